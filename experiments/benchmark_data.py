@@ -1,0 +1,78 @@
+"""The data sets of the accuracy benchmark: simulated ones, and public ones from a folder."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.simulation import designs
+from torch_brs.simulation.designs import Sample
+from torch_brs.streams import Stream
+
+
+def no_effect(n: int, rng: np.random.Generator) -> Sample:
+    """Non-linear confounding, and a treatment that does nothing."""
+    x = rng.standard_normal((n, 5))
+    logit = 0.6 * x[:, 0] - 0.5 * x[:, 1] + 0.4 * x[:, 0] * x[:, 2]
+    z = (rng.logistic(size=n) < logit).astype(int)
+    y = x[:, 0] + np.sin(2 * x[:, 1]) + 0.5 * x[:, 0] * x[:, 2] + rng.standard_normal(n)
+    return Sample(pd.DataFrame(x), y, z, 0.0)
+
+
+def trial(n: int, rng: np.random.Generator) -> Sample:
+    """A coin assigns the treatment, whose effect varies. The estimator is not told."""
+    x = rng.standard_normal((n, 5))
+    z = rng.integers(2, size=n)
+    y = x[:, 0] + np.abs(x[:, 1]) + z * (1 + 0.5 * x[:, 2]) + rng.standard_normal(n)
+    return Sample(pd.DataFrame(x), y, z, 1.0)
+
+
+SIMULATED = {
+    "sim1-200": lambda rng: designs.sim1(200, rng),
+    "sim1": lambda rng: designs.sim1(1000, rng),
+    "sim1-2000": lambda rng: designs.sim1(2000, rng),
+    "sim2": lambda rng: designs.sim2(1000, rng),
+    "sim2-q100": lambda rng: designs.sim2(1000, rng, q=100),
+    "sim3": lambda rng: designs.sim3(1000, rng),
+    "sim4": lambda rng: designs.sim4(1000, rng),
+    "no-effect": lambda rng: no_effect(1000, rng),
+    "trial": lambda rng: trial(1000, rng),
+}
+
+#: File, outcome, treatment, covariates and the published reference.
+REAL = {
+    "nhefs": (
+        "nhefs/nhefs_complete.csv", "wt82_71", "qsmk",
+        "sex race age education smokeintensity smokeyrs exercise active wt71", 3.46,
+    ),
+    "401k": (
+        "401k/sipp1991.csv", "net_tfa", "e401",
+        "age inc educ fsize marr twoearn db pira hown", 8384.0,
+    ),
+    "lalonde": (
+        "lalonde/nsw_dw.csv", "re78", "treat",
+        "age education black hispanic married nodegree re74 re75", 1794.0,
+    ),
+}  # fmt: skip
+
+#: How many instances each public benchmark has.
+INSTANCES = {"ihdp": 50, "acic": 5} | dict.fromkeys(REAL, 1)
+
+
+def load(name: str, replicate: int, seed: int, folder: Path | None) -> Sample:
+    if name in SIMULATED:
+        return SIMULATED[name](Stream(seed).child(replicate, "data").generator())
+    if folder is None:
+        raise SystemExit(f"{name} is read from files: pass --data FOLDER.")
+    if name == "ihdp":
+        table = pd.read_csv(folder / f"ihdp/ihdp_{replicate + 1}.csv.gz")
+        X, y = table.filter(regex=r"^x"), table.y
+    elif name == "acic":
+        table = pd.read_csv(folder / f"acic/zymu_{replicate + 1}.csv.gz")
+        X, y = pd.read_csv(folder / "acic/x.csv.gz"), table.y1.where(table.z == 1, table.y0)
+    else:
+        file, outcome, treatment, covariates, reference = REAL[name]
+        table = pd.read_csv(folder / file)
+        columns = table[covariates.split()], table[outcome].to_numpy(), table[treatment].to_numpy()
+        return Sample(*columns, reference)
+    return Sample(X, y.to_numpy(), table.z.to_numpy(), float((table.mu1 - table.mu0).mean()))

@@ -1,0 +1,62 @@
+"""DoubleML and BART as functions of a data set, returning (estimate, lower, upper)."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.model_selection import StratifiedKFold, cross_val_predict
+
+BOOSTING = {"max_iter": 150, "learning_rate": 0.08, "max_leaf_nodes": 8, "min_samples_leaf": 10}
+#: The propensity gets a more cautious fit: overconfident scores wreck inverse weights.
+CAUTIOUS = {"max_iter": 60, "learning_rate": 0.06, "max_leaf_nodes": 6, "min_samples_leaf": 20}
+
+
+def _matrix(X: pd.DataFrame) -> np.ndarray:
+    return pd.get_dummies(X).to_numpy(float)
+
+
+def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
+    """The interactive regression model: histogram boosting, five folds, scores cut at 0.01."""
+    import doubleml as dml
+
+    model = dml.DoubleMLIRM(
+        dml.DoubleMLData.from_arrays(_matrix(X), y, z),
+        HistGradientBoostingRegressor(**BOOSTING, random_state=0),
+        HistGradientBoostingClassifier(**CAUTIOUS, random_state=0),
+        draw_sample_splitting=False,
+    )
+    model.set_sample_splitting(list(StratifiedKFold(5, shuffle=True, random_state=0).split(y, z)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        lower, upper = model.fit().confint().to_numpy()[0]
+    return float(model.coef[0]), float(lower), float(upper)
+
+
+def bart(
+    X: pd.DataFrame, y: np.ndarray, z: np.ndarray, draws: int = 400, threads: int = 1
+) -> tuple[float, float, float]:
+    """stochtree's BART, 200 trees, warm-started, with an out-of-fold propensity as a covariate.
+
+    A Bayesian bootstrap over units makes the interval one for the population effect.
+    """
+    from stochtree import BARTModel
+
+    x = _matrix(X)
+    classifier = HistGradientBoostingClassifier(**CAUTIOUS, random_state=0)
+    x = np.column_stack([x, cross_val_predict(classifier, x, z, method="predict_proba")[:, 1]])
+    model = BARTModel()
+    model.sample(
+        X_train=np.column_stack([x, z]),
+        y_train=np.asarray(y, float),
+        X_test=np.column_stack([x, 1 - z]),
+        num_gfr=10,
+        num_burnin=0,
+        num_mcmc=draws,
+        general_params={"random_seed": 0, "num_threads": threads},
+    )
+    effects = (2 * z - 1)[:, None] * (model.y_hat_train - model.y_hat_test)
+    weights = np.random.default_rng(0).dirichlet(np.ones(len(y)), effects.shape[1])
+    ate = (weights * effects.T).sum(1)
+    lower, upper = np.quantile(ate, [0.025, 0.975])
+    return float(effects.mean()), float(lower), float(upper)

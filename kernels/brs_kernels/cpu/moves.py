@@ -1,0 +1,204 @@
+"""The mixing moves for one task. ``torch_brs.synthesis.moves`` defines what they compute."""
+
+from __future__ import annotations
+
+import math
+
+from numpy import ndarray
+
+from brs_kernels import layout
+from brs_kernels.cpu import simd
+from brs_kernels.cpu.gibbs import CHUNK, fill, fold, lookup, propose_ranges
+from brs_kernels.cpu.jit import inline, step
+from brs_kernels.cpu.records import Columns, Data, State, Tags, Work
+from brs_kernels.cpu.simd import element, load, load_spread, permute, store
+from brs_kernels.cpu.sweep import CACHED
+
+
+@inline
+def _prefetch_columns(k: int, graph: Columns, state: State, work: Work, tags: Tags) -> None:
+    """The solve visits sites in no order in memory: ask for what later steps will need."""
+    simd.prefetch(graph.start, element(graph.order, k + 12))
+    site = element(graph.order, k + 6)
+    first, last = element(graph.start, site), element(graph.start, site + 1)
+    simd.prefetch(graph.row, first)
+    simd.prefetch(graph.row, last)
+    simd.prefetch(state.weights, site * len(tags.lanes))
+    simd.prefetch(work.direction, site * len(tags.lanes))
+    for at in range(first * graph.ranges, last * graph.ranges + 16, 16):
+        simd.prefetch(graph.value, at)
+    site = element(graph.order, k + 2)
+    for entry in range(element(graph.start, site), element(graph.start, site + 1)):
+        simd.prefetch(state.innovation, element(graph.row, entry) + len(tags.lanes))
+
+
+@step
+def _rerange_direction(graph: Columns, state: State, work: Work, tags: Tags) -> None:
+    """Solve L′w′ = Lw by forward substitution, and keep w′ − w."""
+    lanes, innovation, sites = len(tags.lanes), state.innovation, graph.order.size
+    proposal, zero = load(work.proposal, 0, tags.lanes), simd.splat(0.0, tags.lanes)
+    for k in range(sites):
+        if innovation.size > CACHED and k + 12 < sites:
+            _prefetch_columns(k, graph, state, work, tags)
+        site = element(graph.order, k)
+        first, own = element(graph.start, site), 2 * site * lanes
+        rest = load(innovation, own, tags.lanes) - load(innovation, own + lanes, tags.lanes)
+        value = rest / lookup(graph.value, first, graph.ranges, proposal)
+        store(innovation, own + lanes, zero)
+        store(work.direction, site * lanes, value - load(state.weights, site * lanes, tags.lanes))
+        for entry in range(first + 1, element(graph.start, site + 1)):
+            at = element(graph.row, entry) + lanes
+            factor = lookup(graph.value, entry, graph.ranges, proposal)
+            store(innovation, at, load(innovation, at, tags.lanes) + factor * value)
+    for twin in range(graph.twin_site.size):
+        value = load(work.direction, graph.twin_site[twin] * lanes, tags.lanes)
+        store(work.direction, (graph.order.size + twin) * lanes, value)
+
+
+@step
+def _gram(direction: ndarray, data: Data, state: State, work: Work, tags: Tags) -> None:
+    """With h = f·d: row k of the sums is Σ ω h_k h, and the next row is Σ ω (u − η) h."""
+    flat, fields, width = tags.flat, tags.fields, len(tags.flat)
+    for k in range(len(fields) + 1):
+        fill(work.sums[k], 0.0)
+    for begin in range(0, direction.size, CHUNK):
+        fill(work.vectors, 0.0)
+        score = simd.splat(0.0, flat)
+        for at in range(begin, min(begin + CHUNK, direction.size), width):
+            slot = at // len(fields)
+            column = load(state.latent, at, flat) * load(direction, at, flat)
+            weighted = column / load_spread(work.variance, slot, flat, fields)
+            working = load_spread(work.working, slot, flat, fields)
+            score += weighted * (working - load_spread(state.eta, slot, flat, fields))
+            for k in range(len(fields)):
+                product = weighted * permute(column, load(work.member, k * width, flat))
+                store(work.vectors, k * width, load(work.vectors, k * width, flat) + product)
+        for k in range(data.fields):
+            fold(work.sums, k, load(work.vectors, k * width, flat), work.vectors, tags)
+        fold(work.sums, len(fields), score, work.vectors, tags)
+
+
+@step
+def _metropolis(
+    move: int, base: int, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
+) -> None:
+    """Choose how far to go along each field's direction in turn, for the chain at lane ``base``."""
+    score = work.sums[len(tags.fields)]
+    for field in range(data.fields):
+        lane = base + field
+        slope, curvature, amount = score[lane], work.sums[field, lane], 0.0
+        if move == layout.RESCALE:
+            rate = data.prior[layout.FIELD_SCALE] / state.field_variance[lane]
+            for k in range(len(layout.RESCALE_STEPS)):
+                jump = layout.RESCALE_STEPS[k] * scalars[layout.MOVE_NORMAL + k, lane]
+                new = (1 + amount) * math.exp(jump) - 1
+                gain = (new - amount) * (slope - curvature * (new + amount) / 2)
+                gain -= 2 * data.prior[layout.FIELD_SHAPE] * jump
+                gain -= rate * (1 / (1 + new) ** 2 - 1 / (1 + amount) ** 2)
+                if math.log(scalars[layout.MOVE_UNIFORM + k, lane]) < gain:
+                    amount = new
+            state.field_variance[lane] *= (1 + amount) ** 2
+        elif math.log(scalars[layout.MOVE_UNIFORM + 1, lane]) < slope - curvature / 2:
+            state.range_index[lane], amount = work.proposal[lane], 1.0
+        work.amount[lane] = amount
+        for other in range(base, base + data.fields):
+            score[other] -= amount * work.sums[field, other]
+
+
+@step
+def _level(
+    base: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
+) -> None:
+    """Draw the total shift of all fields jointly, then split each between w and β̄."""
+    count, padded = data.fields, len(tags.fields)
+    root, shift, own_mean = work.matrix, work.matrix[padded], work.matrix[padded + 1]
+    level_variance = data.prior[layout.LEVEL_VARIANCE]
+    for j in range(count):
+        lane = base + j
+        precision = graph.level_precision[state.range_index[lane]]
+        own_mean[j] = -work.sums[padded + 1, lane] / precision
+        variance = state.field_variance[lane] / precision + level_variance
+        value = work.sums[padded, lane]
+        value += (own_mean[j] + data.level_mean[lane] - state.level[lane]) / variance
+        for k in range(j + 1):
+            entry = work.sums[k, lane]
+            if k == j:
+                entry = entry * (1 + layout.GRAM_GUARD) + 1 / variance
+            for i in range(k):
+                entry -= root[j, i] * root[k, i]
+            root[j, k] = math.sqrt(entry) if k == j else entry / root[k, k]
+        for k in range(j):
+            value -= root[j, k] * shift[k]
+        shift[j] = value / root[j, j]
+    for j in range(count - 1, -1, -1):
+        lane = base + j
+        value = shift[j] + scalars[layout.MOVE_NORMAL, lane]
+        for k in range(j + 1, count):
+            value -= root[k, j] * shift[k]
+        shift[j] = value / root[j, j]
+        own_variance = state.field_variance[lane] / graph.level_precision[state.range_index[lane]]
+        share = level_variance / (own_variance + level_variance)
+        gap = data.level_mean[lane] - state.level[lane]
+        change = gap + share * (shift[j] - own_mean[j] - gap)
+        change += math.sqrt(share * own_variance) * scalars[layout.MOVE_NORMAL + 1, lane]
+        state.level[lane] += change
+        work.amount[lane] = shift[j] - change
+
+
+@step
+def _level_direction(graph: Columns, state: State, work: Work, tags: Tags) -> None:
+    """Set d = 1, and put 1ᵀLᵀL·w in the last row of the sums."""
+    lanes, pull = len(tags.lanes), work.sums[len(tags.fields) + 1]
+    index = load(state.range_index, 0, tags.lanes)
+    fill(work.direction, 1.0)
+    fill(pull, 0.0)
+    for begin in range(0, graph.order.size, CHUNK):
+        total = simd.splat(0.0, tags.lanes)
+        for site in range(begin, min(begin + CHUNK, graph.order.size)):
+            value = load(state.innovation, 2 * site * lanes, tags.lanes)
+            total += lookup(graph.row_sum, site, graph.ranges, index) * value
+        store(work.amount, 0, total)
+        for lane in range(lanes):
+            pull[lane] += work.amount[lane]
+
+
+@step
+def _shift_innovations(move: int, graph: Columns, state: State, work: Work, tags: Tags) -> None:
+    amount, index = load(work.amount, 0, tags.lanes), load(state.range_index, 0, tags.lanes)
+    for site in range(graph.order.size):
+        at = site * len(tags.pair)
+        value = load(state.innovation, at, tags.lanes)
+        change = value if move == layout.RESCALE else lookup(graph.row_sum, site, graph.ranges, index)
+        store(state.innovation, at, value + amount * change)
+
+
+@step
+def apply_move(
+    move: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
+) -> None:
+    """Make one move and bring the innovations and η in step."""
+    flat, fields = tags.flat, tags.fields
+    direction = state.weights if move == layout.RESCALE else work.direction
+    if move == layout.LEVEL:
+        _level_direction(graph, state, work, tags)
+    elif move == layout.RERANGE:
+        propose_ranges(scalars[layout.MOVE_UNIFORM], graph.ranges, state, work)
+        _rerange_direction(graph, state, work, tags)
+    _gram(direction, data, state, work, tags)
+    fill(work.amount, 0.0)
+    for base in range(0, len(tags.lanes), len(fields)):
+        if move == layout.LEVEL:
+            _level(base, graph, data, state, scalars, work, tags)
+        else:
+            _metropolis(move, base, data, state, scalars, work, tags)
+    if move != layout.RERANGE:
+        _shift_innovations(move, graph, state, work, tags)
+    amount = simd.tile(load(work.amount, 0, tags.lanes), flat)
+    level = simd.tile(load(state.level, 0, tags.lanes), flat)
+    for at in range(0, direction.size, len(flat)):
+        slot = at // len(fields)
+        value = load(state.weights, at, flat) + amount * load(direction, at, flat)
+        value *= load_spread(data.real, slot, flat, fields)
+        store(state.weights, at, value)
+        eta = simd.group_sum((level + value) * load(state.latent, at, flat), fields)
+        store(state.eta, slot, simd.firsts(eta, fields))

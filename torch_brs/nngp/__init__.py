@@ -1,0 +1,1 @@
+"""Nearest-neighbour Gaussian processes, batched over replicates and over a grid of ranges."""

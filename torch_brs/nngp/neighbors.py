@@ -1,0 +1,81 @@
+"""Nearest-neighbour search without an n × n matrix.
+
+Every search here is over a prefix: query i may choose among the first ``limit[i]`` points.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+#: A k-d tree beats the blocked search up to about this many dimensions.
+TREE_DIMENSIONS = 10
+BLOCK_ELEMENTS = 2**22
+
+
+def _untie(points: Tensor) -> Tensor:
+    """Nudge each point by a fixed trifle, so that ties break alike in every search and batch."""
+    count, width = points.shape[1:]
+    index = torch.arange(count * width, device=points.device, dtype=points.dtype)
+    return points + 1e-7 * torch.sin(index * 12.9898).view(count, width)
+
+
+def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
+    """Compare a block of queries with all points at a time. Runs on any device."""
+    found = limit.new_zeros(*limit.shape, m)
+    norms = points.square().sum(-1).unsqueeze(1)
+    rows = max(1, BLOCK_ELEMENTS // (len(points) * points.shape[1]))
+    for start in range(0, queries.shape[1], rows):
+        block = slice(start, start + rows)
+        reach = max(int(limit[:, block].max()), m)
+        score = torch.baddbmm(norms[..., :reach], queries[:, block], points[:, :reach].mT, alpha=-2)
+        barred = torch.arange(reach, device=points.device) >= limit[:, block, None]
+        found[:, block] = score.masked_fill_(barred, torch.inf).topk(m, largest=False).indices
+    return found
+
+
+def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: int) -> np.ndarray:
+    """Serve the queries in bands of similar limit, each from a tree over just enough points."""
+    found = np.zeros((len(queries), m), np.int64)
+    size = int(limit.max(initial=0))
+    while size > 0:
+        floor = size * 2 // 3 if size > 8 * m else 0
+        pending = np.flatnonzero((limit > floor) & (limit <= size))
+        tree = KDTree(points[:size])
+        k = m if np.all(limit[pending] == size) else (2 * m if floor else size)
+        if len(pending) > 4096:  # neighbouring queries walk the same, cached, part of the tree
+            pending = pending[KDTree(queries[pending]).indices]
+        while len(pending):
+            k, unserved = min(k, size), []
+            for part in np.array_split(pending, 1 + len(pending) * k // BLOCK_ELEMENTS):
+                workers = torch.get_num_threads() if len(part) > 4096 else 1
+                near = tree.query(queries[part], k, workers=workers)[1].reshape(len(part), k)
+                allowed = near < limit[part, None]
+                best = np.argsort(~allowed, axis=1, kind="stable")[:, :m]
+                found[part, : best.shape[1]] = np.take_along_axis(near, best, 1)
+                unserved.append(part[allowed.sum(1) < np.minimum(m, limit[part])])
+            pending, k = np.concatenate(unserved), 2 * k
+        size = int(limit[limit <= floor].max(initial=0))
+    return found
+
+
+def tree_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
+    """O(n log n) in few dimensions. Runs on the CPU."""
+    each = zip(points.numpy(), queries.numpy(), limit.numpy())
+    return torch.from_numpy(np.stack([_tree_search(*replicate, m) for replicate in each]))
+
+
+def nearest(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> tuple[Tensor, Tensor]:
+    """Each query's m nearest allowed points, nearest first, and which of those m exist.
+
+    ``points`` is (replicate, point, q), ``queries`` (replicate, query, q) and ``limit``
+    (replicate, query). Both results are (replicate, query, m); an absent neighbour has index 0.
+    """
+    use_tree = points.device.type == "cpu" and points.shape[-1] <= TREE_DIMENSIONS
+    search = tree_search if use_tree else blocked_search
+    found = search(_untie(points), queries, limit, min(m, points.shape[1]))
+    found = torch.nn.functional.pad(found, (0, m - found.shape[-1]))
+    exists = torch.arange(m, device=points.device) < limit.unsqueeze(-1)
+    return found * exists, exists

@@ -1,0 +1,51 @@
+"""Which sites may be updated at the same time. Tensor code for any device."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_brs.nngp.graph import Graph
+from torch_brs.tensors import take
+
+
+def _family_minimum(graph: Graph, value: Tensor, ceiling: int) -> Tensor:
+    """For each site, the least ``value`` in any family (a site and its parents) that it is in."""
+    least = take(value, graph.columns).masked_fill(~graph.exists, ceiling).amin(-1, keepdim=True)
+    spread = torch.where(graph.exists, least, ceiling).flatten(1)
+    return torch.full_like(value, ceiling).scatter_reduce(1, graph.columns.flatten(1), spread, "amin")
+
+
+def colour(graph: Graph) -> Tensor:
+    """The greedy colouring in site order, (replicate, site); padding gets −1.
+
+    Two sites of one colour are neither parent and child nor parents of one child. Each colour is
+    grown in rounds: a candidate joins when it is the earliest candidate in all its families.
+    """
+    size = graph.site_real.shape[1]
+    rank = torch.arange(size, device=graph.columns.device).expand_as(graph.site_real)
+    colours, left, current = torch.full_like(rank, -1), graph.site_real.clone(), 0
+    while left.any():
+        candidate = left.clone()
+        while candidate.any():
+            earliest = _family_minimum(graph, rank.masked_fill(~candidate, size), size)
+            joins = candidate & (earliest == rank)
+            colours.masked_fill_(joins, current)
+            left &= ~joins
+            candidate &= _family_minimum(graph, (~joins).long(), 1).bool()
+        current += 1
+    return colours
+
+
+def generations(graph: Graph) -> Tensor:
+    """The longest chain of ancestors of each site, (replicate, site); padding gets −1.
+
+    A triangular solve can take a whole generation at once.
+    """
+    depth = graph.site_real.long() - 1
+    while True:
+        parents = take(depth, graph.columns[..., :-1]).masked_fill(~graph.exists[..., :-1], -1)
+        deeper = torch.where(graph.site_real, parents.amax(-1) + 1, -1)
+        if torch.equal(deeper, depth):
+            return depth
+        depth = deeper

@@ -1,0 +1,1 @@
+"""Bayesian regression synthesis: the model, its Gibbs sampler and its back ends."""

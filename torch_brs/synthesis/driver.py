@@ -1,0 +1,72 @@
+"""Run samplers side by side, and hand their draws over a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_brs.synthesis.backends import choose_backend
+from torch_brs.synthesis.model import Model, Settings
+from torch_brs.synthesis.moves import schedule
+from torch_brs.synthesis.state import Block, initial_state
+
+#: Draws × chains × rows in one data set's block. No result depends on it.
+BLOCK_ELEMENTS = 2**18
+
+
+class Stretch(NamedTuple):
+    """Consecutive kept draws of each model."""
+
+    blocks: list[Block]
+    weights: list[Tensor] | None  #: each model's fields at the last draw, if it is a snapshot
+
+
+def block_length(rows: int, chains: int) -> int:
+    return max(8, min(250, BLOCK_ELEMENTS // (rows * chains)))
+
+
+def sample(
+    models: Sequence[Model], settings: Settings, snapshots: int = 0, progress: bool = False
+) -> Iterator[Stretch]:
+    """Warm up, then yield the kept draws. ``snapshots`` of them, evenly spaced, carry the fields."""
+    problems = [model.problem for model in models]
+    backend = choose_backend(settings.backend, problems[0].mean.device)
+    samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]
+    cycle = schedule(settings.prior, settings.mixing_moves)
+    warmup, total = settings.warmup, settings.warmup + settings.draws
+    snapshots = min(snapshots, settings.draws)
+    marks = {warmup + (k + 1) * settings.draws // snapshots for k in range(snapshots)}
+    length = block_length(problems[0].rows, settings.chains)
+    ends = {*range(0, warmup, length), *range(warmup, total, length), total, *marks}
+    bounds = sorted(ends)
+    with (
+        ThreadPoolExecutor(torch.get_num_threads()) as pool,
+        tqdm(total=total, desc="Sampling", disable=not progress, leave=False) as bar,
+    ):
+        for begin, end in zip(bounds, bounds[1:]):
+            moves = [cycle[t % len(cycle)] for t in range(begin, end)]
+            running = [sampler.start(moves, begin >= warmup, pool) for sampler in samplers]
+            blocks = [wait() for wait in running]
+            bar.update(end - begin)
+            if begin >= warmup:
+                yield Stretch(blocks, [s.weights() for s in samplers] if end in marks else None)
+
+
+def snapshot_count(rows: int, chains: int) -> int:
+    """How many draws of each chain keep their fields: about 200 in all, fewer for large data."""
+    return max(1, max(8, min(200, 2**22 // rows)) // chains)
+
+
+def footprint(rows: int, width: int, learners: int, settings: Settings, fused: bool) -> float:
+    """About the peak bytes of one synthesis with ``rows`` fitted or predicted rows."""
+    entries, lanes = settings.neighbors + 1, settings.chains * max(4, learners + 2)
+    tables = 2 * entries * (4 * len(settings.prior.ranges) + 12)
+    state = 4 * lanes * (14 if fused else 40 + 6 * entries)
+    block = 16 * settings.chains * block_length(rows, settings.chains)
+    snapshots = 8 * lanes * snapshot_count(rows, settings.chains)
+    return rows * (tables + state + block + snapshots + 24 * width)

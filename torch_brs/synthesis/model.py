@@ -1,0 +1,120 @@
+"""Set a synthesis up: standardise, build the graph, and choose where draws are evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_brs.checks import one_of, whole_number
+from torch_brs.nngp.factors import Correlation
+from torch_brs.nngp.graph import Graph, build_graph, condition
+from torch_brs.streams import Stream
+from torch_brs.synthesis.priors import Prior
+from torch_brs.synthesis.state import Problem, Targets
+from torch_brs.tensors import first_true, moments, snap, take
+
+FAMILIES = ("gaussian", "bernoulli")
+BACKENDS = ("auto", "numba", "torch", "triton")
+MAX_LEARNERS = 31
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The model's and the sampler's options, checked."""
+
+    prior: Prior = field(default_factory=Prior)
+    neighbors: int = 10
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 500
+    kernel: Any = "exponential"
+    backend: str = "auto"
+    mixing_moves: bool = True
+    at_means: bool = False  #: evaluate η at the learners' means a, not at the latent f
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, Prior):
+            raise ValueError(f"prior must be a Prior, such as Prior.paper(); got {self.prior!r}.")
+        whole_number("neighbors", self.neighbors, 1)
+        whole_number("chains", self.chains, 1)
+        whole_number("warmup", self.warmup, 0)
+        whole_number("draws", self.draws, 1)
+        one_of("backend", self.backend, BACKENDS)
+        Correlation(self.kernel, torch.device("cpu"))
+
+
+@dataclass(frozen=True)
+class Model:
+    """A problem, and the way back from its η to the outcome's units: centre + scale·η."""
+
+    problem: Problem
+    centre: Tensor  #: (replicate,)
+    scale: Tensor  #: (replicate,)
+
+
+def with_intercept(values: Tensor, intercept: float) -> Tensor:
+    return torch.nn.functional.pad(values, (1, 0), value=intercept).float()
+
+
+def _targets(
+    graph: Graph, points: Tensor, wanted: Tensor, mean: Tensor, sd: Tensor | None, kernel: Correlation
+) -> Targets:
+    place, real = first_true(wanted)
+    m = graph.columns.shape[-1] - 1
+    near, weight = condition(
+        graph.points, graph.site_real, graph.ranges, take(points, place), m, kernel
+    )
+    return Targets(place, real, near, weight, take(mean, place), sd if sd is None else take(sd, place))
+
+
+def build_model(
+    points: Tensor,
+    y: Tensor,
+    mean: Tensor,
+    var: Tensor,
+    mask: Tensor,
+    family: str,
+    settings: Settings,
+    streams: Sequence[Stream],
+    standardize: bool = True,
+) -> Model:
+    """Fit the rows where ``mask`` holds, and predict the others.
+
+    ``points`` is (replicate, row, q), ``y`` and ``mask`` (replicate, row), and ``mean`` and
+    ``var`` (replicate, row, learner). Floats are float64.
+    """
+    prior, bernoulli = settings.prior, family == "bernoulli"
+    whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
+    level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
+    y = torch.where(mask, y, 0.0)
+    centre, scale = y.new_zeros(len(y), 1), y.new_ones(len(y), 1)
+    if standardize and not bernoulli:
+        centre, scale = moments(y, mask)
+    mean = with_intercept(snap((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
+    sd = with_intercept(snap(var.sqrt() / scale.unsqueeze(-1)), 0.0)
+    kernel = Correlation(settings.kernel, points.device)
+    graph = build_graph(
+        points, mask, streams, settings.neighbors, prior.ranges, kernel, prior.relative_ranges
+    )
+    if settings.at_means:
+        targets = _targets(graph, points, torch.ones_like(mask), mean, None, kernel)
+    else:
+        targets = _targets(graph, points, ~mask, mean, sd, kernel)
+    real = graph.unit_real
+    problem = Problem(
+        graph=graph,
+        response=take(snap((y - centre) / scale), graph.unit).float() * real,
+        mean=take(mean, graph.unit) * real.unsqueeze(-1),
+        sd=take(sd, graph.unit) * real.unsqueeze(-1),
+        level_mean=level_mean,
+        bernoulli=bernoulli,
+        prior=prior,
+        targets=targets,
+        rows=mask.shape[1],
+        streams=streams,
+    )
+    return Model(problem, centre.squeeze(1), scale.squeeze(1))

@@ -1,0 +1,63 @@
+"""The ``numba`` back end: one fused call for each data set and group of chains, on threads.
+
+Every task has its own random streams, so the number of threads cannot change a result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_brs.nngp.graph import level_tables
+from torch_brs.synthesis.numba_task import Packed, Task
+from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
+
+
+class NumbaSampler:
+    def __init__(self, problem: Problem, state: State, order: Tensor | None = None) -> None:
+        """``order`` (replicate, site) overrides the order of the sweep."""
+        self.problem, self.chains = problem, state.level.shape[1]
+        self.like = State._make(t.to("meta") for t in state)
+        self.shapes = torch.stack(problem.gamma_shapes(), 1).numpy()
+        self.tasks: list[Task] = []
+        tables = level_tables(problem.graph)
+        for r in range(len(problem.streams)):
+            own = None if order is None else order[r].numpy()
+            packed = Packed(problem, r, self.chains, tables, own)
+            firsts = range(0, self.chains, packed.group)
+            self.tasks += [Task(packed, problem, state, first) for first in firsts]
+
+    def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:
+        block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
+        arguments = np.array(moves, np.int64), self.shapes, block.eta.numpy(), block.trace.numpy()
+        futures = [pool.submit(task.run, *arguments, None) for task in self.tasks]
+
+        def wait() -> Block:
+            for future in futures:
+                future.result()
+            return block
+
+        return wait
+
+    def step(self, move: int, noise: Noise) -> Block:
+        block = empty_block(self.problem, self.chains, 1)
+        for task in self.tasks:
+            moves = np.array([move], np.int64)
+            task.run(moves, self.shapes, block.eta.numpy(), block.trace.numpy(), noise)
+        return block
+
+    def _part(self, name: str) -> Tensor:
+        out = torch.zeros_like(getattr(self.like, name), device="cpu")
+        for task in self.tasks:
+            task.unpack(name, out.numpy())
+        return out
+
+    def state(self) -> State:
+        return State._make(self._part(name) for name in State._fields)
+
+    def weights(self) -> Tensor:
+        return self._part("weights")

@@ -1,0 +1,110 @@
+"""What is kept of a synthesis: traces, and snapshots of the fields for new points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brs_kernels import layout
+from torch_brs.nngp.factors import Correlation, at_ranges, interpolate
+from torch_brs.nngp.graph import condition
+from torch_brs.synthesis.model import Model, Settings, with_intercept
+from torch_brs.synthesis.state import Block
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Posterior draws of the weight fields, enough to evaluate the synthesis anywhere."""
+
+    sites: Tensor  #: (replicate, site, q)
+    site_real: Tensor  #: (replicate, site)
+    ranges: Tensor  #: (replicate, range)
+    weights: Tensor  #: (replicate, site, snapshot, field)
+    trace: Tensor  #: (replicate, snapshot, trace row, field)
+    centre: Tensor  #: (replicate,)
+    scale: Tensor  #: (replicate,)
+    neighbors: int
+    kernel: Any
+
+    def _weights_at(self, points: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For a block of rows at a time: the mean and variance of β given each snapshot."""
+        correlation = Correlation(self.kernel, points.device)
+        index = self.trace[:, :, layout.TRACE_RANGE].long()
+        level, variance = (
+            self.trace[:, None, :, row] for row in (layout.TRACE_LEVEL, layout.TRACE_FIELD_VARIANCE)
+        )
+        near, table = condition(
+            self.sites, self.site_real, self.ranges, points, self.neighbors, correlation
+        )
+        step = max(1, 2**22 // (index.numel() * self.neighbors))
+        for start in range(0, points.shape[1], step):
+            rows = slice(start, start + step)
+            weight = at_ranges(table[:, rows], index)
+            field = interpolate(self.weights, near[:, rows], weight[:, :, :-1])
+            yield rows, level + field, variance * weight[:, :, -1].square()
+
+    def mean_weights(self, points: Tensor) -> Tensor:
+        """The posterior mean of β at ``points``, (replicate, row, field)."""
+        return torch.cat([mean.mean(2) for _, mean, _ in self._weights_at(points)], 1)
+
+    def predict(self, points: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of η given each snapshot, (replicate, row, snapshot).
+
+        ``mean`` and ``var`` (replicate, row, learner) are the learners', in the outcome's units.
+        """
+        centre, scale = self.centre.view(-1, 1, 1), self.scale.view(-1, 1, 1)
+        a = with_intercept((mean - centre) / scale, 1.0).unsqueeze(2)
+        b = with_intercept(var / scale.square(), 0.0).unsqueeze(2)
+        means, variances = [], []
+        for rows, beta, spread in self._weights_at(points):
+            means.append((beta * a[:, rows]).sum(-1))
+            second_moment = a[:, rows].square() + b[:, rows]
+            variances.append((spread * second_moment + beta.square() * b[:, rows]).sum(-1))
+        return centre + scale * torch.cat(means, 1), scale.square() * torch.cat(variances, 1)
+
+
+class Recorder:
+    """Collects one model's traces and snapshots as its blocks arrive."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+        self.traces: list[Tensor] = []
+        self.snapshots: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, block: Block, weights: Tensor | None) -> None:
+        self.traces.append(block.trace)
+        if weights is not None:
+            self.snapshots.append((weights, block.trace[:, :, -1]))
+
+    def parameters(self) -> dict[str, Tensor]:
+        """Draws (replicate, chain, draw, …) of β̄, τ², ψ and, in the outcome's units, σ²."""
+        trace, problem = torch.cat(self.traces, 2), self.model.problem
+        index = trace[..., layout.TRACE_RANGE, :].long()
+        draws = {
+            "weight": trace[..., layout.TRACE_LEVEL, :],
+            "field_variance": trace[..., layout.TRACE_FIELD_VARIANCE, :],
+            "range": problem.graph.ranges.gather(1, index.flatten(1)).view(index.shape),
+        }
+        if not problem.bernoulli:
+            unit = self.model.scale.square().view(-1, 1, 1)
+            draws["noise_variance"] = trace[..., layout.TRACE_NOISE_VARIANCE, 0] * unit
+        return draws
+
+    def fields(self) -> Fields:
+        model, graph = self.model, self.model.problem.graph
+        weights, traces = zip(*self.snapshots)
+        return Fields(
+            sites=graph.points,
+            site_real=graph.site_real,
+            ranges=graph.ranges,
+            weights=torch.cat(weights, 2),
+            trace=torch.cat(traces, 1),
+            centre=model.centre,
+            scale=model.scale,
+            neighbors=graph.columns.shape[-1] - 1,
+            kernel=self.settings.kernel,
+        )

@@ -1,0 +1,55 @@
+"""Compare a fused back end with the torch one, on a small case and the same noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+
+from brs_kernels import layout
+from torch_brs.streams import Stream
+from torch_brs.synthesis.model import FAMILIES, Settings, build_model
+from torch_brs.synthesis.state import Problem, Sampler, State, initial_state
+from torch_brs.synthesis.torch_backend import TorchSampler
+
+ALL_MOVES = (layout.NO_MOVE, layout.LEVEL, layout.RESCALE, layout.RERANGE)
+
+
+def small_problem(
+    family: str, device: torch.device, rows: int = 300, learners: int = 3, at_means: bool = False
+) -> Problem:
+    """Two data sets of unequal size, with repeated rows and rows to predict."""
+    rng = Stream(0).generator()
+    x = rng.standard_normal((2, rows, 2))
+    x[:, : rows // 5] = x[:, : rows // 5].round()
+    mean = x[..., :1] + 0.5 * rng.standard_normal((2, rows, learners))
+    y = x[..., 0] + rng.standard_normal((2, rows))
+    mask = rng.random((2, rows)) < [[0.8], [0.5]]
+    arrays = x, (y > 0) * 1.0 if family == "bernoulli" else y, mean, 0.1 * rng.random(mean.shape)
+    points, response, means, variances = (torch.as_tensor(a, device=device) for a in arrays)
+    fitted, streams = torch.as_tensor(mask, device=device), [Stream(0).child(r) for r in range(2)]
+    settings = Settings(neighbors=4, at_means=at_means)
+    return build_model(points, response, means, variances, fitted, family, settings, streams).problem
+
+
+def compare_on(
+    backend: Callable[[Problem, State], Sampler],
+    problem: Problem,
+    chains: int = 2,
+    moves: tuple[int, ...] = ALL_MOVES,
+) -> None:
+    """Raise ``AssertionError`` unless the two agree after each move."""
+    start = initial_state(problem, chains)
+    reference = TorchSampler(problem, start)
+    fused = backend(problem, State._make(t.clone() for t in start))
+    scalars = reference.source.scalars(0, len(moves))
+    for t, move in enumerate(moves):
+        noise = reference.source.iteration(t, scalars[t], keep=True)
+        expected = reference.step(move, noise)._asdict() | {"state": reference.state()._asdict()}
+        actual = fused.step(move, noise)._asdict() | {"state": fused.state()._asdict()}
+        torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
+
+
+def compare(backend: Callable[[Problem, State], Sampler], device: torch.device) -> None:
+    for family in FAMILIES:
+        compare_on(backend, small_problem(family, device))

@@ -1,0 +1,68 @@
+"""The ``torch`` back end: the steps of ``steps`` and ``moves``, in order, on any device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import torch
+from torch import Tensor
+
+from torch_brs.synthesis import steps
+from torch_brs.synthesis.moves import MOVES
+from torch_brs.synthesis.noise import NoiseSource
+from torch_brs.synthesis.plan import Plan, make_plan
+from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
+
+
+def iterate(problem: Problem, plan: Plan, state: State, move: int, noise: Noise) -> State:
+    like = steps.augment(problem, state, noise)
+    state = steps.draw_weights(problem, plan, state, like, noise)
+    state = steps.draw_ranges(problem, state, noise.scalars)
+    state = steps.draw_latent(problem, state, like, noise)
+    if move in MOVES:
+        state = MOVES[move](problem, plan, state, like, noise.scalars)
+    return state if problem.bernoulli else steps.draw_noise_variance(problem, state, noise.scalars)
+
+
+def record(problem: Problem, state: State, noise: Noise) -> tuple[Tensor, Tensor]:
+    """η at every row, (replicate, chain, row), and the trace, (replicate, chain, 4, field)."""
+    graph, targets = problem.graph, problem.targets
+    eta = state.eta.new_zeros(len(state.eta), problem.rows + 1, state.eta.shape[2])
+    for place, real, values in (
+        (graph.unit, graph.unit_real, state.eta),
+        (targets.place, targets.real, steps.predict(problem, state, noise)),
+    ):
+        index = place.masked_fill(~real, problem.rows)  # padding lands in a spare row
+        eta.scatter_(1, index.unsqueeze(-1).expand_as(values), values)
+    noise_variance = state.noise_variance.unsqueeze(-1).expand_as(state.level)
+    rows = state.level, state.field_variance, state.range_index.float(), noise_variance
+    return eta[:, :-1].mT, torch.stack(rows, 2)
+
+
+class TorchSampler:
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem, self.current, self.chains = problem, state, state.level.shape[1]
+        self.plan, self.source = make_plan(problem.graph), NoiseSource(problem, self.chains)
+        self.done = 0
+
+    def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:
+        block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
+        scalars = self.source.scalars(self.done, len(moves))
+        for t, move in enumerate(moves):
+            noise = self.source.iteration(self.done + t, scalars[t], keep)
+            self.current = iterate(self.problem, self.plan, self.current, move, noise)
+            if keep:
+                block.eta[:, :, t], block.trace[:, :, t] = record(self.problem, self.current, noise)
+        self.done += len(moves)
+        return lambda: block
+
+    def step(self, move: int, noise: Noise) -> Block:
+        self.current = iterate(self.problem, self.plan, self.current, move, noise)
+        return Block(*(t.unsqueeze(2) for t in record(self.problem, self.current, noise)))
+
+    def state(self) -> State:
+        return self.current
+
+    def weights(self) -> Tensor:
+        return self.current.weights.clone()

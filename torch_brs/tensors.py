@@ -1,0 +1,53 @@
+"""Small tensor helpers that several stages need. Tensors here are (replicate, unit, …)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: The sampler's inputs are rounded to this, in standard deviations. A Metropolis step turns a
+#: difference in the last bit into a different chain; rounding first keeps the last bits of
+#: batched, threaded linear algebra from reaching it.
+RESOLUTION = 2.0**-16
+
+
+def snap(values: Tensor) -> Tensor:
+    return (values / RESOLUTION).round() * RESOLUTION
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """``values[r, index[r, ...]]`` for each replicate r."""
+    offset = torch.arange(len(values), device=values.device) * values.shape[1]
+    flat = index + offset.view(-1, *[1] * (index.dim() - 1))
+    return values.flatten(0, 1).index_select(0, flat.flatten()).view(*index.shape, *values.shape[2:])
+
+
+def first_true(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The positions where ``mask`` holds, visited in ``order`` and packed to the left.
+
+    Returns the positions, padded to the largest count, and which of them are real.
+    """
+    if order is None:
+        order = torch.arange(mask.shape[1], device=mask.device).expand(mask.shape)
+    real, rank = mask.gather(1, order).sort(dim=1, descending=True, stable=True)
+    width = int(real.sum(1).max())
+    return order.gather(1, rank[:, :width]), real[:, :width]
+
+
+def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple[Tensor, Tensor]:
+    """The weighted mean and standard deviation along ``dim``, which is kept.
+
+    A spread that is only rounding error counts as none, and is reported as 1.
+    """
+    weight = torch.ones_like(values) if weight is None else weight.to(values.dtype)
+    share = weight / weight.sum(dim, keepdim=True).clamp_min(1e-300)
+    mean = (share * values).sum(dim, keepdim=True)
+    sd = (share * (values - mean).square()).sum(dim, keepdim=True).sqrt()
+    return mean, torch.where(sd > 1e-14 * mean.abs(), sd, 1.0)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
