@@ -14,8 +14,8 @@ from torch import Tensor
 RESOLUTION = 2.0**-16
 
 
-def snap(values: Tensor) -> Tensor:
-    return (values / RESOLUTION).round() * RESOLUTION
+def snap(values: Tensor, resolution: float = RESOLUTION) -> Tensor:
+    return (values / resolution).round() * resolution
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

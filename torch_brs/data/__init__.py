@@ -1,0 +1,1 @@
+"""Files, frames and arrays become one validated, encoded study."""

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from brs_kernels.cpu.graph import regress
 from torch_brs.checks import one_of
 from torch_brs.tensors import take
 
@@ -44,23 +45,31 @@ class Correlation:
         return (matrix[..., first, second] / (sd[..., first] * sd[..., second])).permute(2, 0, 1)
 
 
-def _regress(matrix: Tensor) -> Tensor:
-    """Regress the last variable on the others, by elimination in place.
+def regress_anywhere(values: Tensor, size: int) -> Tensor:
+    """Regress the last of ``size`` variables on the others, by elimination.
 
-    ``matrix`` is (m + 1, m + 1, …) with its upper triangle filled. The batch comes last, so each
-    operation is a long vector one; LAPACK is several times slower on such small systems.
-    Returns (m + 1, …): B, then F.
+    ``values`` is (pair, system): the upper triangle of each correlation matrix, by rows. The batch
+    comes last, so each operation is a long vector one; LAPACK is slower on such small systems.
+    Returns (size, system): B, then √F.
     """
-    m = len(matrix) - 1
-    for k in range(m):
+    matrix = values.new_full((size, size, values.shape[1]), 1 + NUGGET)
+    matrix[tuple(torch.triu_indices(size, size, 1, device=values.device))] = values
+    for k in range(size - 1):
         ratio = matrix[k, k + 1 :] / matrix[k, k]
-        for row in range(k + 1, m + 1):
+        for row in range(k + 1, size):
             matrix[row, row:] -= ratio[row - k - 1 :] * matrix[k, row]
         matrix[k, k + 1 :] = ratio
-    result = matrix[:, m]
-    for k in range(m - 1, 0, -1):
+    result = matrix[:, -1]
+    for k in range(size - 2, 0, -1):
         result[:k] -= matrix[:k, k] * result[k]
+    result[-1].sqrt_()
     return result
+
+
+def regress_on_cpu(values: Tensor, size: int) -> Tensor:
+    out = values.new_empty(size, values.shape[1])
+    regress(values.contiguous().numpy(), 1 + NUGGET, out.numpy())
+    return out
 
 
 def conditional_factors(
@@ -78,8 +87,7 @@ def conditional_factors(
     (count, size, m), grid, device = neighbors.shape, ranges.shape[1], points.device
     out = torch.empty(count * size, m + 1, grid, device=device, dtype=torch.float32)
     first, second = torch.triu_indices(m + 1, m + 1, 1, device=device)
-    diagonal = torch.arange(m + 1, device=device)
-    budget = 2**20 if device.type == "cpu" else 2**25
+    solve, budget = (regress_on_cpu, 2**18) if device.type == "cpu" else (regress_anywhere, 2**25)
     width = points.shape[-1] * (1 if correlation.isotropic else grid)
     step = max(1, budget // ((m + 1) * max((m + 1) * grid, width)))
     queries, neighbors, exists = (t.flatten(0, 1) for t in (queries, neighbors, exists))
@@ -90,13 +98,10 @@ def conditional_factors(
         values = correlation(
             torch.cat([near, queries[block, None]], 1), ranges[owner], first, second
         )
-        present = torch.nn.functional.pad(exists[block], (0, 1), value=True).T
-        matrix = values.new_empty(m + 1, m + 1, *values.shape[1:])
-        matrix[first, second] = values * (present[first] & present[second]).unsqueeze(-1)
-        matrix[diagonal, diagonal] = 1 + NUGGET
-        solved = _regress(matrix)
-        solved[m].sqrt_()
-        out[block] = solved.permute(1, 0, 2)
+        if not exists[block].all():
+            present = torch.nn.functional.pad(exists[block], (0, 1), value=True).T
+            values = values * (present[first] & present[second]).unsqueeze(-1)
+        out[block] = solve(values.flatten(1), m + 1).view(m + 1, -1, grid).permute(1, 0, 2)
     if not out.sum(dtype=torch.float32).isfinite():
         raise ValueError(
             "The kernel's correlation matrices are not positive definite. Use another kernel."

@@ -10,8 +10,12 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from brs_kernels.cpu.graph import scan
+
 #: A k-d tree beats the blocked search up to about this many dimensions.
 TREE_DIMENSIONS = 10
+#: Among this many points or fewer, a plain scan beats the tree.
+SCAN_POINTS = 3000
 BLOCK_ELEMENTS = 2**22
 
 
@@ -39,19 +43,19 @@ def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Te
 def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: int) -> np.ndarray:
     """Serve the queries in bands of similar limit, each from a tree over just enough points."""
     found = np.zeros((len(queries), m), np.int64)
+    few = np.where(limit <= SCAN_POINTS, limit, 0)
+    scan(np.ascontiguousarray(points[:SCAN_POINTS].T), np.ascontiguousarray(queries), few, found)
     size = int(limit.max(initial=0))
-    while size > 0:
-        floor = size * 2 // 3 if size > 8 * m else 0
+    while size > SCAN_POINTS:
+        floor = max(size * 2 // 3, SCAN_POINTS)
         pending = np.flatnonzero((limit > floor) & (limit <= size))
-        tree = KDTree(points[:size])
-        k = m if np.all(limit[pending] == size) else (2 * m if floor else size)
-        if len(pending) > 4096:  # neighbouring queries walk the same, cached, part of the tree
-            pending = pending[KDTree(queries[pending]).indices]
+        tree, k = KDTree(points[:size]), m if np.all(limit[pending] == size) else 2 * m
+        pending = pending[KDTree(queries[pending]).indices]  # near queries share cached branches
         while len(pending):
             k, unserved = min(k, size), []
             for part in np.array_split(pending, 1 + len(pending) * k // BLOCK_ELEMENTS):
-                workers = torch.get_num_threads() if len(part) > 4096 else 1
-                near = tree.query(queries[part], k, workers=workers)[1].reshape(len(part), k)
+                near = tree.query(queries[part], k, workers=torch.get_num_threads())[1]
+                near = near.reshape(len(part), k)
                 allowed = near < limit[part, None]
                 best = np.argsort(~allowed, axis=1, kind="stable")[:, :m]
                 found[part, : best.shape[1]] = np.take_along_axis(near, best, 1)

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: designs, batched replication, a result store and Dask."""

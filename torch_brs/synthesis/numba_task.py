@@ -38,7 +38,7 @@ class Packed:
         alone, lanes = np.bincount(unit_site) > 1, self.group * self.padded
         self.sites, matrix = by_columns(columns, exists, factor, alone, order, lanes, reorder)
         position = matrix["order"].astype(np.int64)
-        unit_site, self.longest = position[unit_site], int(np.diff(matrix["start"]).max())
+        unit_site, self.longest = position[unit_site], int(matrix["length"].max())
         by_site = np.argsort(unit_site, kind="stable")
         first = np.diff(unit_site[by_site], prepend=-1) > 0
         self.units = np.concatenate([by_site[first], by_site[~first]])
@@ -47,7 +47,7 @@ class Packed:
         self.columns = records.Columns(
             **matrix,
             ranges=factor.shape[2],
-            twin_start=(sites + np.searchsorted(twin_site, np.arange(sites + 1))).astype(np.int32),
+            twin_start=(sites + np.searchsorted(twin_site, np.arange(sites + 1))).astype(np.uint32),
             twin_site=twin_site.astype(np.uint32),
             log_det=graph.log_det[r].numpy(),
             row_sum=range_table(tables[0][r].numpy()[self.sites]),

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
@@ -74,25 +72,41 @@ def _form_runs(
                 count += 1
             if count in (0, size) or not (free or reach):
                 break
-        run[at] = size if count == size else 1
-        at += run[at]
+        count = size if count == size else 1
+        run[at : at + count] = count
+        at += count
     return run
 
 
 @entry
-def _gather(order: ndarray, start: ndarray, entries: ndarray, factor: ndarray, out: ndarray) -> Any:
-    """Copy the columns' values into ``out`` in sweep order; return their entries and norms."""
-    ranges, at = factor.shape[1], 0
-    ordered, norm = np.empty_like(entries), np.zeros((len(order), ranges), np.float32)
+def _place(lengths: ndarray, run: ndarray) -> tuple[ndarray, ndarray]:
+    """Where each column starts once its run is interleaved, and its padded length."""
+    start, padded, site, used = np.empty_like(run), np.empty_like(run), 0, 0
+    while site < len(run):
+        count, longest = int(run[site]), 0
+        for k in range(count):
+            longest = max(longest, lengths[site + k])
+        for k in range(count):
+            start[site + k], padded[site + k] = used + k, longest
+        site, used = site + count, used + count * longest
+    return start, padded
+
+
+@entry
+def _gather(
+    order: ndarray, source: ndarray, entries: ndarray, rows: ndarray, factor: ndarray,
+    start: ndarray, run: ndarray, row: ndarray, value: ndarray, norm: ndarray,
+) -> None:  # fmt: skip
+    """Copy the columns into ``row`` and ``value``, and sum their squares into ``norm``."""
+    ranges = factor.shape[1]
     for k in range(len(order)):
-        for e in range(start[order[k]], start[order[k] + 1]):
-            ordered[at] = entries[e]
+        at = int(start[k])
+        for e in range(source[order[k]], source[order[k] + 1]):
+            row[at] = rows[e]
             for g in range(ranges):
-                value = factor[entries[e], g]
-                out[at * ranges + g] = value
-                norm[k, g] += value * value
-            at += 1
-    return ordered, norm
+                value[at * ranges + g] = factor[entries[e], g]
+                norm[k * ranges + g] += factor[entries[e], g] ** 2
+            at += run[k]
 
 
 def by_columns(
@@ -109,17 +123,14 @@ def by_columns(
     Returns the final sweep order, and the parts of ``Columns`` that describe L.
     """
     lengths, order = np.bincount(columns[exists], minlength=len(order)), order.copy()
-    start = np.concatenate([[0], np.cumsum(lengths)])
-    entries, width = _transpose(columns, exists, start), columns.shape[1]
-    run = _form_runs(order, start, entries // width, alone, max(1, 16 // lanes), 16 * reorder)
-    value = aligned(len(entries) * factor.shape[2] + MAX_RANGES)
-    entries, norm = _gather(order, start, entries, factor.reshape(-1, factor.shape[2]), value)
-    position = np.argsort(order)
-    return order, {
-        "start": np.concatenate([[0], np.cumsum(lengths[order])]).astype(np.uint32),
-        "row": np.pad(position[entries // width] * 2 * lanes, (0, AHEAD)).astype(np.uint32),
-        "value": value,
-        "run": run,
-        "order": position.astype(np.uint32),
-        "norm": range_table(norm),
-    }
+    source, ranges = np.concatenate([[0], np.cumsum(lengths)]), factor.shape[2]
+    entries = _transpose(columns, exists, source)
+    rows = entries // columns.shape[1]
+    run = _form_runs(order, source, rows, alone, max(1, 16 // lanes), 16 * reorder)
+    start, length = _place(lengths[order], run)
+    size, position = int(length.sum()), np.argsort(order).astype(np.uint32)
+    row, value = np.zeros(size + AHEAD, np.uint32), aligned(size * ranges + MAX_RANGES)
+    norm, rows = aligned(len(order) * ranges + MAX_RANGES), position[rows] * np.uint32(2 * lanes)
+    _gather(order, source, entries, rows, factor.reshape(-1, ranges), start, run, row, value, norm)
+    parts = {"start": start, "length": length, "row": row, "value": value}
+    return order, parts | {"run": run, "order": position, "norm": norm}

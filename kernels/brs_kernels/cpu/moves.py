@@ -18,17 +18,21 @@ from brs_kernels.cpu.sweep import CACHED
 @inline
 def _prefetch_columns(k: int, graph: Columns, state: State, work: Work, tags: Tags) -> None:
     """The solve visits sites in no order in memory: ask for what later steps will need."""
-    simd.prefetch(graph.start, element(graph.order, k + 12))
+    site = element(graph.order, k + 12)
+    simd.prefetch(graph.start, site)
+    simd.prefetch(graph.length, site)
+    simd.prefetch(graph.run, site)
     site = element(graph.order, k + 6)
-    first, last = element(graph.start, site), element(graph.start, site + 1)
-    simd.prefetch(graph.row, first)
-    simd.prefetch(graph.row, last)
     simd.prefetch(state.weights, site * len(tags.lanes))
     simd.prefetch(work.direction, site * len(tags.lanes))
-    for at in range(first * graph.ranges, last * graph.ranges + 16, 16):
-        simd.prefetch(graph.value, at)
+    for turn in range(element(graph.length, site)):
+        entry = element(graph.start, site) + turn * element(graph.run, site)
+        simd.prefetch(graph.row, entry)
+        simd.prefetch(graph.value, entry * graph.ranges)
+        simd.prefetch(graph.value, entry * graph.ranges + 15)
     site = element(graph.order, k + 2)
-    for entry in range(element(graph.start, site), element(graph.start, site + 1)):
+    for turn in range(element(graph.length, site)):
+        entry = element(graph.start, site) + turn * element(graph.run, site)
         simd.prefetch(state.innovation, element(graph.row, entry) + len(tags.lanes))
 
 
@@ -46,7 +50,9 @@ def _rerange_direction(graph: Columns, state: State, work: Work, tags: Tags) -> 
         value = rest / lookup(graph.value, first, graph.ranges, proposal)
         store(innovation, own + lanes, zero)
         store(work.direction, site * lanes, value - load(state.weights, site * lanes, tags.lanes))
-        for entry in range(first + 1, element(graph.start, site + 1)):
+        entry, stride = first, element(graph.run, site)
+        for _ in range(1, element(graph.length, site)):
+            entry += stride
             at = element(graph.row, entry) + lanes
             factor = lookup(graph.value, entry, graph.ranges, proposal)
             store(innovation, at, load(innovation, at, tags.lanes) + factor * value)

@@ -30,13 +30,17 @@ class Tags(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The factor L = F^(-1/2) (I − B) by columns, each with its diagonal entry first."""
+    """The factor L = F^(-1/2) (I − B) by columns, each with its diagonal entry first.
 
-    start: ndarray  #: (sites + 1,)
+    The columns of a run (see ``sweep``) are padded with zeros to one length, and interleaved.
+    """
+
+    start: ndarray  #: (sites,)
+    length: ndarray  #: (sites,)
     row: ndarray  #: (entry,) where the entry's row starts in ``State.innovation``
     value: ndarray  #: (entry, range)
     ranges: int
-    run: ndarray  #: (sites,) at the start of a run of sites that move together, its length
+    run: ndarray  #: (sites,) the size of the site's run, and so the stride of its column
     order: ndarray  #: (sites,) the sites with parents before children
     twin_start: ndarray  #: (sites + 1,) where each site's repeated rows lie among the units
     twin_site: ndarray  #: (units − sites,)

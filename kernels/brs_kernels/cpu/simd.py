@@ -114,7 +114,7 @@ def firsts(_: Any, value: Any, group: Any) -> Any:
 
 @intrinsic
 def tile(_: Any, value: Any, lanes: Any) -> Any:
-    """Repeat a vector until it fills ``lanes``."""
+    """Repeat a vector, or cut it, to fill ``lanes``."""
     order = [lane % value.width for lane in range(len(lanes))]
     return Vector(value.dtype, len(order))(value, lanes), lambda c, b, s, a: _shuffle(b, a[0], order)
 

@@ -47,8 +47,9 @@ def _absorb_twins(
     for k in range(fields):
         for lane in range(lanes):
             root[k * lanes + lane] = work.amount[lane] if lane % fields == k else 0.0
-    for twin in range(graph.twin_start[site] - 1, graph.twin_start[site + 1]):
-        unit = site if twin < graph.twin_start[site] else twin
+    first, last = element(graph.twin_start, site), element(graph.twin_start, site + 1)
+    for twin in range(first - 1, last):
+        unit = site if twin < first else twin
         loading, variance, surprise = _surprise(unit, level + value, state, noise, work, tags, tags.lanes)
         gain, total = simd.splat(0.0, tags.lanes), variance
         for k in range(fields):
@@ -61,34 +62,68 @@ def _absorb_twins(
         for k in range(fields):
             column = load(root, k * lanes, tags.lanes)
             store(root, k * lanes, column - shrink * group_sum(column * loading, tags.fields))
-    for twin in range(graph.twin_start[site], graph.twin_start[site + 1]):
+    for twin in range(first, last):
         store(state.weights, twin * lanes, value)
     return value
 
 
 @inline
-def _prior_draw(site: int, state: State, noise: Noise, work: Work, tags: Tags, width: Any) -> Any:
-    """A draw of the run's weights given the other sites alone, and its variance."""
-    at, inverse = site * len(tags.lanes), 1.0 / load(work.run, len(tags.flat), width)
-    variance = simd.tile(load(state.field_variance, 0, tags.lanes), width) * inverse
-    mean = load(state.weights, at, width) - load(work.run, 0, width) * inverse
-    return mean + simd.sqrt(variance) * load(noise.weights, at, width), variance
+def _pull(entry: int, used: int, both: Any, graph: Columns, state: State, work: Work, tags: Tags) -> Any:
+    """One term of l·s. The entry's two factors are put aside for the way back."""
+    factor = lookup(graph.value, entry, graph.ranges, both)
+    store(work.factors, used * len(tags.pair), factor)
+    return simd.lower_half(factor) * load(state.innovation, element(graph.row, entry), tags.lanes)
 
 
 @inline
-def _keep(site: int, value: Any, state: State, work: Work, tags: Tags, width: Any) -> None:
-    store(work.run, 0, value - load(state.weights, site * len(tags.lanes), width))
-    store(state.weights, site * len(tags.lanes), value)
-
-
-@inline
-def _draw_run(site: int, state: State, noise: Noise, work: Work, tags: Tags, width: Any) -> None:
-    value, prior = _prior_draw(site, state, noise, work, tags, width)
-    level = simd.tile(load(state.level, 0, tags.lanes), width)
-    loading, variance, surprise = _surprise(site, level + value, state, noise, work, tags, width)
-    gain = prior * loading
-    value += gain * surprise / (variance + group_sum(gain * loading, tags.fields))
-    _keep(site, value, state, work, tags, width)
+def _draw_run(
+    site: int, both: Any, graph: Columns, state: State, noise: Noise, work: Work, tags: Tags,
+    width: Any,
+) -> None:  # fmt: skip
+    """Move the sites that fill ``width``. Their number is known to the compiler: 1, 2 or 4."""
+    lanes, count, at = len(tags.lanes), len(width) // len(tags.lanes), site * len(tags.lanes)
+    first, length = element(graph.start, site), element(graph.length, site)
+    a = b = c = d = simd.splat(0.0, tags.lanes)
+    for turn in range(length):
+        used = turn * count
+        a += _pull(first + used, used, both, graph, state, work, tags)
+        if count > 1:
+            b += _pull(first + used + 1, used + 1, both, graph, state, work, tags)
+        if count > 2:
+            c += _pull(first + used + 2, used + 2, both, graph, state, work, tags)
+            d += _pull(first + used + 3, used + 3, both, graph, state, work, tags)
+    pull, index = simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width), simd.lower_half(both)
+    a = lookup(graph.norm, site, graph.ranges, index)
+    if count > 1:
+        b = lookup(graph.norm, site + 1, graph.ranges, index)
+    if count > 2:
+        c = lookup(graph.norm, site + 2, graph.ranges, index)
+        d = lookup(graph.norm, site + 3, graph.ranges, index)
+    inverse = 1.0 / simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width)
+    prior = simd.tile(load(state.field_variance, 0, tags.lanes), width) * inverse
+    old = load(state.weights, at, width)
+    value = old - pull * inverse + simd.sqrt(prior) * load(noise.weights, at, width)
+    if count == 1 and element(graph.twin_start, site) < element(graph.twin_start, site + 1):
+        own, spread = simd.tile(value, tags.lanes), simd.tile(prior, tags.lanes)
+        value = simd.tile(_absorb_twins(site, own, spread, graph, state, noise, work, tags), width)
+    else:
+        level = simd.tile(load(state.level, 0, tags.lanes), width)
+        loading, variance, surprise = _surprise(site, level + value, state, noise, work, tags, width)
+        gain = prior * loading
+        value += gain * surprise / (variance + group_sum(gain * loading, tags.fields))
+    store(state.weights, at, value)
+    store(work.run, 0, value - old)
+    for k in range(count):
+        new = load(state.weights, at + k * lanes, tags.lanes)
+        store(work.run, len(width) + 2 * k * lanes, simd.join(load(work.run, k * lanes, tags.lanes), new))
+    changes = load(work.run, len(width), tags.pair)
+    for turn in range(length):
+        for k in range(count):
+            used = turn * count + k
+            if count > 1:
+                changes = load(work.run, len(width) + 2 * k * lanes, tags.pair)
+            row, factor = element(graph.row, first + used), load(work.factors, used * 2 * lanes, tags.pair)
+            store(state.innovation, row, load(state.innovation, row, tags.pair) + factor * changes)
 
 
 @step
@@ -98,39 +133,19 @@ def draw_weights(graph: Columns, state: State, noise: Noise, work: Work, tags: T
     The same pass builds L′·w for the ranges in ``work.proposal``, at almost no cost, because a
     site's weights are final once it has moved.
     """
-    lanes, pair, innovation = len(tags.lanes), len(tags.pair), state.innovation
-    index = load(state.range_index, 0, tags.lanes)
-    both = simd.join(index, load(work.proposal, 0, tags.lanes))
-    distant, site = innovation.size > CACHED, 0
+    both = simd.join(load(state.range_index, 0, tags.lanes), load(work.proposal, 0, tags.lanes))
+    distant, site = state.innovation.size > CACHED, 0
     while site < graph.order.size:
-        count, origin = element(graph.run, site), element(graph.start, site)
+        count = element(graph.run, site)
         if distant:
-            for entry in range(origin, element(graph.start, site + count)):
-                for line in range(0, pair, 16):
-                    simd.prefetch(innovation, element(graph.row, entry + AHEAD) + line)
-        for k in range(count):
-            pull = simd.splat(0.0, tags.lanes)
-            for entry in range(element(graph.start, site + k), element(graph.start, site + k + 1)):
-                factor = lookup(graph.value, entry, graph.ranges, both)
-                store(work.factors, (entry - origin) * pair, factor)
-                pull += simd.lower_half(factor) * load(innovation, element(graph.row, entry), tags.lanes)
-            store(work.run, k * lanes, pull)
-            norm = lookup(graph.norm, site + k, graph.ranges, index)
-            store(work.run, len(tags.flat) + k * lanes, norm)
-        if graph.twin_start[site] < graph.twin_start[site + 1]:
-            value, prior = _prior_draw(site, state, noise, work, tags, tags.lanes)
-            value = _absorb_twins(site, value, prior, graph, state, noise, work, tags)
-            _keep(site, value, state, work, tags, tags.lanes)
-        elif count * lanes == len(tags.flat):
-            _draw_run(site, state, noise, work, tags, tags.flat)
+            first = element(graph.start, site) + AHEAD
+            for entry in range(first, first + count * element(graph.length, site)):
+                for line in range(0, len(tags.pair), 16):
+                    simd.prefetch(state.innovation, element(graph.row, entry) + line)
+        if len(tags.flat) > len(tags.lanes) and count > 1:
+            _draw_run(site, both, graph, state, noise, work, tags, tags.flat)
         else:
-            _draw_run(site, state, noise, work, tags, tags.lanes)
-        for k in range(count):
-            new = load(state.weights, (site + k) * lanes, tags.lanes)
-            change = simd.join(load(work.run, k * lanes, tags.lanes), new)
-            for entry in range(element(graph.start, site + k), element(graph.start, site + k + 1)):
-                at, factor = element(graph.row, entry), load(work.factors, (entry - origin) * pair, tags.pair)
-                store(innovation, at, load(innovation, at, tags.pair) + factor * change)
+            _draw_run(site, both, graph, state, noise, work, tags, tags.lanes)
         site += count
 
 
@@ -141,6 +156,7 @@ def rebuild_innovations(graph: Columns, state: State, tags: Tags) -> None:
     fill(state.innovation, 0.0)
     for site in range(graph.order.size):
         value = load(state.weights, site * len(tags.lanes), tags.lanes)
-        for entry in range(element(graph.start, site), element(graph.start, site + 1)):
+        for turn in range(element(graph.length, site)):
+            entry = element(graph.start, site) + turn * element(graph.run, site)
             at, factor = element(graph.row, entry), lookup(graph.value, entry, graph.ranges, index)
             store(state.innovation, at, load(state.innovation, at, tags.lanes) + factor * value)

@@ -1,0 +1,118 @@
+"""pandas, NumPy, torch and polars inputs as pandas objects that line up."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from torch import Tensor
+
+from torch_brs.checks import listing, suggestion
+from torch_brs.data.limits import check_size
+
+
+def _is_polars(values: Any) -> bool:
+    return type(values).__module__.startswith("polars")
+
+
+def _from_polars(column: Any) -> pd.Series:
+    values = pd.Series(column.to_numpy() if column.dtype.is_float() else column.to_list())
+    categorical = str(column.dtype).startswith(("Categorical", "Enum"))
+    return (values.astype("category") if categorical else values).rename(column.name)
+
+
+def _array(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if sparse.issparse(values):
+        raise ValueError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length. Pass a rectangular table.") from None
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """A frame with distinct column names, which are text. An array's are x0, x1, …"""
+    if _is_polars(X):
+        X = X.collect() if hasattr(X, "collect") else X
+        columns = X.get_columns() if hasattr(X, "get_columns") else [X]
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in columns})
+    elif isinstance(X, pd.DataFrame | pd.Series | Mapping):
+        frame = pd.DataFrame(X)
+    else:
+        array = _array("X", X)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"X must have a row for each unit; its shape is {array.shape}.")
+        array = array[:, None] if array.ndim == 1 else array
+        check_size(*array.shape)
+        frame = pd.DataFrame(array, columns=[f"x{j}" for j in range(array.shape[1])])
+    check_size(*frame.shape)
+    names = pd.Index([str(name) for name in frame.columns], dtype=object)
+    if names.has_duplicates:
+        repeated = listing(names[names.duplicated()].unique())
+        raise ValueError(f"More than one column is named {repeated}. Rename or remove the copies.")
+    return frame.set_axis(names, axis=1)
+
+
+def as_series(name: str, values: Any) -> pd.Series:
+    if _is_polars(values) and hasattr(values, "get_columns"):
+        values = as_frame(values)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if _is_polars(values):
+        return _from_polars(values)
+    if isinstance(values, pd.Series | pd.Categorical | pd.Index):
+        return pd.Series(values)
+    array = _array(name, values)
+    if array.ndim == 0 or array.size != len(array):
+        raise ValueError(f"{name} must hold one value for each row; its shape is {array.shape}.")
+    return pd.Series(array.reshape(-1))
+
+
+def require_columns(names: Collection[str], available: Collection[str]) -> None:
+    for name in names:
+        if name not in available:
+            raise ValueError(
+                f"There is no column {name!r}.{suggestion(name, available)} "
+                f"The columns are {listing(available, 30)}."
+            )
+
+
+def check_index(name: str, index: pd.Index, other: str, expected: pd.Index) -> None:
+    if not index.equals(expected):
+        raise ValueError(
+            f"{name} and {other} have different pandas indexes, so their rows may not correspond. "
+            "Align them, or pass .to_numpy() if their order is right."
+        )
+
+
+def align(X: Any, vectors: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """Put the covariates and the vectors on one index. A text names a column to take out of X."""
+    frame, series = as_frame(X), {}
+    owner = "X" if isinstance(X, pd.DataFrame | pd.Series) else None
+    named = [values for values in vectors.values() if isinstance(values, str)]
+    require_columns(named, frame.columns)
+    for name, values in vectors.items():
+        if values is None:
+            continue
+        series[name] = frame[values] if isinstance(values, str) else as_series(name, values)
+        if len(series[name]) != len(frame):
+            raise ValueError(
+                f"X has {len(frame):,} rows but {name} has {len(series[name]):,}. "
+                "Pass one value for each row."
+            )
+        if isinstance(values, pd.Series | pd.DataFrame):
+            if owner:
+                check_index(name, values.index, owner, frame.index)
+            else:
+                frame, owner = frame.set_axis(values.index), name
+    aligned = {name: values.set_axis(frame.index) for name, values in series.items()}
+    return frame.drop(columns=named), aligned

@@ -1,0 +1,16 @@
+"""The sizes beyond which a table is refused."""
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 5_000  #: after categories are spread into one column a level
+MAX_LEVELS = 1_000
+MIN_ARM = 5
+
+
+def check_size(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(f"There are {rows:,} rows and the limit is {MAX_ROWS:,}. Use a sample.")
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"There are {columns:,} columns, counting each level of a category, and the limit is "
+            f"{MAX_COLUMNS:,}. Choose fewer covariates."
+        )

@@ -1,0 +1,52 @@
+"""Bayesian-bootstrap weights, a block of draws at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brs_kernels.cpu.noise import STATE_WORDS, exponentials
+from torch_brs import philox
+from torch_brs.streams import Stream
+
+
+def draws_per_block(one_draw: Tensor) -> int:
+    """On a CPU a block should stay in the cache; on a GPU it should keep the device busy."""
+    return max(1, (2**17 if one_draw.device.type == "cpu" else 2**24) // one_draw.numel())
+
+
+class Bootstrap:
+    """Unnormalised Dirichlet(1, …, 1) weights, shared within a cluster, times the sample weights.
+
+    A draw's weights do not depend on how the draws are cut into blocks.
+    """
+
+    def __init__(
+        self, streams: Sequence[Stream], chains: int, weight: Tensor, cluster: Tensor | None
+    ) -> None:
+        streams = [stream.child("bootstrap") for stream in streams]
+        self.weight = None if bool((weight == 1).all()) else weight.float()[:, None, None]
+        self.cluster, self.done = cluster, 0
+        self.size = weight.shape[1] if cluster is None else int(cluster.max()) + 1
+        self.key = philox.keys(streams, chains, weight.device)
+        self.state = np.concatenate([s.words(chains * STATE_WORDS) for s in streams])
+
+    def _exponentials(self, count: int) -> Tensor:
+        if self.key.device.type == "cpu":
+            out = torch.empty(*self.key.shape[:2], count, -(-self.size // 16) * 16, dtype=torch.float32)
+            state = self.state.reshape(-1, STATE_WORDS)
+            exponentials(state, out.view(len(state), -1).numpy())
+            return out
+        draws = torch.arange(self.done, self.done + count, device=self.key.device)
+        return -philox.uniforms(self.key, draws, self.size, 0, 0).log().transpose(1, 2)
+
+    def next(self, count: int) -> Tensor:
+        """(replicate, chain, draw, unit), float32."""
+        weights = self._exponentials(count)[..., : self.size]
+        self.done += count
+        if self.cluster is not None:
+            weights = weights.gather(-1, self.cluster[:, None, None].expand(*weights.shape[:3], -1))
+        return weights if self.weight is None else weights * self.weight

@@ -1,0 +1,86 @@
+"""The lasso and the group lasso by accelerated proximal gradient, batched over penalties and folds.
+
+The objective is the mean loss plus alpha·√size·Σ |group|, as in glmnet. The design's first column
+is an unpenalised intercept, and the rest are consecutive groups of one size.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_brs.learners.protocol import NotConverged, Task
+from torch_brs.learners.regression import loss
+
+FOLDS = 5
+PATH_LENGTH = 12
+CHECK_EVERY = 10
+MAX_STEPS = 10_000
+
+
+def _step_size(design: Tensor, share: Tensor, family: str) -> Tensor:
+    """One over the largest curvature, which is found by power iteration."""
+    vector = torch.ones_like(share[..., :1]).expand(-1, -1, design.shape[-1])
+    for _ in range(12):
+        vector = vector / vector.norm(dim=-1, keepdim=True)
+        vector = (vector @ design.mT * share) @ design
+    return (1.0 if family == "gaussian" else 4.0) / (1.15 * vector.norm(dim=-1, keepdim=True))
+
+
+def descend(
+    design: Tensor, y: Tensor, train: Tensor, family: str, alpha: Tensor, size: int, tolerance: float
+) -> Tensor:
+    """Coefficients (replicate, fit, penalty, term) for ``alpha`` (replicate, fit, penalty)."""
+    share = train.to(design.dtype) / train.sum(-1, keepdim=True).clamp_min(1)
+    rate = _step_size(design, share, family).unsqueeze(2)
+    threshold = (rate * alpha.unsqueeze(-1) * math.sqrt(size)).unsqueeze(-1)
+    share, y, shape = share.unsqueeze(2), y[:, None, None], (*alpha.shape, -1)
+    current = ahead = design.new_zeros(*alpha.shape, design.shape[-1])
+    answer, done = current, torch.zeros_like(alpha, dtype=torch.bool).unsqueeze(-1)
+    age = torch.zeros_like(alpha).unsqueeze(-1)
+    for step in range(1, MAX_STEPS + 1):
+        eta = (ahead.flatten(1, 2) @ design.mT).view(shape)
+        residual = (eta if family == "gaussian" else eta.sigmoid_()).sub_(y).mul_(share)
+        new = ahead - rate * (residual.flatten(1, 2) @ design).view(shape)
+        groups = new[..., 1:].unflatten(-1, (-1, size))
+        norm = groups.square().sum(-1, keepdim=True).sqrt_().clamp_min_(1e-30)
+        groups *= (1 - threshold / norm).clamp_min_(0)
+        change, last = new - current, new - ahead
+        age = (age + 1) * ((last * change).sum(-1, keepdim=True) > 0)  # restart on an overshoot
+        current, ahead = new, new + change * age / (age + 3)
+        if step % CHECK_EVERY == 0:  # each fit's answer is frozen when it, not the batch, converges
+            answer = torch.where(done, answer, current)
+            done = done | ((last / rate).abs().amax(-1, keepdim=True) < tolerance)
+            if done.all():
+                return answer
+    raise NotConverged(f"the lasso did not converge in {MAX_STEPS} steps")
+
+
+def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
+    """The penalty with the least held-out loss, (replicate, fit)."""
+    y, train, count = task.y, task.train, task.train.sum(-1, keepdim=True)
+    centred = (y.unsqueeze(1) - (y.unsqueeze(1) * train).sum(-1, keepdim=True) / count) * train
+    slopes = (centred @ design / count)[..., 1:].unflatten(-1, (-1, size))
+    largest = slopes.norm(dim=-1).amax(-1, keepdim=True) / math.sqrt(size)
+    # Far below the noise's own slopes, about 1/√n, a penalty only overfits, and slowly.
+    floor = 0.02 if task.family == "gaussian" else 0.15
+    smallest = torch.minimum(floor / count.double().sqrt(), largest / 10)
+    if task.family == "gaussian":
+        smallest = torch.maximum(smallest, largest * torch.where(count > design.shape[-1], 0.01, 0.03))
+    position = torch.linspace(0, 1, PATH_LENGTH, device=y.device, dtype=y.dtype)
+    path = largest * (smallest / largest.clamp_min(1e-300)) ** position
+
+    orders = [s.child("lasso").generator().permutation(y.shape[1]) for s in task.streams]
+    order = torch.as_tensor(np.stack(orders), device=y.device).unsqueeze(1).expand_as(train)
+    fold = torch.empty_like(order).scatter_(-1, order, train.gather(-1, order).cumsum(-1) % FOLDS)
+    held = fold.unsqueeze(2) == torch.arange(FOLDS, device=y.device).unsqueeze(-1)
+    inner, outer = ((train.unsqueeze(2) & rows).flatten(1, 2) for rows in (~held, held))
+    light, alpha = design.float(), path.repeat_interleave(FOLDS, 1).float()
+    coefficient = descend(light, y.float(), inner, task.family, alpha, size, 2e-3)
+    eta = (coefficient.flatten(1, 2) @ light.mT).view(*alpha.shape, -1)
+    errors = (loss(eta, y.float()[:, None, None], task.family) * outer.unsqueeze(2)).double().sum(-1)
+    best = errors.unflatten(1, (-1, FOLDS)).sum(2).argmin(-1, keepdim=True)
+    return path.gather(-1, best).squeeze(-1)

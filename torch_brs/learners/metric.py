@@ -1,0 +1,60 @@
+"""The space in which the NNGP measures distance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_brs.data.batch import Batch, Features
+from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.supplied import on_kept_rows
+from torch_brs.tensors import to_numpy
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The standardised covariates, each times its relevance if there is one."""
+
+    relevance: Tensor | None = None  #: (replicate, feature), at most 1
+
+    def __call__(self, x: Features) -> Tensor:
+        if self.relevance is None:
+            return x.values
+        order = self.relevance.argsort(dim=1, descending=True, stable=True)
+        order = order[:, : max(1, int((self.relevance > 0).sum(1).max()))]
+        scaled = x.values * self.relevance.unsqueeze(1)
+        return scaled.gather(-1, order.unsqueeze(1).expand(-1, scaled.shape[1], -1))
+
+
+class Embedding:
+    """The user's own points: a function of the frame, or an array with a row for each of X's.
+
+    They are centred and divided by one overall spread, which keeps their geometry.
+    """
+
+    def __init__(self, source: Any, x: Features) -> None:
+        self.source = source
+        points = self._raw(x)
+        self.centre = points.mean(1, keepdim=True)
+        self.scale = points.std(1, keepdim=True).amax(-1, keepdim=True).clamp_min(1e-300)
+
+    def _raw(self, x: Features) -> Tensor:
+        if not callable(self.source):
+            points = on_kept_rows("The embedding", self.source, x, None)
+            return points.expand(len(x.values), -1, -1)
+        arrays = np.stack([np.asarray(to_numpy(self.source(f)), float) for f in x.frames])
+        if arrays.shape[:2] != x.values.shape[:2] or not np.isfinite(arrays).all():
+            raise ValueError("The metric's function must return finite numbers for each row.")
+        return x.values.new_tensor(arrays).reshape(*arrays.shape[:2], -1)
+
+    def __call__(self, x: Features) -> Tensor:
+        return (self._raw(x) - self.centre) / self.scale
+
+
+def make_metric(metric: Any, batch: Batch, role: str, panel: Panel) -> Scaled | Embedding:
+    if not isinstance(metric, str):
+        return Embedding(metric, batch.x)
+    return Scaled()

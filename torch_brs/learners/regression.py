@@ -1,0 +1,106 @@
+"""Batched linear and logistic regression with a diagonal ridge, and its standard errors.
+
+A design is (replicate, row, term) with the intercept first; ``train`` is (replicate, fit, row).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torch_brs.learners.protocol import NotConverged
+
+#: A ridge that keeps separated logistic fits finite and is negligible otherwise.
+SEPARATION_RIDGE = 1e-4
+NEWTON_STEPS = 200
+
+
+class Solution(NamedTuple):
+    coefficient: Tensor  #: (replicate, fit, term)
+    root: Tensor  #: (replicate, fit, term, rank): the covariance is root·rootᵀ
+    log_likelihood: Tensor  #: (replicate, fit)
+    df: Tensor  #: (replicate, fit), effective
+
+
+def gram(design: Tensor, weight: Tensor) -> Tensor:
+    """Σ weight·x·xᵀ, (replicate, fit, term, term)."""
+    return torch.stack([(design * w.unsqueeze(-1)).mT @ design for w in weight.unbind(1)], 1)
+
+
+def inverse_root(matrix: Tensor) -> Tensor:
+    """A root of the pseudo-inverse, which ignores constant and collinear columns."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    scale = torch.where(diagonal > 1e-12, diagonal.rsqrt(), 0.0)
+    values, vectors = torch.linalg.eigh(matrix * scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    inverse = torch.where(values > 1e-11 * values[..., -1:], values.rsqrt(), 0.0)
+    return scale.unsqueeze(-1) * vectors * inverse.unsqueeze(-2)
+
+
+def loss(eta: Tensor, y: Tensor, family: str) -> Tensor:
+    """Half the squared error, or the logistic loss."""
+    return (eta - y).square() / 2 if family == "gaussian" else softplus(eta) - y * eta
+
+
+def curvature(eta: Tensor, family: str) -> Tensor:
+    return torch.ones_like(eta) if family == "gaussian" else eta.sigmoid() * (-eta).sigmoid()
+
+
+def _newton(design: Tensor, y: Tensor, train: Tensor, ridge: Tensor) -> Tensor:
+    def objective(coefficient: Tensor) -> Tensor:
+        fit = (loss(coefficient @ design.mT, y, "bernoulli") * train).sum(-1)
+        return fit + (ridge * coefficient.square()).sum(-1) / 2
+
+    coefficient = torch.zeros_like(ridge)
+    value, active = objective(coefficient), torch.ones_like(ridge[..., 0], dtype=torch.bool)
+    for _ in range(NEWTON_STEPS):
+        eta = coefficient @ design.mT
+        slope = ((y - eta.sigmoid()) * train) @ design - ridge * coefficient
+        hessian = gram(design, curvature(eta, "bernoulli") * train) + torch.diag_embed(ridge)
+        step = torch.cholesky_solve(slope.unsqueeze(-1), torch.linalg.cholesky(hessian)).squeeze(-1)
+        step = step * active.unsqueeze(-1)
+        active = (step * slope).sum(-1) > 1e-8
+        for _ in range(40):
+            new = objective(coefficient + step)
+            if not (worse := ~(new <= value + 1e-9)).any():
+                break
+            step = torch.where(worse.unsqueeze(-1), step / 2, step)
+        coefficient, value = coefficient + step, new
+        if not active.any():
+            return coefficient
+    raise NotConverged(f"Newton's method did not converge in {NEWTON_STEPS} steps")
+
+
+def assess(
+    design: Tensor, y: Tensor, train: Tensor, family: str, coefficient: Tensor, ridge: Tensor,
+    active: Tensor | None = None,
+) -> Solution:  # fmt: skip
+    """The covariance, likelihood and degrees of freedom at ``coefficient``, over ``active`` terms."""
+    eta, count = coefficient @ design.mT, train.sum(-1).to(design.dtype)
+    information = gram(design, curvature(eta, family) * train)
+    if active is not None:
+        information = information * (active.unsqueeze(-1) & active.unsqueeze(-2))
+    root = inverse_root(information + torch.diag_embed(ridge))
+    df = ((information @ root) * root).sum((-2, -1))
+    total = (loss(eta, y.unsqueeze(1), family) * train).sum(-1)
+    if family == "bernoulli":
+        return Solution(coefficient, root, -total, df)
+    # With under one residual degree of freedom the residuals say nothing: assume y's own variance.
+    noise = torch.where(count - df >= 1, 2 * total / (count - df), 1.0)
+    log_likelihood = -count / 2 * ((2 * math.pi * (2 * total / count).clamp_min(1e-24)).log() + 1)
+    return Solution(coefficient, root * noise.sqrt()[..., None, None], log_likelihood, df + 1)
+
+
+def solve(design: Tensor, y: Tensor, train: Tensor, family: str, ridge: Tensor) -> Solution:
+    """Minimise the loss plus ½ Σ ridge·coefficient². ``ridge`` is (replicate, fit, term)."""
+    if family == "bernoulli":
+        ridge = ridge + SEPARATION_RIDGE
+        coefficient = _newton(design, y.unsqueeze(1), train, ridge)
+    else:
+        root = inverse_root(gram(design, train.to(design.dtype)) + torch.diag_embed(ridge))
+        moment = (y.unsqueeze(1) * train) @ design
+        coefficient = (root @ (root.mT @ moment.unsqueeze(-1))).squeeze(-1)
+    return assess(design, y, train, family, coefficient, ridge)

@@ -1,0 +1,107 @@
+"""The stages of BRS-DR on a batch of data sets: learners, three syntheses, effect draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_brs.data.batch import Batch
+from torch_brs.effects.draws import EffectDraws
+from torch_brs.effects.scores import Nuisance
+from torch_brs.learners.crossfit import Panel, fit_panel, held_out
+from torch_brs.learners.metric import Embedding, Scaled, make_metric
+from torch_brs.recipe import Recipe
+from torch_brs.synthesis.driver import footprint, sample
+from torch_brs.synthesis.model import Model, build_model
+from torch_brs.synthesis.posterior import Recorder
+
+ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True)
+class Learned:
+    """One role's learners, and the space in which their weights vary."""
+
+    panel: Panel
+    metric: Scaled | Embedding
+
+
+def memory_needed(recipe: Recipe, rows: int, features: int) -> float:
+    """About the peak bytes for one data set: the larger of the learners' and the sampler's."""
+    learners = max(len(recipe.outcome_learners), len(recipe.propensity_learners))
+    fused = recipe.settings.backend != "torch"
+    sampling = 3 * footprint(rows, features, learners, recipe.settings, fused)
+    return max(sampling, 8 * rows * (min(40 * features, 2000) + 16 * features + 50 * recipe.folds))
+
+
+def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> tuple[Learned, Learned]:
+    """The outcome's learners and the propensity's, on the same folds."""
+    held = held_out(batch, recipe.folds)
+    propensity = fit_panel(recipe.propensity_learners, batch, "propensity", held, notes)
+    outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes)
+    metric = "standardized" if recipe.known_propensity else recipe.metric
+    return (
+        Learned(outcome, make_metric(recipe.metric, batch, "outcome", outcome)),
+        Learned(propensity, make_metric(metric, batch, "propensity", propensity)),
+    )
+
+
+def synthesis_inputs(mean: Tensor, var: Tensor, family: str, recipe: Recipe) -> tuple[Tensor, Tensor]:
+    """Logits as they are, or as probabilities with delta-method variances."""
+    if family == "gaussian" or not recipe.as_probabilities:
+        return mean, var
+    probability = mean.sigmoid()
+    return probability, var * (probability * (1 - probability)).square()
+
+
+def build_models(
+    batch: Batch, recipe: Recipe, outcome: Learned, propensity: Learned
+) -> dict[str, Model]:
+    def model(name: str, learned: Learned, arm: int, y: Tensor, mask: Tensor) -> Model:
+        panel, streams = learned.panel, [stream.child(name) for stream in batch.streams]
+        mean, var = synthesis_inputs(panel.mean[:, arm], panel.var[:, arm], panel.family, recipe)
+        points = learned.metric(batch.x)
+        return build_model(points, y, mean, var, mask, panel.family, recipe.settings, streams)
+
+    models = {}
+    if not recipe.known_propensity:  # first, because it takes longest
+        models["propensity"] = model("propensity", propensity, 0, batch.z, batch.z >= 0)
+    for arm, name in enumerate(ARMS):
+        models[name] = model(name, outcome, arm, batch.y, batch.z == arm)
+    return models
+
+
+def _mean_response(model: Model, eta: Tensor) -> Tensor:
+    """E[y] from a block's η, in place."""
+    if model.problem.bernoulli:
+        return eta.sigmoid_()
+    scale, centre = (t.float().view(-1, 1, 1, 1) for t in (model.scale, model.centre))
+    return eta.mul_(scale).add_(centre)
+
+
+def draw_effects(
+    batch: Batch,
+    recipe: Recipe,
+    outcome: Learned,
+    propensity: Learned,
+    estimands: Sequence[str],
+    snapshots: int = 0,
+    progress: bool = False,
+) -> tuple[EffectDraws, dict[str, Recorder]]:
+    """Run the syntheses in step, and reduce each block of their draws as it arrives."""
+    models, settings = build_models(batch, recipe, outcome, propensity), recipe.settings
+    recorders = {name: Recorder(model, settings) for name, model in models.items()}
+    effects = EffectDraws(batch, settings.chains, estimands, recipe.clip)
+    for blocks, weights in sample(list(models.values()), settings, snapshots, progress):
+        means = {}
+        for k, (name, model) in enumerate(models.items()):
+            recorders[name].add(blocks[k], weights[k] if weights else None)
+            means[name] = _mean_response(model, blocks[k].eta)
+        if recipe.known_propensity:
+            known = torch.sigmoid(propensity.panel.mean[:, :1, None, :, 0]).float()
+            means["propensity"] = known.expand_as(means["control"]).clone()
+        effects.add(Nuisance(**means), weights is not None)
+    return effects, recorders

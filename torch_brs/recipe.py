@@ -1,0 +1,82 @@
+"""The presets, and an estimator's options resolved against one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from torch_brs.checks import one_of, whole_number
+from torch_brs.learners.linear import GAM, GLM, GQM
+from torch_brs.learners.protocol import Learner
+from torch_brs.learners.registry import default_learners, named
+from torch_brs.learners.supplied import KnownPropensity
+from torch_brs.synthesis.model import Settings
+from torch_brs.synthesis.priors import Prior
+
+PRESETS = ("default", "paper")
+#: From this many features on, the paper's learners select variables.
+MANY_FEATURES = 50
+#: "No clipping" still keeps a float32 probability off 0 and 1.
+LEAST_CLIP = 1e-7
+
+
+@dataclass(frozen=True)
+class Recipe:
+    outcome_learners: dict[str, Learner]
+    propensity_learners: dict[str, Learner]
+    folds: int
+    metric: Any
+    clip: float
+    as_probabilities: bool  #: whether binary predictions enter as probabilities, not as logits
+    settings: Settings
+
+    @property
+    def known_propensity(self) -> bool:
+        return any(isinstance(each, KnownPropensity) for each in self.propensity_learners.values())
+
+
+def _preset(name: str, rows: int, features: int) -> dict[str, Any]:
+    if name == "paper":
+        penalty = "lasso" if features >= MANY_FEATURES else None
+        learners = [GLM(penalty), GQM(penalty), GAM(penalty)]
+        return {
+            "outcome_learners": learners, "propensity_learners": learners, "folds": 1,
+            "metric": "standardized", "clip": 0.0, "prior": Prior.paper(), "draws": 1500,
+        }  # fmt: skip
+    return {
+        "outcome_learners": default_learners("outcome", features),
+        "propensity_learners": default_learners("propensity", features),
+        "folds": 5,
+        "metric": "learned",
+        "clip": min(0.1, 5 / (math.sqrt(rows) * math.log(rows))),
+        "prior": Prior(),
+        "draws": 500,
+    }
+
+
+def make_recipe(options: Mapping[str, Any], rows: int, features: int) -> Recipe:
+    """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset."""
+    preset = one_of("preset", options.get("preset", "default"), PRESETS)
+    chosen = _preset(preset, rows, features) | {k: v for k, v in options.items() if v is not None}
+    clip, metric = chosen["clip"], chosen["metric"]
+    if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
+        raise ValueError(f"clip must be at least 0 and below 0.5; got {clip!r}.")
+    if isinstance(metric, str):
+        one_of("metric, if not an embedding,", metric, ("learned", "standardized"))
+    sampler = {k: chosen[k] for k in Settings.__dataclass_fields__ if k in chosen}
+    propensity = named("propensity_learners", chosen["propensity_learners"])
+    known = any(isinstance(each, KnownPropensity) for each in propensity.values())
+    if known and len(propensity) > 1:
+        raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
+    return Recipe(
+        outcome_learners=named("outcome_learners", chosen["outcome_learners"]),
+        propensity_learners=propensity,
+        folds=whole_number("folds", chosen["folds"], 1, min(rows, 100)),
+        metric=metric,
+        clip=max(0.0 if known else float(clip), LEAST_CLIP),
+        as_probabilities=preset == "paper",
+        settings=Settings(**sampler, at_means=preset != "paper"),
+    )

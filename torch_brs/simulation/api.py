@@ -1,0 +1,184 @@
+"""``simulate``: a Monte Carlo study in one call."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torch_brs import memory
+from torch_brs.checks import BRSWarning, one_of, resolve_device, whole_number
+from torch_brs.data.limits import MAX_ROWS, MIN_ARM
+from torch_brs.pipeline import memory_needed
+from torch_brs.recipe import make_recipe
+from torch_brs.simulation import cluster
+from torch_brs.simulation.catalog import Design, find_design
+from torch_brs.simulation.fingerprint import describe
+from torch_brs.simulation.job import Job, Row, run_batch, study_of
+from torch_brs.simulation.runs import Runs
+from torch_brs.simulation.store import Store
+from torch_brs.streams import Stream
+from torch_brs.synthesis.backends import check_backend
+
+#: Options of ``BRSDR`` that the study decides for all its methods.
+STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")
+#: Larger batches gain nothing on a CPU, and would let memory grow with the study.
+CPU_BATCH_PER_THREAD = 4
+GPU_BATCH = 512
+
+
+def _name_methods(methods: Any, design: Design) -> dict[str, Any]:
+    if methods is None:
+        methods = [*design.singles, "sa", "sic", "bma", "brs-paper"]
+    if isinstance(methods, Mapping):
+        return {str(name): method for name, method in methods.items()}
+    if isinstance(methods, str):
+        methods = [name.strip() for name in methods.split(",")]
+    named = {}
+    for method in methods if isinstance(methods, Sequence) else [methods]:
+        name = method if isinstance(method, str) else getattr(method, "__name__", None)
+        name = name or type(method).__name__
+        if name in named:
+            raise ValueError(f"Two methods are called {name!r}. Pass a dict from names to methods.")
+        named[name] = method
+    return named
+
+
+def _resolve(method: Any, design: Design, backend: str) -> Any:
+    if hasattr(method, "get_params") and hasattr(method, "effect"):
+        chosen = method.get_params(deep=False)
+        chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
+        return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
+    if callable(method):
+        return method
+    one_of("A method's name", method, [*design.singles, "sa", "sic", "bma", "brs-paper", "brs"])
+    return {"backend": backend} if method == "brs" else method
+
+
+def _user_settings(method: Any) -> Any:
+    """What the user chose. Defaults are left out, so that new options cannot lock a folder."""
+    if not (hasattr(method, "get_params") and hasattr(method, "effect")):
+        return describe(method)
+    chosen, default = (describe(each.get_params(deep=False)) for each in (method, type(method)()))
+    return {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
+
+
+def _batch_limit(job: Job, device: torch.device, memory_gb: float | None, remote: bool) -> int:
+    """Try the settings on the first data set that can be drawn, and size batches for it."""
+    options = [job.options(name) for name, each in job.methods.items() if not callable(each)]
+    needs = [1.0]
+    for chosen in options:
+        recipe = make_recipe(chosen, job.n, 1)
+        needs.append(memory_needed(recipe, job.n, 1))
+        if not remote:
+            check_backend(recipe.settings.backend, device)
+    if remote and memory_gb is None:  # the workers' memory is not this machine's
+        return CPU_BATCH_PER_THREAD
+    memory.batch_size(max(needs), device, memory_gb)
+    for replicate in range(3):
+        try:
+            shapes = [study_of(job.draw(replicate), chosen).values.shape for chosen in options]
+        except Exception:  # the replicate's own run records the cause
+            continue
+        needs += [memory_needed(make_recipe(o, *s), *s) for o, s in zip(options, shapes)]
+        break
+    cap = CPU_BATCH_PER_THREAD * torch.get_num_threads() if device.type == "cpu" else GPU_BATCH
+    return min(cap, memory.batch_size(max(needs), device, memory_gb))
+
+
+def _warn(runs: Runs) -> None:
+    for column, what in (("error", "failed"), ("warnings", "came with warnings")):
+        if len(found := runs.estimates[column].dropna()):
+            message = (
+                f"{len(found):,} of {len(runs.estimates):,} estimates {what}; see the column "
+                f"{column!r} of the estimates. The first: {found.iloc[0]}"
+            )
+            warnings.warn(message, BRSWarning, stacklevel=3)
+
+
+def simulate(
+    design: Any,
+    n: int = 1000,
+    replicates: int = 500,
+    methods: Any = None,
+    seed: int = 0,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    device: Any = "auto",
+    backend: str = "auto",
+    batch_size: int | None = None,
+    memory_gb: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Runs:
+    """Estimate the average effect in ``replicates`` simulated data sets of ``n`` rows.
+
+    Replicate k depends on ``seed`` and k alone, not on batches, workers or interruptions.
+
+    Parameters
+    ----------
+    design
+        A name such as ``"sim1"``, or a function of (n, numpy generator) that returns
+        (X, y, treatment, the true effect).
+    methods
+        A list, or a dict from names. Each is ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
+        ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
+        ``BRSDR``, or a function of (X, y, treatment) that returns an estimate or
+        (estimate, lower, upper). The default is the paper's seven.
+    out
+        A folder for results as they finish. The same call resumes or extends the study.
+    batch_size, memory_gb
+        The most replicates to run at once, and the memory that they may take on each worker.
+    workers, scheduler, client
+        One of: how many local Dask workers to start, a scheduler's address, a Dask client.
+    """
+    n, seed = whole_number("n", n, 2 * MIN_ARM, MAX_ROWS), Stream.root(seed).seed
+    whole_number("replicates", replicates, 1)
+    if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
+        raise ValueError("Give only one of workers, scheduler and client.")
+    slots = 1 if workers is None else whole_number("workers", workers, 1)
+    found, remote = find_design(design), scheduler is not None or client is not None
+    given = _name_methods(methods, found)
+    whole_number("The number of methods", len(given), 1)
+    resolved = {name: _resolve(method, found, backend) for name, method in given.items()}
+    paper = {"preset": "paper", "chains": 1, "backend": backend, **found.learners}
+    job = Job(found, n, resolved, seed, paper)
+    where = torch.device("cpu") if remote else resolve_device(device)
+    size = _batch_limit(job, where, memory_gb, remote)
+    if batch_size is not None:
+        size = whole_number("batch_size", batch_size, 1)
+
+    with ExitStack() as stack:
+        rows: list[Row] = []
+        store, seconds = None if out is None else Store(out), 0.0
+        if store:
+            described = {name: _user_settings(method) for name, method in given.items()}
+            settings = {"design": describe(design), "n": n, "seed": seed, "methods": described}
+            stack.enter_context(store.writing(settings))
+            rows, seconds = store.read()
+            rows = [row for row in rows if row["replicate"] < replicates]
+        todo = sorted(set(range(replicates)) - {row["replicate"] for row in rows})
+        size = max(1, min(size, -(-len(todo) // slots)))
+        batches = [todo[start : start + size] for start in range(0, len(todo), size)]
+        results: Iterator[tuple[list[Row], float]] = (run_batch(job, b, where) for b in batches)
+        if todo and (remote or workers):
+            connected = stack.enter_context(cluster.connect(workers, scheduler, client))
+            results = cluster.run_on_cluster(connected, job, batches, device)
+        done = replicates - len(todo)
+        with tqdm(total=replicates, initial=done, unit="replicate", disable=not progress) as bar:
+            for finished, spent in results:
+                if store:
+                    store.add(finished, spent)
+                rows += finished
+                seconds += spent
+                bar.update(len(finished) // len(given))
+    runs = Runs(rows, list(given), seconds)
+    _warn(runs)
+    return runs

@@ -1,0 +1,76 @@
+"""A study's results, and their summary with Monte Carlo errors."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.simulation.store import Store
+
+COLUMNS = {
+    "replicate": int, "method": object, "truth": float, "estimate": float, "lower": float,
+    "upper": float, "clipped": float, "warnings": object, "error": object,
+}  # fmt: skip
+
+
+def _summarise(rows: pd.DataFrame) -> dict[str, float]:
+    done = rows[rows["error"].isna()]
+    error, bounded = done.estimate - done.truth, done.dropna(subset=["lower", "upper"])
+    covered = ((bounded.lower <= bounded.truth) & (bounded.truth <= bounded.upper)).astype(float)
+    length, rmse = bounded.upper - bounded.lower, float(np.sqrt((error**2).mean()))
+    return {
+        "replicates": len(done),
+        "failed": len(rows) - len(done),
+        "bias": error.mean(),
+        "bias_se": error.sem(),
+        "rmse": rmse,
+        "rmse_se": (error**2).sem() / (2 * rmse) if rmse else 0.0,
+        "coverage": covered.mean(),
+        "coverage_se": covered.sem(ddof=0),
+        "length": length.mean(),
+        "length_se": length.sem(),
+    }
+
+
+class Runs:
+    """What ``simulate`` returns.
+
+    Attributes
+    ----------
+    estimates
+        A row for each replicate and method, with the 95% interval. ``error`` holds the cause of a
+        failure, ``warnings`` what was imputed or dropped, ``clipped`` the propensities clipped.
+    seconds
+        The processor time that the replicates took, over all workers.
+    """
+
+    def __init__(self, rows: list[dict[str, Any]], methods: Sequence[str], seconds: float) -> None:
+        order = {name: k for k, name in enumerate(methods)}
+        rows = sorted(rows, key=lambda row: (row["replicate"], order[row["method"]]))
+        table = [[row.get(name) for name in COLUMNS] for row in rows]
+        self.estimates = pd.DataFrame(table, columns=list(COLUMNS), dtype=object).astype(COLUMNS)
+        self.seconds = seconds
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> Runs:
+        """Read whatever a study's folder holds so far, without running anything."""
+        store = Store(folder)
+        methods = list(store.settings()["methods"])
+        rows, seconds = store.read()
+        return cls(rows, methods, seconds)
+
+    def summary(self) -> pd.DataFrame:
+        """Bias, RMSE, coverage and length by method, each with its Monte Carlo standard error.
+
+        They are over the ``replicates`` that succeeded; ``failed`` counts the others.
+        """
+        groups = self.estimates.groupby("method", sort=False)
+        table = pd.DataFrame([_summarise(rows) for _, rows in groups], index=list(groups.groups))
+        return table.rename_axis("method")
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.3g}".format)

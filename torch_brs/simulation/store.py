@@ -1,0 +1,100 @@
+"""A study's folder: ``study.json`` with its settings, and a file in ``parts/`` for each batch."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torch_brs.atomic import PARTIAL_SUFFIX, write_atomically
+from torch_brs.simulation.job import Row
+
+FORMAT = "torch-brs-study"
+VERSION = 1
+
+
+def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        for key in {**stored, **wanted}:
+            yield from _differences(stored.get(key), wanted.get(key), f"{path}.{key}".lstrip("."))
+    elif stored != wanted:
+        there, here = ("absent" if value is None else repr(value) for value in (stored, wanted))
+        yield f"{path} is {there} there and {here} here"
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.header, self.parts = self.folder / "study.json", self.folder / "parts"
+
+    def settings(self) -> dict[str, Any]:
+        try:
+            header = json.loads(self.header.read_bytes())
+            kind, version, settings = header["format"], int(header["version"]), header["settings"]
+        except (OSError, ValueError, KeyError, TypeError):
+            kind = None
+        if kind != FORMAT:
+            raise ValueError(
+                f"{self.folder} is not a study's folder, or its study.json is damaged. "
+                "Restore that file, or choose a new or empty folder."
+            )
+        if version > VERSION:
+            raise ValueError(
+                f"{self.folder} has format version {version}, and this torch-brs reads up to "
+                f"{VERSION}. Upgrade torch-brs."
+            )
+        return dict(settings)
+
+    def read(self) -> tuple[list[Row], float]:
+        """Every stored row once, and the processor seconds that they took."""
+        rows, seconds = {}, 0.0
+        for path in sorted(self.parts.glob("*.json")):
+            try:
+                part = json.loads(path.read_bytes())
+                rows |= {(int(row["replicate"]), row["method"]): row for row in part["rows"]}
+                seconds += part["seconds"]
+            except (ValueError, KeyError, TypeError):
+                raise ValueError(
+                    f"{path} is damaged. Delete it, and its replicates will be run again."
+                ) from None
+        return list(rows.values()), seconds
+
+    def add(self, rows: list[Row], seconds: float) -> None:
+        first = min(row["replicate"] for row in rows)
+        content = json.dumps({"seconds": seconds, "rows": rows}, allow_nan=False)
+        write_atomically(self.parts / f"{first:09d}.json", content.encode())
+
+    def _claim(self, settings: dict[str, Any]) -> None:
+        names = {path.name for path in self.folder.iterdir() if path.suffix != PARTIAL_SUFFIX}
+        if not names - {".lock"}:
+            header = {"format": FORMAT, "version": VERSION, "settings": settings}
+            write_atomically(self.header, json.dumps(header, indent=1).encode())
+        if changes := list(_differences(self.settings(), json.loads(json.dumps(settings)))):
+            raise ValueError(
+                f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "
+                "Use those settings, or another folder."
+            )
+        self.parts.mkdir(exist_ok=True)
+        for leftover in self.parts.glob(f".*{PARTIAL_SUFFIX}"):
+            leftover.unlink()
+
+    @contextmanager
+    def writing(self, settings: dict[str, Any]) -> Iterator[None]:
+        """Create or reopen the folder, as its only writer. The lock dies with the process."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.folder / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise ValueError(
+                f"Another process is writing to {self.folder}. Wait for it, or stop it."
+            ) from None
+        except OSError as error:
+            raise ValueError(f"Cannot use {self.folder} as a folder: {error.strerror}.") from None
+        with lock:
+            self._claim(settings)
+            yield
