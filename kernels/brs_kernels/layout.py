@@ -2,7 +2,7 @@
 
 #: The extra move of one iteration. Each changes field j along one direction d_j.
 NO_MOVE = 0
-RESCALE = 1  #: d = w, with τ scaled alike
+RESCALE = 1  #: d = w − its average, with τ scaled alike
 LEVEL = 2  #: d = 1, shared between w and the global weight
 RERANGE = 3  #: d = (the field with the same innovations under a neighbouring range) − w
 
@@ -28,11 +28,12 @@ TRACE_RANGE = 2
 TRACE_NOISE_VARIANCE = 3
 TRACE_ROWS = 4
 
-#: Entries of the flat vector of prior constants.
+#: Entries of the flat vector of constants.
 FIELD_SHAPE = 0
 FIELD_SCALE = 1
 NOISE_SCALE = 2
 LEVEL_VARIANCE = 3
+STRIDE = 4  #: how far a site moves towards its draw: 1 is plain Gibbs, more is over-relaxed
 
 #: The level move's Gram matrix is summed in float32 and is singular when learners coincide.
 #: Its diagonal is raised by this share, the size of its rounding error, to keep it definite.

@@ -20,6 +20,8 @@ from torch_brs.tensors import first_true, moments, snap, take
 FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")
 MAX_LEARNERS = 31
+#: The sweep's stride when the mixing moves are on.
+OVER_RELAXED = 1.9
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,7 @@ def build_model(
         level_mean=level_mean,
         bernoulli=bernoulli,
         prior=prior,
+        stride=OVER_RELAXED if settings.mixing_moves else 1.0,
         targets=targets,
         rows=mask.shape[1],
         streams=streams,

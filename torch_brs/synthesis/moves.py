@@ -47,24 +47,40 @@ def _shifted(problem: Problem, state: State, direction: Tensor, amount: Tensor) 
     )
 
 
+def _averages(plan: Plan, state: State) -> tuple[Tensor, Tensor]:
+    """With Q = LᵀL: each field's average 1ᵀQw / 1ᵀQ1, and 1ᵀQ1. Under the prior it is
+    N(0, τ²/1ᵀQ1), independently of the field's deviations from it.
+    """
+    precision = at_ranges(plan.level_precision, state.range_index)
+    pull = (at_ranges(plan.row_sum, state.range_index) * state.innovation).double().sum(1)
+    return pull / precision, precision
+
+
 def rescale(problem: Problem, plan: Plan, state: State, like: Likelihood, scalars: Tensor) -> State:
-    """Multiply w_j and τ_j by one factor: Metropolis on log τ_j with w_j/τ_j held still."""
-    score, gram = _quadratic(problem, state, like, state.weights)
+    """Multiply τ_j and w_j's deviations from its average by one factor: Metropolis on log τ_j.
+
+    The average stays, because the data often pin it down. It counts as one observation of τ_j.
+    """
+    average, precision = _averages(plan, state)
+    real = problem.graph.site_real[..., None, None]
+    direction = (state.weights - average.float().unsqueeze(1)) * real
+    score, gram = _quadratic(problem, state, like, direction)
     shape, scale = inverse_gamma(problem.prior.field_variance)
+    rates = (scale + precision * average.square() / 2) / state.field_variance
     amounts = []
     for j in range(score.shape[-1]):
-        amount, rate = torch.zeros_like(score[..., j]), scale / state.field_variance[..., j].double()
+        amount, rate = torch.zeros_like(score[..., j]), rates[..., j]
         for k, size in enumerate(layout.RESCALE_STEPS):
             jump = size * scalars[:, :, layout.MOVE_NORMAL + k, j].double()
             new = (1 + amount) * jump.exp() - 1
             gain = (new - amount) * (score[..., j] - gram[..., j, j] * (new + amount) / 2)
-            gain = gain - 2 * shape * jump - rate * ((1 + new) ** -2 - (1 + amount) ** -2)
+            gain = gain - (2 * shape + 1) * jump - rate * ((1 + new) ** -2 - (1 + amount) ** -2)
             amount = torch.where(scalars[:, :, layout.MOVE_UNIFORM + k, j].log() < gain, new, amount)
         score = score - amount.unsqueeze(-1) * gram[..., j, :]
         amounts.append(amount)
     amount = torch.stack(amounts, -1)
     state = state._replace(field_variance=(state.field_variance * (1 + amount).square()).float())
-    return _shifted(problem, state, state.weights, amount)
+    return _shifted(problem, state, direction, amount)
 
 
 def shift_level(
@@ -76,9 +92,8 @@ def shift_level(
     """
     direction = problem.graph.site_real[..., None, None].float().expand_as(state.weights)
     score, gram = _quadratic(problem, state, like, direction)
-    precision = at_ranges(plan.level_precision, state.range_index)
-    pull = (at_ranges(plan.row_sum, state.range_index) * state.innovation).double().sum(1)
-    own_mean, own_variance = -pull / precision, state.field_variance / precision
+    average, precision = _averages(plan, state)
+    own_mean, own_variance = -average, state.field_variance / precision
     gap = problem.level_mean - state.level
     variance = own_variance + problem.prior.weight_variance
     guard = layout.GRAM_GUARD * gram.diagonal(dim1=-2, dim2=-1)

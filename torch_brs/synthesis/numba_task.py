@@ -134,6 +134,7 @@ class Task:
         noise = records.Noise._make([*parts, normal, aligned(layout.PG_TERMS * extra), targets])
         member = np.arange(flat) // p.padded * p.padded + np.arange(p.padded)[:, None]
         return noise, records.Work(
+            relaxation=aligned(2),
             working=aligned(slots),
             variance=aligned(slots),
             direction=aligned(wide),
@@ -142,7 +143,8 @@ class Task:
             member=member.astype(np.uint32).ravel(),
             run=aligned(3 * flat),
             vectors=aligned((p.padded + 1) * flat),
-            sums=np.zeros((p.padded + 2, lanes)),
+            sums=np.zeros((p.padded + 1, lanes)),
+            average=aligned(lanes),
             amount=aligned(lanes),
             matrix=np.zeros((p.padded + 2, p.padded)),
         )

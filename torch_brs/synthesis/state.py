@@ -43,6 +43,7 @@ class Problem:
     level_mean: Tensor  #: (field,)
     bernoulli: bool
     prior: Prior
+    stride: float  #: see ``steps.draw_weights``
     targets: Targets
     rows: int  #: how many rows the caller has, fitted or not
     streams: Sequence[Stream]
@@ -50,7 +51,8 @@ class Problem:
     def constants(self) -> list[float]:
         """The prior as the fused kernels take it, see ``brs_kernels.layout``."""
         noise_scale = inverse_gamma(self.prior.noise_variance)[1]
-        return [*inverse_gamma(self.prior.field_variance), noise_scale, self.prior.weight_variance]
+        field = inverse_gamma(self.prior.field_variance)
+        return [*field, noise_scale, self.prior.weight_variance, self.stride]
 
     def gamma_shapes(self) -> tuple[Tensor, Tensor]:
         """The shapes of τ²'s and σ²'s full conditionals, each (replicate,) in float64."""

@@ -59,14 +59,17 @@ def draw_weights(problem: Problem, plan: Plan, state: State, like: Likelihood, n
     """Update every site's weights, a colour at a time.
 
     With s = L·w and l the site's column of L, the prior given the other sites has
-    variance τ²/|l|² and mean w − l·s/|l|².
+    variance τ²/|l|² and mean w − l·s/|l|². With a stride above 1 the site overshoots its draw,
+    whose noise is shrunk so that the full conditional is still preserved (Adler's
+    over-relaxation). Smooth parts of a field then travel instead of diffusing.
     """
     factor = at_ranges(problem.graph.factor, state.range_index).flatten(0, 2)
     weights, innovation = (t.flatten(0, 1).clone() for t in (state.weights, state.innovation))
     offset = (state.latent * state.level.unsqueeze(1)).sum(-1)
-    u = like.working - offset - noise.weights_error * like.variance.sqrt()
+    shrink = (2 / problem.stride - 1) ** 0.5
+    u = like.working - offset - shrink * noise.weights_error * like.variance.sqrt()
     u, variance, latent, epsilon = (
-        t.flatten(0, 1) for t in (u, like.variance, state.latent, noise.weights)
+        t.flatten(0, 1) for t in (u, like.variance, state.latent, shrink * noise.weights)
     )
     for colour in plan.colours:
         column, old = factor[colour.entry], weights[colour.site]
@@ -79,6 +82,7 @@ def draw_weights(problem: Problem, plan: Plan, state: State, like: Likelihood, n
             new = _observe_shared(colour, draw, prior_variance, *seen)
         else:
             new = observe(draw, prior_variance, *seen)
+        new = old + problem.stride * (new - old)
         weights.index_copy_(0, colour.site, new)
         innovation.index_add_(0, colour.row, column * (new - old)[colour.entry_site])
     shape = state.weights.shape

@@ -40,6 +40,8 @@ def advance(
     """
     fields = len(tags.fields)
     chains = len(tags.lanes) // fields
+    stride = data.prior[layout.STRIDE]
+    work.relaxation[0], work.relaxation[1] = stride, (2 / stride - 1) ** 0.5
     for t in range(len(moves)):
         if generator.size:
             fill_normal(generator, noise.normal)

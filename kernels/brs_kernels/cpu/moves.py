@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from numpy import ndarray
 
@@ -86,20 +87,22 @@ def _gram(direction: ndarray, data: Data, state: State, work: Work, tags: Tags) 
 
 @step
 def _metropolis(
-    move: int, base: int, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
-) -> None:
+    move: int, base: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work,
+    tags: Tags,
+) -> None:  # fmt: skip
     """Choose how far to go along each field's direction in turn, for the chain at lane ``base``."""
     score = work.sums[len(tags.fields)]
     for field in range(data.fields):
         lane = base + field
         slope, curvature, amount = score[lane], work.sums[field, lane], 0.0
         if move == layout.RESCALE:
-            rate = data.prior[layout.FIELD_SCALE] / state.field_variance[lane]
+            held = graph.level_precision[state.range_index[lane]] * work.average[lane] ** 2
+            rate = (data.prior[layout.FIELD_SCALE] + held / 2) / state.field_variance[lane]
             for k in range(len(layout.RESCALE_STEPS)):
                 jump = layout.RESCALE_STEPS[k] * scalars[layout.MOVE_NORMAL + k, lane]
                 new = (1 + amount) * math.exp(jump) - 1
                 gain = (new - amount) * (slope - curvature * (new + amount) / 2)
-                gain -= 2 * data.prior[layout.FIELD_SHAPE] * jump
+                gain -= (2 * data.prior[layout.FIELD_SHAPE] + 1) * jump
                 gain -= rate * (1 / (1 + new) ** 2 - 1 / (1 + amount) ** 2)
                 if math.log(scalars[layout.MOVE_UNIFORM + k, lane]) < gain:
                     amount = new
@@ -122,7 +125,7 @@ def _level(
     for j in range(count):
         lane = base + j
         precision = graph.level_precision[state.range_index[lane]]
-        own_mean[j] = -work.sums[padded + 1, lane] / precision
+        own_mean[j] = -work.average[lane]
         variance = state.field_variance[lane] / precision + level_variance
         value = work.sums[padded, lane]
         value += (own_mean[j] + data.level_mean[lane] - state.level[lane]) / variance
@@ -152,11 +155,10 @@ def _level(
 
 
 @step
-def _level_direction(graph: Columns, state: State, work: Work, tags: Tags) -> None:
-    """Set d = 1, and put 1ᵀLᵀL·w in the last row of the sums."""
-    lanes, pull = len(tags.lanes), work.sums[len(tags.fields) + 1]
+def _find_averages(graph: Columns, state: State, work: Work, tags: Tags) -> None:
+    """Put each field's average, 1ᵀLᵀL·w / 1ᵀLᵀL·1, in ``work.average``."""
+    lanes, pull = len(tags.lanes), work.sums[0]
     index = load(state.range_index, 0, tags.lanes)
-    fill(work.direction, 1.0)
     fill(pull, 0.0)
     for begin in range(0, graph.order.size, CHUNK):
         total = simd.splat(0.0, tags.lanes)
@@ -166,16 +168,34 @@ def _level_direction(graph: Columns, state: State, work: Work, tags: Tags) -> No
         store(work.amount, 0, total)
         for lane in range(lanes):
             pull[lane] += work.amount[lane]
+    for lane in range(lanes):
+        work.average[lane] = pull[lane] / graph.level_precision[state.range_index[lane]]
+
+
+@inline
+def _coefficients(move: int, work: Work, tags: Tags) -> Any:
+    """The rescaling and the level move both go along d = slope·w + offset."""
+    if move == layout.RESCALE:
+        return 1.0, 0.0 - load(work.average, 0, tags.lanes)
+    return 0.0, simd.splat(1.0, tags.lanes)
+
+
+@step
+def _affine_direction(move: int, state: State, work: Work, tags: Tags) -> None:
+    slope, offset = _coefficients(move, work, tags)
+    for at in range(0, state.weights.size, len(tags.flat)):
+        value = slope * load(state.weights, at, tags.flat) + simd.tile(offset, tags.flat)
+        store(work.direction, at, value)
 
 
 @step
 def _shift_innovations(move: int, graph: Columns, state: State, work: Work, tags: Tags) -> None:
     amount, index = load(work.amount, 0, tags.lanes), load(state.range_index, 0, tags.lanes)
+    slope, offset = _coefficients(move, work, tags)
     for site in range(graph.order.size):
-        at = site * len(tags.pair)
-        value = load(state.innovation, at, tags.lanes)
-        change = value if move == layout.RESCALE else lookup(graph.row_sum, site, graph.ranges, index)
-        store(state.innovation, at, value + amount * change)
+        value = load(state.innovation, site * len(tags.pair), tags.lanes)
+        change = slope * value + offset * lookup(graph.row_sum, site, graph.ranges, index)
+        store(state.innovation, site * len(tags.pair), value + amount * change)
 
 
 @step
@@ -183,20 +203,20 @@ def apply_move(
     move: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
 ) -> None:
     """Make one move and bring the innovations and η in step."""
-    flat, fields = tags.flat, tags.fields
-    direction = state.weights if move == layout.RESCALE else work.direction
-    if move == layout.LEVEL:
-        _level_direction(graph, state, work, tags)
-    elif move == layout.RERANGE:
+    flat, fields, direction = tags.flat, tags.fields, work.direction
+    if move == layout.RERANGE:
         propose_ranges(scalars[layout.MOVE_UNIFORM], graph.ranges, state, work)
         _rerange_direction(graph, state, work, tags)
+    else:
+        _find_averages(graph, state, work, tags)
+        _affine_direction(move, state, work, tags)
     _gram(direction, data, state, work, tags)
     fill(work.amount, 0.0)
     for base in range(0, len(tags.lanes), len(fields)):
         if move == layout.LEVEL:
             _level(base, graph, data, state, scalars, work, tags)
         else:
-            _metropolis(move, base, data, state, scalars, work, tags)
+            _metropolis(move, base, graph, data, state, scalars, work, tags)
     if move != layout.RERANGE:
         _shift_innovations(move, graph, state, work, tags)
     amount = simd.tile(load(work.amount, 0, tags.lanes), flat)

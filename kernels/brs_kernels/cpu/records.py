@@ -99,6 +99,7 @@ class Noise(NamedTuple):
 class Work(NamedTuple):
     """Scratch space. Nothing in it outlives an iteration."""
 
+    relaxation: ndarray  #: (2,) the stride, and the factor on the noise that goes with it
     working: ndarray  #: (slot,) the working response u
     variance: ndarray  #: (slot,) 1/ω
     direction: ndarray  #: (unit, lane)
@@ -107,6 +108,7 @@ class Work(NamedTuple):
     member: ndarray  #: (field, flat) uint32: the lane of that field in each lane's group
     run: ndarray  #: (3, flat) values on their way between single sites and a whole run
     vectors: ndarray  #: (field + 1, flat)
-    sums: ndarray  #: (field + 2, lane), float64, not flattened
+    sums: ndarray  #: (field + 1, lane), float64, not flattened
+    average: ndarray  #: (lane,)
     amount: ndarray  #: (lane,)
     matrix: ndarray  #: (field + 2, field), float64, not flattened

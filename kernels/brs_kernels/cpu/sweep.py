@@ -26,7 +26,8 @@ def _surprise(
     slot = unit * (len(tags.lanes) // len(tags.fields))
     loading = load(state.latent, unit * len(tags.lanes), width)
     variance = load_spread(work.variance, slot, width, tags.fields)
-    error = load_spread(noise.weights_error, slot, width, tags.fields) * simd.sqrt(variance)
+    error = load_spread(noise.weights_error, slot, width, tags.fields) * work.relaxation[1]
+    error *= simd.sqrt(variance)
     working = load_spread(work.working, slot, width, tags.fields)
     return loading, variance, working - error - group_sum(loading * value, tags.fields)
 
@@ -62,8 +63,6 @@ def _absorb_twins(
         for k in range(fields):
             column = load(root, k * lanes, tags.lanes)
             store(root, k * lanes, column - shrink * group_sum(column * loading, tags.fields))
-    for twin in range(first, last):
-        store(state.weights, twin * lanes, value)
     return value
 
 
@@ -102,7 +101,7 @@ def _draw_run(
     inverse = 1.0 / simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width)
     prior = simd.tile(load(state.field_variance, 0, tags.lanes), width) * inverse
     old = load(state.weights, at, width)
-    value = old - pull * inverse + simd.sqrt(prior) * load(noise.weights, at, width)
+    value = old - pull * inverse + simd.sqrt(prior) * work.relaxation[1] * load(noise.weights, at, width)
     if count == 1 and element(graph.twin_start, site) < element(graph.twin_start, site + 1):
         own, spread = simd.tile(value, tags.lanes), simd.tile(prior, tags.lanes)
         value = simd.tile(_absorb_twins(site, own, spread, graph, state, noise, work, tags), width)
@@ -111,8 +110,12 @@ def _draw_run(
         loading, variance, surprise = _surprise(site, level + value, state, noise, work, tags, width)
         gain = prior * loading
         value += gain * surprise / (variance + group_sum(gain * loading, tags.fields))
+    value = old + (value - old) * work.relaxation[0]
     store(state.weights, at, value)
     store(work.run, 0, value - old)
+    if count == 1:
+        for twin in range(element(graph.twin_start, site), element(graph.twin_start, site + 1)):
+            store(state.weights, twin * lanes, value)
     for k in range(count):
         new = load(state.weights, at + k * lanes, tags.lanes)
         store(work.run, len(width) + 2 * k * lanes, simd.join(load(work.run, k * lanes, tags.lanes), new))
