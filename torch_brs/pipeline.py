@@ -23,9 +23,10 @@ ARMS = ("control", "treated")
 
 @dataclass(frozen=True)
 class Learned:
-    """One role's learners, and the space in which their weights vary."""
+    """The fitted learners, and the space in which their weights vary."""
 
-    panel: Panel
+    outcome: Panel
+    propensity: Panel
     metric: Scaled | Embedding
 
 
@@ -37,16 +38,15 @@ def memory_needed(recipe: Recipe, rows: int, features: int) -> float:
     return max(sampling, 8 * rows * (min(40 * features, 2000) + 16 * features + 50 * recipe.folds))
 
 
-def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> tuple[Learned, Learned]:
-    """The outcome's learners and the propensity's, on the same folds."""
+def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
+    """The outcome's learners and the propensity's, on the same folds.
+
+    Both use the outcome's metric: a covariate that the outcome ignores is no confounder.
+    """
     held = held_out(batch, recipe.folds)
     propensity = fit_panel(recipe.propensity_learners, batch, "propensity", held, notes)
     outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes)
-    metric = "standardized" if recipe.known_propensity else recipe.metric
-    return (
-        Learned(outcome, make_metric(recipe.metric, batch, "outcome", outcome)),
-        Learned(propensity, make_metric(metric, batch, "propensity", propensity)),
-    )
+    return Learned(outcome, propensity, make_metric(recipe.metric, batch, "outcome", outcome))
 
 
 def synthesis_inputs(mean: Tensor, var: Tensor, family: str, recipe: Recipe) -> tuple[Tensor, Tensor]:
@@ -57,20 +57,19 @@ def synthesis_inputs(mean: Tensor, var: Tensor, family: str, recipe: Recipe) -> 
     return probability, var * (probability * (1 - probability)).square()
 
 
-def build_models(
-    batch: Batch, recipe: Recipe, outcome: Learned, propensity: Learned
-) -> dict[str, Model]:
-    def model(name: str, learned: Learned, arm: int, y: Tensor, mask: Tensor) -> Model:
-        panel, streams = learned.panel, [stream.child(name) for stream in batch.streams]
+def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Model]:
+    points = learned.metric(batch.x)
+
+    def model(name: str, panel: Panel, arm: int, y: Tensor, mask: Tensor) -> Model:
+        streams = [stream.child(name) for stream in batch.streams]
         mean, var = synthesis_inputs(panel.mean[:, arm], panel.var[:, arm], panel.family, recipe)
-        points = learned.metric(batch.x)
         return build_model(points, y, mean, var, mask, panel.family, recipe.settings, streams)
 
     models = {}
     if not recipe.known_propensity:  # first, because it takes longest
-        models["propensity"] = model("propensity", propensity, 0, batch.z, batch.z >= 0)
+        models["propensity"] = model("propensity", learned.propensity, 0, batch.z, batch.z >= 0)
     for arm, name in enumerate(ARMS):
-        models[name] = model(name, outcome, arm, batch.y, batch.z == arm)
+        models[name] = model(name, learned.outcome, arm, batch.y, batch.z == arm)
     return models
 
 
@@ -85,14 +84,13 @@ def _mean_response(model: Model, eta: Tensor) -> Tensor:
 def draw_effects(
     batch: Batch,
     recipe: Recipe,
-    outcome: Learned,
-    propensity: Learned,
+    learned: Learned,
     estimands: Sequence[str],
     snapshots: int = 0,
     progress: bool = False,
 ) -> tuple[EffectDraws, dict[str, Recorder]]:
     """Run the syntheses in step, and reduce each block of their draws as it arrives."""
-    models, settings = build_models(batch, recipe, outcome, propensity), recipe.settings
+    models, settings = build_models(batch, recipe, learned), recipe.settings
     recorders = {name: Recorder(model, settings) for name, model in models.items()}
     effects = EffectDraws(batch, settings.chains, estimands, recipe.clip)
     for blocks, weights in sample(list(models.values()), settings, snapshots, progress):
@@ -101,7 +99,7 @@ def draw_effects(
             recorders[name].add(blocks[k], weights[k] if weights else None)
             means[name] = _mean_response(model, blocks[k].eta)
         if recipe.known_propensity:
-            known = torch.sigmoid(propensity.panel.mean[:, :1, None, :, 0]).float()
+            known = torch.sigmoid(learned.propensity.mean[:, :1, None, :, 0]).float()
             means["propensity"] = known.expand_as(means["control"]).clone()
         effects.add(Nuisance(**means), weights is not None)
     return effects, recorders

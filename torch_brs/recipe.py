@@ -53,7 +53,8 @@ def _preset(name: str, rows: int, features: int) -> dict[str, Any]:
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(rows) * math.log(rows))),
         "prior": Prior(),
-        "draws": 500,
+        "warmup": 200,
+        "draws": 300,
     }
 
 

@@ -6,12 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_brs.data.batch import Batch, Features
-from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.crossfit import Panel, make_task
+from torch_brs.learners.gp import GaussianProcess, ProcessFit
 from torch_brs.learners.supplied import on_kept_rows
 from torch_brs.tensors import to_numpy
+
+#: The learned metric keeps at most so many features, each at least so relevant beside the first.
+MOST_DIMENSIONS = 8
+LEAST_RELEVANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,22 @@ class Embedding:
         return (self._raw(x) - self.centre) / self.scale
 
 
+def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
+    """A Gaussian process's inverse length scales: the panel's own, or one fitted for this."""
+    fits = [fit.predictor for fit in panel.fitted.values() if isinstance(fit.predictor, ProcessFit)]
+    if fits:
+        return fits[0].relevance
+    everyone = torch.ones_like(batch.z, dtype=torch.bool).unsqueeze(1)
+    task = make_task(batch, role, everyone, True, "metric")
+    return ProcessFit(GaussianProcess().covariances(task), []).relevance
+
+
 def make_metric(metric: Any, batch: Batch, role: str, panel: Panel) -> Scaled | Embedding:
     if not isinstance(metric, str):
         return Embedding(metric, batch.x)
-    return Scaled()
+    if metric == "standardized":
+        return Scaled()
+    relevance = _relevance(batch, role, panel) * (batch.x.values.std(1) > 0)
+    relevance = relevance / relevance.amax(1, keepdim=True).clamp_min(1e-300)
+    cut = relevance.topk(min(MOST_DIMENSIONS, relevance.shape[1])).values[:, -1:]
+    return Scaled(relevance * (relevance >= cut.clamp_min(LEAST_RELEVANCE)))

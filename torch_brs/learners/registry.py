@@ -5,18 +5,46 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from torch_brs.checks import whole_number
+from torch_brs.learners.estimators import Boosting, Sklearn
+from torch_brs.learners.gp import GaussianProcess
+from torch_brs.learners.linear import GAM, GLM
+from torch_brs.learners.module import TorchModule
 from torch_brs.learners.protocol import Learner
+from torch_brs.learners.pygam import PyGAM
 
 MAX_LEARNERS = 31
+#: Beyond this many features an additive model is slow and overfits, and a lasso takes its place.
+MOST_SPLINES = 20
 
 
 def default_learners(role: str, features: int) -> list[Learner]:
-    return []
+    """Three unlike learners: with the intercept they fill the CPU kernel's four lanes."""
+    wide = features > MOST_SPLINES
+    if role == "propensity":
+        return [GLM("lasso" if wide else "ridge"), GLM("ridge", 100.0) if wide else GAM("ridge"), Boosting(0)]
+    return [GaussianProcess(), Boosting(0), GLM("lasso") if wide else GAM("ridge")]
 
 
 def as_learner(candidate: Any) -> Learner:
-    return candidate
+    if isinstance(candidate, Learner):
+        return candidate
+    if isinstance(candidate, nn.Module):
+        return TorchModule(candidate)
+    if isinstance(candidate, type):
+        raise ValueError(f"{candidate.__name__} is a class. Pass {candidate.__name__}() instead.")
+    if type(candidate).__module__.startswith("pygam") and hasattr(candidate, "fit"):
+        options = {name: getattr(candidate, name) for name in ("max_iter", "tol", "fit_intercept")}
+        shared = {k: v for k, v in vars(candidate).items() if k in ("lam", "n_splines", "constraints")}
+        return PyGAM(candidate.terms, options | shared)
+    if hasattr(candidate, "fit") and hasattr(candidate, "predict"):
+        return Sklearn(candidate)
+    raise ValueError(
+        f"{candidate!r} is not a learner. Pass one from torch_brs.learners, a scikit-learn "
+        "estimator or a torch module."
+    )
 
 
 def named(option: str, learners: Any) -> dict[str, Learner]:

@@ -83,18 +83,18 @@ class _Group:
         self.notes: list[str] = []
 
     @cached_property
-    def learned(self) -> tuple[pipeline.Learned, pipeline.Learned]:
+    def learned(self) -> pipeline.Learned:
         return pipeline.learn(self.batch, self.recipe, self.notes)
 
     @cached_property
     def comparators(self) -> dict[str, Comparison]:
-        panels = (learned.panel for learned in self.learned)
+        panels = self.learned.outcome, self.learned.propensity
         found = compare(self.batch, *panels, clip=BASELINE_CLIP, draws=BASELINE_DRAWS)
         return {name.lower(): each for name, each in found.items()}
 
     def run(self, method: Any) -> list[Row]:
         if isinstance(method, dict) or method == "brs-paper":
-            effects = pipeline.draw_effects(self.batch, self.recipe, *self.learned, ["ate"])[0]
+            effects = pipeline.draw_effects(self.batch, self.recipe, self.learned, ["ate"])[0]
             draws = effects.draws("ate").flatten(1)
             rows = _rows(draws.mean(1), draws, effects.clipped())
         elif method in self.comparators:

@@ -21,7 +21,7 @@ FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")
 MAX_LEARNERS = 31
 #: The sweep's stride when the mixing moves are on.
-OVER_RELAXED = 1.9
+OVER_RELAXED = 1.8
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,71 @@
+"""A Bayesian neural network in Pyro."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_brs.learners.mlp import Ensemble, forward
+from torch_brs.learners.module import seeded
+from torch_brs.learners.protocol import Learner, Task
+
+
+class BayesianMLP(Learner):
+    """A network with normal priors on its weights, fitted by mean-field variational inference.
+
+    All folds are fitted at once. The mean and variance come from ``samples`` posterior draws;
+    like any mean-field fit, it tends to understate the variance.
+    """
+
+    def __init__(
+        self,
+        hidden: tuple[int, ...] = (16,),
+        steps: int = 600,
+        learning_rate: float = 0.03,
+        batch_size: int = 256,
+        samples: int = 32,
+        pooled: bool = True,
+    ) -> None:
+        self.hidden, self.steps, self.learning_rate = hidden, steps, learning_rate
+        self.batch_size, self.samples, self.pooled = batch_size, samples, pooled
+
+    def _posterior_draws(self, x: Tensor, y: Tensor, train: Tensor, family: str) -> list[Tensor]:
+        import pyro
+        from pyro.distributions import Bernoulli, Normal
+        from pyro.infer import TraceMeanField_ELBO
+
+        sizes = [x.shape[-1], *self.hidden, 1]
+        shapes = [(len(train), a + 1, b) for a, b in zip(sizes, sizes[1:])]
+        means = [(torch.randn(s, device=x.device) / s[1] ** 0.5).requires_grad_() for s in shapes]
+        log_sds = [x.new_full(shape, -4.0, requires_grad=True) for shape in shapes]
+        log_noise = x.new_full((len(train), 1), -0.5, requires_grad=True)
+
+        def model(rows: Tensor) -> None:
+            priors = [Normal(x.new_zeros(s), 2 / math.sqrt(s[1])).to_event(3) for s in shapes]
+            eta = forward([pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], False)
+            noise = Normal(eta, log_noise.exp()) if family == "gaussian" else Bernoulli(logits=eta)
+            with pyro.poutine.scale(scale=len(y) / len(rows)):
+                pyro.sample("y", noise.mask(train[:, rows]).to_event(2), obs=y[rows].expand_as(eta))
+
+        def guide(rows: Tensor) -> None:
+            for k, (mean, log_sd) in enumerate(zip(means, log_sds)):
+                pyro.sample(f"layer{k}", Normal(mean, log_sd.exp()).to_event(3))
+
+        optimizer, elbo = torch.optim.Adam([*means, *log_sds, log_noise]), TraceMeanField_ELBO()
+        for step in range(self.steps):
+            rows = torch.randint(len(y), (self.batch_size,), device=x.device)
+            optimizer.zero_grad()
+            elbo.differentiable_loss(model, guide, rows).backward()
+            optimizer.param_groups[0]["lr"] = self.learning_rate * min(1, 2 - 2 * step / self.steps)
+            optimizer.step()
+        posteriors = (Normal(mean, log_sd.exp()) for mean, log_sd in zip(means, log_sds))
+        return [each.sample((self.samples,)).transpose(0, 1) for each in posteriors]
+
+    def fit(self, task: Task) -> Ensemble:
+        draws = []
+        for x, y, train, stream in zip(task.x.values, task.y, task.train, task.streams):
+            with seeded(stream.integer(), x.device):
+                draws.append(self._posterior_draws(x.float(), y.float(), train, task.family))
+        return Ensemble([torch.stack(layer) for layer in zip(*draws)])

@@ -1,0 +1,154 @@
+"""Ensembles of small networks, trained with members, folds and replicates as batch dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import elu
+
+from torch_brs.checks import whole_number
+from torch_brs.data.batch import Features
+from torch_brs.learners.protocol import Learner, NotConverged, Task
+from torch_brs.learners.regression import loss
+from torch_brs.tensors import take
+
+CHECK_EVERY = 20
+VALIDATION_SHARE = 0.15
+MOST_VALIDATION_ROWS = 2000
+
+
+def forward(layers: Sequence[Tensor], x: Tensor, headed: bool) -> Tensor:
+    """η (…, row) from ``x`` (…, row, feature). A layer is (…, inputs + 1, outputs), bias last.
+
+    With ``headed``, the last feature is the treatment: it is no input, but picks one of two heads,
+    each of which owns half of the last hidden layer.
+    """
+    hidden = x[..., :-1] if headed else x
+    for layer in layers[:-1]:
+        hidden = elu(hidden @ layer[..., :-1, :] + layer[..., -1:, :])
+    if headed:
+        second = torch.arange(hidden.shape[-1], device=x.device) >= hidden.shape[-1] // 2
+        hidden = torch.cat([hidden * (second == x[..., -1:].bool()), x[..., -1:]], -1)
+    return (hidden @ layers[-1][..., :-1, :] + layers[-1][..., -1:, :]).squeeze(-1)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    layers: list[Tensor]  #: each (replicate, fit, member, inputs + 1, outputs)
+    headed: bool = False
+
+    def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        step = max(1, 2**16 // self.layers[0][..., 0, 0].numel())
+        blocks = x.values.float()[:, None, None].split(step, 3)
+        parts = [torch.var_mean(forward(self.layers, rows, self.headed), 2) for rows in blocks]
+        variance, mean = (torch.cat(each, -1) for each in zip(*parts))
+        return mean, variance
+
+
+def split_rows(train: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """A fit's rows in random order, and how many at the front are kept for validation."""
+    rows = rng.permutation(np.flatnonzero(train))
+    return rows, int(np.clip(VALIDATION_SHARE * len(rows), 1, MOST_VALIDATION_ROWS))
+
+
+class _Rows:
+    """Each member's own validation rows, and minibatches from its other rows."""
+
+    def __init__(self, task: Task, members: int, rngs: list[np.random.Generator]) -> None:
+        train = task.train.cpu().numpy()
+        order = np.zeros((*train.shape[:2], members, int(train.sum(-1).max())), np.int64)
+        held = np.zeros((*order.shape[:3], 1), np.int64)
+        for r, f, k in np.ndindex(*order.shape[:3]):
+            rows, held[r, f, k] = split_rows(train[r, f], rngs[r])
+            order[r, f, k, : len(rows)] = rows
+        self.order, self.held = (torch.as_tensor(a, device=task.y.device) for a in (order, held))
+        self.free, self.rngs = task.train.sum(-1)[..., None, None] - self.held, rngs
+        self.validation = self.order[..., : int(held.max())]
+        self.counts = torch.arange(int(held.max()), device=task.y.device) < self.held
+
+    def minibatches(self, steps: int, size: int) -> tuple[Tensor, ...]:
+        shape = (*self.order.shape[1:3], steps * size)
+        uniform = np.stack([rng.random(shape) for rng in self.rngs])
+        place = self.held + (torch.as_tensor(uniform, device=self.order.device) * self.free).long()
+        return self.order.gather(-1, place.clamp_max(self.order.shape[-1] - 1)).split(size, -1)
+
+
+class MLP(Learner):
+    """An ensemble of multilayer perceptrons. Its variance is the spread of its members.
+
+    Each member holds out 15% of its rows, and keeps the weights from its best check on them. It
+    stops after ``patience`` checks, 20 steps apart, without improving, or after ``max_steps``.
+    """
+
+    def __init__(
+        self,
+        hidden: tuple[int, ...] = (32, 32),
+        members: int = 4,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.05,
+        batch_size: int = 64,
+        max_steps: int = 2000,
+        patience: int = 6,
+        pooled: bool = True,
+    ) -> None:
+        self.hidden, self.members, self.learning_rate = hidden, members, learning_rate
+        self.weight_decay, self.batch_size, self.max_steps = weight_decay, batch_size, max_steps
+        self.patience, self.pooled = patience, pooled
+
+    def _headed(self, task: Task) -> bool:
+        return False
+
+    def _initial(self, task: Task, rngs: list[np.random.Generator]) -> list[Tensor]:
+        headed = self._headed(task)
+        hidden = [*self.hidden[:-1], self.hidden[-1] * (1 + headed)]
+        inputs = [task.x.values.shape[-1] - headed, *hidden[:-1], hidden[-1] + headed]
+        layers = []
+        for size, out in zip(inputs, [*hidden, 1]):
+            shape = (task.train.shape[1], self.members, size + 1, out)
+            draws = np.stack([rng.uniform(-1, 1, shape) for rng in rngs]) / np.sqrt(size + 1)
+            layers.append(task.y.new_tensor(draws).float().requires_grad_())
+        return layers
+
+    def fit(self, task: Task) -> Ensemble:
+        whole_number("members", self.members, 2)
+        rngs, headed = [stream.generator() for stream in task.streams], self._headed(task)
+        layers, rows = self._initial(task, rngs), _Rows(task, self.members, rngs)
+        x, y = task.x.values.float(), task.y.float()
+
+        def losses(index: Tensor) -> Tensor:
+            return loss(forward(layers, take(x, index), headed), take(y, index), task.family)
+
+        optimizer = torch.optim.AdamW(layers, self.learning_rate, weight_decay=self.weight_decay)
+        best = [layer.detach().clone() for layer in layers]
+        least = torch.full(rows.order.shape[:3], torch.inf, device=y.device)
+        waited = torch.zeros_like(least)
+        for _ in range(0, self.max_steps, CHECK_EVERY):
+            with torch.enable_grad():
+                for index in rows.minibatches(CHECK_EVERY, self.batch_size):
+                    optimizer.zero_grad()
+                    losses(index).mean(-1).sum().backward()
+                    optimizer.step()
+            with torch.no_grad():
+                error = (losses(rows.validation) * rows.counts).sum(-1)
+                better = (error < least) & (waited < self.patience)
+                least, waited = torch.where(better, error, least), (waited + 1) * ~better
+                best = [torch.where(better[..., None, None], *pair) for pair in zip(layers, best)]
+            if (waited >= self.patience).all():
+                break
+        if not least.isfinite().all():
+            raise NotConverged("training diverged; lower the learning rate")
+        return Ensemble(best, headed)
+
+
+class TwoHeadedMLP(MLP):
+    """An ``MLP`` whose arms share all hidden layers but the last, and have a head each.
+
+    As a propensity learner it is a plain ``MLP``.
+    """
+
+    def _headed(self, task: Task) -> bool:
+        return task.x.treatment is not None

@@ -1,0 +1,127 @@
+"""A user's own ``nn.Module`` as a learner."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_brs.checks import whole_number
+from torch_brs.data.batch import Features
+from torch_brs.learners.mlp import CHECK_EVERY, split_rows
+from torch_brs.learners.protocol import Learner, NotConverged, Task
+from torch_brs.learners.regression import loss
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generator for code that knows no other, and put it back afterwards."""
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus), torch.enable_grad():
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def _evaluate(module: nn.Module, rows: Tensor) -> Tensor:
+    out = module(rows.float())
+    if out.numel() != len(rows):
+        raise ValueError(f"the module must return one number a row, not shape {tuple(out.shape)}")
+    return out.reshape(-1)
+
+
+@dataclass(frozen=True)
+class ModuleFit:
+    members: list[list[list[nn.Module]]]  #: by replicate and fit
+
+    @torch.no_grad()
+    def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        mean, var = x.values.new_zeros(2, *wanted.shape)
+        for r, f in np.ndindex(*wanted.shape[:2]):
+            for rows in wanted[r, f].nonzero().squeeze(1).split(8192) if wanted[r, f].any() else ():
+                each = torch.stack([_evaluate(m, x.values[r, rows]) for m in self.members[r][f]])
+                var[r, f, rows], mean[r, f, rows] = torch.var_mean(each.double(), 0)
+        return mean, var
+
+
+class TorchModule(Learner):
+    """Train copies of your network, with early stopping as for ``MLP``.
+
+    ``module`` is a function from the number of features to a new ``nn.Module``, or a module, whose
+    present weights are then each copy's start and are left unchanged. It maps float32
+    standardised features (row, feature) to one number a row: the standardised outcome, or a logit.
+    With ``pooled``, an outcome network gets the treatment as one more feature.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module | Callable[[int], nn.Module],
+        members: int = 2,
+        learning_rate: float = 0.01,
+        weight_decay: float = 0.05,
+        batch_size: int = 64,
+        max_steps: int = 2000,
+        patience: int = 4,
+        pooled: bool = False,
+    ) -> None:
+        self.module, self.members, self.learning_rate = module, members, learning_rate
+        self.weight_decay, self.batch_size, self.max_steps = weight_decay, batch_size, max_steps
+        self.patience, self.pooled = patience, pooled
+
+    @property
+    def name(self) -> str:
+        if isinstance(self.module, nn.Module):
+            return type(self.module).__name__
+        return self.module.__name__ if isinstance(self.module, type) else super().name
+
+    def _train(
+        self, x: Tensor, y: Tensor, train: Tensor, family: str, rng: np.random.Generator
+    ) -> nn.Module:
+        source = self.module
+        module = copy.deepcopy(source) if isinstance(source, nn.Module) else source(x.shape[-1])
+        module = module.to(x.device, torch.float32)
+        order, held = split_rows(train.cpu().numpy(), rng)
+        validation, free = torch.as_tensor(order, device=x.device).tensor_split([held])
+
+        def error(rows: Tensor) -> Tensor:
+            return loss(_evaluate(module, x[rows]), y[rows].float(), family).mean()
+
+        with torch.no_grad():
+            module.eval()
+            error(validation)  # gives lazy layers their shapes
+        optimizer = torch.optim.AdamW(
+            module.parameters(), self.learning_rate, weight_decay=self.weight_decay
+        )
+        best, least, waited = None, math.inf, 0
+        for _ in range(0, self.max_steps, CHECK_EVERY):
+            module.train()
+            for index in rng.integers(len(free), size=(CHECK_EVERY, self.batch_size)):
+                optimizer.zero_grad()
+                error(free[index]).backward()
+                optimizer.step()
+            module.eval()
+            with torch.no_grad():
+                current, waited = float(error(validation)), waited + 1
+            if current < least:
+                best, least, waited = copy.deepcopy(module), current, 0
+            if waited >= self.patience:
+                break
+        if best is None:
+            raise NotConverged("training diverged; lower the learning rate")
+        return best
+
+    def fit(self, task: Task) -> ModuleFit:
+        members, fits = range(whole_number("members", self.members, 2)), []
+        for x, y, trains, stream in zip(task.x.values, task.y, task.train, task.streams):
+            with seeded(stream.integer(), x.device):
+                rng = stream.generator()
+                fits.append([[self._train(x, y, t, task.family, rng) for _ in members] for t in trains])
+        return ModuleFit(fits)
