@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
@@ -50,6 +51,16 @@ def compare_on(
         torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
 
 
+def compare_from_seed(backend: Callable[[Problem, State], Sampler], problem: Problem) -> None:
+    """The same, for a back end that makes the torch one's noise itself."""
+    start, moves = initial_state(problem, 2), ALL_MOVES[1:3]
+    with ThreadPoolExecutor(1) as pool:
+        blocks = [kind(problem, start).start(moves, True, pool)() for kind in (backend, TorchSampler)]
+    torch.testing.assert_close(*blocks, rtol=1e-3, atol=1e-3)
+
+
 def compare(backend: Callable[[Problem, State], Sampler], device: torch.device) -> None:
     for family in FAMILIES:
-        compare_on(backend, small_problem(family, device))
+        problem = small_problem(family, device)
+        compare_on(backend, problem)
+        compare_from_seed(backend, problem)

@@ -1,0 +1,65 @@
+"""Addressing that all the kernels share."""
+
+import triton
+import triton.language as tl
+
+from brs_kernels import layout
+
+# A kernel may read a global only if it is a constexpr.
+RESCALE = tl.constexpr(layout.RESCALE)
+LEVEL = tl.constexpr(layout.LEVEL)
+RERANGE = tl.constexpr(layout.RERANGE)
+SCALAR_ROWS = tl.constexpr(layout.SCALAR_ROWS)
+MOVE_UNIFORM = tl.constexpr(layout.MOVE_UNIFORM)
+RANGE_SIDE = tl.constexpr(layout.RANGE_SIDE)
+
+
+@triton.jit
+def whose(chains, fields, FIELDS: tl.constexpr):
+    """This program's number, replicate and chain; its field numbers; which of those are real."""
+    program = tl.program_id(0).to(tl.int64)
+    field = tl.arange(0, FIELDS)
+    return program, program // chains, program % chains, field, field < fields
+
+
+@triton.jit
+def cells(replicate, rows, row, chains, chain, width, column):
+    """Offsets (row, column) into a tensor shaped (replicate, rows, chain, width)."""
+    return ((replicate * rows + row[:, None]) * chains + chain) * width + column[None, :]
+
+
+@triton.jit
+def scalar(scalars, program, row, fields, field):
+    """One row of this iteration's scalar noise."""
+    at = (program * SCALAR_ROWS + row) * fields + field
+    return tl.load(scalars + at, field < fields, 1.0)
+
+
+@triton.jit
+def neighbouring_range(index, side, ranges):
+    return tl.minimum(tl.maximum(index + tl.where(side < 0.5, 1, -1), 0), ranges - 1)
+
+
+@triton.jit
+def pick(vector, field, j):
+    return tl.sum(tl.where(field == j, vector, 0), 0)
+
+
+@triton.jit
+def row_product(
+    values, table, columns, row, mask, index, count, width, stride,
+    replicate, sites, chains, chain, fields, field, ranges,
+):  # fmt: skip
+    """Σ table[row, k, index]·values[columns[row, k]] over the first ``count`` entries of each row.
+
+    ``row`` counts through the whole batch. ``table`` has ``width`` entries a row, ``columns``
+    has ``stride``.
+    """
+    total, k = tl.zeros(mask.shape, tl.float32), 0
+    while k < count:
+        column = tl.load(columns + row[:, None] * stride + k + 0 * field[None, :], mask, 0)
+        weight = tl.load(table + (row[:, None] * width + k) * ranges + index[None, :], mask, 0.0)
+        at = ((replicate * sites + column) * chains + chain) * fields + field[None, :]
+        total += weight * tl.load(values + at, mask & (weight != 0), 0.0)
+        k += 1
+    return total

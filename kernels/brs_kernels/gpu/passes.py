@@ -1,0 +1,178 @@
+"""Kernels that treat every site, unit or target alike."""
+
+import triton
+import triton.language as tl
+
+from brs_kernels.gpu.common import (
+    RANGE_SIDE,
+    RERANGE,
+    RESCALE,
+    cells,
+    neighbouring_range,
+    row_product,
+    scalar,
+    whose,
+)
+
+
+@triton.jit
+def range_sums(
+    weights, range_index, scalars, factor, columns, row_sum, partial,
+    sites, width, chains, fields, ranges,
+    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Partial sums of s² and (L·1)·s: rows 0 and 1 at the current ranges, 2 and 3 as proposed."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    index = tl.load(range_index + program * fields + field, real, 0)
+    out = partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
+    for side in tl.static_range(2):
+        squares, pull = tl.zeros([FIELDS], tl.float64), tl.zeros([FIELDS], tl.float64)
+        begin = tl.program_id(1) * BLOCK
+        while begin < sites:
+            site = begin + tl.arange(0, BLOCK)
+            mask, row = (site < sites)[:, None] & real[None, :], replicate * sites + site
+            value = row_product(
+                weights, factor, columns, row, mask, index, width, width, width,
+                replicate, sites, chains, chain, fields, field, ranges,
+            )  # fmt: skip
+            squares += tl.sum(value * value, 0)
+            pull += tl.sum(value * tl.load(row_sum + row[:, None] * ranges + index[None, :], mask, 0.0), 0)
+            begin += tl.num_programs(1) * BLOCK
+        tl.store(out + 2 * side * FIELDS, squares)
+        tl.store(out + (2 * side + 1) * FIELDS, pull)
+        index = neighbouring_range(index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges)
+
+
+@triton.jit
+def _direction(MOVE: tl.constexpr, value, average, solution, mask):
+    """The move's direction where the weights are ``value``."""
+    if MOVE == RERANGE:
+        direction = tl.load(solution, mask, 0.0) - value
+    elif MOVE == RESCALE:
+        direction = value - average[None, :]
+    else:
+        direction = 0 * value + 1
+    return tl.where(mask, direction, 0.0)
+
+
+@triton.jit
+def draw_latent(
+    weights, latent, level, mean, sd, working, variance, normal, unit_site, solution, average,
+    partial, sites, units, chains, fields, normals,
+    MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Draw f, and take partial sums of the move's Gram matrix and, in the last row, its score."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
+    centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
+    gram, score = tl.zeros([FIELDS, FIELDS], tl.float64), tl.zeros([FIELDS], tl.float64)
+    begin = tl.program_id(1) * BLOCK
+    while begin < units:
+        unit = begin + tl.arange(0, BLOCK)
+        here, row = unit < units, replicate * units + unit
+        mask, slot = here[:, None] & real[None, :], row * chains + chain
+        cell = cells(replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field)
+        value, given = tl.load(weights + cell, mask, 0.0), row[:, None] * fields + field[None, :]
+        spread, loading = tl.load(sd + given, mask, 0.0), beta + value
+        epsilon = tl.load(normal + slot[:, None] * normals + fields + field[None, :], mask, 0.0)
+        draw, gain = tl.load(mean + given, mask, 0.0) + spread * epsilon, spread * spread * loading
+        u, noise = tl.load(working + slot, here, 0.0), tl.load(variance + slot, here, 1.0)
+        error = tl.load(normal + slot * normals + 2 * fields + 1, here, 0.0) * tl.sqrt(noise)
+        share = (u - error - tl.sum(loading * draw, 1)) / (noise + tl.sum(gain * loading, 1))
+        draw += gain * share[:, None]
+        tl.store(latent + slot[:, None] * fields + field[None, :], draw, mask)
+        column = draw * _direction(MOVE, value, centre, solution + cell, mask)
+        weighted = column / noise[:, None]
+        score += tl.sum(weighted * (u - tl.sum(loading * draw, 1))[:, None], 0)
+        gram += tl.sum(weighted[:, :, None] * column[:, None, :], 0)
+        begin += tl.num_programs(1) * BLOCK
+    out = partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS
+    tl.store(out + field[:, None] * FIELDS + field[None, :], gram)
+    tl.store(out + FIELDS * FIELDS + field, score)
+
+
+@triton.jit
+def apply_move(
+    weights, solution, average, amount, site_count, sites, chains, fields,
+    MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
+    size = tl.load(amount + program * fields + field, real, 0.0)[None, :]
+    begin, end = tl.program_id(1) * BLOCK, tl.load(site_count + replicate)
+    while begin < end:
+        site = begin + tl.arange(0, BLOCK)
+        mask = (site < end)[:, None] & real[None, :]
+        cell = cells(replicate, sites, site, chains, chain, fields, field)
+        value = tl.load(weights + cell, mask, 0.0)
+        value += size * _direction(MOVE, value, centre, solution + cell, mask)
+        tl.debug_barrier()
+        tl.store(weights + cell, value, mask)
+        begin += tl.num_programs(1) * BLOCK
+
+
+@triton.jit(do_not_specialize=["draw", "draws"])
+def refresh(
+    weights, innovation, latent, eta, level, range_index, response, factor, columns, unit_site,
+    unit_place, partial, out, draw, draws, rows, sites, units, width, chains, fields, ranges,
+    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Recompute L·w and η, take partial sums of squared residuals, and write η out if it is kept."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    index = tl.load(range_index + program * fields + field, real, 0)
+    beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
+    squares, begin = tl.zeros([BLOCK], tl.float64), tl.program_id(1) * BLOCK
+    while begin < units:  # there are never more sites than units
+        number = begin + tl.arange(0, BLOCK)
+        mask = (number < sites)[:, None] & real[None, :]
+        value = row_product(
+            weights, factor, columns, replicate * sites + number, mask, index, width, width, width,
+            replicate, sites, chains, chain, fields, field, ranges,
+        )  # fmt: skip
+        tl.store(innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask)
+        here, row = number < units, replicate * units + number
+        mask, slot = here[:, None] & real[None, :], row * chains + chain
+        cell = cells(replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field)
+        loading = tl.load(latent + slot[:, None] * fields + field[None, :], mask, 0.0)
+        fitted = tl.sum(loading * (beta + tl.load(weights + cell, mask, 0.0)), 1)
+        tl.store(eta + slot, fitted, here)
+        residual = tl.load(response + row, here, 0.0) - fitted
+        squares += residual * residual
+        if draws > 0:
+            place = tl.load(unit_place + row, here, -1)
+            tl.store(out + (program * draws + draw) * rows + place, fitted, place >= 0)
+        begin += tl.num_programs(1) * BLOCK
+    at = (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS
+    tl.store(partial + at, tl.sum(squares, 0))
+
+
+@triton.jit(do_not_specialize=["draw", "draws"])
+def predict(
+    weights, level, field_variance, range_index, target_neighbors, target_weight, target_mean,
+    target_sd, target_place, target_normal, out, draw, draws, rows,
+    targets, sites, width, chains, fields, ranges, target_normals,
+    LATENT: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Write η at the targets."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    own = program * fields + field
+    index, beta = tl.load(range_index + own, real, 0), tl.load(level + own, real, 0.0)[None, :]
+    tau, begin = tl.sqrt(tl.load(field_variance + own, real, 0.0))[None, :], tl.program_id(1) * BLOCK
+    while begin < targets:
+        target = begin + tl.arange(0, BLOCK)
+        here, row = target < targets, replicate * targets + target
+        mask = here[:, None] & real[None, :]
+        value = beta + row_product(
+            weights, target_weight, target_neighbors, row, mask, index, width - 1, width, width - 1,
+            replicate, sites, chains, chain, fields, field, ranges,
+        )  # fmt: skip
+        last = target_weight + ((row[:, None] + 1) * width - 1) * ranges + index[None, :]
+        epsilon = target_normal + cells(replicate, targets, target, chains, chain, target_normals, field)
+        value += tau * tl.load(last, mask, 0.0) * tl.load(epsilon, mask, 0.0)
+        given = row[:, None] * fields + field[None, :]
+        loading = tl.load(target_mean + given, mask, 0.0)
+        if LATENT:
+            loading += tl.load(target_sd + given, mask, 0.0) * tl.load(epsilon + fields, mask, 0.0)
+        place = tl.load(target_place + row, here, -1)
+        tl.store(out + (program * draws + draw) * rows + place, tl.sum(value * loading, 1), place >= 0)
+        begin += tl.num_programs(1) * BLOCK

@@ -1,0 +1,148 @@
+"""The two kernels that walk through the graph in order."""
+
+import triton
+import triton.language as tl
+
+from brs_kernels import layout
+from brs_kernels.gpu.common import (
+    MOVE_UNIFORM,
+    cells,
+    neighbouring_range,
+    row_product,
+    scalar,
+    whose,
+)
+
+STRIDE = tl.constexpr(layout.STRIDE)
+#: How many entries of each column are read at once.
+DEPTH = tl.constexpr(8)
+
+
+@triton.jit
+def _column_tile(
+    factor, column_entry, first, length, done, index, real,
+    replicate, sites, width, chains, chain, fields, field, ranges,
+):  # fmt: skip
+    """(site, entry, field): the next entries of L, where their innovations are, and a mask."""
+    turn = done + tl.arange(0, DEPTH)[None, :]
+    present, base = turn < length[:, None], replicate * sites * width
+    entry = tl.load(column_entry + base + first[:, None] + turn, present, 0)[:, :, None]
+    mask = present[:, :, None] & real[None, None, :]
+    value = tl.load(factor + (base + entry) * ranges + index[None, None, :], mask, 0.0)
+    at = ((replicate * sites + entry // width) * chains + chain) * fields + field[None, None, :]
+    return value, at, mask
+
+
+@triton.jit(do_not_specialize=["first_colour", "last_colour"])
+def sweep(
+    weights, innovation, latent, level, field_variance, range_index, working, variance, normal,
+    factor, colour_order, colour_start, column_entry, column_start, unit_order, unit_start,
+    constants, first_colour, last_colour, colours,
+    sites, units, width, chains, fields, ranges, normals,
+    FIELDS: tl.constexpr, SITES: tl.constexpr,
+):  # fmt: skip
+    """Update the weights of the sites whose colour lies in the given span."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    own = program * fields + field
+    index, tau = tl.load(range_index + own, real, 0), tl.load(field_variance + own, real, 0.0)
+    beta = tl.load(level + own, real, 0.0)[None, :]
+    stride = tl.load(constants + STRIDE).to(tl.float32)
+    shrink, colour = tl.sqrt(2 / stride - 1), first_colour
+    while colour < last_colour:
+        bounds = colour_start + replicate * (colours + 1) + colour
+        begin, end = tl.load(bounds) + tl.program_id(1) * SITES, tl.load(bounds + 1)
+        while begin < end:
+            place = begin + tl.arange(0, SITES)
+            here = place < end
+            site = tl.load(colour_order + replicate * sites + place, here, 0)
+            mask, edge = here[:, None] & real[None, :], replicate * (sites + 1) + site
+            first = tl.load(column_start + edge, here, 0)
+            length = tl.load(column_start + edge + 1, here, 0) - first
+            longest, done = tl.max(length, 0), 0
+            pull, norm = tl.zeros(mask.shape, tl.float32), tl.zeros(mask.shape, tl.float32)
+            while done < longest:
+                value, at, present = _column_tile(
+                    factor, column_entry, first, length, done, index, real,
+                    replicate, sites, width, chains, chain, fields, field, ranges,
+                )  # fmt: skip
+                pull += tl.sum(value * tl.load(innovation + at, present, 0.0), 1)
+                norm += tl.sum(value * value, 1)
+                done += DEPTH
+            norm = tl.where(mask, norm, 1.0)
+            cell = cells(replicate, sites, site, chains, chain, fields, field)
+            old, sd = tl.load(weights + cell, mask, 0.0), tl.sqrt(tau[None, :] / norm)
+            epsilon = normal + cells(replicate, units, site, chains, chain, normals, field)
+            draw = old - pull / norm + shrink * sd * tl.load(epsilon, mask, 0.0)
+
+            # Condition on each of the site's units, with the covariance as root·rootᵀ.
+            root = tl.where(field[None, :, None] == field[None, None, :], sd[:, :, None], 0.0)
+            start = tl.load(unit_start + edge, here, 0)
+            count, k = tl.load(unit_start + edge + 1, here, 0) - start, 0
+            most = tl.max(count, 0)
+            while k < most:
+                seen = k < count
+                unit = tl.load(unit_order + replicate * units + start + k, seen, 0)
+                slot = (replicate * units + unit) * chains + chain
+                loads = latent + slot[:, None] * fields + field[None, :]
+                loading = tl.load(loads, seen[:, None] & real[None, :], 0.0)
+                noise = tl.load(variance + slot, seen, 1.0)
+                error = tl.load(normal + slot * normals + 2 * fields, seen, 0.0) * tl.sqrt(noise)
+                surprise = tl.load(working + slot, seen, 0.0) - shrink * error
+                surprise -= tl.sum(loading * (beta + draw), 1)
+                projection = tl.sum(root * loading[:, :, None], 1)
+                gain = tl.sum(root * projection[:, None, :], 2)
+                total = noise + tl.sum(projection * projection, 1)
+                draw += gain * (surprise / total)[:, None]
+                gain = gain / (total + tl.sqrt(total * noise))[:, None]
+                root -= gain[:, :, None] * projection[:, None, :]
+                k += 1
+
+            change = stride * (draw - old)
+            tl.debug_barrier()
+            tl.store(weights + cell, old + change, mask)
+            done = 0
+            while done < longest:
+                value, at, present = _column_tile(
+                    factor, column_entry, first, length, done, index, real,
+                    replicate, sites, width, chains, chain, fields, field, ranges,
+                )  # fmt: skip
+                moved = tl.load(innovation + at, present, 0.0) + value * change[:, None, :]
+                tl.debug_barrier()
+                tl.store(innovation + at, moved, present)
+                done += DEPTH
+            begin += tl.num_programs(1) * SITES
+        tl.debug_barrier()
+        colour += 1
+
+
+@triton.jit
+def solve(
+    weights, solution, range_index, scalars, factor, columns, generation_order, generation_start,
+    generations, sites, width, chains, fields, ranges,
+    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Solve L′·solution = L·w for the ranges that the move proposes, a generation at a time."""
+    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    index = tl.load(range_index + program * fields + field, real, 0)
+    proposal = neighbouring_range(index, scalar(scalars, program, MOVE_UNIFORM, fields, field), ranges)
+    generation = 0
+    while generation < generations:
+        bounds = generation_start + replicate * (generations + 1) + generation
+        begin, end = tl.load(bounds), tl.load(bounds + 1)
+        while begin < end:
+            place = begin + tl.arange(0, BLOCK)
+            site = tl.load(generation_order + replicate * sites + place, place < end, 0)
+            mask, row = (place < end)[:, None] & real[None, :], replicate * sites + site
+            rest = row_product(
+                weights, factor, columns, row, mask, index, width, width, width,
+                replicate, sites, chains, chain, fields, field, ranges,
+            ) - row_product(
+                solution, factor, columns, row, mask, proposal, width - 1, width, width,
+                replicate, sites, chains, chain, fields, field, ranges,
+            )  # fmt: skip
+            last = factor + ((row[:, None] + 1) * width - 1) * ranges + proposal[None, :]
+            cell = cells(replicate, sites, site, chains, chain, fields, field)
+            tl.store(solution + cell, rest / tl.load(last, mask, 1.0), mask)
+            begin += BLOCK
+        tl.debug_barrier()
+        generation += 1

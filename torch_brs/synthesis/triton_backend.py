@@ -1,0 +1,167 @@
+"""The ``triton`` back end: a dozen fused launches an iteration, with nothing read on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brs_kernels import layout
+from brs_kernels.gpu import choices, passes, sweeps
+from brs_kernels.gpu import noise as noise_kernels
+from torch_brs.nngp.graph import Graph, level_tables
+from torch_brs.nngp.schedule import colour, generations
+from torch_brs.synthesis.noise import NoiseSource
+from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
+
+#: A program takes about this many rows before another is added.
+ROWS_PER_PART = 1024
+MOST_PARTS = 128
+#: With more parts than this, the sweep takes a launch for each colour, so that all can help.
+SHARED_SWEEP_PARTS = 16
+
+
+def _sorted_by(label: Tensor, count: int, within: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Positions (replicate, item) in order of label, and where each label starts; −1 goes last."""
+    key = label.masked_fill(label < 0, count)
+    order = torch.arange(key.shape[1], device=key.device).expand_as(key) if within is None else within
+    key, rank = key.gather(1, order).sort(dim=1, stable=True)
+    edges = torch.arange(count + 1, device=key.device).expand(len(key), -1).contiguous()
+    return order.gather(1, rank).int(), torch.searchsorted(key, edges).int()
+
+
+def _graph_tables(graph: Graph) -> dict[str, Any]:
+    sites, width = graph.columns.shape[1:]
+    tables: dict[str, Any] = {"sites": sites, "width": width, "ranges": graph.ranges.shape[1]}
+    entries = graph.columns.masked_fill(~graph.exists, -1).flatten(1)
+    tables["column_entry"], tables["column_start"] = _sorted_by(entries, sites)
+    unit_site = graph.unit_site.masked_fill(~graph.unit_real, -1)
+    tables["unit_order"], tables["unit_start"] = _sorted_by(unit_site, sites)
+    by_length = tables["column_start"].diff().argsort(dim=1, stable=True)  # even work in a tile
+    for name, label in (("colour", colour(graph)), ("generation", generations(graph))):
+        tables[f"{name}s"] = count = int(label.max()) + 1
+        tables[f"{name}_order"], tables[f"{name}_start"] = _sorted_by(label, count, by_length)
+    tables["row_sum"], tables["level_precision"] = level_tables(graph)
+    return tables | {
+        "factor": graph.factor,
+        "columns": graph.columns.int(),
+        "log_det": graph.log_det,
+        "site_count": graph.site_real.sum(1).int(),
+        "unit_site": graph.unit_site.int(),
+        "unit_place": graph.unit.masked_fill(~graph.unit_real, -1).int(),
+    }
+
+
+class TritonSampler:
+    """Keeps every kernel argument in one table, from which each kernel takes its own by name."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        count, units, chains, fields = state.latent.shape
+        self.problem, self.chains, self.done = problem, chains, 0
+        self.source = NoiseSource(problem, chains)
+        targets, new = problem.targets, problem.mean.new_zeros
+        padded = max(4, 1 << (fields - 1).bit_length())
+        self.parts = min(MOST_PARTS, -(-problem.rows // ROWS_PER_PART))
+        normals, target_normals = (-(-width // 4) * 4 for width in (2 * fields + 3, 2 * fields))
+        table = _graph_tables(problem.graph) | {
+            **{name: value.clone() for name, value in state._asdict().items()},
+            **{name: getattr(problem, name) for name in ("response", "mean", "sd", "level_mean", "rows")},
+            "target_neighbors": targets.neighbors.int(),
+            "target_weight": targets.weight,
+            "target_mean": targets.mean,
+            "target_sd": targets.mean if targets.sd is None else targets.sd,
+            "target_place": targets.place.masked_fill(~targets.real, -1).int(),
+            "key": self.source.key,
+            "constants": problem.graph.log_det.new_tensor(problem.constants()),
+            "steps": problem.graph.log_det.new_tensor(layout.RESCALE_STEPS),
+            "normal": new(count, units, chains, normals),
+            "exponential": new(count, units if problem.bernoulli else 1, chains, layout.PG_TERMS),
+            "target_normal": new(count, targets.place.shape[1], chains, target_normals),
+            "working": new(state.eta.shape),
+            "variance": new(state.eta.shape),
+            "solution": new(state.weights.shape),
+            "amount": new(state.level.shape),
+            "average": new(state.level.shape).double(),
+            "partial": new(count, chains, self.parts, padded + 1, padded).double(),
+            "units": units, "chains": chains, "fields": fields, "parts": self.parts,
+            "targets": targets.place.shape[1], "normals": normals, "target_normals": target_normals,
+            "BERNOULLI": problem.bernoulli, "LATENT": targets.sd is not None, "FIELDS": padded,
+            "BLOCK": max(16, 512 // padded), "SITES": max(4, 128 // padded),
+        }  # fmt: skip
+        self.table = {k: v.contiguous() if isinstance(v, Tensor) else v for k, v in table.items()}
+
+    def launch(self, kernel: Any, parts: int, **changes: Any) -> None:
+        arguments = {name: changes.get(name, self.table.get(name)) for name in kernel.arg_names}
+        kernel[len(self.problem.streams) * self.chains, parts](**arguments)
+
+    def _fill(self, name: str, purpose: int, normal: bool) -> None:
+        out = self.table[name]
+        if out.numel():
+            shape = {"rows": out.shape[1], "groups": out.shape[3] // 4, "NORMAL": normal}
+            self.launch(noise_kernels.fill, self.parts, out=out, step=self.done, purpose=purpose, **shape)
+
+    def _iterate(self, move: int, scalars: Tensor, block: Block, draw: int) -> None:
+        parts, colours, draws = self.parts, self.table["colours"], block.eta.shape[2]
+        unused = self.table["amount"]  # stands in for the outputs during warm-up
+        out, trace = block if draws else (unused, unused)
+        self.table |= {"MOVE": move, "scalars": scalars, "draw": draw, "draws": draws}
+        self.launch(noise_kernels.augment, parts)
+        if parts > SHARED_SWEEP_PARTS:
+            for each in range(colours):
+                self.launch(sweeps.sweep, parts, first_colour=each, last_colour=each + 1)
+        else:
+            self.launch(sweeps.sweep, 1, first_colour=0, last_colour=colours)
+        self.launch(passes.range_sums, parts)
+        self.launch(choices.choose_ranges, 1)
+        if move == layout.RERANGE:
+            self.launch(sweeps.solve, 1)
+        self.launch(passes.draw_latent, parts)
+        if move != layout.NO_MOVE:
+            self.launch(choices.choose_move, 1)
+            self.launch(passes.apply_move, parts)
+        self.launch(passes.refresh, parts, out=out)
+        self.launch(choices.finish, 1, trace=trace)
+        if draws and self.table["targets"]:
+            self.launch(passes.predict, parts, out=out)
+        self.done += 1
+
+    def _on_device(self) -> Any:
+        """Triton launches on the current GPU, whichever one the tensors are on."""
+        device = self.problem.mean.device
+        return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+    def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:
+        block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
+        scalars = self.source.scalars(self.done, len(moves))
+        with self._on_device():
+            for t, move in enumerate(moves):
+                self._fill("normal", layout.UNIT_STREAM, True)
+                if self.problem.bernoulli:
+                    self._fill("exponential", layout.PG_STREAM, False)
+                if keep:
+                    self._fill("target_normal", layout.TARGET_STREAM, True)
+                self._iterate(move, scalars[t], block, t)
+        return lambda: block
+
+    def step(self, move: int, noise: Noise) -> Block:
+        table, k = self.table, self.table["fields"]
+        errors = torch.stack([noise.weights_error, noise.latent_error, noise.tail], -1)
+        table["normal"][:, : table["sites"], :, :k] = noise.weights
+        table["normal"][..., k : 2 * k + 3] = torch.cat([noise.latent, errors], -1)
+        table["target_normal"][..., : 2 * k] = torch.cat([noise.target_weights, noise.target_latent], -1)
+        if self.problem.bernoulli:
+            table["exponential"].copy_(noise.exponential)
+        block = empty_block(self.problem, self.chains, 1)
+        with self._on_device():
+            self._iterate(move, noise.scalars.contiguous(), block, 0)
+        return block
+
+    def state(self) -> State:
+        return State._make(self.table[name].clone() for name in State._fields)
+
+    def weights(self) -> Tensor:
+        return self.table["weights"].clone()
