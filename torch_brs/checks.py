@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Collection
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral
 from types import ModuleType
@@ -14,6 +16,15 @@ import torch
 
 class BRSWarning(UserWarning):
     """Something was changed, left out or looks unreliable. The message says what to do."""
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Warn of each note, on behalf of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("torch_brs."):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        warnings.warn(note, BRSWarning, stacklevel=level)
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:

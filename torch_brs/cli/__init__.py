@@ -1,0 +1,46 @@
+"""The ``torch-brs`` command. Results go to standard output; progress and warnings to standard error."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import Any
+
+from torch_brs.cli import demo, fit, simulate
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "torch-brs", description="Treatment effects by doubly robust Bayesian regression synthesis."
+    )
+    parser.add_argument("--version", action="version", version=version("torch-brs"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in (("fit", fit), ("simulate", simulate), ("demo", demo)):
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            options.run(options)
+        except ValueError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("Interrupted. A study with --out resumes where it stopped.", file=sys.stderr)
+            return INTERRUPTED
+    return 0

@@ -1,0 +1,1 @@
+"""Whether to trust the number: convergence, overlap, balance and sensitivity."""

@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap, draws_per_block
 from torch_brs.effects.scores import Nuisance, score
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.linear import LinearFit
-
-
-class Comparison(NamedTuple):
-    """One comparator's average effect in each data set, in the outcome's units."""
-
-    estimate: Tensor  #: (replicate,) the plug-in estimate
-    draws: Tensor  #: (replicate, draw) by the Bayesian bootstrap, with the learners held fixed
-    clipped: Tensor  #: (replicate,) how many propensities were clipped
 
 
 def averaging_weights(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
@@ -45,25 +36,31 @@ def _candidates(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
     return dict(zip(panel.fitted, mean.unbind(-1))) | blends
 
 
-def compare(
-    batch: Batch, outcome: Panel, propensity: Panel, clip: float, draws: int
-) -> dict[str, Comparison]:
-    """An outcome learner goes with the propensity learner of its name, or else their average."""
-    counts = torch.stack([(1 - batch.z).sum(1), batch.z.sum(1)], 1)
+def comparators(outcome: Panel, propensity: Panel, z: Tensor) -> dict[str, Nuisance]:
+    """Each comparator's fixed nuisances, (replicate, unit).
+
+    An outcome learner goes with the propensity learner of its name, or else with their average.
+    """
+    counts = torch.stack([(1 - z).sum(1), z.sum(1)], 1)
     propensities = _candidates(propensity, counts.sum(1, keepdim=True))
-    scores, clipped = {}, []
-    for name, mean in _candidates(outcome, counts).items():
-        raw = propensities.get(name, propensities["SA"])[:, 0]
-        nuisance = Nuisance(mean[:, 0], mean[:, 1], raw.clamp(clip, 1 - clip))
-        scores[name] = score("ate", nuisance, batch.y, batch.z)[0]
-        clipped.append((raw != nuisance.propensity).sum(1))
-    table = torch.stack(list(scores.values()), -1)
-    estimates = (table * batch.weight.unsqueeze(-1)).mean(1)
-    bootstrap, blocks = Bootstrap(batch.streams, 1, batch.weight, batch.cluster), []
-    centred, step = (table - estimates.unsqueeze(1)).float(), draws_per_block(batch.y)
-    for start in range(0, draws, step):
-        weights = bootstrap.next(min(step, draws - start))[:, 0]
-        blocks.append(estimates.unsqueeze(1) + weights @ centred / weights.sum(-1, keepdim=True))
-    spread = torch.cat(blocks, 1) * batch.scale.unsqueeze(-1)
-    columns = zip((estimates * batch.scale).unbind(-1), spread.unbind(-1), clipped)
-    return {name: Comparison(*column) for name, column in zip(scores, columns)}
+    return {
+        name: Nuisance(mean[:, 0], mean[:, 1], propensities.get(name, propensities["SA"])[:, 0])
+        for name, mean in _candidates(outcome, counts).items()
+    }
+
+
+def plug_in(
+    estimand: str, nuisances: Iterable[Nuisance], y: Tensor, z: Tensor, weight: Tensor, clip: float,
+    bootstrap: Bootstrap, draws: int,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """Estimates (replicate, comparator), and Bayesian-bootstrap draws with the nuisances fixed.
+
+    The draws are (replicate, draw, comparator), and come from one matrix product a block.
+    """
+    scores = [torch.broadcast_tensors(*score(estimand, each, y, z, clip)) for each in nuisances]
+    top, bottom = (torch.stack(side, -1) for side in zip(*scores))
+    estimate = (weight.unsqueeze(1) @ top) / (weight.unsqueeze(1) @ bottom)
+    table, step = torch.cat([top - estimate * bottom, bottom], -1).float(), draws_per_block(y)
+    sums = [bootstrap.next(min(step, draws - done))[:, 0] @ table for done in range(0, draws, step)]
+    deviation, total = torch.cat(sums, 1).chunk(2, -1)
+    return estimate.squeeze(1), estimate + deviation / total

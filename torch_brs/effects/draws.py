@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap, draws_per_block
-from torch_brs.effects.scores import Nuisance, weighted
+from torch_brs.effects.scores import Nuisance, score
 
 
 class EffectDraws:
@@ -27,20 +27,17 @@ class EffectDraws:
         self.snapshots: list[Tensor] = []
 
     def add(self, nuisance: Nuisance, snapshot: bool) -> None:
-        """With ``snapshot``, the block's last draw is kept for effects by group.
-
-        The propensities are clipped in place.
-        """
+        """With ``snapshot``, the block's last draw is kept for effects by group."""
         chains, count = nuisance.control.shape[1:3]
         for total, values in zip(self.totals, nuisance):
             total += values.sum((1, 2))
         self.count += chains * count
-        nuisance.propensity.clamp_(self.clip, 1 - self.clip)
         step = draws_per_block(nuisance.control[:, :, 0])
         for part in map(Nuisance._make, zip(*(values.split(step, 2) for values in nuisance))):
             weight = self.bootstrap.next(part.control.shape[2])
             for name, blocks in self.blocks.items():
-                blocks.append(weighted(name, part, self.y, self.z, weight))
+                top, bottom = score(name, part, self.y, self.z, self.clip)
+                blocks.append((weight * top).sum(-1).double() / (weight * bottom).sum(-1))
         if snapshot:
             self.snapshots.append(torch.stack([values[:, :, -1] for values in nuisance], 1))
 
@@ -50,10 +47,5 @@ class EffectDraws:
         return scaled + self.batch.centre.unsqueeze(-1) if estimand.startswith("mean") else scaled
 
     def means(self) -> Nuisance:
-        """Posterior means (replicate, unit): μ standardised, and π before clipping."""
+        """Posterior means (replicate, unit): with μ standardised."""
         return Nuisance._make(total / self.count for total in self.totals)
-
-    def clipped(self) -> Tensor:
-        """How many units' mean propensity lies beyond the clip, (replicate,)."""
-        propensity = self.means().propensity
-        return ((propensity < self.clip) | (propensity > 1 - self.clip)).sum(1)

@@ -19,26 +19,33 @@ class Nuisance(NamedTuple):
     propensity: Tensor  #: π
 
 
-def score(estimand: str, nuisance: Nuisance, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Each unit's numerator and denominator; they broadcast against the nuisances."""
+def score(
+    estimand: str, nuisance: Nuisance, y: Tensor, z: Tensor, clip: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Each unit's numerator and denominator; they broadcast against the nuisances.
+
+    Only a probability that is divided by is raised to ``clip``, so the effect on the treated is
+    untouched by small propensities, and the overlap-weighted effect by any.
+    """
     control, treated, propensity = nuisance
-    if estimand == "mean1":
-        return treated + z * (y - treated) / propensity, torch.ones_like(z)
-    if estimand == "mean0":
-        return control + (1 - z) * (y - control) / (1 - propensity), torch.ones_like(z)
-    surprise = z - propensity
     if estimand == "att":
-        return surprise * (y - control) / (1 - propensity), z
+        odds = propensity / (1 - propensity).clamp_min(clip)
+        return (z - (1 - z) * odds) * (y - control), z
     if estimand == "atc":
-        return surprise * (y - treated) / propensity, 1 - z
+        odds = (1 - propensity) / propensity.clamp_min(clip)
+        return (z * odds - (1 - z)) * (y - treated), 1 - z
     contrast = treated - control
-    residual = y - control - z * contrast
+    residual = torch.addcmul(y - control, z, contrast, value=-1)
     if estimand == "ato":  # (z − π)² is the overlap weight π(1 − π), corrected for error in π
+        surprise = z - propensity
         return surprise * (surprise * contrast + residual), surprise.square()
-    return contrast + residual / (propensity - (1 - z)), torch.ones_like(z)
+    correction = residual.div_((propensity - (1 - z)).abs_().clamp_min_(clip))
+    if estimand == "mean1":
+        return treated + z * correction, torch.ones_like(z)
+    if estimand == "mean0":
+        return control + (1 - z) * correction, torch.ones_like(z)
+    return contrast.addcmul_(2 * z - 1, correction), torch.ones_like(z)
 
 
-def weighted(estimand: str, nuisance: Nuisance, y: Tensor, z: Tensor, weight: Tensor) -> Tensor:
-    """The estimand under the unit weights ``weight``, which need not sum to one."""
-    numerator, denominator = score(estimand, nuisance, y, z)
-    return (weight * numerator).sum(-1).double() / (weight * denominator).sum(-1).double()
+def count_clipped(propensity: Tensor, clip: float) -> Tensor:
+    return ((propensity < clip) | (propensity > 1 - clip)).sum(-1)

@@ -58,7 +58,7 @@ def named(option: str, learners: Any) -> dict[str, Learner]:
     result: dict[str, Learner] = {}
     for name, learner in pairs:
         unique, count = name, 1
-        while unique in result or unique in ("SA", "SIC", "BMA", "intercept"):
+        while unique in result or unique in ("SA", "SIC", "BMA", "BRS", "intercept"):
             count += 1
             unique = f"{name} {count}"
         result[unique] = learner

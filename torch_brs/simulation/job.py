@@ -17,7 +17,9 @@ from torch import Tensor
 from torch_brs import pipeline
 from torch_brs.data.batch import stack
 from torch_brs.data.study import Study, prepare
-from torch_brs.effects.baselines import Comparison, compare
+from torch_brs.effects.baselines import comparators, plug_in
+from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.scores import count_clipped
 from torch_brs.recipe import Recipe, make_recipe
 from torch_brs.simulation.catalog import Design
 from torch_brs.simulation.designs import Sample
@@ -87,18 +89,29 @@ class _Group:
         return pipeline.learn(self.batch, self.recipe, self.notes)
 
     @cached_property
-    def comparators(self) -> dict[str, Comparison]:
-        panels = self.learned.outcome, self.learned.propensity
-        found = compare(self.batch, *panels, clip=BASELINE_CLIP, draws=BASELINE_DRAWS)
-        return {name.lower(): each for name, each in found.items()}
+    def comparators(self) -> dict[str, list[Row]]:
+        batch = self.batch
+        found = comparators(self.learned.outcome, self.learned.propensity, batch.z)
+        bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
+        estimates, draws = plug_in(
+            "ate", found.values(), batch.y, batch.z, batch.weight, BASELINE_CLIP, bootstrap, BASELINE_DRAWS
+        )
+        return {
+            name.lower(): _rows(
+                estimates[:, k] * batch.scale[:, 0],
+                draws[..., k] * batch.scale,
+                count_clipped(nuisance.propensity, BASELINE_CLIP),
+            )
+            for k, (name, nuisance) in enumerate(found.items())
+        }
 
     def run(self, method: Any) -> list[Row]:
         if isinstance(method, dict) or method == "brs-paper":
             effects = pipeline.draw_effects(self.batch, self.recipe, self.learned, ["ate"])[0]
             draws = effects.draws("ate").flatten(1)
-            rows = _rows(draws.mean(1), draws, effects.clipped())
+            rows = _rows(draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip))
         elif method in self.comparators:
-            rows = _rows(*self.comparators[method])
+            rows = self.comparators[method]
         else:
             raise ValueError(" ".join(self.notes))
         notes = (" ".join(study.notes + self.notes) or None for study in self.studies)

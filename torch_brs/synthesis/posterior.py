@@ -13,7 +13,8 @@ from brs_kernels import layout
 from torch_brs.nngp.factors import Correlation, at_ranges, interpolate
 from torch_brs.nngp.graph import condition
 from torch_brs.synthesis.model import Model, Settings, with_intercept
-from torch_brs.synthesis.state import Block
+from torch_brs.synthesis.state import Block, place_rows
+from torch_brs.tensors import take
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,6 @@ class Fields:
             weight = at_ranges(table[:, rows], index)
             field = interpolate(self.weights, near[:, rows], weight[:, :, :-1])
             yield rows, level + field, variance * weight[:, :, -1].square()
-
-    def mean_weights(self, points: Tensor) -> Tensor:
-        """The posterior mean of β at ``points``, (replicate, row, field)."""
-        return torch.cat([mean.mean(2) for _, mean, _ in self._weights_at(points)], 1)
 
     def predict(self, points: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of η given each snapshot, (replicate, row, snapshot).
@@ -93,6 +90,20 @@ class Recorder:
             unit = self.model.scale.square().view(-1, 1, 1)
             draws["noise_variance"] = trace[..., layout.TRACE_NOISE_VARIANCE, 0] * unit
         return draws
+
+    def mean_weights(self) -> Tensor:
+        """The posterior mean of β at every row, (replicate, row, field), from the snapshots.
+
+        A row that is no fitted site is interpolated at each field's median range.
+        """
+        graph, targets = self.model.problem.graph, self.model.problem.targets
+        fields = self.fields()
+        mean = fields.weights.mean(2)
+        typical = fields.trace[:, :, layout.TRACE_RANGE].long().median(1, keepdim=True).values
+        weight = at_ranges(targets.weight, typical)[:, :, :-1, 0]
+        inside, outside = take(mean, graph.unit_site), interpolate(mean, targets.neighbors, weight)
+        rows = place_rows(self.model.problem, inside, outside)
+        return rows + fields.trace[:, :, layout.TRACE_LEVEL].mean(1, keepdim=True)
 
     def fields(self) -> Fields:
         model, graph = self.model, self.model.problem.graph

@@ -139,6 +139,19 @@ def initial_state(problem: Problem, chains: int) -> State:
     )
 
 
+def place_rows(problem: Problem, at_units: Tensor, at_targets: Tensor) -> Tensor:
+    """Merge values (replicate, unit or target, k) into the caller's rows; a target's wins."""
+    graph, targets = problem.graph, problem.targets
+    rows = at_units.new_zeros(len(at_units), problem.rows + 1, at_units.shape[2])
+    for place, real, values in (
+        (graph.unit, graph.unit_real, at_units),
+        (targets.place, targets.real, at_targets),
+    ):
+        index = place.masked_fill(~real, problem.rows)  # padding lands in a spare row
+        rows.scatter_(1, index.unsqueeze(-1).expand_as(values), values)
+    return rows[:, :-1]
+
+
 def empty_block(problem: Problem, chains: int, draws: int) -> Block:
     lead = (len(problem.streams), chains, draws)
     return Block(

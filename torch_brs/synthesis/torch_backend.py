@@ -12,7 +12,7 @@ from torch_brs.synthesis import steps
 from torch_brs.synthesis.moves import MOVES
 from torch_brs.synthesis.noise import NoiseSource
 from torch_brs.synthesis.plan import Plan, make_plan
-from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
+from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block, place_rows
 
 
 def iterate(problem: Problem, plan: Plan, state: State, move: int, noise: Noise) -> State:
@@ -27,17 +27,10 @@ def iterate(problem: Problem, plan: Plan, state: State, move: int, noise: Noise)
 
 def record(problem: Problem, state: State, noise: Noise) -> tuple[Tensor, Tensor]:
     """η at every row, (replicate, chain, row), and the trace, (replicate, chain, 4, field)."""
-    graph, targets = problem.graph, problem.targets
-    eta = state.eta.new_zeros(len(state.eta), problem.rows + 1, state.eta.shape[2])
-    for place, real, values in (
-        (graph.unit, graph.unit_real, state.eta),
-        (targets.place, targets.real, steps.predict(problem, state, noise)),
-    ):
-        index = place.masked_fill(~real, problem.rows)  # padding lands in a spare row
-        eta.scatter_(1, index.unsqueeze(-1).expand_as(values), values)
+    eta = place_rows(problem, state.eta, steps.predict(problem, state, noise))
     noise_variance = state.noise_variance.unsqueeze(-1).expand_as(state.level)
     rows = state.level, state.field_variance, state.range_index.float(), noise_variance
-    return eta[:, :-1].mT, torch.stack(rows, 2)
+    return eta.mT, torch.stack(rows, 2)
 
 
 class TorchSampler:

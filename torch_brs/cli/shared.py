@@ -1,0 +1,43 @@
+"""What the commands have in common."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from typing import Any
+
+from torch_brs.synthesis.model import BACKENDS
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument("--seed", type=int, default=0, help="default: 0")
+    group.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:1, ...")
+    group.add_argument("--backend", default="auto", choices=BACKENDS)
+    group.add_argument("--memory-gb", type=float, help="default: most of the free memory")
+    group.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=sys.stderr.isatty(),
+        help="default: on in a terminal",
+    )
+
+
+def run_options(options: argparse.Namespace) -> dict[str, Any]:
+    names = ("seed", "device", "backend", "memory_gb", "progress")
+    return {name: getattr(options, name) for name in names}
+
+
+def _nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _nulls(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_nulls(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(document: Any) -> None:
+    """Strict JSON: a number that is undefined is null."""
+    print(json.dumps(_nulls(document), indent=2, allow_nan=False, default=str))

@@ -1,0 +1,92 @@
+"""From rows of cells, out of a text file or a sheet, to a frame: find the header, then the types."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import pandas as pd
+
+from torch_brs.checks import listing
+from torch_brs.data.frames import require_columns
+from torch_brs.data.limits import check_size
+from torch_brs.data.numerals import Cells, choose_mark, tidy
+from torch_brs.data.text import SAMPLE_ROWS
+
+Rows = Iterable[tuple[int, Sequence[Any]]]
+
+
+def _filled(row: Sequence[Any]) -> int:
+    return sum(bool(tidy(cell)) for cell in row)
+
+
+def _header_position(top: list[tuple[int, Sequence[Any]]], expected: Sequence[str]) -> int:
+    """The first row with the expected names, or else the first about as full as those below."""
+    for position, (_, row) in enumerate(top):
+        if expected and set(expected) <= {tidy(cell) for cell in row}:
+            return position
+    usual = Counter(_filled(row) for _, row in top).most_common(1)[0][0]
+    return next(k for k, (_, row) in enumerate(top) if _filled(row) >= max(min(2, usual), usual - 1))
+
+
+def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], list[Sequence[Any]]]:
+    width, lines, kept, remarks = len(names), [], [], []
+    named = max(k for k, name in enumerate(names) if name) + 1
+    for line, row in rows:
+        first = tidy(row[0])
+        if first == names[0] and [tidy(cell) for cell in row[:named]] == names[:named]:
+            remarks.append(line)  # the header again, as where files were joined
+        elif named > 2 and any(map(str.isalpha, first)) and _filled(row) == 1:
+            remarks.append(line)
+        elif len(row) < named or (len(row) > width and _filled(row[width:])):
+            raise ValueError(
+                f"Line {line} has {len(row)} cells and the header has {named}. Look there for a "
+                "missing or an unquoted delimiter."
+            )
+        else:
+            lines.append(line)
+            kept.append(row)
+    if remarks:
+        notes.append(
+            f"{len(remarks)} lines hold only a remark or repeat the header, and were skipped: "
+            f"{listing(remarks)}. Check that they are not data."
+        )
+    return lines, kept
+
+
+def to_frame(
+    rows: Rows,
+    expected: Sequence[str],
+    columns: Sequence[str] | None,
+    decimal: str | None,
+    usual_decimal: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Only ``columns`` are converted, if given. The index is the line number."""
+    full = ((line, row) for line, row in rows if any(tidy(cell) for cell in row))
+    if not (top := list(islice(full, SAMPLE_ROWS))):
+        raise ValueError("The file is empty. Check the path, and the sheet if it has several.")
+    position = _header_position(top, expected)
+    names = [tidy(cell) for cell in top[position][1]]
+    check_size(0, len(names if columns is None else columns))
+    below = top[position + 1 :]
+    if below and all(len(row) == len(names) + 1 and tidy(row[-1]) for _, row in below):
+        if len({row[0] for _, row in below}) == len(below):  # R's row names have no heading
+            names.insert(0, "")
+    require_columns([*expected, *(columns or ())], [name for name in names if name])
+    lines, body = _body(chain(below, full), names, notes)
+    if not body:
+        raise ValueError("The file has a header and no rows. Check that it was saved whole.")
+    chosen = [k for k, name in enumerate(names) if name and (columns is None or name in columns)]
+    if repeated := [name for name, count in Counter(names[k] for k in chosen).items() if count > 1]:
+        raise ValueError(f"More than one column is named {listing(repeated)}. Rename the copies.")
+    nameless = [k + 1 for k, name in enumerate(names) if not name and any(_filled(r[k : k + 1]) for r in body)]
+    if nameless and columns is None:
+        notes.append(f"Column {listing(nameless)} has no name and was left out. Name it to use it.")
+    cells = [Cells(names[k], [row[k] for row in body]) for k in chosen]
+    others = (Cells("", [r[k] for r in body[:SAMPLE_ROWS]]) for k, name in enumerate(names) if name)
+    proven = {mark for column in chain(cells, others) for mark in column.marks()}
+    values = {c.name: c.values(decimal or choose_mark(c, proven, usual_decimal)) for c in cells}
+    return pd.DataFrame(values, pd.Index(lines, name="line"))

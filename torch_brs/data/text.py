@@ -1,0 +1,94 @@
+"""Delimited text as people save it: find its encoding and its delimiter, and split it into rows."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from torch_brs.data.limits import check_size
+
+DELIMITERS = ("\t", ";", ",", "|")
+SAMPLE_ROWS = 300
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    even, odd = content[:2000:2], content[1:2000:2]
+    if 2 * odd.count(0) > len(odd):
+        return "utf-16-le"
+    return "utf-16-be" if 2 * even.count(0) > len(even) else None
+
+
+def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+    encoding = encoding or _marked_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"The file is not valid {encoding} ({error}). Name its encoding.") from None
+        # Bytes that Windows-1252 leaves undefined stay distinct, so no two labels can merge.
+        text = content.decode("latin-1").translate(
+            {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+        )
+        notes.append(
+            "The file is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
+            "names look wrong, give its code page with encoding=... (--encoding)."
+        )
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise ValueError("The file is not text. Save it as CSV, Parquet, Stata or Excel.")
+    return text
+
+
+def _reader(text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _fitness(sample: str, delimiter: str, expected: list[str]) -> tuple[bool, int, int]:
+    """Whether it sets the expected names apart, how many rows agree on a width, and that width."""
+    try:
+        rows = list(islice(_reader(sample, delimiter, False), SAMPLE_ROWS))
+    except csv.Error:
+        return False, 0, 0
+    widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)]
+    named = any(set(expected) <= {cell.strip() for cell in row} for row in rows)
+    return named, widths[0][1], widths[0][0]
+
+
+def split_rows(text: str, expected: list[str]) -> tuple[Iterator[tuple[int, list[str]]], str]:
+    """Each row with its line number, and the delimiter."""
+    check_size(max(text.count("\n"), text.count("\r")) - SAMPLE_ROWS, 0)
+    if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        scores = {each: _fitness(text[: 2**20], each, expected) for each in DELIMITERS}
+        delimiter = max(scores, key=scores.__getitem__)
+        if not scores[delimiter][1]:
+            delimiter, text = " ", re.sub(r" +(?=[\r\n]|$)", "", text)
+
+    def numbered() -> Iterator[tuple[int, list[str]]]:
+        reader, line = _reader(text, delimiter, False), 0
+        try:
+            for row in reader:
+                yield line + 1, row
+                line = reader.line_num  # type: ignore[attr-defined]
+        except csv.Error as error:
+            raise ValueError(f"Line {line + 1} cannot be read ({error}). Look for an open quote.") from None
+
+    return numbered(), delimiter

@@ -1,0 +1,61 @@
+"""Whether the chains agree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.effects.record import Record
+from torch_brs.mcmc import arviz, effective_size, rhat
+
+RHAT_LIMIT = 1.05
+LEAST_EFFECTIVE_SIZE = 100
+
+
+def traces(record: Record) -> dict[str, np.ndarray]:
+    """Every scalar's draws (chain, draw): the estimands, then the syntheses' parameters."""
+    found = dict(record.draws)
+    for synthesis, parameters in record.parameters.items():
+        for name, draws in parameters.items():
+            if draws.ndim == 2:
+                found[f"{synthesis} {name}"] = draws
+            else:
+                labels = (f"{synthesis} {name} [{field}]" for field in record.fields(synthesis))
+                found |= zip(labels, np.moveaxis(draws, -1, 0))
+    return found
+
+
+def convergence(record: Record) -> pd.DataFrame:
+    """R-hat and effective size. They are empty for a quantity that never moved."""
+    rows = {name: (d.mean(), rhat(d), effective_size(d)) for name, d in traces(record).items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["mean", "rhat", "ess"])
+    return table.rename_axis("quantity")
+
+
+def convergence_warnings(draws: dict[str, np.ndarray]) -> list[str]:
+    """Judged on the estimands alone: their parts can wander without moving them."""
+    rhats = {name: rhat(values) for name, values in draws.items()}
+    if apart := [f"{name} {value:.2f}" for name, value in rhats.items() if value > RHAT_LIMIT]:
+        return [
+            f"The chains disagree (R-hat: {', '.join(apart)}; the limit is {RHAT_LIMIT}). "
+            "Raise warmup and draws before using these estimates."
+        ]
+    if not all(effective_size(values) >= LEAST_EFFECTIVE_SIZE for values in draws.values()):
+        return [
+            f"There are fewer than {LEAST_EFFECTIVE_SIZE} effective draws, so the intervals' ends "
+            "are imprecise. Raise draws."
+        ]
+    return []
+
+
+def to_arviz(record: Record) -> Any:
+    posterior, coords, dims = dict(record.draws), {}, {}
+    for synthesis, parameters in record.parameters.items():
+        coords[f"{synthesis}_field"] = record.fields(synthesis)
+        for name, draws in parameters.items():
+            posterior[f"{synthesis}_{name}"] = draws
+            dims[f"{synthesis}_{name}"] = [f"{synthesis}_field"] * (draws.ndim - 2)
+    copies = {name: draws.copy() for name, draws in posterior.items()}
+    return arviz().from_dict(posterior=copies, coords=coords, dims=dims)

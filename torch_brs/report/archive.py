@@ -1,0 +1,109 @@
+"""Saved results: a zip of one JSON document and the NumPy arrays that it names. No pickle."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.atomic import write_atomically
+from torch_brs.effects.record import Record
+
+FORMAT = "torch-brs-result"
+VERSION = 1
+DOCUMENT = "result.json"
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError,
+    AttributeError, RuntimeError,
+)  # fmt: skip
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def _pack_column(values: pd.Index | pd.Series) -> dict[str, Any]:
+    """Numbers and times keep their type. Labels are stored once each, as JSON values or as text."""
+    column: dict[str, Any] = {"name": _plain(values.name)}
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        utc = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
+        return column | {"values": utc, "zone": str(values.dtype.tz)}
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+        return column | {"values": values.to_numpy()}
+    labels = pd.Categorical(values)
+    levels, category = [_plain(level) for level in labels.categories], values.dtype == "category"
+    return column | {"codes": labels.codes, "levels": levels, "category": bool(category)}
+
+
+def _unpack_column(column: dict[str, Any]) -> pd.Index:
+    if "values" in column:
+        values = pd.Index(column["values"], name=column["name"])
+        return values.tz_localize("UTC").tz_convert(column["zone"]) if "zone" in column else values
+    labels = pd.Categorical.from_codes(column["codes"], pd.Index(column["levels"], dtype=object))
+    return pd.Index(labels if column["category"] else list(labels), name=column["name"])
+
+
+def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, pd.DataFrame):
+        index = [_pack_column(value.index.get_level_values(k)) for k in range(value.index.nlevels)]
+        columns = [_pack_column(column) for _, column in value.items()]
+        return {"frame": _pack([index, columns], archive)}
+    if isinstance(value, np.ndarray):
+        name = f"{len(archive.namelist())}.npy"
+        with archive.open(name, "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, value, allow_pickle=False)
+        return {"array": name}
+    if isinstance(value, dict):
+        return {"mapping": {key: _pack(each, archive) for key, each in value.items()}}
+    return [_pack(each, archive) for each in value] if isinstance(value, list) else _plain(value)
+
+
+def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_unpack(each, archive) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:  # reading a member whole checks its CRC
+        return np.lib.format.read_array(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
+    if "mapping" in value:
+        return {key: _unpack(each, archive) for key, each in value["mapping"].items()}
+    levels, columns = ([_unpack_column(c) for c in part] for part in _unpack(value["frame"], archive))
+    index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return pd.DataFrame({column.name: column.array for column in columns}, index)
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        document = {"format": FORMAT, "version": VERSION, "record": _pack(vars(record), archive)}
+        archive.writestr(DOCUMENT, json.dumps(document))
+    write_atomically(path, content.getvalue())
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    if not Path(path).is_file():
+        raise ValueError(f"There is no file {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            document = json.loads(archive.read(DOCUMENT))
+            if document["format"] != FORMAT:
+                raise ValueError("another format")
+            if (version := document["version"]) <= VERSION:
+                return Record(**_unpack(document["record"], archive))
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a saved torch-brs result ({error}). Restore it from a "
+            "copy, or fit and save again."
+        ) from None
+    raise ValueError(
+        f"{path} has format version {version}, from a newer torch-brs; this one reads up to "
+        f"{VERSION}. Upgrade torch-brs."
+    )

@@ -1,0 +1,181 @@
+"""The synthesis alone, as a scikit-learn regressor and classifier."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from brs_kernels import layout
+from torch_brs import memory
+from torch_brs.checks import resolve_device, warn_of
+from torch_brs.data.batch import Batch, Features
+from torch_brs.data.encoder import Encoder, report_gaps, typed
+from torch_brs.data.frames import align, as_frame
+from torch_brs.data.study import encode_new
+from torch_brs.learners.crossfit import fit_panel, held_out
+from torch_brs.learners.metric import make_metric
+from torch_brs.pipeline import memory_needed
+from torch_brs.recipe import make_recipe
+from torch_brs.recording import learner_rows
+from torch_brs.streams import Stream
+from torch_brs.synthesis.backends import check_backend
+from torch_brs.synthesis.driver import sample, snapshot_count
+from torch_brs.synthesis.model import build_model
+from torch_brs.synthesis.posterior import Recorder
+from torch_brs.synthesis.priors import Prior
+from torch_brs.tensors import moments, to_numpy
+
+
+class _Synthesis(BaseEstimator):
+    _family: str
+
+    def __init__(
+        self,
+        learners: Any = None,
+        *,
+        neighbors: int = 10,
+        kernel: Any = "exponential",
+        prior: Prior | None = None,
+        metric: Any = "learned",
+        folds: int = 5,
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        device: Any = "auto",
+        backend: str = "auto",
+        progress: bool = False,
+        seed: int | None = 0,
+    ) -> None:
+        self.learners, self.neighbors, self.kernel, self.prior = learners, neighbors, kernel, prior
+        self.metric, self.folds, self.chains, self.warmup = metric, folds, chains, warmup
+        self.draws, self.device, self.backend = draws, device, backend
+        self.progress, self.seed = progress, seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        """A frame keeps its columns' types; anything else must be numbers."""
+        if hasattr(X, "columns"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return as_frame(X)
+        X = to_numpy(X) if isinstance(X, Tensor) else X
+        options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 5 if reset else 1}
+        return validate_data(self, X, reset=reset, dtype=np.float64, **options)
+
+    def _target(self, y: np.ndarray) -> np.ndarray:
+        return y.astype(float)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Cross-fit the learners, then sample the weights that blend them."""
+        device, streams = resolve_device(self.device), [Stream.root(self.seed)]
+        check_backend(self.backend, device)
+        values = validate_data(self, y=to_numpy(y) if isinstance(y, Tensor) else y)
+        frame = align(self._table(X, True), {"y": y if isinstance(y, pd.Series) else values})[0]
+        target, notes = torch.tensor(self._target(values)[None], device=device), list[str]()
+        columns = {name: typed(name, column) for name, column in frame.items()}
+        report_gaps(columns, False, notes)
+        self._encoder = Encoder.fit(columns)
+        filled, matrix = self._encoder.transform(columns, frame.index, notes)
+        options = self.get_params(deep=False) | {"outcome_learners": self.learners}
+        recipe = make_recipe(options, *matrix.shape)
+        memory.batch_size(memory_needed(recipe, *matrix.shape) / 3, device, None)
+
+        x = Features(target.new_tensor(matrix[None]), [filled], pd.Series(True, frame.index))
+        binary, ones = self._family == "bernoulli", torch.ones_like(target)
+        centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
+        strata, target = target * binary, (target - centre) / scale
+        batch = Batch(x, target, strata, ones, None, centre, scale, self._family, streams)
+        panel = fit_panel(recipe.outcome_learners, batch, "response", held_out(batch, recipe.folds), notes)
+        self._metric = make_metric(recipe.metric, batch, "response", panel)
+        points, settings, everyone = self._metric(x), recipe.settings, ones.bool()
+        inputs = panel.mean[:, 0], panel.var[:, 0]
+        model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
+        recorder, snapshots = Recorder(model, settings), snapshot_count(len(frame), settings.chains)
+        for (block,), fields in sample([model], settings, snapshots, self.progress):
+            recorder.add(block, fields[0] if fields else None)
+        self._panel, self._fields = panel, recorder.fields()
+        self._centre, self._scale = float(centre), float(scale)
+        weights = to_numpy(recorder.mean_weights()[0])
+        self.learner_table_ = learner_rows(panel, 0, target, everyone, self._scale, weights)
+        warn_of(notes)
+        return self
+
+    def _eta(self, X: Any) -> tuple[Tensor, Tensor]:
+        """The mean and variance of standardised η given each snapshot, (row, snapshot)."""
+        check_is_fitted(self, "learner_table_")
+        notes: list[str] = []
+        frame, matrix = encode_new(self._encoder, self._encoder.names, self._table(X, False), False, notes)
+        warn_of(notes)
+        x = Features(self._fields.sites.new_tensor(matrix[None]), [frame])
+        mean, var = self._panel.predict(x)
+        centre, spread = self._fields.predict(self._metric(x), mean[:, 0], var[:, 0])
+        return centre[0], spread[0]
+
+
+class BRSRegressor(RegressorMixin, _Synthesis):
+    """Regression by a blend of ``learners`` whose weights vary with the covariates.
+
+    The options are those of ``BRSDR``. After ``fit``, ``learner_table_`` has each learner's
+    out-of-fold loss and mean weight.
+    """
+
+    _family = "gaussian"
+
+    def predict(self, X: Any, return_std: bool = False, noise: bool = True) -> Any:
+        """The posterior mean; with ``return_std``, also the SD of a new outcome.
+
+        ``noise=False`` makes that the SD of the regression function instead.
+        """
+        mean, variance = self._eta(X)
+        prediction = self._centre + self._scale * to_numpy(mean.mean(1))
+        if not return_std:
+            return prediction
+        fields = self._fields
+        residual = fields.trace[0, :, layout.TRACE_NOISE_VARIANCE, 0].mean() * fields.scale.square()
+        total = mean.var(1, correction=0) + variance.mean(1) + noise * residual
+        return prediction, self._scale * to_numpy(total.sqrt())
+
+
+class BRSClassifier(ClassifierMixin, _Synthesis):
+    """Two-class classification by the Bernoulli synthesis. See ``BRSRegressor``."""
+
+    _family = "bernoulli"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _target(self, y: np.ndarray) -> np.ndarray:
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            raise ValueError(
+                f"Only binary classification is supported. y has {len(self.classes_)} class(es); "
+                "recode it, or wrap this in OneVsRestClassifier."
+            )
+        return codes.astype(float)
+
+    def predict_proba(self, X: Any, return_std: bool = False) -> Any:
+        """Class probabilities; with ``return_std``, also their posterior SD."""
+        mean, variance = self._eta(X)
+        first = second = mean.new_zeros(len(mean))
+        for node, weight in zip(*np.polynomial.hermite_e.hermegauss(15)):
+            chance, share = (mean + variance.sqrt() * node).sigmoid(), weight / np.sqrt(2 * np.pi)
+            first, second = first + share * chance.mean(1), second + share * chance.square().mean(1)
+        both = to_numpy(torch.stack([1 - first, first], 1).clamp(0, 1))
+        return (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both
+
+    def predict(self, X: Any) -> np.ndarray:
+        best = self.predict_proba(X).argmax(1)
+        return self.classes_[best]
