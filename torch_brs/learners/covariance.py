@@ -13,20 +13,44 @@ from torch import Tensor, nn
 from torch_brs.tensors import snap
 
 
-class Parts(NamedTuple):
-    """Thin matrices: K = Matérn(point)∘smooth·smoothᵀ + (point·pointᵀ)²∘square·squareᵀ + trend·trendᵀ."""
+class Term(NamedTuple):
+    """Thin matrices for Matérn(point)∘smooth·smoothᵀ + (point·pointᵀ)²∘square·squareᵀ."""
 
     point: Tensor
     smooth: Tensor
     square: Tensor
-    trend: Tensor
+
+
+class _Worked:
+    """A term among the rows of one block, with what its derivatives need."""
+
+    def __init__(self, term: Term) -> None:
+        self.inner, norms = term.point @ term.point.T, term.point.square().sum(1)
+        reach = (norms + norms.unsqueeze(1)).sub_(self.inner, alpha=2).clamp_min_(0).mul_(5).sqrt_()
+        decay = reach.neg().exp_()
+        self.steepness = torch.addcmul(decay, decay, reach)  # −6/5 of ∂Matérn/∂distance²
+        self.matern = torch.addcmul(self.steepness, reach.square_(), decay, value=1 / 3)
+        self.scale = term.smooth * term.smooth.T
+        self.quadratic = (term.square * term.square.T).mul_(self.inner)
+
+    def add_to(self, matrix: Tensor) -> None:
+        matrix.addcmul_(self.matern, self.scale).addcmul_(self.quadratic, self.inner)
+
+    def slopes(self, w: Tensor, term: Term) -> list[Tensor]:
+        """Half the derivative of tr(w·K) in each of the term's matrices. This spends the object."""
+        pull = self.steepness.mul_(self.scale).mul_(w)
+        on_point = self.quadratic.mul_(w).mul_(2).add_(pull, alpha=5 / 3)
+        on_point.diagonal().sub_(pull.sum(1), alpha=5 / 3)
+        forms = on_point, self.matern.mul_(w), self.inner.square_().mul_(w)
+        return [form @ part for form, part in zip(forms, term)]
 
 
 class Covariance(nn.Module):
     """A Matérn-5/2 kernel with a length scale for each feature, plus linear and quadratic trends.
 
-    With a treatment t = ±½ in the last column, each part is there once for the average of the
-    arms and once, times t·t′ and with its own variance, for their difference.
+    With a treatment t = ±½ in the last column, all of it is there twice: for the average of the
+    arms and, times t·t′ and with its own scales, for their difference. The effect can thus be
+    simpler than the outcome, which is what lets it be carried to where one arm has no rows.
     """
 
     def __init__(self, features: int, treatment: bool) -> None:
@@ -34,66 +58,80 @@ class Covariance(nn.Module):
         self.matern = MaternKernel(nu=2.5)
         self.matern.lengthscale = 1.0
         self.matern.requires_grad_(False)
-        start = -0.5 * math.log(features - treatment)
-        self.log_relevance = nn.Parameter(torch.full((features - treatment,), start - 0.3))
-        self.log_slope = nn.Parameter(torch.full((features - treatment,), start - 0.7))
-        #: The Matérn, linear and quadratic parts, for the average and for the difference.
-        self.log_sd = nn.Parameter(torch.tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]]))
+        shape = (1 + treatment, features - treatment)
+        start = -0.5 * math.log(shape[1])
+        self.log_relevance = nn.Parameter(torch.full(shape, start - 0.3))
+        self.log_slope = nn.Parameter(torch.full(shape, start - 0.7))
+        #: Of the Matérn, linear and quadratic parts.
+        self.log_sd = nn.Parameter(torch.tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]])[: shape[0]])
+        self.skew = nn.Parameter(torch.zeros(shape[1]))
         self.log_noise_sd = nn.Parameter(torch.tensor(-0.7))
+
+    @property
+    def relevance(self) -> Tensor:
+        """About how steeply the function changes along each feature."""
+        return (self.log_relevance + self.log_sd[:, :1]).exp().norm(dim=0)
 
     @property
     def noise(self) -> Tensor:
         return (2 * self.log_noise_sd).exp() + 1e-5
 
-    def _parts(self, x: Tensor) -> Parts:
-        width = len(self.log_relevance)
-        arms = torch.nn.functional.pad(x[:, width:] - 0.5, (1, 0), value=1.0)
-        smooth, linear, square = (arms * sd for sd in self.log_sd[: arms.shape[1]].exp().T)
-        slopes = linear.unsqueeze(-1) * (x[:, :width] * self.log_slope.exp()).unsqueeze(1)
-        trend = torch.cat([arms, slopes.flatten(1)], 1)
-        return Parts(x[:, :width] * self.log_relevance.exp(), smooth, square, trend)
+    def _warp(self, x: Tensor) -> Tensor:
+        """Yeo and Johnson's transformation, with a learned power: it can undo a feature's skew."""
+        power = 1 + 1.5 * x.sign() * (self.skew / 2).tanh()
+        return x.sign() * torch.expm1(power * x.abs().log1p()) / power
+
+    def _parts(self, x: Tensor) -> tuple[list[Term], Tensor]:
+        """The terms, and a matrix for the remainder, trend·trendᵀ."""
+        warped = self._warp(x[:, : len(self.skew)])
+        arms = torch.nn.functional.pad(x[:, len(self.skew) :] - 0.5, (1, 0), value=1.0)
+        terms, trends = [], [arms]
+        for k, arm in enumerate(arms.split(1, 1)):
+            smooth, linear, square = (arm * sd for sd in self.log_sd[k].exp())
+            terms.append(Term(warped * self.log_relevance[k].exp(), smooth, square))
+            trends.append(warped * self.log_slope[k].exp() * linear)
+        return terms, torch.cat(trends, 1)
 
     @torch.no_grad()
     def forward(self, a: Tensor, b: Tensor | None = None) -> Tensor:
         """The matrix between rows of ``a`` and ``b``, or the diagonal for ``a`` alone."""
-        left = self._parts(a)
+        terms, trend = self._parts(a)
         if b is None:
-            point, smooth, square, trend = (part.square().sum(1) for part in left)
-            return smooth + square * point.square() + trend
-        right = self._parts(b)
-        matrix = self.matern.forward(left.point, right.point).mul_(left.smooth @ right.smooth.T)
-        matrix.addcmul_((left.point @ right.point.T).square_(), left.square @ right.square.T)
-        return matrix.addmm_(left.trend, right.trend.T)
+            parts = [t.smooth for t in terms] + [t.square * t.point.square().sum(1, True) for t in terms]
+            return torch.cat([trend, *parts], 1).square().sum(1)
+        others, other_trend = self._parts(b)
+        matrix = trend @ other_trend.T
+        for left, right in zip(terms, others):
+            smooth = self.matern.forward(left.point, right.point).mul_(left.smooth)
+            square = (left.point @ right.point.T).square_().mul_(left.square)
+            matrix.addcmul_(smooth, right.smooth.T).addcmul_(square, right.square.T)
+        return matrix
 
     def surrogate(self, x: Tensor, y: Tensor) -> Tensor:
         """A number whose gradient is that of −log p(y | x), which is tr(W·∂K), W = ½(K⁻¹ − ααᵀ).
 
         Matrices of rows × rows are differentiated by hand, in place. That is several times
-        faster than autograd, which here sees only products with thin matrices.
+        faster than autograd, which here sees only thin matrices.
         """
-        point, smooth, square, trend = self._parts(x)
+        terms, trend = self._parts(x)
         with torch.no_grad():
-            inner, norms = point @ point.T, point.square().sum(1)
-            reach = (norms + norms.unsqueeze(1)).sub_(inner, alpha=2).clamp_min_(0).mul_(5).sqrt_()
-            decay = reach.neg().exp_()
-            steepness = torch.addcmul(decay, decay, reach)  # −6/5 of ∂Matérn/∂distance²
-            matern = torch.addcmul(steepness, reach.square_(), decay, value=1 / 3)
-            smooth_scale, quadratic = smooth @ smooth.T, (square @ square.T).mul_(inner)
-            matrix = (matern * smooth_scale).addcmul_(quadratic, inner).addmm_(trend, trend.T)
+            worked, matrix = [_Worked(term) for term in terms], trend @ trend.T
+            for each in worked:
+                each.add_to(matrix)
             matrix.diagonal().add_(self.noise)
             inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix)).T
             alpha = inverse @ y
             w = inverse.addr_(alpha, alpha, beta=0.5, alpha=-0.5)
-            pull = steepness.mul_(smooth_scale).mul_(w)
-            on_point = (quadratic.mul_(w).mul_(2)).add_(pull, alpha=5 / 3)
-            on_point.diagonal().sub_(pull.sum(1), alpha=5 / 3)
-            forms = (on_point, point), (matern.mul_(w), smooth), (inner.square_().mul_(w), square)
-        total = torch.stack([(form @ part * part).sum() for form, part in (*forms, (w, trend))])
-        return total.sum() + w.trace() * self.noise
+            slopes = [w @ trend, *(s for each, t in zip(worked, terms) for s in each.slopes(w, t))]
+        parts = [trend, *(part for term in terms for part in term)]
+        return 2 * (torch.cat(slopes, 1) * torch.cat(parts, 1)).sum() + w.trace() * self.noise
 
     def penalty(self) -> Tensor:
-        """Exponential priors on the scales, which send those of idle features towards zero."""
-        return self.log_relevance.exp().sum() + self.log_slope.exp().sum()
+        """Exponential priors on the scales, which send those of idle features towards zero,
+        and a normal prior on the warps.
+        """
+        scales = self.log_relevance.exp() + self.log_slope.exp()
+        return scales.sum() + self.skew.square().sum() / 2
 
 
 def learn_covariance(

@@ -200,8 +200,8 @@ class Boosting(Learner):
         rarest = min(int((task.train * (task.y == k).unsqueeze(1)).sum(-1).min()) for k in (0, 1))
         stops = rows >= 100 and (rarest >= 20 or not binary)
         options = {
-            "learning_rate": 0.15,
-            "max_iter": min(300, max(40, rows // 10)) if stops else 20,
+            "learning_rate": 0.2,
+            "max_iter": min(300, max(30, rows // 20)) if stops else 20,
             "max_leaf_nodes": 4 if binary and rows < 2000 else 8,
             "min_samples_leaf": min(20 if binary else 10, max(2, rows // 10)),
             "l2_regularization": 1.0,

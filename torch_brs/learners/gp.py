@@ -93,8 +93,8 @@ class ProcessFit:
 
     @property
     def relevance(self) -> Tensor:
-        """One over each covariate's length scale, (replicate, feature)."""
-        return torch.stack([kernel.log_relevance.exp() for kernel in self.kernels])
+        """Each feature's inverse length scale, up to a common factor, (replicate, feature)."""
+        return torch.stack([kernel.relevance for kernel in self.kernels])
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         mean, var = x.values.new_zeros(2, *wanted.shape)
@@ -123,7 +123,7 @@ class GaussianProcess(Learner):
 
     def covariances(self, task: Task) -> list[Covariance]:
         rows, width = task.x.values.shape[1:]
-        steps = self.steps or (40 if rows <= 2000 and width <= 20 else 80)
+        steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 40)
         block = self.block or (300 if rows <= 2000 else 600)
         kernels = []
         for x, y, train, stream in zip(task.x.values, task.y, task.train.any(1), task.streams):

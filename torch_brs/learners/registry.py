@@ -10,22 +10,21 @@ from torch import nn
 from torch_brs.checks import whole_number
 from torch_brs.learners.estimators import Boosting, Sklearn
 from torch_brs.learners.gp import GaussianProcess
-from torch_brs.learners.linear import GAM, GLM
+from torch_brs.learners.linear import GLM
 from torch_brs.learners.module import TorchModule
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.pygam import PyGAM
 
 MAX_LEARNERS = 31
-#: Beyond this many features an additive model is slow and overfits, and a lasso takes its place.
-MOST_SPLINES = 20
+#: Beyond this many features the linear learner selects variables.
+MANY_FEATURES = 20
 
 
 def default_learners(role: str, features: int) -> list[Learner]:
-    """Three unlike learners: with the intercept they fill the CPU kernel's four lanes."""
-    wide = features > MOST_SPLINES
-    if role == "propensity":
-        return [GLM("lasso" if wide else "ridge"), GLM("ridge", 100.0) if wide else GAM("ridge"), Boosting(0)]
-    return [GaussianProcess(), Boosting(0), GLM("lasso") if wide else GAM("ridge")]
+    """A smooth, a rough and a linear learner: with the intercept they fill the kernel's four lanes."""
+    wide = features > MANY_FEATURES
+    steps = None if role == "outcome" else 25 + 15 * wide
+    return [GaussianProcess(steps=steps), Boosting(resamples=0), GLM("lasso" if wide else "ridge")]
 
 
 def as_learner(candidate: Any) -> Learner:

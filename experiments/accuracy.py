@@ -1,0 +1,159 @@
+"""The default preset against DoubleML and BART on the same data sets, and its ablation.
+
+    python experiments/accuracy.py --data FOLDER     # everything; resumes where it stopped
+    python experiments/accuracy.py --report          # only rewrite the tables
+
+FOLDER holds ihdp/, acic/, nhefs/, 401k/ and lalonde/ (see docs/accuracy.md).
+"""
+
+import argparse
+import json
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import benchmark_data
+import numpy as np
+import pandas as pd
+import peers
+import torch
+from scipy.optimize import nnls
+
+from torch_brs import BRSDR, BRSWarning, Prior, pipeline
+from torch_brs.atomic import write_atomically
+from torch_brs.data.batch import stack
+from torch_brs.data.study import prepare
+from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.metric import Scaled
+from torch_brs.recipe import LEAST_CLIP
+from torch_brs.simulation.designs import Sample
+from torch_brs.simulation.runs import Runs
+from torch_brs.streams import Stream
+
+HERE = Path(__file__).parent
+RUNS = HERE / "runs" / "accuracy"
+#: The default was developed on seed 1.
+SEED = 2026
+WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
+#: The ablation refits the first so many replicates of these.
+ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 30
+
+Interval = tuple[float, float, float]
+
+
+def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
+    """AIPW with the learner of least out-of-fold loss, and with a non-negative stack of them."""
+    record = fit._fitted
+    y, z, names = record.y, record.z, fit.learner_table().loc["control"].index
+    stacked = np.stack([record.comparators[name] for name in names], -1)
+    targets = (y, z == 0), (y, z == 1), (z, z >= 0)
+    best, blend = [], []
+    for predictions, (target, rows) in zip(stacked, targets):
+        errors = ((predictions[rows] - target[rows, None]) ** 2).mean(0)
+        weights = nnls(predictions[rows], target[rows])[0]
+        best.append(predictions[:, errors.argmin()])
+        blend.append(predictions @ weights / weights.sum())
+    results = {}
+    for name, (control, treated, chance) in (("best single learner", best), ("plain stack", blend)):
+        chance = chance.clip(record.clip, 1 - record.clip)
+        score = treated - control + z * (y - treated) / chance - (1 - z) * (y - control) / (1 - chance)
+        centre, half = score.mean() * record.scale, 1.96 * score.std() / len(y) ** 0.5 * record.scale
+        results[name] = centre, centre - half, centre + half
+    return results
+
+
+def _without(panel: Panel, name: str) -> Panel:
+    keep = [k for k, each in enumerate(panel.fitted) if each != name]
+    fitted = {each: fit for each, fit in panel.fitted.items() if each != name}
+    return replace(panel, fitted=fitted, mean=panel.mean[..., keep], var=panel.var[..., keep])
+
+
+def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
+    """Take one ingredient out at a time, keeping the fitted learners where possible. One chain."""
+    batch = stack([prepare(*sample[:3])], [Stream(fit.seed_)], torch.device("cpu"))
+    learned, recipe = fit._models.learned, fit._models.recipe
+    settings = replace(recipe.settings, chains=1)
+    recipe = replace(recipe, settings=settings)
+    variants = {
+        "no cross-fitting": (recipe, pipeline.learn(batch, replace(recipe, folds=1), [])),
+        "no learned metric": (recipe, replace(learned, metric=Scaled())),
+        "the paper's prior": (replace(recipe, settings=replace(settings, prior=Prior.paper())), learned),
+        "latent predictions": (replace(recipe, settings=replace(settings, at_means=False)), learned),
+        "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
+    }
+    for name in ("GaussianProcess", "Boosting"):
+        panels = {role: _without(getattr(learned, role), name) for role in ("outcome", "propensity")}
+        variants[f"no {name}"] = recipe, replace(learned, **panels)
+    results = {}
+    for name, variant in variants.items():
+        draws = pipeline.draw_effects(batch, *variant, ["ate"])[0].draws("ate").numpy()
+        results[name] = (draws.mean(), *np.quantile(draws, [0.025, 0.975]))
+    return results
+
+
+def run(data: str, method: str, replicate: int, folder: Path | None) -> None:
+    path = RUNS / f"{data}_{method}_{SEED}_{replicate}.json"
+    if path.exists():
+        return
+    sample = benchmark_data.load(data, replicate, SEED, folder)
+    began = time.perf_counter()
+    if method == "brs":
+        fit = BRSDR(seed=replicate).fit(*sample[:3])
+        found = {"brs": (fit.effect().mean, *fit.effect().interval())} | _fixed_blends(fit)
+        if data in ABLATED and replicate < ABLATED_REPLICATES:
+            found |= _ablations(fit, sample)
+    else:
+        found = {method: getattr(peers, method)(*sample[:3])}
+    shared = {"data": data, "replicate": replicate, "truth": sample.truth}
+    shared["seconds"] = time.perf_counter() - began
+    columns = ("method", "estimate", "lower", "upper")
+    rows = [shared | dict(zip(columns, (name, *interval))) for name, interval in found.items()]
+    write_atomically(path, json.dumps(rows).encode())
+
+
+def _summary(rows: pd.DataFrame) -> pd.DataFrame:
+    table = Runs(rows.to_dict("records"), list(rows.method.unique()), 0).summary()
+    table["mae"] = (rows.estimate - rows.truth).abs().groupby(rows.method).mean()
+    return table.drop(columns="failed")
+
+
+def report() -> None:
+    files = sorted(RUNS.glob(f"*_{SEED}_*.json"))
+    rows = pd.DataFrame([row for path in files for row in json.loads(path.read_text())])
+    real = rows.data.isin(benchmark_data.REAL)
+    main = rows.method.isin(["brs", "doubleml", "bart", "best single learner", "plain stack"])
+    ablated = rows.data.isin(ABLATED) & (rows.replicate < ABLATED_REPLICATES)
+    tables = {
+        "accuracy": rows[main & ~real].groupby("data").apply(_summary),
+        "ablation": rows[ablated & (~main | (rows.method == "brs"))].groupby("data").apply(_summary),
+        "real": rows[real & (rows.method == "brs")].set_index("data")[["truth", "estimate", "lower", "upper"]],
+    }
+    for name, table in tables.items():
+        table = table.rename(columns={"truth": "reference"})
+        table.to_csv(HERE / "results" / f"{name}.csv", float_format="%.4g")
+        print(table.to_string(float_format="{:.3g}".format), end="\n\n")
+
+
+def main() -> None:
+    names = [*benchmark_data.SIMULATED, *benchmark_data.INSTANCES]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path, help="without it, only the simulations run")
+    parser.add_argument("--only", nargs="+", choices=names)
+    parser.add_argument("--methods", nargs="+", default=["brs", "doubleml", "bart"])
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--report", action="store_true")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", BRSWarning)
+    RUNS.mkdir(parents=True, exist_ok=True)
+    chosen = options.only or (names if options.data else benchmark_data.SIMULATED)
+    for data in [] if options.report else chosen:
+        for replicate in range(benchmark_data.INSTANCES.get(data, options.replicates)):
+            for method in options.methods:
+                if method == "brs" or data in WITH_PEERS:
+                    run(data, method, replicate, options.data)
+    report()
+
+
+if __name__ == "__main__":
+    main()
