@@ -1,0 +1,73 @@
+import json
+import re
+
+import pytest
+
+from tests.helpers import confounded
+from torch_brs import BRSDR, load
+from torch_brs.cli import main
+
+SHORT = ["--preset", "paper", "--warmup", "50", "--draws", "100"]
+
+
+@pytest.fixture
+def fit(tmp_path):
+    X, y, z = confounded(200)
+    table = X.assign(y=y.mask(X.index < 2), arm=z.map({0: "placebo", 1: "drug"}), unused=None)
+    table.to_csv(tmp_path / "t.csv", index=False, sep=";", decimal=",")
+    return ["fit", str(tmp_path / "t.csv"), "--outcome", "y", "--treatment", "arm", *SHORT]
+
+
+def test_fit_prints_only_json_and_matches_python(fit, tmp_path, capsys):
+    outputs = [str(tmp_path / name) for name in ("r.html", "r.brs")]
+    options = ["--treated", "drug", "--covariates", "a, b,site", "--by", "site", "--json"]
+    with pytest.warns(UserWarning, match="2 rows have no outcome"):
+        X, y, z = confounded(200)
+        expected = BRSDR("paper", warmup=50, draws=100, seed=0).fit(X, y.mask(X.index < 2), z)
+    assert main([*fit, *options, "--report", outputs[0], "--save", outputs[1]]) == 0
+    document = json.loads(capsys.readouterr().out)
+    assert document["n"] == 198 and document["warnings"] == expected.warnings_
+    assert document["effects"]["ate"] == pytest.approx(expected.effect().row())
+    assert len(document["groups"]) == 3 and "Average effect by group" in (tmp_path / "r.html").read_text("utf-8")
+    assert load(outputs[1]).effect().mean == document["effects"]["ate"]["mean"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "'drug', 'placebo'.*--treated"),
+        (["--outcome", "Y"], "Did you mean 'y'"),
+        (["--covariates", "a,sight"], "no column 'sight'"),
+        (["--covariates", "a,y"], "two roles"),
+        (["--treated", "drug", "--missing", "error"], "2 rows have no outcome"),
+        (["--report", "no/such/folder/r.html"], "Cannot write"),
+        (["--device", "cuda:99"], "absent"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(fit, capsys, options, message):
+    assert main([*fit, *options]) == 2
+    printed = capsys.readouterr()
+    assert not printed.out and printed.err.count("\n") == 1 and re.search(message, printed.err)
+
+
+def test_the_input_is_never_overwritten(fit, capsys):
+    assert main([*fit, "--treated", "drug", "--export", fit[1]]) == 2
+    assert "is the input" in capsys.readouterr().err
+
+
+def test_simulate(tmp_path, capsys):
+    options = ["--n", "100", "--replicates", "3", "--methods", "glm,sa", "--out", str(tmp_path)]
+    assert main(["simulate", "sim2", *options, "--json", "--progress"]) == 0
+    printed = capsys.readouterr()
+    assert [(row["method"], row["replicates"]) for row in json.loads(printed.out)] == [("glm", 3), ("sa", 3)]
+    assert "3/3" in printed.err
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    estimates = {line.split()[0]: float(line.split()[1]) for line in lines[2:9]}
+    assert "4,642" in lines[0] and list(estimates) == ["GLM", "GQM", "GAM", "SA", "SIC", "BMA", "BRS"]
+    assert estimates["GLM"] == pytest.approx(-231.23, abs=0.5)
+    assert estimates["GQM"] == pytest.approx(-230.33, abs=0.5)
+    assert -235 < estimates["BRS"] < -205 and float(lines[9].split()[2].strip(",")) <= 1.01

@@ -1,0 +1,58 @@
+"""Small data sets and light settings that many tests share."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torch_brs import BRSDR
+from torch_brs.data.batch import stack
+from torch_brs.data.study import prepare
+from torch_brs.learners import GLM, GQM
+from torch_brs.learners.crossfit import fit_panel, held_out
+from torch_brs.streams import Stream
+
+CPU = torch.device("cpu")
+
+
+def confounded(n, seed=0):
+    """The effect is 1 + b, so 1 on average; the raw difference of means is near 2.2."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.standard_normal((n, 2)), columns=["a", "b"])
+    X["site"] = pd.Categorical(rng.choice(["north", "south", "west"], n))
+    z = (rng.logistic(size=n) < 0.7 * X.a).astype(int).rename("z")
+    y = 2 * X.a + (X.site == "west") + z * (1 + X.b) + 0.5 * rng.standard_normal(n)
+    return X, y.rename("y"), z
+
+
+def light(**options):
+    settings = {
+        "outcome_learners": [GLM("ridge"), GQM("ridge")],
+        "propensity_learners": [GLM("ridge")],
+        "metric": "standardized",
+        "chains": 1,
+        "warmup": 50,
+        "draws": 250,
+        "seed": 0,
+    }
+    return BRSDR(**settings | options)
+
+
+def batch_of(*samples):
+    streams = [Stream(0).child(k) for k in range(len(samples))]
+    return stack([prepare(*sample[:3]) for sample in samples], streams, CPU)
+
+
+def panel_of(learner, batch, role, folds=1):
+    return fit_panel({"it": learner}, batch, role, held_out(batch, folds), [])
+
+
+def z_score(differences):
+    """The mean of independent differences along the first axis, in its standard errors."""
+    values = np.asarray(differences, float)
+    return values.mean(0) / (values.std(0, ddof=1) / np.sqrt(len(values)))
+
+
+def assert_same_effect(first, second, errors=4):
+    """Two posterior means agree within Monte Carlo standard errors."""
+    error = np.hypot(first.sd / first.ess**0.5, second.sd / second.ess**0.5)
+    assert abs(first.mean - second.mean) < errors * error

@@ -1,0 +1,77 @@
+"""On a real cluster of processes, on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from torch_brs import simulate
+from torch_brs.simulation import designs
+from torch_brs.simulation.cluster import own_device, seats
+
+METHODS = ["glm", "brs-paper"]
+DRIVER = """
+import os, signal, sys
+from torch_brs import simulate
+
+writes = []
+def die_at_the_third_part(descriptor):
+    writes.append(descriptor)
+    if len(writes) == 4:
+        os.ftruncate(descriptor, 40)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+os.fsync = die_at_the_third_part
+simulate("sim1", 60, 8, ["glm", "brs-paper"], out=sys.argv[1], scheduler=sys.argv[2], batch_size=2)
+"""
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return simulate("sim1", 60, 8, METHODS).estimates
+
+
+def assert_complete(runs, expected, folder):
+    pd.testing.assert_frame_equal(runs.estimates, expected, rtol=1e-5)
+    rows = [row for path in folder.glob("parts/*") for row in json.loads(path.read_text())["rows"]]
+    assert len(rows) == len(expected)
+
+
+def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected, tmp_path):
+    fuse, draw = tmp_path / "fuse", designs.sim1
+
+    def lethal(n, rng):
+        if os.getpid() != driver and not fuse.exists():
+            fuse.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return draw(n, rng)
+
+    driver, loopback = os.getpid(), {"dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": loopback}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        runs = simulate(lethal, 60, 8, METHODS, out=tmp_path / "a", client=client, batch_size=2)
+        assert fuse.exists()
+        assert_complete(runs, expected, tmp_path / "a")
+
+        folder, address = tmp_path / "b", cluster.scheduler_address
+        killed = subprocess.run([sys.executable, "-c", DRIVER, folder, address], timeout=300)
+        assert killed.returncode == -signal.SIGKILL
+        assert len(list(folder.glob("parts/*.json"))) == 2 and list(folder.glob("parts/.*.partial"))
+        assert_complete(simulate("sim1", 60, 8, METHODS, out=folder, scheduler=address), expected, folder)
+
+
+def test_a_local_cluster_gives_the_same_replicates(expected, tmp_path):
+    assert_complete(simulate("sim1", 60, 8, METHODS, out=tmp_path, workers=1), expected, tmp_path)
+
+
+def test_workers_share_out_gpus_and_cores():
+    hosts = {"a": "one", "b": "one", "c": "two"}
+    workers = {name: {"name": name, "host": host, "nthreads": 2} for name, host in hosts.items()}
+    assert seats(workers) == {"a": (0, 4), "b": (1, 4), "c": (0, 2)}
+    assert [own_device("auto", rank, 2) for rank in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
+    assert own_device("cpu", 1, 2) == "cpu" and own_device("auto", 1, 0) == "auto"
