@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 GPU = torch.device("cuda", 0)
 #: Python's bindings for these select the device before dispatching, which a CPU build cannot do.
-GUARDED = {"__getitem__", "__setitem__", "contiguous"}
+GUARDED = {"__getitem__", "__setitem__", "contiguous", "__invert__"}
 
 
 class FakeCuda(TorchFunctionMode):

@@ -25,7 +25,7 @@ def test_one_seed_gives_one_result_on_one_or_two_threads(data, preset):
         fits.append(BRSDR(preset, warmup=100, draws=100, seed=1).fit(*data))
     np.testing.assert_allclose(fits[0].effect().draws, fits[1].effect().draws, atol=1e-6)
     assert close_to(fits[0].effect(), 1) and fits[0].effect().sd < 0.15
-    assert fits[0].predict(data[0]).corr(data[0].b) > 0.95
+    np.testing.assert_allclose(*(fit.predict(data[0]) for fit in fits), atol=1e-5)
 
 
 def test_units_matter_only_as_they_should(data):

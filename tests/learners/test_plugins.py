@@ -85,7 +85,7 @@ def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(treat
         step, values = 1e-5 * torch.tensor(rng.normal(size=parameter.shape)), []
         for shift in (step, -2 * step, step):
             parameter.data += shift
-            matrix = kernel(x, x) + kernel.noise.detach() * torch.eye(15)
+            matrix = kernel(x, x) + kernel.noise.detach() * torch.eye(15).double()
             values.append(-torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y))
         assert float(values[0] - values[1]) / 2 == pytest.approx(float((parameter.grad * step).sum()), rel=1e-4)
 

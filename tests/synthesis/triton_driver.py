@@ -16,7 +16,7 @@ TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", to
 
 def match(family):
     compare_on(TritonSampler, small_problem(family, CPU, rows=30), chains=1)
-    problem = small_problem(family, CPU, rows=12, learners=2, at_means=family == "gaussian")
+    problem = small_problem(family, CPU, rows=12, learners=2, at_means=True)
     compare_from_seed(TritonSampler, problem)
 
 

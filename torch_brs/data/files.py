@@ -47,7 +47,7 @@ def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[l
 
         def cells(name: Any, count: int | None) -> list[list[Any]]:
             options = {"header": None, "dtype": object, "na_filter": False, "nrows": count}
-            return list(book.parse(name, **options).to_numpy().tolist())
+            return list(pd.read_excel(book, name, **options).to_numpy().tolist())
 
         if sheet is not None:
             return cells(one_of("sheet", sheet, book.sheet_names), None)

@@ -12,7 +12,7 @@ import pandas as pd
 from torch_brs.checks import listing
 from torch_brs.data.frames import require_columns
 from torch_brs.data.limits import check_size
-from torch_brs.data.numerals import Cells, choose_mark, tidy
+from torch_brs.data.numerals import Cells, choose_mark, is_number, tidy
 from torch_brs.data.text import SAMPLE_ROWS
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
@@ -23,12 +23,17 @@ def _filled(row: Sequence[Any]) -> int:
 
 
 def _header_position(top: list[tuple[int, Sequence[Any]]], expected: Sequence[str]) -> int:
-    """The first row with the expected names, or else the first about as full as those below."""
+    """The first row with the expected names, or else the first as full as those below."""
     for position, (_, row) in enumerate(top):
         if expected and set(expected) <= {tidy(cell) for cell in row}:
             return position
-    usual = Counter(_filled(row) for _, row in top).most_common(1)[0][0]
-    return next(k for k, (_, row) in enumerate(top) if _filled(row) >= max(min(2, usual), usual - 1))
+    fullness = [_filled(row) for _, row in top]
+    usual = max(Counter(fullness).items(), key=lambda pair: pair[::-1])[0]
+    nameless_first = (_filled(row) + (not tidy(row[0])) for _, row in top)
+    first = next(k for k, count in enumerate(nameless_first) if count >= usual)
+    if first and fullness[first - 1] == usual - 1 > 1 and any(map(is_number, top[first][1])):
+        return first - 1  # a heading is missing, and the first full row is data
+    return first
 
 
 def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], list[Sequence[Any]]]:

@@ -44,6 +44,10 @@ def _number(text: str, mark: str) -> float | None:
     return value / 100 if parts[3] else value
 
 
+def is_number(cell: Any) -> bool:
+    return any(_number(tidy(cell), mark) is not None for mark in ".,")
+
+
 class Cells:
     """One column's cells, with what each distinct text would mean under either decimal mark."""
 

@@ -70,7 +70,8 @@ class Covariance(nn.Module):
     @property
     def relevance(self) -> Tensor:
         """About how steeply the function changes along each feature."""
-        return (self.log_relevance + self.log_sd[:, :1]).exp().norm(dim=0)
+        smooth, linear, _ = self.log_sd.split(1, 1)
+        return torch.cat([self.log_relevance + smooth, self.log_slope + linear]).exp().norm(dim=0)
 
     @property
     def noise(self) -> Tensor:

@@ -21,12 +21,11 @@ LOGISTIC_SHARE = 0.2
 
 
 class Posterior(NamedTuple):
-    """With k the covariances to ``points``: mean = offset + k·alpha, variance = prior − k·A·k."""
+    """With k the covariances to ``points``: mean = k·alpha, variance = prior − k·A·k."""
 
     points: Tensor
     alpha: Tensor
     reduction: Tensor  #: A
-    offset: float = 0.0
     gain: float = 1.0  #: the factor on the covariance
 
 
@@ -71,17 +70,10 @@ def _logistic(kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: T
     white, eye = _whitening(kernel, points), torch.eye(len(points)).to(x)
     gain = float(1.5 / y.var().clamp_min(0.02))
     features = torch.cat([kernel(rows, points) @ white for rows in x.split(ROWS_AT_ONCE)])
-    design = torch.nn.functional.pad(features * gain**0.5, (1, 0), value=1.0)
-    ridge = torch.nn.functional.pad(x.new_ones(1, len(train), len(points)), (1, 0), value=0.1)
-    solution = regression.solve(design[None], y[None], train[None], "bernoulli", ridge)
+    ridge = x.new_ones(1, len(train), len(points))
+    solution = regression.solve(features[None] * gain**0.5, y[None], train[None], "bernoulli", ridge)
     return [
-        Posterior(
-            points,
-            white @ weights[1:] * gain**0.5,
-            white @ (eye - root[1:] @ root[1:].T) @ white.T,
-            float(weights[0]),
-            gain,
-        )
+        Posterior(points, white @ weights * gain**0.5, white @ (eye - root @ root.T) @ white.T, gain)
         for weights, root in zip(solution.coefficient[0], solution.root[0])
     ]
 
@@ -93,7 +85,7 @@ class ProcessFit:
 
     @property
     def relevance(self) -> Tensor:
-        """Each feature's inverse length scale, up to a common factor, (replicate, feature)."""
+        """How steeply the fitted function changes along each feature, (replicate, feature)."""
         return torch.stack([kernel.relevance for kernel in self.kernels])
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,7 +94,7 @@ class ProcessFit:
             for f, fit in enumerate(self.posteriors[r]):
                 for rows in wanted[r, f].nonzero().squeeze(1).split(ROWS_AT_ONCE):
                     across = kernel(x.values[r, rows], fit.points)
-                    mean[r, f, rows] = fit.offset + across @ fit.alpha
+                    mean[r, f, rows] = across @ fit.alpha
                     explained = (across @ fit.reduction * across).sum(-1)
                     var[r, f, rows] = fit.gain * (kernel(x.values[r, rows]) - explained).clamp_min(0)
         return mean, var

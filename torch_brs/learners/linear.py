@@ -159,6 +159,8 @@ class GQM(_Linear):
 class GAM(_Linear):
     """An additive model of smoothing splines with ``df`` degrees of freedom each.
 
+    A logistic model's smoothness is set at the weights of the linear fit, so its ``df`` is
+    approximate.
     ``penalty="ridge"`` also shrinks the linear parts. ``penalty="lasso"`` is a group lasso on
     ``df`` unsmoothed spline terms a covariate, which leaves whole covariates out.
     """

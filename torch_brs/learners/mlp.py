@@ -32,7 +32,8 @@ def forward(layers: Sequence[Tensor], x: Tensor, headed: bool) -> Tensor:
         hidden = elu(hidden @ layer[..., :-1, :] + layer[..., -1:, :])
     if headed:
         second = torch.arange(hidden.shape[-1], device=x.device) >= hidden.shape[-1] // 2
-        hidden = torch.cat([hidden * (second == x[..., -1:].bool()), x[..., -1:]], -1)
+        arm = x[..., -1:].expand(*hidden.shape[:-1], 1)
+        hidden = torch.cat([hidden * (second == arm.bool()), arm], -1)
     return (hidden @ layers[-1][..., :-1, :] + layers[-1][..., -1:, :]).squeeze(-1)
 
 

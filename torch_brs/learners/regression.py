@@ -1,6 +1,6 @@
 """Batched linear and logistic regression with a diagonal ridge, and its standard errors.
 
-A design is (replicate, row, term) with the intercept first; ``train`` is (replicate, fit, row).
+A design is (replicate, row, term); ``train`` is (replicate, fit, row).
 """
 
 from __future__ import annotations

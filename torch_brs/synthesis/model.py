@@ -36,7 +36,9 @@ class Settings:
     kernel: Any = "exponential"
     backend: str = "auto"
     mixing_moves: bool = True
-    at_means: bool = False  #: evaluate η at the learners' means a, not at the latent f
+    #: Evaluate η around the learners' means a, and not at the latent f, which has absorbed the
+    #: unit's own residual. A Gaussian η gets a fresh draw from each learner; a logit gets none.
+    at_means: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Prior):
@@ -73,6 +75,16 @@ def _targets(
     return Targets(place, real, near, weight, take(mean, place), sd if sd is None else take(sd, place))
 
 
+def _capped(sd: Tensor, mean: Tensor, response: Tensor, mask: Tensor) -> Tensor:
+    """A learner's SD, but no more than its own root mean squared error on the fitted rows.
+
+    Beyond that it is extrapolating, and one such row under a large inverse weight would set the
+    width of the whole interval.
+    """
+    squares = (mean - response.unsqueeze(-1)).double().square() * mask.unsqueeze(-1)
+    return sd.minimum(snap((squares.sum(1, True) / mask.sum(1).view(-1, 1, 1)).sqrt()).float())
+
+
 def build_model(
     points: Tensor,
     y: Tensor,
@@ -102,14 +114,16 @@ def build_model(
     graph = build_graph(
         points, mask, streams, settings.neighbors, prior.ranges, kernel, prior.relative_ranges
     )
+    response = snap((y - centre) / scale).float()
     if settings.at_means:
-        targets = _targets(graph, points, torch.ones_like(mask), mean, None, kernel)
+        spread = None if bernoulli else _capped(sd, mean, response, mask)
+        targets = _targets(graph, points, torch.ones_like(mask), mean, spread, kernel)
     else:
         targets = _targets(graph, points, ~mask, mean, sd, kernel)
     real = graph.unit_real
     problem = Problem(
         graph=graph,
-        response=take(snap((y - centre) / scale), graph.unit).float() * real,
+        response=take(response, graph.unit) * real,
         mean=take(mean, graph.unit) * real.unsqueeze(-1),
         sd=take(sd, graph.unit) * real.unsqueeze(-1),
         level_mean=level_mean,
