@@ -13,13 +13,13 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import benchmark_data
 import numpy as np
 import pandas as pd
-import peers
 import torch
 from scipy.optimize import nnls
 
+import benchmark_data
+import peers
 from torch_brs import BRSDR, BRSWarning, Prior, pipeline
 from torch_brs.atomic import write_atomically
 from torch_brs.data.batch import stack
@@ -57,8 +57,13 @@ def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
     results = {}
     for name, (control, treated, chance) in (("best single learner", best), ("plain stack", blend)):
         chance = chance.clip(record.clip, 1 - record.clip)
-        score = treated - control + z * (y - treated) / chance - (1 - z) * (y - control) / (1 - chance)
-        centre, half = score.mean() * record.scale, 1.96 * score.std() / len(y) ** 0.5 * record.scale
+        score = (
+            treated - control + z * (y - treated) / chance - (1 - z) * (y - control) / (1 - chance)
+        )
+        centre, half = (
+            score.mean() * record.scale,
+            1.96 * score.std() / len(y) ** 0.5 * record.scale,
+        )
         results[name] = centre, centre - half, centre + half
     return results
 
@@ -78,12 +83,20 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
     variants = {
         "no cross-fitting": (recipe, pipeline.learn(batch, replace(recipe, folds=1), [])),
         "no learned metric": (recipe, replace(learned, metric=Scaled())),
-        "the paper's prior": (replace(recipe, settings=replace(settings, prior=Prior.paper())), learned),
-        "latent predictions": (replace(recipe, settings=replace(settings, at_means=False)), learned),
+        "the paper's prior": (
+            replace(recipe, settings=replace(settings, prior=Prior.paper())),
+            learned,
+        ),
+        "latent predictions": (
+            replace(recipe, settings=replace(settings, at_means=False)),
+            learned,
+        ),
         "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
     }
     for name in ("GaussianProcess", "Boosting"):
-        panels = {role: _without(getattr(learned, role), name) for role in ("outcome", "propensity")}
+        panels = {
+            role: _without(getattr(learned, role), name) for role in ("outcome", "propensity")
+        }
         variants[f"no {name}"] = recipe, replace(learned, **panels)
     results = {}
     for name, variant in variants.items():
@@ -126,8 +139,12 @@ def report() -> None:
     ablated = rows.data.isin(ABLATED) & (rows.replicate < ABLATED_REPLICATES)
     tables = {
         "accuracy": rows[main & ~real].groupby("data").apply(_summary),
-        "ablation": rows[ablated & (~main | (rows.method == "brs"))].groupby("data").apply(_summary),
-        "real": rows[real & (rows.method == "brs")].set_index("data")[["truth", "estimate", "lower", "upper"]],
+        "ablation": rows[ablated & (~main | (rows.method == "brs"))]
+        .groupby("data")
+        .apply(_summary),
+        "real": rows[real & (rows.method == "brs")].set_index("data")[
+            ["truth", "estimate", "lower", "upper"]
+        ],
     }
     for name, table in tables.items():
         table = table.rename(columns={"truth": "reference"})

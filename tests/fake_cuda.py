@@ -24,7 +24,9 @@ class FakeCuda(TorchFunctionMode):
         if isinstance(value, torch.Tensor):
             return FakeTensor(self.mode, value.to("meta"), GPU)
         if is_dataclass(value):
-            return replace(value, **{f.name: self.move(getattr(value, f.name)) for f in fields(value)})
+            return replace(
+                value, **{f.name: self.move(getattr(value, f.name)) for f in fields(value)}
+            )
         if isinstance(value, list | tuple):
             parts = [self.move(each) for each in value]
             return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)

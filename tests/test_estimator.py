@@ -42,7 +42,9 @@ def test_units_matter_only_as_they_should(data):
 
 def test_the_torch_back_end_gives_the_same_posterior():
     small, options = confounded(60), {"chains": 4, "warmup": 30, "draws": 80, "neighbors": 3}
-    assert_same_effect(*(light(backend=b, **options).fit(*small).effect() for b in ("torch", "numba")))
+    assert_same_effect(
+        *(light(backend=b, **options).fit(*small).effect() for b in ("torch", "numba"))
+    )
 
 
 @pytest.mark.parametrize("preset", ["paper", "default"])
@@ -61,7 +63,12 @@ def test_asking_twice_cloning_and_joblib(data, fitted, tmp_path):
     joblib.dump(fitted, tmp_path / "fit")
     for other in (fitted, joblib.load(tmp_path / "fit"), clone(fitted).fit(*data)):
         fitted.effect().by_chain[:] = 0
-        for ask in (BRSDR.summary, BRSDR.comparators, lambda f: f.group_effects("site"), lambda f: f.predict(data[0], 0.9)):
+        for ask in (
+            BRSDR.summary,
+            BRSDR.comparators,
+            lambda f: f.group_effects("site"),
+            lambda f: f.predict(data[0], 0.9),
+        ):
             pd.testing.assert_frame_equal(ask(other), ask(fitted))
         assert other.effect().mean != 0
     with pytest.raises(NotFittedError):
@@ -111,7 +118,9 @@ class TestAwkwardData:
     def test_gaps_in_fitting_and_at_prediction(self, data):
         X, y, z = data
         gappy = X.assign(b=X.b.mask(X.index < 20), site=X.site.mask(X.index > 389))
-        with pytest.warns(BRSWarning, match=r"30 covariate values are missing: b \(20\), site \(10\)"):
+        with pytest.warns(
+            BRSWarning, match=r"30 covariate values are missing: b \(20\), site \(10\)"
+        ):
             fit = light().fit(gappy, y, z)
         with pytest.warns(BRSWarning, match=r"a \(400\)"):
             assert fit.predict(gappy.assign(a=None)).corr(gappy.b) > 0.9
@@ -138,7 +147,9 @@ class TestAwkwardData:
         X, y, z = data
         fit = light(chains=4).fit(X, y + 1e9, z)
         assert_same_effect(fit.effect(), fitted.effect())
-        assert fit.effect("mean0").mean - 1e9 == pytest.approx(fitted.effect("mean0").mean, abs=0.02)
+        assert fit.effect("mean0").mean - 1e9 == pytest.approx(
+            fitted.effect("mean0").mean, abs=0.02
+        )
 
 
 @pytest.mark.parametrize(

@@ -17,11 +17,15 @@ def test_check_estimator(kind):
 def test_the_regressor_blends_and_its_intervals_cover():
     def sample(seed):
         X = confounded(500, seed)[0]
-        return X, 100 + X.a**2 + (X.site == "west") + 0.5 * np.random.default_rng(seed + 9).normal(size=500)
+        return X, 100 + X.a**2 + (X.site == "west") + 0.5 * np.random.default_rng(seed + 9).normal(
+            size=500
+        )
 
     model, (X, y) = BRSRegressor([GLM(), GQM()]).fit(*sample(0)), sample(1)
     mean, sd = model.predict(X, return_std=True)
-    assert np.mean(abs(y - mean) < 1.96 * sd) == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 500) ** 0.5)
+    assert np.mean(abs(y - mean) < 1.96 * sd) == pytest.approx(
+        0.95, abs=4 * (0.95 * 0.05 / 500) ** 0.5
+    )
     assert (model.predict(X, return_std=True, noise=False)[1] < sd).all()
     table = model.learner_table_
     assert table.loss["GQM"] == pytest.approx(0.25, abs=0.07) and table.weight["GQM"] > 0.8

@@ -75,6 +75,6 @@ def optional(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ValueError(
-            f"This needs the package {module.split('.')[0]}, which could not be imported ({error}). "
+            f"This needs {module.split('.')[0]}, which could not be imported ({error}). "
             f"Install torch-brs with its '{extra}' extra: pip install \".[{extra}]\" in a clone."
         ) from None

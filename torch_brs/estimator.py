@@ -108,7 +108,12 @@ class BRSDR(Result, BaseEstimator):
         self.outcome_learners, self.propensity_learners = outcome_learners, propensity_learners
         self.neighbors, self.kernel, self.prior, self.metric = neighbors, kernel, prior, metric
         self.folds, self.clip, self.family, self.missing = folds, clip, family, missing
-        self.chains, self.warmup, self.draws, self.mixing_moves = chains, warmup, draws, mixing_moves
+        self.chains, self.warmup, self.draws, self.mixing_moves = (
+            chains,
+            warmup,
+            draws,
+            mixing_moves,
+        )
         self.device, self.backend, self.memory_gb = device, backend, memory_gb
 
     def fit(
@@ -128,7 +133,12 @@ class BRSDR(Result, BaseEstimator):
         of X, which is then no covariate. ``treated`` and ``event`` name the labels that count as
         1, for a treatment or a binary outcome that is not coded 0/1, True/False or yes/no.
         """
-        reading = {"sample_weight": sample_weight, "clusters": clusters, "treated": treated, "event": event}
+        reading = {
+            "sample_weight": sample_weight,
+            "clusters": clusters,
+            "treated": treated,
+            "event": event,
+        }
         return self._fit(X, y, treatment, [], **reading)
 
     def _fit(self, X: Any, y: Any, treatment: Any, notes: list[str], **reading: Any) -> BRSDR:
@@ -138,11 +148,15 @@ class BRSDR(Result, BaseEstimator):
         study = prepare(X, y, treatment, family=self.family, missing=self.missing, **reading)
         study.notes[:0] = notes
         recipe = make_recipe(self.get_params(deep=False), *study.values.shape)
-        memory.batch_size(pipeline.memory_needed(recipe, *study.values.shape), device, self.memory_gb)
+        memory.batch_size(
+            pipeline.memory_needed(recipe, *study.values.shape), device, self.memory_gb
+        )
         batch = stack([study], [stream], device)
         learned = pipeline.learn(batch, recipe, study.notes)
         snapshots = snapshot_count(len(study.y), recipe.settings.chains)
-        effects, recorders = pipeline.draw_effects(batch, recipe, learned, SCORED, snapshots, self.progress)
+        effects, recorders = pipeline.draw_effects(
+            batch, recipe, learned, SCORED, snapshots, self.progress
+        )
         self._record = make_record(study, batch, recipe, self.preset, learned, effects, recorders)
         fields = [recorders[arm].fields() for arm in pipeline.ARMS]
         self._models = _Models(study.encoder, study.given, recipe, learned, fields)
@@ -169,7 +183,9 @@ class BRSDR(Result, BaseEstimator):
             mean, var = pipeline.synthesis_inputs(*inputs, record.family, models.recipe)
             points = models.learned.metric(x)
             arms = [f.predict(points, mean[:, a], var[:, a]) for a, f in enumerate(models.fields)]
-            summary = conditional_effects([(m[0], v[0]) for m, v in arms], record.family == "bernoulli", level)
+            summary = conditional_effects(
+                [(m[0], v[0]) for m, v in arms], record.family == "bernoulli", level
+            )
             parts.append(pd.DataFrame(summary) * record.scale)
         table = pd.concat(parts).set_axis(frame.index)
         return table["mean"].rename("effect") if interval is None else table

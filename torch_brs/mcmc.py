@@ -11,7 +11,7 @@ import numpy as np
 
 @cache
 def arviz() -> Any:
-    """ArviZ, imported late because it is slow to import, and without its notice of a new version."""
+    """ArviZ, imported late because that is slow, and without its notice of a new version."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz

@@ -49,7 +49,9 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     return Learned(outcome, propensity, make_metric(recipe.metric, batch, "outcome", outcome))
 
 
-def synthesis_inputs(mean: Tensor, var: Tensor, family: str, recipe: Recipe) -> tuple[Tensor, Tensor]:
+def synthesis_inputs(
+    mean: Tensor, var: Tensor, family: str, recipe: Recipe
+) -> tuple[Tensor, Tensor]:
     """Logits as they are, or as probabilities with delta-method variances."""
     if family == "gaussian" or not recipe.as_probabilities:
         return mean, var

@@ -36,7 +36,9 @@ def learner_rows(
 
 
 def _settings(recipe: Recipe, batch: Batch, preset: str) -> dict[str, Any]:
-    sampler = {name: getattr(recipe.settings, name) for name in ("chains", "warmup", "draws", "neighbors")}
+    sampler = {
+        name: getattr(recipe.settings, name) for name in ("chains", "warmup", "draws", "neighbors")
+    }
     return {
         "preset": preset,
         "seed": batch.streams[0].seed,

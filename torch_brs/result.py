@@ -41,7 +41,7 @@ class Result:
     def effect(self, estimand: str = "ate") -> Effect:
         """The posterior of "ate", "att", "atc", "ato", "mean1" or "mean0".
 
-        A binary outcome also has "risk_difference" (the same as "ate"), "risk_ratio" and "odds_ratio".
+        A binary outcome also has "risk_difference" (that is, "ate"), "risk_ratio" and "odds_ratio".
         """
         return self._fitted.effect(estimand)
 
@@ -93,7 +93,7 @@ class Result:
     def plot(
         self, kind: str = "posterior", estimand: str = "ate", covariate: str | None = None
     ) -> Figure:
-        """Draw "posterior", "forest", "overlap", "balance", "trace", or "weights" along a covariate."""
+        """Draw "posterior", "forest", "overlap", "balance", "trace" or "weights"."""
         from torch_brs.report.plots import plot
 
         return plot(self._fitted, kind, estimand, covariate)
@@ -132,5 +132,5 @@ class Result:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Read what ``save`` wrote. It answers everything that the estimator did, except ``predict``."""
+    """Read what ``save`` wrote. It answers all that the estimator did, except ``predict``."""
     return Result(archive.load(path))

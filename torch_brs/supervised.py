@@ -95,7 +95,9 @@ class _Synthesis(BaseEstimator):
         centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
         strata, target = target * binary, (target - centre) / scale
         batch = Batch(x, target, strata, ones, None, centre, scale, self._family, streams)
-        panel = fit_panel(recipe.outcome_learners, batch, "response", held_out(batch, recipe.folds), notes)
+        panel = fit_panel(
+            recipe.outcome_learners, batch, "response", held_out(batch, recipe.folds), notes
+        )
         self._metric = make_metric(recipe.metric, batch, "response", panel)
         points, settings, everyone = self._metric(x), recipe.settings, ones.bool()
         inputs = panel.mean[:, 0], panel.var[:, 0]
@@ -114,7 +116,9 @@ class _Synthesis(BaseEstimator):
         """The mean and variance of standardised η given each snapshot, (row, snapshot)."""
         check_is_fitted(self, "learner_table_")
         notes: list[str] = []
-        frame, matrix = encode_new(self._encoder, self._encoder.names, self._table(X, False), False, notes)
+        frame, matrix = encode_new(
+            self._encoder, self._encoder.names, self._table(X, False), False, notes
+        )
         warn_of(notes)
         x = Features(self._fields.sites.new_tensor(matrix[None]), [frame])
         mean, var = self._panel.predict(x)
@@ -174,7 +178,9 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
             chance, share = (mean + variance.sqrt() * node).sigmoid(), weight / np.sqrt(2 * np.pi)
             first, second = first + share * chance.mean(1), second + share * chance.square().mean(1)
         both = to_numpy(torch.stack([1 - first, first], 1).clamp(0, 1))
-        return (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both
+        return (
+            (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both
+        )
 
     def predict(self, X: Any) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)

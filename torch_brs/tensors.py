@@ -22,7 +22,9 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[r, index[r, ...]]`` for each replicate r."""
     offset = torch.arange(len(values), device=values.device) * values.shape[1]
     flat = index + offset.view(-1, *[1] * (index.dim() - 1))
-    return values.flatten(0, 1).index_select(0, flat.flatten()).view(*index.shape, *values.shape[2:])
+    return (
+        values.flatten(0, 1).index_select(0, flat.flatten()).view(*index.shape, *values.shape[2:])
+    )
 
 
 def first_true(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tensor]:

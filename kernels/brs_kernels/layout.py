@@ -1,5 +1,8 @@
 """Conventions that every back end shares: the moves, and where each finds its noise."""
 
+#: With the intercept, 32 fields: the widest vector that the fused kernels are built for.
+MAX_LEARNERS = 31
+
 #: The extra move of one iteration. Each changes field j along one direction d_j.
 NO_MOVE = 0
 RESCALE = 1  #: d = w − its average, with τ scaled alike

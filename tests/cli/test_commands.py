@@ -28,7 +28,9 @@ def test_fit_prints_only_json_and_matches_python(fit, tmp_path, capsys):
     document = json.loads(capsys.readouterr().out)
     assert document["n"] == 198 and document["warnings"] == expected.warnings_
     assert document["effects"]["ate"] == pytest.approx(expected.effect().row())
-    assert len(document["groups"]) == 3 and "Average effect by group" in (tmp_path / "r.html").read_text("utf-8")
+    assert len(document["groups"]) == 3 and "Average effect by group" in (
+        tmp_path / "r.html"
+    ).read_text("utf-8")
     assert load(outputs[1]).effect().mean == document["effects"]["ate"]["mean"]
 
 
@@ -59,7 +61,10 @@ def test_simulate(tmp_path, capsys):
     options = ["--n", "100", "--replicates", "3", "--methods", "glm,sa", "--out", str(tmp_path)]
     assert main(["simulate", "sim2", *options, "--json", "--progress"]) == 0
     printed = capsys.readouterr()
-    assert [(row["method"], row["replicates"]) for row in json.loads(printed.out)] == [("glm", 3), ("sa", 3)]
+    assert [(row["method"], row["replicates"]) for row in json.loads(printed.out)] == [
+        ("glm", 3),
+        ("sa", 3),
+    ]
     assert "3/3" in printed.err
 
 
@@ -67,7 +72,15 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     lines = capsys.readouterr().out.splitlines()
     estimates = {line.split()[0]: float(line.split()[1]) for line in lines[2:9]}
-    assert "4,642" in lines[0] and list(estimates) == ["GLM", "GQM", "GAM", "SA", "SIC", "BMA", "BRS"]
+    assert "4,642" in lines[0] and list(estimates) == [
+        "GLM",
+        "GQM",
+        "GAM",
+        "SA",
+        "SIC",
+        "BMA",
+        "BRS",
+    ]
     assert estimates["GLM"] == pytest.approx(-231.23, abs=0.5)
     assert estimates["GQM"] == pytest.approx(-230.33, abs=0.5)
     assert -235 < estimates["BRS"] < -205 and float(lines[9].split()[2].strip(",")) <= 1.01

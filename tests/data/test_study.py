@@ -24,25 +24,36 @@ def test_containers_agree():
     arrays = NUMBERS.to_numpy(), y.to_numpy(), z.to_numpy()
     assert_same(prepare(*arrays), expected)
     assert_same(prepare(*(a.tolist() for a in arrays)), expected)
-    assert_same(prepare(torch.tensor(arrays[0], requires_grad=True), *map(torch.tensor, arrays[1:])), expected)
+    assert_same(
+        prepare(torch.tensor(arrays[0], requires_grad=True), *map(torch.tensor, arrays[1:])),
+        expected,
+    )
     assert_same(prepare(pl.from_pandas(X), pl.from_pandas(y), pl.from_pandas(z)), prepare(X, y, z))
     assert_same(prepare(NUMBERS.assign(y=y, z=z), "y", "z"), expected)
 
 
-@pytest.mark.parametrize("dtype", ["Int8", "Float32", "boolean", bool, "uint8", "float16", "int64[pyarrow]", str, object])
+@pytest.mark.parametrize(
+    "dtype", ["Int8", "Float32", "boolean", bool, "uint8", "float16", "int64[pyarrow]", str, object]
+)
 def test_column_types_agree(dtype):
     flag = (X.b > 0).astype(int)
-    assert_same(prepare(X.assign(b=flag.astype(dtype)), y, z.astype(dtype)), prepare(X.assign(b=flag), y, z))
+    assert_same(
+        prepare(X.assign(b=flag.astype(dtype)), y, z.astype(dtype)), prepare(X.assign(b=flag), y, z)
+    )
 
 
 def test_text_decimals_and_dates():
     days = (100 * X.b).round()
     expected = prepare(X.assign(b=days), y, z)
-    assert_same(prepare(X.assign(b=days.map(Decimal), site=" " + X.site.astype(str)), y, z), expected)
+    assert_same(
+        prepare(X.assign(b=days.map(Decimal), site=" " + X.site.astype(str)), y, z), expected
+    )
     assert_same(prepare(X.assign(b=pd.to_datetime(days, unit="D", utc=True)), y, z), expected)
 
 
-@pytest.mark.parametrize(("labels", "treated"), [((" No", "YES"), None), (("1", "2"), 2.0), (("b", "a"), "a")])
+@pytest.mark.parametrize(
+    ("labels", "treated"), [((" No", "YES"), None), (("1", "2"), 2.0), (("b", "a"), "a")]
+)
 def test_treatment_codings_agree(labels, treated):
     assert_same(prepare(X, y, z.map(dict(enumerate(labels))), treated=treated), prepare(X, y, z))
 

@@ -18,7 +18,10 @@ from torch_brs.streams import Stream
 def test_plug_in_estimates_and_robustness_values_match_doubleml(data, estimand, name):
     X, y, z = data
     means, chance = np.column_stack([1.8 * X.a, 2.1 * X.a + 1]), expit(0.6 * X.a.to_numpy())
-    options = {"outcome_learners": [Predictions(means)], "propensity_learners": [Predictions(chance)]}
+    options = {
+        "outcome_learners": [Predictions(means)],
+        "propensity_learners": [Predictions(chance)],
+    }
     ours = light(**options).fit(*data).comparators(estimand).loc["Predictions"]
     dummies = doubleml.utils.DMLDummyRegressor(), doubleml.utils.DMLDummyClassifier()
     study = doubleml.DoubleMLData.from_arrays(X[["a", "b"]].to_numpy(), y.to_numpy(), z.to_numpy())
@@ -39,7 +42,9 @@ def test_scores_survive_one_wrong_model(estimand, wrong):
     z = (rng.random(len(x)) < chance) * 1.0
     y = np.where(z, treated, control) + rng.standard_normal(len(x))
     tilt = {"att": chance, "atc": 1 - chance, "ato": chance * (1 - chance)}.get(estimand)
-    truth = np.average({"mean1": treated, "mean0": control}.get(estimand, treated - control), weights=tilt)
+    truth = np.average(
+        {"mean1": treated, "mean0": control}.get(estimand, treated - control), weights=tilt
+    )
     if wrong == "outcome":
         control, treated = control - x + 1, treated + x
     else:  # the overlap weights define their own population, so there only small errors cancel
@@ -49,7 +54,10 @@ def test_scores_survive_one_wrong_model(estimand, wrong):
     assert abs(stats.ttest_1samp(top - truth * bottom, 0).statistic) < 4
 
 
-def test_bootstrap_weights_are_dirichlet_and_ignore_the_blocks():
+@pytest.mark.parametrize("source", ["_exponentials", "_exponentials_anywhere"])
+def test_bootstrap_weights_are_dirichlet_and_ignore_the_blocks(monkeypatch, source):
+    monkeypatch.setattr(Bootstrap, "_exponentials", getattr(Bootstrap, source))
+
     def bootstrap():
         return Bootstrap([Stream(0)], 2, torch.ones(1, 6), torch.tensor([[0, 0, 1, 2, 3, 4]]))
 
@@ -73,7 +81,7 @@ def test_effects_by_group(data, fitted):
         fitted.group_effects("a")
 
 
-def test_whole_weights_are_repeated_rows(data):
+def test_sample_weights_choose_the_population(data):
     X, y, z = data
     weight = 1 + 4 * (X.b > 0)
     fit = light().fit(X, y, z, sample_weight=weight)
@@ -89,7 +97,10 @@ def test_binary_outcomes(data, fitted):
     np.testing.assert_allclose(fit.effect("odds_ratio").draws, odds)
     ratio = fit.effect("risk_ratio").mean
     assert fit.sensitivity("risk_ratio").e_value == pytest.approx(ratio + (ratio**2 - ratio) ** 0.5)
-    assert fit.predict(X).between(-1, 1).all() and len(fit.group_effects("site", "risk_ratio").dropna()) == 3
+    assert (
+        fit.predict(X).between(-1, 1).all()
+        and len(fit.group_effects("site", "risk_ratio").dropna()) == 3
+    )
     with pytest.raises(ValueError, match="needs a binary outcome"):
         fitted.effect("risk_ratio")
 

@@ -40,8 +40,12 @@ def test_the_lasso_matches_scikit_learn_at_a_fixed_penalty():
     wide = batch_of(designs.sim2(200, np.random.default_rng(0), q=100))
     x, y, z = arrays(wide)
     expected = Lasso(0.03, tol=1e-10).fit(x[z == 1], y[z == 1]).predict(x)
-    np.testing.assert_allclose(panel_of(GLM("lasso", 0.03), wide, "outcome").mean[0, 1, :, 0], expected, atol=1e-4)
-    logistic = LogisticRegression(l1_ratio=1, C=1 / (0.03 * 200), solver="saga", tol=1e-8, max_iter=9999)
+    np.testing.assert_allclose(
+        panel_of(GLM("lasso", 0.03), wide, "outcome").mean[0, 1, :, 0], expected, atol=1e-4
+    )
+    logistic = LogisticRegression(
+        l1_ratio=1, C=1 / (0.03 * 200), solver="saga", tol=1e-8, max_iter=9999
+    )
     ours = panel_of(GLM("lasso", 0.03), wide, "propensity").mean[0, 0, :, 0]
     np.testing.assert_allclose(ours, logistic.fit(x, z).decision_function(x), atol=1e-3)
 
@@ -50,7 +54,9 @@ def test_the_group_lasso_finds_curves_among_noise():
     X, _, z, _ = designs.sim2(400, rng := np.random.default_rng(0), q=40)
     truth = (X.X5**2 + np.sin(1.5 * X.X6)).to_numpy()
     wide = batch_of((X, truth + 0.3 * rng.standard_normal(400), z))
-    fitted = panel_of(GAM("lasso"), wide, "response").mean[0, 0, :, 0] * wide.scale[0] + wide.centre[0]
+    fitted = (
+        panel_of(GAM("lasso"), wide, "response").mean[0, 0, :, 0] * wide.scale[0] + wide.centre[0]
+    )
     assert np.std(fitted.numpy() - truth) < 0.25  # the truth's own spread is 1.6
 
 
@@ -79,7 +85,9 @@ def test_separation_collinear_and_constant_columns(learner):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((2, 80))
     z = a + b > 0
-    X = pd.DataFrame({"a": a, "b": b, "twice": 2 * a, "same": 3.0, "treated only": z * rng.integers(2, size=80)})
+    X = pd.DataFrame(
+        {"a": a, "b": b, "twice": 2 * a, "same": 3.0, "treated only": z * rng.integers(2, size=80)}
+    )
     batch = batch_of((X, a + 0.1 * rng.standard_normal(80), z))
     outcome, propensity = (panel_of(learner, batch, role) for role in ("outcome", "propensity"))
     assert ((propensity.mean[0, 0, :, 0] > 0) == torch.tensor(z)).float().mean() > 0.95
@@ -90,5 +98,7 @@ def test_separation_collinear_and_constant_columns(learner):
 @pytest.mark.parametrize("learner", [GAM(), GQM("lasso")])
 def test_a_data_set_does_not_feel_its_batch(learner):
     samples = [designs.sim4(150, np.random.default_rng(k)) for k in range(3)]
-    alone, together = (panel_of(learner, batch_of(*s), "propensity") for s in (samples[:1], samples))
+    alone, together = (
+        panel_of(learner, batch_of(*s), "propensity") for s in (samples[:1], samples)
+    )
     torch.testing.assert_close(alone.mean[0], together.mean[0], atol=1e-9, rtol=0)

@@ -30,7 +30,9 @@ def network(features):
 
 
 def pipeline(model):
-    return make_pipeline(make_column_transformer((OneHotEncoder(), ["site"]), remainder="passthrough"), model)
+    return make_pipeline(
+        make_column_transformer((OneHotEncoder(), ["site"]), remainder="passthrough"), model
+    )
 
 
 EITHER = [
@@ -44,13 +46,19 @@ EITHER = [
     learners.TorchModule(network, max_steps=120, learning_rate=0.03),
     learners.PyGAM(pygam.s(0, lam=99) + pygam.l(1) + pygam.f(2)),
 ]
-OUTCOME = [BayesianRidge(), pipeline(LinearRegression()), RandomForestRegressor(20), pygam.LinearGAM(pygam.l(0) + pygam.l(1))]
+OUTCOME = [
+    BayesianRidge(),
+    pipeline(LinearRegression()),
+    RandomForestRegressor(20),
+    pygam.LinearGAM(pygam.l(0) + pygam.l(1)),
+]
 PROPENSITY = [pipeline(LogisticRegression()), RandomForestClassifier(20, min_samples_leaf=20)]
 
 
 @pytest.mark.parametrize(
     ("role", "learner"),
-    [("outcome", each) for each in EITHER + OUTCOME] + [("propensity", each) for each in EITHER + PROPENSITY],
+    [("outcome", each) for each in EITHER + OUTCOME]
+    + [("propensity", each) for each in EITHER + PROPENSITY],
     ids=lambda value: value if isinstance(value, str) else as_learner(value).name,
 )
 def test_contract(data, role, learner):
@@ -70,7 +78,9 @@ def test_contract(data, role, learner):
 
 def test_an_ensemble_does_not_feel_its_batch():
     samples, learner = [confounded(100, k) for k in range(2)], learners.MLP(max_steps=60)
-    alone, together = (panel_of(learner, batch_of(*s), "outcome", 2) for s in (samples[:1], samples))
+    alone, together = (
+        panel_of(learner, batch_of(*s), "outcome", 2) for s in (samples[:1], samples)
+    )
     torch.testing.assert_close(alone.mean[0], together.mean[0], atol=1e-4, rtol=0)
 
 
@@ -87,7 +97,9 @@ def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(treat
             parameter.data += shift
             matrix = kernel(x, x) + kernel.noise.detach() * torch.eye(15).double()
             values.append(-torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y))
-        assert float(values[0] - values[1]) / 2 == pytest.approx(float((parameter.grad * step).sum()), rel=1e-4)
+        assert float(values[0] - values[1]) / 2 == pytest.approx(
+            float((parameter.grad * step).sum()), rel=1e-4
+        )
 
 
 def test_the_learned_metric_drops_idle_covariates(data):
@@ -144,7 +156,9 @@ def test_predictions_made_elsewhere_and_a_known_propensity(data):
     oracle = learners.Predictions(pd.DataFrame({"control": control, "treated": control + 1 + X.b}))
     chance = 1 / (1 + np.exp(-0.7 * X.a))
     options = {"outcome_learners": [oracle, learners.Predictions(np.zeros((400, 2)), 1.0)]}
-    fit = light(**options, propensity_learners=[learners.KnownPropensity(chance)]).fit(X, y.mask(X.index < 9), z)
+    fit = light(**options, propensity_learners=[learners.KnownPropensity(chance)]).fit(
+        X, y.mask(X.index < 9), z
+    )
     np.testing.assert_allclose(fit.nuisances().propensity, chance[9:], atol=1e-5)
     table = fit.learner_table().loc["treated"]
     assert table.loss.iloc[0] == pytest.approx(0.25, abs=0.08) and table.weight.iloc[0] > 0.9

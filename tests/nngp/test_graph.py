@@ -44,7 +44,9 @@ def test_with_all_neighbours_the_nngp_is_the_full_gp(kernel, formula):
     n = 25
     graph = graph_of(normal(1, n, 3), n - 1, kernel)
     for g, scale in enumerate((0.7, 2.0)):
-        factor = torch.zeros(n, n).scatter_add(1, graph.columns[0], graph.factor[0, ..., g]).double()
+        factor = (
+            torch.zeros(n, n).scatter_add(1, graph.columns[0], graph.factor[0, ..., g]).double()
+        )
         dense = formula(cdist(graph.points[0], graph.points[0]) / scale) + NUGGET * np.eye(n)
         np.testing.assert_allclose(torch.linalg.inv(factor.T @ factor), dense, atol=2e-5)
         assert graph.log_det[0, g] == pytest.approx(-np.linalg.slogdet(dense)[1] / 2, abs=1e-4)
@@ -56,7 +58,9 @@ def test_conditioning_on_all_sites_is_kriging():
     near, table = condition(graph.points, graph.site_real, graph.ranges, new, 12, kernel)
     across = np.exp(-cdist(new[0], graph.points[0]) / 2)
     weights = across @ np.linalg.inv(np.exp(-cdist(graph.points[0], graph.points[0]) / 2))
-    np.testing.assert_allclose(table[0, :, :-1, 1], np.take_along_axis(weights, near[0].numpy(), 1), atol=1e-4)
+    np.testing.assert_allclose(
+        table[0, :, :-1, 1], np.take_along_axis(weights, near[0].numpy(), 1), atol=1e-4
+    )
     np.testing.assert_allclose(table[0, :, -1, 1] ** 2, 1 - (weights * across).sum(1), atol=1e-4)
 
 
@@ -67,9 +71,13 @@ def test_every_search_finds_the_nearest(monkeypatch, width, ordered):
     monkeypatch.setattr(neighbors, "BLOCK_ELEMENTS", 4000)
     points = normal(2, 300, width)
     queries = points if ordered else normal(2, 300, width, seed=1)
-    limit = torch.arange(300).expand(2, -1) if ordered else torch.tensor([[300], [170]]).expand(2, 300)
+    limit = (
+        torch.arange(300).expand(2, -1) if ordered else torch.tensor([[300], [170]]).expand(2, 300)
+    )
     found, exists = neighbors.nearest(points, queries, limit, 6)
-    distance = torch.cdist(queries, points).masked_fill(torch.arange(300) >= limit[..., None], torch.inf)
+    distance = torch.cdist(queries, points).masked_fill(
+        torch.arange(300) >= limit[..., None], torch.inf
+    )
     best = distance.topk(6, largest=False)
     assert torch.equal(exists, best.values.isfinite())
     assert torch.equal(found, best.indices * exists)
@@ -90,7 +98,9 @@ def test_sites_colours_and_generations_are_valid(n, m, seed):
     colours, depth = colour(graph), generations(graph)
     for r in range(2):
         units = graph.unit_real[r]
-        assert torch.equal(graph.points[r, graph.unit_site[r, units]], points[r, graph.unit[r, units]])
+        assert torch.equal(
+            graph.points[r, graph.unit_site[r, units]], points[r, graph.unit[r, units]]
+        )
         assert graph.site_real[r].sum() == len(points[r, mask[r]].unique(dim=0))
         for site in range(int(graph.site_real[r].sum())):
             family = graph.columns[r, site][graph.exists[r, site]]

@@ -14,7 +14,15 @@ from torch_brs.learners import GLM
 from torch_brs.report.plots import PLOTS
 
 SCRIPT, DOLLARS, FORMULA = "<script>alert(1)</script>", "$x_$", "=1+1"
-QUESTIONS = ["summary", "comparators", "learner_table", "nuisances", "overlap", "balance", "convergence"]
+QUESTIONS = [
+    "summary",
+    "comparators",
+    "learner_table",
+    "nuisances",
+    "overlap",
+    "balance",
+    "convergence",
+]
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +31,9 @@ def awkward(data):
     X = X.set_axis([DOLLARS, FORMULA, SCRIPT], axis=1)
     X.iloc[0, 1] = np.nan
     X[f"{SCRIPT}?"] = np.nan
-    return light(outcome_learners={DOLLARS: GLM(), SCRIPT: GLM("ridge")}).fit(X, y.rename(SCRIPT + DOLLARS), z)
+    return light(outcome_learners={DOLLARS: GLM(), SCRIPT: GLM("ridge")}).fit(
+        X, y.rename(SCRIPT + DOLLARS), z
+    )
 
 
 class Page(HTMLParser):
@@ -43,7 +53,9 @@ class Page(HTMLParser):
 def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "r.html", by=SCRIPT)
     report, notebook = Page((tmp_path / "r.html").read_text("utf-8")), Page(awkward._repr_html_())
-    assert len(report.sources) == len(PLOTS) and all(s.startswith("data:image/png") for s in report.sources)
+    assert len(report.sources) == len(PLOTS) and all(
+        s.startswith("data:image/png") for s in report.sources
+    )
     for page in (report, notebook):
         assert "script" not in page.tags and SCRIPT in page.text and "is empty" in page.text
         assert f"{awkward.effect().mean:.4g}" in page.text
@@ -52,7 +64,11 @@ def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
 def test_weights_along_a_category(awkward, tmp_path):
     figure = awkward.plot("weights", covariate=SCRIPT)
     figure.savefig(tmp_path / "w.png")
-    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["north", "south", "west"]
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == [
+        "north",
+        "south",
+        "west",
+    ]
 
 
 def test_formulas_stay_text_in_exports(awkward, tmp_path):
@@ -74,7 +90,9 @@ def test_formulas_stay_text_in_exports(awkward, tmp_path):
 )
 def test_a_saved_result_answers_everything_alike(data, tmp_path, index):
     X, y, z = (part.set_axis(index) for part in data)
-    fit = light().fit(X, y.mask(X.a > 2), z, clusters=np.arange(400) // 2, sample_weight=1 + X.b.abs())
+    fit = light().fit(
+        X, y.mask(X.a > 2), z, clusters=np.arange(400) // 2, sample_weight=1 + X.b.abs()
+    )
     fit.save(tmp_path / "fit.brs")
     loaded = load(tmp_path / "fit.brs")
     for question in QUESTIONS:

@@ -53,7 +53,10 @@ def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected
 
     driver, loopback = os.getpid(), {"dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": loopback}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         runs = simulate(lethal, 60, 8, METHODS, out=tmp_path / "a", client=client, batch_size=2)
         assert fuse.exists()
         assert_complete(runs, expected, tmp_path / "a")
@@ -62,7 +65,9 @@ def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected
         killed = subprocess.run([sys.executable, "-c", DRIVER, folder, address], timeout=300)
         assert killed.returncode == -signal.SIGKILL
         assert len(list(folder.glob("parts/*.json"))) == 2 and list(folder.glob("parts/.*.partial"))
-        assert_complete(simulate("sim1", 60, 8, METHODS, out=folder, scheduler=address), expected, folder)
+        assert_complete(
+            simulate("sim1", 60, 8, METHODS, out=folder, scheduler=address), expected, folder
+        )
 
 
 def test_a_local_cluster_gives_the_same_replicates(expected, tmp_path):

@@ -39,7 +39,9 @@ def test_the_default_preset_does_not_feel_its_batch():
 
 
 def test_seeds_share_no_replicate():
-    first, second = (set(simulate("sim1", 50, 30, [difference], seed).estimates.estimate) for seed in (0, 1))
+    first, second = (
+        set(simulate("sim1", 50, 30, [difference], seed).estimates.estimate) for seed in (0, 1)
+    )
     assert len(first | second) == 60
 
 
@@ -54,14 +56,16 @@ def test_designs_have_their_covariates(name):
 def test_true_effects(name, monkeypatch):
     outcomes = []
     for arm in (0, 1):
-        monkeypatch.setattr("torch_brs.simulation.designs._assign", lambda logit, _, z=arm: z + 0 * logit)
+        monkeypatch.setattr(
+            "torch_brs.simulation.designs._assign", lambda logit, _, z=arm: z + 0 * logit
+        )
         outcomes.append(DESIGNS[name].draw(100_000, np.random.default_rng(0)))
     effects = outcomes[1].y - outcomes[0].y
     assert abs(effects.mean() - outcomes[0].truth) < 4 * effects.std() / 100_000**0.5
 
 
 def test_the_papers_figures_for_single_learners():
-    """The paper's own figures come from 500 replicates and are rounded, which the limits allow for."""
+    """The printed length is rounded to 0.01, which its limit allows for."""
     m3 = simulate("sim3-s1", 1000, 60, ["m3"]).summary().loc["m3"]
     assert abs(m3.bias) < 4 * m3.bias_se and abs(m3.length - 0.30) < 0.005 + 4 * m3.length_se
     gam = simulate("sim1", 1000, 60, ["gam"]).summary().loc["gam"]
@@ -70,9 +74,18 @@ def test_the_papers_figures_for_single_learners():
 
 def test_the_summary_by_hand():
     values = [(1, 0.5, 1.5), (-1, -2, 2), (3, -1, 4)]
-    rows = [dict(zip(("estimate", "lower", "upper"), v), replicate=k, method="m", truth=0) for k, v in enumerate(values)]
+    rows = [
+        dict(zip(("estimate", "lower", "upper"), v), replicate=k, method="m", truth=0)
+        for k, v in enumerate(values)
+    ]
     row = Runs([*rows, {"replicate": 3, "method": "m", "error": "x"}], ["m"], 0).summary().loc["m"]
-    expected = {"replicates": 3, "failed": 1, "bias": 1, "bias_se": 2 / 3**0.5, "rmse": (11 / 3) ** 0.5}
+    expected = {
+        "replicates": 3,
+        "failed": 1,
+        "bias": 1,
+        "bias_se": 2 / 3**0.5,
+        "rmse": (11 / 3) ** 0.5,
+    }
     expected |= {"coverage": 2 / 3, "coverage_se": (2 / 27) ** 0.5, "length": 10 / 3}
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
@@ -94,8 +107,13 @@ def test_failures_are_recorded_and_spoil_nothing():
     methods = {"picky": light(outcome_learners=[Picky()]), "glm": "glm"}
     with pytest.warns(BRSWarning, match="estimates failed"):
         runs = simulate(design, 100, 16, methods)
-    causes, good = runs.estimates.error.dropna(), runs.estimates.query("error.isna() and method == 'picky'")
-    assert all(causes.str.contains(text).any() for text in ("no data", "too large", "groups is empty"))
+    causes, good = (
+        runs.estimates.error.dropna(),
+        runs.estimates.query("error.isna() and method == 'picky'"),
+    )
+    assert all(
+        causes.str.contains(text).any() for text in ("no data", "too large", "groups is empty")
+    )
     assert runs.summary().failed.sum() == len(causes) and runs.summary().failed.diff().iloc[1] < 0
     clean = simulate(lambda n, rng: design(n, rng, False), 100, 16, methods).estimates
     assert len(good) and np.allclose(good.estimate, clean.estimate[good.index], atol=1e-6)
@@ -115,7 +133,13 @@ def shifted(amount):
     ],
 )
 def test_a_folder_with_other_settings_is_refused(tmp_path, change, message):
-    settings = {"design": shifted(1), "n": 60, "replicates": 1, "methods": [light()], "out": tmp_path}
+    settings = {
+        "design": shifted(1),
+        "n": 60,
+        "replicates": 1,
+        "methods": [light()],
+        "out": tmp_path,
+    }
     simulate(**settings)
     with pytest.raises(ValueError, match=message):
         simulate(**settings | change)
@@ -128,7 +152,10 @@ def test_foreign_busy_damaged_and_newer_folders(tmp_path):
     run(study := tmp_path / "study")
     with pytest.raises(ValueError, match="not a study's folder"):
         run(tmp_path)
-    with Store(study).writing(Store(study).settings()), pytest.raises(ValueError, match="Another process"):
+    with (
+        Store(study).writing(Store(study).settings()),
+        pytest.raises(ValueError, match="Another process"),
+    ):
         run(study)
     next(study.glob("parts/*")).write_text("{")
     with pytest.raises(ValueError, match="damaged. Delete it"):

@@ -11,12 +11,20 @@ def inputs(*lead, n=60):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(*lead, n, 2))
     mean = x[..., :1] + rng.normal(size=(*lead, n, 2))
-    return {"X": x, "y": x[..., 0] + rng.normal(size=(*lead, n)), "mean": mean, "var": 0.1 + 0 * mean}
+    return {
+        "X": x,
+        "y": x[..., 0] + rng.normal(size=(*lead, n)),
+        "mean": mean,
+        "var": 0.1 + 0 * mean,
+    }
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 def test_a_data_set_does_not_feel_its_batch(backend):
-    given, options = inputs(3), {"chains": 1, "warmup": 3, "draws": 5, "seed": 0, "backend": backend}
+    given, options = (
+        inputs(3),
+        {"chains": 1, "warmup": 3, "draws": 5, "seed": 0, "backend": backend},
+    )
     mask = np.arange(60) < np.array([[30], [60], [45]])
     given["y"][~mask] = np.nan
     together = synthesize(**given, mask=mask, **options)
@@ -62,7 +70,9 @@ def test_bad_input(change, message):
         synthesize(**inputs() | SHORT | change)
 
 
-@pytest.mark.parametrize("options", [{"field_variance": (1, 0)}, {"ranges": (2, 1)}, {"weight_variance": -1}])
+@pytest.mark.parametrize(
+    "options", [{"field_variance": (1, 0)}, {"ranges": (2, 1)}, {"weight_variance": -1}]
+)
 def test_bad_priors(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Prior(**options)

@@ -39,7 +39,9 @@ def test_numba(family, chains, learners):
 
 def test_the_comparison_notices_a_wrong_back_end():
     with pytest.raises(AssertionError):
-        compare_on(lambda p, s: numba_by_colour(replace(p, stride=1.79), s), small_problem("gaussian", CPU))
+        compare_on(
+            lambda p, s: numba_by_colour(replace(p, stride=1.79), s), small_problem("gaussian", CPU)
+        )
 
 
 def test_float32_innovations_do_not_drift():
@@ -48,7 +50,9 @@ def test_float32_innovations_do_not_drift():
     sampler.start((ALL_MOVES * 999)[: 50 * REBUILD - 1], False, ThreadPoolExecutor(1))()
     state = sampler.state()
     exact = steps.innovations(problem, state.weights.double(), state.range_index)
-    assert ((state.innovation - exact) / state.field_variance.sqrt().unsqueeze(1)).abs().max() < 1e-3
+    assert (
+        (state.innovation - exact) / state.field_variance.sqrt().unsqueeze(1)
+    ).abs().max() < 1e-3
 
 
 def run(script, *arguments, **environment):
@@ -59,7 +63,9 @@ def run(script, *arguments, **environment):
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
 def test_vector_code_without_avx512(features, tmp_path):
-    if features and "avx2" not in torch.backends.cpu.get_cpu_capability().lower().replace("512", "2"):
+    if features and "avx2" not in torch.backends.cpu.get_cpu_capability().lower().replace(
+        "512", "2"
+    ):
         pytest.skip("needs AVX2")
     target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     run("permute_driver.py", NUMBA_CACHE_DIR=str(tmp_path), **target)
@@ -108,11 +114,16 @@ class TestOnCuda:
     def test_triton_with_a_launch_for_each_colour(self):
         from torch_brs.synthesis.triton_backend import TritonSampler
 
-        compare_on(TritonSampler, small_problem("gaussian", torch.device("cuda"), 20_000), 1, ALL_MOVES[:1])
+        compare_on(
+            TritonSampler, small_problem("gaussian", torch.device("cuda"), 20_000), 1, ALL_MOVES[:1]
+        )
 
     @pytest.mark.parametrize("backend", ["torch", "triton"])
     def test_a_fit_agrees_with_the_cpu(self, data, backend):
-        effects = [light(device=d, backend=b).fit(*data).effect() for d, b in (("cpu", "auto"), ("cuda", backend))]
+        effects = [
+            light(device=d, backend=b).fit(*data).effect()
+            for d, b in (("cpu", "auto"), ("cuda", backend))
+        ]
         assert_same_effect(*effects)
 
     def test_learners_use_the_device(self, data):

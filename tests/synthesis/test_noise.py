@@ -36,7 +36,9 @@ def numba_noise(seed=0):
 
 def philox_noise():
     uniform = philox.uniforms(KEY, torch.arange(SIZE // 4), 36, 0, 0)
-    return philox.to_normal(uniform[..., :4]).flatten().numpy(), -uniform[..., 4:].log().flatten().numpy()
+    return philox.to_normal(uniform[..., :4]).flatten().numpy(), -uniform[
+        ..., 4:
+    ].log().flatten().numpy()
 
 
 @pytest.mark.parametrize("source", [numba_noise, philox_noise])

@@ -59,7 +59,10 @@ def from_the_prior(family, count, rng):
 
     points, mean = normal(count, n, 2), normal(count, n, 2)
     points[:, 0] = points[:, 1]
-    mask, streams = torch.ones(count, n, dtype=torch.bool), [Stream(1).child(r) for r in range(count)]
+    mask, streams = (
+        torch.ones(count, n, dtype=torch.bool),
+        [Stream(1).child(r) for r in range(count)],
+    )
     arguments = points, 0 * mask.double(), mean, 0.3 + 0 * mean, mask, family
     problem = build_model(*arguments, Settings(prior, neighbors=3), streams, False).problem
     graph, sites = problem.graph, n - 1
@@ -77,7 +80,9 @@ def from_the_prior(family, count, rng):
     y = eta[..., 0] + sigma.sqrt() * normal(count, n).float()
     if family == "bernoulli":
         y = (torch.from_numpy(rng.logistic(size=(count, n))) < eta[..., 0]).float()
-    return replace(problem, response=y), State(weights, innovation, latent, eta, level, tau, index, sigma)
+    return replace(problem, response=y), State(
+        weights, innovation, latent, eta, level, tau, index, sigma
+    )
 
 
 def statistics(problem, state):
@@ -106,7 +111,7 @@ def statistics(problem, state):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
 def test_every_move_preserves_the_joint_distribution(backend, family):
-    """Geweke's idea: a valid sampler that starts at the truth leaves (parameters, data) as it was."""
+    """After Geweke: started at the truth, a valid sampler keeps the law of (parameters, data)."""
     problem, truth = from_the_prior(family, 1500, np.random.default_rng(2))
     before = statistics(problem, truth)
     sampler, pool = BACKENDS[backend](problem, truth), ThreadPoolExecutor(1)

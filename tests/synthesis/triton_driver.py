@@ -36,7 +36,9 @@ def launches(family, chains):
     """What each iteration of a cycle of moves would launch, without running it."""
     problem, found = small_problem(family, CPU, rows=30), []
     sampler = TritonSampler(problem, initial_state(problem, chains))
-    sampler.launch = lambda kernel, parts, **changes: found[-1].append((kernel, sampler.table | changes))
+    sampler.launch = lambda kernel, parts, **changes: found[-1].append(
+        (kernel, sampler.table | changes)
+    )
     for move in ALL_MOVES:
         found.append([])
         sampler.start([move], True, ThreadPoolExecutor(1))

@@ -1,4 +1,4 @@
-"""The ``torch-brs`` command. Results go to standard output; progress and warnings to standard error."""
+"""The ``torch-brs`` command. Only results go to standard output."""
 
 from __future__ import annotations
 

@@ -12,7 +12,8 @@ from torch_brs.cli.shared import add_run_arguments, run_options
 from torch_brs.estimator import BRSDR
 
 COVARIATES = [
-    "mage", "medu", "fedu", "nprenatal", "monthslb", "deadkids", "mmarried", "alcohol", "mrace", "fbaby",
+    "mage", "medu", "fedu", "nprenatal", "monthslb", "deadkids", "mmarried", "alcohol", "mrace",
+    "fbaby",
 ]  # fmt: skip
 #: The estimates and standard errors that the paper prints.
 PRINTED = {
@@ -28,7 +29,9 @@ PRINTED = {
 
 def births() -> pd.DataFrame:
     """Cattaneo's (2010) extract of Almond, Chay and Lee's (2005) data, as statsmodels ships it."""
-    with (files(optional("statsmodels", "demo")) / "treatment/tests/results/cataneo2.csv").open() as file:
+    with (
+        files(optional("statsmodels", "demo")) / "treatment/tests/results/cataneo2.csv"
+    ).open() as file:
         return pd.read_csv(file)
 
 
@@ -40,9 +43,15 @@ def run(options: argparse.Namespace) -> None:
     data = births()
     estimator = BRSDR("paper", **run_options(options))
     estimator.fit(data[COVARIATES], data.bweight, data.mbsmoke, treated="smoker")
-    table = estimator.comparators().drop(columns="robustness_value").rename(columns={"mean": "estimate"})
+    table = (
+        estimator.comparators()
+        .drop(columns="robustness_value")
+        .rename(columns={"mean": "estimate"})
+    )
     table = table.join(pd.DataFrame.from_dict(PRINTED, "index", columns=["paper", "paper sd"]))
     ate = estimator.effect("ate")
-    print(f"Average effect of smoking on birth weight, in grams: {len(data):,} births, 95% intervals")
+    print(
+        f"Average effect of smoking on birth weight, in grams: {len(data):,} births, 95% intervals"
+    )
     print(table.rename_axis(None).to_string(float_format="{:.2f}".format))
     print(f"BRS: R-hat {ate.rhat:.3f}, {ate.ess:,.0f} effective draws of {ate.draws.size:,}")

@@ -16,7 +16,17 @@ from torch_brs.estimator import BRSDR
 from torch_brs.recipe import PRESETS
 from torch_brs.report.tables import EXPORT_SUFFIXES, as_text
 
-MODEL_OPTIONS = ("preset", "family", "missing", "chains", "warmup", "draws", "neighbors", "folds", "clip")
+MODEL_OPTIONS = (
+    "preset",
+    "family",
+    "missing",
+    "chains",
+    "warmup",
+    "draws",
+    "neighbors",
+    "folds",
+    "clip",
+)
 
 
 def _names(text: str) -> list[str]:
@@ -29,7 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outcome", required=True, type=tidy)
     add("--treatment", required=True, type=tidy)
     add("--covariates", type=_names, help="a,b,c; default: all other columns")
-    add("--categorical", type=_names, default=[], help="number columns that are codes of categories")
+    add(
+        "--categorical", type=_names, default=[], help="number columns that are codes of categories"
+    )
     add("--treated", help="the treated label, unless it is 1, True or yes")
     add("--event", help="likewise for a binary outcome")
     add("--weights", type=tidy, help="a column of sample weights")
@@ -71,17 +83,27 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def run(options: argparse.Namespace) -> None:
     _check_outputs(options)
-    roles = [n for n in (options.outcome, options.treatment, options.weights, options.clusters) if n]
-    if len(set(roles)) < len(roles) or {options.outcome, options.treatment} & {*(options.covariates or ())}:
-        raise ValueError("A column is given two roles. Name the outcome and the treatment only once.")
+    roles = [
+        n for n in (options.outcome, options.treatment, options.weights, options.clusters) if n
+    ]
+    if len(set(roles)) < len(roles) or {options.outcome, options.treatment} & {
+        *(options.covariates or ())
+    }:
+        raise ValueError(
+            "A column is given two roles. Name the outcome and the treatment only once."
+        )
     needed = [*roles, *(options.covariates or ()), *filter(None, [options.by])]
     columns = None if options.covariates is None else list(dict.fromkeys(needed))
     notes: list[str] = []
-    frame = read(options.file, roles[:2], columns, notes, options.encoding, options.decimal, options.sheet)
+    frame = read(
+        options.file, roles[:2], columns, notes, options.encoding, options.decimal, options.sheet
+    )
     require_columns([*needed, *options.categorical], frame.columns)
     frame = frame.astype(dict.fromkeys(options.categorical, "category"))
     covariates = frame.drop(columns=roles) if columns is None else frame[options.covariates]
-    chosen = {name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None}
+    chosen = {
+        name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None
+    }
     estimator = BRSDR(**chosen, **run_options(options))._fit(
         covariates,
         frame[options.outcome],

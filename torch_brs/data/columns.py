@@ -73,7 +73,9 @@ def as_numbers(name: str, values: pd.Series) -> np.ndarray:
         if (stray := np.isnan(numbers) & labels.notna().to_numpy()).any():
             raise _stray_text(name, labels, stray)
     if count := int(np.isinf(numbers).sum()):
-        raise ValueError(f"{name} has {count:,} infinite values. Correct them or remove those rows.")
+        raise ValueError(
+            f"{name} has {count:,} infinite values. Correct them or remove those rows."
+        )
     if np.nanmax(np.abs(numbers), initial=0) > 1e100:
         raise ValueError(f"{name} has values beyond 1e100. Rescale it, or correct those rows.")
     return numbers
@@ -96,7 +98,9 @@ def is_yes_no(labels: pd.Series) -> bool:
     return {level.casefold() for level in labels.cat.categories} <= YES | NO
 
 
-def as_binary(name: str, values: pd.Series, chosen: Any, option: str) -> tuple[np.ndarray, list[str]]:
+def as_binary(
+    name: str, values: pd.Series, chosen: Any, option: str
+) -> tuple[np.ndarray, list[str]]:
     """The column as 0, 1 and NaN, and its labels for 0 and 1. ``option`` is how to name the 1."""
     labels = as_labels(values)
     levels = list(labels.cat.categories)
@@ -118,7 +122,9 @@ def as_binary(name: str, values: pd.Series, chosen: Any, option: str) -> tuple[n
         text = label(chosen)
         matches = [level for level in levels if level.casefold() == text.casefold()]
         if text not in levels and not matches:
-            raise ValueError(f"{option} is {chosen!r}, but {name} has the labels {listing(levels)}.")
+            raise ValueError(
+                f"{option} is {chosen!r}, but {name} has the labels {listing(levels)}."
+            )
         one = meaning[text if text in levels else matches[0]]
     is_one = [meaning[level] == one for level in levels]
     coded = np.append(np.array(is_one, float), np.nan)[labels.cat.codes]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ GAP = "(missing)"
 
 
 #: A covariate: floats, or a category of text.
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 
 def typed(name: str, values: pd.Series, numeric: bool | None = None) -> Column:

@@ -52,9 +52,13 @@ def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[l
         if sheet is not None:
             return cells(one_of("sheet", sheet, book.sheet_names), None)
         tops = {name: top for name in book.sheet_names if (top := cells(name, SAMPLE_ROWS))}
-        fitting = [n for n, top in tops.items() if any(set(expected) <= set(map(tidy, r)) for r in top)]
+        fitting = [
+            n for n, top in tops.items() if any(set(expected) <= set(map(tidy, r)) for r in top)
+        ]
         if len(fitting) > 1:
-            raise ValueError(f"The sheets {listing(fitting)} all fit. Name one with sheet=... (--sheet).")
+            raise ValueError(
+                f"The sheets {listing(fitting)} all fit. Name one with sheet=... (--sheet)."
+            )
         return cells((fitting or list(tops) or book.sheet_names)[0], None)
 
 
@@ -85,7 +89,9 @@ def read(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except OSError as error:
-        raise ValueError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
+        raise ValueError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path."
+        ) from None
     except Exception as error:  # each reader has its own exceptions for a damaged file
         raise ValueError(
             f"{path} is damaged or not a table ({type(error).__name__}: {error}). Save it again."
@@ -100,7 +106,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV (either also gzipped), Parquet, Stata or Excel file as ``torch-brs fit`` does.
+    """Read a CSV, TSV, Parquet, Stata or Excel file as ``torch-brs fit`` does.
 
     The encoding, delimiter, header row and decimal mark are detected. ``encoding``, ``decimal``
     and ``sheet`` settle what a file leaves ambiguous. Text and Excel rows are indexed by line.

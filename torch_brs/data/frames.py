@@ -31,11 +31,13 @@ def _array(name: str, values: Any) -> np.ndarray:
     if sparse.issparse(values):
         raise ValueError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        return np.array(values.tolist(), dtype=object)  # masked entries become None
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"The rows of {name} differ in length. Pass a rectangular table.") from None
+        raise ValueError(
+            f"The rows of {name} differ in length. Pass a rectangular table."
+        ) from None
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
 
 

@@ -1,4 +1,4 @@
-"""From rows of cells, out of a text file or a sheet, to a frame: find the header, then the types."""
+"""From the rows of a text file or a sheet to a frame: find the header, then the types."""
 
 from __future__ import annotations
 
@@ -77,9 +77,15 @@ def to_frame(
     names = [tidy(cell) for cell in top[position][1]]
     check_size(0, len(names if columns is None else columns))
     below = top[position + 1 :]
-    if below and all(len(row) == len(names) + 1 and tidy(row[-1]) for _, row in below):
-        if len({row[0] for _, row in below}) == len(below):  # R's row names have no heading
-            names.insert(0, "")
+    if below and all(
+        len(row) == len(names) + 1 and tidy(row[-1]) and row[0] == str(k)
+        for k, (_, row) in enumerate(below, 1)
+    ):
+        names.insert(0, "")
+        notes.append(
+            "The rows have one cell more than the header, and start with 1, 2, 3, …; these were "
+            "taken for R's row names. If they are not, look for an unquoted delimiter."
+        )
     require_columns([*expected, *(columns or ())], [name for name in names if name])
     lines, body = _body(chain(below, full), names, notes)
     if not body:
@@ -87,7 +93,11 @@ def to_frame(
     chosen = [k for k, name in enumerate(names) if name and (columns is None or name in columns)]
     if repeated := [name for name, count in Counter(names[k] for k in chosen).items() if count > 1]:
         raise ValueError(f"More than one column is named {listing(repeated)}. Rename the copies.")
-    nameless = [k + 1 for k, name in enumerate(names) if not name and any(_filled(r[k : k + 1]) for r in body)]
+    nameless = [
+        k + 1
+        for k, name in enumerate(names)
+        if not name and any(_filled(r[k : k + 1]) for r in body)
+    ]
     if nameless and columns is None:
         notes.append(f"Column {listing(nameless)} has no name and was left out. Name it to use it.")
     cells = [Cells(names[k], [row[k] for row in body]) for k in chosen]

@@ -29,7 +29,11 @@ _OTHER_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(\d\d)?( .*)?")
 def tidy(cell: Any) -> str:
     """Text without stray or invisible spaces, and with accents composed."""
     text = str(cell)
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
+    return (
+        text.strip()
+        if text.isascii()
+        else unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
+    )
 
 
 def _number(text: str, mark: str) -> float | None:
@@ -92,9 +96,13 @@ class Cells:
             if all(_ISO_DATE.fullmatch(word) for word in words):
                 dates = pd.to_datetime(words, format="mixed", errors="coerce", utc=True)
                 if not dates.hasnans:
-                    return dates.tz_convert(None).append(pd.DatetimeIndex([None]))[
-                        pd.Index(words).get_indexer(self.distinct)
-                    ].to_numpy()[self.codes]
+                    return (
+                        dates.tz_convert(None)
+                        .append(pd.DatetimeIndex([None]))[
+                            pd.Index(words).get_indexer(self.distinct)
+                        ]
+                        .to_numpy()[self.codes]
+                    )
             if all(_OTHER_DATE.fullmatch(word) for word in words):
                 raise ValueError(
                     f"The column {self.name!r} has dates like {words[0]}, whose order of day and "
@@ -113,7 +121,11 @@ class Cells:
                 return np.nan
             return cell if reading[cell] is None or not exact else reading[cell]
 
-        return pd.Series(map(convert, self.distinct), dtype=object).infer_objects().to_numpy()[self.codes]
+        return (
+            pd.Series(map(convert, self.distinct), dtype=object)
+            .infer_objects()
+            .to_numpy()[self.codes]
+        )
 
 
 def choose_mark(column: Cells, proven: set[str], default: str | None) -> str:

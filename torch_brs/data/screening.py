@@ -57,7 +57,9 @@ def _copies(values: Column, target: np.ndarray) -> bool:
         levels = pairs.level.nunique()
         return 5 * levels <= len(pairs) and len(pairs.drop_duplicates()) == levels
     numbers, target = numbers - numbers.mean(), target - target.mean()
-    return bool(abs(numbers @ target) > (1 - 1e-7) * np.linalg.norm(numbers) * np.linalg.norm(target))
+    return bool(
+        abs(numbers @ target) > (1 - 1e-7) * np.linalg.norm(numbers) * np.linalg.norm(target)
+    )
 
 
 def _separates(values: Column, z: np.ndarray) -> bool:

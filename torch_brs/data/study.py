@@ -56,7 +56,9 @@ def _complete_rows(y: np.ndarray, z: np.ndarray, strict: bool, notes: list[str])
         if count := int(np.isnan(values).sum()):
             found = f"{count:,} {'row has' if count == 1 else 'rows have'} no {role}"
             if strict:
-                raise ValueError(f"{found}. Remove them, or use missing='impute' to leave them out.")
+                raise ValueError(
+                    f"{found}. Remove them, or use missing='impute' to leave them out."
+                )
             notes.append(
                 f"{found} and {'was' if count == 1 else 'were'} left out. The estimate describes "
                 "the other rows; missing='error' refuses gaps."
@@ -126,12 +128,19 @@ def prepare(
     keep = _complete_rows(outcome, z, strict, notes)
     series = {name: values[keep] for name, values in series.items()}
     outcome, z = outcome[keep], z[keep]
-    weight, cluster = _weights(series.get("sample_weight"), len(z)), _clusters(series.get("clusters"))
+    weight, cluster = (
+        _weights(series.get("sample_weight"), len(z)),
+        _clusters(series.get("clusters")),
+    )
     _check_arms(z, weight, cluster, notes)
     if np.ptp(outcome) == 0:
-        raise ValueError("The outcome is constant in the complete rows, so it has no effect to find.")
+        raise ValueError(
+            "The outcome is constant in the complete rows, so it has no effect to find."
+        )
     if all(np.ptp(outcome[z == arm]) == 0 for arm in (0, 1)):
-        raise ValueError("The outcome is constant within each arm: it copies the treatment. Check it.")
+        raise ValueError(
+            "The outcome is constant within each arm: it copies the treatment. Check it."
+        )
     columns = {name: typed(name, values) for name, values in frame[keep].items()}
     columns = screen(columns, outcome, z, notes)
     report_gaps(columns, strict, notes)

@@ -41,10 +41,15 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         raise ValueError(f"There is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
     except UnicodeError as error:
         if encoding:
-            raise ValueError(f"The file is not valid {encoding} ({error}). Name its encoding.") from None
+            raise ValueError(
+                f"The file is not valid {encoding} ({error}). Name its encoding."
+            ) from None
         # Bytes that Windows-1252 leaves undefined stay distinct, so no two labels can merge.
         text = content.decode("latin-1").translate(
-            {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
+            {
+                byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+                for byte in range(128, 160)
+            }
         )
         notes.append(
             "The file is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
@@ -57,7 +62,9 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _reader(text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
-    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict)
+    return csv.reader(
+        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
 
 
 def _fitness(sample: str, delimiter: str, expected: list[str]) -> tuple[bool, int, int]:
@@ -89,6 +96,8 @@ def split_rows(text: str, expected: list[str]) -> tuple[Iterator[tuple[int, list
                 yield line + 1, row
                 line = reader.line_num  # type: ignore[attr-defined]
         except csv.Error as error:
-            raise ValueError(f"Line {line + 1} cannot be read ({error}). Look for an open quote.") from None
+            raise ValueError(
+                f"Line {line + 1} cannot be read ({error}). Look for an open quote."
+            ) from None
 
     return numbered(), delimiter

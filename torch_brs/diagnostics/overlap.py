@@ -48,7 +48,11 @@ def overlap(record: Record, estimand: str) -> pd.DataFrame:
 def overlap_warnings(record: Record) -> list[str]:
     chance, edge = record.means[2], max(EXTREME, record.clip)
     low, high, notes = chance < edge, chance > 1 - edge, []
-    shares = {"ate": (low | high).mean(), "att": high[record.z == 1].mean(), "atc": low[record.z == 0].mean()}
+    shares = {
+        "ate": (low | high).mean(),
+        "att": high[record.z == 1].mean(),
+        "atc": low[record.z == 0].mean(),
+    }
     if poor := [name for name, share in shares.items() if share > POOR_SHARE]:
         better = [repr(name) for name in ("att", "atc", "ato") if name not in poor]
         notes.append(
@@ -75,5 +79,8 @@ def balance(record: Record, estimand: str) -> pd.DataFrame:
         treated, control = (np.average(values[arm], 0, weight[arm]) for arm in arms)
         return (treated - control) / np.where(spread > 0, spread, 1.0)
 
-    columns = {"before": difference(record.weight), "after": difference(unit_weights(record, estimand))}
+    columns = {
+        "before": difference(record.weight),
+        "after": difference(unit_weights(record, estimand)),
+    }
     return pd.DataFrame(columns, features.columns.rename("covariate"))

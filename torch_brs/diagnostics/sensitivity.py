@@ -22,7 +22,9 @@ def robustness_value(record: Record, nuisances: np.ndarray, estimand: str, effec
     """
     control, treated, chance = nuisances
     chance, z, weight = chance.clip(record.clip, 1 - record.clip), record.z, record.weight
-    focus, tilt = {"ate": (np.ones_like(z), 1.0), "att": (z, chance), "atc": (1 - z, 1 - chance)}[estimand]
+    focus, tilt = {"ate": (np.ones_like(z), 1.0), "att": (z, chance), "atc": (1 - z, 1 - chance)}[
+        estimand
+    ]
     share = np.average(focus, weights=weight)
     alpha = tilt / share * (z / chance - (1 - z) / (1 - chance))
     moment = focus * tilt / share**2 / (chance * (1 - chance))
@@ -41,11 +43,16 @@ def e_value(risk_ratio: float) -> float:
 
 def sensitivity(record: Record, estimand: str, level: float) -> pd.Series:
     """The measure at the posterior mean, and at the interval's end nearer to no effect."""
-    estimand = one_of("For sensitivity, the estimand", resolve(estimand, record.family), BOUNDED + RATIOS)
+    estimand = one_of(
+        "For sensitivity, the estimand", resolve(estimand, record.family), BOUNDED + RATIOS
+    )
     effect, null = record.effect(estimand), float(estimand in RATIOS)
     points = effect.mean, float(np.clip(null, *effect.interval(level)))
     if estimand in BOUNDED:
-        name, values = "robustness_value", [robustness_value(record, record.means, estimand, p) for p in points]
+        name, values = (
+            "robustness_value",
+            [robustness_value(record, record.means, estimand, p) for p in points],
+        )
     else:
         # An odds ratio stands in for the risk ratio if the event is rare, and its root otherwise.
         power = 0.5 if estimand == "odds_ratio" and record.y.mean() > 0.15 else 1.0

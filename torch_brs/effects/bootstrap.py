@@ -36,10 +36,15 @@ class Bootstrap:
 
     def _exponentials(self, count: int) -> Tensor:
         if self.key.device.type == "cpu":
-            out = torch.empty(*self.key.shape[:2], count, -(-self.size // 16) * 16, dtype=torch.float32)
+            out = torch.empty(
+                *self.key.shape[:2], count, -(-self.size // 16) * 16, dtype=torch.float32
+            )
             state = self.state.reshape(-1, STATE_WORDS)
             exponentials(state, out.view(len(state), -1).numpy())
             return out
+        return self._exponentials_anywhere(count)
+
+    def _exponentials_anywhere(self, count: int) -> Tensor:
         draws = torch.arange(self.done, self.done + count, device=self.key.device)
         return -philox.uniforms(self.key, draws, self.size, 0, 0).log().transpose(1, 2)
 

@@ -50,14 +50,20 @@ def group_effects(record: Record, by: Any, estimand: str, level: float) -> pd.Da
     estimand, labels = resolve(estimand, record.family), _labels(record, by)
     codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
     if len(groups) > min(MAX_LEVELS, max(2, len(labels) // (2 * MIN_ARM))):
-        raise ValueError(f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut.")
+        raise ValueError(
+            f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
+        )
     needed = ("mean1", "mean0") if estimand in RATIOS else (estimand,)
     draws = {name: _group_draws(record, name, codes, len(groups)) for name in needed}
     units = np.arange(len(codes)) if record.cluster is None else record.cluster
     rows = []
     for k in range(len(groups)):
         arms = [(codes == k) & (record.z == arm) & (record.weight > 0) for arm in (0, 1)]
-        row: dict[str, Any] = {"n": int((codes == k).sum()), "treated": int(arms[1].sum()), "note": ""}
+        row: dict[str, Any] = {
+            "n": int((codes == k).sum()),
+            "treated": int(arms[1].sum()),
+            "note": "",
+        }
         control, treated = (len(np.unique(units[arm])) for arm in arms)
         own = {name: values[k] for name, values in draws.items()}
         try:

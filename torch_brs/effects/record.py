@@ -46,7 +46,9 @@ class Record:
 
     def effect(self, estimand: str) -> Effect:
         name = resolve(estimand, self.family)
-        return Effect(estimand, ratio(name, self.draws) if name in RATIOS else self.draws[name].copy())
+        return Effect(
+            estimand, ratio(name, self.draws) if name in RATIOS else self.draws[name].copy()
+        )
 
     def observed(self) -> tuple[Tensor, Tensor, Tensor]:
         """y, z and the sample weights, as a batch of one."""

@@ -38,13 +38,15 @@ class BayesianMLP(Learner):
 
         sizes = [x.shape[-1], *self.hidden, 1]
         shapes = [(len(train), a + 1, b) for a, b in zip(sizes, sizes[1:])]
-        means = [(torch.randn(s, device=x.device) / s[1] ** 0.5).requires_grad_() for s in shapes]
+        means = [(x.new_empty(s).normal_() / s[1] ** 0.5).requires_grad_() for s in shapes]
         log_sds = [x.new_full(shape, -4.0, requires_grad=True) for shape in shapes]
         log_noise = x.new_full((len(train), 1), -0.5, requires_grad=True)
 
         def model(rows: Tensor) -> None:
             priors = [Normal(x.new_zeros(s), 2 / math.sqrt(s[1])).to_event(3) for s in shapes]
-            eta = forward([pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], False)
+            eta = forward(
+                [pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], False
+            )
             noise = Normal(eta, log_noise.exp()) if family == "gaussian" else Bernoulli(logits=eta)
             with pyro.poutine.scale(scale=len(y) / len(rows)):
                 pyro.sample("y", noise.mask(train[:, rows]).to_event(2), obs=y[rows].expand_as(eta))

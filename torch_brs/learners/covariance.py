@@ -63,7 +63,9 @@ class Covariance(nn.Module):
         self.log_relevance = nn.Parameter(torch.full(shape, start - 0.3))
         self.log_slope = nn.Parameter(torch.full(shape, start - 0.7))
         #: Of the Matérn, linear and quadratic parts.
-        self.log_sd = nn.Parameter(torch.tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]])[: shape[0]])
+        self.log_sd = nn.Parameter(
+            torch.tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]])[: shape[0]]
+        )
         self.skew = nn.Parameter(torch.zeros(shape[1]))
         self.log_noise_sd = nn.Parameter(torch.tensor(-0.7))
 
@@ -98,7 +100,9 @@ class Covariance(nn.Module):
         """The matrix between rows of ``a`` and ``b``, or the diagonal for ``a`` alone."""
         terms, trend = self._parts(a)
         if b is None:
-            parts = [t.smooth for t in terms] + [t.square * t.point.square().sum(1, True) for t in terms]
+            parts = [t.smooth for t in terms] + [
+                t.square * t.point.square().sum(1, True) for t in terms
+            ]
             return torch.cat([trend, *parts], 1).square().sum(1)
         others, other_trend = self._parts(b)
         matrix = trend @ other_trend.T

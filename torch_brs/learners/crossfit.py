@@ -27,7 +27,7 @@ def _deal(strata: np.ndarray, cluster: np.ndarray | None, folds: int, stream: St
 
 
 def held_out(batch: Batch, folds: int) -> Tensor:
-    """(replicate, fold, row): the rows that each fold predicts. Stratified by arm; clusters whole."""
+    """(replicate, fold, row): each fold's rows, stratified by arm, with clusters whole."""
     clusters = [None] * len(batch.z) if batch.cluster is None else batch.cluster.cpu().numpy()
     each = zip(batch.z.cpu().numpy(), clusters, batch.streams)
     fold = np.stack([_deal(z, cluster, folds, stream) for z, cluster, stream in each])
@@ -53,7 +53,9 @@ class Fitted:
             mean, var = self.predictor.predict(x, wanted.repeat(1, self.arms, 1))
         shape = (len(share), self.arms, *share.shape[1:])
         mean, var = (
-            (torch.where(wanted.unsqueeze(1), t.to(share).view(shape), 0.0) * share.unsqueeze(1)).sum(2)
+            (
+                torch.where(wanted.unsqueeze(1), t.to(share).view(shape), 0.0) * share.unsqueeze(1)
+            ).sum(2)
             for t in (mean.contiguous(), var.contiguous())
         )
         return mean, var
@@ -76,7 +78,7 @@ class Panel:
         return torch.stack(means, -1), torch.stack(variances, -1)
 
     def losses(self, y: Tensor, inside: Tensor) -> Tensor:
-        """Mean squared error or log loss (replicate, arm, learner) on the rows ``inside`` each arm."""
+        """Mean squared error or log loss (replicate, arm, learner) on the rows ``inside``."""
         each = loss(self.mean, y[:, None, :, None], self.family) * inside.unsqueeze(-1)
         return each.sum(2) / inside.sum(2, keepdim=True) * (2 if self.family == "gaussian" else 1)
 
@@ -115,7 +117,9 @@ def fit_panel(
         except Exception as error:
             if len(held) > 1 or isinstance(learner, Predictions):
                 raise
-            failures.append(f"The {role} learner {name} was dropped ({type(error).__name__}: {error}).")
+            failures.append(
+                f"The {role} learner {name} was dropped ({type(error).__name__}: {error})."
+            )
         else:
             fitted[name] = fit
             predictions.append((mean, var))

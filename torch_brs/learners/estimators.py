@@ -27,7 +27,9 @@ LEAST_PROBABILITY = 1e-3
 def _table(x: Features, replicate: int, form: str) -> Any:
     if form == "matrix":
         return x.values[replicate].cpu().numpy()
-    return x.frames[replicate] if form == "frame" else pd.get_dummies(x.frames[replicate], dtype=float)
+    return (
+        x.frames[replicate] if form == "frame" else pd.get_dummies(x.frames[replicate], dtype=float)
+    )
 
 
 def _last_step(estimator: Any) -> Any:
@@ -44,24 +46,27 @@ def _is_bagged(estimator: Any) -> bool:
     return hasattr(_last_step(estimator), "bootstrap")
 
 
+def _response(model: Any, rows: Any) -> np.ndarray:
+    values = (
+        model.predict_proba(rows)[:, -1] if hasattr(model, "predict_proba") else model.predict(rows)
+    )
+    return np.asarray(values, float).reshape(-1)
+
+
 def _point(model: Any, rows: Any, family: str) -> np.ndarray:
+    values = _response(model, rows)
     if family == "gaussian":
-        return np.asarray(model.predict(rows), float).reshape(-1)
-    chance = model.predict_proba(rows)[:, 1] if hasattr(model, "predict_proba") else model.predict(rows)
-    return logit(np.clip(np.ravel(chance), LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
+        return values
+    return logit(values.clip(LEAST_PROBABILITY, 1 - LEAST_PROBABILITY))
 
 
 def _bag_variance(model: Any, rows: Any, mean: np.ndarray, family: str) -> np.ndarray:
-    """The spread of a bag's members, which overstates the variance of their average."""
+    """A rule of thumb: a tenth of the variance between the members of a forest or bag."""
     while isinstance(model, Pipeline):
         rows, model = (model[:-1].transform(rows) if len(model) > 1 else rows), model[-1]
     rows = rows.toarray() if hasattr(rows, "toarray") else np.asarray(rows, float)
     subsets = getattr(model, "estimators_features_", [slice(None)] * len(model.estimators_))
-    members = [
-        each.predict_proba(rows[:, used])[:, -1] if hasattr(each, "predict_proba") else each.predict(rows[:, used])
-        for each, used in zip(model.estimators_, subsets)
-    ]  # fmt: skip
-    # Ten members are averaged in effect: deep trees are far noisier than their forest.
+    members = [_response(each, rows[:, used]) for each, used in zip(model.estimators_, subsets)]
     return _on_link_scale(np.var(members, 0) / 10, mean, family)
 
 
@@ -134,10 +139,16 @@ def _fit_estimator(estimator: Any, task: Task, form: str, resamples: int) -> Row
     resamples *= not (_gives_std(estimator) or _is_bagged(estimator))
 
     def fit(rows: Any, y: np.ndarray, rng: np.random.Generator) -> _Model:
+        if task.family == "bernoulli" and y.min() == y.max():
+            raise ValueError(f"its training rows all have the response {y[0]}")
         main, others = _fit_copy(estimator, rows, y, rng), []
-        strata = [np.flatnonzero(y == k) for k in (0, 1)] if task.family == "bernoulli" else [len(y)]
+        strata = (
+            [np.flatnonzero(y == k) for k in (0, 1)] if task.family == "bernoulli" else [len(y)]
+        )
         for _ in range(resamples):
-            index = np.concatenate([rng.choice(s, s if isinstance(s, int) else len(s)) for s in strata])
+            index = np.concatenate(
+                [rng.choice(s, s if isinstance(s, int) else len(s)) for s in strata]
+            )
             others.append(_fit_copy(estimator, rows.take(index, axis=0), y[index], rng))
         return _Model(main, others, task.family)
 

@@ -45,7 +45,9 @@ def _whitening(kernel: Covariance, points: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, eye, upper=False).T
 
 
-def _sparse(kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor) -> list[Posterior]:
+def _sparse(
+    kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor
+) -> list[Posterior]:
     """The projected-process approximation. Rows with the same pattern of fits are summed once."""
     white, eye = _whitening(kernel, points), torch.eye(len(points)).to(x)
     precision, moment = eye.repeat(len(train), 1, 1), x.new_zeros(len(train), len(points))
@@ -65,15 +67,21 @@ def _sparse(kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Ten
     ]
 
 
-def _logistic(kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor) -> list[Posterior]:
-    """Laplace's approximation, with the covariance of the standardised labels put on the logit scale."""
+def _logistic(
+    kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor
+) -> list[Posterior]:
+    """Laplace's approximation, with the labels' covariance put on the logit scale."""
     white, eye = _whitening(kernel, points), torch.eye(len(points)).to(x)
     gain = float(1.5 / y.var().clamp_min(0.02))
     features = torch.cat([kernel(rows, points) @ white for rows in x.split(ROWS_AT_ONCE)])
     ridge = x.new_ones(1, len(train), len(points))
-    solution = regression.solve(features[None] * gain**0.5, y[None], train[None], "bernoulli", ridge)
+    solution = regression.solve(
+        features[None] * gain**0.5, y[None], train[None], "bernoulli", ridge
+    )
     return [
-        Posterior(points, white @ weights * gain**0.5, white @ (eye - root @ root.T) @ white.T, gain)
+        Posterior(
+            points, white @ weights * gain**0.5, white @ (eye - root @ root.T) @ white.T, gain
+        )
         for weights, root in zip(solution.coefficient[0], solution.root[0])
     ]
 
@@ -96,7 +104,9 @@ class ProcessFit:
                     across = kernel(x.values[r, rows], fit.points)
                     mean[r, f, rows] = across @ fit.alpha
                     explained = (across @ fit.reduction * across).sum(-1)
-                    var[r, f, rows] = fit.gain * (kernel(x.values[r, rows]) - explained).clamp_min(0)
+                    var[r, f, rows] = fit.gain * (kernel(x.values[r, rows]) - explained).clamp_min(
+                        0
+                    )
         return mean, var
 
 
@@ -110,7 +120,9 @@ class GaussianProcess(Learner):
 
     pooled = True
 
-    def __init__(self, inducing: int = 1000, steps: int | None = None, block: int | None = None) -> None:
+    def __init__(
+        self, inducing: int = 1000, steps: int | None = None, block: int | None = None
+    ) -> None:
         self.inducing, self.steps, self.block = inducing, steps, block
 
     def covariances(self, task: Task) -> list[Covariance]:

@@ -31,7 +31,13 @@ def _step_size(design: Tensor, share: Tensor, family: str) -> Tensor:
 
 
 def descend(
-    design: Tensor, y: Tensor, train: Tensor, family: str, alpha: Tensor, size: int, tolerance: float
+    design: Tensor,
+    y: Tensor,
+    train: Tensor,
+    family: str,
+    alpha: Tensor,
+    size: int,
+    tolerance: float,
 ) -> Tensor:
     """Coefficients (replicate, fit, penalty, term) for ``alpha`` (replicate, fit, penalty)."""
     share = train.to(design.dtype) / train.sum(-1, keepdim=True).clamp_min(1)
@@ -69,7 +75,9 @@ def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     floor = 0.02 if task.family == "gaussian" else 0.15
     smallest = torch.minimum(floor / count.double().sqrt(), largest / 10)
     if task.family == "gaussian":
-        smallest = torch.maximum(smallest, largest * torch.where(count > design.shape[-1], 0.01, 0.03))
+        smallest = torch.maximum(
+            smallest, largest * torch.where(count > design.shape[-1], 0.01, 0.03)
+        )
     position = torch.linspace(0, 1, PATH_LENGTH, device=y.device, dtype=y.dtype)
     path = largest * (smallest / largest.clamp_min(1e-300)) ** position
 
@@ -81,6 +89,8 @@ def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     light, alpha = design.float(), path.repeat_interleave(FOLDS, 1).float()
     coefficient = descend(light, y.float(), inner, task.family, alpha, size, 2e-3)
     eta = (coefficient.flatten(1, 2) @ light.mT).view(*alpha.shape, -1)
-    errors = (loss(eta, y.float()[:, None, None], task.family) * outer.unsqueeze(2)).double().sum(-1)
+    errors = (
+        (loss(eta, y.float()[:, None, None], task.family) * outer.unsqueeze(2)).double().sum(-1)
+    )
     best = errors.unflatten(1, (-1, FOLDS)).sum(2).argmin(-1, keepdim=True)
     return path.gather(-1, best).squeeze(-1)

@@ -103,7 +103,10 @@ class _Linear(Learner):
     alpha: float | None
 
     def _sparse(self) -> bool:
-        return self.penalty is not None and one_of("penalty", self.penalty, ("ridge", "lasso")) == "lasso"
+        return (
+            self.penalty is not None
+            and one_of("penalty", self.penalty, ("ridge", "lasso")) == "lasso"
+        )
 
     def _ridge_strength(self) -> float:
         if self.penalty is None:

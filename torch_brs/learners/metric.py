@@ -61,7 +61,7 @@ class Embedding:
 
 
 def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
-    """A Gaussian process's steepness along each feature: the panel's own, or one fitted for this."""
+    """A Gaussian process's steepness along each feature: the panel's own, or a new one's."""
     fits = [fit.predictor for fit in panel.fitted.values() if isinstance(fit.predictor, ProcessFit)]
     if fits:
         return fits[0].relevance

@@ -123,5 +123,7 @@ class TorchModule(Learner):
         for x, y, trains, stream in zip(task.x.values, task.y, task.train, task.streams):
             with seeded(stream.integer(), x.device):
                 rng = stream.generator()
-                fits.append([[self._train(x, y, t, task.family, rng) for _ in members] for t in trains])
+                fits.append(
+                    [[self._train(x, y, t, task.family, rng) for _ in members] for t in trains]
+                )
         return ModuleFit(fits)

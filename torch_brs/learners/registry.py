@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from brs_kernels.layout import MAX_LEARNERS
 from torch_brs.checks import whole_number
 from torch_brs.learners.estimators import Boosting, Sklearn
 from torch_brs.learners.gp import GaussianProcess
@@ -15,13 +16,12 @@ from torch_brs.learners.module import TorchModule
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.pygam import PyGAM
 
-MAX_LEARNERS = 31
 #: Beyond this many features the linear learner selects variables.
 MANY_FEATURES = 20
 
 
 def default_learners(role: str, features: int) -> list[Learner]:
-    """A smooth, a rough and a linear learner: with the intercept they fill the kernel's four lanes."""
+    """A smooth, a rough and a linear learner: with the intercept they fill four lanes."""
     wide = features > MANY_FEATURES
     steps = None if role == "outcome" else 25 + 15 * wide
     return [GaussianProcess(steps=steps), Boosting(resamples=0), GLM("lasso" if wide else "ridge")]
@@ -36,7 +36,9 @@ def as_learner(candidate: Any) -> Learner:
         raise ValueError(f"{candidate.__name__} is a class. Pass {candidate.__name__}() instead.")
     if type(candidate).__module__.startswith("pygam") and hasattr(candidate, "fit"):
         options = {name: getattr(candidate, name) for name in ("max_iter", "tol", "fit_intercept")}
-        shared = {k: v for k, v in vars(candidate).items() if k in ("lam", "n_splines", "constraints")}
+        shared = {
+            k: v for k, v in vars(candidate).items() if k in ("lam", "n_splines", "constraints")
+        }
         return PyGAM(candidate.terms, options | shared)
     if hasattr(candidate, "fit") and hasattr(candidate, "predict"):
         return Sklearn(candidate)

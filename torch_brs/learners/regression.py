@@ -78,7 +78,7 @@ def assess(
     design: Tensor, y: Tensor, train: Tensor, family: str, coefficient: Tensor, ridge: Tensor,
     active: Tensor | None = None,
 ) -> Solution:  # fmt: skip
-    """The covariance, likelihood and degrees of freedom at ``coefficient``, over ``active`` terms."""
+    """The covariance, likelihood and degrees of freedom at ``coefficient``, in ``active`` terms."""
     eta, count = coefficient @ design.mT, train.sum(-1).to(design.dtype)
     information = gram(design, curvature(eta, family) * train)
     if active is not None:

@@ -19,7 +19,9 @@ from torch_brs.tensors import to_numpy
 def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Tensor:
     """The user's values, one row for each of theirs, as (row, column) on the rows in use."""
     if x.kept is None:
-        raise ValueError(f"{name} exists only for the fitted rows, so new rows cannot be predicted.")
+        raise ValueError(
+            f"{name} exists only for the fitted rows, so new rows cannot be predicted."
+        )
     array = np.asarray(to_numpy(values), float)
     if array.ndim == 0:
         array = np.full((len(x.kept), columns or 1), array)

@@ -13,7 +13,9 @@ def _family_minimum(graph: Graph, value: Tensor, ceiling: int) -> Tensor:
     """For each site, the least ``value`` in any family (a site and its parents) that it is in."""
     least = take(value, graph.columns).masked_fill(~graph.exists, ceiling).amin(-1, keepdim=True)
     spread = torch.where(graph.exists, least, ceiling).flatten(1)
-    return torch.full_like(value, ceiling).scatter_reduce(1, graph.columns.flatten(1), spread, "amin")
+    return torch.full_like(value, ceiling).scatter_reduce(
+        1, graph.columns.flatten(1), spread, "amin"
+    )
 
 
 def colour(graph: Graph) -> Tensor:

@@ -72,10 +72,14 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:  # reading a member whole checks its CRC
-        return np.lib.format.read_array(io.BytesIO(archive.read(value["array"])), allow_pickle=False)
+        return np.lib.format.read_array(
+            io.BytesIO(archive.read(value["array"])), allow_pickle=False
+        )
     if "mapping" in value:
         return {key: _unpack(each, archive) for key, each in value["mapping"].items()}
-    levels, columns = ([_unpack_column(c) for c in part] for part in _unpack(value["frame"], archive))
+    levels, columns = (
+        [_unpack_column(c) for c in part] for part in _unpack(value["frame"], archive)
+    )
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     return pd.DataFrame({column.name: column.array for column in columns}, index)
 

@@ -1,4 +1,4 @@
-"""A fit's plots. Each is a matplotlib figure that pyplot does not know of, so none needs a screen."""
+"""A fit's plots. They are made without pyplot, so none needs a screen."""
 
 from __future__ import annotations
 
@@ -56,7 +56,9 @@ def _posterior(record: Record, estimand: str, covariate: str | None) -> Plot:
     axes.axvline(effect.mean, color="black", linewidth=1)
     if effect.draws.min() < (null := float(estimand in RATIOS)) < effect.draws.max():
         axes.axvline(null, color=ORANGE, linestyle="--")
-    title = "Mean {}, 95% interval {} to {}".format(*map(format_number, (effect.mean, lower, upper)))
+    title = "Mean {}, 95% interval {} to {}".format(
+        *map(format_number, (effect.mean, lower, upper))
+    )
     axes.set(xlabel=_axis_label(record, estimand), ylabel="draws", title=title)
     return figure
 
@@ -78,7 +80,9 @@ def _overlap(record: Record, estimand: str, covariate: str | None) -> Plot:
     for arm, (name, colour) in enumerate((("control", GREY), ("treated", BLUE))):
         chance, label = record.means[2][record.z == arm], f"{name} ({_short(record.names[name])})"
         shares = np.full(len(chance), 1 / len(chance))
-        axes.hist(chance, np.linspace(0, 1, 41), weights=shares, color=colour, alpha=0.6, label=label)
+        axes.hist(
+            chance, np.linspace(0, 1, 41), weights=shares, color=colour, alpha=0.6, label=label
+        )
     for edge in (record.clip, 1 - record.clip):
         axes.axvline(edge, color=ORANGE, linestyle="--", linewidth=1)
     axes.set(xlabel="propensity (dashed: the clip)", ylabel="share of the arm")
@@ -120,16 +124,24 @@ def _weights(record: Record, estimand: str, covariate: str | None) -> Plot:
     require_columns([covariate], frame.columns)
     values = frame[covariate].reset_index(drop=True)
     numeric = values.dtype != "category"
-    bins = pd.qcut(values.rank(), 12, duplicates="drop") if numeric and values.nunique() > 12 else values
+    bins = (
+        pd.qcut(values.rank(), 12, duplicates="drop")
+        if numeric and values.nunique() > 12
+        else values
+    )
     places = values.groupby(bins, observed=True).mean() if numeric else None
     figure, grid = _canvas(2.9, 1, len(record.weights), sharey=True)
     for axes, (synthesis, weights) in zip(grid, record.weights.items()):
         means = pd.DataFrame(weights[:, 1:]).groupby(bins, observed=True).mean()
         lines = axes.plot(np.arange(len(means)) if places is None else places, means, marker=".")
-        axes.legend(lines, [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]], frameon=False)
+        axes.legend(
+            lines, [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]], frameon=False
+        )
         axes.set(title=synthesis, xlabel=_short(covariate))
         if places is None:
-            axes.set_xticks(np.arange(len(means)), [_short(v, 12) for v in means.index], rotation=45)
+            axes.set_xticks(
+                np.arange(len(means)), [_short(v, 12) for v in means.index], rotation=45
+            )
     grid[0].set_ylabel("learner's mean weight")
     return figure
 

@@ -36,7 +36,9 @@ def undefined_ratios(record: Record) -> dict[str, str]:
 
 
 def summary(record: Record, level: float) -> pd.DataFrame:
-    ratios = [r for r in RATIOS if record.family == "bernoulli" and r not in undefined_ratios(record)]
+    ratios = [
+        r for r in RATIOS if record.family == "bernoulli" and r not in undefined_ratios(record)
+    ]
     names = pd.Index([*SCORED, *ratios], name="estimand")
     return pd.DataFrame([record.effect(name).row(level) for name in names], names)
 
@@ -45,7 +47,9 @@ def comparators(record: Record, estimand: str, level: float) -> pd.DataFrame:
     one_of("For comparators, the estimand", estimand, SCORED)
     nuisances = [as_nuisance(each) for each in record.comparators.values()]
     bootstrap = record.bootstrap("comparators")
-    found = plug_in(estimand, nuisances, *record.observed(), record.clip, bootstrap, COMPARATOR_DRAWS)
+    found = plug_in(
+        estimand, nuisances, *record.observed(), record.clip, bootstrap, COMPARATOR_DRAWS
+    )
     estimate, draws = (record.in_units(estimand, values[0].numpy()) for values in found)
     table = pd.DataFrame(describe(draws.T, level), pd.Index(record.comparators, name="method"))
     table["mean"] = estimate

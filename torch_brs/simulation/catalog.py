@@ -24,7 +24,9 @@ class Design:
     @property
     def singles(self) -> list[str]:
         """The methods that use one of the paper's learners alone."""
-        return [name.lower() for name in self.learners.get("outcome_learners", ("GLM", "GQM", "GAM"))]
+        return [
+            name.lower() for name in self.learners.get("outcome_learners", ("GLM", "GQM", "GAM"))
+        ]
 
 
 def _cube(x: pd.Series) -> pd.Series:
@@ -53,10 +55,10 @@ DESIGNS = {
     "sim3-s3": _sim3((np.abs, "X2 X4"), (np.positive, "X2 X3")),
     "sim3-s4": _sim3((np.positive, "X2 X3 X4"), (np.positive, "X2 X3 X4")),
 } | {
-    f"{draw.__name__}{omit}{wide}": Design(partial(draw, omit_x3=bool(omit), **size))
-    for draw in (designs.sim2, designs.sim4)
+    f"{draw.__name__}{omit}{wide}": Design(partial(draw, q=q, omit_x3=bool(omit)))
+    for draw, few in ((designs.sim2, 4), (designs.sim4, 5))
     for omit in ("", "-omit")
-    for wide, size in (("", {}), ("-q100", {"q": 100}))
+    for wide, q in (("", few), ("-q100", 100))
 }
 DESIGNS["sim3"] = DESIGNS["sim3-s1"]
 

@@ -51,7 +51,7 @@ def connect(workers: int | None, scheduler: str | None, client: Any) -> Iterator
 def seats(workers: dict[str, dict[str, Any]]) -> dict[Any, tuple[int, int]]:
     """For each worker's name: its rank on its host, and how many tasks that host runs at once."""
     slots: Counter[str] = Counter()
-    ranks = {}
+    ranks: dict[Any, tuple[int, str]] = {}
     for worker in sorted(workers.values(), key=lambda each: str(each["name"])):
         host = worker["host"]
         ranks[worker["name"]] = (sum(other == host for _, other in ranks.values()), host)

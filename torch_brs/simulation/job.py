@@ -94,7 +94,14 @@ class _Group:
         found = comparators(self.learned.outcome, self.learned.propensity, batch.z)
         bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
         estimates, draws = plug_in(
-            "ate", found.values(), batch.y, batch.z, batch.weight, BASELINE_CLIP, bootstrap, BASELINE_DRAWS
+            "ate",
+            found.values(),
+            batch.y,
+            batch.z,
+            batch.weight,
+            BASELINE_CLIP,
+            bootstrap,
+            BASELINE_DRAWS,
         )
         return {
             name.lower(): _rows(
@@ -109,7 +116,9 @@ class _Group:
         if isinstance(method, dict) or method == "brs-paper":
             effects = pipeline.draw_effects(self.batch, self.recipe, self.learned, ["ate"])[0]
             draws = effects.draws("ate").flatten(1)
-            rows = _rows(draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip))
+            rows = _rows(
+                draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip)
+            )
         elif method in self.comparators:
             rows = self.comparators[method]
         else:
@@ -135,7 +144,8 @@ def _run_group(
     job: Job, methods: list[str], studies: dict[int, Study], device: torch.device
 ) -> dict[tuple[int, str], Row]:
     """Run the studies together. If that fails, run each alone, so that only the guilty fail."""
-    results, group = {}, None
+    results: dict[tuple[int, str], Row] = {}
+    group = None
     for method in methods:
         try:
             streams = [job.stream(replicate) for replicate in studies]
@@ -190,5 +200,7 @@ def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tupl
         for (replicate, method), row in _estimate(job, methods, samples, device).items():
             if not all(math.isfinite(row.get(key, 0)) for key in ("estimate", "lower", "upper")):
                 row = _failure(ArithmeticError("the estimate or its interval is not finite"))
-            rows.append({"replicate": replicate, "method": method, "truth": samples[replicate].truth} | row)
+            rows.append(
+                {"replicate": replicate, "method": method, "truth": samples[replicate].truth} | row
+            )
     return rows, time.process_time() - began

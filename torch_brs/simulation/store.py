@@ -52,7 +52,8 @@ class Store:
 
     def read(self) -> tuple[list[Row], float]:
         """Every stored row once, and the processor seconds that they took."""
-        rows, seconds = {}, 0.0
+        rows: dict[tuple[int, str], Row] = {}
+        seconds = 0.0
         for path in sorted(self.parts.glob("*.json")):
             try:
                 part = json.loads(path.read_bytes())

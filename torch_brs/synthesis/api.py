@@ -56,7 +56,9 @@ def _check(X: Tensor, y: Tensor, mean: Tensor, var: Tensor, mask: Tensor, family
         )
     for name, values in (("X", X), ("y", y[mask]), ("mean", mean), ("var", var)):
         if bad := int((~values.isfinite()).sum()):
-            raise ValueError(f"{name} has {bad} missing or infinite values. Remove or replace them.")
+            raise ValueError(
+                f"{name} has {bad} missing or infinite values. Remove or replace them."
+            )
     if (var < 0).any():
         raise ValueError("var has negative values. Pass variances, which may be 0.")
     if family == "bernoulli" and not ((y == 0) | (y == 1))[mask].all():
@@ -84,7 +86,9 @@ def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> 
     result["fitted_mean"] = centre + scale * (origin + total / count)
     result["fitted_sd"] = scale * variance.sqrt()
     if keep:
-        result["fitted_draws"] = centre[..., None, None] + scale[..., None, None] * torch.cat(kept, 2)
+        result["fitted_draws"] = centre[..., None, None] + scale[..., None, None] * torch.cat(
+            kept, 2
+        )
     return result
 
 
@@ -143,7 +147,9 @@ def synthesize(
     check_backend(backend, where)
     named = {"X": X, "y": y, "mean": mean, "var": var}
     X, y, mean, var = (_tensor(name, values, where) for name, values in named.items())
-    mask = torch.ones_like(y, dtype=torch.bool) if mask is None else _tensor("mask", mask, where) != 0
+    mask = (
+        torch.ones_like(y, dtype=torch.bool) if mask is None else _tensor("mask", mask, where) != 0
+    )
     _check(X, y, mean, var, mask, family)
     lead, rows = y.shape[:-1], y.shape[-1]
     X, y, mean, var, mask = (t.reshape(-1, *t.shape[len(lead) :]) for t in (X, y, mean, var, mask))

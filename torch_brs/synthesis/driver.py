@@ -33,7 +33,7 @@ def block_length(rows: int, chains: int) -> int:
 def sample(
     models: Sequence[Model], settings: Settings, snapshots: int = 0, progress: bool = False
 ) -> Iterator[Stretch]:
-    """Warm up, then yield the kept draws. ``snapshots`` of them, evenly spaced, carry the fields."""
+    """Warm up, then yield the kept draws. ``snapshots`` evenly spaced ones carry the fields."""
     problems = [model.problem for model in models]
     backend = choose_backend(settings.backend, problems[0].mean.device)
     samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from brs_kernels.layout import MAX_LEARNERS
 from torch_brs.checks import one_of, whole_number
 from torch_brs.nngp.factors import Correlation
 from torch_brs.nngp.graph import Graph, build_graph, condition
@@ -19,7 +20,6 @@ from torch_brs.tensors import first_true, moments, snap, take
 
 FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")
-MAX_LEARNERS = 31
 #: The sweep's stride when the mixing moves are on.
 OVER_RELAXED = 1.8
 
@@ -65,14 +65,21 @@ def with_intercept(values: Tensor, intercept: float) -> Tensor:
 
 
 def _targets(
-    graph: Graph, points: Tensor, wanted: Tensor, mean: Tensor, sd: Tensor | None, kernel: Correlation
+    graph: Graph,
+    points: Tensor,
+    wanted: Tensor,
+    mean: Tensor,
+    sd: Tensor | None,
+    kernel: Correlation,
 ) -> Targets:
     place, real = first_true(wanted)
     m = graph.columns.shape[-1] - 1
     near, weight = condition(
         graph.points, graph.site_real, graph.ranges, take(points, place), m, kernel
     )
-    return Targets(place, real, near, weight, take(mean, place), sd if sd is None else take(sd, place))
+    return Targets(
+        place, real, near, weight, take(mean, place), sd if sd is None else take(sd, place)
+    )
 
 
 def _capped(sd: Tensor, mean: Tensor, response: Tensor, mask: Tensor) -> Tensor:

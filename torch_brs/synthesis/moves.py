@@ -75,7 +75,9 @@ def rescale(problem: Problem, plan: Plan, state: State, like: Likelihood, scalar
             new = (1 + amount) * jump.exp() - 1
             gain = (new - amount) * (score[..., j] - gram[..., j, j] * (new + amount) / 2)
             gain = gain - (2 * shape + 1) * jump - rate * ((1 + new) ** -2 - (1 + amount) ** -2)
-            amount = torch.where(scalars[:, :, layout.MOVE_UNIFORM + k, j].log() < gain, new, amount)
+            amount = torch.where(
+                scalars[:, :, layout.MOVE_UNIFORM + k, j].log() < gain, new, amount
+            )
         score = score - amount.unsqueeze(-1) * gram[..., j, :]
         amounts.append(amount)
     amount = torch.stack(amounts, -1)
@@ -123,7 +125,9 @@ def rerange(problem: Problem, plan: Plan, state: State, like: Likelihood, scalar
     score, gram = _quadratic(problem, state, like, direction)
     accepted = []
     for j in range(score.shape[-1]):
-        accept = scalars[:, :, layout.MOVE_UNIFORM + 1, j].log() < score[..., j] - gram[..., j, j] / 2
+        accept = (
+            scalars[:, :, layout.MOVE_UNIFORM + 1, j].log() < score[..., j] - gram[..., j, j] / 2
+        )
         score = score - accept.unsqueeze(-1) * gram[..., j, :]
         accepted.append(accept)
     amount = torch.stack(accepted, -1)

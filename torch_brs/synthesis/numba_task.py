@@ -151,9 +151,10 @@ class Task:
 
     def _scalars(self, count: int, shapes: ndarray) -> ndarray:
         (normal, uniform, gamma), lanes = self.rngs, len(self.tags.lanes)
-        parts = [
+        parts: list[ndarray] = [
             normal.standard_normal((count, layout.MOVE_UNIFORM, lanes), np.float32),
-            1 - uniform.random((count, layout.FIELD_GAMMA - layout.MOVE_UNIFORM, lanes), np.float32),
+            1
+            - uniform.random((count, layout.FIELD_GAMMA - layout.MOVE_UNIFORM, lanes), np.float32),
             gamma.standard_gamma(shapes[:, None], (count, 2, lanes)),
         ]
         return np.concatenate(parts, 1, dtype=np.float32)
@@ -202,4 +203,6 @@ class Task:
                 out[self.chains] = values[0]
             else:
                 rows = p.units if name == "latent" else p.sites
-                out[rows, self.chains] = values[::2] if name == "innovation" else values[: len(rows)]
+                out[rows, self.chains] = (
+                    values[::2] if name == "innovation" else values[: len(rows)]
+                )

@@ -50,7 +50,9 @@ def make_plan(graph: Graph) -> Plan:
     members = zip(
         _groups(label, labels),
         _groups(torch.where(graph.exists.flatten(), label[column], -1), labels),
-        _groups(torch.where(unit_real, label[unit_site], -1), labels, unit_site.argsort(stable=True)),
+        _groups(
+            torch.where(unit_real, label[unit_site], -1), labels, unit_site.argsort(stable=True)
+        ),
     )
     colours = [
         Colour(

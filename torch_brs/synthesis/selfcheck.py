@@ -30,7 +30,9 @@ def small_problem(
     points, response, means, variances = (torch.as_tensor(a, device=device) for a in arrays)
     fitted, streams = torch.as_tensor(mask, device=device), [Stream(0).child(r) for r in range(2)]
     settings = Settings(neighbors=4, at_means=at_means)
-    return build_model(points, response, means, variances, fitted, family, settings, streams).problem
+    return build_model(
+        points, response, means, variances, fitted, family, settings, streams
+    ).problem
 
 
 def compare_on(
@@ -55,7 +57,9 @@ def compare_from_seed(backend: Callable[[Problem, State], Sampler], problem: Pro
     """The same, for a back end that makes the torch one's noise itself."""
     start, moves = initial_state(problem, 2), ALL_MOVES[1:3]
     with ThreadPoolExecutor(1) as pool:
-        blocks = [kind(problem, start).start(moves, True, pool)() for kind in (backend, TorchSampler)]
+        blocks = [
+            kind(problem, start).start(moves, True, pool)() for kind in (backend, TorchSampler)
+        ]
     torch.testing.assert_close(*blocks, rtol=1e-3, atol=1e-3)
 
 

@@ -34,7 +34,9 @@ def augment(problem: Problem, state: State, noise: Noise) -> Likelihood:
     return Likelihood((response - 0.5) * variance, variance)
 
 
-def observe(draw: Tensor, prior_variance: Tensor, loading: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+def observe(
+    draw: Tensor, prior_variance: Tensor, loading: Tensor, u: Tensor, noise: Tensor
+) -> Tensor:
     """Turn a prior draw into a posterior one, given u = loading·x + error of variance ``noise``.
 
     ``u`` comes already perturbed by a draw of that error. The last dimension is the field.
@@ -55,7 +57,9 @@ def _observe_shared(
     return torch.linalg.solve_ex(precision, pull.unsqueeze(-1)).result.squeeze(-1).float()
 
 
-def draw_weights(problem: Problem, plan: Plan, state: State, like: Likelihood, noise: Noise) -> State:
+def draw_weights(
+    problem: Problem, plan: Plan, state: State, like: Likelihood, noise: Noise
+) -> State:
     """Update every site's weights, a colour at a time.
 
     With s = L·w and l the site's column of L, the prior given the other sites has
@@ -74,7 +78,9 @@ def draw_weights(problem: Problem, plan: Plan, state: State, like: Likelihood, n
     for colour in plan.colours:
         column, old = factor[colour.entry], weights[colour.site]
         norm = torch.zeros_like(old).index_add_(0, colour.entry_site, column.square())
-        pull = torch.zeros_like(old).index_add_(0, colour.entry_site, column * innovation[colour.row])
+        pull = torch.zeros_like(old).index_add_(
+            0, colour.entry_site, column * innovation[colour.row]
+        )
         prior_variance = state.field_variance[colour.replicate] / norm
         draw = old - pull / norm + prior_variance.sqrt() * epsilon[colour.site]
         seen = latent[colour.unit], u[colour.unit], variance[colour.unit]
@@ -123,7 +129,10 @@ def draw_ranges(problem: Problem, state: State, scalars: Tensor) -> State:
         return innovation, inverse_gamma(problem.prior.field_variance)[1] + squares / 2
 
     proposal = neighbouring_range(problem, state, scalars[:, :, layout.RANGE_SIDE])
-    (innovation, scale), (new_innovation, new_scale) = evaluate(state.range_index), evaluate(proposal)
+    (innovation, scale), (new_innovation, new_scale) = (
+        evaluate(state.range_index),
+        evaluate(proposal),
+    )
     gain = at_ranges(graph.log_det, proposal) - at_ranges(graph.log_det, state.range_index)
     accept = scalars[:, :, layout.RANGE_ACCEPT].log() < gain - shape * (new_scale / scale).log()
     variance = torch.where(accept, new_scale, scale) / scalars[:, :, layout.FIELD_GAMMA]

@@ -28,7 +28,9 @@ SHARED_SWEEP_PARTS = 16
 def _sorted_by(label: Tensor, count: int, within: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Positions (replicate, item) in order of label, and where each label starts; −1 goes last."""
     key = label.masked_fill(label < 0, count)
-    order = torch.arange(key.shape[1], device=key.device).expand_as(key) if within is None else within
+    order = (
+        torch.arange(key.shape[1], device=key.device).expand_as(key) if within is None else within
+    )
     key, rank = key.gather(1, order).sort(dim=1, stable=True)
     edges = torch.arange(count + 1, device=key.device).expand(len(key), -1).contiguous()
     return order.gather(1, rank).int(), torch.searchsorted(key, edges).int()
@@ -69,7 +71,8 @@ class TritonSampler:
         normals, target_normals = (-(-width // 4) * 4 for width in (2 * fields + 3, 2 * fields))
         table = _graph_tables(problem.graph) | {
             **{name: value.clone() for name, value in state._asdict().items()},
-            **{name: getattr(problem, name) for name in ("response", "mean", "sd", "level_mean", "rows")},
+            **{name: getattr(problem, name) for name in ("response", "mean", "sd", "level_mean")},
+            "rows": problem.rows,
             "target_neighbors": targets.neighbors.int(),
             "target_weight": targets.weight,
             "target_mean": targets.mean,
@@ -90,9 +93,11 @@ class TritonSampler:
             "units": units, "chains": chains, "fields": fields, "parts": self.parts,
             "targets": targets.place.shape[1], "normals": normals, "target_normals": target_normals,
             "BERNOULLI": problem.bernoulli, "LATENT": targets.sd is not None, "FIELDS": padded,
-            "BLOCK": max(16, 512 // padded), "SITES": max(4, 128 // padded),
+            "BLOCK": max(4, 2048 // padded**2), "SITES": max(2, 128 // padded),
         }  # fmt: skip
-        self.table = {k: v.contiguous() if isinstance(v, Tensor) else v for k, v in table.items()}
+        self.table: dict[str, Any] = {
+            k: v.contiguous() if isinstance(v, Tensor) else v for k, v in table.items()
+        }
 
     def launch(self, kernel: Any, parts: int, **changes: Any) -> None:
         arguments = {name: changes.get(name, self.table.get(name)) for name in kernel.arg_names}
@@ -102,7 +107,9 @@ class TritonSampler:
         out = self.table[name]
         if out.numel():
             shape = {"rows": out.shape[1], "groups": out.shape[3] // 4, "NORMAL": normal}
-            self.launch(noise_kernels.fill, self.parts, out=out, step=self.done, purpose=purpose, **shape)
+            self.launch(
+                noise_kernels.fill, self.parts, out=out, step=self.done, purpose=purpose, **shape
+            )
 
     def _iterate(self, move: int, scalars: Tensor, block: Block, draw: int) -> None:
         parts, colours, draws = self.parts, self.table["colours"], block.eta.shape[2]
@@ -152,7 +159,9 @@ class TritonSampler:
         errors = torch.stack([noise.weights_error, noise.latent_error, noise.tail], -1)
         table["normal"][:, : table["sites"], :, :k] = noise.weights
         table["normal"][..., k : 2 * k + 3] = torch.cat([noise.latent, errors], -1)
-        table["target_normal"][..., : 2 * k] = torch.cat([noise.target_weights, noise.target_latent], -1)
+        table["target_normal"][..., : 2 * k] = torch.cat(
+            [noise.target_weights, noise.target_latent], -1
+        )
         if self.problem.bernoulli:
             table["exponential"].copy_(noise.exponential)
         block = empty_block(self.problem, self.chains, 1)

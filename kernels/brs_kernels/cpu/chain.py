@@ -34,9 +34,9 @@ def advance(
 ) -> None:
     """Run an iteration for each of ``moves``, with ``scalars`` shaped (iteration, row, lane).
 
-    ``done`` counts earlier iterations. An empty ``generator`` means that ``noise`` is given. The outputs are ``eta``
-    (chain, iteration, place), in which a target overwrites a fitted unit, and ``trace``
-    (chain, iteration, row, field); they are empty during warm-up.
+    ``done`` counts earlier iterations. An empty ``generator`` means that ``noise`` is given. The
+    outputs are ``eta`` (chain, iteration, place), in which a target overwrites a fitted unit, and
+    ``trace`` (chain, iteration, row, field); they are empty during warm-up.
     """
     fields = len(tags.fields)
     chains = len(tags.lanes) // fields

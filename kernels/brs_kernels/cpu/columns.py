@@ -15,7 +15,7 @@ REGION = 2048
 
 def aligned(size: int, dtype: type = np.float32) -> ndarray:
     """Zeros that start on a cache line."""
-    raw = np.zeros(size + 16, dtype)
+    raw: ndarray = np.zeros(size + 16, dtype)
     skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + size]
 

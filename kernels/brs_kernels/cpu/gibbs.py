@@ -108,7 +108,9 @@ def draw_ranges(
         scale = data.prior[layout.FIELD_SCALE] + work.sums[0, lane] / 2
         new_scale = data.prior[layout.FIELD_SCALE] + work.sums[1, lane] / 2
         gain = graph.log_det[work.proposal[lane]] - graph.log_det[state.range_index[lane]]
-        if math.log(scalars[layout.RANGE_ACCEPT, lane]) < gain - shape * math.log(new_scale / scale):
+        if math.log(scalars[layout.RANGE_ACCEPT, lane]) < gain - shape * math.log(
+            new_scale / scale
+        ):
             state.range_index[lane], scale, work.amount[lane] = work.proposal[lane], new_scale, 1.0
         state.field_variance[lane] = scale / scalars[layout.FIELD_GAMMA, lane]
     accepted, zero = load(work.amount, 0, tags.lanes), simd.splat(0.0, tags.lanes)

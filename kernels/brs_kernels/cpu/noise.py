@@ -58,7 +58,9 @@ def _exp(x: Any) -> Any:
     """exp(x) for −80 < x ≤ 0."""
     power = simd.floor(x * (1 / _LN2) + 0.5)
     r = x - power * _LN2
-    series = 1.0 + r * (1.0 + r * (0.5 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
+    series = 1.0 + r * (
+        1.0 + r * (0.5 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))))
+    )
     return series * simd.as_float(simd.to_integer(power + 127.0) << 23)
 
 

@@ -75,7 +75,7 @@ class Targets(NamedTuple):
 class State(NamedTuple):
     weights: ndarray  #: (unit, lane) w
     latent: ndarray  #: (unit, lane) f
-    innovation: ndarray  #: (site, 2, lane) L·w, then zeros in which a step builds L′·w
+    innovation: ndarray  #: (site, 2, lane) L·w, then zeros: room for L′·w
     eta: ndarray  #: (slot,)
     level: ndarray  #: (lane,) β̄
     field_variance: ndarray  #: (lane,)
@@ -106,9 +106,9 @@ class Work(NamedTuple):
     factors: ndarray  #: (entry of one run, 2, lane) the current and the proposed L
     proposal: ndarray  #: (lane,) uint32
     member: ndarray  #: (field, flat) uint32: the lane of that field in each lane's group
-    run: ndarray  #: (3, flat) values on their way between single sites and a whole run
+    run: ndarray  #: (3, flat) for values on their way between single sites and a whole run
     vectors: ndarray  #: (field + 1, flat)
     sums: ndarray  #: (field + 1, lane), float64, not flattened
-    average: ndarray  #: (lane,)
+    average: ndarray  #: (lane,) of each field, see ``moves``
     amount: ndarray  #: (lane,)
     matrix: ndarray  #: (field + 2, field), float64, not flattened

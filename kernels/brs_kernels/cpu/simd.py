@@ -15,9 +15,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+#: Untyped, because a caller does not pass the first parameter, the typing context.
+intrinsic: Any = extending.intrinsic
 
 _I32, _F32 = ir.IntType(32), ir.FloatType()
 _FUSE = ("contract",)
@@ -116,7 +119,9 @@ def firsts(_: Any, value: Any, group: Any) -> Any:
 def tile(_: Any, value: Any, lanes: Any) -> Any:
     """Repeat a vector, or cut it, to fill ``lanes``."""
     order = [lane % value.width for lane in range(len(lanes))]
-    return Vector(value.dtype, len(order))(value, lanes), lambda c, b, s, a: _shuffle(b, a[0], order)
+    return Vector(value.dtype, len(order))(value, lanes), lambda c, b, s, a: _shuffle(
+        b, a[0], order
+    )
 
 
 @intrinsic

@@ -51,7 +51,9 @@ def _absorb_twins(
     first, last = element(graph.twin_start, site), element(graph.twin_start, site + 1)
     for twin in range(first - 1, last):
         unit = site if twin < first else twin
-        loading, variance, surprise = _surprise(unit, level + value, state, noise, work, tags, tags.lanes)
+        loading, variance, surprise = _surprise(
+            unit, level + value, state, noise, work, tags, tags.lanes
+        )
         gain, total = simd.splat(0.0, tags.lanes), variance
         for k in range(fields):
             column = load(root, k * lanes, tags.lanes)
@@ -67,7 +69,9 @@ def _absorb_twins(
 
 
 @inline
-def _pull(entry: int, used: int, both: Any, graph: Columns, state: State, work: Work, tags: Tags) -> Any:
+def _pull(
+    entry: int, used: int, both: Any, graph: Columns, state: State, work: Work, tags: Tags
+) -> Any:
     """One term of l·s. The entry's two factors are put aside for the way back."""
     factor = lookup(graph.value, entry, graph.ranges, both)
     store(work.factors, used * len(tags.pair), factor)
@@ -75,15 +79,19 @@ def _pull(entry: int, used: int, both: Any, graph: Columns, state: State, work: 
 
 
 @inline
-def _draw_run(
-    site: int, both: Any, graph: Columns, state: State, noise: Noise, work: Work, tags: Tags,
-    width: Any,
-) -> None:  # fmt: skip
-    """Move the sites that fill ``width``. Their number is known to the compiler: 1, 2 or 4."""
-    lanes, count, at = len(tags.lanes), len(width) // len(tags.lanes), site * len(tags.lanes)
-    first, length = element(graph.start, site), element(graph.length, site)
+def _side_by_side(a: Any, b: Any, c: Any, d: Any, width: Any) -> Any:
+    """As many of four sites' vectors as fill ``width``."""
+    return simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width)
+
+
+@inline
+def _gather(
+    site: int, both: Any, graph: Columns, state: State, work: Work, tags: Tags, width: Any
+) -> Any:
+    """l·s for each site of the run. The compiler knows their number: 1, 2 or 4."""
+    count, first = len(width) // len(tags.lanes), element(graph.start, site)
     a = b = c = d = simd.splat(0.0, tags.lanes)
-    for turn in range(length):
+    for turn in range(element(graph.length, site)):
         used = turn * count
         a += _pull(first + used, used, both, graph, state, work, tags)
         if count > 1:
@@ -91,42 +99,69 @@ def _draw_run(
         if count > 2:
             c += _pull(first + used + 2, used + 2, both, graph, state, work, tags)
             d += _pull(first + used + 3, used + 3, both, graph, state, work, tags)
-    pull, index = simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width), simd.lower_half(both)
-    a = lookup(graph.norm, site, graph.ranges, index)
+    return _side_by_side(a, b, c, d, width)
+
+
+@inline
+def _norms(site: int, index: Any, graph: Columns, tags: Tags, width: Any) -> Any:
+    """|l|² for each site of the run."""
+    count = len(width) // len(tags.lanes)
+    a = b = c = d = lookup(graph.norm, site, graph.ranges, index)
     if count > 1:
         b = lookup(graph.norm, site + 1, graph.ranges, index)
     if count > 2:
         c = lookup(graph.norm, site + 2, graph.ranges, index)
         d = lookup(graph.norm, site + 3, graph.ranges, index)
-    inverse = 1.0 / simd.tile(simd.join(simd.join(a, b), simd.join(c, d)), width)
+    return _side_by_side(a, b, c, d, width)
+
+
+@inline
+def _scatter(
+    site: int, change: Any, graph: Columns, state: State, work: Work, tags: Tags, width: Any
+) -> None:
+    """Add l·change to L·w, and l′·w to L′·w, with one operation for each entry."""
+    lanes, pair, count = len(tags.lanes), len(tags.pair), len(width) // len(tags.lanes)
+    store(work.run, 0, change)
+    for k in range(count):
+        own = load(work.run, k * lanes, tags.lanes)
+        new = load(state.weights, (site + k) * lanes, tags.lanes)
+        store(work.run, len(width) + k * pair, simd.join(own, new))
+    first, changes = element(graph.start, site), load(work.run, len(width), tags.pair)
+    for turn in range(element(graph.length, site)):
+        for k in range(count):
+            if count > 1:
+                changes = load(work.run, len(width) + k * pair, tags.pair)
+            row = element(graph.row, first + turn * count + k)
+            factor = load(work.factors, (turn * count + k) * pair, tags.pair)
+            store(state.innovation, row, load(state.innovation, row, tags.pair) + factor * changes)
+
+
+@inline
+def _draw_run(
+    site: int, both: Any, graph: Columns, state: State, noise: Noise, work: Work, tags: Tags,
+    width: Any,
+) -> None:  # fmt: skip
+    """Move the sites that fill ``width``."""
+    single, at = len(width) == len(tags.lanes), site * len(tags.lanes)
+    pull = _gather(site, both, graph, state, work, tags, width)
+    inverse = 1.0 / _norms(site, simd.lower_half(both), graph, tags, width)
     prior = simd.tile(load(state.field_variance, 0, tags.lanes), width) * inverse
-    old = load(state.weights, at, width)
-    value = old - pull * inverse + simd.sqrt(prior) * work.relaxation[1] * load(noise.weights, at, width)
-    if count == 1 and element(graph.twin_start, site) < element(graph.twin_start, site + 1):
+    old, sd = load(state.weights, at, width), simd.sqrt(prior) * work.relaxation[1]
+    value = old - pull * inverse + sd * load(noise.weights, at, width)
+    if single and element(graph.twin_start, site) < element(graph.twin_start, site + 1):
         own, spread = simd.tile(value, tags.lanes), simd.tile(prior, tags.lanes)
         value = simd.tile(_absorb_twins(site, own, spread, graph, state, noise, work, tags), width)
     else:
-        level = simd.tile(load(state.level, 0, tags.lanes), width)
-        loading, variance, surprise = _surprise(site, level + value, state, noise, work, tags, width)
+        beta = simd.tile(load(state.level, 0, tags.lanes), width) + value
+        loading, variance, surprise = _surprise(site, beta, state, noise, work, tags, width)
         gain = prior * loading
         value += gain * surprise / (variance + group_sum(gain * loading, tags.fields))
     value = old + (value - old) * work.relaxation[0]
     store(state.weights, at, value)
-    store(work.run, 0, value - old)
-    if count == 1:
+    if single:
         for twin in range(element(graph.twin_start, site), element(graph.twin_start, site + 1)):
-            store(state.weights, twin * lanes, value)
-    for k in range(count):
-        new = load(state.weights, at + k * lanes, tags.lanes)
-        store(work.run, len(width) + 2 * k * lanes, simd.join(load(work.run, k * lanes, tags.lanes), new))
-    changes = load(work.run, len(width), tags.pair)
-    for turn in range(length):
-        for k in range(count):
-            used = turn * count + k
-            if count > 1:
-                changes = load(work.run, len(width) + 2 * k * lanes, tags.pair)
-            row, factor = element(graph.row, first + used), load(work.factors, used * 2 * lanes, tags.pair)
-            store(state.innovation, row, load(state.innovation, row, tags.pair) + factor * changes)
+            store(state.weights, twin * len(tags.lanes), value)
+    _scatter(site, value - old, graph, state, work, tags, width)
 
 
 @step

@@ -9,6 +9,7 @@ from brs_kernels.gpu.common import (
     MOVE_UNIFORM,
     RANGE_SIDE,
     RESCALE,
+    Tile,
     neighbouring_range,
     pick,
     scalar,
@@ -29,7 +30,7 @@ STEPS = tl.constexpr(len(layout.RESCALE_STEPS))
 
 
 @triton.jit
-def _total(partial, program, parts, offset, FIELDS: tl.constexpr):
+def _total(partial: Tile, program: Tile, parts: Tile, offset: Tile, FIELDS: tl.constexpr) -> Tile:
     at = partial + program * parts * (FIELDS + 1) * FIELDS + offset
     total, part = tl.load(at), 1
     while part < parts:
@@ -40,14 +41,17 @@ def _total(partial, program, parts, offset, FIELDS: tl.constexpr):
 
 @triton.jit
 def choose_ranges(
-    range_index, field_variance, average, partial, scalars, log_det, level_precision, site_count,
-    constants, parts, chains, fields, ranges, FIELDS: tl.constexpr,
-):  # fmt: skip
+    range_index: Tile, field_variance: Tile, average: Tile, partial: Tile, scalars: Tile,
+    log_det: Tile, level_precision: Tile, site_count: Tile, constants: Tile, parts: Tile,
+    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr,
+) -> None:  # fmt: skip
     """Accept or refuse each range, draw τ², and note each field's average for the move."""
     program, replicate, _, field, real = whose(chains, fields, FIELDS)
     own, table = program * fields + field, replicate * ranges
     index = tl.load(range_index + own, real, 0)
-    proposal = neighbouring_range(index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges)
+    proposal = neighbouring_range(
+        index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges
+    )
     shape = tl.load(constants + FIELD_SHAPE) + tl.load(site_count + replicate).to(tl.float64) / 2
     prior = tl.load(constants + FIELD_SCALE)
     scale = prior + _total(partial, program, parts, field, FIELDS) / 2
@@ -59,12 +63,14 @@ def choose_ranges(
     pull = _total(partial, program, parts, tl.where(accept, 3, 1) * FIELDS + field, FIELDS)
     tl.debug_barrier()
     tl.store(range_index + own, index, real)
-    tl.store(field_variance + own, scale / scalar(scalars, program, FIELD_GAMMA, fields, field), real)
+    tl.store(
+        field_variance + own, scale / scalar(scalars, program, FIELD_GAMMA, fields, field), real
+    )
     tl.store(average + own, pull / tl.load(level_precision + table + index), real)
 
 
 @triton.jit
-def _joint_draw(precision, linear, normal, field, fields):
+def _joint_draw(precision: Tile, linear: Tile, normal: Tile, field: Tile, fields: Tile) -> Tile:
     """A draw from N(precision⁻¹·linear, precision⁻¹), by Cholesky factorisation."""
     root, white, j = precision * 0, linear * 0, 0
     while j < fields:
@@ -87,10 +93,11 @@ def _joint_draw(precision, linear, normal, field, fields):
 
 @triton.jit
 def choose_move(
-    range_index, field_variance, level, average, amount, partial, scalars, level_precision,
-    level_mean, constants, steps, parts, chains, fields, ranges,
-    MOVE: tl.constexpr, FIELDS: tl.constexpr,
-):  # fmt: skip
+    range_index: Tile, field_variance: Tile, level: Tile, average: Tile, amount: Tile,
+    partial: Tile, scalars: Tile, level_precision: Tile, level_mean: Tile, constants: Tile,
+    steps: Tile, parts: Tile, chains: Tile, fields: Tile, ranges: Tile, MOVE: tl.constexpr,
+    FIELDS: tl.constexpr,
+) -> None:  # fmt: skip
     """Decide how far each field goes along its direction."""
     program, replicate, _, field, real = whose(chains, fields, FIELDS)
     own, diagonal = program * fields + field, field[:, None] == field[None, :]
@@ -109,7 +116,9 @@ def choose_move(
         total = _joint_draw(system, score + (gap - centre) / variance, normal, field, fields)
         share = tl.load(constants + LEVEL_VARIANCE) / variance
         change = gap + share * (total + centre - gap)
-        change += tl.sqrt(share * tau / precision) * scalar(scalars, program, MOVE_NORMAL + 1, fields, field)
+        change += tl.sqrt(share * tau / precision) * scalar(
+            scalars, program, MOVE_NORMAL + 1, fields, field
+        )
         tl.store(level + own, beta + change, real)
         size = total - change
     else:
@@ -120,7 +129,9 @@ def choose_move(
             trial = score * 0
             if MOVE == RESCALE:
                 for k in range(STEPS):
-                    jump = tl.load(steps + k) * scalar(scalars, program, MOVE_NORMAL + k, fields, field)
+                    jump = tl.load(steps + k) * scalar(
+                        scalars, program, MOVE_NORMAL + k, fields, field
+                    )
                     new = (1 + trial) * tl.exp(jump) - 1
                     gain = (new - trial) * (score - curvature * (new + trial) / 2) - shape * jump
                     gain -= rate * (1 / ((1 + new) * (1 + new)) - 1 / ((1 + trial) * (1 + trial)))
@@ -142,9 +153,10 @@ def choose_move(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def finish(
-    noise_variance, level, field_variance, range_index, partial, scalars, constants, trace,
-    draw, draws, parts, chains, fields, BERNOULLI: tl.constexpr, FIELDS: tl.constexpr,
-):  # fmt: skip
+    noise_variance: Tile, level: Tile, field_variance: Tile, range_index: Tile, partial: Tile,
+    scalars: Tile, constants: Tile, trace: Tile, draw: Tile, draws: Tile, parts: Tile, chains: Tile,
+    fields: Tile, BERNOULLI: tl.constexpr, FIELDS: tl.constexpr,
+) -> None:  # fmt: skip
     """Draw σ², and write the trace if the draw is kept."""
     program, _, _, field, real = whose(chains, fields, FIELDS)
     if BERNOULLI:
@@ -155,7 +167,10 @@ def finish(
         noise = (scale / gamma).to(tl.float32)
         tl.store(noise_variance + program, noise)
     if draws > 0:
-        own, at = program * fields + field, trace + (program * draws + draw) * TRACE_ROWS * fields + field
+        own, at = (
+            program * fields + field,
+            trace + (program * draws + draw) * TRACE_ROWS * fields + field,
+        )
         tl.store(at, tl.load(level + own, real, 0.0), real)
         tl.store(at + fields, tl.load(field_variance + own, real, 0.0), real)
         tl.store(at + 2 * fields, tl.load(range_index + own, real, 0).to(tl.float32), real)

@@ -1,9 +1,14 @@
 """Addressing that all the kernels share."""
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
 from brs_kernels import layout
+
+#: Every run-time value of a kernel: a pointer, a number or a block of them.
+Tile: TypeAlias = tl.tensor
 
 # A kernel may read a global only if it is a constexpr.
 RESCALE = tl.constexpr(layout.RESCALE)
@@ -15,7 +20,7 @@ RANGE_SIDE = tl.constexpr(layout.RANGE_SIDE)
 
 
 @triton.jit
-def whose(chains, fields, FIELDS: tl.constexpr):
+def whose(chains: Tile, fields: Tile, FIELDS: tl.constexpr) -> tuple[Tile, ...]:
     """This program's number, replicate and chain; its field numbers; which of those are real."""
     program = tl.program_id(0).to(tl.int64)
     field = tl.arange(0, FIELDS)
@@ -23,33 +28,36 @@ def whose(chains, fields, FIELDS: tl.constexpr):
 
 
 @triton.jit
-def cells(replicate, rows, row, chains, chain, width, column):
+def cells(
+    replicate: Tile, rows: Tile, row: Tile, chains: Tile, chain: Tile, width: Tile, column: Tile,
+) -> Tile:  # fmt: skip
     """Offsets (row, column) into a tensor shaped (replicate, rows, chain, width)."""
     return ((replicate * rows + row[:, None]) * chains + chain) * width + column[None, :]
 
 
 @triton.jit
-def scalar(scalars, program, row, fields, field):
+def scalar(scalars: Tile, program: Tile, row: Tile, fields: Tile, field: Tile) -> Tile:
     """One row of this iteration's scalar noise."""
     at = (program * SCALAR_ROWS + row) * fields + field
     return tl.load(scalars + at, field < fields, 1.0)
 
 
 @triton.jit
-def neighbouring_range(index, side, ranges):
+def neighbouring_range(index: Tile, side: Tile, ranges: Tile) -> Tile:
     return tl.minimum(tl.maximum(index + tl.where(side < 0.5, 1, -1), 0), ranges - 1)
 
 
 @triton.jit
-def pick(vector, field, j):
+def pick(vector: Tile, field: Tile, j: Tile) -> Tile:
     return tl.sum(tl.where(field == j, vector, 0), 0)
 
 
 @triton.jit
 def row_product(
-    values, table, columns, row, mask, index, count, width, stride,
-    replicate, sites, chains, chain, fields, field, ranges,
-):  # fmt: skip
+    values: Tile, table: Tile, columns: Tile, row: Tile, mask: Tile, index: Tile, count: Tile,
+    width: Tile, stride: Tile, replicate: Tile, sites: Tile, chains: Tile, chain: Tile,
+    fields: Tile, field: Tile, ranges: Tile,
+) -> Tile:  # fmt: skip
     """Σ table[row, k, index]·values[columns[row, k]] over the first ``count`` entries of each row.
 
     ``row`` counts through the whole batch. ``table`` has ``width`` entries a row, ``columns``

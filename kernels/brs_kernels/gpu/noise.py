@@ -4,20 +4,21 @@ import triton
 import triton.language as tl
 
 from brs_kernels import layout
-from brs_kernels.gpu.common import whose
+from brs_kernels.gpu.common import Tile, whose
 
 PG_TERMS = tl.constexpr(layout.PG_TERMS)
 
 
 @triton.jit
-def _uniform(word):
+def _uniform(word: Tile) -> Tile:
     return ((word >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07
 
 
 @triton.jit(do_not_specialize=["step"])
 def fill(
-    out, key, rows, groups, chains, step, purpose, NORMAL: tl.constexpr, BLOCK: tl.constexpr
-):  # fmt: skip
+    out: Tile, key: Tile, rows: Tile, groups: Tile, chains: Tile, step: Tile, purpose: Tile,
+    NORMAL: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     """Fill (replicate, rows, chain, 4·groups) with normals or exponentials."""
     program = tl.program_id(0).to(tl.int64)
     seed = tl.load(key + 2 * program) | (tl.load(key + 2 * program + 1) << 32)
@@ -44,10 +45,10 @@ def fill(
 
 @triton.jit
 def augment(
-    response, eta, noise_variance, normal, exponential, working, variance,
-    units, chains, fields, normals,
-    BERNOULLI: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+    response: Tile, eta: Tile, noise_variance: Tile, normal: Tile, exponential: Tile, working: Tile,
+    variance: Tile, units: Tile, chains: Tile, fields: Tile, normals: Tile, BERNOULLI: tl.constexpr,
+    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     """Set the working response u and its variance 1/ω."""
     program, replicate, chain, _, _ = whose(chains, fields, FIELDS)
     begin = tl.program_id(1) * BLOCK
@@ -59,14 +60,20 @@ def augment(
             c, term = tl.abs(tl.load(eta + slot, mask, 0.0)), tl.arange(0, PG_TERMS)
             order, square = term.to(tl.float32)[None, :] + 0.5, c * c
             weight = 1 / (19.739208802178716 * order * order + square[:, None] / 2)
-            draws = tl.load(exponential + slot[:, None] * PG_TERMS + term[None, :], mask[:, None], 1.0)
+            draws = tl.load(
+                exponential + slot[:, None] * PG_TERMS + term[None, :], mask[:, None], 1.0
+            )
             decay = tl.exp(-c)
             near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
-            mean = tl.where(c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4)))
+            mean = tl.where(
+                c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4))
+            )
             spread = 1 / (9 * tl.sqrt(576 + square / 4))
             tail = tl.load(normal + slot * normals + 2 * fields + 2, mask, 0.0)
             root = 1 - spread + tl.sqrt(spread) * tail
-            noise = 1 / (tl.sum(weight * draws, 1) + (mean - tl.sum(weight, 1)) * root * root * root)
+            noise = 1 / (
+                tl.sum(weight * draws, 1) + (mean - tl.sum(weight, 1)) * root * root * root
+            )
             y = (y - 0.5) * noise
         else:
             noise = tl.load(noise_variance + program) + 0 * y

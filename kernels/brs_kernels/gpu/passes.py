@@ -7,6 +7,7 @@ from brs_kernels.gpu.common import (
     RANGE_SIDE,
     RERANGE,
     RESCALE,
+    Tile,
     cells,
     neighbouring_range,
     row_product,
@@ -17,14 +18,16 @@ from brs_kernels.gpu.common import (
 
 @triton.jit
 def range_sums(
-    weights, range_index, scalars, factor, columns, row_sum, partial,
-    sites, width, chains, fields, ranges,
+    weights: Tile, range_index: Tile, scalars: Tile, factor: Tile, columns: Tile, row_sum: Tile,
+    partial: Tile, sites: Tile, width: Tile, chains: Tile, fields: Tile, ranges: Tile,
     FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """Partial sums of s² and (L·1)·s: rows 0 and 1 at the current ranges, 2 and 3 as proposed."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
-    out = partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
+    out = (
+        partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
+    )
     for side in tl.static_range(2):
         squares, pull = tl.zeros([FIELDS], tl.float64), tl.zeros([FIELDS], tl.float64)
         begin = tl.program_id(1) * BLOCK
@@ -36,15 +39,19 @@ def range_sums(
                 replicate, sites, chains, chain, fields, field, ranges,
             )  # fmt: skip
             squares += tl.sum(value * value, 0)
-            pull += tl.sum(value * tl.load(row_sum + row[:, None] * ranges + index[None, :], mask, 0.0), 0)
+            pull += tl.sum(
+                value * tl.load(row_sum + row[:, None] * ranges + index[None, :], mask, 0.0), 0
+            )
             begin += tl.num_programs(1) * BLOCK
         tl.store(out + 2 * side * FIELDS, squares)
         tl.store(out + (2 * side + 1) * FIELDS, pull)
-        index = neighbouring_range(index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges)
+        index = neighbouring_range(
+            index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges
+        )
 
 
 @triton.jit
-def _direction(MOVE: tl.constexpr, value, average, solution, mask):
+def _direction(MOVE: tl.constexpr, value: Tile, average: Tile, solution: Tile, mask: Tile) -> Tile:
     """The move's direction where the weights are ``value``."""
     if MOVE == RERANGE:
         direction = tl.load(solution, mask, 0.0) - value
@@ -57,10 +64,11 @@ def _direction(MOVE: tl.constexpr, value, average, solution, mask):
 
 @triton.jit
 def draw_latent(
-    weights, latent, level, mean, sd, working, variance, normal, unit_site, solution, average,
-    partial, sites, units, chains, fields, normals,
-    MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+    weights: Tile, latent: Tile, level: Tile, mean: Tile, sd: Tile, working: Tile, variance: Tile,
+    normal: Tile, unit_site: Tile, solution: Tile, average: Tile, partial: Tile, sites: Tile,
+    units: Tile, chains: Tile, fields: Tile, normals: Tile, MOVE: tl.constexpr,
+    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     """Draw f, and take partial sums of the move's Gram matrix and, in the last row, its score."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
@@ -71,7 +79,9 @@ def draw_latent(
         unit = begin + tl.arange(0, BLOCK)
         here, row = unit < units, replicate * units + unit
         mask, slot = here[:, None] & real[None, :], row * chains + chain
-        cell = cells(replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field)
+        cell = cells(
+            replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field
+        )
         value, given = tl.load(weights + cell, mask, 0.0), row[:, None] * fields + field[None, :]
         spread, loading = tl.load(sd + given, mask, 0.0), beta + value
         epsilon = tl.load(normal + slot[:, None] * normals + fields + field[None, :], mask, 0.0)
@@ -93,9 +103,9 @@ def draw_latent(
 
 @triton.jit
 def apply_move(
-    weights, solution, average, amount, site_count, sites, chains, fields,
-    MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+    weights: Tile, solution: Tile, average: Tile, amount: Tile, site_count: Tile, sites: Tile,
+    chains: Tile, fields: Tile, MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
     size = tl.load(amount + program * fields + field, real, 0.0)[None, :]
@@ -113,11 +123,12 @@ def apply_move(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def refresh(
-    weights, innovation, latent, eta, level, range_index, response, factor, columns, unit_site,
-    unit_place, partial, out, draw, draws, rows, sites, units, width, chains, fields, ranges,
-    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
-    """Recompute L·w and η, take partial sums of squared residuals, and write η out if it is kept."""
+    weights: Tile, innovation: Tile, latent: Tile, eta: Tile, level: Tile, range_index: Tile,
+    response: Tile, factor: Tile, columns: Tile, unit_site: Tile, unit_place: Tile, partial: Tile,
+    out: Tile, draw: Tile, draws: Tile, rows: Tile, sites: Tile, units: Tile, width: Tile,
+    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Recompute L·w and η, sum squared residuals, and write η out if it is kept."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
@@ -129,10 +140,14 @@ def refresh(
             weights, factor, columns, replicate * sites + number, mask, index, width, width, width,
             replicate, sites, chains, chain, fields, field, ranges,
         )  # fmt: skip
-        tl.store(innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask)
+        tl.store(
+            innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask
+        )
         here, row = number < units, replicate * units + number
         mask, slot = here[:, None] & real[None, :], row * chains + chain
-        cell = cells(replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field)
+        cell = cells(
+            replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field
+        )
         loading = tl.load(latent + slot[:, None] * fields + field[None, :], mask, 0.0)
         fitted = tl.sum(loading * (beta + tl.load(weights + cell, mask, 0.0)), 1)
         tl.store(eta + slot, fitted, here)
@@ -148,16 +163,20 @@ def refresh(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def predict(
-    weights, level, field_variance, range_index, target_neighbors, target_weight, target_mean,
-    target_sd, target_place, target_normal, out, draw, draws, rows,
-    targets, sites, width, chains, fields, ranges, target_normals,
+    weights: Tile, level: Tile, field_variance: Tile, range_index: Tile, target_neighbors: Tile,
+    target_weight: Tile, target_mean: Tile, target_sd: Tile, target_place: Tile,
+    target_normal: Tile, out: Tile, draw: Tile, draws: Tile, rows: Tile, targets: Tile, sites: Tile,
+    width: Tile, chains: Tile, fields: Tile, ranges: Tile, target_normals: Tile,
     LATENT: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """Write η at the targets."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     own = program * fields + field
     index, beta = tl.load(range_index + own, real, 0), tl.load(level + own, real, 0.0)[None, :]
-    tau, begin = tl.sqrt(tl.load(field_variance + own, real, 0.0))[None, :], tl.program_id(1) * BLOCK
+    tau, begin = (
+        tl.sqrt(tl.load(field_variance + own, real, 0.0))[None, :],
+        tl.program_id(1) * BLOCK,
+    )
     while begin < targets:
         target = begin + tl.arange(0, BLOCK)
         here, row = target < targets, replicate * targets + target
@@ -167,12 +186,16 @@ def predict(
             replicate, sites, chains, chain, fields, field, ranges,
         )  # fmt: skip
         last = target_weight + ((row[:, None] + 1) * width - 1) * ranges + index[None, :]
-        epsilon = target_normal + cells(replicate, targets, target, chains, chain, target_normals, field)
+        epsilon = target_normal + cells(
+            replicate, targets, target, chains, chain, target_normals, field
+        )
         value += tau * tl.load(last, mask, 0.0) * tl.load(epsilon, mask, 0.0)
         given = row[:, None] * fields + field[None, :]
         loading = tl.load(target_mean + given, mask, 0.0)
         if LATENT:
             loading += tl.load(target_sd + given, mask, 0.0) * tl.load(epsilon + fields, mask, 0.0)
         place = tl.load(target_place + row, here, -1)
-        tl.store(out + (program * draws + draw) * rows + place, tl.sum(value * loading, 1), place >= 0)
+        tl.store(
+            out + (program * draws + draw) * rows + place, tl.sum(value * loading, 1), place >= 0
+        )
         begin += tl.num_programs(1) * BLOCK

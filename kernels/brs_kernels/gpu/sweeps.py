@@ -6,6 +6,7 @@ import triton.language as tl
 from brs_kernels import layout
 from brs_kernels.gpu.common import (
     MOVE_UNIFORM,
+    Tile,
     cells,
     neighbouring_range,
     row_product,
@@ -20,9 +21,10 @@ DEPTH = tl.constexpr(8)
 
 @triton.jit
 def _column_tile(
-    factor, column_entry, first, length, done, index, real,
-    replicate, sites, width, chains, chain, fields, field, ranges,
-):  # fmt: skip
+    factor: Tile, column_entry: Tile, first: Tile, length: Tile, done: Tile, index: Tile,
+    real: Tile, replicate: Tile, sites: Tile, width: Tile, chains: Tile, chain: Tile, fields: Tile,
+    field: Tile, ranges: Tile,
+) -> tuple[Tile, ...]:  # fmt: skip
     """(site, entry, field): the next entries of L, where their innovations are, and a mask."""
     turn = done + tl.arange(0, DEPTH)[None, :]
     present, base = turn < length[:, None], replicate * sites * width
@@ -35,12 +37,13 @@ def _column_tile(
 
 @triton.jit(do_not_specialize=["first_colour", "last_colour"])
 def sweep(
-    weights, innovation, latent, level, field_variance, range_index, working, variance, normal,
-    factor, colour_order, colour_start, column_entry, column_start, unit_order, unit_start,
-    constants, first_colour, last_colour, colours,
-    sites, units, width, chains, fields, ranges, normals,
-    FIELDS: tl.constexpr, SITES: tl.constexpr,
-):  # fmt: skip
+    weights: Tile, innovation: Tile, latent: Tile, level: Tile, field_variance: Tile,
+    range_index: Tile, working: Tile, variance: Tile, normal: Tile, factor: Tile,
+    colour_order: Tile, colour_start: Tile, column_entry: Tile, column_start: Tile,
+    unit_order: Tile, unit_start: Tile, constants: Tile, first_colour: Tile, last_colour: Tile,
+    colours: Tile, sites: Tile, units: Tile, width: Tile, chains: Tile, fields: Tile, ranges: Tile,
+    normals: Tile, FIELDS: tl.constexpr, SITES: tl.constexpr,
+) -> None:  # fmt: skip
     """Update the weights of the sites whose colour lies in the given span."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     own = program * fields + field
@@ -117,14 +120,16 @@ def sweep(
 
 @triton.jit
 def solve(
-    weights, solution, range_index, scalars, factor, columns, generation_order, generation_start,
-    generations, sites, width, chains, fields, ranges,
-    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+    weights: Tile, solution: Tile, range_index: Tile, scalars: Tile, factor: Tile, columns: Tile,
+    generation_order: Tile, generation_start: Tile, generations: Tile, sites: Tile, width: Tile,
+    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     """Solve L′·solution = L·w for the ranges that the move proposes, a generation at a time."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
-    proposal = neighbouring_range(index, scalar(scalars, program, MOVE_UNIFORM, fields, field), ranges)
+    proposal = neighbouring_range(
+        index, scalar(scalars, program, MOVE_UNIFORM, fields, field), ranges
+    )
     generation = 0
     while generation < generations:
         bounds = generation_start + replicate * (generations + 1) + generation
