@@ -14,6 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pages
 import pandas as pd
 import torch
 from scipy.optimize import nnls
@@ -148,7 +149,7 @@ def report() -> None:
     }
     for name, table in tables.items():
         table = table.rename(columns={"truth": "reference"})
-        table.to_csv(HERE / "results" / f"{name}.csv", float_format="%.4g")
+        pages.publish(name, table, "accuracy.md", table if name == "real" else pages.brief(table))
         print(table.to_string(float_format="{:.3g}".format), end="\n\n")
 
 

@@ -5,10 +5,10 @@ python experiments/estimands.py
 
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pages
 from scipy.special import expit
 
 from torch_brs import BRSDR, BRSWarning
@@ -65,7 +65,7 @@ def main() -> None:
             numbers = dict(zip(("lower", "upper"), effect.interval()), estimate=effect.mean)
             rows.append({"replicate": k, "method": name, "truth": truth} | numbers)
     runs = Runs(rows, list(dict.fromkeys(row["method"] for row in rows)), 0)
-    runs.summary().to_csv(Path(__file__).parent / "results" / "estimands.csv", float_format="%.4g")
+    pages.publish("estimands", runs.summary(), "accuracy.md", pages.brief(runs.summary()))
     print(runs)
 
 

@@ -9,9 +9,10 @@ Replicates are kept under experiments/runs/paper, so the same command resumes or
 import argparse
 from pathlib import Path
 
+import pages
 import pandas as pd
 
-from torch_brs.simulation.api import simulate
+from torch_brs import simulate
 from torch_brs.simulation.runs import Runs
 
 HERE = Path(__file__).parent
@@ -24,10 +25,31 @@ STUDIES = {
     "sim3": ([f"sim3-s{scenario}" for scenario in range(1, 5)], 500),
     "sim4": ([f"sim4{variant}" for variant in VARIANTS], 100),
 }
+SHOWN = {
+    "sim1": ("bias", "rmse", "coverage", "length"),
+    "sim2": ("bias", "rmse", "coverage"),
+    "sim3": ("coverage", "length"),
+    "sim4": ("coverage", "length"),
+}
 
 
 def folder(design: str, n: int) -> Path:
     return HERE / "runs" / "paper" / f"{design}_{n}"
+
+
+def _beside_the_printed(study: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell and measure, and a column for each method: ours (the paper's)."""
+    printed = pd.read_csv(pages.RESULTS / "printed.csv", index_col=[0, 1, 2]).reindex(table.index)
+    rows = {}
+    for (design, n), cell in table.groupby(level=[0, 1], sort=False):
+        for measure in SHOWN[study]:
+            show = "{:.0%}".format if measure == "coverage" else "{:.2f}".format
+            rows[design, n, cell.replicates.min(), measure] = {
+                key[2].upper().removesuffix("-PAPER"): show(ours)
+                + (f" ({show(theirs)})" if pd.notna(theirs := printed.loc[key, measure]) else "")
+                for key, ours in cell[measure].items()
+            }
+    return pd.DataFrame(rows).T.rename_axis(["design", "n", "replicates", "measure"])
 
 
 def report(study: str) -> None:
@@ -48,7 +70,7 @@ def report(study: str) -> None:
             axes.set_title(f"{design}, n = {n:,}", fontsize=10)
         row[0].set_ylabel("estimate − truth")
     table = pd.concat(tables).set_index(["design", "n", "method"])
-    table.to_csv(HERE / "results" / f"{study}.csv", float_format="%.4g")
+    pages.publish(study, table, "paper.md", _beside_the_printed(study, table))
     figure.savefig(HERE.parent / "docs" / "images" / f"{study}.png", dpi=80)
     print(table.to_string(float_format="{:.3g}".format))
 

@@ -15,10 +15,10 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pages
 import pandas as pd
 import torch
 
@@ -32,7 +32,6 @@ from torch_brs.synthesis.moves import schedule
 from torch_brs.synthesis.numba_task import Task
 from torch_brs.synthesis.state import initial_state
 
-RESULTS = Path(__file__).parent / "results"
 LEARNERS = 3
 
 
@@ -86,7 +85,7 @@ def iteration(device: str) -> pd.DataFrame:
     timers[floor] = lambda: (
         1e8 * seconds(lambda: [noise.normal_() for _ in range(10)], device) / len(noise)
     )
-    best = pd.DataFrame([{case: timer() for case, timer in timers.items()} for _ in range(6)]).min()
+    best = pd.DataFrame([{case: timer() for case, timer in timers.items()} for _ in range(5)]).min()
     names = ["backend", "family", "replicates", "chains", "mixing_moves", "threads"]
     index = pd.MultiIndex.from_tuples(best.index, names=names)
     return pd.DataFrame({"ns": best.to_numpy(), "floors": best.to_numpy() / best[floor]}, index)
@@ -209,26 +208,29 @@ def apart(jobs: list[dict[str, Any]], device: str) -> pd.DataFrame:
 
 def scale(device: str) -> pd.DataFrame:
     """Whole fits with 5 covariates. Memory is the host's."""
-    paper, default = {"preset": "paper", "chains": 1}, {"preset": "default"}
+    paper, default = (
+        {"preset": "paper", "chains": 1, "warmup": 100, "draws": 300},
+        {"preset": "default"},
+    )
     return apart([each | {"n": n} for each in (paper, default) for n in (10_000, 100_000)], device)
 
 
 def million(device: str) -> pd.DataFrame:
-    """One short chain on a million rows, and one three times as long."""
+    """One short chain on a million rows, and one four times as long."""
     job = {"preset": "paper", "chains": 1, "n": 1_000_000, "warmup": 0}
-    return apart([job | {"draws": draws} for draws in (10, 30)], device)
+    return apart([job | {"draws": draws} for draws in (16, 64)], device).drop(columns="seconds")
 
 
 def replication(device: str) -> pd.DataFrame:
     """Simulation 1 with all seven methods: the sampler's share of the time, and memory."""
-    table = apart([{"n": 200, "replicates": count} for count in (16, 160)], device)
+    table = apart([{"n": 200, "replicates": count} for count in (8, 80)], device)
     torch.set_num_threads(1)
     simulate("sim1", 200, 1, device=device)
     spent, run = [], Task.run
     Task.run = lambda *arguments: spent.append(seconds(lambda: run(*arguments)))
-    total = seconds(lambda: simulate("sim1", 1000, 16, device=device), device)
+    total = seconds(lambda: simulate("sim1", 1000, 8, device=device), device)
     Task.run = run
-    table.loc["n=1000, replicates=16, one thread", ["seconds", "not_sampling"]] = (
+    table.loc["n=1000, replicates=8, one thread", ["seconds", "not_sampling"]] = (
         total,
         1 - sum(spent) / total if spent else np.nan,
     )
@@ -266,8 +268,8 @@ def main() -> None:
     for name in options.sections:
         torch.set_num_threads(threads)
         table = SECTIONS[name](options.device)
-        table.to_csv(
-            RESULTS / f"speed_{name}_{options.device.split(':')[0]}.csv", float_format="%.4g"
+        pages.publish(
+            f"speed_{name}_{options.device.split(':')[0]}", table, "performance.md", table
         )
         print(
             SECTIONS[name].__doc__.splitlines()[0],

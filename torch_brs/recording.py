@@ -69,6 +69,12 @@ def make_record(
     tables["propensity"] = learner_rows(
         learned.propensity, 0, batch.z, everyone, 1.0, weights.get("propensity")
     )
+    parameters = {
+        name: {key: to_numpy(draws[0]) for key, draws in recorders[name].parameters().items()}
+        for name in order
+    }
+    for arm in ARMS if study.family == "gaussian" else ():
+        parameters[arm]["noise_variance"] *= scale**2
     fixed = comparators(learned.outcome, learned.propensity, batch.z)
     record = Record(
         settings=_settings(recipe, batch, preset),
@@ -89,10 +95,7 @@ def make_record(
         snapshots=to_numpy(torch.cat(effects.snapshots, 2)[0]),
         comparators={name: to_numpy(torch.cat(each)) for name, each in fixed.items()},
         learners=pd.concat(tables, names=["synthesis"]),
-        parameters={
-            name: {key: to_numpy(draws[0]) for key, draws in recorders[name].parameters().items()}
-            for name in order
-        },
+        parameters=parameters,
         weights=weights,
     )
     if not all(np.isfinite(draws).all() for draws in record.draws.values()):

@@ -30,6 +30,8 @@ FORMS = {
     "row names": TABLE.to_csv().encode(),
     "gaps": TABLE.to_csv(index=False, na_rep="NA").encode(),
     "footnote": f"{CSV}Source: the registry\n".encode(),
+    "code fence": f"```csv\n{CSV}```\n".encode(),
+    "one stray byte": CSV.encode().replace("öl".encode(), b"\xf6l"),
     "gzip": gzip.compress(CSV.encode()),
 }
 
@@ -52,6 +54,13 @@ def test_parquet_excel_and_stata(tmp_path):
     TABLE.astype({"town": "category"}).to_stata(tmp_path / "t.dta", write_index=False, version=118)
     for name in ("t.parquet", "t.xlsx", "t.dta"):
         assert_is_the_table(read_table(tmp_path / name))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y"])
+def test_dates(tmp_path, form):
+    table = pd.DataFrame({"day": pd.to_datetime(["2024-02-01", "2024-01-31", None]), "z": 1})
+    table.to_csv(tmp_path / "t.csv", index=False, date_format=form)
+    np.testing.assert_array_equal(read_table(tmp_path / "t.csv").day, table.day)
 
 
 def test_several_sheets_need_a_choice(tmp_path):

@@ -43,7 +43,7 @@ def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], li
         first = tidy(row[0])
         if first == names[0] and [tidy(cell) for cell in row[:named]] == names[:named]:
             remarks.append(line)  # the header again, as where files were joined
-        elif named > 2 and any(map(str.isalpha, first)) and _filled(row) == 1:
+        elif named > 2 and first and not any(map(tidy, row[1:])) and not is_number(first):
             remarks.append(line)
         elif len(row) < named or (len(row) > width and _filled(row[width:])):
             raise ValueError(

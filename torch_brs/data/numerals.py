@@ -5,10 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from torch_brs.data.dates import as_dates
 
 #: Gaps in any column, and further ones in a column of numbers.
 GAPS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"})
@@ -22,18 +25,14 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
-_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([ T]\d\d:\d\d.*)?")
-_OTHER_DATE = re.compile(r"\d\d?([-/.])\d\d?\1\d\d(\d\d)?( .*)?")
 
 
 def tidy(cell: Any) -> str:
     """Text without stray or invisible spaces, and with accents composed."""
     text = str(cell)
-    return (
-        text.strip()
-        if text.isascii()
-        else unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
-    )
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).strip().strip("\u200b\ufeff")
+    return text.strip()
 
 
 def _number(text: str, mark: str) -> float | None:
@@ -93,21 +92,13 @@ class Cells:
         reading = self.reading(mark)
         words = [text for text, number in reading.items() if number is None]
         if words and len(words) == len(reading):
-            if all(_ISO_DATE.fullmatch(word) for word in words):
-                dates = pd.to_datetime(words, format="mixed", errors="coerce", utc=True)
-                if not dates.hasnans:
-                    return (
-                        dates.tz_convert(None)
-                        .append(pd.DatetimeIndex([None]))[
-                            pd.Index(words).get_indexer(self.distinct)
-                        ]
-                        .to_numpy()[self.codes]
-                    )
-            if all(_OTHER_DATE.fullmatch(word) for word in words):
-                raise ValueError(
-                    f"The column {self.name!r} has dates like {words[0]}, whose order of day and "
-                    "month is unknown. Write them as 2024-01-31, or leave the column out."
-                )
+            dates = as_dates(self.name, words)
+            if dates is not None:
+                stamps = [cell for cell in self.distinct if isinstance(cell, datetime)]
+                known = dict(zip([*words, *stamps], [*dates, *stamps]))
+                return pd.DatetimeIndex([known.get(c) for c in self.distinct]).to_numpy()[
+                    self.codes
+                ]
         numeric = all(word.lower() in NUMBER_GAPS for word in words) and (
             not words or len(self.distinct) - len(words) > 2
         )
@@ -119,7 +110,9 @@ class Cells:
                 return cell
             if cell in GAPS or (numeric and reading[cell] is None):
                 return np.nan
-            return cell if reading[cell] is None or not exact else reading[cell]
+            if (number := reading[cell]) is None or not exact:
+                return cell
+            return int(cell) if cell.isascii() and cell.isdigit() else number
 
         return (
             pd.Series(map(convert, self.distinct), dtype=object)

@@ -33,6 +33,11 @@ def _marked_encoding(content: bytes) -> str | None:
     return "utf-16-be" if 2 * even.count(0) > len(even) else None
 
 
+def _as_windows(stray: re.Match[str]) -> str:
+    byte = ord(stray[0]) - 0xDC00
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+
+
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or _marked_encoding(content)
     try:
@@ -44,33 +49,26 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(
                 f"The file is not valid {encoding} ({error}). Name its encoding."
             ) from None
-        # Bytes that Windows-1252 leaves undefined stay distinct, so no two labels can merge.
-        text = content.decode("latin-1").translate(
-            {
-                byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
-                for byte in range(128, 160)
-            }
-        )
+        # What is valid UTF-8 stays so. Undefined bytes stay distinct, so that no labels merge.
+        text = re.sub("[\udc80-\udcff]", _as_windows, content.decode("utf-8", "surrogateescape"))
         notes.append(
             "The file is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
             "names look wrong, give its code page with encoding=... (--encoding)."
         )
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    text = re.sub('\x00+(?=[,;|\t\r\n"]|$)', "", text.lstrip("\ufeff").rstrip("\x1a"))  # padding
     if "\x00" in text:
         raise ValueError("The file is not text. Save it as CSV, Parquet, Stata or Excel.")
     return text
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
-    return csv.reader(
-        io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
+def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
 
 
 def _fitness(sample: str, delimiter: str, expected: list[str]) -> tuple[bool, int, int]:
     """Whether it sets the expected names apart, how many rows agree on a width, and that width."""
     try:
-        rows = list(islice(_reader(sample, delimiter, False), SAMPLE_ROWS))
+        rows = list(islice(_reader(sample, delimiter), SAMPLE_ROWS))
     except csv.Error:
         return False, 0, 0
     widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)]
@@ -90,7 +88,7 @@ def split_rows(text: str, expected: list[str]) -> tuple[Iterator[tuple[int, list
             delimiter, text = " ", re.sub(r" +(?=[\r\n]|$)", "", text)
 
     def numbered() -> Iterator[tuple[int, list[str]]]:
-        reader, line = _reader(text, delimiter, False), 0
+        reader, line = _reader(text, delimiter), 0
         try:
             for row in reader:
                 yield line + 1, row

@@ -18,7 +18,7 @@ from torch_brs.streams import Stream
 
 @dataclass(frozen=True)
 class Record:
-    """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws``.
+    """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
 
     A *synthesis* is "control", "treated" or "propensity". Nuisances are stacked as μ0, μ1, π.
     """
