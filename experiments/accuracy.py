@@ -14,12 +14,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pages
 import pandas as pd
 import torch
 from scipy.optimize import nnls
 
 import benchmark_data
+import pages
 import peers
 from torch_brs import BRSDR, BRSWarning, Prior, pipeline
 from torch_brs.atomic import write_atomically
@@ -38,7 +38,7 @@ RUNS = HERE / "runs" / "accuracy"
 SEED = 2026
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 #: The ablation refits the first so many replicates of these.
-ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 30
+ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 20
 
 Interval = tuple[float, float, float]
 
@@ -101,7 +101,7 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         variants[f"no {name}"] = recipe, replace(learned, **panels)
     results = {}
     for name, variant in variants.items():
-        draws = pipeline.draw_effects(batch, *variant, ["ate"])[0].draws("ate").numpy()
+        draws = pipeline.draw_effects(batch, *variant)[0].draws("ate").numpy()
         results[name] = (draws.mean(), *np.quantile(draws, [0.025, 0.975]))
     return results
 

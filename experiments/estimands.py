@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pages
 from scipy.special import expit
 
+import pages
 from torch_brs import BRSDR, BRSWarning
 from torch_brs.learners import GLM, GQM
 from torch_brs.simulation.runs import Runs

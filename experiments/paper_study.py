@@ -9,9 +9,9 @@ Replicates are kept under experiments/runs/paper, so the same command resumes or
 import argparse
 from pathlib import Path
 
-import pages
 import pandas as pd
 
+import pages
 from torch_brs import simulate
 from torch_brs.simulation.runs import Runs
 

@@ -15,13 +15,14 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pages
 import pandas as pd
 import torch
 
+import pages
 from torch_brs import BRSDR, BRSWarning, Prior, simulate, synthesize
 from torch_brs.mcmc import effective_size
 from torch_brs.simulation import designs
@@ -188,9 +189,10 @@ def measure(job: dict[str, Any]) -> None:
             BRSDR(seed=0, **options).fit(*designs.sim2(n, np.random.default_rng(0), q=5)[:3])
 
     def peak() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            2**30 if sys.platform == "darwin" else 2**20
-        )
+        """In GB. Linux's ``ru_maxrss`` would include the parent's peak."""
+        if sys.platform != "linux":
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
     run(**job | {"n": 200} | ({"replicates": 1} if "replicates" in job else {}))
     before, taken = peak(), seconds(lambda: run(**job), job["device"])
@@ -226,9 +228,15 @@ def replication(device: str) -> pd.DataFrame:
     table = apart([{"n": 200, "replicates": count} for count in (8, 80)], device)
     torch.set_num_threads(1)
     simulate("sim1", 200, 1, device=device)
-    spent, run = [], Task.run
-    Task.run = lambda *arguments: spent.append(seconds(lambda: run(*arguments)))
-    total = seconds(lambda: simulate("sim1", 1000, 8, device=device), device)
+    spent, run = [], Task.run  # processor time, as the caller's work overlaps the sampler's
+
+    def timed(*arguments: Any) -> None:
+        began = time.thread_time()
+        run(*arguments)
+        spent.append(time.thread_time() - began)
+
+    Task.run = timed
+    total = simulate("sim1", 1000, 8, device=device).seconds
     Task.run = run
     table.loc["n=1000, replicates=8, one thread", ["seconds", "not_sampling"]] = (
         total,

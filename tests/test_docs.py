@@ -18,7 +18,7 @@ OUTCOMES = {
     "README.md": "abs(est.effect().mean - 2) < 3 * est.effect().sd < 0.5",
     "tutorial.md": "-280 < est.effect().mean < -170 and again.effect().mean == est.effect().mean",
     "learners.md": "abs(est.effect().mean - 2) < 3 * est.effect().sd < 0.6 and not est.warnings_",
-    "simulation.md": "runs.summary().failed.sum() == 0 and runs.summary().bias.abs().idxmax() == 'naive'",
+    "simulation.md": "runs.estimates.error.isna().all() and runs.summary().rmse.argmax() == 0",
 }
 
 

@@ -23,6 +23,7 @@ def test_one_seed_gives_one_result_on_one_or_two_threads(data, preset):
     for threads in (1, 2):
         torch.set_num_threads(threads)
         fits.append(BRSDR(preset, warmup=100, draws=100, seed=1).fit(*data))
+        assert torch.get_num_threads() == threads
     np.testing.assert_allclose(fits[0].effect().draws, fits[1].effect().draws, atol=1e-6)
     assert close_to(fits[0].effect(), 1) and fits[0].effect().sd < 0.15
     np.testing.assert_allclose(*(fit.predict(data[0]) for fit in fits), atol=1e-5)

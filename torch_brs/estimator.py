@@ -19,7 +19,6 @@ from torch_brs.data.study import encode_new, prepare
 from torch_brs.effects.conditional import conditional_effects
 from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
-from torch_brs.effects.scores import SCORED
 from torch_brs.recipe import Recipe, make_recipe
 from torch_brs.recording import make_record
 from torch_brs.result import Result
@@ -154,9 +153,7 @@ class BRSDR(Result, BaseEstimator):
         batch = stack([study], [stream], device)
         learned = pipeline.learn(batch, recipe, study.notes)
         snapshots = snapshot_count(len(study.y), recipe.settings.chains)
-        effects, recorders = pipeline.draw_effects(
-            batch, recipe, learned, SCORED, snapshots, self.progress
-        )
+        effects, recorders = pipeline.draw_effects(batch, recipe, learned, snapshots, self.progress)
         self._record = make_record(study, batch, recipe, self.preset, learned, effects, recorders)
         fields = [recorders[arm].fields() for arm in pipeline.ARMS]
         self._models = _Models(study.encoder, study.given, recipe, learned, fields)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -87,14 +86,13 @@ def draw_effects(
     batch: Batch,
     recipe: Recipe,
     learned: Learned,
-    estimands: Sequence[str],
     snapshots: int = 0,
     progress: bool = False,
 ) -> tuple[EffectDraws, dict[str, Recorder]]:
     """Run the syntheses in step, and reduce each block of their draws as it arrives."""
     models, settings = build_models(batch, recipe, learned), recipe.settings
     recorders = {name: Recorder(model, settings) for name, model in models.items()}
-    effects = EffectDraws(batch, settings.chains, estimands, recipe.clip)
+    effects = EffectDraws(batch, settings.chains, recipe.clip)
     for blocks, weights in sample(list(models.values()), settings, snapshots, progress):
         means = {}
         for k, (name, model) in enumerate(models.items()):

@@ -9,6 +9,7 @@ from scipy.special import expit
 from tests.helpers import light
 from torch_brs import BRSWarning
 from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.draws import estimands_anywhere, estimands_on_cpu
 from torch_brs.effects.scores import SCORED, Nuisance, score
 from torch_brs.learners import Predictions
 from torch_brs.streams import Stream
@@ -66,6 +67,15 @@ def test_bootstrap_weights_are_dirichlet_and_ignore_the_blocks(monkeypatch, sour
     assert torch.equal(whole[..., 0], whole[..., 1])
     share = (whole[..., 1] / whole[..., 1:].sum(-1)).flatten()
     assert stats.kstest(share, stats.beta(1, 4).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("units", [5, 4096 + 21])
+def test_the_fused_scores_match_the_tensor_ones(units):
+    control, treated, chance, weight = torch.rand(4, 2, 3, 2, units, generator=torch.Generator())
+    y, z = control[:, 0, 0].square(), (torch.arange(units) % 2).float().repeat(2, 1)
+    arguments = Nuisance(control, treated, chance), y, z, weight, 0.1
+    fused, plain = (reduce(*arguments) for reduce in (estimands_on_cpu, estimands_anywhere))
+    torch.testing.assert_close(fused, plain, rtol=1e-5, atol=1e-5)
 
 
 def test_effects_by_group(data, fitted):

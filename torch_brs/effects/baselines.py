@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_brs.effects.bootstrap import Bootstrap, draws_per_block
+from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import Nuisance, score
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.linear import LinearFit
@@ -60,7 +60,9 @@ def plug_in(
     scores = [torch.broadcast_tensors(*score(estimand, each, y, z, clip)) for each in nuisances]
     top, bottom = (torch.stack(side, -1) for side in zip(*scores))
     estimate = (weight.unsqueeze(1) @ top) / (weight.unsqueeze(1) @ bottom)
-    table, step = torch.cat([top - estimate * bottom, bottom], -1).float(), draws_per_block(y)
+    table = torch.cat([top - estimate * bottom, bottom], -1).float()
+    # On a CPU a block should stay in the cache; on a GPU it should keep the device busy.
+    step = max(1, (2**17 if y.device.type == "cpu" else 2**24) // y.numel())
     sums = [bootstrap.next(min(step, draws - done))[:, 0] @ table for done in range(0, draws, step)]
     deviation, total = torch.cat(sums, 1).chunk(2, -1)
     return estimate.squeeze(1), estimate + deviation / total

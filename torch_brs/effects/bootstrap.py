@@ -13,11 +13,6 @@ from torch_brs import philox
 from torch_brs.streams import Stream
 
 
-def draws_per_block(one_draw: Tensor) -> int:
-    """On a CPU a block should stay in the cache; on a GPU it should keep the device busy."""
-    return max(1, (2**17 if one_draw.device.type == "cpu" else 2**24) // one_draw.numel())
-
-
 class Bootstrap:
     """Unnormalised Dirichlet(1, …, 1) weights, shared within a cluster, times the sample weights.
 

@@ -2,14 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from brs_kernels.cpu.scores import weighted_scores
 from torch_brs.data.batch import Batch
-from torch_brs.effects.bootstrap import Bootstrap, draws_per_block
-from torch_brs.effects.scores import Nuisance, score
+from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.scores import SCORED, Nuisance, score
+
+
+def estimands_anywhere(
+    nuisance: Nuisance, y: Tensor, z: Tensor, weight: Tensor, clip: float
+) -> Tensor:
+    """(replicate, chain, draw, estimand), from tensors (replicate, chain, draw, unit)."""
+    sides = (score(name, nuisance, y[:, None, None], z[:, None, None], clip) for name in SCORED)
+    ratios = [(weight * top).sum(-1).double() / (weight * bottom).sum(-1) for top, bottom in sides]
+    return torch.stack(ratios, -1)
+
+
+def estimands_on_cpu(
+    nuisance: Nuisance, y: Tensor, z: Tensor, weight: Tensor, clip: float
+) -> Tensor:
+    out = torch.empty(*weight.shape[:3], len(SCORED), dtype=torch.float64)
+    arrays = [values.contiguous().flatten(1, 2).numpy() for values in (*nuisance, weight, out)]
+    room = np.empty(128, np.float32), np.empty(8)
+    for r, (*means, weights, results) in enumerate(zip(*arrays)):
+        weighted_scores(*means, y[r].numpy(), z[r].numpy(), weights, clip, room, results)
+    return out
 
 
 class EffectDraws:
@@ -18,11 +38,12 @@ class EffectDraws:
     Outcomes stay standardised until the draws are read, so that float32 is enough.
     """
 
-    def __init__(self, batch: Batch, chains: int, estimands: Sequence[str], clip: float) -> None:
+    def __init__(self, batch: Batch, chains: int, clip: float) -> None:
         self.batch, self.clip, self.count = batch, clip, 0
-        self.y, self.z = (t.float()[:, None, None] for t in (batch.y, batch.z))
+        self.y, self.z = batch.y.float(), batch.z.float()
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster)
-        self.blocks: dict[str, list[Tensor]] = {name: [] for name in estimands}
+        self.reduce = estimands_on_cpu if batch.y.device.type == "cpu" else estimands_anywhere
+        self.blocks: list[Tensor] = []
         self.totals = [torch.zeros_like(batch.y) for _ in Nuisance._fields]
         self.snapshots: list[Tensor] = []
 
@@ -32,20 +53,19 @@ class EffectDraws:
         for total, values in zip(self.totals, nuisance):
             total += values.sum((1, 2))
         self.count += chains * count
-        step = draws_per_block(nuisance.control[:, :, 0])
-        for part in map(Nuisance._make, zip(*(values.split(step, 2) for values in nuisance))):
-            weight = self.bootstrap.next(part.control.shape[2])
-            for name, blocks in self.blocks.items():
-                top, bottom = score(name, part, self.y, self.z, self.clip)
-                blocks.append((weight * top).sum(-1).double() / (weight * bottom).sum(-1))
+        self.blocks.append(
+            self.reduce(nuisance, self.y, self.z, self.bootstrap.next(count), self.clip)
+        )
         if snapshot:
             self.snapshots.append(torch.stack([values[:, :, -1] for values in nuisance], 1))
 
     def draws(self, estimand: str) -> Tensor:
         """(replicate, chain, draw), in the outcome's units."""
-        scaled = torch.cat(self.blocks[estimand], 2) * self.batch.scale.unsqueeze(-1)
+        scaled = torch.cat(self.blocks, 2)[
+            ..., SCORED.index(estimand)
+        ] * self.batch.scale.unsqueeze(-1)
         return scaled + self.batch.centre.unsqueeze(-1) if estimand.startswith("mean") else scaled
 
     def means(self) -> Nuisance:
-        """Posterior means (replicate, unit): with μ standardised."""
+        """Posterior means (replicate, unit), with μ standardised."""
         return Nuisance._make(total / self.count for total in self.totals)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from brs_kernels.cpu.scores import ESTIMANDS
+
 #: The estimands that have a score. Ratios are functions of ``mean1`` and ``mean0``.
-SCORED = ("ate", "att", "atc", "ato", "mean1", "mean0")
+SCORED = ESTIMANDS
 
 
 class Nuisance(NamedTuple):

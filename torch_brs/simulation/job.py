@@ -114,7 +114,7 @@ class _Group:
 
     def run(self, method: Any) -> list[Row]:
         if isinstance(method, dict) or method == "brs-paper":
-            effects = pipeline.draw_effects(self.batch, self.recipe, self.learned, ["ate"])[0]
+            effects = pipeline.draw_effects(self.batch, self.recipe, self.learned)[0]
             draws = effects.draws("ate").flatten(1)
             rows = _rows(
                 draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from tqdm.auto import tqdm
 from torch_brs.synthesis.backends import choose_backend
 from torch_brs.synthesis.model import Model, Settings
 from torch_brs.synthesis.moves import schedule
-from torch_brs.synthesis.state import Block, initial_state
+from torch_brs.synthesis.numba_backend import NumbaSampler
+from torch_brs.synthesis.state import Block, Sampler, initial_state
 
 #: Draws × chains × rows in one data set's block. No result depends on it.
 BLOCK_ELEMENTS = 2**18
@@ -30,6 +32,19 @@ def block_length(rows: int, chains: int) -> int:
     return max(8, min(250, BLOCK_ELEMENTS // (rows * chains)))
 
 
+@contextmanager
+def _threads_for(backend: type[Sampler]) -> Iterator[ThreadPoolExecutor]:
+    """Lend torch's threads to the CPU kernel: idle, they would spin on the cores that it needs."""
+    threads = torch.get_num_threads()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        torch.set_num_threads(1 if backend is NumbaSampler else threads)
+        yield pool
+    finally:
+        torch.set_num_threads(threads)
+        pool.shutdown(cancel_futures=True)
+
+
 def sample(
     models: Sequence[Model], settings: Settings, snapshots: int = 0, progress: bool = False
 ) -> Iterator[Stretch]:
@@ -42,19 +57,27 @@ def sample(
     snapshots = min(snapshots, settings.draws)
     marks = {warmup + (k + 1) * settings.draws // snapshots for k in range(snapshots)}
     length = block_length(problems[0].rows, settings.chains)
-    ends = {*range(0, warmup, length), *range(warmup, total, length), total, *marks}
-    bounds = sorted(ends)
+    ends = sorted(
+        {*range(length, warmup, length), *range(warmup, total, length), total, *marks} - {0}
+    )
     with (
-        ThreadPoolExecutor(torch.get_num_threads()) as pool,
+        _threads_for(backend) as pool,
         tqdm(total=total, desc="Sampling", disable=not progress, leave=False) as bar,
     ):
-        for begin, end in zip(bounds, bounds[1:]):
+
+        def start(begin: int, end: int) -> list[Callable[[], Block]]:
             moves = [cycle[t % len(cycle)] for t in range(begin, end)]
-            running = [sampler.start(moves, begin >= warmup, pool) for sampler in samplers]
+            return [sampler.start(moves, begin >= warmup, pool) for sampler in samplers]
+
+        running = start(0, ends[0])
+        for begin, end, following in zip([0, *ends], ends, [*ends[1:], None]):
             blocks = [wait() for wait in running]
+            weights = [sampler.weights() for sampler in samplers] if end in marks else None
+            if following:  # the next block is sampled while the caller works on this one
+                running = start(end, following)
             bar.update(end - begin)
             if begin >= warmup:
-                yield Stretch(blocks, [s.weights() for s in samplers] if end in marks else None)
+                yield Stretch(blocks, weights)
 
 
 def snapshot_count(rows: int, chains: int) -> int:
@@ -67,6 +90,6 @@ def footprint(rows: int, width: int, learners: int, settings: Settings, fused: b
     entries, lanes = settings.neighbors + 1, settings.chains * max(4, learners + 2)
     tables = 2 * entries * (4 * len(settings.prior.ranges) + 12)
     state = 4 * lanes * (14 if fused else 40 + 6 * entries)
-    block = 16 * settings.chains * block_length(rows, settings.chains)
+    block = 20 * settings.chains * block_length(rows, settings.chains)
     snapshots = 8 * lanes * snapshot_count(rows, settings.chains)
     return rows * (tables + state + block + snapshots + 24 * width)
