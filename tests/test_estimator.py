@@ -144,6 +144,13 @@ class TestAwkwardData:
         effect = BRSDR(preset, warmup=100, draws=100, seed=0).fit(X, y, z).effect()
         assert close_to(effect, 1) and effect.sd < 1.5
 
+    @pytest.mark.parametrize("preset", ["paper", "default"])
+    def test_complete_separation(self, data, preset):
+        X, z = data[0], data[0].a > 0
+        with pytest.warns(BRSWarning, match="'a' separates the arms"):
+            fit = BRSDR(preset, warmup=100, draws=100, seed=0).fit(X, data[1] + z, z)
+        assert np.isfinite(fit.effect().draws).all()
+
     def test_an_outcome_near_a_billion(self, data, fitted):
         X, y, z = data
         fit = light(chains=4).fit(X, y + 1e9, z)

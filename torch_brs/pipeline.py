@@ -45,7 +45,9 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     held = held_out(batch, recipe.folds)
     propensity = fit_panel(recipe.propensity_learners, batch, "propensity", held, notes)
     outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes)
-    return Learned(outcome, propensity, make_metric(recipe.metric, batch, "outcome", outcome))
+    return Learned(
+        outcome, propensity, make_metric(recipe.metric, batch, "outcome", outcome, notes)
+    )
 
 
 def synthesis_inputs(

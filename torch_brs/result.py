@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from torch_brs.atomic import write_atomically
-from torch_brs.checks import BRSWarning
+from torch_brs.checks import warn_of
 from torch_brs.diagnostics import convergence, overlap, sensitivity
 from torch_brs.effects.effect import Effect, tails
 from torch_brs.effects.groups import group_effects
@@ -56,7 +55,7 @@ class Result:
         if len(empty := table.note[table.note != ""]):
             others = f" {len(empty) - 1} more have none; see 'note'." if len(empty) > 1 else ""
             message = f"The group {empty.index[0]} has no estimate. {empty.iloc[0]}{others}"
-            warnings.warn(message, BRSWarning, stacklevel=2)
+            warn_of([message])
         return table
 
     def comparators(self, estimand: str = "ate", level: float = 0.95) -> pd.DataFrame:

@@ -98,7 +98,7 @@ class _Synthesis(BaseEstimator):
         panel = fit_panel(
             recipe.outcome_learners, batch, "response", held_out(batch, recipe.folds), notes
         )
-        self._metric = make_metric(recipe.metric, batch, "response", panel)
+        self._metric = make_metric(recipe.metric, batch, "response", panel, notes)
         points, settings, everyone = self._metric(x), recipe.settings, ones.bool()
         inputs = panel.mean[:, 0], panel.var[:, 0]
         model = build_model(points, target, *inputs, everyone, self._family, settings, streams)

@@ -76,6 +76,7 @@ def test_gaps_get_indicators():
         ({"person": [f"p{k}" for k in range(100)]}, "'person' looks like an ID", False),
         ({"patient_id": 7 * np.arange(100)}, "'patient_id' looks like an ID", False),
         ({"row": np.arange(100)}, "'row' looks like an ID or a row number", True),
+        ({"dose": z * X.a.abs()}, "'dose' separates the arms", True),
         ({"void": np.nan}, "'void' is empty", False),
     ],
 )
@@ -98,7 +99,6 @@ def test_suspect_columns_are_named(column, note, kept):
         ({"X": X.assign(a=-np.inf)}, "'a' has 100 infinite"),
         ({"X": X.assign(a=X.a.astype(object).mask(X.index == 7, "oops"))}, "'a'.*'oops'.*row 7"),
         ({"X": X.assign(arm=z.map({0: "u", 1: "v"}))}, "treatment can be read off.*'arm'"),
-        ({"X": X.assign(dose=z * X.a.abs())}, "treatment can be read off.*'dose'"),
         ({"X": X.assign(kg=y / 1000 + 1)}, "outcome can be read off.*'kg'"),
         ({"X": X[["a", "a"]]}, "More than one column"),
         ({"X": X[[]]}, "No usable covariate"),

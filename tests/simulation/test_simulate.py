@@ -72,6 +72,13 @@ def test_the_papers_figures_for_single_learners():
     assert abs(gam.bias + 4) < 4 * gam.bias_se < 1
 
 
+def test_simulation_3_keeps_its_own_learners_apart():
+    """Scenario 4's M3 is the plain GLM. Scenario 1's is not."""
+    for scenario in (1, 4):
+        m3, glm = simulate(f"sim3-s{scenario}", 100, 1, ["m3", "glm"]).estimates.estimate
+        assert (m3 == pytest.approx(glm)) == (scenario == 4)
+
+
 def test_the_summary_by_hand():
     values = [(1, 0.5, 1.5), (-1, -2, 2), (3, -1, 4)]
     rows = [

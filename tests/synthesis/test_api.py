@@ -58,6 +58,7 @@ def test_weights_follow_the_learner_that_is_right_locally():
         ({"mask": np.arange(60) < 1}, "at least 2"),
         ({"device": "cuda:99"}, "absent or unusable"),
         ({"backend": "triton"}, "needs a GPU"),
+        ({"standardize": False, "y": np.arange(60) * 1e-6}, "spread of at least"),
         ({"chains": 0}, "chains must be"),
         ({"kernel": "cubic"}, "kernel"),
         ({"seed": -1}, "seed must be"),

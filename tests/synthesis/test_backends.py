@@ -32,7 +32,7 @@ def numba_by_colour(problem, state):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(("chains", "learners"), [(1, 3), (3, 1), (5, 3), (3, 5)])
+@pytest.mark.parametrize(("chains", "learners"), [(1, 3), (3, 1), (5, 3), (3, 5), (1, 5)])
 def test_numba(family, chains, learners):
     compare_on(numba_by_colour, small_problem(family, CPU, 120, learners, chains == 5), chains)
 

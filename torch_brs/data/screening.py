@@ -81,10 +81,10 @@ def screen(
                 "recoding. Leave it out of the covariates."
             )
     if separating := [name for name, values in kept.items() if _separates(values, z)]:
-        raise ValueError(
-            f"The treatment can be read off the covariate {listing(separating)}: the arms have no "
-            "value of it in common, so nobody can be compared. Leave it out if it is a recoding "
-            "of the treatment."
+        notes.append(
+            f"The covariate {listing(separating)} separates the arms completely, so there is no "
+            "overlap and every estimate is an extrapolation. Leave it out if it recodes the "
+            "treatment; otherwise do not rely on the result."
         )
     if not kept:
         raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))

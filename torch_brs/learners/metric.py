@@ -70,12 +70,23 @@ def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
     return ProcessFit(GaussianProcess().covariances(task), []).relevance
 
 
-def make_metric(metric: Any, batch: Batch, role: str, panel: Panel) -> Scaled | Embedding:
+def make_metric(
+    metric: Any, batch: Batch, role: str, panel: Panel, notes: list[str]
+) -> Scaled | Embedding:
     if not isinstance(metric, str):
         return Embedding(metric, batch.x)
     if metric == "standardized":
         return Scaled()
-    relevance = _relevance(batch, role, panel) * (batch.x.values.std(1) > 0)
+    try:
+        relevance = _relevance(batch, role, panel) * (batch.x.values.std(1) > 0)
+    except torch.linalg.LinAlgError:
+        if len(batch.y) > 1:  # as for a learner: the caller finds out alone whose failure it is
+            raise
+        notes.append(
+            "The metric could not be learned, so standardised covariates are used. Look for "
+            "extreme values among them."
+        )
+        return Scaled()
     relevance = relevance / relevance.amax(1, keepdim=True).clamp_min(1e-300)
     cut = relevance.topk(min(MOST_DIMENSIONS, relevance.shape[1])).values[:, -1:]
     return Scaled(relevance * (relevance >= cut.clamp_min(LEAST_RELEVANCE)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -12,12 +11,12 @@ import torch
 from tqdm.auto import tqdm
 
 from torch_brs import memory
-from torch_brs.checks import BRSWarning, one_of, resolve_device, whole_number
+from torch_brs.checks import one_of, resolve_device, warn_of, whole_number
 from torch_brs.data.limits import MAX_ROWS, MIN_ARM
 from torch_brs.pipeline import memory_needed
 from torch_brs.recipe import make_recipe
 from torch_brs.simulation import cluster
-from torch_brs.simulation.catalog import Design, find_design
+from torch_brs.simulation.catalog import USUAL_SINGLES, Design, find_design
 from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.job import Job, Row, run_batch, study_of
 from torch_brs.simulation.runs import Runs
@@ -56,7 +55,8 @@ def _resolve(method: Any, design: Design, backend: str) -> Any:
         return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
     if callable(method):
         return method
-    one_of("A method's name", method, [*design.singles, "sa", "sic", "bma", "brs-paper", "brs"])
+    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs"]
+    one_of("A method's name", method, dict.fromkeys(names))
     return {"backend": backend} if method == "brs" else method
 
 
@@ -98,7 +98,7 @@ def _warn(runs: Runs) -> None:
                 f"{len(found):,} of {len(runs.estimates):,} estimates {what}; see the column "
                 f"{column!r} of the estimates. The first: {found.iloc[0]}"
             )
-            warnings.warn(message, BRSWarning, stacklevel=3)
+            warn_of([message])
 
 
 def simulate(
@@ -148,7 +148,7 @@ def simulate(
     given = _name_methods(methods, found)
     whole_number("The number of methods", len(given), 1)
     resolved = {name: _resolve(method, found, backend) for name, method in given.items()}
-    paper = {"preset": "paper", "chains": 1, "backend": backend, **found.learners}
+    paper = {"preset": "paper", "chains": 1, "backend": backend}
     job = Job(found, n, resolved, seed, paper)
     where = torch.device("cpu") if remote else resolve_device(device)
     size = _batch_limit(job, where, memory_gb, remote)

@@ -14,6 +14,8 @@ from torch_brs.checks import one_of
 from torch_brs.learners.linear import GLM
 from torch_brs.simulation import designs
 
+USUAL_SINGLES = ("glm", "gqm", "gam")
+
 
 @dataclass(frozen=True)
 class Design:
@@ -24,9 +26,7 @@ class Design:
     @property
     def singles(self) -> list[str]:
         """The methods that use one of the paper's learners alone."""
-        return [
-            name.lower() for name in self.learners.get("outcome_learners", ("GLM", "GQM", "GAM"))
-        ]
+        return [name.lower() for name in self.learners.get("outcome_learners", USUAL_SINGLES)]
 
 
 def _cube(x: pd.Series) -> pd.Series:

@@ -21,7 +21,7 @@ from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import count_clipped
 from torch_brs.recipe import Recipe, make_recipe
-from torch_brs.simulation.catalog import Design
+from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
 from torch_brs.streams import Stream
 
@@ -60,7 +60,17 @@ class Job:
 
     def options(self, method: str) -> dict[str, Any]:
         chosen = self.methods[method]
-        return chosen if isinstance(chosen, dict) else self.paper
+        if isinstance(chosen, dict):
+            return chosen
+        return self.paper if chosen in USUAL_SINGLES else self.paper | self.design.learners
+
+    def groups(self) -> list[list[str]]:
+        """The methods, with those that can share their learners together."""
+        found: dict[Any, list[str]] = defaultdict(list)
+        for name, method in self.methods.items():
+            usual = method in USUAL_SINGLES and bool(self.design.learners)
+            found[usual if isinstance(method, str) else name].append(name)
+        return list(found.values())
 
 
 def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
@@ -195,8 +205,7 @@ def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tupl
             samples[replicate] = job.draw(replicate)
         except Exception as error:
             rows += failed_rows(job, replicate, error)
-    shared = [name for name, method in job.methods.items() if isinstance(method, str)]
-    for methods in [shared] * bool(shared) + [[name] for name in job.methods if name not in shared]:
+    for methods in job.groups():
         for (replicate, method), row in _estimate(job, methods, samples, device).items():
             if not all(math.isfinite(row.get(key, 0)) for key in ("estimate", "lower", "upper")):
                 row = _failure(ArithmeticError("the estimate or its interval is not finite"))

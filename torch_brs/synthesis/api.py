@@ -67,6 +67,15 @@ def _check(X: Tensor, y: Tensor, mean: Tensor, var: Tensor, mask: Tensor, family
         raise ValueError("Every data set needs at least 2 fitted rows. Check y's shape and mask.")
 
 
+def _check_scale(name: str, values: Tensor, mask: Tensor) -> None:
+    """The sampler rounds its inputs and works in float32, which needs sizes not far from 1."""
+    if moments(values, mask)[1].amax(-1).min() < 1e-2 or values.abs().max() > 1e4:
+        raise ValueError(
+            f"With standardize=False, {name} must have a spread of at least 0.01 and values within "
+            "±10,000. Rescale it, or let it be standardised."
+        )
+
+
 def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> dict[str, Tensor]:
     recorder, kept = Recorder(model, settings), []
     origin = total = squares = model.scale.new_zeros(len(model.scale), model.problem.rows)
@@ -156,6 +165,9 @@ def synthesize(
     if standardize:
         centre, scale = moments(X, mask.unsqueeze(-1))
         X = (X - centre) / scale
+    else:
+        _check_scale("X", X, mask.unsqueeze(-1))
+        _check_scale("y", y.masked_fill(~mask, 0).unsqueeze(-1), mask.unsqueeze(-1))
 
     each = footprint(rows, X.shape[-1], mean.shape[-1], settings, backend != "torch")
     size = memory.batch_size(each + 16 * keep_draws * chains * draws * rows, where, memory_gb)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import importlib.util
 import os
-import warnings
 from functools import cache
 
 import torch
 
-from torch_brs.checks import BRSWarning, optional
+from torch_brs.checks import optional, warn_of
 from torch_brs.synthesis.numba_backend import NumbaSampler
 from torch_brs.synthesis.state import Sampler
 from torch_brs.synthesis.torch_backend import TorchSampler
@@ -51,12 +50,11 @@ def choose_backend(name: str, device: torch.device) -> type[Sampler]:
     else:
         fault = _triton_fault(device) if device.type == "cuda" else None
     if fault:
-        warnings.warn(
+        message = (
             f"Using the slower torch back end, as the fused GPU kernels failed their check on "
-            f"{device} ({fault}). Results are not affected; backend='torch' silences this.",
-            BRSWarning,
-            stacklevel=2,
+            f"{device} ({fault}). Results are not affected; backend='torch' silences this."
         )
+        warn_of([message])
         return TorchSampler
     from torch_brs.synthesis.triton_backend import TritonSampler
 
