@@ -21,9 +21,8 @@ BLOCK_ELEMENTS = 2**22
 
 def _untie(points: Tensor) -> Tensor:
     """Nudge each point by a fixed trifle, so that ties break alike in every search and batch."""
-    count, width = points.shape[1:]
-    index = torch.arange(count * width, device=points.device, dtype=points.dtype)
-    return points + 1e-7 * torch.sin(index * 12.9898).view(count, width)
+    row, axis = (torch.arange(size, device=points.device).double() for size in points.shape[1:])
+    return points + 1e-7 * torch.sin((row.unsqueeze(1) + 1) * (axis + 12.9898))
 
 
 def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
