@@ -21,7 +21,7 @@ class NumbaSampler:
     def __init__(self, problem: Problem, state: State, order: Tensor | None = None) -> None:
         """``order`` (replicate, site) overrides the order of the sweep."""
         self.problem, self.chains = problem, state.level.shape[1]
-        self.like = State._make(t.to("meta") for t in state)
+        self.like = {name: (t.shape, t.numpy().dtype) for name, t in state._asdict().items()}
         self.shapes = torch.stack(problem.gamma_shapes(), 1).numpy()
         self.tasks: list[Task] = []
         tables = level_tables(problem.graph)
@@ -51,10 +51,10 @@ class NumbaSampler:
         return block
 
     def _part(self, name: str) -> Tensor:
-        out = torch.zeros_like(getattr(self.like, name), device="cpu")
+        out = np.zeros(*self.like[name])
         for task in self.tasks:
-            task.unpack(name, out.numpy())
-        return out
+            task.unpack(name, out)
+        return torch.from_numpy(out)
 
     def state(self) -> State:
         return State._make(self._part(name) for name in State._fields)

@@ -14,6 +14,8 @@ from brs_kernels.cpu.columns import aligned, by_columns, range_table, sweep_orde
 from brs_kernels.cpu.noise import STATE_WORDS
 from torch_brs.synthesis.state import Noise, Problem, State
 
+SMALL_TASK = 2048
+
 
 def lane_shape(fields: int, chains: int) -> tuple[int, int]:
     """The chains in a task, and its padded fields. Few shapes, because each compiles apart."""
@@ -119,12 +121,14 @@ class Task:
         stream = problem.streams[p.r].child("noise", first)
         self.generator, self.done = stream.words(STATE_WORDS), 0
         self.rngs = [stream.child(kind).generator() for kind in ("normal", "uniform", "gamma")]
+        # Making scratch space costs a small task as much as an iteration. A large one makes it for
+        # each call, so that only running tasks hold any.
+        self.scratch = self._scratch() if p.size <= SMALL_TASK else None
 
     def _rows(self, values: Any, rows: ndarray) -> ndarray:
         return values[self.packed.r, :, self.chains].numpy()[rows]
 
     def _scratch(self) -> tuple[records.Noise, records.Work]:
-        """Made for each call, so that only running tasks hold any."""
         p, lanes, flat = self.packed, len(self.tags.lanes), len(self.tags.flat)
         wide, slots = p.size * lanes, p.size * p.group
         extra = slots if p.data.bernoulli else 0
@@ -179,7 +183,7 @@ class Task:
         self, moves: ndarray, shapes: ndarray, eta: ndarray, trace: ndarray, given: Noise | None
     ) -> None:
         """Advance, writing into this task's part of a block."""
-        p, (noise, work) = self.packed, self._scratch()
+        p, (noise, work) = self.packed, self.scratch or self._scratch()
         if given is None:
             generator, scalars = self.generator, self._scalars(len(moves), shapes[p.r])
         else:
