@@ -94,7 +94,7 @@ def draw_effects(
     """Run the syntheses in step, and reduce each block of their draws as it arrives."""
     models, settings = build_models(batch, recipe, learned), recipe.settings
     recorders = {name: Recorder(model, settings) for name, model in models.items()}
-    effects = EffectDraws(batch, settings.chains, recipe.clip)
+    effects = EffectDraws(batch, settings.chains, settings.draws, recipe.clip)
     for blocks, weights in sample(list(models.values()), settings, snapshots, progress):
         means = {}
         for k, (name, model) in enumerate(models.items()):

@@ -38,34 +38,32 @@ class EffectDraws:
     Outcomes stay standardised until the draws are read, so that float32 is enough.
     """
 
-    def __init__(self, batch: Batch, chains: int, clip: float) -> None:
-        self.batch, self.clip, self.count = batch, clip, 0
+    def __init__(self, batch: Batch, chains: int, draws: int, clip: float) -> None:
+        self.batch, self.clip, self.done = batch, clip, 0
         self.y, self.z = batch.y.float(), batch.z.float()
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster)
         self.reduce = estimands_on_cpu if batch.y.device.type == "cpu" else estimands_anywhere
-        self.blocks: list[Tensor] = []
+        self.values = batch.y.new_empty(len(batch.y), chains, draws, len(SCORED))
         self.totals = [torch.zeros_like(batch.y) for _ in Nuisance._fields]
         self.snapshots: list[Tensor] = []
 
     def add(self, nuisance: Nuisance, snapshot: bool) -> None:
         """With ``snapshot``, the block's last draw is kept for effects by group."""
-        chains, count = nuisance.control.shape[1:3]
+        begin, self.done = self.done, self.done + nuisance.control.shape[2]
         for total, values in zip(self.totals, nuisance):
             total += values.sum((1, 2))
-        self.count += chains * count
-        self.blocks.append(
-            self.reduce(nuisance, self.y, self.z, self.bootstrap.next(count), self.clip)
+        weight = self.bootstrap.next(self.done - begin)
+        self.values[:, :, begin : self.done] = self.reduce(
+            nuisance, self.y, self.z, weight, self.clip
         )
         if snapshot:
             self.snapshots.append(torch.stack([values[:, :, -1] for values in nuisance], 1))
 
     def draws(self, estimand: str) -> Tensor:
         """(replicate, chain, draw), in the outcome's units."""
-        scaled = torch.cat(self.blocks, 2)[
-            ..., SCORED.index(estimand)
-        ] * self.batch.scale.unsqueeze(-1)
+        scaled = self.values[..., SCORED.index(estimand)] * self.batch.scale.unsqueeze(-1)
         return scaled + self.batch.centre.unsqueeze(-1) if estimand.startswith("mean") else scaled
 
     def means(self) -> Nuisance:
         """Posterior means (replicate, unit), with μ standardised."""
-        return Nuisance._make(total / self.count for total in self.totals)
+        return Nuisance._make(total / (self.done * self.values.shape[1]) for total in self.totals)

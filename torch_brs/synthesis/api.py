@@ -80,7 +80,7 @@ def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> 
     recorder, kept = Recorder(model, settings), []
     origin = total = squares = model.scale.new_zeros(len(model.scale), model.problem.rows)
     for (block,), _ in sample([model], settings, progress=progress):
-        if not recorder.traces:
+        if not recorder.done:
             origin = block.eta[:, 0, 0].clone()  # sums about a first draw lose no precision
         recorder.add(block, None)
         if keep:

@@ -69,17 +69,23 @@ class Recorder:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
-        self.traces: list[Tensor] = []
+        # Allocated once: small pieces kept from every block would pin the heap between large ones.
+        lead = len(model.scale), settings.chains, settings.draws
+        self.trace = model.problem.mean.new_empty(
+            *lead, layout.TRACE_ROWS, len(model.problem.level_mean)
+        )
+        self.done = 0
         self.snapshots: list[tuple[Tensor, Tensor]] = []
 
     def add(self, block: Block, weights: Tensor | None) -> None:
-        self.traces.append(block.trace)
+        begin, self.done = self.done, self.done + block.trace.shape[2]
+        self.trace[:, :, begin : self.done] = block.trace
         if weights is not None:
-            self.snapshots.append((weights, block.trace[:, :, -1]))
+            self.snapshots.append((weights, self.trace[:, :, self.done - 1]))
 
     def parameters(self) -> dict[str, Tensor]:
         """Draws (replicate, chain, draw, …) of β̄, τ², ψ and, in the outcome's units, σ²."""
-        trace, problem = torch.cat(self.traces, 2), self.model.problem
+        trace, problem = self.trace, self.model.problem
         index = trace[..., layout.TRACE_RANGE, :].long()
         draws = {
             "weight": trace[..., layout.TRACE_LEVEL, :],
