@@ -102,6 +102,6 @@ def draw_effects(
             means[name] = _mean_response(model, blocks[k].eta)
         if recipe.known_propensity:
             known = torch.sigmoid(learned.propensity.mean[:, :1, None, :, 0]).float()
-            means["propensity"] = known.expand_as(means["control"]).clone()
+            means["propensity"] = known.expand_as(means["control"])
         effects.add(Nuisance(**means), weights is not None)
     return effects, recorders
