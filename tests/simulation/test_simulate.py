@@ -173,6 +173,19 @@ def test_foreign_busy_damaged_and_newer_folders(tmp_path):
         run(study)
 
 
+@pytest.mark.filterwarnings("error::torch_brs.BRSWarning")
+def test_extending_another_releases_study_warns(tmp_path, monkeypatch):
+    def run(replicates):
+        return simulate("sim1", 50, replicates, [difference], out=tmp_path).estimates
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr("torch_brs.simulation.store.installed", lambda _: "0.0.1")
+        first = run(1)
+    assert_same(run(1), first)
+    with pytest.warns(BRSWarning, match="made by torch-brs 0.0.1.*new folder"):
+        assert_same(run(2)[:1], first)
+
+
 def test_format_version_1_still_extends(tmp_path):
     shutil.copytree(Path(__file__).with_name("version1"), tmp_path / "study")
     extended = simulate("sim1", 100, 3, ["glm", "sa"], out=tmp_path / "study")

@@ -165,6 +165,8 @@ def simulate(
             rows, seconds = store.read()
             rows = [row for row in rows if row["replicate"] < replicates]
         todo = sorted(set(range(replicates)) - {row["replicate"] for row in rows})
+        if store and todo:
+            warn_of(store.mixing_notes())
         size = max(1, min(size, -(-len(todo) // slots)))
         batches = [todo[start : start + size] for start in range(0, len(todo), size)]
         results: Iterator[tuple[list[Row], float]] = (run_batch(job, b, where) for b in batches)

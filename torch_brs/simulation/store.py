@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import version as installed
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,9 @@ class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self.header, self.parts = self.folder / "study.json", self.folder / "parts"
+        self.release = installed("torch-brs")
+        #: The releases that made the parts which were read.
+        self.releases: set[str] = set()
 
     def settings(self) -> dict[str, Any]:
         try:
@@ -59,15 +63,27 @@ class Store:
                 part = json.loads(path.read_bytes())
                 rows |= {(int(row["replicate"]), row["method"]): row for row in part["rows"]}
                 seconds += part["seconds"]
+                self.releases.add(str(part.get("torch-brs", self.release)))
             except (ValueError, KeyError, TypeError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its replicates will be run again."
                 ) from None
         return list(rows.values()), seconds
 
+    def mixing_notes(self) -> list[str]:
+        """What to warn of before adding to parts that another release made."""
+        if others := sorted(self.releases - {self.release}):
+            return [
+                f"{self.folder} holds replicates made by torch-brs {', '.join(others)}, and this "
+                f"is {self.release}. If a method changed in between, the summary mixes the two. "
+                "To keep them apart, use a new folder."
+            ]
+        return []
+
     def add(self, rows: list[Row], seconds: float) -> None:
         first = min(row["replicate"] for row in rows)
-        content = json.dumps({"seconds": seconds, "rows": rows}, allow_nan=False)
+        part = {"torch-brs": self.release, "seconds": seconds, "rows": rows}
+        content = json.dumps(part, allow_nan=False)
         write_atomically(self.parts / f"{first:09d}.json", content.encode())
 
     def _claim(self, settings: dict[str, Any]) -> None:
