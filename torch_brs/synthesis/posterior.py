@@ -113,13 +113,16 @@ class Recorder:
 
     def fields(self) -> Fields:
         model, graph = self.model, self.model.problem.graph
-        weights, traces = zip(*self.snapshots)
+        if len(self.snapshots) > 1:  # joined once, which also frees the pieces
+            pieces, steps = zip(*self.snapshots)
+            self.snapshots = [(torch.cat(pieces, 2), torch.cat(steps, 1))]
+        weights, trace = self.snapshots[0]
         return Fields(
             sites=graph.points,
             site_real=graph.site_real,
             ranges=graph.ranges,
-            weights=torch.cat(weights, 2),
-            trace=torch.cat(traces, 1),
+            weights=weights,
+            trace=trace,
             centre=model.centre,
             scale=model.scale,
             neighbors=graph.columns.shape[-1] - 1,
