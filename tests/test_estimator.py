@@ -84,6 +84,16 @@ def test_conditional_effects_and_their_intervals(fitted):
     np.testing.assert_allclose(fitted.predict(new.iloc[:3]), table["mean"][:3], atol=1e-5)
 
 
+def test_the_paper_presets_conditional_effects_follow_the_truth(data):
+    """The effect is 1 + b. Its slope is tested in the standard error of per-arm least squares."""
+    X, y, z = data
+    new = confounded(300, seed=5)[0]
+    table = BRSDR(**PAPER).fit(X, y, z).predict(new, interval=0.95)
+    error = 0.5 * (1 / z.sum() + 1 / (1 - z).sum()) ** 0.5
+    assert np.polyfit(new.b, table["mean"], 1)[0] == pytest.approx(1, abs=4 * error)
+    assert (1 + new.b).between(table.lower, table.upper).mean() > 0.9
+
+
 def test_chains_that_disagree_are_reported(data):
     with pytest.warns(BRSWarning, match="chains disagree.*Raise warmup"):
         BRSDR("paper", warmup=0, draws=5, seed=0).fit(*data)
