@@ -37,6 +37,9 @@ RUNS = HERE / "runs" / "accuracy"
 #: The default was developed on seed 1.
 SEED = 2026
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
+REPLICATES = 100
+#: The trial's first 100 data sets are unlucky: AIPW with the true nuisances covers in only 91.
+MORE_REPLICATES = {"trial": 300}
 #: The ablation refits the first so many replicates of these.
 ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 20
 
@@ -159,14 +162,15 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="without it, only the simulations run")
     parser.add_argument("--only", nargs="+", choices=names)
     parser.add_argument("--methods", nargs="+", default=["brs", "doubleml", "bart"])
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, help="of each simulation")
     parser.add_argument("--report", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", BRSWarning)
     RUNS.mkdir(parents=True, exist_ok=True)
     chosen = options.only or (names if options.data else benchmark_data.SIMULATED)
     for data in [] if options.report else chosen:
-        for replicate in range(benchmark_data.INSTANCES.get(data, options.replicates)):
+        count = options.replicates or MORE_REPLICATES.get(data, REPLICATES)
+        for replicate in range(benchmark_data.INSTANCES.get(data, count)):
             for method in options.methods:
                 if method == "brs" or data in WITH_PEERS:
                     run(data, method, replicate, options.data)
