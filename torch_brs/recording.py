@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
-from torch_brs.diagnostics.convergence import convergence_warnings
+from torch_brs.diagnostics.convergence import convergence_warnings, wild_draw_warnings
 from torch_brs.diagnostics.overlap import overlap_warnings
 from torch_brs.effects.baselines import comparators
 from torch_brs.effects.draws import EffectDraws
@@ -104,5 +104,6 @@ def make_record(
             "or variances, or for an extreme prior."
         )
     record.notes.extend(overlap_warnings(record) + convergence_warnings(record.draws))
+    record.notes.extend(wild_draw_warnings(record.draws))
     record.notes.extend(undefined_ratios(record).values())
     return record

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from tests.helpers import light
-from torch_brs import BRSWarning
+from torch_brs import BRSWarning, simulate
 from torch_brs.diagnostics.sensitivity import e_value
+from torch_brs.effects.draws import EffectDraws
 from torch_brs.learners import KnownPropensity
 from torch_brs.mcmc import rhat
 
@@ -38,6 +39,23 @@ def test_sensitivity(fitted):
 def test_rhat_sees_drift_in_a_single_chain():
     noise = np.random.default_rng(0).standard_normal((1, 1000))
     assert rhat(noise) < 1.01 < 1.2 < rhat(noise + np.linspace(0, 4, 1000))
+
+
+def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeypatch):
+    assert not any("extreme draws" in note for note in fitted.warnings_)
+    add = EffectDraws.add
+
+    def with_a_wild_draw(self, nuisance, snapshot):
+        if not self.done:  # in the first data set, a treated unit gets no chance of treatment
+            nuisance.propensity[0, 0, 0, self.z[0].argmax()] = 1e-7
+        add(self, nuisance, snapshot)
+
+    monkeypatch.setattr(EffectDraws, "add", with_a_wild_draw)
+    with pytest.warns(BRSWarning, match="extreme draws.*ate has mean.*larger clip"):
+        assert light(clip=0).fit(*data).effect().rhat < 1.05
+    assert not any("extreme draws" in note for note in light(clip=0.01).fit(*data).warnings_)
+    with pytest.warns(BRSWarning, match="1 of 2 estimates came with warnings.*extreme draws"):
+        simulate("sim3", 200, 2, [light(clip=0)])
 
 
 def test_convergence_agrees_with_arviz(fitted):

@@ -1,4 +1,4 @@
-"""Whether the chains agree."""
+"""Whether the chains agree, and whether their draws can be averaged."""
 
 from __future__ import annotations
 
@@ -48,6 +48,23 @@ def convergence_warnings(draws: dict[str, np.ndarray]) -> list[str]:
             "are imprecise. Raise draws."
         ]
     return []
+
+
+def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
+    """R-hat and the effective size use ranks, so they miss one draw that moves the whole mean.
+
+    The sign is an SD above the 95% interval's length, which is four SDs for a normal posterior.
+    """
+    wild = [
+        f"{name} has mean {values.mean():.4g} and median {np.median(values):.4g}"
+        for name, values in draws.items()
+        if values.std() > np.ptp(np.quantile(values, [0.025, 0.975]))
+    ]
+    message = (
+        f"A few extreme draws spoil the mean and the SD, though not the interval: {'; '.join(wild)}"
+        ". They divide by a propensity near 0 or 1. Refit with a larger clip, such as 0.01."
+    )
+    return [message] if wild else []
 
 
 def to_arviz(record: Record) -> Any:

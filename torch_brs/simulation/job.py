@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_brs import pipeline
 from torch_brs.data.batch import stack
 from torch_brs.data.study import Study, prepare
+from torch_brs.diagnostics.convergence import wild_draw_warnings
 from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import count_clipped
@@ -24,6 +25,7 @@ from torch_brs.recipe import Recipe, make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
 from torch_brs.streams import Stream
+from torch_brs.tensors import to_numpy
 
 Row = dict[str, Any]
 #: The comparators clip their propensities here. Unclipped, one unit can decide a whole study.
@@ -123,18 +125,21 @@ class _Group:
         }
 
     def run(self, method: Any) -> list[Row]:
+        notes = [study.notes.copy() for study in self.studies]
         if isinstance(method, dict) or method == "brs-paper":
             effects = pipeline.draw_effects(self.batch, self.recipe, self.learned)[0]
             draws = effects.draws("ate").flatten(1)
             rows = _rows(
                 draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip)
             )
+            for own, values in zip(notes, to_numpy(draws)):
+                own += wild_draw_warnings({"ate": values})
         elif method in self.comparators:
             rows = self.comparators[method]
         else:
             raise ValueError(" ".join(self.notes))
-        notes = (" ".join(study.notes + self.notes) or None for study in self.studies)
-        return [row | {"warnings": text} for row, text in zip(rows, notes)]
+        texts = (" ".join(own + self.notes) or None for own in notes)
+        return [row | {"warnings": text} for row, text in zip(rows, texts)]
 
 
 def _failure(error: BaseException) -> Row:

@@ -43,7 +43,8 @@ class Runs:
     ----------
     estimates
         A row for each replicate and method, with the 95% interval. ``error`` holds the cause of a
-        failure, ``warnings`` what was imputed or dropped, ``clipped`` the propensities clipped.
+        failure, ``warnings`` what was imputed or dropped and any wild draws, and ``clipped`` the
+        number of propensities clipped.
     seconds
         The processor time that the replicates took, over all workers.
     """
