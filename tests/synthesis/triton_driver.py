@@ -52,7 +52,7 @@ def build(capability):
 
     seen = set()
     # Triton compiles an argument that equals 1 as a constant, so one chain is a case of its own.
-    for family, chains in [("bernoulli", 4)] + [("gaussian", 1)] * (capability == "80"):
+    for family, chains in (("gaussian", 1), ("bernoulli", 4)):
         for iteration in launches(family, chains):
             assert len(iteration) <= 14
             for kernel, table in iteration:
