@@ -61,14 +61,8 @@ def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
     results = {}
     for name, (control, treated, chance) in (("best single learner", best), ("plain stack", blend)):
         chance = chance.clip(record.clip, 1 - record.clip)
-        score = (
-            treated - control + z * (y - treated) / chance - (1 - z) * (y - control) / (1 - chance)
-        )
-        centre, half = (
-            score.mean() * record.scale,
-            1.96 * score.std() / len(y) ** 0.5 * record.scale,
-        )
-        results[name] = centre, centre - half, centre + half
+        centre, lower, upper = peers.wald_aipw(control, treated, chance, y, z)
+        results[name] = centre * record.scale, lower * record.scale, upper * record.scale
     return results
 
 

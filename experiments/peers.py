@@ -1,4 +1,4 @@
-"""DoubleML and BART as functions of a data set, returning (estimate, lower, upper)."""
+"""DoubleML, BART and plain AIPW, each returning (estimate, lower, upper)."""
 
 import warnings
 
@@ -14,6 +14,15 @@ CAUTIOUS = {"max_iter": 60, "learning_rate": 0.06, "max_leaf_nodes": 6, "min_sam
 
 def _matrix(X: pd.DataFrame) -> np.ndarray:
     return pd.get_dummies(X).to_numpy(float)
+
+
+def wald_aipw(
+    control: np.ndarray, treated: np.ndarray, chance: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> tuple[float, float, float]:
+    """AIPW with the given nuisances, and its Wald interval."""
+    score = treated - control + z * (y - treated) / chance - (1 - z) * (y - control) / (1 - chance)
+    half = 1.96 * score.std() / len(y) ** 0.5
+    return score.mean(), score.mean() - half, score.mean() + half
 
 
 def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:

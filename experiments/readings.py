@@ -14,6 +14,7 @@ from sklearn.preprocessing import scale
 
 import pages
 from paper_study import SEED
+from peers import wald_aipw
 from torch_brs import BRSDR, simulate
 from torch_brs.simulation import designs
 from torch_brs.simulation.designs import Sample
@@ -41,9 +42,7 @@ def aipw(
     else:
         fits = (LinearRegression().fit(x[z == arm], y[z == arm]) for arm in (0, 1))
         control, treated = (fit.predict(x) for fit in fits)
-    score = treated - control + np.where(z, (y - treated) / chance, (control - y) / (1 - chance))
-    half = 1.96 * score.std() / len(y) ** 0.5
-    return score.mean(), score.mean() - half, score.mean() + half
+    return wald_aipw(control, treated, chance, y, z)
 
 
 def sim4_with_shared_probabilities(n: int, rng: np.random.Generator) -> Sample:
