@@ -10,6 +10,7 @@ import argparse
 import json
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,6 +37,8 @@ HERE = Path(__file__).parent
 RUNS = HERE / "runs" / "accuracy"
 #: The default was developed on seed 1.
 SEED = 2026
+DATA = (*benchmark_data.SIMULATED, *benchmark_data.INSTANCES)
+METHODS = ("brs", "doubleml", "bart")
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 REPLICATES = 100
 #: The trial's first 100 data sets are unlucky: AIPW with the true nuisances covers in only 91.
@@ -103,8 +106,12 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
     return results
 
 
+def _path(data: str, method: str, replicate: int) -> Path:
+    return RUNS / f"{data}_{method}_{SEED}_{replicate}.json"
+
+
 def run(data: str, method: str, replicate: int, folder: Path | None) -> None:
-    path = RUNS / f"{data}_{method}_{SEED}_{replicate}.json"
+    path = _path(data, method, replicate)
     if path.exists():
         return
     sample = benchmark_data.load(data, replicate, SEED, folder)
@@ -129,45 +136,61 @@ def _summary(rows: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns="failed")
 
 
+def _fits(data: str, methods: Sequence[str], replicates: int | None) -> list[tuple[str, int]]:
+    """Each method and replicate to run on one data set."""
+    count = benchmark_data.INSTANCES.get(data, replicates or MORE_REPLICATES.get(data, REPLICATES))
+    methods = [method for method in methods if method == "brs" or data in WITH_PEERS]
+    return [(method, replicate) for replicate in range(count) for method in methods]
+
+
 def report() -> None:
+    """Print what has run. Only the whole benchmark replaces the published tables."""
     files = sorted(RUNS.glob(f"*_{SEED}_*.json"))
+    if not files:
+        raise SystemExit(f"{RUNS} holds no results. Run the benchmark without --report first.")
     rows = pd.DataFrame([row for path in files for row in json.loads(path.read_text())])
     real = rows.data.isin(benchmark_data.REAL)
-    main = rows.method.isin(["brs", "doubleml", "bart", "best single learner", "plain stack"])
+    main = rows.method.isin([*METHODS, "best single learner", "plain stack"])
     ablated = rows.data.isin(ABLATED) & (rows.replicate < ABLATED_REPLICATES)
-    tables = {
-        "accuracy": rows[main & ~real].groupby("data").apply(_summary),
-        "ablation": rows[ablated & (~main | (rows.method == "brs"))]
-        .groupby("data")
-        .apply(_summary),
-        "real": rows[real & (rows.method == "brs")].set_index("data")[
-            ["truth", "estimate", "lower", "upper"]
-        ],
+    parts = {
+        "accuracy": rows[main & ~real],
+        "ablation": rows[ablated & (~main | (rows.method == "brs"))],
+        "real": rows[real & (rows.method == "brs")].rename(columns={"truth": "reference"}),
     }
-    for name, table in tables.items():
-        table = table.rename(columns={"truth": "reference"})
-        pages.publish(name, table, "accuracy.md", table if name == "real" else pages.brief(table))
+    missing = [
+        data
+        for data in DATA
+        if not all(_path(data, *fit).exists() for fit in _fits(data, METHODS, None))
+    ]
+    for name, part in parts.items():
+        if part.empty:
+            continue
+        if name == "real":
+            table = shown = part.set_index("data")[["reference", "estimate", "lower", "upper"]]
+        else:
+            table = part.groupby("data").apply(_summary)
+            shown = pages.brief(table)
         print(table.to_string(float_format="{:.3g}".format), end="\n\n")
+        if not missing:
+            pages.publish(name, table, "accuracy.md", shown)
+    if missing:
+        print(f"The published tables stay until these have run in full: {', '.join(missing)}.")
 
 
 def main() -> None:
-    names = [*benchmark_data.SIMULATED, *benchmark_data.INSTANCES]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, help="without it, only the simulations run")
-    parser.add_argument("--only", nargs="+", choices=names)
-    parser.add_argument("--methods", nargs="+", default=["brs", "doubleml", "bart"])
+    parser.add_argument("--only", nargs="+", choices=DATA)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--replicates", type=int, help="of each simulation")
     parser.add_argument("--report", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", BRSWarning)
     RUNS.mkdir(parents=True, exist_ok=True)
-    chosen = options.only or (names if options.data else benchmark_data.SIMULATED)
+    chosen = options.only or (DATA if options.data else benchmark_data.SIMULATED)
     for data in [] if options.report else chosen:
-        count = options.replicates or MORE_REPLICATES.get(data, REPLICATES)
-        for replicate in range(benchmark_data.INSTANCES.get(data, count)):
-            for method in options.methods:
-                if method == "brs" or data in WITH_PEERS:
-                    run(data, method, replicate, options.data)
+        for method, replicate in _fits(data, options.methods, options.replicates):
+            run(data, method, replicate, options.data)
     report()
 
 
