@@ -37,6 +37,12 @@ def test_numba(family, chains, learners):
     compare_on(numba_by_colour, small_problem(family, CPU, 120, learners, chains == 5), chains)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("chains", [1, 4])
+def test_numba_with_powers(family, chains):
+    compare_on(numba_by_colour, small_problem(family, CPU, 120, powered=True), chains)
+
+
 def test_the_comparison_notices_a_wrong_back_end():
     with pytest.raises(AssertionError):
         compare_on(
@@ -91,9 +97,10 @@ class TestTriton:
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_torch_step_stays_on_the_device(family):
+@pytest.mark.parametrize("powered", [False, True])
+def test_the_torch_step_stays_on_the_device(family, powered):
     """Fake CUDA tensors refuse to meet CPU ones, and have no values for the host to wait for."""
-    problem, gpu = small_problem(family, CPU, rows=12), FakeCuda()
+    problem, gpu = small_problem(family, CPU, rows=12, powered=powered), FakeCuda()
     sampler = TorchSampler(problem, initial_state(problem, 2))
     for holder in (sampler, sampler.source):
         vars(holder).update({name: gpu.move(value) for name, value in vars(holder).items()})

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
+from scipy.special import log_expit
 
 from brs_kernels import layout
 from tests.helpers import z_score
@@ -14,6 +15,7 @@ from torch_brs import Prior, synthesize
 from torch_brs.mcmc import effective_size
 from torch_brs.nngp.factors import at_ranges
 from torch_brs.streams import Stream
+from torch_brs.synthesis.driver import sample
 from torch_brs.synthesis.model import Settings, build_model
 from torch_brs.synthesis.numba_backend import NumbaSampler
 from torch_brs.synthesis.state import State
@@ -48,6 +50,34 @@ def test_matches_the_dense_gaussian_posterior(backend, mixing):
     assert abs(z_score((error**2).mean(1) - variance)).max() < LIMIT
     torch.testing.assert_close(post.fitted_mean, post.fitted_draws.mean((1, 2)), atol=1e-5, rtol=0)
     torch.testing.assert_close(post.fitted_sd, post.fitted_draws.std((1, 2)), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_a_powered_likelihood_matches_quadrature(backend, family):
+    """At one site and with a learner that predicts 0, η is a single number with prior N(0, 1)."""
+    rng, n, copies = np.random.default_rng(4), 30, 64
+    power = rng.lognormal(-1, 1.2, n)
+    y = 1.0 * (rng.random(n) < 0.8) if family == "bernoulli" else 1 + rng.standard_normal(n)
+    grid = np.linspace(-6, 6, 2001)
+    if family == "bernoulli":
+        log_likelihood = log_expit(np.outer(grid, 2 * y - 1)) @ power
+    else:  # with σ² ~ IG(3, 2) integrated out
+        squares = np.subtract.outer(grid, y) ** 2 @ power
+        log_likelihood = -(3 + power.sum() / 2) * np.log(2 + squares / 2)
+    density = np.exp(log_likelihood - grid**2 / 2)
+    mean = np.average(grid, weights=density)
+    variance = np.average((grid - mean) ** 2, weights=density)
+
+    zero = torch.zeros(copies, n, 1, dtype=torch.float64)
+    response, powers = (torch.tensor(each).expand(copies, n) for each in (y, power))
+    prior = Prior(0.75, (3.0, 2.0), (1.0,), False)
+    settings = Settings(prior, neighbors=1, chains=1, warmup=30, draws=150, backend=backend)
+    streams, mask = [Stream(0).child(r) for r in range(copies)], powers > 0
+    model = build_model(zero, response, zero, zero, mask, family, settings, streams, False, powers)
+    draws = torch.cat([blocks[0].eta[:, 0, :, 0] for blocks, _ in sample([model], settings)], 1)
+    assert abs(z_score(draws.mean(1) - mean)) < LIMIT
+    assert abs(z_score((draws - mean).square().mean(1) - variance)) < LIMIT
 
 
 def from_the_prior(family, count, rng):

@@ -18,6 +18,7 @@ def match(family):
     compare_on(TritonSampler, small_problem(family, CPU, rows=30), chains=1)
     problem = small_problem(family, CPU, rows=12, learners=2, at_means=True)
     compare_from_seed(TritonSampler, problem)
+    compare_on(TritonSampler, small_problem(family, CPU, rows=12, powered=True), 1, ALL_MOVES[:1])
 
 
 def shared():
@@ -32,9 +33,9 @@ def shared():
     compare_on(small_tiles, small_problem("gaussian", CPU, rows=40), 1, ALL_MOVES[1:2])
 
 
-def launches(family, chains):
+def launches(family, chains, powered=False):
     """What each iteration of a cycle of moves would launch, without running it."""
-    problem, found = small_problem(family, CPU, rows=30), []
+    problem, found = small_problem(family, CPU, rows=30, powered=powered), []
     sampler = TritonSampler(problem, initial_state(problem, chains))
     sampler.launch = lambda kernel, parts, **changes: found[-1].append(
         (kernel, sampler.table | changes)
@@ -52,8 +53,8 @@ def build(capability):
 
     seen = set()
     # Triton compiles an argument that equals 1 as a constant, so one chain is a case of its own.
-    for family, chains in (("gaussian", 1), ("bernoulli", 4)):
-        for iteration in launches(family, chains):
+    for case in (("gaussian", 1), ("bernoulli", 4), ("bernoulli", 4, True)):
+        for iteration in launches(*case):
             assert len(iteration) <= 14
             for kernel, table in iteration:
                 signature, constants = {}, {}

@@ -22,6 +22,8 @@ FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")
 #: The sweep's stride when the mixing moves are on.
 OVER_RELAXED = 1.8
+#: A smaller exponent would put a unit's working variance beyond float32.
+LEAST_POWER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -82,14 +84,14 @@ def _targets(
     )
 
 
-def _capped(sd: Tensor, mean: Tensor, response: Tensor, mask: Tensor) -> Tensor:
+def _capped(sd: Tensor, mean: Tensor, response: Tensor, weight: Tensor) -> Tensor:
     """A learner's SD, but no more than its own root mean squared error on the fitted rows.
 
     Beyond that it is extrapolating, and one such row under a large inverse weight would set the
     width of the whole interval.
     """
-    squares = (mean - response.unsqueeze(-1)).double().square() * mask.unsqueeze(-1)
-    return sd.minimum(snap((squares.sum(1, True) / mask.sum(1).view(-1, 1, 1)).sqrt()).float())
+    squares = (mean - response.unsqueeze(-1)).double().square() * weight.unsqueeze(-1)
+    return sd.minimum(snap((squares.sum(1, True) / weight.sum(1).view(-1, 1, 1)).sqrt()).float())
 
 
 def build_model(
@@ -102,19 +104,26 @@ def build_model(
     settings: Settings,
     streams: Sequence[Stream],
     standardize: bool = True,
+    power: Tensor | None = None,
+    count: Tensor | None = None,
 ) -> Model:
     """Fit the rows where ``mask`` holds, and predict the others.
 
     ``points`` is (replicate, row, q), ``y`` and ``mask`` (replicate, row), and ``mean`` and
     ``var`` (replicate, row, learner). Floats are float64.
+
+    Each row's likelihood is raised to its ``power``. A row that stands for ``count`` people is
+    predicted as their average. Both are (replicate, row), and 1 if absent.
     """
     prior, bernoulli = settings.prior, family == "bernoulli"
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
     level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
+    powered = power is not None
+    power = torch.ones_like(y) if power is None else power.clamp_min(LEAST_POWER)
     centre, scale = y.new_zeros(len(y), 1), y.new_ones(len(y), 1)
     if standardize and not bernoulli:
-        centre, scale = moments(y, mask)
+        centre, scale = moments(y, power * mask)
     mean = with_intercept(snap((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
     sd = with_intercept(snap(var.sqrt() / scale.unsqueeze(-1)), 0.0)
     kernel = Correlation(settings.kernel, points.device)
@@ -123,14 +132,20 @@ def build_model(
     )
     response = snap((y - centre) / scale).float()
     if settings.at_means:
-        spread = None if bernoulli else _capped(sd, mean, response, mask)
-        targets = _targets(graph, points, torch.ones_like(mask), mean, spread, kernel)
+        wanted = torch.ones_like(mask)
+        spread = None if bernoulli else _capped(sd, mean, response, power * mask)
     else:
-        targets = _targets(graph, points, ~mask, mean, sd, kernel)
+        wanted, spread = ~mask, sd
+    if count is not None:
+        shrink = count.rsqrt().float().unsqueeze(-1)
+        sd, spread = sd * shrink, None if spread is None else spread * shrink
+    targets = _targets(graph, points, wanted, mean, spread, kernel)
     real = graph.unit_real
     problem = Problem(
         graph=graph,
         response=take(response, graph.unit) * real,
+        power=torch.where(real, take(power, graph.unit), 1.0).float(),
+        powered=powered,
         mean=take(mean, graph.unit) * real.unsqueeze(-1),
         sd=take(sd, graph.unit) * real.unsqueeze(-1),
         level_mean=level_mean,

@@ -55,7 +55,12 @@ class Packed:
             row_sum=range_table(tables[0][r].numpy()[self.sites]),
             level_precision=tables[1][r].numpy(),
         )
+        power = aligned(0)
+        if problem.powered:
+            power = self.slots(problem.power[r].numpy()[self.units, None])
+            power[units * self.group :] = 1
         self.data = records.Data(
+            power=power,
             response=self.slots(problem.response[r].numpy()[self.units, None]),
             real=self.slots(np.ones((units, 1))),
             mean=self.lanes(problem.mean[r].numpy()[self.units, None], self.size),

@@ -17,7 +17,12 @@ ALL_MOVES = (layout.NO_MOVE, layout.LEVEL, layout.RESCALE, layout.RERANGE)
 
 
 def small_problem(
-    family: str, device: torch.device, rows: int = 300, learners: int = 3, at_means: bool = False
+    family: str,
+    device: torch.device,
+    rows: int = 300,
+    learners: int = 3,
+    at_means: bool = False,
+    powered: bool = False,
 ) -> Problem:
     """Two data sets of unequal size, with repeated rows and rows to predict."""
     rng = Stream(0).generator()
@@ -30,8 +35,9 @@ def small_problem(
     points, response, means, variances = (torch.as_tensor(a, device=device) for a in arrays)
     fitted, streams = torch.as_tensor(mask, device=device), [Stream(0).child(r) for r in range(2)]
     settings = Settings(neighbors=4, at_means=at_means)
+    power = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
     return build_model(
-        points, response, means, variances, fitted, family, settings, streams
+        points, response, means, variances, fitted, family, settings, streams, power=power
     ).problem
 
 
@@ -68,3 +74,4 @@ def compare(backend: Callable[[Problem, State], Sampler], device: torch.device) 
         problem = small_problem(family, device)
         compare_on(backend, problem)
         compare_from_seed(backend, problem)
+        compare_on(backend, small_problem(family, device, powered=True))

@@ -38,6 +38,8 @@ class Problem:
 
     graph: Graph
     response: Tensor  #: (replicate, unit)
+    power: Tensor  #: (replicate, unit) the exponent of each unit's likelihood; 1 in the padding
+    powered: bool  #: whether any exponent may differ from 1
     mean: Tensor  #: (replicate, unit, field) a
     sd: Tensor  #: (replicate, unit, field) √b
     level_mean: Tensor  #: (field,)
@@ -56,11 +58,17 @@ class Problem:
 
     def gamma_shapes(self) -> tuple[Tensor, Tensor]:
         """The shapes of τ²'s and σ²'s full conditionals, each (replicate,) in float64."""
-        sites, units = (m.sum(1).double() for m in (self.graph.site_real, self.graph.unit_real))
+        sites = self.graph.site_real.sum(1).double()
+        units = (self.power.double() * self.graph.unit_real).sum(1)
         return (
             inverse_gamma(self.prior.field_variance)[0] + sites / 2,
             inverse_gamma(self.prior.noise_variance)[0] + units / 2,
         )
+
+    def squares(self, eta: Tensor) -> Tensor:
+        """Σ power·(y − η)² in float64, (replicate, chain)."""
+        residual = (self.response.unsqueeze(-1) - eta).double()
+        return (self.power.unsqueeze(-1) * residual.square()).sum(1)
 
 
 class State(NamedTuple):
@@ -124,8 +132,7 @@ def initial_state(problem: Problem, chains: int) -> State:
     level = problem.level_mean.expand(count, chains, fields).contiguous()
     latent = problem.mean.unsqueeze(2).expand(-1, -1, chains, -1).contiguous()
     eta = (latent * level.unsqueeze(1)).sum(-1)
-    squares = (problem.response.unsqueeze(-1) - eta).double().square().sum(1)
-    noise_scale = inverse_gamma(problem.prior.noise_variance)[1] + squares / 2
+    noise_scale = inverse_gamma(problem.prior.noise_variance)[1] + problem.squares(eta) / 2
     grid = problem.graph.ranges.shape[1]
     return State(
         weights=latent.new_zeros(count, sites, chains, fields),

@@ -13,7 +13,7 @@ from torch import Tensor
 from brs_kernels import layout
 from torch_brs.nngp.factors import at_ranges, interpolate
 from torch_brs.synthesis.plan import Colour, Plan
-from torch_brs.synthesis.polya_gamma import polya_gamma
+from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
 from torch_brs.synthesis.priors import inverse_gamma
 from torch_brs.synthesis.state import Noise, Problem, State
 from torch_brs.tensors import take
@@ -28,10 +28,14 @@ class Likelihood(NamedTuple):
 
 def augment(problem: Problem, state: State, noise: Noise) -> Likelihood:
     response = problem.response.unsqueeze(-1).expand_as(state.eta)
+    power = problem.power.unsqueeze(-1)
     if not problem.bernoulli:
-        return Likelihood(response, state.noise_variance.unsqueeze(1).expand_as(response))
-    variance = 1 / polya_gamma(state.eta, noise.exponential, noise.tail)
-    return Likelihood((response - 0.5) * variance, variance)
+        return Likelihood(response, state.noise_variance.unsqueeze(1) / power)
+    if problem.powered:
+        variance = 1 / powered_polya_gamma(power, state.eta, noise.exponential, noise.tail)
+    else:
+        variance = 1 / polya_gamma(state.eta, noise.exponential, noise.tail)
+    return Likelihood(power * (response - 0.5) * variance, variance)
 
 
 def observe(
@@ -144,8 +148,7 @@ def draw_ranges(problem: Problem, state: State, scalars: Tensor) -> State:
 
 
 def draw_noise_variance(problem: Problem, state: State, scalars: Tensor) -> State:
-    squares = (problem.response.unsqueeze(-1) - state.eta).double().square().sum(1)
-    scale = inverse_gamma(problem.prior.noise_variance)[1] + squares / 2
+    scale = inverse_gamma(problem.prior.noise_variance)[1] + problem.squares(state.eta) / 2
     return state._replace(noise_variance=(scale / scalars[:, :, layout.NOISE_GAMMA, 0]).float())
 
 

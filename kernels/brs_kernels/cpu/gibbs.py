@@ -10,7 +10,7 @@ from numpy import ndarray
 from brs_kernels import layout
 from brs_kernels.cpu import simd
 from brs_kernels.cpu.jit import WIDE, inline, step
-from brs_kernels.cpu.noise import polya_gamma
+from brs_kernels.cpu.noise import polya_gamma, powered_polya_gamma
 from brs_kernels.cpu.records import Columns, Data, Noise, State, Tags, Targets, Work
 from brs_kernels.cpu.simd import group_sum, load, load_spread, permute, store
 
@@ -43,11 +43,17 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
     """Set the working response and its variance."""
     chains = len(tags.lanes) // len(tags.fields)
     if data.bernoulli:
-        polya_gamma(state.eta, noise.exponential, noise.tail, work.variance)
+        if data.power.size:
+            powered_polya_gamma(data.power, state.eta, noise.exponential, noise.tail, work.variance)
+        else:
+            polya_gamma(state.eta, noise.exponential, noise.tail, work.variance)
         for at in range(0, work.variance.size, 16):
             variance = 1.0 / load(work.variance, at, WIDE)
             store(work.variance, at, variance)
-            store(work.working, at, (load(data.response, at, WIDE) - 0.5) * variance)
+            working = (load(data.response, at, WIDE) - 0.5) * variance
+            if data.power.size:
+                working *= load(data.power, at, WIDE)
+            store(work.working, at, working)
     else:
         for slot in range(16):
             work.variance[slot] = state.noise_variance[slot % chains]
@@ -55,6 +61,8 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
         for at in range(0, work.variance.size, 16):
             store(work.variance, at, variance)
             store(work.working, at, load(data.response, at, WIDE))
+        for at in range(0, data.power.size, 16):
+            store(work.variance, at, variance / load(data.power, at, WIDE))
 
 
 @step
@@ -129,7 +137,10 @@ def draw_noise_variance(data: Data, state: State, scalars: ndarray, work: Work, 
         total = simd.splat(0.0, WIDE)
         for at in range(begin, min(begin + CHUNK, state.eta.size), 16):
             residual = load(data.response, at, WIDE) - load(state.eta, at, WIDE)
-            total += residual * residual
+            if data.power.size:
+                total += load(data.power, at, WIDE) * residual * residual
+            else:
+                total += residual * residual
         store(work.vectors, 0, total)
         for slot in range(16):
             sums[slot % chains] += work.vectors[slot]

@@ -90,6 +90,15 @@ def fill_exponential(state: ndarray, out: ndarray) -> None:
     _write(state, words)
 
 
+@inline
+def _polya_gamma_mean(c: Any) -> Any:
+    """tanh(c/2)/2c, for c of 0 or more."""
+    square = c * c
+    decay = _exp(0.0 - simd.where_below(c, 60.0, c, 60.0))
+    near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
+    return simd.where_below(c, 0.4, near_zero, (1.0 - decay) / ((1.0 + decay) * 2.0 * c))
+
+
 @step
 def polya_gamma(tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarray) -> None:
     """PG(1, tilt) from noise shaped (PG_TERMS, size) and (size,): eight terms and a gamma tail."""
@@ -101,12 +110,31 @@ def polya_gamma(tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarr
             weight = 1.0 / (2 * math.pi**2 * (k + 0.5) ** 2 + 0.5 * square)
             head += weight * load(exponential, k * out.size + at, WIDE)
             head_mean += weight
-        decay = _exp(0.0 - simd.where_below(c, 60.0, c, 60.0))
-        near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
-        mean = simd.where_below(c, 0.4, near_zero, (1.0 - decay) / ((1.0 + decay) * 2.0 * c))
         spread = 1.0 / simd.sqrt(81 * 576.0 + (81 / 4) * square)
         root = 1.0 - spread + simd.sqrt(spread) * load(normal, at, WIDE)
-        store(out, at, head + (mean - head_mean) * root * root * root)
+        store(out, at, head + (_polya_gamma_mean(c) - head_mean) * root * root * root)
+
+
+@step
+def powered_polya_gamma(
+    power: ndarray, tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarray
+) -> None:
+    """PG(power, tilt) as the inverse Gaussian with its mean and variance, from the same noise."""
+    for at in range(0, out.size, 16):
+        c = simd.absolute(load(tilt, at, WIDE))
+        square = c * c
+        mean = tail_mean = _polya_gamma_mean(c)
+        variance = simd.splat(0.0, WIDE)
+        for k in range(PG_TERMS):
+            weight = 1.0 / (2 * math.pi**2 * (k + 0.5) ** 2 + 0.5 * square)
+            tail_mean = tail_mean - weight
+            variance += weight * weight
+        variance += tail_mean * tail_mean / simd.sqrt(576.0 + 0.25 * square)
+        total, error = load(power, at, WIDE) * mean, load(normal, at, WIDE)
+        half = error * error * variance / (2.0 * total * mean)
+        ratio = 1.0 + half + simd.sqrt(half * (2.0 + half))
+        uniform = _exp(0.0 - load(exponential, at, WIDE))
+        store(out, at, total * simd.where_below(uniform * (1.0 + ratio), 1.0, ratio, 1.0 / ratio))
 
 
 @entry

@@ -52,6 +52,7 @@ class Columns(NamedTuple):
 
 class Data(NamedTuple):
     response: ndarray  #: (slot,)
+    power: ndarray  #: (slot,) the likelihood's exponent, 1 in the padding; empty if all are 1
     real: ndarray  #: (slot,) 1 except in the padding
     mean: ndarray  #: (unit, lane)
     sd: ndarray  #: (unit, lane)

@@ -44,11 +44,49 @@ def fill(
 
 
 @triton.jit
+def _polya_gamma(
+    power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl.constexpr
+) -> Tile:
+    """As in ``torch_brs.synthesis.polya_gamma``. ``draws`` are exponentials, (unit, term)."""
+    c, term = tl.abs(tilt), tl.arange(0, PG_TERMS)[None, :]
+    order, square = term.to(tl.float32) + 0.5, c * c
+    weight = 1 / (19.739208802178716 * order * order + square[:, None] / 2)
+    decay = tl.exp(-c)
+    near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
+    mean = tl.where(c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4)))
+    tail_mean, tail_shape = mean - tl.sum(weight, 1), tl.sqrt(576 + square / 4)
+    if POWERED:
+        variance = tl.sum(weight * weight, 1) + tail_mean * tail_mean / tail_shape
+        half = normal * normal * variance / (2 * power * mean * mean)
+        ratio = 1 + half + tl.sqrt(half * (2 + half))
+        uniform = tl.exp(-tl.sum(tl.where(term == 0, draws, 0.0), 1))
+        value = power * mean * tl.where(uniform * (1 + ratio) < 1, ratio, 1 / ratio)
+    else:
+        spread = 1 / (9 * tail_shape)
+        root = 1 - spread + tl.sqrt(spread) * normal
+        value = tl.sum(weight * draws, 1) + tail_mean * root * root * root
+    return value
+
+
+@triton.jit
 def augment(
-    response: Tile, eta: Tile, noise_variance: Tile, normal: Tile, exponential: Tile, working: Tile,
-    variance: Tile, units: Tile, chains: Tile, fields: Tile, normals: Tile, BERNOULLI: tl.constexpr,
-    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    response: Tile,
+    power: Tile,
+    eta: Tile,
+    noise_variance: Tile,
+    normal: Tile,
+    exponential: Tile,
+    working: Tile,
+    variance: Tile,
+    units: Tile,
+    chains: Tile,
+    fields: Tile,
+    normals: Tile,
+    BERNOULLI: tl.constexpr,
+    POWERED: tl.constexpr,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Set the working response u and its variance 1/ω."""
     program, replicate, chain, _, _ = whose(chains, fields, FIELDS)
     begin = tl.program_id(1) * BLOCK
@@ -56,27 +94,15 @@ def augment(
         unit = begin + tl.arange(0, BLOCK)
         mask, slot = unit < units, (replicate * units + unit) * chains + chain
         y = tl.load(response + replicate * units + unit, mask, 0.0)
+        exponent = tl.load(power + replicate * units + unit, mask, 1.0)
         if BERNOULLI:
-            c, term = tl.abs(tl.load(eta + slot, mask, 0.0)), tl.arange(0, PG_TERMS)
-            order, square = term.to(tl.float32)[None, :] + 0.5, c * c
-            weight = 1 / (19.739208802178716 * order * order + square[:, None] / 2)
-            draws = tl.load(
-                exponential + slot[:, None] * PG_TERMS + term[None, :], mask[:, None], 1.0
-            )
-            decay = tl.exp(-c)
-            near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
-            mean = tl.where(
-                c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4))
-            )
-            spread = 1 / (9 * tl.sqrt(576 + square / 4))
+            terms = slot[:, None] * PG_TERMS + tl.arange(0, PG_TERMS)[None, :]
+            draws = tl.load(exponential + terms, mask[:, None], 1.0)
             tail = tl.load(normal + slot * normals + 2 * fields + 2, mask, 0.0)
-            root = 1 - spread + tl.sqrt(spread) * tail
-            noise = 1 / (
-                tl.sum(weight * draws, 1) + (mean - tl.sum(weight, 1)) * root * root * root
-            )
-            y = (y - 0.5) * noise
+            noise = 1 / _polya_gamma(exponent, tl.load(eta + slot, mask, 0.0), draws, tail, POWERED)
+            y = exponent * (y - 0.5) * noise
         else:
-            noise = tl.load(noise_variance + program) + 0 * y
+            noise = tl.load(noise_variance + program) / exponent
         tl.store(working + slot, y, mask)
         tl.store(variance + slot, noise, mask)
         begin += tl.num_programs(1) * BLOCK

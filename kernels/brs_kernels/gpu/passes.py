@@ -124,9 +124,10 @@ def apply_move(
 @triton.jit(do_not_specialize=["draw", "draws"])
 def refresh(
     weights: Tile, innovation: Tile, latent: Tile, eta: Tile, level: Tile, range_index: Tile,
-    response: Tile, factor: Tile, columns: Tile, unit_site: Tile, unit_place: Tile, partial: Tile,
-    out: Tile, draw: Tile, draws: Tile, rows: Tile, sites: Tile, units: Tile, width: Tile,
-    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
+    response: Tile, power: Tile, factor: Tile, columns: Tile, unit_site: Tile, unit_place: Tile,
+    partial: Tile, out: Tile, draw: Tile, draws: Tile, rows: Tile, sites: Tile, units: Tile,
+    width: Tile, chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Recompute L·w and η, sum squared residuals, and write η out if it is kept."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
@@ -152,7 +153,7 @@ def refresh(
         fitted = tl.sum(loading * (beta + tl.load(weights + cell, mask, 0.0)), 1)
         tl.store(eta + slot, fitted, here)
         residual = tl.load(response + row, here, 0.0) - fitted
-        squares += residual * residual
+        squares += tl.load(power + row, here, 1.0) * residual * residual
         if draws > 0:
             place = tl.load(unit_place + row, here, -1)
             tl.store(out + (program * draws + draw) * rows + place, fitted, place >= 0)
