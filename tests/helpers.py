@@ -8,7 +8,8 @@ from torch_brs import BRSDR
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import GLM, GQM
-from torch_brs.learners.crossfit import fit_panel, held_out
+from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.folds import held_out
 from torch_brs.streams import Stream
 
 CPU = torch.device("cpu")

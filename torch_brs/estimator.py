@@ -19,6 +19,7 @@ from torch_brs.data.study import encode_new, prepare
 from torch_brs.effects.conditional import conditional_effects
 from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
+from torch_brs.process import leaving_no_trace
 from torch_brs.recipe import Recipe, make_recipe
 from torch_brs.recording import make_record
 from torch_brs.result import Result
@@ -125,28 +126,35 @@ class BRSDR(Result, BaseEstimator):
         clusters: Any = None,
         treated: Any = None,
         event: Any = None,
+        frequency_weight: Any = None,
     ) -> BRSDR:
         """Fit to covariates ``X``, outcome ``y`` and ``treatment``: frames, arrays or tensors.
 
-        Any of ``y``, ``treatment``, ``sample_weight`` and ``clusters`` may instead name a column
-        of X, which is then no covariate. ``treated`` and ``event`` name the labels that count as
-        1, for a treatment or a binary outcome that is not coded 0/1, True/False or yes/no.
+        ``sample_weight`` is a sampling weight, whose scale does not matter. ``frequency_weight``
+        counts the people whom a row stands for. Rows in one of the ``clusters`` may depend on each
+        other. Any of these five vectors may instead name a column of X, which is then no
+        covariate.
+
+        ``treated`` and ``event`` name the labels that count as 1, for a treatment or a binary
+        outcome that is not coded 0/1, True/False or yes/no.
         """
         reading = {
             "sample_weight": sample_weight,
+            "frequency_weight": frequency_weight,
             "clusters": clusters,
             "treated": treated,
             "event": event,
         }
         return self._fit(X, y, treatment, [], **reading)
 
+    @leaving_no_trace()
     def _fit(self, X: Any, y: Any, treatment: Any, notes: list[str], **reading: Any) -> BRSDR:
         """``notes`` come from reading a file, and belong with the fit's own."""
         device, stream = resolve_device(self.device), Stream.root(self.seed)
         check_backend(self.backend, device)
         study = prepare(X, y, treatment, family=self.family, missing=self.missing, **reading)
         study.notes[:0] = notes
-        recipe = make_recipe(self.get_params(deep=False), *study.values.shape)
+        recipe = make_recipe(self.get_params(deep=False), *study.values.shape, study.worth)
         memory.batch_size(
             pipeline.memory_needed(recipe, *study.values.shape), device, self.memory_gb
         )
@@ -157,10 +165,11 @@ class BRSDR(Result, BaseEstimator):
         self._record = make_record(study, batch, recipe, self.preset, learned, effects, recorders)
         fields = [recorders[arm].fields() for arm in pipeline.ARMS]
         self._models = _Models(study.encoder, study.given, recipe, learned, fields)
-        self.seed_, self.n_ = stream.seed, len(study.y)
+        self.seed_, self.n_ = stream.seed, int(study.kept.sum())
         warn_of(self._record.notes)
         return self
 
+    @leaving_no_trace()
     def predict(self, X: Any, interval: float | None = None) -> pd.Series | pd.DataFrame:
         """The conditional effect E[y(1) − y(0) | x] at each row of X, on X's index.
 

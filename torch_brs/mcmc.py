@@ -1,22 +1,30 @@
-"""R-hat and effective size of draws shaped (chain, draw), by ArviZ."""
+"""R-hat and effective size of draws shaped (chain, draw).
+
+They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and are tested against ArviZ.
+ArviZ itself is not used, because importing it fails where the home folder cannot be written.
+"""
 
 from __future__ import annotations
 
-import warnings
-from functools import cache
-from typing import Any
-
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 
-@cache
-def arviz() -> Any:
-    """ArviZ, imported late because that is slow, and without its notice of a new version."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        import arviz
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
 
-    return arviz
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    ranks = rankdata(draws).reshape(draws.shape)
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
+
+
+def _scale_reduction(chains: np.ndarray) -> float:
+    length, within = chains.shape[1], chains.var(1, ddof=1).mean()
+    with np.errstate(all="ignore"):
+        return float(np.sqrt((length - 1) / length + chains.mean(1).var(ddof=1) / within))
 
 
 def rhat(draws: np.ndarray) -> float:
@@ -25,12 +33,30 @@ def rhat(draws: np.ndarray) -> float:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
     if draws.shape[1] < 4 or np.ptp(draws) == 0:
         return float("nan")
-    with np.errstate(all="ignore"):
-        return float(arviz().rhat(draws))
+    chains = _halves(draws)
+    folded = np.abs(chains - np.median(chains))
+    return max(_scale_reduction(_normal_scores(each)) for each in (chains, folded))
+
+
+def _autocorrelation(chains: np.ndarray) -> np.ndarray:
+    """At each lag, over all chains. Disagreement between the chains counts as correlation."""
+    length = chains.shape[1]
+    spectrum = np.fft.rfft(chains - chains.mean(1, keepdims=True), 2 * length)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(0) / length
+    within = covariance[0] * length / (length - 1)
+    correlation = 1 - (within - covariance) / (covariance[0] + chains.mean(1).var(ddof=1))
+    correlation[0] = 1
+    return correlation
 
 
 def effective_size(draws: np.ndarray) -> float:
-    """The bulk effective sample size."""
+    """The bulk effective sample size, by Geyer's initial monotone sequence."""
     if draws.shape[1] < 4 or np.ptp(draws) == 0:
         return float("nan")
-    return float(arviz().ess(draws))
+    chains = _normal_scores(_halves(draws))
+    correlation = _autocorrelation(chains)
+    count = max(1, (len(correlation) - 1) // 2)
+    pairs = correlation[: 2 * count].reshape(count, 2).sum(1)
+    end = min([count - 1, *np.flatnonzero(pairs <= 0)[:1]])
+    time = -1 + 2 * np.minimum.accumulate(pairs[:end]).sum() + max(correlation[2 * end], 0)
+    return float(chains.size / max(time, 1 / np.log10(chains.size)))

@@ -10,8 +10,10 @@ from torch import Tensor
 from torch_brs.data.batch import Batch
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.scores import Nuisance
-from torch_brs.learners.crossfit import Panel, fit_panel, held_out
+from torch_brs.learners.crossfit import Panel, fit_panel
+from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import Embedding, Scaled, make_metric
+from torch_brs.learners.reliability import likelihood_power
 from torch_brs.recipe import Recipe
 from torch_brs.synthesis.driver import footprint, sample
 from torch_brs.synthesis.model import Model, build_model
@@ -43,8 +45,10 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     Both use the outcome's metric: a covariate that the outcome ignores is no confounder.
     """
     held = held_out(batch, recipe.folds)
-    propensity = fit_panel(recipe.propensity_learners, batch, "propensity", held, notes)
-    outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes)
+    propensity = fit_panel(
+        recipe.propensity_learners, batch, "propensity", held, notes, recipe.robust
+    )
+    outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes, recipe.robust)
     return Learned(
         outcome, propensity, make_metric(recipe.metric, batch, "outcome", outcome, notes)
     )
@@ -65,14 +69,27 @@ def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Mo
 
     def model(name: str, panel: Panel, arm: int, y: Tensor, mask: Tensor) -> Model:
         streams = [stream.child(name) for stream in batch.streams]
-        mean, var = synthesis_inputs(panel.mean[:, arm], panel.var[:, arm], panel.family, recipe)
-        return build_model(points, y, mean, var, mask, panel.family, recipe.settings, streams)
+        mean, var = panel.restrained(panel.mean)[:, arm], panel.var[:, arm]
+        power = likelihood_power(batch, mean, y, mask, panel.family, recipe.robust)
+        mean, var = synthesis_inputs(mean, var, panel.family, recipe)
+        return build_model(
+            points,
+            y,
+            mean,
+            var,
+            mask,
+            panel.family,
+            recipe.settings,
+            streams,
+            power=power,
+            count=batch.count,
+        )
 
     models = {}
     if not recipe.known_propensity:  # first, because it takes longest
         models["propensity"] = model("propensity", learned.propensity, 0, batch.z, batch.z >= 0)
     for arm, name in enumerate(ARMS):
-        models[name] = model(name, learned.outcome, arm, batch.y, batch.z == arm)
+        models[name] = model(name, learned.outcome, arm, batch.target, batch.z == arm)
     return models
 
 

@@ -31,6 +31,7 @@ class Recipe:
     metric: Any
     clip: float
     as_probabilities: bool  #: whether binary predictions enter as probabilities, not as logits
+    robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
     settings: Settings
 
     @property
@@ -38,7 +39,7 @@ class Recipe:
         return any(isinstance(each, KnownPropensity) for each in self.propensity_learners.values())
 
 
-def _preset(name: str, rows: int, features: int) -> dict[str, Any]:
+def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
     if name == "paper":
         penalty = "lasso" if features >= MANY_FEATURES else None
         learners = [GLM(penalty), GQM(penalty), GAM(penalty)]
@@ -51,17 +52,23 @@ def _preset(name: str, rows: int, features: int) -> dict[str, Any]:
         "propensity_learners": default_learners("propensity", features),
         "folds": 5,
         "metric": "learned",
-        "clip": min(0.1, 5 / (math.sqrt(rows) * math.log(rows))),
+        "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
         "prior": Prior(),
         "warmup": 200,
         "draws": 300,
     }
 
 
-def make_recipe(options: Mapping[str, Any], rows: int, features: int) -> Recipe:
-    """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset."""
+def make_recipe(
+    options: Mapping[str, Any], rows: int, features: int, worth: float | None = None
+) -> Recipe:
+    """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
+
+    ``worth`` is how many independent rows the data are worth, if not ``rows``.
+    """
     preset = one_of("preset", options.get("preset", "default"), PRESETS)
-    chosen = _preset(preset, rows, features) | {k: v for k, v in options.items() if v is not None}
+    given = {name: value for name, value in options.items() if value is not None}
+    chosen = _preset(preset, max(2, worth or rows), features) | given
     clip, metric = chosen["clip"], chosen["metric"]
     if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
         raise ValueError(f"clip must be at least 0 and below 0.5; got {clip!r}.")
@@ -79,5 +86,6 @@ def make_recipe(options: Mapping[str, Any], rows: int, features: int) -> Recipe:
         metric=metric,
         clip=max(0.0 if known else float(clip), LEAST_CLIP),
         as_probabilities=preset == "paper",
+        robust=preset != "paper",
         settings=Settings(**sampler, at_means=preset != "paper"),
     )

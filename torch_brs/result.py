@@ -13,6 +13,7 @@ from torch_brs.diagnostics import convergence, overlap, sensitivity
 from torch_brs.effects.effect import Effect, tails
 from torch_brs.effects.groups import group_effects
 from torch_brs.effects.record import Record
+from torch_brs.process import leaving_no_trace
 from torch_brs.report import archive, html, tables
 
 if TYPE_CHECKING:
@@ -51,11 +52,9 @@ class Result:
     def group_effects(self, by: Any, estimand: str = "ate", level: float = 0.95) -> pd.DataFrame:
         """The estimand within each group. ``by`` is a covariate's name, or a label for each row."""
         tails(level)
-        table = group_effects(self._fitted, by, estimand, level)
-        if len(empty := table.note[table.note != ""]):
-            others = f" {len(empty) - 1} more have none; see 'note'." if len(empty) > 1 else ""
-            message = f"The group {empty.index[0]} has no estimate. {empty.iloc[0]}{others}"
-            warn_of([message])
+        notes: list[str] = []
+        table = group_effects(self._fitted, by, estimand, level, notes)
+        warn_of(notes)
         return table
 
     def comparators(self, estimand: str = "ate", level: float = 0.95) -> pd.DataFrame:
@@ -89,6 +88,7 @@ class Result:
         """The robustness value of a difference, or the E-value of a ratio."""
         return sensitivity.sensitivity(self._fitted, estimand, level)
 
+    @leaving_no_trace()
     def plot(
         self, kind: str = "posterior", estimand: str = "ate", covariate: str | None = None
     ) -> Figure:
@@ -101,11 +101,13 @@ class Result:
         """The draws as an ArviZ ``InferenceData``."""
         return convergence.to_arviz(self._fitted)
 
+    @leaving_no_trace()
     def report(self, path: str | os.PathLike[str], by: Any = None) -> None:
         """Write one self-contained HTML page, with effects by group if ``by`` is given."""
         groups = None if by is None else self.group_effects(by)
         write_atomically(path, html.page(self._fitted, groups).encode())
 
+    @leaving_no_trace()
     def export(self, path: str | os.PathLike[str], table: str | pd.DataFrame | None = None) -> None:
         """Write tables for a spreadsheet: all to an .xlsx, or the summary to a .csv.
 

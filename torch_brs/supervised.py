@@ -18,10 +18,14 @@ from torch_brs.checks import resolve_device, warn_of
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.frames import align, as_frame
+from torch_brs.data.gap_codes import report_gap_codes
+from torch_brs.data.screening import covariate_bounds
 from torch_brs.data.study import encode_new
-from torch_brs.learners.crossfit import fit_panel, held_out
+from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import make_metric
 from torch_brs.pipeline import memory_needed
+from torch_brs.process import leaving_no_trace
 from torch_brs.recipe import make_recipe
 from torch_brs.recording import learner_rows
 from torch_brs.streams import Stream
@@ -75,16 +79,19 @@ class _Synthesis(BaseEstimator):
     def _target(self, y: np.ndarray) -> np.ndarray:
         return y.astype(float)
 
+    @leaving_no_trace()
     def fit(self, X: Any, y: Any) -> Self:
         """Cross-fit the learners, then sample the weights that blend them."""
         device, streams = resolve_device(self.device), [Stream.root(self.seed)]
         check_backend(self.backend, device)
         values = validate_data(self, y=to_numpy(y) if isinstance(y, Tensor) else y)
-        frame = align(self._table(X, True), {"y": y if isinstance(y, pd.Series) else values})[0]
-        target, notes = torch.tensor(self._target(values)[None], device=device), list[str]()
-        columns = {name: typed(name, column) for name, column in frame.items()}
+        given, notes = {"y": y if isinstance(y, pd.Series) else values}, list[str]()
+        frame = align(self._table(X, True), given, notes)[0]
+        target = torch.tensor(self._target(values)[None], device=device)
+        columns, dates = typed(frame, notes)
+        report_gap_codes(columns, notes)
         report_gaps(columns, False, notes)
-        self._encoder = Encoder.fit(columns)
+        self._encoder = Encoder.fit(columns, covariate_bounds(columns, to_numpy(target[0])), dates)
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
         recipe = make_recipe(options, *matrix.shape)
@@ -93,14 +100,24 @@ class _Synthesis(BaseEstimator):
         x = Features(target.new_tensor(matrix[None]), [filled], pd.Series(True, frame.index))
         binary, ones = self._family == "bernoulli", torch.ones_like(target)
         centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
-        strata, target = target * binary, (target - centre) / scale
-        batch = Batch(x, target, strata, ones, None, centre, scale, self._family, streams)
-        panel = fit_panel(
-            recipe.outcome_learners, batch, "response", held_out(batch, recipe.folds), notes
+        unscaled, target = target, (target - centre) / scale
+        batch = Batch(
+            x=x,
+            y=target,
+            target=target,
+            unscaled=unscaled,
+            z=unscaled * binary,  # the folds are stratified by it
+            centre=centre,
+            scale=scale,
+            family=self._family,
+            streams=streams,
+            weight=ones,
         )
+        held = held_out(batch, recipe.folds)
+        panel = fit_panel(recipe.outcome_learners, batch, "response", held, notes, recipe.robust)
         self._metric = make_metric(recipe.metric, batch, "response", panel, notes)
         points, settings, everyone = self._metric(x), recipe.settings, ones.bool()
-        inputs = panel.mean[:, 0], panel.var[:, 0]
+        inputs = panel.restrained(panel.mean)[:, 0], panel.var[:, 0]
         model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
         recorder, snapshots = Recorder(model, settings), snapshot_count(len(frame), settings.chains)
         for (block,), fields in sample([model], settings, snapshots, self.progress):
@@ -108,10 +125,11 @@ class _Synthesis(BaseEstimator):
         self._panel, self._fields = panel, recorder.fields()
         self._centre, self._scale = float(centre), float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
-        self.learner_table_ = learner_rows(panel, 0, target, everyone, self._scale, weights)
+        self.learner_table_ = learner_rows(panel, 0, target, ones, self._scale, weights)
         warn_of(notes)
         return self
 
+    @leaving_no_trace()
     def _eta(self, X: Any) -> tuple[Tensor, Tensor]:
         """The mean and variance of standardised η given each snapshot, (row, snapshot)."""
         check_is_fitted(self, "learner_table_")

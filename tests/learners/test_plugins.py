@@ -20,7 +20,7 @@ from torch_brs import BRSWarning, learners
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners.covariance import Covariance
-from torch_brs.learners.crossfit import held_out
+from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import as_learner
 from torch_brs.streams import Stream
 
@@ -95,7 +95,7 @@ def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(treat
         step, values = 1e-5 * torch.tensor(rng.normal(size=parameter.shape)), []
         for shift in (step, -2 * step, step):
             parameter.data += shift
-            matrix = kernel(x, x) + kernel.noise.detach() * torch.eye(15).double()
+            matrix = kernel(x, x) + kernel.noise(x).detach().diag()
             values.append(-torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y))
         assert float(values[0] - values[1]) / 2 == pytest.approx(
             float((parameter.grad * step).sum()), rel=1e-4

@@ -20,6 +20,17 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
+def _attach_codes(words: Sequence[str]) -> list[str]:
+    """Join ``--na`` to its value, which argparse would take for a flag if it is like -99,-98."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--na"] and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "torch-brs", description="Treatment effects by doubly robust Bayesian regression synthesis."
@@ -30,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(argv)
+    options = parser.parse_args(_attach_codes(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
     with warnings.catch_warnings():

@@ -7,10 +7,11 @@ import csv
 import os
 from pathlib import Path
 
+import pandas as pd
+
 from torch_brs.checks import one_of, optional
 from torch_brs.cli.shared import add_run_arguments, print_json, run_options
-from torch_brs.data.files import read
-from torch_brs.data.frames import require_columns
+from torch_brs.data.files import Reading, named_as_asked, read
 from torch_brs.data.numerals import tidy
 from torch_brs.estimator import BRSDR
 from torch_brs.recipe import PRESETS
@@ -33,8 +34,19 @@ def _names(text: str) -> list[str]:
     return [name for name in map(tidy, next(csv.reader([text], skipinitialspace=True), [])) if name]
 
 
+def _gap_codes(texts: list[str]) -> dict[str | None, list[str]]:
+    """The codes of ``--na`` by column, and under ``None`` those for every column."""
+    codes: dict[str | None, list[str]] = {}
+    for item in (item for text in texts for item in _names(text)):
+        column, _, code = item.rpartition("=")
+        codes.setdefault(column.strip() or None, []).append(code.strip())
+    return codes
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="CSV, TSV, Parquet, Stata or Excel")
+    parser.add_argument(
+        "file", type=Path, help="CSV, TSV, Stata, Excel, or a Parquet file or folder"
+    )
     add = parser.add_argument_group("columns").add_argument
     add("--outcome", required=True, type=tidy)
     add("--treatment", required=True, type=tidy)
@@ -44,9 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--treated", help="the treated label, unless it is 1, True or yes")
     add("--event", help="likewise for a binary outcome")
-    add("--weights", type=tidy, help="a column of sample weights")
+    add("--weights", type=tidy, help="a column of sampling weights")
+    add("--counts", type=tidy, help="a column of how many people each row stands for")
     add("--clusters", type=tidy, help="a column of cluster labels")
     add("--by", type=tidy, help="also give the average effect in each group of this column")
+    add("--na", action="append", default=[], help="codes for gaps: -99,refused or age=99")
     add("--missing", default="impute", choices=("impute", "error"))
     add = parser.add_argument_group("reading, where the file is ambiguous").add_argument
     add("--encoding", help="such as cp1251")
@@ -81,26 +95,28 @@ def _check_outputs(options: argparse.Namespace) -> None:
             optional("openpyxl", "files")
 
 
-def run(options: argparse.Namespace) -> None:
-    _check_outputs(options)
-    roles = [
-        n for n in (options.outcome, options.treatment, options.weights, options.clusters) if n
-    ]
-    if len(set(roles)) < len(roles) or {options.outcome, options.treatment} & {
-        *(options.covariates or ())
-    }:
+def _read(options: argparse.Namespace, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns in use under the names that the flags give them, and the covariates alone."""
+    both = [options.outcome, options.treatment]
+    roles = [*both, *filter(None, (options.weights, options.counts, options.clusters))]
+    if len(set(roles)) < len(roles) or set(both) & set(options.covariates or ()):
         raise ValueError(
             "A column is given two roles. Name the outcome and the treatment only once."
         )
-    needed = [*roles, *(options.covariates or ()), *filter(None, [options.by])]
-    columns = None if options.covariates is None else list(dict.fromkeys(needed))
+    needed = list(dict.fromkeys([*roles, *(options.covariates or ()), *filter(None, [options.by])]))
+    columns = None if options.covariates is None else needed
+    reading = Reading(options.encoding, options.decimal, options.sheet, _gap_codes(options.na))
+    frame = read(options.file, both, columns, reading, notes)
+    frame = named_as_asked(frame, list(dict.fromkeys([*needed, *options.categorical])), notes)
+    for name in options.categorical:
+        frame[name] = frame[name].astype("category")
+    return frame, frame.drop(columns=roles) if columns is None else frame[options.covariates]
+
+
+def run(options: argparse.Namespace) -> None:
+    _check_outputs(options)
     notes: list[str] = []
-    frame = read(
-        options.file, roles[:2], columns, notes, options.encoding, options.decimal, options.sheet
-    )
-    require_columns([*needed, *options.categorical], frame.columns)
-    frame = frame.astype(dict.fromkeys(options.categorical, "category"))
-    covariates = frame.drop(columns=roles) if columns is None else frame[options.covariates]
+    frame, covariates = _read(options, notes)
     chosen = {
         name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None
     }
@@ -110,18 +126,25 @@ def run(options: argparse.Namespace) -> None:
         frame[options.treatment],
         notes,
         sample_weight=frame.get(options.weights),
+        frequency_weight=frame.get(options.counts),
         clusters=frame.get(options.clusters),
         treated=options.treated,
         event=options.event,
     )
-    by = frame.get(options.by)
-    if options.save:
-        estimator.save(options.save)
-    if options.export:
-        estimator.export(options.export)
-    groups = None if by is None else estimator.group_effects(by)
-    if options.report:
-        estimator.report(options.report, by)
+    by, groups = frame.get(options.by), None
+    try:
+        if options.save:
+            estimator.save(options.save)
+        groups = None if by is None else estimator.group_effects(by)
+        if options.export:
+            estimator.export(options.export)
+        if options.report:
+            estimator.report(options.report, by)
+    finally:  # whatever fails after the fit, its estimates are not lost
+        _print(estimator, groups, options)
+
+
+def _print(estimator: BRSDR, groups: pd.DataFrame | None, options: argparse.Namespace) -> None:
     if not options.json:
         print(estimator._text() + ("" if groups is None else f"\n\n{as_text(groups)}"))
         return

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs.data.evidence import effective_weight
 from torch_brs.data.study import Study
 from torch_brs.streams import Stream
 from torch_brs.tensors import moments, snap
@@ -23,6 +25,7 @@ class Features:
     frames: Sequence[pd.DataFrame]  #: in their own units, with their category types
     kept: pd.Series | None = None  #: which of the user's rows these are; ``None`` for new rows
     treatment: Tensor | None = None  #: (replicate, row); if set, also the last column of both
+    origin: np.ndarray | None = None  #: for a table of counts, the kept row that each is a copy of
 
     def with_treatment(self, z: Tensor) -> Features:
         """Append the treatment, as 0 and 1."""
@@ -36,26 +39,51 @@ class Features:
 
 @dataclass(frozen=True)
 class Batch:
+    """Tensors are (replicate, row) unless stated."""
+
     x: Features
-    y: Tensor  #: (replicate, row), as (outcome − centre) / scale
+    y: Tensor  #: as (outcome − centre) / scale
+    target: Tensor  #: what is learned from: the same, with wild values pulled in
+    unscaled: Tensor  #: the target in the user's units
     z: Tensor
-    weight: Tensor
-    cluster: Tensor | None
     centre: Tensor  #: (replicate, 1); 0 for a binary outcome
     scale: Tensor  #: (replicate, 1); 1 for a binary outcome
     family: str
     streams: Sequence[Stream]
+    weight: Tensor
+    count: Tensor | None = None
+    cluster: Tensor | None = None
+    weighted: bool = False  #: whether the weights differ, or there are counts
+
+    def weight_within(self, inside: Tensor) -> Tensor:
+        """The weights of the rows ``inside``, adding up to their effective size; 0 elsewhere."""
+        return effective_weight(self.weight, self.count, inside)
 
 
 def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.device) -> Batch:
-    def column(name: str) -> Tensor:
-        return torch.as_tensor(np.stack([getattr(s, name) for s in studies]), device=device)
+    def stacked(arrays: list[Any]) -> Any:
+        return None if arrays[0] is None else torch.as_tensor(np.stack(arrays), device=device)
 
-    y, first = column("y"), studies[0]
+    first, samplings = studies[0], [study.sampling for study in studies]
+    y = stacked([study.y for study in studies])
+    target = unscaled = stacked([study.y.clip(*study.bounds) for study in studies])
     centre, scale = y.new_zeros(len(y), 1), y.new_ones(len(y), 1)
     if first.family == "gaussian":
-        centre, scale = moments(y)
-        y = snap((y - centre) / scale, 2.0**-24)
-    x = Features(snap(column("values"), 2.0**-24), [s.frame for s in studies], first.kept)
-    cluster = None if first.cluster is None else column("cluster")
-    return Batch(x, y, column("z"), column("weight"), cluster, centre, scale, first.family, streams)
+        centre, scale = moments(unscaled)
+        y, target = (snap((each - centre) / scale, 2.0**-24) for each in (y, unscaled))
+    values = snap(stacked([study.values for study in studies]), 2.0**-24)
+    return Batch(
+        x=Features(values, [study.frame for study in studies], first.kept, origin=first.origin),
+        y=y,
+        target=target,
+        unscaled=unscaled,
+        z=stacked([study.z for study in studies]),
+        centre=centre,
+        scale=scale,
+        family=first.family,
+        streams=streams,
+        weight=stacked([each.weight for each in samplings]),
+        count=stacked([each.count for each in samplings]),
+        cluster=stacked([each.cluster for each in samplings]),
+        weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
+    )

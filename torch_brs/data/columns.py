@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+from collections import Counter
 from numbers import Real
 from typing import Any
 
@@ -10,11 +12,15 @@ import pandas as pd
 from pandas.api import types
 
 from torch_brs.checks import listing
+from torch_brs.data.dates import as_days
+from torch_brs.data.spelling import folded, usual_spellings
 
 YES = frozenset({"1", "true", "yes", "y", "t"})
 NO = frozenset({"0", "false", "no", "n", "f"})
 #: A text column with more distinct numbers than this is a number column, whatever else it holds.
 FEW_NUMBERS = 6
+#: The key in a frame's ``attrs`` of the numbers behind its labels: {column: {label: number}}.
+SCORES = "label_codes"
 
 
 def label(value: Any) -> str:
@@ -24,25 +30,34 @@ def label(value: Any) -> str:
     return str(value).strip()
 
 
-def as_labels(values: pd.Series) -> pd.Series:
-    """The column as a category of text. Blank text is a gap."""
+def as_labels(values: pd.Series, notes: list[str] | None = None) -> pd.Series:
+    """The column as a category of text. Blank text is a gap.
+
+    Labels that differ only in their spelling become one, and ``notes`` say so.
+    """
     try:
         codes, found = pd.factorize(values)
     except TypeError:
         raise ValueError(
             f"The column {values.name!r} holds lists or other objects. Spread them into columns."
         ) from None
-    names = [label(value) for value in found]
-    ordered = isinstance(values.dtype, pd.CategoricalDtype)
-    order = [label(level) for level in values.cat.categories] if ordered else sorted(names)
-    seen = set(names) - {""}
-    levels = pd.Index(list(dict.fromkeys(name for name in order if name in seen)), dtype=object)
-    recoded = np.append(levels.get_indexer(names), -1)[codes]
+    names, rows = [label(value) for value in found], Counter[str]()
+    for name, count in zip(names, np.bincount(codes + 1)[1:].tolist()):
+        rows[name] += count
+    rows.pop("", None)
+    column = "A column" if values.name is None else f"The column {values.name!r}"
+    usual = usual_spellings(column, rows, [] if notes is None else notes)
+    order = sorted(usual, key=lambda name: (folded(name), name))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = [label(level) for level in values.cat.categories]
+    levels = pd.Index(list(dict.fromkeys(usual[n] for n in order if n in usual)), dtype=object)
+    recoded = np.append(levels.get_indexer([usual.get(name, "") for name in names]), -1)[codes]
     return pd.Series(pd.Categorical.from_codes(recoded, levels), values.index, name=values.name)
 
 
 def _parse(labels: pd.Series) -> np.ndarray:
-    levels = pd.Series(labels.cat.categories, dtype=object).replace({"True": "1", "False": "0"})
+    texts = [unicodedata.normalize("NFKC", level) for level in labels.cat.categories]
+    levels = pd.Series([{"True": "1", "False": "0"}.get(t, t) for t in texts], dtype=object)
     numbers = pd.to_numeric(levels, errors="coerce").to_numpy(float)
     return np.append(numbers, np.nan)[labels.cat.codes]
 
@@ -60,10 +75,8 @@ def as_numbers(name: str, values: pd.Series) -> np.ndarray:
     """The column as float64, with NaN for gaps. Dates and durations count days."""
     if types.is_complex_dtype(values):
         raise ValueError(f"{name} holds complex numbers. Split it into two columns.")
-    if types.is_datetime64_any_dtype(values):
-        values = values - pd.Timestamp(0, tz=values.dt.tz)
-    if types.is_timedelta64_dtype(values):
-        values = values / pd.Timedelta(days=1)
+    if not types.is_numeric_dtype(values) and (days := as_days(name, values, True)) is not None:
+        return days
     if types.is_numeric_dtype(values) or types.is_bool_dtype(values):
         plain = isinstance(values.dtype, np.dtype)
         numbers = np.asarray(values, float) if plain else values.to_numpy(float, na_value=np.nan)
@@ -94,19 +107,39 @@ def holds_numbers(values: pd.Series) -> bool:
     return mostly or len(parsed) == len(numbers)
 
 
+def as_scores(name: str, values: pd.Series, notes: list[str]) -> np.ndarray:
+    """An ordered category as numbers: its codes if it came from Stata, and otherwise 1, 2, 3, …"""
+    levels = [label(level) for level in values.cat.categories]
+    codes = values.attrs.get(SCORES, {}).get(values.name, {})
+    if not set(levels) <= codes.keys():
+        codes = {level: rank for rank, level in enumerate(levels, 1)}
+    scale = ", ".join(f"{level} = {label(codes[level])}" for level in levels[:12])
+    notes.append(
+        f"{name} is a labelled scale, and was scored {scale}{', …' * (len(levels) > 12)}. The "
+        "effect is in those points. Pass numbers to score it otherwise."
+    )
+    return np.array([*(codes[level] for level in levels), np.nan])[values.cat.codes]
+
+
+def is_scale(values: pd.Series) -> bool:
+    """Whether it is an ordered category whose levels are words."""
+    ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered
+    return bool(ordered and np.isnan(_parse(as_labels(values).dropna())).any())
+
+
 def is_yes_no(labels: pd.Series) -> bool:
-    return {level.casefold() for level in labels.cat.categories} <= YES | NO
+    return set(map(folded, labels.cat.categories)) <= YES | NO
 
 
 def as_binary(
-    name: str, values: pd.Series, chosen: Any, option: str
+    name: str, values: pd.Series, chosen: Any, option: str, notes: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """The column as 0, 1 and NaN, and its labels for 0 and 1. ``option`` is how to name the 1."""
-    labels = as_labels(values)
+    labels = as_labels(values, notes)
     levels = list(labels.cat.categories)
     meaning = {level: level for level in levels}
     if is_yes_no(labels):
-        meaning = {level: "1" if level.casefold() in YES else "0" for level in levels}
+        meaning = {level: "1" if folded(level) in YES else "0" for level in levels}
     if len(set(meaning.values())) != 2:
         raise ValueError(
             f"{name} must take exactly two values, but takes {len(levels):,}: {listing(levels)}. "
@@ -120,7 +153,7 @@ def as_binary(
     one = "1"
     if chosen is not None:
         text = label(chosen)
-        matches = [level for level in levels if level.casefold() == text.casefold()]
+        matches = [level for level in levels if folded(level) == folded(text)]
         if text not in levels and not matches:
             raise ValueError(
                 f"{option} is {chosen!r}, but {name} has the labels {listing(levels)}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -9,21 +10,34 @@ import numpy as np
 import pandas as pd
 
 from torch_brs.checks import listing
-from torch_brs.data.columns import as_labels, as_numbers, holds_numbers
+from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, label
+from torch_brs.data.dates import as_days
 from torch_brs.data.limits import MAX_LEVELS, check_size
+from torch_brs.data.outliers import UNBOUNDED, Bounds, beyond
+from torch_brs.data.spelling import folded
 
 GAP = "(missing)"
+#: How far a new row may lie beyond the fitted ones, as a share of their span.
+EXTRAPOLATION = 0.5
 
 
 #: A covariate: floats, or a category of text.
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
-def typed(name: str, values: pd.Series, numeric: bool | None = None) -> Column:
-    """The covariate with its gaps still open."""
-    if holds_numbers(values) if numeric is None else numeric:
-        return as_numbers(f"The column {name!r}", values)
-    return as_labels(values).array
+def typed(frame: pd.DataFrame, notes: list[str]) -> tuple[dict[str, Column], set[str]]:
+    """The covariates with their gaps still open, and which of them are dates."""
+    columns: dict[str, Column] = {}
+    dates = set()
+    for name, values in frame.items():
+        if (days := as_days(f"The column {name!r}", values)) is not None:
+            columns[name] = days
+            dates.add(name)
+        elif holds_numbers(values):
+            columns[name] = as_numbers(f"The column {name!r}", values)
+        else:
+            columns[name] = as_labels(values, notes).array
+    return columns, dates
 
 
 def report_gaps(columns: dict[str, Column], strict: bool, notes: list[str]) -> None:
@@ -49,12 +63,18 @@ class Rule:
     levels: tuple[str, ...] | None  #: ``None`` for a number
     fill: float = 0.0
     indicator: bool = False
+    bounds: Bounds = UNBOUNDED  #: of its feature; the frame keeps the values as they are
+    date: bool = False
 
     @classmethod
-    def fit(cls, name: str, values: Column) -> Rule:
+    def fit(cls, name: str, values: Column, bounds: Bounds, date: bool) -> Rule:
         gaps = bool(pd.isna(values).any())
         if isinstance(values, np.ndarray):
-            return cls(name, None, float(np.nanmedian(values)), gaps)
+            ordinary = values.clip(*bounds)
+            low, high = float(np.nanmin(ordinary)), float(np.nanmax(ordinary))
+            room = EXTRAPOLATION * (high - low)
+            bounds = max(bounds[0], low - room), min(bounds[1], high + room)
+            return cls(name, None, float(np.nanmedian(values)), gaps, bounds, date)
         levels = tuple(values.remove_unused_categories().categories)
         if len(levels) > MAX_LEVELS:
             raise ValueError(
@@ -70,12 +90,41 @@ class Rule:
             return [self.name, f"{self.name} {GAP}"][: 1 + self.indicator]
         return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
 
+    def read(self, values: pd.Series, notes: list[str]) -> Column:
+        """New rows of this covariate, with their labels spelled as in fitting."""
+        column = f"The column {self.name!r}"
+        if self.date and (days := as_days(column, values, known=True)) is not None:
+            return days
+        if self.levels is None:
+            return as_numbers(column, values)
+        keys = Counter(map(folded, self.levels))
+        known = {folded(level): level for level in self.levels if keys[folded(level)] == 1}
+        texts = values.astype(object).map(label, na_action="ignore")
+        respelled = {
+            text: known[folded(text)]
+            for text in texts.dropna().unique()
+            if text not in self.levels and folded(text) in known
+        }
+        if respelled:
+            notes.append(
+                f"{column} has labels that were matched to the fitted ones apart from case, "
+                f"spacing or width: {listing(respelled)}. Spell them alike to silence this."
+            )
+        return pd.Categorical(texts.mask(texts == "").replace(respelled))
+
     def apply(self, values: Column, notes: list[str]) -> tuple[dict[str, object], np.ndarray]:
         """The filled columns for a frame, and the features; NaN there stands for "the average"."""
         if isinstance(values, np.ndarray):
             gaps = np.isnan(values)
-            parts = [np.where(gaps, self.fill, values), gaps * 1.0]
-            return dict(zip(self.features, parts)), np.column_stack(parts[: 1 + self.indicator])
+            numbers = np.where(gaps, self.fill, values)
+            if (wild := beyond(numbers, self.bounds)).any():
+                notes.append(
+                    f"The column {self.name!r} has values far beyond the rest of the fitted rows: "
+                    f"{listing(np.unique(numbers[wild]).tolist(), 5)}. The built-in learners see "
+                    "them pulled in to the edge of the data. Correct any that is an error."
+                )
+            features = [numbers.clip(*self.bounds), gaps * 1.0][: 1 + self.indicator]
+            return dict(zip(self.features, [numbers, gaps * 1.0])), np.column_stack(features)
         known = pd.Index(self.levels, dtype=object)
         codes = known.get_indexer([*values.categories, GAP])[values.codes]
         if (unseen := (codes < 0) & values.notna()).any():
@@ -96,13 +145,16 @@ class Encoder:
     scale: np.ndarray
 
     @classmethod
-    def fit(cls, columns: dict[str, Column]) -> Encoder:
-        """``columns`` come from ``typed``.
+    def fit(cls, columns: dict[str, Column], bounds: dict[str, Bounds], dates: set[str]) -> Encoder:
+        """``columns`` and ``dates`` come from ``typed``, ``bounds`` from ``covariate_bounds``.
 
         The columns of a category with three or more levels are not scaled: two levels are then
         as far apart as two typical values of a standardised number, however rare they are.
         """
-        rules = tuple(Rule.fit(name, values) for name, values in columns.items())
+        rules = tuple(
+            Rule.fit(name, values, bounds.get(name, UNBOUNDED), name in dates)
+            for name, values in columns.items()
+        )
         check_size(0, sum(len(rule.features) for rule in rules))
         matrix = np.vstack([rule.apply(columns[rule.name], [])[1].T for rule in rules])
         varies = np.ptp(matrix, axis=1) > 0

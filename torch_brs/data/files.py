@@ -5,40 +5,23 @@ from __future__ import annotations
 import gzip
 import io
 import os
-import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torch_brs.checks import listing, one_of, optional, warn_of
-from torch_brs.data.columns import FEW_NUMBERS
-from torch_brs.data.frames import as_frame, require_columns
+from torch_brs.data.columns import SCORES
+from torch_brs.data.frames import as_frame
+from torch_brs.data.gap_codes import open_gaps
 from torch_brs.data.grid import to_frame
-from torch_brs.data.limits import check_size
-from torch_brs.data.numerals import tidy
+from torch_brs.data.parquet import read_parquet
+from torch_brs.data.spelling import has_headers, match_columns
+from torch_brs.data.stata import read_stata
 from torch_brs.data.text import SAMPLE_ROWS, decode, split_rows
-
-
-def _parquet(path: Path, columns: Sequence[str] | None) -> pd.DataFrame:
-    description = optional("pyarrow.parquet", "files").ParquetFile(path)
-    require_columns(columns or (), description.schema_arrow.names)
-    check_size(description.metadata.num_rows, len(columns or description.schema_arrow.names))
-    return pd.read_parquet(path, columns=None if columns is None else list(columns))
-
-
-def _stata(path: Path, columns: Sequence[str] | None) -> pd.DataFrame:
-    """Labelled values become categories, unless the labels only mark special numbers."""
-    with pd.read_stata(path, iterator=True) as reader:
-        require_columns(columns or (), reader.variable_labels())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        frame = pd.read_stata(path, columns=None if columns is None else list(columns))
-    for name, column in frame.select_dtypes("category").items():
-        if sum(not isinstance(level, str) for level in column.cat.categories) > FEW_NUMBERS:
-            frame[name] = column.astype(object)
-    return frame
+from torch_brs.process import leaving_no_trace
 
 
 def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[list[Any]]:
@@ -52,9 +35,7 @@ def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[l
         if sheet is not None:
             return cells(one_of("sheet", sheet, book.sheet_names), None)
         tops = {name: top for name in book.sheet_names if (top := cells(name, SAMPLE_ROWS))}
-        fitting = [
-            n for n, top in tops.items() if any(set(expected) <= set(map(tidy, r)) for r in top)
-        ]
+        fitting = [name for name, top in tops.items() if any(has_headers(r, expected) for r in top)]
         if len(fitting) > 1:
             raise ValueError(
                 f"The sheets {listing(fitting)} all fit. Name one with sheet=... (--sheet)."
@@ -62,30 +43,62 @@ def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[l
         return cells((fitting or list(tops) or book.sheet_names)[0], None)
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said about a file."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    na_values: Any = None
+
+
+def _table(
+    path: Path,
+    expected: Sequence[str],
+    columns: Sequence[str] | None,
+    reading: Reading,
+    notes: list[str],
+) -> pd.DataFrame:
+    if path.is_dir() or path.suffix.lower() == ".parquet":
+        return as_frame(read_parquet(path, columns))
+    if path.suffix.lower() == ".dta":
+        return read_stata(path, columns, reading.na_values, notes)
+    content = path.read_bytes()
+    if content.startswith(b"PAR1\x15"):
+        return as_frame(read_parquet(path, columns))
+    content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        rows = enumerate(_sheet(content, reading.sheet, expected), 1)
+        return to_frame(rows, expected, columns, reading.decimal, None, notes)
+    lines, delimiter = split_rows(decode(content, reading.encoding, notes), list(expected))
+    usual_decimal = None if delimiter == ";" else "."
+    return to_frame(lines, expected, columns, reading.decimal, usual_decimal, notes)
+
+
+def named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+    """Give the columns that ``names`` mean those very names."""
+    asked = {column: name for name, column in match_columns(names, frame.columns, notes).items()}
+    frame = frame.rename(columns=asked)
+    if SCORES in frame.attrs:
+        frame.attrs[SCORES] = {asked.get(c, c): codes for c, codes in frame.attrs[SCORES].items()}
+    return frame
+
+
+@leaving_no_trace()
 def read(
     path: Path,
     expected: Sequence[str],
     columns: Sequence[str] | None,
+    reading: Reading,
     notes: list[str],
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
 ) -> pd.DataFrame:
     """``expected`` names help to find the header; ``columns``, if given, are the only ones read."""
-    if decimal is not None:
-        one_of("decimal", decimal, (".", ","))
+    if reading.decimal is not None:
+        one_of("decimal", reading.decimal, (".", ","))
     try:
-        if path.suffix.lower() == ".dta":
-            return as_frame(_stata(path, columns))
-        content = path.read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        if content.startswith(b"PAR1\x15") or path.suffix.lower() == ".parquet":
-            return as_frame(_parquet(path, columns))
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            rows = enumerate(_sheet(content, sheet, expected), 1)
-            return to_frame(rows, expected, columns, decimal, None, notes)
-        lines, delimiter = split_rows(decode(content, encoding, notes), list(expected))
-        return to_frame(lines, expected, columns, decimal, None if delimiter == ";" else ".", notes)
+        frame = _table(path, expected, columns, reading, notes)
+        return open_gaps(named_as_asked(frame, columns or (), notes), reading.na_values)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except OSError as error:
@@ -105,13 +118,18 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    na_values: Any = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Parquet, Stata or Excel file as ``torch-brs fit`` does.
+    """Read a CSV, TSV, Parquet, Stata or Excel file, or a Parquet folder, as ``torch-brs fit`` does.
 
     The encoding, delimiter, header row and decimal mark are detected. ``encoding``, ``decimal``
     and ``sheet`` settle what a file leaves ambiguous. Text and Excel rows are indexed by line.
+
+    ``na_values`` are codes that stand for gaps: one, a list, or a dict of them by column.
     """
     notes: list[str] = []
-    frame = read(Path(path), columns or (), columns, notes, encoding, decimal, sheet)
+    frame = read(
+        Path(path), columns or (), columns, Reading(encoding, decimal, sheet, na_values), notes
+    )
     warn_of(notes)
     return frame

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,17 @@ import pandas as pd
 from scipy import sparse
 from torch import Tensor
 
-from torch_brs.checks import listing, suggestion
+from torch_brs.checks import listing
 from torch_brs.data.limits import check_size
+from torch_brs.data.spelling import match_columns
 
 
 def _is_polars(values: Any) -> bool:
     return type(values).__module__.startswith("polars")
+
+
+def _is_arrow(values: Any) -> bool:
+    return type(values).__module__.startswith("pyarrow")
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -47,6 +52,8 @@ def as_frame(X: Any) -> pd.DataFrame:
         X = X.collect() if hasattr(X, "collect") else X
         columns = X.get_columns() if hasattr(X, "get_columns") else [X]
         frame = pd.DataFrame({column.name: _from_polars(column) for column in columns})
+    elif _is_arrow(X):
+        frame = pd.DataFrame(X.to_pandas())
     elif isinstance(X, pd.DataFrame | pd.Series | Mapping):
         frame = pd.DataFrame(X)
     else:
@@ -71,21 +78,14 @@ def as_series(name: str, values: Any) -> pd.Series:
         return values.iloc[:, 0]
     if _is_polars(values):
         return _from_polars(values)
-    if isinstance(values, pd.Series | pd.Categorical | pd.Index):
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, pd.Categorical | pd.Index):
         return pd.Series(values)
     array = _array(name, values)
     if array.ndim == 0 or array.size != len(array):
         raise ValueError(f"{name} must hold one value for each row; its shape is {array.shape}.")
     return pd.Series(array.reshape(-1))
-
-
-def require_columns(names: Collection[str], available: Collection[str]) -> None:
-    for name in names:
-        if name not in available:
-            raise ValueError(
-                f"There is no column {name!r}.{suggestion(name, available)} "
-                f"The columns are {listing(available, 30)}."
-            )
 
 
 def check_index(name: str, index: pd.Index, other: str, expected: pd.Index) -> None:
@@ -96,16 +96,17 @@ def check_index(name: str, index: pd.Index, other: str, expected: pd.Index) -> N
         )
 
 
-def align(X: Any, vectors: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+def align(
+    X: Any, vectors: Mapping[str, Any], notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """Put the covariates and the vectors on one index. A text names a column to take out of X."""
     frame, series = as_frame(X), {}
     owner = "X" if isinstance(X, pd.DataFrame | pd.Series) else None
-    named = [values for values in vectors.values() if isinstance(values, str)]
-    require_columns(named, frame.columns)
+    named = match_columns([v for v in vectors.values() if isinstance(v, str)], frame.columns, notes)
     for name, values in vectors.items():
         if values is None:
             continue
-        series[name] = frame[values] if isinstance(values, str) else as_series(name, values)
+        series[name] = frame[named[values]] if isinstance(values, str) else as_series(name, values)
         if len(series[name]) != len(frame):
             raise ValueError(
                 f"X has {len(frame):,} rows but {name} has {len(series[name]):,}. "
@@ -117,4 +118,4 @@ def align(X: Any, vectors: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, p
             else:
                 frame, owner = frame.set_axis(values.index), name
     aligned = {name: values.set_axis(frame.index) for name, values in series.items()}
-    return frame.drop(columns=named), aligned
+    return frame.drop(columns=list(named.values())), aligned

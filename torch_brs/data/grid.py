@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from torch_brs.checks import listing
-from torch_brs.data.frames import require_columns
 from torch_brs.data.limits import check_size
 from torch_brs.data.numerals import Cells, choose_mark, is_number, tidy
+from torch_brs.data.spelling import has_headers, match_columns
 from torch_brs.data.text import SAMPLE_ROWS
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
@@ -25,7 +25,7 @@ def _filled(row: Sequence[Any]) -> int:
 def _header_position(top: list[tuple[int, Sequence[Any]]], expected: Sequence[str]) -> int:
     """The first row with the expected names, or else the first as full as those below."""
     for position, (_, row) in enumerate(top):
-        if expected and set(expected) <= {tidy(cell) for cell in row}:
+        if expected and has_headers(row, expected):
             return position
     fullness = [_filled(row) for _, row in top]
     usual = max(Counter(fullness).items(), key=lambda pair: pair[::-1])[0]
@@ -86,7 +86,9 @@ def to_frame(
             "The rows have one cell more than the header, and start with 1, 2, 3, …; these were "
             "taken for R's row names. If they are not, look for an unquoted delimiter."
         )
-    require_columns([*expected, *(columns or ())], [name for name in names if name])
+    asked = list(dict.fromkeys([*expected, *(columns or ())]))
+    meant = match_columns(asked, [name for name in names if name], [])
+    columns = None if columns is None else [meant[name] for name in columns]
     lines, body = _body(chain(below, full), names, notes)
     if not body:
         raise ValueError("The file has a header and no rows. Check that it was saved whole.")

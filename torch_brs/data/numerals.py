@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.data.dates import as_dates
+from torch_brs.data.date_text import as_dates
 
 #: Gaps in any column, and further ones in a column of numbers.
 GAPS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"})
@@ -92,7 +92,7 @@ class Cells:
         reading = self.reading(mark)
         words = [text for text, number in reading.items() if number is None]
         if words and len(words) == len(reading):
-            dates = as_dates(self.name, words)
+            dates = as_dates(f"The column {self.name!r}", words)
             if dates is not None:
                 stamps = [cell for cell in self.distinct if isinstance(cell, datetime)]
                 known = dict(zip([*words, *stamps], [*dates, *stamps]))

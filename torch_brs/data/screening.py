@@ -1,4 +1,4 @@
-"""Covariates that should not be covariates."""
+"""Covariates that should not be covariates, and values and rows that look like mistakes."""
 
 from __future__ import annotations
 
@@ -9,10 +9,14 @@ import pandas as pd
 
 from torch_brs.checks import listing
 from torch_brs.data.encoder import Column
+from torch_brs.data.outliers import Bounds, beyond, far_out, tame_bounds
+from torch_brs.streams import Stream
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|seqn|index|rownames?|unnamed: \d+)$)|[a-z](Id|ID)$")
 #: With fewer rows than this, distinct values and perfect agreement can happen by chance.
 ENOUGH_ROWS = 20
+#: Repeated rows bring a warning when this share of the rows are repeats beyond chance.
+REPEATED_SHARE = 0.05
 
 
 def _numbers(values: Column) -> np.ndarray:
@@ -22,12 +26,12 @@ def _numbers(values: Column) -> np.ndarray:
     return np.where(values.codes < 0, np.nan, values.codes)
 
 
-def _usable(name: str, values: Column, notes: list[str]) -> bool:
+def _usable(name: str, values: Column, date: bool, notes: list[str]) -> bool:
     present = _numbers(values)[pd.notna(values)]
     if not len(present):
         notes.append(f"The column {name!r} is empty and was left out.")
         return False
-    if len(present) < ENOUGH_ROWS or (present != present.round()).any():
+    if date or len(present) < ENOUGH_ROWS or (present != present.round()).any():
         return True
     if (distinct := len(np.unique(present))) < 0.9 * len(present):
         return True
@@ -70,10 +74,14 @@ def _separates(values: Column, z: np.ndarray) -> bool:
 
 
 def screen(
-    columns: dict[str, Column], y: np.ndarray, z: np.ndarray, notes: list[str]
+    columns: dict[str, Column], dates: set[str], y: np.ndarray, z: np.ndarray, notes: list[str]
 ) -> dict[str, Column]:
     """Leave out empty and ID columns with a note; refuse copies of the treatment or outcome."""
-    kept = {name: values for name, values in columns.items() if _usable(name, values, notes)}
+    kept = {
+        name: values
+        for name, values in columns.items()
+        if _usable(name, values, name in dates, notes)
+    }
     for role, target in (("treatment", z), ("outcome", y)):
         if copies := [name for name, values in kept.items() if _copies(values, target)]:
             raise ValueError(
@@ -89,3 +97,60 @@ def screen(
     if not kept:
         raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))
     return kept
+
+
+def covariate_bounds(columns: dict[str, Column], y: np.ndarray) -> dict[str, Bounds]:
+    """Bounds that exclude each covariate's wild values. One with a far-out outcome is believed."""
+    believed = far_out(y)
+    return {
+        name: tame_bounds(values, believed)
+        for name, values in columns.items()
+        if isinstance(values, np.ndarray)
+    }
+
+
+def outcome_bounds(columns: dict[str, Column], y: np.ndarray, notes: list[str]) -> Bounds:
+    """Bounds that exclude wild outcomes. One with a far-out covariate is believed."""
+    believed = np.zeros(len(y), bool)
+    for values in columns.values():
+        if isinstance(values, np.ndarray) and len(np.unique(values)) > ENOUGH_ROWS:
+            believed |= far_out(values)
+    bounds = tame_bounds(y, believed)
+    if (wild := beyond(y, bounds)).any():
+        notes.append(
+            f"The outcome has values far beyond all its others: "
+            f"{listing(np.unique(y[wild]).tolist(), 5)}. The learners see the nearest ordinary "
+            "value in their place, but an average effect counts them in full, and may rest on "
+            "them. Correct any that is an error."
+        )
+    return bounds
+
+
+def _distinct_rows(codes: list[np.ndarray]) -> int:
+    return len(pd.DataFrame(dict(enumerate(codes))).drop_duplicates())
+
+
+def report_repeats(
+    columns: dict[str, Column], y: np.ndarray, z: np.ndarray, notes: list[str]
+) -> None:
+    """Warn of rows that are copies of others, as a join leaves them.
+
+    Coarse data repeat by chance. Copies show in two ways: shuffling each column makes many more
+    distinct rows, and agreeing in the covariates, or in one fine column, means agreeing in all.
+    """
+    rows = len(y)
+    if len(np.unique(y)) > (1 - REPEATED_SHARE) * rows or rows < ENOUGH_ROWS:
+        return
+    codes = [pd.factorize(_numbers(each))[0] for each in (*columns.values(), y, z)]
+    finest = max(int(each.max()) + 1 for each in codes)
+    if finest > (1 - REPEATED_SHARE) * rows:
+        return
+    distinct, rng = _distinct_rows(codes), Stream(0).generator()
+    by_chance = _distinct_rows([rng.permutation(each) for each in codes])
+    beyond_chance = by_chance - distinct > REPEATED_SHARE * rows
+    if beyond_chance and max(finest, _distinct_rows(codes[:-2])) > 0.8 * distinct:
+        notes.append(
+            f"{rows - distinct:,} of {rows:,} rows repeat another row exactly. If a join "
+            "duplicated them, the interval is too narrow: drop the copies, or name each row's "
+            "source with clusters. If they are different people, say so with frequency_weight."
+        )

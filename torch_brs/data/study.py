@@ -7,47 +7,83 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_brs.checks import one_of
-from torch_brs.data.columns import as_binary, as_labels, as_numbers, holds_numbers, is_yes_no
+from torch_brs.data.columns import (
+    as_binary,
+    as_labels,
+    as_numbers,
+    as_scores,
+    holds_numbers,
+    is_scale,
+    is_yes_no,
+)
 from torch_brs.data.encoder import Encoder, report_gaps, typed
-from torch_brs.data.frames import align, as_frame, require_columns
-from torch_brs.data.limits import MIN_ARM
-from torch_brs.data.screening import screen
+from torch_brs.data.evidence import design_effect, effective_weight
+from torch_brs.data.frames import align, as_frame
+from torch_brs.data.gap_codes import report_gap_codes
+from torch_brs.data.outliers import Bounds
+from torch_brs.data.screening import covariate_bounds, outcome_bounds, report_repeats, screen
+from torch_brs.data.spelling import match_columns
+from torch_brs.data.weights import Sampling, check_arms, expand, read_sampling, weightless_rows
 
 
 @dataclass(frozen=True)
 class Study:
+    """Its rows are the user's that were kept or, for a table of counts, copies of those."""
+
     frame: pd.DataFrame  #: the covariates with gaps filled, on the user's index
     values: np.ndarray  #: (row, feature), standardised
     encoder: Encoder
     y: np.ndarray
     z: np.ndarray
     family: str
-    weight: np.ndarray  #: with mean 1
-    cluster: np.ndarray | None  #: numbered from 0
+    bounds: Bounds  #: of the outcome as learners see it
+    sampling: Sampling
+    origin: np.ndarray  #: for each row, the kept row that it is, or is a copy of
     kept: pd.Series  #: for each of the user's rows, whether it is here
     given: list[str]  #: the covariates as the user gave them, with any that were left out
     names: dict[str, str]  #: of the outcome, the treatment and the two arms
     notes: list[str]
+
+    @property
+    def people(self) -> int:
+        """How many the rows stand for."""
+        return len(self.y) if self.sampling.count is None else round(self.sampling.count.sum())
+
+    @property
+    def worth(self) -> float:
+        """How many independent, equally weighted rows would say as much about who is treated."""
+        count, cluster = (
+            None if each is None else torch.tensor(each[None])
+            for each in (self.sampling.count, self.sampling.cluster)
+        )
+        z = torch.tensor(self.z[None])
+        weight = effective_weight(torch.tensor(self.sampling.weight[None]), count, z >= 0)
+        return float(weight.sum() / design_effect(weight, cluster, z))
 
 
 def _describe(role: str, values: pd.Series) -> str:
     return f"The {role}" if values.name is None else f"The {role} {values.name!r}"
 
 
-def _outcome(values: pd.Series, family: str, event: Any) -> tuple[np.ndarray, str]:
+def _outcome(
+    values: pd.Series, family: str, event: Any, notes: list[str]
+) -> tuple[np.ndarray, str]:
     name = _describe("outcome", values)
     if values.nunique() < 2:
         raise ValueError(f"{name} is constant or empty, so it has no effect to find. Check it.")
     if family == "auto":
-        labels = as_labels(values) if values.nunique() <= 8 else None
+        labels = as_labels(values) if values.nunique() <= 24 else None
         binary = labels is not None and (
             is_yes_no(labels) or (len(labels.cat.categories) == 2 and not holds_numbers(values))
         )
         family = "bernoulli" if binary or event is not None else "gaussian"
     if family == "bernoulli":
-        return as_binary(name, values, event, "event")[0], family
+        return as_binary(name, values, event, "event", notes)[0], family
+    if is_scale(values):
+        return as_scores(name, values, notes), family
     return as_numbers(name, values), family
 
 
@@ -66,38 +102,15 @@ def _complete_rows(y: np.ndarray, z: np.ndarray, strict: bool, notes: list[str])
     return ~np.isnan(y) & ~np.isnan(z)
 
 
-def _weights(values: pd.Series | None, rows: int) -> np.ndarray:
-    if values is None:
-        return np.ones(rows)
-    weight = as_numbers("sample_weight", values)
-    if not (weight >= 0).all() or not weight.any():
-        raise ValueError("sample_weight has gaps or negative values, or is all zero. Correct it.")
-    return weight / weight.mean()
-
-
-def _clusters(values: pd.Series | None) -> np.ndarray | None:
-    if values is None:
-        return None
-    labels = as_labels(values)
-    if gaps := int(labels.isna().sum()):
-        raise ValueError(f"{gaps:,} rows have no cluster. Give each row one, its own if need be.")
-    return pd.factorize(labels)[0]
-
-
-def _check_arms(
-    z: np.ndarray, weight: np.ndarray, cluster: np.ndarray | None, notes: list[str]
-) -> None:
-    for arm, name in enumerate(("control", "treated")):
-        inside = (z == arm) & (weight > 0)
-        count = int(inside.sum()) if cluster is None else len(np.unique(cluster[inside]))
-        found = f"The {name} arm has only {count} {'rows' if cluster is None else 'clusters'}"
-        if count < MIN_ARM:
-            raise ValueError(f"{found}, and at least {MIN_ARM} are needed. Check the treatment.")
-        if count < 30:
-            notes.append(
-                f"{found}. The interval rests on a large-sample argument and may be too narrow; "
-                "treat it as a rough guide, or collect more."
-            )
+def _check_variation(y: np.ndarray, z: np.ndarray) -> None:
+    if np.ptp(y) == 0:
+        raise ValueError(
+            "The outcome is constant in the complete rows, so it has no effect to find."
+        )
+    if all(np.ptp(y[z == arm]) == 0 for arm in (0, 1)):
+        raise ValueError(
+            "The outcome is constant within each arm: it copies the treatment. Check it."
+        )
 
 
 def prepare(
@@ -106,6 +119,7 @@ def prepare(
     treatment: Any,
     *,
     sample_weight: Any = None,
+    frequency_weight: Any = None,
     clusters: Any = None,
     treated: Any = None,
     event: Any = None,
@@ -117,43 +131,59 @@ def prepare(
     strict = one_of("missing", missing, ("impute", "error")) == "error"
     if y is None or treatment is None:
         raise ValueError("Both the outcome and the treatment are needed: fit(X, y, treatment=z).")
-    given = {"y": y, "treatment": treatment, "sample_weight": sample_weight, "clusters": clusters}
-    frame, series = align(X, given)
+    given = {
+        "y": y,
+        "treatment": treatment,
+        "sample_weight": sample_weight,
+        "frequency_weight": frequency_weight,
+        "clusters": clusters,
+    }
+    notes: list[str] = []
+    frame, series = align(X, given, notes)
     if not len(frame):
         raise ValueError("There are no rows. Check the data and any filter applied to it.")
-    notes: list[str] = []
-    assigned = series["treatment"]
-    z, arms = as_binary(_describe("treatment", assigned), assigned, treated, "treated")
-    outcome, family = _outcome(series["y"], family, event)
-    keep = _complete_rows(outcome, z, strict, notes)
-    series = {name: values[keep] for name, values in series.items()}
-    outcome, z = outcome[keep], z[keep]
-    weight, cluster = (
-        _weights(series.get("sample_weight"), len(z)),
-        _clusters(series.get("clusters")),
-    )
-    _check_arms(z, weight, cluster, notes)
-    if np.ptp(outcome) == 0:
-        raise ValueError(
-            "The outcome is constant in the complete rows, so it has no effect to find."
-        )
-    if all(np.ptp(outcome[z == arm]) == 0 for arm in (0, 1)):
-        raise ValueError(
-            "The outcome is constant within each arm: it copies the treatment. Check it."
-        )
-    columns = {name: typed(name, values) for name, values in frame[keep].items()}
-    columns = screen(columns, outcome, z, notes)
+    keep = ~weightless_rows(series, len(frame), notes)
+    assigned, observed = series["treatment"][keep], series["y"][keep]
+    z, arms = as_binary(_describe("treatment", assigned), assigned, treated, "treated", notes)
+    outcome, family = _outcome(observed, family, event, notes)
+    complete = _complete_rows(outcome, z, strict, notes)
+    keep[keep] = complete
+    outcome, z = outcome[complete], z[complete]
+    sampling = read_sampling({name: values[keep] for name, values in series.items()}, len(z), notes)
+    check_arms(z, sampling, notes)
+    _check_variation(outcome, z)
+
+    columns, dates = typed(frame[keep], notes)
+    columns = screen(columns, dates, outcome, z, notes)
+    report_gap_codes(columns | {"the outcome": outcome}, notes)
     report_gaps(columns, strict, notes)
-    encoder = Encoder.fit(columns)
-    names = {
-        "outcome": "y" if series["y"].name is None else str(series["y"].name),
-        "treatment": "treatment" if assigned.name is None else str(assigned.name),
-        "control": arms[0],
-        "treated": arms[1],
-    }
-    filled, values = encoder.transform(columns, frame.index[keep], notes)
-    origin = pd.Series(keep, frame.index), list(frame.columns), names
-    return Study(filled, values, encoder, outcome, z, family, weight, cluster, *origin, notes)
+    if frequency_weight is None and clusters is None:
+        report_repeats(columns, outcome, z, notes)
+    origin, sampling = expand(sampling)
+    columns = {name: values[origin] for name, values in columns.items()}
+    outcome, z = outcome[origin], z[origin]
+    encoder = Encoder.fit(columns, covariate_bounds(columns, outcome), dates)
+    filled, values = encoder.transform(columns, frame.index[keep][origin], notes)
+    return Study(
+        frame=filled,
+        values=values,
+        encoder=encoder,
+        y=outcome,
+        z=z,
+        family=family,
+        bounds=outcome_bounds(columns, outcome, notes),
+        sampling=sampling,
+        origin=origin,
+        kept=pd.Series(keep, frame.index),
+        given=list(frame.columns),
+        names={
+            "outcome": "y" if observed.name is None else str(observed.name),
+            "treatment": "treatment" if assigned.name is None else str(assigned.name),
+            "control": arms[0],
+            "treated": arms[1],
+        },
+        notes=notes,
+    )
 
 
 def encode_new(
@@ -167,9 +197,9 @@ def encode_new(
                 f"X has {frame.shape[1]} columns and the fit had {len(given)}. Pass the same ones."
             )
         frame = frame.set_axis(given, axis=1)
-    require_columns(encoder.names, frame.columns)
+    found = match_columns(encoder.names, frame.columns, notes)
     if not len(frame):
         raise ValueError("X has no rows to predict.")
-    columns = {r.name: typed(r.name, frame[r.name], r.levels is None) for r in encoder.rules}
+    columns = {rule.name: rule.read(frame[found[rule.name]], notes) for rule in encoder.rules}
     report_gaps(columns, strict, notes)
     return encoder.transform(columns, frame.index, notes)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from torch_brs.data.limits import check_size
+from torch_brs.data.spelling import has_headers
 
 DELIMITERS = ("\t", ";", ",", "|")
 SAMPLE_ROWS = 300
@@ -72,7 +73,7 @@ def _fitness(sample: str, delimiter: str, expected: list[str]) -> tuple[bool, in
     except csv.Error:
         return False, 0, 0
     widths = Counter(len(row) for row in rows if len(row) > 1).most_common(1) or [(0, 0)]
-    named = any(set(expected) <= {cell.strip() for cell in row} for row in rows)
+    named = any(has_headers(row, expected) for row in rows)
     return named, widths[0][1], widths[0][0]
 
 

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
+import warnings
+from importlib import import_module
+from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 from torch_brs.effects.record import Record
-from torch_brs.mcmc import arviz, effective_size, rhat
+from torch_brs.mcmc import effective_size, rhat
+from torch_brs.process import SHARED_STATE, leaving_no_trace
 
 RHAT_LIMIT = 1.05
 LEAST_EFFECTIVE_SIZE = 100
@@ -67,6 +74,19 @@ def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
     return [message] if wild else []
 
 
+@leaving_no_trace()
+def _arviz() -> ModuleType:
+    """Importing ArviZ announces its next version, and writes the date of that in a cache folder."""
+    with SHARED_STATE, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            return import_module("arviz")
+        except OSError:
+            with tempfile.TemporaryDirectory() as folder:
+                with mock.patch.dict(os.environ, HOME=folder, XDG_CACHE_HOME=folder):
+                    return import_module("arviz")
+
+
 def to_arviz(record: Record) -> Any:
     posterior, coords, dims = dict(record.draws), {}, {}
     for synthesis, parameters in record.parameters.items():
@@ -75,4 +95,4 @@ def to_arviz(record: Record) -> Any:
             posterior[f"{synthesis}_{name}"] = draws
             dims[f"{synthesis}_{name}"] = [f"{synthesis}_field"] * (draws.ndim - 2)
     copies = {name: draws.copy() for name, draws in posterior.items()}
-    return arviz().from_dict(posterior=copies, coords=coords, dims=dims)
+    return _arviz().from_dict(posterior=copies, coords=coords, dims=dims)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ WEIGHTED = ("ate", "att", "atc", "ato")
 #: Overlap is poor when more than this share of the rows has a propensity this near 0 or 1.
 POOR_SHARE = 0.1
 EXTREME = 0.02
+CLUSTERED_EDGE = 0.05
 
 
 def unit_weights(record: Record, estimand: str) -> np.ndarray:
@@ -30,28 +33,34 @@ def unit_weights(record: Record, estimand: str) -> np.ndarray:
 
 
 def overlap(record: Record, estimand: str) -> pd.DataFrame:
-    """For each arm: its propensities' span, how many lie beyond the clip, and Kish's size."""
-    weights, rows = unit_weights(record, estimand), {}
+    """For each arm: its propensities' span, how many lie beyond the clip, and Kish's size.
+
+    With counts, ``n`` and the clipped are people. With clusters, the effective size is in clusters.
+    """
+    weighted, rows = replace(record.sampling, weight=unit_weights(record, estimand)), {}
     for arm, name in enumerate(("control", "treated")):
-        chance, weight = record.means[2][record.z == arm], weights[record.z == arm]
+        inside = record.z == arm
+        chance, people = record.means[2][inside], record.people[inside]
         rows[name] = {
-            "n": len(chance),
-            "effective_n": weight.sum() ** 2 / (weight**2).sum(),
+            "n": int(people.sum()),
+            "effective_n": weighted.effective_size(inside),
             "min_propensity": chance.min(),
             "max_propensity": chance.max(),
-            "clipped_low": int((chance < record.clip).sum()),
-            "clipped_high": int((chance > 1 - record.clip).sum()),
+            "clipped_low": int(people[chance < record.clip].sum()),
+            "clipped_high": int(people[chance > 1 - record.clip].sum()),
         }
     return pd.DataFrame(rows.values(), pd.Index(rows, name="arm"))
 
 
 def overlap_warnings(record: Record) -> list[str]:
-    chance, edge = record.means[2], max(EXTREME, record.clip)
+    # Few clusters raise the clip because the propensities are uncertain, not because they are low.
+    clip = record.clip if record.cluster is None else min(record.clip, CLUSTERED_EDGE)
+    chance, edge = record.means[2], max(EXTREME, clip)
     low, high, notes = chance < edge, chance > 1 - edge, []
     shares = {
-        "ate": (low | high).mean(),
-        "att": high[record.z == 1].mean(),
-        "atc": low[record.z == 0].mean(),
+        "ate": np.average(low | high, weights=record.weight),
+        "att": np.average(high, weights=record.weight * record.z),
+        "atc": np.average(low, weights=record.weight * (1 - record.z)),
     }
     if poor := [name for name, share in shares.items() if share > POOR_SHARE]:
         better = [repr(name) for name in ("att", "atc", "ato") if name not in poor]
@@ -60,10 +69,11 @@ def overlap_warnings(record: Record) -> list[str]:
             f"above {1 - edge:.2g}, so {' and '.join(name.upper() for name in poor)} lean on "
             f"extrapolation. Report {' or '.join(better)} instead, or restrict the sample."
         )
-    if clipped := int(((chance < record.clip) | (chance > 1 - record.clip)).sum()):
+    if clipped := int(record.people[(chance < record.clip) | (chance > 1 - record.clip)].sum()):
         notes.append(
-            f"{clipped:,} of {len(chance):,} propensities lie within {record.clip:.2g} of 0 or 1, "
-            "and are clipped there when divided by. Refit with another clip to see if it matters."
+            f"{clipped:,} of {record.people.sum():,} propensities lie within {record.clip:.2g} of "
+            "0 or 1, and are clipped there when divided by. Refit with another clip to see if it "
+            "matters."
         )
     return notes
 
@@ -73,7 +83,12 @@ def balance(record: Record, estimand: str) -> pd.DataFrame:
     features = pd.get_dummies(record.covariates, prefix_sep="=", dtype=float)
     values, arms = features.to_numpy(float), (record.z == 1, record.z == 0)
     values = values - values[0]
-    spread = np.sqrt(sum(values[arm].var(0) for arm in arms) / 2)
+
+    def variance(arm: np.ndarray) -> np.ndarray:
+        deviation = values[arm] - np.average(values[arm], 0, record.weight[arm])
+        return np.average(deviation**2, 0, record.weight[arm])
+
+    spread = np.sqrt(sum(map(variance, arms)) / 2)
 
     def difference(weight: np.ndarray) -> np.ndarray:
         treated, control = (np.average(values[arm], 0, weight[arm]) for arm in arms)

@@ -14,6 +14,14 @@ from torch_brs.effects.record import Record
 BOUNDED = ("ate", "att", "atc")
 
 
+def honest_nuisances(record: Record) -> np.ndarray:
+    """Nuisances that have not seen their own row. Any others understate what is left unexplained.
+
+    A result saved by 0.1.0 has none, and the plain average of its learners comes nearest.
+    """
+    return record.comparators["SA"] if record.held_out is None else record.held_out
+
+
 def robustness_value(record: Record, nuisances: np.ndarray, estimand: str, effect: float) -> float:
     """The share r at which the bias bound r/√(1 − r)·σν of Chernozhukov et al. reaches ``effect``.
 
@@ -49,12 +57,11 @@ def sensitivity(record: Record, estimand: str, level: float) -> pd.Series:
     effect, null = record.effect(estimand), float(estimand in RATIOS)
     points = effect.mean, float(np.clip(null, *effect.interval(level)))
     if estimand in BOUNDED:
-        name, values = (
-            "robustness_value",
-            [robustness_value(record, record.means, estimand, p) for p in points],
-        )
+        name, nuisances = "robustness_value", honest_nuisances(record)
+        values = [robustness_value(record, nuisances, estimand, point) for point in points]
     else:
         # An odds ratio stands in for the risk ratio if the event is rare, and its root otherwise.
-        power = 0.5 if estimand == "odds_ratio" and record.y.mean() > 0.15 else 1.0
+        common = np.average(record.y, weights=record.weight) > 0.15
+        power = 0.5 if estimand == "odds_ratio" and common else 1.0
         name, values = "e_value", [e_value(point**power) for point in points]
     return pd.Series(values, [name, f"{name}_interval"], name=estimand)

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
+from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import Nuisance, score
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.linear import LinearFit
+from torch_brs.tensors import to_numpy
 
 
 def averaging_weights(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
@@ -30,23 +34,42 @@ def averaging_weights(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
 
 
 def _candidates(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
-    mean = panel.mean if panel.family == "gaussian" else panel.mean.sigmoid()
+    mean = panel.expected()
     averages = averaging_weights(panel, counts)
     blends = {name: (mean * weight.unsqueeze(2)).sum(-1) for name, weight in averages.items()}
     return dict(zip(panel.fitted, mean.unbind(-1))) | blends
 
 
-def comparators(outcome: Panel, propensity: Panel, z: Tensor) -> dict[str, Nuisance]:
+def comparators(outcome: Panel, propensity: Panel, batch: Batch) -> dict[str, Nuisance]:
     """Each comparator's fixed nuisances, (replicate, unit).
 
     An outcome learner goes with the propensity learner of its name, or else with their average.
     """
-    counts = torch.stack([(1 - z).sum(1), z.sum(1)], 1)
+    counts = torch.stack([batch.weight_within(batch.z == arm).sum(1) for arm in (0, 1)], 1)
     propensities = _candidates(propensity, counts.sum(1, keepdim=True))
     return {
         name: Nuisance(mean[:, 0], mean[:, 1], propensities.get(name, propensities["SA"])[:, 0])
         for name, mean in _candidates(outcome, counts).items()
     }
+
+
+def held_out_stack(batch: Batch, outcome: Panel, propensity: Panel) -> np.ndarray:
+    """μ0, μ1 and π of one data set, (3, unit), each the best convex blend of its learners.
+
+    With one weight a learner, it cannot fit a row's own noise as a synthesis can.
+    """
+
+    def blend(panel: Panel, arm: int, y: Tensor, inside: Tensor) -> np.ndarray:
+        predictions = to_numpy(panel.expected()[0, arm])
+        root = np.sqrt(to_numpy(batch.weight * inside))[0, :, None]
+        errors = root * (predictions - to_numpy(y)[0, :, None]) / np.linalg.norm(root)
+        # Up to their scale, these weights minimise the error among those that add up to 1.
+        system = np.vstack([errors, np.ones(errors.shape[1])])
+        weights = nnls(system, np.append(np.zeros(len(errors)), 1.0))[0]
+        return predictions @ weights / weights.sum()
+
+    arms = [blend(outcome, arm, batch.target, batch.z == arm) for arm in (0, 1)]
+    return np.stack([*arms, blend(propensity, 0, batch.z, batch.z >= 0)])
 
 
 def plug_in(

@@ -13,18 +13,32 @@ from torch_brs import philox
 from torch_brs.streams import Stream
 
 
+def _mean_of_exponentials(exponential: Tensor, count: Tensor) -> Tensor:
+    """Gamma(count)/count at the quantile of ``exponential``, by Wilson and Hilferty's cube."""
+    normal = -torch.special.ndtri(exponential.double().clamp_min(1e-9).neg().exp())
+    cube = (1 - 1 / (9 * count) + normal / (3 * count.sqrt())).clamp_min(0) ** 3
+    return torch.where(count == 1, exponential, cube.float())
+
+
 class Bootstrap:
     """Unnormalised Dirichlet(1, …, 1) weights, shared within a cluster, times the sample weights.
 
+    A row that stands for ``count`` people gets the sum of as many weights.
     A draw's weights do not depend on how the draws are cut into blocks.
     """
 
     def __init__(
-        self, streams: Sequence[Stream], chains: int, weight: Tensor, cluster: Tensor | None
+        self,
+        streams: Sequence[Stream],
+        chains: int,
+        weight: Tensor,
+        cluster: Tensor | None,
+        count: Tensor | None = None,
     ) -> None:
         streams = [stream.child("bootstrap") for stream in streams]
         self.weight = None if bool((weight == 1).all()) else weight.float()[:, None, None]
         self.cluster, self.done = cluster, 0
+        self.count = None if count is None or cluster is not None else count[:, None, None]
         self.size = weight.shape[1] if cluster is None else int(cluster.max()) + 1
         self.key = philox.keys(streams, chains, weight.device)
         self.state = np.concatenate([s.words(chains * STATE_WORDS) for s in streams])
@@ -47,6 +61,8 @@ class Bootstrap:
         """(replicate, chain, draw, unit), float32."""
         weights = self._exponentials(count)[..., : self.size]
         self.done += count
+        if self.count is not None:
+            weights = _mean_of_exponentials(weights, self.count)
         if self.cluster is not None:
             weights = weights.gather(-1, self.cluster[:, None, None].expand(*weights.shape[:3], -1))
         return weights if self.weight is None else weights * self.weight

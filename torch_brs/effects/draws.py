@@ -41,7 +41,7 @@ class EffectDraws:
     def __init__(self, batch: Batch, chains: int, draws: int, clip: float) -> None:
         self.batch, self.clip, self.done = batch, clip, 0
         self.y, self.z = batch.y.float(), batch.z.float()
-        self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster)
+        self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
         self.reduce = estimands_on_cpu if batch.y.device.type == "cpu" else estimands_anywhere
         self.values = batch.y.new_empty(len(batch.y), chains, draws, len(SCORED))
         self.totals = [torch.zeros_like(batch.y) for _ in Nuisance._fields]

@@ -8,20 +8,24 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_brs.checks import listing
+from torch_brs.data.columns import as_labels
 from torch_brs.data.encoder import GAP
-from torch_brs.data.frames import as_series, check_index, require_columns
-from torch_brs.data.limits import MAX_LEVELS, MIN_ARM
+from torch_brs.data.frames import as_series, check_index
+from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
+from torch_brs.data.spelling import match_columns
 from torch_brs.effects.effect import COLUMNS, RATIOS, describe, ratio, resolve
+from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.record import Record, as_nuisance
 from torch_brs.effects.scores import score
 
 DRAWS = 1000
 
 
-def _labels(record: Record, by: Any) -> pd.Series:
+def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
     frame, kept = record.covariates, record.kept.iloc[:, 0]
     if isinstance(by, str):
-        require_columns([by], frame.columns)
+        by = match_columns([by], frame.columns, notes)[by]
         gaps = frame.get(f"{by} {GAP}")
         return frame[by] if gaps is None else frame[by].mask(gaps.to_numpy() > 0)
     labels = as_series("by", by)
@@ -29,7 +33,9 @@ def _labels(record: Record, by: Any) -> pd.Series:
         raise ValueError(f"by has {len(labels):,} rows and X had {len(kept):,}. Pass one for each.")
     if isinstance(by, pd.Series):
         check_index("by", by.index, "X", kept.index if len(labels) == len(kept) else frame.index)
-    return labels[kept.to_numpy()] if len(labels) == len(kept) else labels
+    labels = labels[kept.to_numpy()] if len(labels) == len(kept) else labels
+    is_text = pd.api.types.infer_dtype(labels) == "string"
+    return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
 
 
 def _group_draws(record: Record, estimand: str, codes: np.ndarray, groups: int) -> np.ndarray:
@@ -45,37 +51,60 @@ def _group_draws(record: Record, estimand: str, codes: np.ndarray, groups: int) 
     return record.in_units(estimand, torch.stack(blocks, 1).numpy())
 
 
-def group_effects(record: Record, by: Any, estimand: str, level: float) -> pd.DataFrame:
-    """A group with too few units in an arm gets no numbers, and the reason in ``note``."""
-    estimand, labels = resolve(estimand, record.family), _labels(record, by)
+def _row(
+    record: Record, inside: np.ndarray, draws: dict[str, np.ndarray], estimand: str, level: float
+) -> dict[str, Any]:
+    """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
+    sampling, arms = record.sampling, [inside & (record.z == arm) for arm in (0, 1)]
+    people = record.people
+    row: dict[str, Any] = {"n": int(people[inside].sum()), "treated": int(people[arms[1]].sum())}
+    control, treated = (sampling.size(arm) for arm in arms)
+    sizes = f"It has {treated} treated and {control} control {sampling.unit}"
+    if min(control, treated) < MIN_ARM:
+        return row | {
+            "note": f"{sizes}, and each arm needs {MIN_ARM}. Merge it with another group."
+        }
+    draws = {name: widen(values, sampling, record.z, inside) for name, values in draws.items()}
+    try:
+        row |= describe(ratio(estimand, draws) if estimand in RATIOS else draws[estimand], level)
+    except ValueError as reason:
+        return row | {"note": str(reason)}
+    effective = round(min(sampling.effective_size(arm) for arm in arms))
+    if effective >= FEW_UNITS:
+        return row | {"note": ""}
+    if effective < min(control, treated):
+        sizes += f", and by their weights one arm is worth only {effective}"
+    return row | {"note": f"{sizes}, so its interval may be too narrow. Merge it with another."}
+
+
+def group_effects(
+    record: Record, by: Any, estimand: str, level: float, notes: list[str]
+) -> pd.DataFrame:
+    estimand, labels = resolve(estimand, record.family), _labels(record, by, notes)
     codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
-    if len(groups) > min(MAX_LEVELS, max(2, len(labels) // (2 * MIN_ARM))):
+    if len(groups) > min(MAX_LEVELS, max(2, record.people.sum() // (2 * MIN_ARM))):
         raise ValueError(
             f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
         )
     needed = ("mean1", "mean0") if estimand in RATIOS else (estimand,)
     draws = {name: _group_draws(record, name, codes, len(groups)) for name in needed}
-    units = np.arange(len(codes)) if record.cluster is None else record.cluster
-    rows = []
-    for k in range(len(groups)):
-        arms = [(codes == k) & (record.z == arm) & (record.weight > 0) for arm in (0, 1)]
-        row: dict[str, Any] = {
-            "n": int((codes == k).sum()),
-            "treated": int(arms[1].sum()),
-            "note": "",
-        }
-        control, treated = (len(np.unique(units[arm])) for arm in arms)
-        own = {name: values[k] for name, values in draws.items()}
-        try:
-            if min(control, treated) < MIN_ARM:
-                raise ValueError(
-                    f"It has {treated} treated and {control} control "
-                    f"{'rows' if record.cluster is None else 'clusters'}, and each arm needs "
-                    f"{MIN_ARM}. Merge it with another group."
-                )
-            row |= describe(ratio(estimand, own) if estimand in RATIOS else own[estimand], level)
-        except ValueError as reason:
-            row["note"] = str(reason)
-        rows.append(row)
+    rows = [
+        _row(record, codes == k, {name: draws[name][k] for name in needed}, estimand, level)
+        for k in range(len(groups))
+    ]
     index = pd.Index(groups, name=labels.name or "group")
-    return pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
+    table = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
+    notes += _warnings(table)
+    return table
+
+
+def _warnings(table: pd.DataFrame) -> list[str]:
+    """Name the groups without an estimate, and those with a doubtful one."""
+    noted, notes = table[table.note != ""], []
+    empty = noted["mean"].isna()
+    for reasons, fault in ((noted.note[empty], "no estimate"), (noted.note[~empty], "a small arm")):
+        if len(reasons):
+            others = listing([str(name) for name in reasons.index[1:]], 30)
+            more = f" So it is with {others}; see the column 'note'." if others else ""
+            notes.append(f"The group {reasons.index[0]} has {fault}. {reasons.iloc[0]}{more}")
+    return notes

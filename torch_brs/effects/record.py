@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.effect import RATIOS, Effect, ratio, resolve
 from torch_brs.effects.scores import Nuisance
@@ -43,6 +44,18 @@ class Record:
     learners: pd.DataFrame  #: a row for each synthesis and learner
     parameters: dict[str, dict[str, np.ndarray]]  #: by synthesis and name, (chain, draw, …)
     weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
+    count: np.ndarray | None = None  #: the people in each row; ``weight`` is for all of them
+    #: (3, unit) nuisances that have not seen their own row, for the robustness value
+    held_out: np.ndarray | None = None
+
+    @property
+    def sampling(self) -> Sampling:
+        return Sampling(self.weight, self.count, self.cluster)
+
+    @property
+    def people(self) -> np.ndarray:
+        """How many each row stands for."""
+        return np.ones(len(self.z), np.int64) if self.count is None else self.count
 
     def effect(self, estimand: str) -> Effect:
         name = resolve(estimand, self.family)
@@ -56,9 +69,12 @@ class Record:
         return y, z, weight
 
     def bootstrap(self, purpose: str) -> Bootstrap:
-        cluster = None if self.cluster is None else torch.tensor(self.cluster[None])
+        cluster, count = (
+            None if each is None else torch.tensor(each[None])
+            for each in (self.cluster, self.count)
+        )
         stream = Stream(self.settings["seed"]).child(purpose)
-        return Bootstrap([stream], 1, torch.tensor(self.weight[None]), cluster)
+        return Bootstrap([stream], 1, torch.tensor(self.weight[None]), cluster, count)
 
     def in_units(self, estimand: str, values: np.ndarray) -> np.ndarray:
         return values * self.scale + (self.centre if estimand.startswith("mean") else 0.0)

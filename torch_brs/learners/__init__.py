@@ -1,13 +1,14 @@
 """Learners: each gives every unit a mean and a variance, for a continuous or a binary response."""
 
+from torch_brs.learners.adapters.boosting import Boosting
+from torch_brs.learners.adapters.estimator import Sklearn
+from torch_brs.learners.adapters.pygam import PyGAM
 from torch_brs.learners.bayesian import BayesianMLP
-from torch_brs.learners.estimators import Boosting, Sklearn
 from torch_brs.learners.gp import GaussianProcess
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.mlp import MLP, TwoHeadedMLP
 from torch_brs.learners.module import TorchModule
 from torch_brs.learners.protocol import Learner, Task
-from torch_brs.learners.pygam import PyGAM
 from torch_brs.learners.supplied import KnownPropensity, Predictions
 
 __all__ = [

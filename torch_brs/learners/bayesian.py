@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_brs.learners.mlp import Ensemble, forward
-from torch_brs.learners.module import seeded
 from torch_brs.learners.protocol import Learner, Task
+from torch_brs.process import seeded
 
 
 class BayesianMLP(Learner):
@@ -18,6 +18,8 @@ class BayesianMLP(Learner):
     All folds are fitted at once. The mean and variance come from ``samples`` posterior draws;
     like any mean-field fit, it tends to understate the variance.
     """
+
+    takes_weights = True
 
     def __init__(
         self,
@@ -31,16 +33,16 @@ class BayesianMLP(Learner):
         self.hidden, self.steps, self.learning_rate = hidden, steps, learning_rate
         self.batch_size, self.samples, self.pooled = batch_size, samples, pooled
 
-    def _posterior_draws(self, x: Tensor, y: Tensor, train: Tensor, family: str) -> list[Tensor]:
+    def _posterior_draws(self, x: Tensor, y: Tensor, weight: Tensor, family: str) -> list[Tensor]:
         import pyro
         from pyro.distributions import Bernoulli, Normal
         from pyro.infer import TraceMeanField_ELBO
 
         sizes = [x.shape[-1], *self.hidden, 1]
-        shapes = [(len(train), a + 1, b) for a, b in zip(sizes, sizes[1:])]
+        shapes = [(len(weight), a + 1, b) for a, b in zip(sizes, sizes[1:])]
         means = [(x.new_empty(s).normal_() / s[1] ** 0.5).requires_grad_() for s in shapes]
         log_sds = [x.new_full(shape, -4.0, requires_grad=True) for shape in shapes]
-        log_noise = x.new_full((len(train), 1), -0.5, requires_grad=True)
+        log_noise = x.new_full((len(weight), 1), -0.5, requires_grad=True)
 
         def model(rows: Tensor) -> None:
             priors = [Normal(x.new_zeros(s), 2 / math.sqrt(s[1])).to_event(3) for s in shapes]
@@ -48,8 +50,8 @@ class BayesianMLP(Learner):
                 [pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], False
             )
             noise = Normal(eta, log_noise.exp()) if family == "gaussian" else Bernoulli(logits=eta)
-            with pyro.poutine.scale(scale=len(y) / len(rows)):
-                pyro.sample("y", noise.mask(train[:, rows]).to_event(2), obs=y[rows].expand_as(eta))
+            log_likelihood = (weight[:, rows] * noise.log_prob(y[rows])).sum()
+            pyro.factor("y", log_likelihood * len(y) / len(rows))
 
         def guide(rows: Tensor) -> None:
             for k, (mean, log_sd) in enumerate(zip(means, log_sds)):
@@ -67,7 +69,8 @@ class BayesianMLP(Learner):
 
     def fit(self, task: Task) -> Ensemble:
         draws = []
-        for x, y, train, stream in zip(task.x.values, task.y, task.train, task.streams):
+        weights = task.train_weight.float()
+        for x, y, weight, stream in zip(task.x.values, task.y, weights, task.streams):
             with seeded(stream.integer(), x.device):
-                draws.append(self._posterior_draws(x.float(), y.float(), train, task.family))
+                draws.append(self._posterior_draws(x.float(), y.float(), weight, task.family))
         return Ensemble([torch.stack(layer) for layer in zip(*draws)])

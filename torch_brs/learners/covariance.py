@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
+from torch_brs.learners.folds import Rows
+from torch_brs.learners.tails import Compression
 from torch_brs.tensors import snap
 
 
@@ -51,10 +54,27 @@ class Covariance(nn.Module):
     With a treatment t = ±½ in the last column, all of it is there twice: for the average of the
     arms and, times t·t′ and with its own scales, for their difference. The effect can thus be
     simpler than the outcome, which is what lets it be carried to where one arm has no rows.
+
+    With ``clustered``, the rows of a cluster share a part of their noise. Without that part, the
+    kernel would shorten its length scales to memorise each cluster's luck.
+
+    ``tails`` compresses long-tailed features. They also enter as they are, in a straight line
+    alone, since outcomes do rise in step with such things as past spending.
+
+    With ``uneven_noise``, the noise's log variance is linear in the features. A skewed outcome is
+    noisiest where it is largest, and with even noise the kernel would take that for signal.
     """
 
-    def __init__(self, features: int, treatment: bool) -> None:
+    def __init__(
+        self,
+        features: int,
+        treatment: bool,
+        clustered: bool = False,
+        tails: Compression | None = None,
+        uneven_noise: bool = False,
+    ) -> None:
         super().__init__()
+        self.tails = tails if tails is not None and bool(tails.long.any()) else None
         self.matern = MaternKernel(nu=2.5)
         self.matern.lengthscale = 1.0
         self.matern.requires_grad_(False)
@@ -62,22 +82,40 @@ class Covariance(nn.Module):
         start = -0.5 * math.log(shape[1])
         self.log_relevance = nn.Parameter(torch.full(shape, start - 0.3))
         self.log_slope = nn.Parameter(torch.full(shape, start - 0.7))
+        self.log_raw_slope = nn.Parameter(torch.full(shape, start - 2), self.tails is not None)
         #: Of the Matérn, linear and quadratic parts.
         self.log_sd = nn.Parameter(
             torch.tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]])[: shape[0]]
         )
         self.skew = nn.Parameter(torch.zeros(shape[1]))
         self.log_noise_sd = nn.Parameter(torch.tensor(-0.7))
+        self.uneven_noise = uneven_noise
+        self.noise_slope = nn.Parameter(torch.zeros(shape[1]), uneven_noise)
+        self.log_cluster_sd = nn.Parameter(torch.tensor(-0.7), requires_grad=clustered)
 
     @property
     def relevance(self) -> Tensor:
         """About how steeply the function changes along each feature."""
         smooth, linear, _ = self.log_sd.split(1, 1)
-        return torch.cat([self.log_relevance + smooth, self.log_slope + linear]).exp().norm(dim=0)
+        slopes = torch.cat([self.log_relevance + smooth, self.log_slope + linear]).exp()
+        if self.tails is not None:
+            slopes = torch.cat([slopes, self.log_raw_slope.exp() * self.tails.long])
+        return slopes.norm(dim=0)
+
+    def noise(self, x: Tensor) -> Tensor:
+        """Its variance at each row."""
+        log_variance = 2 * self.log_noise_sd.expand(len(x))
+        if self.uneven_noise:
+            features = self._compress(x[:, : len(self.skew)]).clamp(-4, 4)
+            log_variance = log_variance + features @ self.noise_slope / math.sqrt(len(self.skew))
+        return log_variance.exp() + 1e-5
 
     @property
-    def noise(self) -> Tensor:
-        return (2 * self.log_noise_sd).exp() + 1e-5
+    def cluster_variance(self) -> Tensor:
+        return (2 * self.log_cluster_sd).exp()
+
+    def _compress(self, x: Tensor) -> Tensor:
+        return x if self.tails is None else self.tails(x)
 
     def _warp(self, x: Tensor) -> Tensor:
         """Yeo and Johnson's transformation, with a learned power: it can undo a feature's skew."""
@@ -86,13 +124,16 @@ class Covariance(nn.Module):
 
     def _parts(self, x: Tensor) -> tuple[list[Term], Tensor]:
         """The terms, and a matrix for the remainder, trend·trendᵀ."""
-        warped = self._warp(x[:, : len(self.skew)])
+        raw = x[:, : len(self.skew)]
+        warped = self._warp(self._compress(raw))
         arms = torch.nn.functional.pad(x[:, len(self.skew) :] - 0.5, (1, 0), value=1.0)
         terms, trends = [], [arms]
         for k, arm in enumerate(arms.split(1, 1)):
             smooth, linear, square = (arm * sd for sd in self.log_sd[k].exp())
             terms.append(Term(warped * self.log_relevance[k].exp(), smooth, square))
             trends.append(warped * self.log_slope[k].exp() * linear)
+            if self.tails is not None:
+                trends.append(raw * self.tails.long * self.log_raw_slope[k].exp() * arm)
         return terms, torch.cat(trends, 1)
 
     @torch.no_grad()
@@ -112,49 +153,87 @@ class Covariance(nn.Module):
             matrix.addcmul_(smooth, right.smooth.T).addcmul_(square, right.square.T)
         return matrix
 
-    def surrogate(self, x: Tensor, y: Tensor) -> Tensor:
+    def surrogate(self, x: Tensor, y: Tensor, cluster: Tensor | None = None) -> Tensor:
         """A number whose gradient is that of −log p(y | x), which is tr(W·∂K), W = ½(K⁻¹ − ααᵀ).
 
         Matrices of rows × rows are differentiated by hand, in place. That is several times
         faster than autograd, which here sees only thin matrices.
         """
         terms, trend = self._parts(x)
+        noise = self.noise(x)
+        mates = None if cluster is None else cluster == cluster.unsqueeze(1)
         with torch.no_grad():
             worked, matrix = [_Worked(term) for term in terms], trend @ trend.T
             for each in worked:
                 each.add_to(matrix)
-            matrix.diagonal().add_(self.noise)
+            matrix.diagonal().add_(noise)
+            if mates is not None:
+                matrix += self.cluster_variance * mates
             inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix)).T
             alpha = inverse @ y
             w = inverse.addr_(alpha, alpha, beta=0.5, alpha=-0.5)
             slopes = [w @ trend, *(s for each, t in zip(worked, terms) for s in each.slopes(w, t))]
         parts = [trend, *(part for term in terms for part in term)]
-        return 2 * (torch.cat(slopes, 1) * torch.cat(parts, 1)).sum() + w.trace() * self.noise
+        total = 2 * (torch.cat(slopes, 1) * torch.cat(parts, 1)).sum() + w.diagonal() @ noise
+        return total if mates is None else total + (w * mates).sum() * self.cluster_variance
 
     def penalty(self) -> Tensor:
         """Exponential priors on the scales, which send those of idle features towards zero,
-        and a normal prior on the warps.
+        and a normal prior on the warps and the noise's slopes.
         """
         scales = self.log_relevance.exp() + self.log_slope.exp()
-        return scales.sum() + self.skew.square().sum() / 2
+        if self.tails is not None:
+            scales = scales + self.log_raw_slope.exp()
+        return scales.sum() + (self.skew.square() + self.noise_slope.square()).sum() / 2
+
+
+def _blocks(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Endless random blocks of places in ``rows``, drawn in proportion to the weights.
+
+    With clusters, each row comes with one of its cluster, so that a block shows what they share.
+    """
+    count, chance = len(rows.index), None
+    if rows.weight is not None:
+        chance = rows.weight / rows.weight.sum()
+        size = min(size, math.ceil(1 / np.square(chance).sum()))
+    if rows.cluster is None or size >= count:
+        while True:
+            yield rng.choice(count, min(size, count), replace=False, p=chance)
+    # Lay the rows along a line by cluster, each as wide as its weight.
+    order = np.argsort(rows.cluster, kind="stable")
+    ends = np.arange(1.0, count + 1) if rows.weight is None else rows.weight[order].cumsum()
+    width = np.bincount(rows.cluster, rows.weight)
+    start = width.cumsum() - width
+    while True:
+        first = rng.choice(count, -(-size // 2), replace=False, p=chance)
+        cluster = rows.cluster[first]
+        marks = start[cluster] + width[cluster] * rng.random(len(first))
+        yield np.union1d(first, order[np.searchsorted(ends[:-1], marks)])
 
 
 def learn_covariance(
-    x: Tensor, y: Tensor, treatment: bool, steps: int, block: int, rng: np.random.Generator
+    covariance: Covariance,
+    x: Tensor,
+    y: Tensor,
+    rows: Rows,
+    steps: int,
+    block: int,
+    rng: np.random.Generator,
 ) -> Covariance:
     """Adam on the exact marginal likelihood of a fresh random block of rows at each step.
 
     The cost does not depend on the number of rows.
     """
-    covariance = Covariance(x.shape[-1], treatment).to(x)
     parameters = [p for p in covariance.parameters() if p.requires_grad]
     optimizer = torch.optim.Adam(parameters, betas=(0.7, 0.9), eps=1e-2)
-    block = min(block, len(y))
     with torch.enable_grad():
-        for step in range(steps):
-            rows = torch.as_tensor(rng.choice(len(y), block, replace=False), device=x.device)
+        for step, places in zip(range(steps), _blocks(rows, block, rng)):
+            index, _, cluster = (
+                None if part is None else torch.as_tensor(part, device=x.device)
+                for part in rows.take(places)
+            )
             optimizer.zero_grad()
-            (covariance.surrogate(x[rows], y[rows]) + covariance.penalty()).backward()
+            (covariance.surrogate(x[index], y[index], cluster) + covariance.penalty()).backward()
             optimizer.param_groups[0]["lr"] = 0.3 * min(1.0, 2.2 * (1 - step / steps))
             optimizer.step()
     for parameter in parameters:

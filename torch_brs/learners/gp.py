@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,12 +12,15 @@ from torch_brs.checks import whole_number
 from torch_brs.data.batch import Features
 from torch_brs.learners import regression
 from torch_brs.learners.covariance import Covariance, learn_covariance
+from torch_brs.learners.folds import training_rows
 from torch_brs.learners.protocol import Learner, Task
-from torch_brs.streams import Stream
+from torch_brs.learners.tails import Compression, kurtosis
 
 ROWS_AT_ONCE = 2048
 #: Newton's method repeats its work, so the logistic model gets fewer inducing points.
 LOGISTIC_SHARE = 0.2
+#: For an outcome beyond this kurtosis, the noise may vary with the covariates.
+SKEWED = 7.0
 
 
 class Posterior(NamedTuple):
@@ -29,12 +32,24 @@ class Posterior(NamedTuple):
     gain: float = 1.0  #: the factor on the covariance
 
 
-def _exact(kernel: Covariance, x: Tensor, y: Tensor, train: Tensor) -> list[Posterior]:
-    matrix, fits = kernel(x, x), []
-    matrix.diagonal().add_(kernel.noise)
-    for rows in train:
+class Observations(NamedTuple):
+    """One data set of a task."""
+
+    x: Tensor  #: (row, feature)
+    y: Tensor
+    train: Tensor  #: (fit, row)
+    weight: Tensor
+    cluster: Tensor | None
+
+
+def _exact(kernel: Covariance, data: Observations) -> list[Posterior]:
+    matrix, fits = kernel(data.x, data.x), []
+    matrix.diagonal().add_(kernel.noise(data.x) / data.weight)
+    if data.cluster is not None:
+        matrix += kernel.cluster_variance * (data.cluster == data.cluster.unsqueeze(1))
+    for rows in data.train:
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(matrix[rows][:, rows]))
-        fits.append(Posterior(x[rows], inverse @ y[rows], inverse))
+        fits.append(Posterior(data.x[rows], inverse @ data.y[rows], inverse))
     return fits
 
 
@@ -45,20 +60,41 @@ def _whitening(kernel: Covariance, points: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, eye, upper=False).T
 
 
-def _sparse(
-    kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor
-) -> list[Posterior]:
+def _scatter_matrix(
+    kernel: Covariance, data: Observations, inside: Tensor, points: Tensor, white: Tensor
+) -> Tensor:
+    """[Φ y]ᵀ N⁻¹ [Φ y] on the rows ``inside``, for features Φ and the noise's covariance N.
+
+    A cluster's shared noise takes a rank-one term off, by Sherman and Morrison's formula.
+    """
+    total = white.new_zeros(len(points) + 1, len(points) + 1)
+    unit = torch.zeros_like(inside, dtype=torch.long) if data.cluster is None else data.cluster
+    page, slot = unit // ROWS_AT_ONCE, unit % ROWS_AT_ONCE
+    for number in page[inside].unique():  # so many clusters at a time
+        sums, mass = total.new_zeros(ROWS_AT_ONCE, len(total)), total.new_zeros(ROWS_AT_ONCE, 1)
+        for rows in (inside & (page == number)).nonzero().squeeze(1).split(ROWS_AT_ONCE):
+            columns = torch.cat([kernel(data.x[rows], points) @ white, data.y[rows, None]], 1)
+            precision = (data.weight[rows] / kernel.noise(data.x[rows])).unsqueeze(1)
+            total += columns.T @ (precision * columns)
+            if data.cluster is not None:
+                sums.index_add_(0, slot[rows], precision * columns)
+                mass.index_add_(0, slot[rows], precision)
+        if data.cluster is not None:
+            total -= sums.T @ (sums / (mass + 1 / kernel.cluster_variance))
+    return total
+
+
+def _sparse(kernel: Covariance, data: Observations, points: Tensor) -> list[Posterior]:
     """The projected-process approximation. Rows with the same pattern of fits are summed once."""
-    white, eye = _whitening(kernel, points), torch.eye(len(points)).to(x)
-    precision, moment = eye.repeat(len(train), 1, 1), x.new_zeros(len(train), len(points))
+    white, eye, train = _whitening(kernel, points), torch.eye(len(points)).to(points), data.train
+    precision, moment = eye.repeat(len(train), 1, 1), eye.new_zeros(len(train), len(points))
     left = train.any(0)
     while left.any():
         pattern = train[:, left.int().argmax()]
         alike = (train == pattern.unsqueeze(1)).all(0)
-        for rows in alike.nonzero().squeeze(1).split(ROWS_AT_ONCE):
-            features = kernel(x[rows], points) @ white
-            precision[pattern] += features.T @ features / kernel.noise
-            moment[pattern] += y[rows] @ features / kernel.noise
+        scatter = _scatter_matrix(kernel, data, alike, points, white)
+        precision[pattern] += scatter[:-1, :-1]
+        moment[pattern] += scatter[-1, :-1]
         left &= ~alike
     spreads = torch.cholesky_inverse(torch.linalg.cholesky(precision))
     return [
@@ -67,16 +103,20 @@ def _sparse(
     ]
 
 
-def _logistic(
-    kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, points: Tensor
-) -> list[Posterior]:
+def _label_moments(y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted mean and sample standard deviation of zeros and ones."""
+    mean = (weight * y).sum() / weight.sum()
+    return mean, (mean * (1 - mean) * len(y) / (len(y) - 1)).sqrt()
+
+
+def _logistic(kernel: Covariance, data: Observations, points: Tensor) -> list[Posterior]:
     """Laplace's approximation, with the labels' covariance put on the logit scale."""
-    white, eye = _whitening(kernel, points), torch.eye(len(points)).to(x)
-    gain = float(1.5 / y.var().clamp_min(0.02))
-    features = torch.cat([kernel(rows, points) @ white for rows in x.split(ROWS_AT_ONCE)])
-    ridge = x.new_ones(1, len(train), len(points))
+    white, eye = _whitening(kernel, points), torch.eye(len(points)).to(points)
+    gain = float(1.5 / _label_moments(data.y, data.weight)[1].square().clamp_min(0.02))
+    features = torch.cat([kernel(rows, points) @ white for rows in data.x.split(ROWS_AT_ONCE)])
+    ridge, weight = eye.new_ones(1, len(data.train), len(points)), data.train * data.weight
     solution = regression.solve(
-        features[None] * gain**0.5, y[None], train[None], "bernoulli", ridge
+        features[None] * gain**0.5, data.y[None], weight[None], "bernoulli", ridge
     )
     return [
         Posterior(
@@ -119,6 +159,7 @@ class GaussianProcess(Learner):
     """
 
     pooled = True
+    takes_weights = True
 
     def __init__(
         self, inducing: int = 1000, steps: int | None = None, block: int | None = None
@@ -129,26 +170,33 @@ class GaussianProcess(Learner):
         rows, width = task.x.values.shape[1:]
         steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 40)
         block = self.block or (300 if rows <= 2000 else 600)
-        kernels = []
-        for x, y, train, stream in zip(task.x.values, task.y, task.train.any(1), task.streams):
+        pooled, kernels = task.x.treatment is not None, []
+        tails = Compression.fit(task.x.values)
+        skewed = ((kurtosis(task.y)[:, 0] > SKEWED) & (task.family == "gaussian")).tolist()
+        all_fits = replace(task, train=task.train.any(1, keepdim=True))
+        for r, (x, y, stream) in enumerate(zip(task.x.values, task.y, task.streams)):
             if task.family == "bernoulli":
-                y = (y - y.mean()) / y.std().clamp_min(1e-3)
-            rng, pooled = stream.child("blocks").generator(), task.x.treatment is not None
-            kernels.append(learn_covariance(x[train], y[train], pooled, steps, block, rng))
+                mean, sd = _label_moments(y, task.row_weight[r])
+                y = (y - mean) / sd.clamp_min(1e-3)
+            (seen,), rng = training_rows(all_fits, r), stream.child("blocks").generator()
+            own_tails = tails.of(r, width - pooled)
+            start = Covariance(width, pooled, task.cluster is not None, own_tails, skewed[r])
+            kernels.append(learn_covariance(start.to(x), x, y, seen, steps, block, rng))
         return kernels
 
-    def _posteriors(
-        self, kernel: Covariance, x: Tensor, y: Tensor, train: Tensor, stream: Stream, family: str
-    ) -> list[Posterior]:
-        points = x[stream.child("inducing").generator().permutation(len(x))[: self.inducing]]
-        if family == "bernoulli":
-            return _logistic(kernel, x, y, train, points[: int(LOGISTIC_SHARE * self.inducing)])
+    def _posteriors(self, kernel: Covariance, task: Task, r: int) -> list[Posterior]:
+        x, cluster = task.x.values[r], None if task.cluster is None else task.cluster[r]
+        data = Observations(x, task.y[r], task.train[r], task.row_weight[r], cluster)
+        rng = task.streams[r].child("inducing").generator()
+        points = x[rng.permutation(len(x))[: self.inducing]]
+        if task.family == "bernoulli":  # it has no noise term for a cluster to share
+            data = data._replace(weight=data.weight / task.design_effect[r])
+            return _logistic(kernel, data, points[: int(LOGISTIC_SHARE * self.inducing)])
         if len(x) <= 2 * self.inducing:
-            return _exact(kernel, x, y, train)
-        return _sparse(kernel, x, y, train, points)
+            return _exact(kernel, data)
+        return _sparse(kernel, data, points)
 
     def fit(self, task: Task) -> ProcessFit:
         whole_number("inducing", self.inducing, 10)
         kernels = self.covariances(task)
-        each = zip(kernels, task.x.values, task.y, task.train, task.streams)
-        return ProcessFit(kernels, [self._posteriors(*parts, task.family) for parts in each])
+        return ProcessFit(kernels, [self._posteriors(k, task, r) for r, k in enumerate(kernels)])

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs.learners.folds import inner_folds
 from torch_brs.learners.protocol import NotConverged, Task
 from torch_brs.learners.regression import loss
 
@@ -33,14 +33,14 @@ def _step_size(design: Tensor, share: Tensor, family: str) -> Tensor:
 def descend(
     design: Tensor,
     y: Tensor,
-    train: Tensor,
+    weight: Tensor,
     family: str,
     alpha: Tensor,
     size: int,
     tolerance: float,
 ) -> Tensor:
     """Coefficients (replicate, fit, penalty, term) for ``alpha`` (replicate, fit, penalty)."""
-    share = train.to(design.dtype) / train.sum(-1, keepdim=True).clamp_min(1)
+    share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-30)
     rate = _step_size(design, share, family).unsqueeze(2)
     threshold = (rate * alpha.unsqueeze(-1) * math.sqrt(size)).unsqueeze(-1)
     share, y, shape = share.unsqueeze(2), y[:, None, None], (*alpha.shape, -1)
@@ -67,13 +67,14 @@ def descend(
 
 def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     """The penalty with the least held-out loss, (replicate, fit)."""
-    y, train, count = task.y, task.train, task.train.sum(-1, keepdim=True)
-    centred = (y.unsqueeze(1) - (y.unsqueeze(1) * train).sum(-1, keepdim=True) / count) * train
+    y, weight = task.y, task.train_weight
+    count = weight.sum(-1, keepdim=True)
+    centred = (y.unsqueeze(1) - (y.unsqueeze(1) * weight).sum(-1, keepdim=True) / count) * weight
     slopes = (centred @ design / count)[..., 1:].unflatten(-1, (-1, size))
     largest = slopes.norm(dim=-1).amax(-1, keepdim=True) / math.sqrt(size)
     # Far below the noise's own slopes, about 1/√n, a penalty only overfits, and slowly.
     floor = 0.02 if task.family == "gaussian" else 0.15
-    smallest = torch.minimum(floor / count.double().sqrt(), largest / 10)
+    smallest = torch.minimum(floor / count.sqrt(), largest / 10)
     if task.family == "gaussian":
         smallest = torch.maximum(
             smallest, largest * torch.where(count > design.shape[-1], 0.01, 0.03)
@@ -81,11 +82,9 @@ def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     position = torch.linspace(0, 1, PATH_LENGTH, device=y.device, dtype=y.dtype)
     path = largest * (smallest / largest.clamp_min(1e-300)) ** position
 
-    orders = [s.child("lasso").generator().permutation(y.shape[1]) for s in task.streams]
-    order = torch.as_tensor(np.stack(orders), device=y.device).unsqueeze(1).expand_as(train)
-    fold = torch.empty_like(order).scatter_(-1, order, train.gather(-1, order).cumsum(-1) % FOLDS)
+    fold = inner_folds(task, FOLDS, "lasso")
     held = fold.unsqueeze(2) == torch.arange(FOLDS, device=y.device).unsqueeze(-1)
-    inner, outer = ((train.unsqueeze(2) & rows).flatten(1, 2) for rows in (~held, held))
+    inner, outer = ((weight.float().unsqueeze(2) * rows).flatten(1, 2) for rows in (~held, held))
     light, alpha = design.float(), path.repeat_interleave(FOLDS, 1).float()
     coefficient = descend(light, y.float(), inner, task.family, alpha, size, 2e-3)
     eta = (coefficient.flatten(1, 2) @ light.mT).view(*alpha.shape, -1)

@@ -15,6 +15,7 @@ from torch_brs.data.batch import Features
 from torch_brs.learners import lasso, regression
 from torch_brs.learners.bases import SplineGroups, Splines, Squares, roughness_penalty
 from torch_brs.learners.protocol import Learner, Task
+from torch_brs.learners.tails import Compression
 from torch_brs.tensors import moments
 
 Terms = Callable[[Features], Tensor]
@@ -41,6 +42,14 @@ class Grouped:
 
     def __call__(self, x: Features) -> Tensor:
         return self.groups(x.values)
+
+
+@dataclass(frozen=True)
+class Compressed:
+    compression: Compression
+
+    def __call__(self, x: Features) -> Tensor:
+        return self.compression(x.values)
 
 
 class OwnTerms:
@@ -82,7 +91,7 @@ def _fit_sparse(terms: Terms, task: Task, alpha: float | None, size: int) -> Lin
         penalty = lasso.cross_validate(design, task, size)
     else:
         penalty = design.new_full(task.train.shape[:2], alpha)
-    arguments = task.y, task.train, task.family
+    arguments = task.y, task.train_weight, task.family
     coefficient = lasso.descend(design, *arguments, penalty.unsqueeze(-1), size, 1e-6).squeeze(2)
     active = coefficient != 0
     active[..., 0] = True
@@ -98,7 +107,12 @@ def _ridge(task: Task, terms: int, alpha: float) -> Tensor:
     return ridge
 
 
+def _fit_dense(terms: Terms, design: Tensor, task: Task, ridge: Tensor) -> LinearFit:
+    return LinearFit(terms, regression.solve(design, task.y, task.train_weight, task.family, ridge))
+
+
 class _Linear(Learner):
+    takes_weights = True
     penalty: str | None
     alpha: float | None
 
@@ -118,7 +132,7 @@ class _Linear(Learner):
             return _fit_sparse(terms, task, self.alpha, 1)
         design = _design(terms, task.x)
         ridge = _ridge(task, design.shape[-1] - 1, self._ridge_strength())
-        return LinearFit(terms, regression.solve(design, task.y, task.train, task.family, ridge))
+        return _fit_dense(terms, design, task, ridge)
 
 
 class GLM(_Linear):
@@ -132,6 +146,9 @@ class GLM(_Linear):
         The penalty's strength. By default 1 for the ridge, and cross-validated for the lasso.
     terms
         A function from the covariates' frame to the columns to regress on; by default all.
+    compress_tails
+        Whether long-tailed covariates enter on a nearly logarithmic scale, if there are no
+        ``terms``.
     """
 
     def __init__(
@@ -140,11 +157,17 @@ class GLM(_Linear):
         alpha: float | None = None,
         terms: Callable[[pd.DataFrame], object] | None = None,
         pooled: bool = False,
+        compress_tails: bool = False,
     ) -> None:
         self.penalty, self.alpha, self.terms, self.pooled = penalty, alpha, terms, pooled
+        self.compress_tails = compress_tails
 
     def fit(self, task: Task) -> LinearFit:
-        return self._fit(Expansion() if self.terms is None else OwnTerms(self.terms, task.x), task)
+        if self.terms is not None:
+            return self._fit(OwnTerms(self.terms, task.x), task)
+        if self.compress_tails:
+            return self._fit(Compressed(Compression.fit(task.x.values)), task)
+        return self._fit(Expansion(), task)
 
 
 class GQM(_Linear):
@@ -186,7 +209,7 @@ class GAM(_Linear):
         if self._sparse():
             size = max(2, round(self.df))
             return _fit_sparse(Grouped(SplineGroups.fit(x, size)), task, self.alpha, size)
-        weight = task.train.to(x.dtype)
+        weight = task.train_weight
         if task.family == "bernoulli":
             eta = self._fit(Expansion(), task).predict(task.x, task.train)[0]
             weight = weight * regression.curvature(eta, task.family).clamp_min(1e-3)
@@ -195,5 +218,4 @@ class GAM(_Linear):
         smoothing = roughness_penalty(x[..., curved], splines(x)[:, curved], weight, self.df)
         straight = _ridge(task, x.shape[-1], self._ridge_strength())
         ridge = torch.cat([straight, smoothing.repeat_interleave(self.knots - 2, -1)], -1)
-        design = _design(terms, task.x)
-        return LinearFit(terms, regression.solve(design, task.y, task.train, task.family, ridge))
+        return _fit_dense(terms, _design(terms, task.x), task, ridge)

@@ -12,6 +12,7 @@ from torch.nn.functional import elu
 
 from torch_brs.checks import whole_number
 from torch_brs.data.batch import Features
+from torch_brs.learners.folds import Rows, split_validation, training_rows
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 from torch_brs.learners.regression import loss
 from torch_brs.tensors import take
@@ -50,22 +51,25 @@ class Ensemble:
         return mean, variance
 
 
-def split_rows(train: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-    """A fit's rows in random order, and how many at the front are kept for validation."""
-    rows = rng.permutation(np.flatnonzero(train))
-    return rows, int(np.clip(VALIDATION_SHARE * len(rows), 1, MOST_VALIDATION_ROWS))
+def split_rows(rows: Rows, rng: np.random.Generator) -> tuple[Rows, int]:
+    return split_validation(rows, VALIDATION_SHARE, MOST_VALIDATION_ROWS, rng)
+
+
+def loss_weight(task: Task) -> Tensor:
+    """The rows' weights in float32, with a mean of 1 so that they leave the step size alone."""
+    return (task.row_weight / task.row_weight.mean(1, keepdim=True)).float()
 
 
 class _Rows:
     """Each member's own validation rows, and minibatches from its other rows."""
 
     def __init__(self, task: Task, members: int, rngs: list[np.random.Generator]) -> None:
-        train = task.train.cpu().numpy()
-        order = np.zeros((*train.shape[:2], members, int(train.sum(-1).max())), np.int64)
+        fits = [training_rows(task, r) for r in range(len(rngs))]
+        order = np.zeros((*task.train.shape[:2], members, int(task.train.sum(-1).max())), np.int64)
         held = np.zeros((*order.shape[:3], 1), np.int64)
         for r, f, k in np.ndindex(*order.shape[:3]):
-            rows, held[r, f, k] = split_rows(train[r, f], rngs[r])
-            order[r, f, k, : len(rows)] = rows
+            rows, held[r, f, k] = split_rows(fits[r][f], rngs[r])
+            order[r, f, k, : len(rows.index)] = rows.index
         self.order, self.held = (torch.as_tensor(a, device=task.y.device) for a in (order, held))
         self.free, self.rngs = task.train.sum(-1)[..., None, None] - self.held, rngs
         self.validation = self.order[..., : int(held.max())]
@@ -84,6 +88,8 @@ class MLP(Learner):
     Each member holds out 15% of its rows, and keeps the weights from its best check on them. It
     stops after ``patience`` checks, 20 steps apart, without improving, or after ``max_steps``.
     """
+
+    takes_weights = True
 
     def __init__(
         self,
@@ -118,10 +124,11 @@ class MLP(Learner):
         whole_number("members", self.members, 2)
         rngs, headed = [stream.generator() for stream in task.streams], self._headed(task)
         layers, rows = self._initial(task, rngs), _Rows(task, self.members, rngs)
-        x, y = task.x.values.float(), task.y.float()
+        x, y, weight = task.x.values.float(), task.y.float(), loss_weight(task)
 
         def losses(index: Tensor) -> Tensor:
-            return loss(forward(layers, take(x, index), headed), take(y, index), task.family)
+            eta = forward(layers, take(x, index), headed)
+            return take(weight, index) * loss(eta, take(y, index), task.family)
 
         optimizer = torch.optim.AdamW(layers, self.learning_rate, weight_decay=self.weight_decay)
         best = [layer.detach().clone() for layer in layers]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +13,11 @@ from torch import Tensor, nn
 
 from torch_brs.checks import whole_number
 from torch_brs.data.batch import Features
-from torch_brs.learners.mlp import CHECK_EVERY, split_rows
+from torch_brs.learners.folds import Rows, training_rows
+from torch_brs.learners.mlp import CHECK_EVERY, loss_weight, split_rows
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 from torch_brs.learners.regression import loss
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global generator for code that knows no other, and put it back afterwards."""
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus), torch.enable_grad():
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
-        yield
+from torch_brs.process import seeded
 
 
 def _evaluate(module: nn.Module, rows: Tensor) -> Tensor:
@@ -61,6 +50,8 @@ class TorchModule(Learner):
     With ``pooled``, an outcome network gets the treatment as one more feature.
     """
 
+    takes_weights = True
+
     def __init__(
         self,
         module: nn.Module | Callable[[int], nn.Module],
@@ -82,17 +73,16 @@ class TorchModule(Learner):
             return type(self.module).__name__
         return self.module.__name__ if isinstance(self.module, type) else super().name
 
-    def _train(
-        self, x: Tensor, y: Tensor, train: Tensor, family: str, rng: np.random.Generator
-    ) -> nn.Module:
+    def _train(self, task: Task, r: int, train: Rows, rng: np.random.Generator) -> nn.Module:
+        x, y, weight = task.x.values[r], task.y[r].float(), loss_weight(task)[r]
         source = self.module
         module = copy.deepcopy(source) if isinstance(source, nn.Module) else source(x.shape[-1])
         module = module.to(x.device, torch.float32)
-        order, held = split_rows(train.cpu().numpy(), rng)
-        validation, free = torch.as_tensor(order, device=x.device).tensor_split([held])
+        order, held = split_rows(train, rng)
+        validation, free = torch.as_tensor(order.index, device=x.device).tensor_split([held])
 
         def error(rows: Tensor) -> Tensor:
-            return loss(_evaluate(module, x[rows]), y[rows].float(), family).mean()
+            return (weight[rows] * loss(_evaluate(module, x[rows]), y[rows], task.family)).mean()
 
         with torch.no_grad():
             module.eval()
@@ -120,10 +110,8 @@ class TorchModule(Learner):
 
     def fit(self, task: Task) -> ModuleFit:
         members, fits = range(whole_number("members", self.members, 2)), []
-        for x, y, trains, stream in zip(task.x.values, task.y, task.train, task.streams):
-            with seeded(stream.integer(), x.device):
-                rng = stream.generator()
-                fits.append(
-                    [[self._train(x, y, t, task.family, rng) for _ in members] for t in trains]
-                )
+        for r, stream in enumerate(task.streams):
+            with seeded(stream.integer(), task.y.device):
+                rng, trains = stream.generator(), training_rows(task, r)
+                fits.append([[self._train(task, r, t, rng) for _ in members] for t in trains])
         return ModuleFit(fits)

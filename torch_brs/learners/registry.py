@@ -9,12 +9,13 @@ from torch import nn
 
 from brs_kernels.layout import MAX_LEARNERS
 from torch_brs.checks import whole_number
-from torch_brs.learners.estimators import Boosting, Sklearn
+from torch_brs.learners.adapters.boosting import Boosting
+from torch_brs.learners.adapters.estimator import Sklearn
+from torch_brs.learners.adapters.pygam import PyGAM
 from torch_brs.learners.gp import GaussianProcess
 from torch_brs.learners.linear import GLM
 from torch_brs.learners.module import TorchModule
 from torch_brs.learners.protocol import Learner
-from torch_brs.learners.pygam import PyGAM
 
 #: Beyond this many features the linear learner selects variables.
 MANY_FEATURES = 20
@@ -24,7 +25,8 @@ def default_learners(role: str, features: int) -> list[Learner]:
     """A smooth, a rough and a linear learner: with the intercept they fill four lanes."""
     wide = features > MANY_FEATURES
     steps = None if role == "outcome" else 25 + 15 * wide
-    return [GaussianProcess(steps=steps), Boosting(resamples=0), GLM("lasso" if wide else "ridge")]
+    linear = GLM("lasso" if wide else "ridge", compress_tails=role == "propensity")
+    return [GaussianProcess(steps=steps), Boosting(resamples=0), linear]
 
 
 def as_learner(candidate: Any) -> Learner:

@@ -1,6 +1,7 @@
 """Batched linear and logistic regression with a diagonal ridge, and its standard errors.
 
-A design is (replicate, row, term); ``train`` is (replicate, fit, row).
+A design is (replicate, row, term). ``weight`` is (replicate, fit, row): what each row is worth to
+each fit, and 0 where it is not one of its training rows.
 """
 
 from __future__ import annotations
@@ -49,23 +50,41 @@ def curvature(eta: Tensor, family: str) -> Tensor:
     return torch.ones_like(eta) if family == "gaussian" else eta.sigmoid() * (-eta).sigmoid()
 
 
-def _newton(design: Tensor, y: Tensor, train: Tensor, ridge: Tensor) -> Tensor:
+def _among(active: Tensor, matrix: Tensor) -> Tensor:
+    return matrix * (active.unsqueeze(-1) & active.unsqueeze(-2))
+
+
+def estimable(design: Tensor, weight: Tensor) -> Tensor:
+    """(replicate, fit, term): the first term, and the others that vary in a fit's training rows.
+
+    A term that is constant there would take a share of the intercept, and hand it back many times
+    over at a held-out row where it moves: the only row with a gap, say, or with a rare level.
+    """
+    share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
+    square = share @ design.square()
+    varies = square - (share @ design).square() > 1e-10 * square
+    varies[..., 0] = True
+    return varies
+
+
+def _newton(design: Tensor, y: Tensor, weight: Tensor, ridge: Tensor, terms: Tensor) -> Tensor:
     def objective(coefficient: Tensor) -> Tensor:
-        fit = (loss(coefficient @ design.mT, y, "bernoulli") * train).sum(-1)
+        fit = (loss(coefficient @ design.mT, y, "bernoulli") * weight).sum(-1)
         return fit + (ridge * coefficient.square()).sum(-1) / 2
 
     coefficient = torch.zeros_like(ridge)
     value, active = objective(coefficient), torch.ones_like(ridge[..., 0], dtype=torch.bool)
     for _ in range(NEWTON_STEPS):
         eta = coefficient @ design.mT
-        slope = ((y - eta.sigmoid()) * train) @ design - ridge * coefficient
-        hessian = gram(design, curvature(eta, "bernoulli") * train) + torch.diag_embed(ridge)
+        slope = ((y - eta.sigmoid()) * weight) @ design * terms - ridge * coefficient
+        information = _among(terms, gram(design, curvature(eta, "bernoulli") * weight))
+        hessian = information + torch.diag_embed(ridge)
         step = torch.cholesky_solve(slope.unsqueeze(-1), torch.linalg.cholesky(hessian)).squeeze(-1)
         step = step * active.unsqueeze(-1)
-        active = (step * slope).sum(-1) > 1e-8
+        active = (step * slope).sum(-1) > 1e-8 + 1e-13 * value
         for _ in range(40):
             new = objective(coefficient + step)
-            if not (worse := ~(new <= value + 1e-9)).any():
+            if not (worse := ~(new <= value + 1e-9 + 1e-14 * value)).any():
                 break
             step = torch.where(worse.unsqueeze(-1), step / 2, step)
         coefficient, value = coefficient + step, new
@@ -75,17 +94,20 @@ def _newton(design: Tensor, y: Tensor, train: Tensor, ridge: Tensor) -> Tensor:
 
 
 def assess(
-    design: Tensor, y: Tensor, train: Tensor, family: str, coefficient: Tensor, ridge: Tensor,
-    active: Tensor | None = None,
-) -> Solution:  # fmt: skip
+    design: Tensor,
+    y: Tensor,
+    weight: Tensor,
+    family: str,
+    coefficient: Tensor,
+    ridge: Tensor,
+    active: Tensor,
+) -> Solution:
     """The covariance, likelihood and degrees of freedom at ``coefficient``, in ``active`` terms."""
-    eta, count = coefficient @ design.mT, train.sum(-1).to(design.dtype)
-    information = gram(design, curvature(eta, family) * train)
-    if active is not None:
-        information = information * (active.unsqueeze(-1) & active.unsqueeze(-2))
+    eta, count = coefficient @ design.mT, weight.sum(-1)
+    information = _among(active, gram(design, curvature(eta, family) * weight))
     root = inverse_root(information + torch.diag_embed(ridge))
     df = ((information @ root) * root).sum((-2, -1))
-    total = (loss(eta, y.unsqueeze(1), family) * train).sum(-1)
+    total = (loss(eta, y.unsqueeze(1), family) * weight).sum(-1)
     if family == "bernoulli":
         return Solution(coefficient, root, -total, df)
     # With under one residual degree of freedom the residuals say nothing: assume y's own variance.
@@ -94,13 +116,14 @@ def assess(
     return Solution(coefficient, root * noise.sqrt()[..., None, None], log_likelihood, df + 1)
 
 
-def solve(design: Tensor, y: Tensor, train: Tensor, family: str, ridge: Tensor) -> Solution:
+def solve(design: Tensor, y: Tensor, weight: Tensor, family: str, ridge: Tensor) -> Solution:
     """Minimise the loss plus ½ Σ ridge·coefficient². ``ridge`` is (replicate, fit, term)."""
+    terms = estimable(design, weight)
     if family == "bernoulli":
         ridge = ridge + SEPARATION_RIDGE
-        coefficient = _newton(design, y.unsqueeze(1), train, ridge)
+        coefficient = _newton(design, y.unsqueeze(1), weight, ridge, terms)
     else:
-        root = inverse_root(gram(design, train.to(design.dtype)) + torch.diag_embed(ridge))
-        moment = (y.unsqueeze(1) * train) @ design
+        root = inverse_root(_among(terms, gram(design, weight)) + torch.diag_embed(ridge))
+        moment = (y.unsqueeze(1) * weight) @ design * terms
         coefficient = (root @ (root.mT @ moment.unsqueeze(-1))).squeeze(-1)
-    return assess(design, y, train, family, coefficient, ridge)
+    return assess(design, y, weight, family, coefficient, ridge * terms, terms)

@@ -37,7 +37,7 @@ def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Te
     array = array[x.kept.to_numpy()]
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has missing or infinite values. Correct them.")
-    return x.values.new_tensor(array)
+    return x.values.new_tensor(array if x.origin is None else array[x.origin])
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,7 @@ class Predictions(Learner):
     """
 
     pooled = True
+    takes_weights = True  # whoever made the predictions did
 
     def __init__(self, mean: Any, var: Any = 0.0) -> None:
         self.mean, self.var = mean, var

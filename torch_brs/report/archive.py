@@ -17,7 +17,8 @@ from torch_brs.atomic import write_atomically
 from torch_brs.effects.record import Record
 
 FORMAT = "torch-brs-result"
-VERSION = 1
+#: Version 2 added the fields ``count`` and ``held_out``, which are ``None`` in an older record.
+VERSION = 2
 DOCUMENT = "result.json"
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError,

@@ -18,10 +18,15 @@ from torch_brs.report import tables
 
 
 def headline(record: Record) -> str:
-    names, treated = record.names, int(record.z.sum())
+    names, treated = record.names, record.people[record.z == 1].sum()
+    size = f"{len(record.z):,} rows"
+    if record.count is not None:
+        size = f"{record.count.sum():,} people in {size}"
+    if record.cluster is not None:
+        size += f" in {record.cluster.max() + 1:,} clusters"
     return (
         f"Effect of {names['treatment']} ({names['treated']} against {names['control']}) on "
-        f"{names['outcome']}: {len(record.z):,} rows, {treated:,} treated"
+        f"{names['outcome']}: {size}, {treated:,} treated"
     )
 
 

@@ -11,11 +11,12 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from torch_brs.checks import one_of
-from torch_brs.data.frames import require_columns
+from torch_brs.data.spelling import match_columns
 from torch_brs.diagnostics.convergence import traces
 from torch_brs.diagnostics.overlap import balance
 from torch_brs.effects.effect import MEANINGS, RATIOS, resolve
 from torch_brs.effects.record import Record
+from torch_brs.process import SHARED_STATE
 from torch_brs.report.tables import comparators, format_number
 
 BLUE, ORANGE, GREY = "#2563a8", "#d9741a", "#777777"
@@ -79,7 +80,7 @@ def _overlap(record: Record, estimand: str, covariate: str | None) -> Plot:
     figure, axes = _canvas(2.6)
     for arm, (name, colour) in enumerate((("control", GREY), ("treated", BLUE))):
         chance, label = record.means[2][record.z == arm], f"{name} ({_short(record.names[name])})"
-        shares = np.full(len(chance), 1 / len(chance))
+        shares = record.weight[record.z == arm] / record.weight[record.z == arm].sum()
         axes.hist(
             chance, np.linspace(0, 1, 41), weights=shares, color=colour, alpha=0.6, label=label
         )
@@ -121,7 +122,7 @@ def _trace(record: Record, estimand: str, covariate: str | None) -> Plot:
 def _weights(record: Record, estimand: str, covariate: str | None) -> Plot:
     frame = record.covariates
     covariate = covariate or str(frame.nunique().idxmax())
-    require_columns([covariate], frame.columns)
+    covariate = match_columns([covariate], frame.columns, [])[covariate]
     values = frame[covariate].reset_index(drop=True)
     numeric = values.dtype != "category"
     bins = (
@@ -157,5 +158,5 @@ PLOTS = {
 
 
 def plot(record: Record, kind: str, estimand: str = "ate", covariate: str | None = None) -> Plot:
-    with rc_context(STYLE):
+    with SHARED_STATE, rc_context(STYLE):
         return PLOTS[one_of("The plot's kind", kind, PLOTS)](record, estimand, covariate)

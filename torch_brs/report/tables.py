@@ -14,9 +14,10 @@ from torch_brs.atomic import write_atomically
 from torch_brs.checks import one_of, optional
 from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import balance, overlap
-from torch_brs.diagnostics.sensitivity import BOUNDED, robustness_value
+from torch_brs.diagnostics.sensitivity import BOUNDED, honest_nuisances, robustness_value
 from torch_brs.effects.baselines import plug_in
 from torch_brs.effects.effect import RATIOS, describe, ratio
+from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.record import Record, as_nuisance
 from torch_brs.effects.scores import SCORED
 
@@ -51,11 +52,12 @@ def comparators(record: Record, estimand: str, level: float) -> pd.DataFrame:
         estimand, nuisances, *record.observed(), record.clip, bootstrap, COMPARATOR_DRAWS
     )
     estimate, draws = (record.in_units(estimand, values[0].numpy()) for values in found)
-    table = pd.DataFrame(describe(draws.T, level), pd.Index(record.comparators, name="method"))
+    draws = widen(draws.T, record.sampling, record.z)
+    table = pd.DataFrame(describe(draws, level), pd.Index(record.comparators, name="method"))
     table["mean"] = estimate
     table.loc["BRS"] = describe(record.effect(estimand).draws, level)
     if estimand in BOUNDED:
-        each = zip([*record.comparators.values(), record.means], table["mean"])
+        each = zip([*record.comparators.values(), honest_nuisances(record)], table["mean"])
         table["robustness_value"] = [robustness_value(record, n, estimand, e) for n, e in each]
     return table
 

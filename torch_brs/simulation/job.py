@@ -103,7 +103,7 @@ class _Group:
     @cached_property
     def comparators(self) -> dict[str, list[Row]]:
         batch = self.batch
-        found = comparators(self.learned.outcome, self.learned.propensity, batch.z)
+        found = comparators(self.learned.outcome, self.learned.propensity, batch)
         bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
         estimates, draws = plug_in(
             "ate",

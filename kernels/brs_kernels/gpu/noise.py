@@ -44,9 +44,7 @@ def fill(
 
 
 @triton.jit
-def _polya_gamma(
-    power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl.constexpr
-) -> Tile:
+def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl.constexpr) -> Tile:
     """As in ``torch_brs.synthesis.polya_gamma``. ``draws`` are exponentials, (unit, term)."""
     c, term = tl.abs(tilt), tl.arange(0, PG_TERMS)[None, :]
     order, square = term.to(tl.float32) + 0.5, c * c

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import io
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +12,7 @@ from scipy.special import logit
 from scipy.stats import norm
 
 from torch_brs.checks import optional
-from torch_brs.learners.estimators import RowwiseFits, fit_rowwise
+from torch_brs.learners.adapters.rowwise import RowwiseFits, Training, as_frame, fit_rowwise
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 
 
@@ -43,6 +41,8 @@ class PyGAM(Learner):
     codes. A number column with gaps is followed by its indicator. ``options`` go to pygam.
     """
 
+    takes_weights = True
+
     def __init__(
         self, terms: Any = "auto", options: dict[str, Any] | None = None, pooled: bool = False
     ) -> None:
@@ -52,12 +52,11 @@ class PyGAM(Learner):
         pygam, binary = optional("pygam", "gam"), task.family == "bernoulli"
         kind = pygam.LogisticGAM if binary else pygam.LinearGAM
 
-        def fit(frame: pd.DataFrame, y: np.ndarray, _: np.random.Generator) -> _Model:
+        def fit(data: Training, _: np.random.Generator) -> _Model:
             gam = kind(copy.deepcopy(self.terms), **(self.options or {}))
-            with contextlib.redirect_stdout(io.StringIO()):  # it prints when it gives up
-                gam.fit(_matrix(frame), y)
+            gam.fit(_matrix(data.X), data.y, weights=data.rows.weight)
             if not gam.logs_["diffs"][-1] < gam.tol:
                 raise NotConverged(f"pygam did not converge in {gam.max_iter} iterations")
             return _Model(gam, binary)
 
-        return fit_rowwise(task, "frame", fit)
+        return fit_rowwise(task, as_frame, fit)

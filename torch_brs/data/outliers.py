@@ -1,0 +1,60 @@
+"""Single values that lie absurdly far from the rest of their column, as a slipped decimal does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+Bounds = tuple[float, float]
+UNBOUNDED = (-np.inf, np.inf)
+#: With fewer distinct values than this, a column has no tail to judge by.
+LEAST_DISTINCT = 5
+#: A value this many standard deviations out can explain a wild value elsewhere in its row.
+FAR_OUT = 6
+
+
+def _reach(distances: np.ndarray) -> float:
+    """How far a tail can plausibly go, given the sorted distances of its values from the middle.
+
+    The growth from the top fifth to the top fiftieth is carried on for 2.5 more such steps. That
+    is about 10 SD for a normal column, and 500 times the median for a log-normal one like income.
+    """
+    outer = distances[-1 - max(1, len(distances) // 50)]
+    inner = distances[-1 - max(2, len(distances) // 5)] if len(distances) > 2 else outer
+    return float(outer * max(outer / inner, 1.8) ** 2.5)
+
+
+def plausible_bounds(values: np.ndarray) -> Bounds:
+    """Where a column's values can plausibly lie. A value that many rows share always can."""
+    distinct, rows = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) < LEAST_DISTINCT or rows.sum() < 20:
+        return UNBOUNDED
+    middle = np.median(distinct)
+    low = middle - _reach(middle - distinct[distinct < middle][::-1])
+    high = middle + _reach(distinct[distinct > middle] - middle)
+    most = max(2, rows.sum() // 200)
+    return (
+        low if rows[distinct < low].sum() <= most else -np.inf,
+        high if rows[distinct > high].sum() <= most else np.inf,
+    )
+
+
+def far_out(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - np.nanmean(values)) > FAR_OUT * np.nanstd(values)
+
+
+def tame_bounds(values: np.ndarray, believed: np.ndarray) -> Bounds:
+    """The span of the values that are not wild, or no bound on a side that has no wild one.
+
+    The rows that are ``believed`` have none.
+    """
+    low, high = plausible_bounds(values)
+    below, above = (values < low) & ~believed, (values > high) & ~believed
+    rest = values[~below & ~above]
+    return (
+        float(np.nanmin(rest)) if below.any() else -np.inf,
+        float(np.nanmax(rest)) if above.any() else np.inf,
+    )
+
+
+def beyond(values: np.ndarray, bounds: Bounds) -> np.ndarray:
+    return (values < bounds[0]) | (values > bounds[1])

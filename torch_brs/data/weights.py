@@ -1,0 +1,141 @@
+"""Sampling weights, counts and clusters as the user gives them, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.data.columns import as_labels, as_numbers
+from torch_brs.data.limits import FEW_UNITS, MAX_PEOPLE, MIN_ARM
+
+#: A table of counts becomes a row a person if that gives no more rows than this.
+EXPANDED_ROWS = 5000
+#: In a larger table a row is still split so many times, for each fold to have its share.
+LEAST_COPIES = 5
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows were drawn."""
+
+    weight: np.ndarray  #: of all the people whom a row stands for, together
+    count: np.ndarray | None  #: how many they are; ``None`` for one each
+    cluster: np.ndarray | None  #: numbered from 0
+
+    def effective_size(self, inside: np.ndarray) -> float:
+        """Kish's effective number of clusters or, without clusters, of people."""
+        weight = self.weight[inside]
+        if self.cluster is not None:
+            squares = np.bincount(self.cluster[inside], weight) ** 2
+        else:
+            squares = weight**2 / (1 if self.count is None else self.count[inside])
+        return float(weight.sum() ** 2 / squares.sum()) if weight.any() else 0.0
+
+    def size(self, inside: np.ndarray) -> int:
+        """The number of clusters or, without clusters, of people."""
+        inside = inside & (self.weight > 0)
+        if self.cluster is not None:
+            return len(np.unique(self.cluster[inside]))
+        return int(inside.sum() if self.count is None else self.count[inside].sum())
+
+    @property
+    def unit(self) -> str:
+        """What ``size`` counts."""
+        if self.cluster is not None:
+            return "clusters"
+        return "rows" if self.count is None else "people"
+
+
+def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[str]) -> np.ndarray:
+    """Which rows have a weight or a count of 0. Nothing else in them is read."""
+    weightless = np.zeros(rows, bool)
+    for name in ("sample_weight", "frequency_weight"):
+        if name in series:
+            weightless |= as_numbers(name, series[name]) == 0
+    if weightless.all():
+        raise ValueError("Every row has a sample_weight or frequency_weight of 0. Correct them.")
+    if weightless.any():
+        notes.append(
+            f"{weightless.sum():,} of {rows:,} rows have a weight or a count of 0, and were left "
+            "out. Remove them to silence this."
+        )
+    return weightless
+
+
+def _positive(name: str, values: pd.Series) -> np.ndarray:
+    numbers = as_numbers(name, values)
+    if not (numbers > 0).all():
+        raise ValueError(f"{name} has gaps or negative values. Correct it.")
+    return numbers
+
+
+def _counts(values: pd.Series) -> np.ndarray:
+    count = _positive("frequency_weight", values)
+    if (fractional := ~np.isclose(count, count.round(), 1e-9, 0)).any():
+        raise ValueError(
+            f"frequency_weight counts people, but has values like {count[fractional][0]:g}. "
+            "Pass whole numbers, or use sample_weight (--weights) for sampling weights."
+        )
+    if count.sum() > MAX_PEOPLE:
+        raise ValueError(
+            f"frequency_weight adds up to {count.sum():.3g} people and the limit is "
+            f"{MAX_PEOPLE:,}. If these are sampling weights, use sample_weight (--weights)."
+        )
+    return count.round()
+
+
+def _clusters(values: pd.Series, notes: list[str]) -> np.ndarray:
+    labels = as_labels(values, notes)
+    if gaps := int(labels.isna().sum()):
+        raise ValueError(f"{gaps:,} rows have no cluster. Give each row one, its own if need be.")
+    return pd.factorize(labels)[0]
+
+
+def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[str]) -> Sampling:
+    weight = np.ones(rows)
+    if "sample_weight" in series:
+        weight = _positive("sample_weight", series["sample_weight"])
+        # Rounding to float32 removes the last bits, in which a change of scale would show.
+        weight = (weight / weight.max()).astype(np.float32).astype(float).clip(1e-30)
+    count = _counts(series["frequency_weight"]) if "frequency_weight" in series else None
+    cluster = _clusters(series["clusters"], notes) if "clusters" in series else None
+    return Sampling(weight if count is None else weight * count, count, cluster)
+
+
+def check_arms(z: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
+    for arm, name in enumerate(("control", "treated")):
+        size, effective = sampling.size(z == arm), sampling.effective_size(z == arm)
+        found = f"The {name} arm has only {size} {sampling.unit}"
+        if size < MIN_ARM:
+            raise ValueError(f"{found}, and at least {MIN_ARM} are needed. Check the treatment.")
+        if size >= FEW_UNITS > round(effective):
+            found = (
+                f"The {name} arm's {size:,} {sampling.unit} weigh so unequally that they are "
+                f"worth only {effective:.0f}"
+            )
+        if round(effective) < FEW_UNITS:
+            notes.append(
+                f"{found}. The interval rests on a large-sample argument and may be too narrow; "
+                "treat it as a rough guide, or collect more."
+            )
+
+
+def expand(sampling: Sampling) -> tuple[np.ndarray, Sampling]:
+    """Split each counted row into copies: the row that each copy comes from, and their sampling.
+
+    Cross-fitting deals people to folds, not cells of a table. Were a cell's people with the event
+    all in one fold, the other folds would see only those without it.
+    """
+    if sampling.count is None:
+        return np.arange(len(sampling.weight)), sampling
+    share = np.ceil(sampling.count * EXPANDED_ROWS / sampling.count.sum())
+    copies = np.minimum(sampling.count, share.clip(LEAST_COPIES)).astype(np.int64)
+    origin = np.repeat(np.arange(len(copies)), copies)
+    count = (sampling.count / copies)[origin]
+    return origin, Sampling(
+        weight=(sampling.weight / copies)[origin],
+        count=count if (count > 1).any() else None,
+        cluster=None if sampling.cluster is None else sampling.cluster[origin],
+    )

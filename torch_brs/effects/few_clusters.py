@@ -1,0 +1,43 @@
+"""The correction for few clusters.
+
+The bootstrap treats the spread between clusters as known. With few of them it is not, and the
+posterior should be a t, not a normal. So each draw's distance from the mean is multiplied by
+√(ν/χ²), with ν degrees of freedom.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.stats import chi2
+
+from torch_brs.data.weights import Sampling
+from torch_brs.streams import Stream
+
+#: With fewer degrees of freedom a t has no standard deviation.
+LEAST_FREEDOM = 3.0
+
+
+def degrees_of_freedom(sampling: Sampling, z: np.ndarray, inside: np.ndarray) -> float:
+    """Welch's, from each arm's effective number of clusters, but below that of all the rows."""
+    arms = np.array([sampling.effective_size(inside & (z == arm)) for arm in (0, 1)]).clip(2)
+    welch = (1 / arms).sum() ** 2 / (1 / (arms**2 * (arms - 1))).sum()
+    return max(LEAST_FREEDOM, min(float(welch), sampling.effective_size(inside) - 1))
+
+
+def widen(
+    draws: np.ndarray, sampling: Sampling, z: np.ndarray, inside: np.ndarray | None = None
+) -> np.ndarray:
+    """Correct ``draws`` (…, draw) of estimands on the rows ``inside``, if there are clusters.
+
+    The factors are evenly spaced quantiles in a fixed order, so every estimand gets the same one
+    in each draw, and sums and differences of estimands still hold draw by draw.
+    """
+    if sampling.cluster is None:
+        return draws
+    freedom = degrees_of_freedom(sampling, z, np.ones(len(z), bool) if inside is None else inside)
+    count = draws.shape[-1]
+    quantiles = (Stream(0).generator().permutation(count) + 0.5) / count
+    factor = np.sqrt(freedom / chi2.ppf(quantiles, freedom))
+    centre = draws.mean(-1, keepdims=True)
+    deviation = factor * (draws - centre)
+    return centre + deviation - deviation.mean(-1, keepdims=True)

@@ -1,0 +1,120 @@
+"""Ways to hold rows out and to resample them. All of them keep clusters whole."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_brs.data.batch import Batch
+from torch_brs.learners.protocol import Task
+from torch_brs.streams import Stream
+
+
+class Rows(NamedTuple):
+    """The training rows of one fit."""
+
+    index: np.ndarray  #: their places among all rows
+    weight: np.ndarray | None
+    cluster: np.ndarray | None
+
+    def take(self, places: np.ndarray) -> Rows:
+        return Rows._make(None if part is None else part[places] for part in self)
+
+
+def training_rows(task: Task, replicate: int) -> list[Rows]:
+    """One data set's training rows, for each fit."""
+    weight, cluster = (
+        None if part is None else part[replicate].cpu().numpy()
+        for part in (task.weight, task.cluster)
+    )
+    everyone = Rows(np.arange(task.y.shape[1]), weight, cluster)
+    return [everyone.take(mask) for mask in task.train[replicate].cpu().numpy()]
+
+
+def deal(
+    strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Shuffle the clusters, sort them by their mean stratum, and deal them out like cards."""
+    cluster = np.arange(len(strata)) if cluster is None else np.unique(cluster, False, True)[1]
+    level = np.bincount(cluster, strata) / np.bincount(cluster)
+    # The stratum of the first row leads, so that swapping the labels leaves the folds as they are.
+    level = -level if strata[0] > (strata.min() + strata.max()) / 2 else level
+    order = np.lexsort((rng.random(len(level)), level))
+    return (np.argsort(order) % folds)[cluster]
+
+
+def _fold_numbers(batch: Batch, replicate: int, folds: int, stream: Stream) -> np.ndarray:
+    z, rng = batch.z[replicate].cpu().numpy(), stream.child("folds").generator()
+    if batch.cluster is not None:
+        return deal(z, batch.cluster[replicate].cpu().numpy(), folds, rng)
+    if batch.count is None or batch.x.origin is None:
+        return deal(z, None, folds, rng)
+    # So many people would fall evenly among the folds, and so do the copies that stand for them.
+    origin = batch.x.origin
+    order = np.lexsort((rng.permutation(origin[-1] + 1)[origin], z))
+    return np.argsort(order) % folds
+
+
+def held_out(batch: Batch, folds: int) -> Tensor:
+    """(replicate, fold, row): each fold's rows, stratified by arm."""
+    fold = np.stack([_fold_numbers(batch, r, folds, s) for r, s in enumerate(batch.streams)])
+    return torch.as_tensor(fold[:, None] == np.arange(folds)[:, None], device=batch.z.device)
+
+
+def inner_folds(task: Task, folds: int, purpose: str) -> Tensor:
+    """(replicate, fit, row): a fold number for each training row, for a learner's own tuning."""
+    orders = [s.child(purpose).generator().permutation(task.y.shape[1]) for s in task.streams]
+    order = torch.as_tensor(np.stack(orders), device=task.y.device)
+    order = order.unsqueeze(1).expand_as(task.train)
+    present, cluster = task.train, None
+    if task.cluster is not None:
+        cluster = task.cluster.unsqueeze(1).expand_as(order)
+        present = torch.zeros_like(order).scatter_add_(-1, cluster, task.train.long()) > 0
+    fold = torch.empty_like(order).scatter_(-1, order, present.gather(-1, order).cumsum(-1) % folds)
+    return fold if cluster is None else fold.gather(-1, cluster)
+
+
+def split_validation(
+    rows: Rows, share: float, most: int, rng: np.random.Generator
+) -> tuple[Rows, int]:
+    """The rows in random order, and how many at the front are kept for validation."""
+    count = int(np.clip(share * len(rows.index), 1, most))
+    if rows.cluster is None:
+        return rows.take(rng.permutation(len(rows.index))), count
+    rank = rng.permutation(rows.cluster.max() + 1)[rows.cluster]
+    order = np.argsort(rank, kind="stable")
+    starts = np.flatnonzero(np.diff(rank[order])) + 1
+    if not len(starts):
+        raise ValueError("its training rows are all one cluster, so none can be held out")
+    return rows.take(order), int(starts[np.abs(starts - count).argmin()])
+
+
+def bootstrap_rows(rows: Rows, strata: np.ndarray | None, rng: np.random.Generator) -> Rows:
+    """Draw rows or whole clusters with replacement, within ``strata`` of 0 and 1 if given."""
+    places = np.arange(len(rows.index))
+    unit = places if rows.cluster is None else np.unique(rows.cluster, False, True)[1]
+    if strata is None:
+        chosen = rng.choice(unit.max() + 1, unit.max() + 1)
+    else:
+        level = np.sign(np.bincount(unit, strata))  # whether the unit has any event
+        groups = (np.flatnonzero(level == k) for k in np.unique(level))
+        chosen = np.concatenate([rng.choice(group, len(group)) for group in groups])
+    if rows.cluster is None:
+        return rows.take(chosen)
+    return rows.take(np.repeat(places, np.bincount(chosen, minlength=unit.max() + 1)[unit]))
+
+
+def resample_by_weight(rows: Rows, rng: np.random.Generator) -> Rows:
+    """As many unweighted rows, each drawn in proportion to its weight, by systematic sampling.
+
+    The copies of a row become a cluster, unless there are clusters already.
+    """
+    if rows.weight is None:
+        return rows
+    size = len(rows.index)
+    marks = (np.arange(size) + rng.random()) / size * rows.weight.sum()
+    drawn = rows.take(rng.permutation(np.searchsorted(rows.weight.cumsum()[:-1], marks)))
+    return Rows(drawn.index, None, drawn.index if drawn.cluster is None else drawn.cluster)

@@ -1,0 +1,60 @@
+"""Long-tailed features on a nearly logarithmic scale.
+
+Standardising income squeezes most rows into a corner and leaves a few at 20 standard deviations,
+where a trend or a logit that fits the others runs wild.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_brs.tensors import moments
+
+#: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
+LONG_TAIL = 12.0
+#: A tail this many times longer than the other one is the only one.
+LOPSIDED = 3.0
+
+
+def kurtosis(values: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Along the rows, which are dimension 1 and are kept."""
+    centre, scale = moments(values, weight)
+    return moments(((values - centre) / scale) ** 4, weight)[0]
+
+
+@dataclass(frozen=True)
+class Compression:
+    """asinh((x − anchor)/width), standardised, of each long-tailed feature.
+
+    Tensors are (replicate, 1, feature). It is fixed from the covariates alone.
+    """
+
+    long: Tensor  #: which features it applies to
+    anchor: Tensor  #: the short end of a lopsided feature, or else its median
+    width: Tensor
+    centre: Tensor
+    scale: Tensor
+
+    @classmethod
+    def fit(cls, x: Tensor) -> Compression:
+        ordered, last = x.sort(1).values, x.shape[1] - 1
+        low, median, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
+        anchor = torch.where(high - median > LOPSIDED * (median - low), low, median)
+        anchor = torch.where(median - low > LOPSIDED * (high - median), high, anchor)
+        distance = (x - anchor).abs()
+        typical = distance.masked_fill(distance == 0, torch.nan).nanmedian(1, True).values
+        width = typical.nan_to_num(1.0) * torch.where(anchor == median, 1.5, 0.5)
+        varied = (ordered.diff(dim=1) > 0).sum(1, True) > 1  # a rare yes is no tail
+        long = varied & (kurtosis(x) > LONG_TAIL)
+        return cls(long, anchor, width, *moments(torch.asinh((x - anchor) / width)))
+
+    def of(self, replicate: int, features: int) -> Compression:
+        """That of one data set's first so many features, for rows shaped (row, feature)."""
+        return Compression(*(part[replicate, :, :features] for part in vars(self).values()))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        compressed = (torch.asinh((x - self.anchor) / self.width) - self.centre) / self.scale
+        return torch.where(self.long, compressed, x)
