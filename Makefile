@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The package allows a range of torch; these targets pin the one that the figures were made with.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint
+.PHONY: demo test lint lowest
 
 demo: .venv/.demo
 	$(BIN)/torch-brs demo
@@ -16,6 +16,16 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The lowest versions that the package allows; then those with the newest matplotlib, which old
+# releases of ArviZ cannot import. It downloads that torch's CUDA build, which is several GB.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) tests/lowest/requirements.py > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --requirement .venv-lowest/lowest.txt --editable .
+	.venv-lowest/bin/python tests/lowest/check.py
+	.venv-lowest/bin/python -m pip install --quiet --upgrade matplotlib
+	.venv-lowest/bin/python tests/lowest/check.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

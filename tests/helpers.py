@@ -1,5 +1,10 @@
 """Small data sets and light settings that many tests share."""
 
+import os
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import torch
@@ -57,3 +62,11 @@ def assert_same_effect(first, second, errors=4):
     """Two posterior means agree within Monte Carlo standard errors."""
     error = np.hypot(first.sd / first.ess**0.5, second.sd / second.ess**0.5)
     assert abs(first.mean - second.mean) < errors * error
+
+
+def process_state():
+    """What a call must leave as it found it."""
+    with ThreadPoolExecutor(1) as pool:
+        threads = torch.get_num_threads(), pool.submit(torch.get_num_threads).result()
+    random_states = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+    return threads, random_states, list(warnings.filters), sys.stdout, dict(os.environ)

@@ -8,13 +8,15 @@ from sklearn.exceptions import NotFittedError
 
 from tests.helpers import assert_same_effect, confounded, light
 from torch_brs import BRSDR, BRSWarning
+from torch_brs.effects.effect import Effect
 from torch_brs.learners import Predictions
 
 PAPER = {"preset": "paper", "warmup": 100, "draws": 400, "seed": 0}
 
 
-def close_to(effect, truth):
-    return abs(effect.mean - truth) < 3.5 * effect.sd
+def close_to(effect, truth, sd):
+    """``sd`` is the most that the data justify, so that a wide interval is no excuse."""
+    return abs(effect.mean - truth) < 3.5 * effect.sd < 3.5 * sd
 
 
 @pytest.mark.parametrize("preset", ["paper", "default"])
@@ -25,7 +27,7 @@ def test_one_seed_gives_one_result_on_one_or_two_threads(data, preset):
         fits.append(BRSDR(preset, warmup=100, draws=100, seed=1).fit(*data))
         assert torch.get_num_threads() == threads
     np.testing.assert_allclose(fits[0].effect().draws, fits[1].effect().draws, atol=1e-6)
-    assert close_to(fits[0].effect(), 1) and fits[0].effect().sd < 0.15
+    assert close_to(fits[0].effect(), 1, sd=0.15)
     np.testing.assert_allclose(*(fit.predict(data[0]) for fit in fits), atol=1e-5)
 
 
@@ -42,10 +44,19 @@ def test_units_matter_only_as_they_should(data):
 
 
 def test_the_torch_back_end_gives_the_same_posterior():
-    small, options = confounded(60), {"chains": 4, "warmup": 30, "draws": 80, "neighbors": 3}
-    assert_same_effect(
-        *(light(backend=b, **options).fit(*small).effect() for b in ("torch", "numba"))
+    """The outcome's learner is off by a smooth function, which only the sampler can mend."""
+    X, y, z = confounded(60)
+    options = {"chains": 4, "warmup": 40, "draws": 80, "neighbors": 3}
+    options["outcome_learners"] = [Predictions(np.column_stack([X.b, -X.b]))]
+    plain, fused = (light(backend=b, **options).fit(X, y, z) for b in ("torch", "numba"))
+    for estimand in ("ate", "mean0"):
+        assert_same_effect(plain.effect(estimand), fused.effect(estimand))
+    first, second = (
+        Effect("weight", fit.to_arviz().posterior.treated_weight[..., 1].to_numpy())
+        for fit in (plain, fused)
     )
+    assert_same_effect(first, second)
+    assert plain.nuisances().mu0.corr(2 * X.a) > 0.8
 
 
 @pytest.mark.parametrize("preset", ["paper", "default"])
@@ -116,13 +127,13 @@ class TestAwkwardData:
         with pytest.warns(BRSWarning, match="group south has no estimate. It has 0 treated"):
             groups = fit.group_effects("site")
         assert groups["mean"].isna().tolist() == [False, True, False]
-        assert close_to(fit.effect("att"), 1)
+        assert close_to(fit.effect("att"), 1, sd=0.15)
 
     def test_levels_seen_once_or_never(self, data):
         X, y, z = data
         X = X.assign(site=X.site.astype(str).mask(X.index == 0, "moon"))
         fit = BRSDR(seed=0).fit(X, y, z)
-        assert close_to(fit.effect(), 1)
+        assert close_to(fit.effect(), 1, sd=0.15)
         with pytest.warns(BRSWarning, match="'site' has levels that were not seen.*'mars'"):
             assert fit.predict(X.assign(site="mars")).corr(X.b) > 0.9
 
@@ -135,7 +146,7 @@ class TestAwkwardData:
             fit = light().fit(gappy, y, z)
         with pytest.warns(BRSWarning, match=r"a \(400\)"):
             assert fit.predict(gappy.assign(a=None)).corr(gappy.b) > 0.9
-        assert close_to(fit.effect(), 1)
+        assert close_to(fit.effect(), 1, sd=0.15)
 
     @pytest.mark.parametrize("preset", ["paper", "default"])
     def test_six_treated_among_500(self, preset):
@@ -144,7 +155,8 @@ class TestAwkwardData:
         y = X.a + z + 0.3 * np.random.default_rng(1).standard_normal(500)
         with pytest.warns(BRSWarning, match="treated arm has only 6 rows"):
             fit = BRSDR(preset, warmup=100, draws=100, seed=0).fit(X, y, z)
-        assert close_to(fit.effect("att"), 1) and np.isfinite(fit.summary().to_numpy()).all()
+        assert close_to(fit.effect("att"), 1, sd=0.3)
+        assert np.isfinite(fit.summary().to_numpy()).all()
 
     @pytest.mark.parametrize("preset", ["paper", "default"])
     def test_more_covariates_than_rows(self, preset):
@@ -152,7 +164,7 @@ class TestAwkwardData:
         X, z = rng.standard_normal((80, 120)), rng.integers(2, size=80)
         y = 2 * X[:, 0] + z + 0.5 * rng.standard_normal(80)
         effect = BRSDR(preset, warmup=100, draws=100, seed=0).fit(X, y, z).effect()
-        assert close_to(effect, 1) and effect.sd < 1.5
+        assert close_to(effect, 1, sd=0.5)
 
     @pytest.mark.parametrize("preset", ["paper", "default"])
     def test_complete_separation(self, data, preset):

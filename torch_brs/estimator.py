@@ -154,7 +154,7 @@ class BRSDR(Result, BaseEstimator):
         check_backend(self.backend, device)
         study = prepare(X, y, treatment, family=self.family, missing=self.missing, **reading)
         study.notes[:0] = notes
-        recipe = make_recipe(self.get_params(deep=False), *study.values.shape, study.worth)
+        recipe = make_recipe(self.get_params(deep=False), *study.values.shape, worth=study.worth)
         memory.batch_size(
             pipeline.memory_needed(recipe, *study.values.shape), device, self.memory_gb
         )

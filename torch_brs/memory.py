@@ -34,13 +34,18 @@ def budget(device: torch.device, memory_gb: float | None) -> float:
     return DEFAULT_SHARE * min(psutil.virtual_memory().available, _container_room())
 
 
-def batch_size(each: float, device: torch.device, memory_gb: float | None) -> int:
-    """How many data sets of ``each`` bytes fit at once. Refuses if not even one does."""
-    room = budget(device, memory_gb)
+def batch_size(each: float, device: torch.device, memory_gb: float | None, workers: int = 1) -> int:
+    """How many data sets of ``each`` bytes fit at once. Refuses if not even one does.
+
+    ``memory_gb`` is for one worker. Without it, the ``workers`` share what the device has.
+    """
+    shared = memory_gb is None and workers > 1
+    room = budget(device, memory_gb) / (workers if shared else 1)
     if each > room:
+        whose = f" for each of {workers} workers" if shared else ""
         raise ValueError(
             f"One data set needs about {each / GIB:.3g} GB on {device}, and the budget is "
-            f"{room / GIB:.3g} GB. Use fewer chains, neighbors, learners or rows, or raise "
-            "memory_gb if the device has more."
+            f"{room / GIB:.3g} GB{whose}. Use fewer {'workers, ' if shared else ''}chains, "
+            "neighbors, learners or rows, or raise memory_gb if the device has more."
         )
     return int(room // each)

@@ -1,4 +1,4 @@
-"""State that all threads share: warning filters, the environment and torch's random generator.
+"""State that all threads share: warning filters, the environment, thread counts and the clock.
 
 Libraries change it as they work, and restore it wrongly when two threads do so at once.
 """
@@ -7,58 +7,85 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 #: Held while other people's code runs on shared state, so that threads take turns at it.
 SHARED_STATE = threading.RLock()
+#: The variables that our dependencies set. Others are left alone: another thread may own them.
+_LIBRARY_VARIABLES = (
+    "DASK_",
+    "KMP_",
+    "MALLOC_",
+    "MKL_",
+    "MPL",
+    "NUMBA_",
+    "OMP_",
+    "OPENBLAS_",
+    "PYTHONHASHSEED",
+    "TORCH",
+    "TRITON_",
+)
+
+
+class _SharedChange:
+    """A change that overlapping calls share. The first one in makes it, the last out undoes it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.calls = 0
+        self.undo = ExitStack()
+        self.value: Any = None
+
+    @contextmanager
+    def held(self, change: Callable[[], AbstractContextManager[Any]]) -> Iterator[Any]:
+        with self.lock:
+            if not self.calls:
+                self.value = self.undo.enter_context(change())
+            self.calls += 1
+        try:
+            yield self.value
+        finally:
+            with self.lock:
+                self.calls -= 1
+                if not self.calls:
+                    self.undo.close()
+
+
+_TRACES = _SharedChange()
+_THREAD_LIMIT = _SharedChange()
+
+
+def _library_variables() -> dict[str, str]:
+    return {k: v for k, v in os.environ.copy().items() if k.startswith(_LIBRARY_VARIABLES)}
 
 
 @contextmanager
 def _restoring() -> Iterator[None]:
-    environment = dict(os.environ)
+    before = _library_variables()
     try:
         with warnings.catch_warnings():
             yield
     finally:
-        for name in os.environ.keys() - environment.keys():
+        after = _library_variables()
+        for name in after.keys() - before.keys():
             del os.environ[name]
-        os.environ.update({k: v for k, v in environment.items() if os.environ.get(k) != v})
-
-
-class _Calls:
-    """The calls under way. The first one in notes the state, and the last one out restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.running, self.saved = threading.Lock(), 0, ExitStack()
-
-    def enter(self) -> None:
-        with self.lock:
-            if not self.running:
-                self.saved.enter_context(_restoring())
-            self.running += 1
-
-    def leave(self) -> None:
-        with self.lock:
-            self.running -= 1
-            if not self.running:
-                self.saved.close()
-
-
-_CALLS = _Calls()
+        os.environ.update(before.items() - after.items())
 
 
 @contextmanager
 def leaving_no_trace() -> Iterator[None]:
     """Leave the warning filters and the environment as they were. Also works as a decorator."""
-    _CALLS.enter()
-    try:
+    with _TRACES.held(_restoring):
         yield
-    finally:
-        _CALLS.leave()
 
 
 @contextmanager
@@ -71,3 +98,71 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
             with torch.cuda.device(gpu):
                 torch.cuda.manual_seed(seed)
         yield
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def own_threads(count: int) -> AbstractContextManager[Any]:
+    """Limit torch in the calling thread. ``torch.set_num_threads`` would reach new threads too."""
+    torch.get_num_threads()  # a thread's first call sets its count, and would undo the limit
+    return _openmp().limit(limits=count)
+
+
+@contextmanager
+def all_threads(count: int) -> Iterator[None]:
+    """Limit torch and every numerical library, for a task that shares its machine with others."""
+
+    @contextmanager
+    def limit_blas() -> Iterator[int]:
+        usual = torch.get_num_threads()
+        with threadpool_limits(count, user_api="blas"):
+            yield usual
+
+    with _THREAD_LIMIT.held(limit_blas) as usual:
+        try:
+            with own_threads(count):
+                torch.set_num_threads(count)
+                yield
+        finally:
+            torch.set_num_threads(usual)
+
+
+@dataclass(eq=False)
+class Account:
+    seconds: float = 0.0
+
+
+class _Ledger:
+    """Shares the process's processor time equally among the accounts that are open."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.accounts: list[Account] = []
+        self.settled = 0.0
+
+    def settle(self) -> None:
+        now = time.process_time()
+        for account in self.accounts:
+            account.seconds += (now - self.settled) / len(self.accounts)
+        self.settled = now
+
+
+_LEDGER = _Ledger()
+
+
+@contextmanager
+def processor_time() -> Iterator[Account]:
+    """Time a task and its helper threads. Tasks that overlap count no second twice."""
+    account = Account()
+    with _LEDGER.lock:
+        _LEDGER.settle()
+        _LEDGER.accounts.append(account)
+    try:
+        yield account
+    finally:
+        with _LEDGER.lock:
+            _LEDGER.settle()
+            _LEDGER.accounts.remove(account)

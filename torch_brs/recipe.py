@@ -60,7 +60,7 @@ def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
 
 
 def make_recipe(
-    options: Mapping[str, Any], rows: int, features: int, worth: float | None = None
+    options: Mapping[str, Any], rows: int, features: int, *, worth: float | None = None
 ) -> Recipe:
     """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
 

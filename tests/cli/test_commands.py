@@ -1,6 +1,7 @@
 import json
 import re
 
+import pandas as pd
 import pytest
 
 from tests.helpers import confounded
@@ -38,7 +39,7 @@ def test_fit_prints_only_json_and_matches_python(fit, tmp_path, capsys):
     ("options", "message"),
     [
         ([], "'drug', 'placebo'.*--treated"),
-        (["--outcome", "Y"], "Did you mean 'y'"),
+        (["--outcome", "yy"], "Did you mean 'y'"),
         (["--covariates", "a,sight"], "no column 'sight'"),
         (["--covariates", "a,y"], "two roles"),
         (["--treated", "drug", "--missing", "error"], "2 rows have no outcome"),
@@ -50,6 +51,37 @@ def test_bad_input_exits_with_2_and_one_message(fit, capsys, options, message):
     assert main([*fit, *options]) == 2
     printed = capsys.readouterr()
     assert not printed.out and printed.err.count("\n") == 1 and re.search(message, printed.err)
+
+
+def estimate(capsys, path, *flags):
+    assert (
+        main(["fit", str(path), "--outcome", "y", "--treatment", "z", *SHORT, *flags, "--json"])
+        == 0
+    )
+    return json.loads(capsys.readouterr().out)["effects"]["ate"]
+
+
+def test_a_file_as_people_save_it_gives_the_clean_files_answer(tmp_path, capsys):
+    X, y, z = confounded(200)
+    joined = pd.Timestamp("2020") + pd.to_timedelta(3 * X.index, "D")
+    clean = X.assign(b=X.b.mask(X.index < 9), joined=joined, y=y, z=z)
+    clean.to_csv(tmp_path / "clean.csv", index=False)
+    messy = clean.fillna({"b": -99}).rename(columns=str.upper)
+    messy["SITE"] = X.site.astype(str).mask(X.index == 0, X.site[0].title() + " ")
+    options = {"sep": ";", "decimal": ",", "encoding": "utf-16", "date_format": "%d %b %Y"}
+    messy.to_csv(tmp_path / "messy.csv", index=False, **options)
+    expected = pytest.approx(estimate(capsys, tmp_path / "clean.csv"))
+    for codes in ("-99,-98", "b=-99"):
+        assert estimate(capsys, tmp_path / "messy.csv", "--na", codes) == expected
+
+
+def test_counts_match_python(tmp_path, capsys):
+    X, y, z = confounded(200)
+    table = X.assign(y=y, z=z, people=1 + X.index % 3)
+    table.to_parquet(tmp_path / "t.parquet")
+    fit = BRSDR("paper", warmup=50, draws=100, seed=0)
+    expected = fit.fit(table, "y", "z", frequency_weight="people").effect().row()
+    assert estimate(capsys, tmp_path / "t.parquet", "--counts", "people") == pytest.approx(expected)
 
 
 def test_the_input_is_never_overwritten(fit, capsys):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import light
-from torch_brs import BRSWarning, simulate
+from torch_brs import BRSDR, BRSWarning, simulate
 from torch_brs.diagnostics.sensitivity import e_value
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.learners import KnownPropensity
@@ -63,3 +63,15 @@ def test_convergence_agrees_with_arviz(fitted):
 
     theirs = arviz.rhat(fitted.to_arviz()).treated_weight.sel(treated_field="GQM")
     assert fitted.convergence().rhat["treated weight [GQM]"] == pytest.approx(float(theirs))
+
+
+def test_the_robustness_value_does_not_grow_with_overfitting():
+    """With the true nuisances it is about 0.21, and four standard errors of the effect are 0.14."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((500, 12))
+    z = rng.logistic(size=500) < 0.5 * X[:, 0]
+    y = X[:, 0] + 0.5 * z + rng.standard_normal(500)
+    fits = [light(), BRSDR("paper", chains=1, warmup=100, draws=200, seed=0)]
+    honest, overfitted = (fit.fit(X, y, z).sensitivity().robustness_value for fit in fits)
+    assert honest == pytest.approx(0.21, abs=0.14)
+    assert overfitted == pytest.approx(honest, rel=0.25)

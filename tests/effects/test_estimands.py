@@ -91,6 +91,14 @@ def test_effects_by_group(data, fitted):
         fitted.group_effects("a")
 
 
+def test_a_group_with_a_handful_of_treated_rows_is_named(data, fitted):
+    z = data[2]
+    rare = (z.cumsum() <= 8) & (z == 1) | ((1 - z).cumsum() <= 60) & (z == 0)
+    with pytest.warns(BRSWarning, match="group rare has a small arm. It has 8 treated and 60"):
+        table = fitted.group_effects(rare.map({True: "rare", False: "usual"}))
+    assert table.note["rare"] and not table.note["usual"]
+
+
 def test_sample_weights_choose_the_population(data):
     X, y, z = data
     weight = 1 + 4 * (X.b > 0)

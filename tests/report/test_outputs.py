@@ -22,6 +22,7 @@ QUESTIONS = [
     "overlap",
     "balance",
     "convergence",
+    "sensitivity",
 ]
 
 
@@ -91,19 +92,26 @@ def test_formulas_stay_text_in_exports(awkward, tmp_path):
 def test_a_saved_result_answers_everything_alike(data, tmp_path, index):
     X, y, z = (part.set_axis(index) for part in data)
     fit = light().fit(
-        X, y.mask(X.a > 2), z, clusters=np.arange(400) // 2, sample_weight=1 + X.b.abs()
+        X,
+        y.mask(X.a > 2),
+        z,
+        clusters=np.arange(400) // 2,
+        sample_weight=1 + X.b.abs(),
+        frequency_weight=1 + np.arange(400) % 2,
     )
     fit.save(tmp_path / "fit.brs")
     loaded = load(tmp_path / "fit.brs")
     for question in QUESTIONS:
-        pd.testing.assert_frame_equal(getattr(loaded, question)(), getattr(fit, question)())
+        answers = (pd.DataFrame(getattr(each, question)()) for each in (loaded, fit))
+        pd.testing.assert_frame_equal(*answers)
     pd.testing.assert_frame_equal(loaded.group_effects(X.site), fit.group_effects(X.site))
     assert loaded.warnings_ == fit.warnings_ and repr(loaded) in repr(fit)
 
 
-def test_format_version_1_still_opens():
-    result = load(Path(__file__).with_name("version1.brs"))
-    expected = json.loads(Path(__file__).with_name("version1.json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_version_still_opens(version):
+    result = load(Path(__file__).with_name(f"version{version}.brs"))
+    expected = json.loads(Path(__file__).with_name(f"version{version}.json").read_text())
     assert result.summary()["mean"].to_dict() == pytest.approx(expected)
     assert all(len(getattr(result, question)()) for question in QUESTIONS)
 
@@ -118,8 +126,8 @@ def test_damaged_and_newer_files(fitted, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 2}))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 3}))
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         load(path)
 
 

@@ -5,16 +5,24 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
+from tests.helpers import process_state
 from torch_brs import simulate
 from torch_brs.simulation import designs
 from torch_brs.simulation.cluster import own_device, seats
 
 METHODS = ["glm", "brs-paper"]
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 DRIVER = """
 import os, signal, sys
 from torch_brs import simulate
@@ -51,10 +59,9 @@ def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected
             os.kill(os.getpid(), signal.SIGKILL)
         return draw(n, rng)
 
-    driver, loopback = os.getpid(), {"dashboard_address": "127.0.0.1:0"}
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": loopback}
+    driver = os.getpid()
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
     ):
         runs = simulate(lethal, 60, 8, METHODS, out=tmp_path / "a", client=client, batch_size=2)
@@ -70,8 +77,52 @@ def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected
         )
 
 
-def test_a_local_cluster_gives_the_same_replicates(expected, tmp_path):
+def test_a_local_cluster_gives_the_same_replicates_and_leaves_no_trace(expected, tmp_path):
+    before = process_state()
     assert_complete(simulate("sim1", 60, 8, METHODS, out=tmp_path, workers=1), expected, tmp_path)
+    assert process_state() == before
+
+
+def test_only_the_replicate_that_kills_its_worker_fails():
+    def first_outcome(X, y, z):
+        return y[0]
+
+    def lethal_once(X, y, z):
+        if y[0] == fatal:
+            time.sleep(0.5)  # for the next replicate to queue behind it
+            os.kill(os.getpid(), signal.SIGKILL)
+        return y[0]
+
+    fatal = simulate("sim1", 60, 1, [first_outcome]).estimates.estimate[0]
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        runs = simulate("sim1", 60, 3, [lethal_once], workers=1, batch_size=1)
+    assert runs.estimates.error.notna().tolist() == [True, False, False]
+    assert "KilledWorker" in runs.estimates.error[0]
+
+
+def test_a_study_says_that_it_waits_for_a_worker_and_counts_each_second_once(monkeypatch):
+    def start_a_worker(notes):
+        said.extend(notes)
+        cluster.scale(1)
+
+    def busy(X, y, z):
+        began = time.thread_time()
+        while time.thread_time() < began + 0.2:
+            pass
+        return 0.0
+
+    said = []
+    monkeypatch.setattr("torch_brs.simulation.cluster.PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("torch_brs.simulation.cluster.warn_of", start_a_worker)
+    threads = {"n_workers": 0, "threads_per_worker": 2, "processes": False, "protocol": "tcp"}
+    with LocalCluster(**threads, **LOOPBACK) as cluster:
+        address, began = cluster.scheduler_address, time.process_time()
+        runs = simulate("sim1", 60, 4, [busy], scheduler=address, batch_size=1)
+        assert 0.8 <= runs.seconds <= time.process_time() - began
+    assert (
+        len(said) == 1
+        and f"waiting for a worker, because the Dask scheduler at {address}" in said[0]
+    )
 
 
 def test_workers_share_out_gpus_and_cores():

@@ -8,6 +8,8 @@ import pytest
 
 from tests.helpers import confounded, light
 from torch_brs import BRSWarning, learners, simulate
+from torch_brs.pipeline import memory_needed
+from torch_brs.recipe import make_recipe
 from torch_brs.simulation.catalog import DESIGNS
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
@@ -184,6 +186,35 @@ def test_extending_another_releases_study_warns(tmp_path, monkeypatch):
     assert_same(run(1), first)
     with pytest.warns(BRSWarning, match="made by torch-brs 0.0.1.*new folder"):
         assert_same(run(2)[:1], first)
+
+
+def test_an_option_newer_than_a_folder_locks_it_only_if_it_is_set(tmp_path):
+    def run(learner):
+        return simulate("sim1", 60, 1, [light(outcome_learners=[learner])], out=tmp_path)
+
+    first, header = run(learners.GLM()), json.loads((tmp_path / "study.json").read_text())
+    del header["settings"]["methods"]["BRSDR"]["outcome_learners"][0]["compress_tails"]
+    (tmp_path / "study.json").write_text(json.dumps(header))
+    assert_same(run(learners.GLM()).estimates, first.estimates)
+    with pytest.raises(ValueError, match="compress_tails is absent there and True here"):
+        run(learners.GLM(compress_tails=True))
+
+
+def test_the_tighter_of_batch_size_and_memory_holds(tmp_path):
+    recipe = make_recipe({"preset": "paper", "chains": 1}, 60, 4)
+    room = 2.5 * memory_needed(recipe, 60, 4) / 2**30
+    for batch_size, parts in ((100, 3), (1, 6)):
+        folder = tmp_path / str(batch_size)
+        simulate("sim1", 60, 6, ["glm"], batch_size=batch_size, memory_gb=room, out=folder)
+        assert len(list(folder.glob("parts/*"))) == parts
+
+
+def test_local_workers_share_the_machines_memory(monkeypatch):
+    recipe = make_recipe({"preset": "paper", "chains": 1}, 60, 4)
+    monkeypatch.setattr("torch_brs.memory.budget", lambda *_: 2 * memory_needed(recipe, 60, 4))
+    assert simulate("sim1", 60, 1, ["glm"]).estimates.error.isna().all()
+    with pytest.raises(ValueError, match="for each of 4 workers. Use fewer workers"):
+        simulate("sim1", 60, 8, ["glm"], workers=4)
 
 
 def test_format_version_1_still_extends(tmp_path):

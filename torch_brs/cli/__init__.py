@@ -6,7 +6,8 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
@@ -31,6 +32,16 @@ def _attach_codes(words: Sequence[str]) -> list[str]:
     return joined
 
 
+@contextmanager
+def _escaping_output() -> Iterator[None]:
+    """Print the names that the terminal cannot show as escapes."""
+    with ExitStack() as undo:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            undo.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            sys.stdout.reconfigure(errors="backslashreplace")
+        yield
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "torch-brs", description="Treatment effects by doubly robust Bayesian regression synthesis."
@@ -42,9 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     options = parser.parse_args(_attach_codes(sys.argv[1:] if argv is None else argv))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
-    with warnings.catch_warnings():
+    with _escaping_output(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             options.run(options)

@@ -51,7 +51,8 @@ def _refuse_near_dates(name: str, texts: list[str]) -> None:
 
 def _levels_as_days(name: str, levels: list[Any], could_be_category: bool) -> np.ndarray | None:
     """Each distinct value as days. Blank text is a gap."""
-    days, texts = np.full(len(levels), np.nan), {}
+    days = np.full(len(levels), np.nan)
+    texts: dict[int, str] = {}
     for k, level in enumerate(levels):
         if isinstance(level, str):
             texts |= {k: level.strip()} if level.strip() else {}
@@ -77,7 +78,7 @@ def _levels_as_days(name: str, levels: list[Any], could_be_category: bool) -> np
 
 def _compact_dates(values: pd.Series) -> bool:
     """Whether the numbers could be dates written as 20240131."""
-    present = values.dropna()
+    present = values.dropna().astype(float)
     return bool(len(present)) and present.min() > 19_000_000 and present.max() < 21_000_000
 
 

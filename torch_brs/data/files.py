@@ -120,7 +120,7 @@ def read_table(
     sheet: str | None = None,
     na_values: Any = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Parquet, Stata or Excel file, or a Parquet folder, as ``torch-brs fit`` does.
+    """Read a CSV, TSV, Parquet, Stata or Excel file, or a folder of Parquet files.
 
     The encoding, delimiter, header row and decimal mark are detected. ``encoding``, ``decimal``
     and ``sheet`` settle what a file leaves ambiguous. Text and Excel rows are indexed by line.

@@ -1,4 +1,4 @@
-"""Codes such as -99 that stand for gaps: spot them, and turn those that the user names into gaps."""
+"""Codes such as -99 that stand for gaps: spot them, and open those that the user names."""
 
 from __future__ import annotations
 
@@ -40,6 +40,10 @@ def suspected_codes(values: np.ndarray) -> dict[float, int]:
     suspect[candidates] = [bool(_CODE.fullmatch(label(each))) for each in distinct[candidates]]
     if (~suspect).sum() < 2:
         return {}
+    for place in np.flatnonzero(suspect & (distinct > distinct[~suspect].max())):
+        if distinct[place] - distinct[place - 1] > 1:
+            break
+        suspect[place] = False  # it carries on a scale, as 7, 8 and 9 do after 6
     rest = distinct[~suspect], rows[~suspect]
     pairs = zip(distinct[suspect].tolist(), rows[suspect].tolist())
     return {code: count for code, count in pairs if _stands_apart(code, count, *rest)}
@@ -55,8 +59,8 @@ def report_gap_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
     if found:
         notes.append(
             f"Some values look like codes for a gap, and were taken as numbers: "
-            f"{', '.join(found[:12])}{', …' * (len(found) > 12)}. If they are codes, make them NaN, "
-            "or name them with read_table(na_values=...) (--na)."
+            f"{', '.join(found[:12])}{', …' * (len(found) > 12)}. If they are codes, make them "
+            "NaN, or name them with read_table(na_values=...) (--na)."
         )
 
 

@@ -50,7 +50,8 @@ def _groups(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
 
 def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dict[str, str]:
     """Map each label to its commonest spelling. ``rows`` counts how often each one occurs."""
-    usual, apart = {}, []
+    usual: dict[str, str] = {}
+    apart: list[str] = []
     for spellings in _groups(rows, folded):
         groups = [spellings]
         if len(spellings) > 1 and _case_may_matter({text: rows[text] for text in spellings}):

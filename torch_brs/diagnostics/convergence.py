@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,21 @@ def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
     return [message] if wild else []
 
 
+@contextmanager
+def _temporary_home() -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(dict.fromkeys(before, folder))
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value
+
+
 @leaving_no_trace()
 def _arviz() -> ModuleType:
     """Importing ArviZ announces its next version, and writes the date of that in a cache folder."""
@@ -82,9 +98,8 @@ def _arviz() -> ModuleType:
         try:
             return import_module("arviz")
         except OSError:
-            with tempfile.TemporaryDirectory() as folder:
-                with mock.patch.dict(os.environ, HOME=folder, XDG_CACHE_HOME=folder):
-                    return import_module("arviz")
+            with _temporary_home():
+                return import_module("arviz")
 
 
 def to_arviz(record: Record) -> Any:

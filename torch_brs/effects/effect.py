@@ -50,7 +50,7 @@ def ratio(estimand: str, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     if min(treated.min(), control.min()) <= 0 or highest >= 1:
         raise ValueError(
             f"The {MEANINGS[estimand]} is undefined here: some draws of an arm's risk fall outside "
-            "(0, 1), because there are too few events or too little overlap. Report the risk "
+            "(0, 1), because events are too few or propensities too extreme. Report the risk "
             "difference, 'ate'."
         )
     odds = (1 - control) / (1 - treated) if estimand == "odds_ratio" else 1

@@ -192,7 +192,7 @@ def _blocks(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[np.ndar
 
     With clusters, each row comes with one of its cluster, so that a block shows what they share.
     """
-    count, chance = len(rows.index), None
+    count, chance = len(rows.places), None
     if rows.weight is not None:
         chance = rows.weight / rows.weight.sum()
         size = min(size, math.ceil(1 / np.square(chance).sum()))

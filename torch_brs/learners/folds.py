@@ -16,12 +16,12 @@ from torch_brs.streams import Stream
 class Rows(NamedTuple):
     """The training rows of one fit."""
 
-    index: np.ndarray  #: their places among all rows
+    places: np.ndarray  #: among all rows
     weight: np.ndarray | None
     cluster: np.ndarray | None
 
-    def take(self, places: np.ndarray) -> Rows:
-        return Rows._make(None if part is None else part[places] for part in self)
+    def take(self, chosen: np.ndarray) -> Rows:
+        return Rows._make(None if part is None else part[chosen] for part in self)
 
 
 def training_rows(task: Task, replicate: int) -> list[Rows]:
@@ -81,9 +81,9 @@ def split_validation(
     rows: Rows, share: float, most: int, rng: np.random.Generator
 ) -> tuple[Rows, int]:
     """The rows in random order, and how many at the front are kept for validation."""
-    count = int(np.clip(share * len(rows.index), 1, most))
+    count = int(np.clip(share * len(rows.places), 1, most))
     if rows.cluster is None:
-        return rows.take(rng.permutation(len(rows.index))), count
+        return rows.take(rng.permutation(len(rows.places))), count
     rank = rng.permutation(rows.cluster.max() + 1)[rows.cluster]
     order = np.argsort(rank, kind="stable")
     starts = np.flatnonzero(np.diff(rank[order])) + 1
@@ -94,7 +94,7 @@ def split_validation(
 
 def bootstrap_rows(rows: Rows, strata: np.ndarray | None, rng: np.random.Generator) -> Rows:
     """Draw rows or whole clusters with replacement, within ``strata`` of 0 and 1 if given."""
-    places = np.arange(len(rows.index))
+    places = np.arange(len(rows.places))
     unit = places if rows.cluster is None else np.unique(rows.cluster, False, True)[1]
     if strata is None:
         chosen = rng.choice(unit.max() + 1, unit.max() + 1)
@@ -114,7 +114,7 @@ def resample_by_weight(rows: Rows, rng: np.random.Generator) -> Rows:
     """
     if rows.weight is None:
         return rows
-    size = len(rows.index)
+    size = len(rows.places)
     marks = (np.arange(size) + rng.random()) / size * rows.weight.sum()
     drawn = rows.take(rng.permutation(np.searchsorted(rows.weight.cumsum()[:-1], marks)))
-    return Rows(drawn.index, None, drawn.index if drawn.cluster is None else drawn.cluster)
+    return Rows(drawn.places, None, drawn.places if drawn.cluster is None else drawn.cluster)

@@ -69,7 +69,7 @@ class _Rows:
         held = np.zeros((*order.shape[:3], 1), np.int64)
         for r, f, k in np.ndindex(*order.shape[:3]):
             rows, held[r, f, k] = split_rows(fits[r][f], rngs[r])
-            order[r, f, k, : len(rows.index)] = rows.index
+            order[r, f, k, : len(rows.places)] = rows.places
         self.order, self.held = (torch.as_tensor(a, device=task.y.device) for a in (order, held))
         self.free, self.rngs = task.train.sum(-1)[..., None, None] - self.held, rngs
         self.validation = self.order[..., : int(held.max())]

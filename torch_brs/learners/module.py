@@ -79,7 +79,7 @@ class TorchModule(Learner):
         module = copy.deepcopy(source) if isinstance(source, nn.Module) else source(x.shape[-1])
         module = module.to(x.device, torch.float32)
         order, held = split_rows(train, rng)
-        validation, free = torch.as_tensor(order.index, device=x.device).tensor_split([held])
+        validation, free = torch.as_tensor(order.places, device=x.device).tensor_split([held])
 
         def error(rows: Tensor) -> Tensor:
             return (weight[rows] * loss(_evaluate(module, x[rows]), y[rows], task.family)).mean()

@@ -24,7 +24,7 @@ SCORING_STEPS = 20
 
 
 def _noise_profile(prediction: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
-    """The noise's variance, up to a factor, by a gamma regression of its square on the prediction."""
+    """The noise's variance, up to a factor: a gamma regression of its square on the prediction."""
     level = Compression.fit(prediction.unsqueeze(-1))(prediction.unsqueeze(-1)).squeeze(-1)
     centre, scale = moments(level, weight)
     level = ((level - centre) / scale).clamp(-4, 4)

@@ -10,25 +10,20 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torch_brs import memory
 from torch_brs.checks import one_of, resolve_device, warn_of, whole_number
 from torch_brs.data.limits import MAX_ROWS, MIN_ARM
-from torch_brs.pipeline import memory_needed
-from torch_brs.recipe import make_recipe
+from torch_brs.process import leaving_no_trace
 from torch_brs.simulation import cluster
+from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design, find_design
 from torch_brs.simulation.fingerprint import describe
-from torch_brs.simulation.job import Job, Row, run_batch, study_of
+from torch_brs.simulation.job import Job, Row, run_batch
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
 from torch_brs.streams import Stream
-from torch_brs.synthesis.backends import check_backend
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
 STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")
-#: Larger batches gain nothing on a CPU, and would let memory grow with the study.
-CPU_BATCH_PER_THREAD = 4
-GPU_BATCH = 512
 
 
 def _name_methods(methods: Any, design: Design) -> dict[str, Any]:
@@ -68,29 +63,6 @@ def _user_settings(method: Any) -> Any:
     return {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
 
 
-def _batch_limit(job: Job, device: torch.device, memory_gb: float | None, remote: bool) -> int:
-    """Try the settings on the first data set that can be drawn, and size batches for it."""
-    options = [job.options(name) for name, each in job.methods.items() if not callable(each)]
-    needs = [1.0]
-    for chosen in options:
-        recipe = make_recipe(chosen, job.n, 1)
-        needs.append(memory_needed(recipe, job.n, 1))
-        if not remote:
-            check_backend(recipe.settings.backend, device)
-    if remote and memory_gb is None:  # the workers' memory is not this machine's
-        return CPU_BATCH_PER_THREAD
-    memory.batch_size(max(needs), device, memory_gb)
-    for replicate in range(3):
-        try:
-            shapes = [study_of(job.draw(replicate), chosen).values.shape for chosen in options]
-        except Exception:  # the replicate's own run records the cause
-            continue
-        needs += [memory_needed(make_recipe(o, *s), *s) for o, s in zip(options, shapes)]
-        break
-    cap = CPU_BATCH_PER_THREAD * torch.get_num_threads() if device.type == "cpu" else GPU_BATCH
-    return min(cap, memory.batch_size(max(needs), device, memory_gb))
-
-
 def _warn(runs: Runs) -> None:
     for column, what in (("error", "failed"), ("warnings", "came with warnings")):
         if len(found := runs.estimates[column].dropna()):
@@ -101,6 +73,7 @@ def _warn(runs: Runs) -> None:
             warn_of([message])
 
 
+@leaving_no_trace()
 def simulate(
     design: Any,
     n: int = 1000,
@@ -136,6 +109,7 @@ def simulate(
         A folder for results as they finish. The same call resumes or extends the study.
     batch_size, memory_gb
         The most replicates to run at once, and the memory that they may take on each worker.
+        The tighter limit holds. By default, local workers share the free memory equally.
     workers, scheduler, client
         One of: how many local Dask workers to start, a scheduler's address, a Dask client.
     """
@@ -151,9 +125,8 @@ def simulate(
     paper = {"preset": "paper", "chains": 1, "backend": backend}
     job = Job(found, n, resolved, seed, paper)
     where = torch.device("cpu") if remote else resolve_device(device)
-    size = _batch_limit(job, where, memory_gb, remote)
-    if batch_size is not None:
-        size = whole_number("batch_size", batch_size, 1)
+    most = batch_limit(batch_size, where, remote)
+    fitting = fitting_in_memory(job, where, memory_gb, remote, slots)
 
     with ExitStack() as stack:
         rows: list[Row] = []
@@ -167,12 +140,14 @@ def simulate(
         todo = sorted(set(range(replicates)) - {row["replicate"] for row in rows})
         if store and todo:
             warn_of(store.mixing_notes())
-        size = max(1, min(size, -(-len(todo) // slots)))
-        batches = [todo[start : start + size] for start in range(0, len(todo), size)]
-        results: Iterator[tuple[list[Row], float]] = (run_batch(job, b, where) for b in batches)
+        results: Iterator[tuple[list[Row], float]]
         if todo and (remote or workers):
             connected = stack.enter_context(cluster.connect(workers, scheduler, client))
-            results = cluster.run_on_cluster(connected, job, batches, device)
+            threads = max(w["nthreads"] for w in cluster.await_workers(connected, remote).values())
+            batches = cut(todo, min(most, fitting // threads), slots)
+            results = cluster.run_on_cluster(connected, job, batches, device, announce=remote)
+        else:
+            results = (run_batch(job, batch, where) for batch in cut(todo, min(most, fitting), 1))
         done = replicates - len(todo)
         with tqdm(total=replicates, initial=done, unit="replicate", disable=not progress) as bar:
             for finished, spent in results:

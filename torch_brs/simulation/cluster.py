@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,12 +12,15 @@ from typing import Any
 import cloudpickle
 import torch
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits
 
-from torch_brs.checks import optional, resolve_device
+from torch_brs.checks import optional, resolve_device, warn_of
+from torch_brs.process import all_threads, leaving_no_trace
 from torch_brs.simulation.job import Job, Row, failed_rows, run_batch
 
 CONNECT_SECONDS = 10
+#: After so long without a worker, the user is told what the study is waiting for.
+PATIENCE_SECONDS = 3.0
+POLL_SECONDS = 0.02
 
 
 @contextmanager
@@ -64,51 +68,82 @@ def own_device(device: Any, rank: int, gpus: int) -> Any:
     return f"cuda:{rank % gpus}" if gpus and str(device) in ("auto", "cuda") else device
 
 
+@leaving_no_trace()
 def _work(
     job: bytes, replicates: Sequence[int], device: Any, seating: dict[Any, tuple[int, int]]
 ) -> tuple[list[Row], float]:
     from distributed import get_worker
 
     rank, tasks = seating.get(get_worker().name, (0, max(1, len(seating))))
-    threads = max(1, cpu_count() // tasks)
-    torch.set_num_threads(threads)
-    threadpool_limits(threads)
     where = resolve_device(own_device(device, rank, torch.cuda.device_count()))
-    return run_batch(cloudpickle.loads(job), replicates, where)
+    with all_threads(max(1, cpu_count() // tasks)):
+        return run_batch(cloudpickle.loads(job), replicates, where)
+
+
+def await_workers(client: Any, announce: bool) -> dict[str, dict[str, Any]]:
+    """The cluster's workers, once it has any."""
+    began = time.monotonic()
+    while not (workers := client.sync(client.scheduler.identity, n_workers=-1)["workers"]):
+        if announce and time.monotonic() - began > PATIENCE_SECONDS:
+            address = client.scheduler.address
+            message = (
+                f"The study is waiting for a worker, because the Dask scheduler at {address} has "
+                f"none. Start one with: dask worker {address}"
+            )
+            warn_of([message])
+            announce = False
+        time.sleep(10 * POLL_SECONDS)
+    return dict(workers)
+
+
+def _next_finished(client: Any, finished: Any, announce: bool) -> Any:
+    """Wait for a batch, and notice if the last worker leaves meanwhile."""
+    checked = time.monotonic()
+    while not finished.has_ready():
+        time.sleep(POLL_SECONDS)
+        if time.monotonic() - checked > PATIENCE_SECONDS:
+            await_workers(client, announce)
+            checked = time.monotonic()
+    return next(finished)
 
 
 def run_on_cluster(
-    client: Any, job: Job, batches: Sequence[Sequence[int]], device: Any
+    client: Any, job: Job, batches: Sequence[Sequence[int]], device: Any, announce: bool
 ) -> Iterator[tuple[list[Row], float]]:
     """Yield batches as they finish, with only a few in flight for each worker.
 
-    Dask moves a dead worker's batch to another. A batch that keeps killing workers is tried one
-    replicate at a time, and the replicate that does it is recorded as failed.
+    Dask moves a dead worker's batches to another, and after a few deaths gives up on all of them,
+    the innocent too. Their replicates are tried singly. One that is given up again is a suspect,
+    and runs at the end with nothing beside it. Only then is a death recorded as its failure.
     """
     from distributed import KilledWorker, as_completed
 
     packed, waiting = cloudpickle.dumps(job), deque(batches)
+    suspects: deque[int] = deque()
     running: dict[Any, Sequence[int]] = {}
     finished = as_completed(loop=client.loop)
-    client.wait_for_workers(1)
     try:
-        while waiting or running:
-            workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
-            room = 2 * max(1, sum(worker["nthreads"] for worker in workers.values()))
+        while waiting or running or suspects:
+            workers = await_workers(client, announce)
+            room = 2 * sum(worker["nthreads"] for worker in workers.values())
+            if alone := not (waiting or running):
+                waiting.append([suspects.popleft()])
             while waiting and len(running) < room:
                 batch = waiting.popleft()
                 future = client.submit(_work, packed, batch, device, seats(workers), pure=False)
                 running[future] = batch
                 finished.add(future)
-            future = next(finished)
+            future = _next_finished(client, finished, announce)
             batch = running.pop(future)
             try:
                 yield future.result()
             except KilledWorker as error:
-                if len(batch) > 1:
-                    waiting.extend([replicate] for replicate in batch)
-                else:
+                if alone:
                     yield failed_rows(job, batch[0], error), 0.0
+                elif len(batch) == 1:
+                    suspects.append(batch[0])
+                else:
+                    waiting.extend([replicate] for replicate in batch)
     finally:
         if running:
             client.cancel(list(running))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,37 @@ from torch_brs.tensors import to_numpy
 
 _PLAIN = (str, int, float, tuple)
 MAX_DEPTH = 12
+
+
+class Options(dict[str, Any]):
+    """An estimator's description, which knows the options that were left at their defaults."""
+
+    defaults: frozenset[str] = frozenset()
+
+
+def _left_at_default(estimator: Any, described: dict[str, Any]) -> frozenset[str]:
+    parameters = inspect.signature(type(estimator).__init__).parameters
+    return frozenset(
+        name
+        for name, value in described.items()
+        if name in parameters and value == describe(parameters[name].default)
+    )
+
+
+def differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
+    """Where two descriptions differ. An option that is newer than ``stored`` may be at default."""
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        newer = wanted.defaults - stored.keys() if isinstance(wanted, Options) else ()
+        for key in {**stored, **wanted}:
+            if key not in newer:
+                place = f"{path}.{key}".lstrip(".")
+                yield from differences(stored.get(key), wanted.get(key), place)
+    elif isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        for index, pair in enumerate(zip(stored, wanted)):
+            yield from differences(*pair, f"{path}[{index}]")
+    elif stored != wanted:
+        there, here = ("absent" if value is None else repr(value) for value in (stored, wanted))
+        yield f"{path} is {there} there and {here} here"
 
 
 def _digest(content: bytes) -> str:
@@ -77,4 +108,8 @@ def describe(value: Any, depth: int = 0) -> Any:
         contents = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:
         contents = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
-    return {"class": getattr(value, "__name__", type(value).__name__)} | describe(contents, depth)
+    options = Options({"class": getattr(value, "__name__", type(value).__name__)})
+    options.update(describe(contents, depth))
+    if hasattr(value, "get_params"):
+        options.defaults = _left_at_default(value, options)
+    return options

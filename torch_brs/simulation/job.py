@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from torch_brs.diagnostics.convergence import wild_draw_warnings
 from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import count_clipped
+from torch_brs.process import processor_time
 from torch_brs.recipe import Recipe, make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
@@ -202,9 +202,8 @@ def failed_rows(job: Job, replicate: int, error: BaseException) -> list[Row]:
     return [{"replicate": replicate, "method": name} | _failure(error) for name in job.methods]
 
 
-def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tuple[list[Row], float]:
-    """A row for each replicate and method, and the processor seconds that they took."""
-    began, samples, rows = time.process_time(), {}, []
+def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
+    samples, rows = {}, []
     for replicate in replicates:
         try:
             samples[replicate] = job.draw(replicate)
@@ -217,4 +216,11 @@ def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tupl
             rows.append(
                 {"replicate": replicate, "method": method, "truth": samples[replicate].truth} | row
             )
-    return rows, time.process_time() - began
+    return rows
+
+
+def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tuple[list[Row], float]:
+    """A row for each replicate and method, and the processor seconds that they took."""
+    with processor_time() as spent:
+        rows = _batch_rows(job, replicates, device)
+    return rows, spent.seconds

@@ -13,19 +13,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from torch_brs.atomic import PARTIAL_SUFFIX, write_atomically
+from torch_brs.simulation.fingerprint import differences
 from torch_brs.simulation.job import Row
 
 FORMAT = "torch-brs-study"
 VERSION = 1
-
-
-def _differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        for key in {**stored, **wanted}:
-            yield from _differences(stored.get(key), wanted.get(key), f"{path}.{key}".lstrip("."))
-    elif stored != wanted:
-        there, here = ("absent" if value is None else repr(value) for value in (stored, wanted))
-        yield f"{path} is {there} there and {here} here"
 
 
 class Store:
@@ -91,7 +83,7 @@ class Store:
         if not names - {".lock"}:
             header = {"format": FORMAT, "version": VERSION, "settings": settings}
             write_atomically(self.header, json.dumps(header, indent=1).encode())
-        if changes := list(_differences(self.settings(), json.loads(json.dumps(settings)))):
+        if changes := list(differences(self.settings(), settings)):
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "
                 "Use those settings, or another folder."

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_brs import memory
 from torch_brs.checks import one_of, resolve_device
+from torch_brs.process import leaving_no_trace
 from torch_brs.streams import Stream
 from torch_brs.synthesis.backends import check_backend
 from torch_brs.synthesis.driver import footprint, sample
@@ -101,6 +102,7 @@ def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> 
     return result
 
 
+@leaving_no_trace()
 def synthesize(
     X: Any,
     y: Any,

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torch_brs.process import own_threads
 from torch_brs.synthesis.backends import choose_backend
 from torch_brs.synthesis.model import Model, Settings
 from torch_brs.synthesis.moves import schedule
@@ -38,10 +39,9 @@ def _threads_for(backend: type[Sampler]) -> Iterator[ThreadPoolExecutor]:
     threads = torch.get_num_threads()
     pool = ThreadPoolExecutor(threads)
     try:
-        torch.set_num_threads(1 if backend is NumbaSampler else threads)
-        yield pool
+        with own_threads(1 if backend is NumbaSampler else threads):
+            yield pool
     finally:
-        torch.set_num_threads(threads)
         pool.shutdown(cancel_futures=True)
 
 

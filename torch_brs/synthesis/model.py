@@ -137,8 +137,11 @@ def build_model(
     else:
         wanted, spread = ~mask, sd
     if count is not None:
-        shrink = count.rsqrt().float().unsqueeze(-1)
-        sd, spread = sd * shrink, None if spread is None else spread * shrink
+        # People's latent predictions average out. One shared among them, with huge weights on it,
+        # would let the sampler tell a cell's people with the event from those without.
+        people = count.float().unsqueeze(-1)
+        sd = sd * (people == 1)
+        spread = None if spread is None else spread * people.rsqrt()
     targets = _targets(graph, points, wanted, mean, spread, kernel)
     real = graph.unit_real
     problem = Problem(

@@ -20,7 +20,7 @@ def _train(estimator: Any, data: Training, rng: np.random.Generator) -> Any:
     share = estimator.validation_fraction
     if data.rows.cluster is None or not estimator.early_stopping or share is None:
         return fit_copy(estimator, data, rng)
-    size = len(data.rows.index)
+    size = len(data.rows.places)
     rows, held = split_validation(data.rows, share if share < 1 else share / size, size, rng)
     watched, learned = (data._replace(rows=rows).take(p) for p in np.split(np.arange(size), [held]))
     if not np.isin(watched.y, learned.y).all() and data.y.dtype.kind == "i":

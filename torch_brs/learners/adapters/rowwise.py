@@ -40,11 +40,11 @@ class Training(NamedTuple):
 
     @property
     def X(self) -> Any:
-        return self.table.take(self.rows.index, axis=0)
+        return self.table.take(self.rows.places, axis=0)
 
     @property
     def y(self) -> np.ndarray:
-        return self.response[self.rows.index]
+        return self.response[self.rows.places]
 
     def take(self, places: np.ndarray) -> Training:
         return self._replace(rows=self.rows.take(places))

@@ -1,0 +1,11 @@
+"""Print the package's requirements, and those of its users' extras, at their lower bounds."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+extras = [project["optional-dependencies"][name] for name in ("demo", "files", "gam", "dask")]
+for requirement in sum(extras, project["dependencies"]):
+    name, lowest = re.match(r"(.+)>=([\d.]+)", requirement).groups()
+    print(f"{name}=={lowest}")

@@ -1,0 +1,63 @@
+"""How many replicates run at once."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import torch
+
+from torch_brs import memory
+from torch_brs.checks import whole_number
+from torch_brs.pipeline import memory_needed
+from torch_brs.recipe import make_recipe
+from torch_brs.simulation.job import Job, study_of
+from torch_brs.synthesis.backends import check_backend
+
+#: Larger batches gain nothing on a CPU, and would let memory grow with the study.
+CPU_BATCH_PER_THREAD = 4
+GPU_BATCH = 512
+
+
+def batch_limit(batch_size: int | None, device: torch.device, remote: bool) -> int:
+    """The user's ``batch_size``, or the largest that pays."""
+    if batch_size is not None:
+        return whole_number("batch_size", batch_size, 1)
+    if device.type != "cpu":
+        return GPU_BATCH
+    return CPU_BATCH_PER_THREAD * (1 if remote else torch.get_num_threads())
+
+
+def fitting_in_memory(
+    job: Job, device: torch.device, memory_gb: float | None, remote: bool, workers: int
+) -> int:
+    """How many replicates fit on each worker, judged by the first data set that can be drawn.
+
+    This also tries the settings, so that a bad one is refused before anything runs.
+    """
+    options = [job.options(name) for name, each in job.methods.items() if not callable(each)]
+    needs = [1.0]
+    for chosen in options:
+        recipe = make_recipe(chosen, job.n, 1)
+        needs.append(memory_needed(recipe, job.n, 1))
+        if not remote:
+            check_backend(recipe.settings.backend, device)
+    if remote and memory_gb is None:  # the workers' memory is not this machine's
+        return sys.maxsize
+    spread = device.type == "cuda" and device.index is None
+    sharers = math.ceil(workers / torch.cuda.device_count()) if spread else workers
+    memory.batch_size(max(needs), device, memory_gb, sharers)
+    for replicate in range(3):
+        try:
+            shapes = [study_of(job.draw(replicate), chosen).values.shape for chosen in options]
+        except Exception:  # the replicate's own run records the cause
+            continue
+        needs += [memory_needed(make_recipe(o, *s), *s) for o, s in zip(options, shapes)]
+        break
+    return memory.batch_size(max(needs), device, memory_gb, sharers)
+
+
+def cut(replicates: list[int], most: int, workers: int) -> list[list[int]]:
+    """Batches of at most ``most``, and enough of them to give every worker one."""
+    size = max(1, min(most, math.ceil(len(replicates) / workers)))
+    return [replicates[start : start + size] for start in range(0, len(replicates), size)]
