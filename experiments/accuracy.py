@@ -41,10 +41,21 @@ DATA = (*benchmark_data.SIMULATED, *benchmark_data.INSTANCES)
 METHODS = ("brs", "doubleml", "bart")
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 REPLICATES = 100
-#: The trial's first 100 data sets are unlucky: AIPW with the true nuisances covers in only 91.
 MORE_REPLICATES = {"trial": 300}
 #: The ablation refits the first so many replicates of these.
 ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 20
+
+HEADLINE_DATA = {
+    "sim1": "Simulation 1, 1,000 rows",
+    "sim1-2000": "Simulation 1, 2,000 rows",
+    "sim2": "Simulation 2, 1,000 rows",
+}
+HEADLINE_METHODS = {
+    "brs": "torch-brs",
+    "best single learner": "Plain AIPW with our best learner",
+    "bart": "BART",
+    "doubleml": "DoubleML",
+}
 
 Interval = tuple[float, float, float]
 
@@ -143,38 +154,78 @@ def _fits(data: str, methods: Sequence[str], replicates: int | None) -> list[tup
     return [(method, replicate) for replicate in range(count) for method in methods]
 
 
+def _paired(rows: pd.DataFrame) -> pd.DataFrame:
+    """Each variant's RMSE and mean length, and their change from the default's on the same data."""
+    squares = (rows.estimate - rows.truth) ** 2
+    wide = rows.assign(square=squares, length=rows.upper - rows.lower)
+    wide = wide.pivot(index="replicate", columns="method")
+    rmse = np.sqrt(wide.square.mean())
+    influence = wide.square / (2 * rmse)  # of each replicate on the RMSE, by the delta method
+    columns = {
+        "replicates": wide.square.count(),
+        "rmse": rmse,
+        "rmse_change": rmse - rmse["brs"],
+        "rmse_change_se": influence.sub(influence["brs"], axis=0).sem(),
+        "length": wide.length.mean(),
+        "length_change": wide.length.mean() - wide.length["brs"].mean(),
+        "length_change_se": wide.length.sub(wide.length["brs"], axis=0).sem(),
+    }
+    return pd.DataFrame(columns).loc[rows.method.unique()]
+
+
+def _show_paired(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table[["replicates"]].copy()
+    for name in ("rmse", "length"):
+        pairs = zip(table[f"{name}_change"], table[f"{name}_change_se"])
+        shown[name] = table[name]
+        shown[f"change in {name}"] = [f"{v:+.3f} ± {e:.3f}" if e else "" for v, e in pairs]
+    return shown
+
+
+def _headline(table: pd.DataFrame) -> pd.DataFrame:
+    """The README's table: RMSE and coverage."""
+    cells = table.apply(lambda row: f"{row.rmse:.2f}, {row.coverage:.0%}", axis=1).unstack()
+    shown = cells.loc[list(HEADLINE_DATA), list(HEADLINE_METHODS)].fillna("not run")
+    return shown.rename(index=HEADLINE_DATA, columns=HEADLINE_METHODS).rename_axis("Design")
+
+
+def _with_published(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the published rows of the methods that have not been run again."""
+    published = pd.read_csv(pages.RESULTS / "accuracy.csv", index_col=["data", "method"])
+    order = published.index.append(table.index).unique()
+    return table.combine_first(published).loc[order, table.columns].astype({"replicates": int})
+
+
+def _is_whole(methods: Sequence[str]) -> bool:
+    return all(_path(data, *fit).exists() for data in DATA for fit in _fits(data, methods, None))
+
+
 def report() -> None:
-    """Print what has run. Only the whole benchmark replaces the published tables."""
+    """Print what has run. A method's published rows are replaced once it has run on everything."""
     files = sorted(RUNS.glob(f"*_{SEED}_*.json"))
     if not files:
         raise SystemExit(f"{RUNS} holds no results. Run the benchmark without --report first.")
     rows = pd.DataFrame([row for path in files for row in json.loads(path.read_text())])
-    real = rows.data.isin(benchmark_data.REAL)
+    real = rows[rows.data.isin(benchmark_data.REAL) & (rows.method == "brs")]
+    real = real.set_index("data")[["truth", "estimate", "lower", "upper"]]
+    real = real.rename(columns={"truth": "reference"})
     main = rows.method.isin([*METHODS, "best single learner", "plain stack"])
+    scored = rows[main & ~rows.data.isin(benchmark_data.REAL)]
+    accuracy = scored.groupby("data").apply(_summary) if len(scored) else scored
+    for table in (accuracy, real):
+        if len(table):
+            print(table.to_string(float_format="{:.3g}".format), end="\n\n")
+    if not _is_whole(["brs"]):
+        print("The published tables stay until the default has run on everything.")
+        return
+    unfinished = [method for method in METHODS if not _is_whole([method])]
+    accuracy = _with_published(accuracy.drop(unfinished, level="method", errors="ignore"))
     ablated = rows.data.isin(ABLATED) & (rows.replicate < ABLATED_REPLICATES)
-    parts = {
-        "accuracy": rows[main & ~real],
-        "ablation": rows[ablated & (~main | (rows.method == "brs"))],
-        "real": rows[real & (rows.method == "brs")].rename(columns={"truth": "reference"}),
-    }
-    missing = [
-        data
-        for data in DATA
-        if not all(_path(data, *fit).exists() for fit in _fits(data, METHODS, None))
-    ]
-    for name, part in parts.items():
-        if part.empty:
-            continue
-        if name == "real":
-            table = shown = part.set_index("data")[["reference", "estimate", "lower", "upper"]]
-        else:
-            table = part.groupby("data").apply(_summary)
-            shown = pages.brief(table)
-        print(table.to_string(float_format="{:.3g}".format), end="\n\n")
-        if not missing:
-            pages.publish(name, table, "accuracy.md", shown)
-    if missing:
-        print(f"The published tables stay until these have run in full: {', '.join(missing)}.")
+    ablation = rows[ablated & (~main | (rows.method == "brs"))].groupby("data").apply(_paired)
+    pages.publish("accuracy", accuracy, "accuracy.md", pages.brief(accuracy))
+    pages.publish("ablation", ablation, "accuracy.md", _show_paired(ablation))
+    pages.publish("real", real, "accuracy.md", real)
+    pages.show("headline", "../README.md", _headline(accuracy))
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from torch_brs.learners import GLM, GQM
 from torch_brs.simulation.runs import Runs
 from torch_brs.streams import Stream
 
-N, REPLICATES, SEED, CLUSTER_SIZE = 500, 200, 2026, 10
+N, REPLICATES, SEED = 500, 200, 2026
 #: Gauss-Hermite points for expectations over one standard normal.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
@@ -40,13 +40,6 @@ def cases(rng: np.random.Generator) -> Iterator[tuple[str, str, float, tuple, di
 
     # Weights exp(x/2) move the population's mean of x to 1/2.
     yield "weighted ATE", "ate", 1.5, (x, y, z), {"sample_weight": np.exp(x[:, 0] / 2)}
-
-    cluster = np.arange(N) // CLUSTER_SIZE
-    assigned, shock = (draw[cluster] for draw in rng.standard_normal((2, N // CLUSTER_SIZE)))
-    z = rng.logistic(size=N) < 0.5 * x[:, 0] + 3 * assigned
-    y = x[:, 0] + z + shock + noise
-    yield "clustered ATE", "ate", 1.0, (x, y, z), {"clusters": cluster}
-    yield "clustered ATE, clusters ignored", "ate", 1.0, (x, y, z), {}
 
 
 def main() -> None:

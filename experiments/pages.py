@@ -30,9 +30,14 @@ def markdown(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
 
 
-def publish(name: str, table: pd.DataFrame, page: str, shown: pd.DataFrame) -> None:
+def show(name: str, page: str, shown: pd.DataFrame) -> None:
     """``shown`` replaces what stands between the page's ``<!-- name -->`` and ``<!-- end -->``."""
-    table.to_csv(RESULTS / f"{name}.csv", float_format="%.4g")
     pattern, text = rf"(<!-- {name} -->\n).*?(<!-- end -->)", (DOCS / page).read_text("utf-8")
     text = re.sub(pattern, lambda m: f"{m[1]}{markdown(shown)}{m[2]}", text, flags=re.DOTALL)
     (DOCS / page).write_text(text, "utf-8")
+
+
+def publish(name: str, table: pd.DataFrame, page: str, shown: pd.DataFrame) -> None:
+    """Store the whole ``table``, and show a part of it."""
+    table.to_csv(RESULTS / f"{name}.csv", float_format="%.4g")
+    show(name, page, shown)

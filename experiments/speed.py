@@ -246,7 +246,7 @@ def replication(device: str) -> pd.DataFrame:
 
 
 def bart(device: str) -> pd.DataFrame:
-    """Seconds for a default fit, and for BART drawing 1,000 samples, on the same threads."""
+    """Seconds for a default fit, and for BART as accuracy.py runs it, on the same threads."""
     import peers
 
     rows, threads = {}, torch.get_num_threads()
@@ -255,7 +255,7 @@ def bart(device: str) -> pd.DataFrame:
         sample = designs.sim2(n, np.random.default_rng(0), q=5)[:3]
         rows[n] = {
             "default": seconds(lambda s=sample: BRSDR(device=device, seed=0).fit(*s), device),
-            "bart": seconds(lambda s=sample: peers.bart(*s, draws=1000, threads=threads)),
+            "bart": seconds(lambda s=sample: peers.bart(*s, threads=threads)),
             "threads": threads,
         }
     return pd.DataFrame(rows).T.rename_axis("n")

@@ -70,6 +70,13 @@ def test_large_counts_of_a_score_give_the_stratified_estimate(preset):
     assert effect.sd == pytest.approx(error, rel=4 * (0.5 / effect.ess) ** 0.5)
 
 
+def test_counts_beside_each_cells_average_outcome_bring_a_warning():
+    people, cells = census(20_000)
+    rates = people.groupby(["age", "income", "z"]).y.agg(["mean", "size"]).reset_index()
+    assert "If these are averages" in prepare(rates, "mean", "z", frequency_weight="size").notes[0]
+    assert not prepare(cells, "y", "z", frequency_weight="count").notes
+
+
 def test_a_case_control_sample_is_weighted_back():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((20_000, 2))

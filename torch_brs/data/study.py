@@ -26,7 +26,14 @@ from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.outliers import Bounds
 from torch_brs.data.screening import covariate_bounds, outcome_bounds, report_repeats, screen
 from torch_brs.data.spelling import match_columns
-from torch_brs.data.weights import Sampling, check_arms, expand, read_sampling, weightless_rows
+from torch_brs.data.weights import (
+    Sampling,
+    check_arms,
+    expand,
+    read_sampling,
+    report_counted_means,
+    weightless_rows,
+)
 
 
 @dataclass(frozen=True)
@@ -159,6 +166,7 @@ def prepare(
     report_gaps(columns, strict, notes)
     if frequency_weight is None and clusters is None:
         report_repeats(columns, outcome, z, notes)
+    report_counted_means(outcome, sampling, notes)
     origin, sampling = expand(sampling)
     columns = {name: values[origin] for name, values in columns.items()}
     outcome, z = outcome[origin], z[origin]

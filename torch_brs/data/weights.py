@@ -14,6 +14,8 @@ from torch_brs.data.limits import FEW_UNITS, MAX_PEOPLE, MIN_ARM
 EXPANDED_ROWS = 5000
 #: In a larger table a row is still split so many times, for each fold to have its share.
 LEAST_COPIES = 5
+#: Counted rows with more distinct outcomes than this share of them look like averages.
+DISTINCT_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,20 @@ def check_arms(z: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
                 f"{found}. The interval rests on a large-sample argument and may be too narrow; "
                 "treat it as a rough guide, or collect more."
             )
+
+
+def report_counted_means(y: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
+    """People who share an outcome exactly share a coarse one, which other rows have too."""
+    if sampling.count is None or sampling.cluster is not None:
+        return
+    shared = y[sampling.count > 1]
+    if len(shared) >= FEW_UNITS / 2 and len(np.unique(shared)) > DISTINCT_SHARE * len(shared):
+        notes.append(
+            "frequency_weight says that all the people in a row have that very outcome, but nearly "
+            "every row has an outcome of its own. If these are averages, the variation within the "
+            "rows is lost and the interval is wrong: give a row to each outcome. If the counts are "
+            "sampling weights, pass them as sample_weight (--weights)."
+        )
 
 
 def expand(sampling: Sampling) -> tuple[np.ndarray, Sampling]:
