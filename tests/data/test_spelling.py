@@ -12,7 +12,7 @@ SITE = X.site.astype(str)
 FIRST_NORTH = SITE.index == (SITE == "north").argmax()
 
 
-@pytest.mark.parametrize("slip", ["NORTH", "North", "nor th", "ｎｏｒｔｈ"])
+@pytest.mark.parametrize("slip", ["NORTH", "North", "nor th", "north.", "ｎｏｒｔｈ"])
 def test_a_label_spelled_another_way_is_merged_with_a_note(slip):
     clean, table = prepare(X, y, z), X.assign(site=SITE.mask(FIRST_NORTH, slip))
     study, notes = prepare(table, y, z), []

@@ -13,7 +13,7 @@ from torch_brs.checks import listing, suggestion
 _CASELESS = frozenset({"y", "n", "no", "t", "f", "m"})
 #: A spelling with less than this share of a short label's rows is a slip of the finger.
 SLIP_SHARE = 0.1
-_SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\u200b\ufeff]")
+_SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)|[\u200b\ufeff]|(?<=[^\W\d])\.$")
 
 
 def _unspaced(text: str) -> str:
@@ -22,7 +22,7 @@ def _unspaced(text: str) -> str:
 
 
 def folded(text: str) -> str:
-    """What is left of a text without its case, its spacing and its characters' width."""
+    """What is left of a text without its case, spacing, characters' width and final stop."""
     return _unspaced(text).casefold()
 
 
@@ -62,8 +62,8 @@ def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dic
     if merged := {text: same for text, same in usual.items() if text != same}:
         pairs = ", ".join(f"{text!r} as {same!r}" for text, same in list(merged.items())[:8])
         notes.append(
-            f"{name} has labels that differ only in case, spacing or width. They were read as one: "
-            f"{pairs}{', …' * (len(merged) > 8)}. Rename any that are meant to differ."
+            f"{name} has labels that differ only in case, spacing, width or a final stop. They were "
+            f"read as one: {pairs}{', …' * (len(merged) > 8)}. Rename any that should differ."
         )
     if apart:
         notes.append(

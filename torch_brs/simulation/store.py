@@ -18,6 +18,8 @@ from torch_brs.simulation.job import Row
 
 FORMAT = "torch-brs-study"
 VERSION = 1
+#: What made a part that does not say.
+FIRST_RELEASE = "0.1.0"
 
 
 class Store:
@@ -55,7 +57,7 @@ class Store:
                 part = json.loads(path.read_bytes())
                 rows |= {(int(row["replicate"]), row["method"]): row for row in part["rows"]}
                 seconds += part["seconds"]
-                self.releases.add(str(part.get("torch-brs", self.release)))
+                self.releases.add(str(part.get("torch-brs", FIRST_RELEASE)))
             except (ValueError, KeyError, TypeError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its replicates will be run again."
