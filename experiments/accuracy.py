@@ -22,16 +22,17 @@ from scipy.optimize import nnls
 import benchmark_data
 import pages
 import peers
-from torch_brs import BRSDR, BRSWarning, Prior, pipeline
-from torch_brs.atomic import write_atomically
+from torch_brs import BRSDR, BRSWarning, Prior
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import LEAST_CLIP
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.metric import Scaled
-from torch_brs.recipe import LEAST_CLIP
 from torch_brs.simulation.designs import Sample
 from torch_brs.simulation.runs import Runs
-from torch_brs.streams import Stream
 
 HERE = Path(__file__).parent
 RUNS = HERE / "runs" / "accuracy"

@@ -18,10 +18,10 @@ import pandas as pd
 import awkward_designs
 import pages
 from torch_brs import BRSDR, BRSWarning
-from torch_brs.atomic import write_atomically
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.streams import Stream
 from torch_brs.learners import GLM, GQM
 from torch_brs.simulation.runs import Runs
-from torch_brs.streams import Stream
 
 RUNS = Path(__file__).parent / "runs" / "awkward"
 #: The methods were developed on seeds below 10.

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.streams import Stream
 from torch_brs.simulation import designs
 from torch_brs.simulation.designs import Sample
-from torch_brs.streams import Stream
 
 
 def no_effect(n: int, rng: np.random.Generator) -> Sample:

@@ -12,9 +12,9 @@ from scipy.special import expit
 
 import pages
 from torch_brs import BRSDR, BRSWarning
+from torch_brs._support.streams import Stream
 from torch_brs.learners import GLM, GQM
 from torch_brs.simulation.runs import Runs
-from torch_brs.streams import Stream
 
 N, REPLICATES, SEED = 500, 200, 2026
 #: Gauss-Hermite points for expectations over one standard normal.

@@ -24,13 +24,13 @@ import torch
 
 import pages
 from torch_brs import BRSDR, BRSWarning, Prior, simulate, synthesize
-from torch_brs.mcmc import effective_size
+from torch_brs._support.mcmc import effective_size
+from torch_brs._support.streams import Stream
 from torch_brs.simulation import designs
-from torch_brs.streams import Stream
-from torch_brs.synthesis.backends import choose_backend
+from torch_brs.synthesis.backends.choice import choose_backend
+from torch_brs.synthesis.backends.numba_task import Task
 from torch_brs.synthesis.model import Settings, build_model
 from torch_brs.synthesis.moves import schedule
-from torch_brs.synthesis.numba_task import Task
 from torch_brs.synthesis.state import initial_state
 
 LEARNERS = 3

@@ -15,7 +15,7 @@ import torch
 
 import pages
 from torch_brs import Prior
-from torch_brs.streams import Stream
+from torch_brs._support.streams import Stream
 from torch_brs.synthesis.model import FAMILIES, Settings, build_model
 from torch_brs.synthesis.moves import schedule
 from torch_brs.synthesis.state import initial_state
@@ -39,7 +39,7 @@ def main() -> None:
     from triton.runtime.interpreter import InterpreterBuilder
 
     from speed import synthetic
-    from torch_brs.synthesis.triton_backend import TritonSampler
+    from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
     def size(pointer: Any, mask: Any) -> int:
         return int(mask.data.sum()) * pointer.get_element_ty().primitive_bitwidth // 8

@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 
 from torch_brs import BRSDR
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import GLM, GQM
 from torch_brs.learners.crossfit import fit_panel
 from torch_brs.learners.folds import held_out
-from torch_brs.streams import Stream
 
 CPU = torch.device("cpu")
 

@@ -1,8 +1,8 @@
 """Treatment effects by doubly robust Bayesian regression synthesis."""
 
 from torch_brs import learners
-from torch_brs.checks import BRSWarning
-from torch_brs.data.files import read_table
+from torch_brs._support.checks import BRSWarning
+from torch_brs.data.files.reading import read_table
 from torch_brs.estimator import BRSDR
 from torch_brs.result import load
 from torch_brs.simulation.api import simulate

@@ -11,20 +11,21 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from torch_brs import memory, pipeline
-from torch_brs.checks import resolve_device, warn_of
+from torch_brs._support import memory
+from torch_brs._support.checks import resolve_device, warn_of
+from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features, stack
 from torch_brs.data.encoder import Encoder
 from torch_brs.data.study import encode_new, prepare
 from torch_brs.effects.conditional import conditional_effects
 from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
-from torch_brs.process import leaving_no_trace
-from torch_brs.recipe import Recipe, make_recipe
-from torch_brs.recording import make_record
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import Recipe, make_recipe
+from torch_brs.fitting.recording import make_record
 from torch_brs.result import Result
-from torch_brs.streams import Stream
-from torch_brs.synthesis.backends import check_backend
+from torch_brs.synthesis.backends.choice import check_backend
 from torch_brs.synthesis.driver import snapshot_count
 from torch_brs.synthesis.posterior import Fields
 from torch_brs.synthesis.priors import Prior

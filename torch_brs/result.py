@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torch_brs.atomic import write_atomically
-from torch_brs.checks import warn_of
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.checks import warn_of
+from torch_brs._support.process import leaving_no_trace
 from torch_brs.diagnostics import convergence, overlap, sensitivity
 from torch_brs.effects.effect import Effect, tails
 from torch_brs.effects.groups import group_effects
 from torch_brs.effects.record import Record
-from torch_brs.process import leaving_no_trace
 from torch_brs.report import archive, html, tables
 
 if TYPE_CHECKING:

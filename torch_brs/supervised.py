@@ -13,28 +13,28 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs import memory
-from torch_brs.checks import resolve_device, warn_of
+from torch_brs._support import memory
+from torch_brs._support.checks import resolve_device, warn_of
+from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import moments, to_numpy
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.frames import align, as_frame
 from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.screening import covariate_bounds
 from torch_brs.data.study import encode_new
+from torch_brs.fitting.pipeline import memory_needed
+from torch_brs.fitting.recipe import make_recipe
+from torch_brs.fitting.recording import learner_rows
 from torch_brs.learners.crossfit import fit_panel
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import make_metric
-from torch_brs.pipeline import memory_needed
-from torch_brs.process import leaving_no_trace
-from torch_brs.recipe import make_recipe
-from torch_brs.recording import learner_rows
-from torch_brs.streams import Stream
-from torch_brs.synthesis.backends import check_backend
+from torch_brs.synthesis.backends.choice import check_backend
 from torch_brs.synthesis.driver import sample, snapshot_count
 from torch_brs.synthesis.model import build_model
 from torch_brs.synthesis.posterior import Recorder
 from torch_brs.synthesis.priors import Prior
-from torch_brs.tensors import moments, to_numpy
 
 
 class _Synthesis(BaseEstimator):

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_brs import BRSWarning, read_table
-from torch_brs.data.numerals import Cells
+from torch_brs.data.files.numerals import Cells
 
 TABLE = pd.DataFrame(
     {"größe": [1234.5, -0.25, np.nan], "town": ["Köln", "a, b; c", None], "z": [1.0, 0.0, 1.0]}

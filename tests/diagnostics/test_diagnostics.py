@@ -3,10 +3,10 @@ import pytest
 
 from tests.helpers import light
 from torch_brs import BRSDR, BRSWarning, simulate
+from torch_brs._support.mcmc import rhat
 from torch_brs.diagnostics.sensitivity import e_value
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.learners import KnownPropensity
-from torch_brs.mcmc import rhat
 
 
 def test_weighting_restores_balance(data, fitted):

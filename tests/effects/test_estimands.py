@@ -8,11 +8,11 @@ from scipy.special import expit
 
 from tests.helpers import light
 from torch_brs import BRSWarning
+from torch_brs._support.streams import Stream
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.draws import estimands_anywhere, estimands_on_cpu
 from torch_brs.effects.scores import SCORED, Nuisance, score
 from torch_brs.learners import Predictions
-from torch_brs.streams import Stream
 
 
 @pytest.mark.parametrize(("estimand", "name"), [("ate", "ATE"), ("att", "ATTE")])

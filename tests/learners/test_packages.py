@@ -18,9 +18,9 @@ from xgboost import XGBClassifier, XGBRegressor
 
 from tests.helpers import CPU, confounded, light, panel_of
 from torch_brs import learners
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.streams import Stream
 
 X, y, z = confounded(600)
 NAMED = X.set_axis(['dose [mg]: "am", <pm>', "größe {cm}", "home town"], axis=1)

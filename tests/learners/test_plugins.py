@@ -17,6 +17,7 @@ from torch import nn
 
 from tests.helpers import CPU, batch_of, confounded, light, panel_of
 from torch_brs import BRSWarning, learners
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import gp
@@ -24,7 +25,6 @@ from torch_brs.learners.covariance import Covariance
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import as_learner
 from torch_brs.learners.tails import Compression
-from torch_brs.streams import Stream
 
 
 def network(features):

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from tests.helpers import CPU
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import snap
 from torch_brs.nngp import neighbors
 from torch_brs.nngp.factors import NUGGET, Correlation, regress_anywhere, regress_on_cpu
 from torch_brs.nngp.graph import build_graph, condition
 from torch_brs.nngp.schedule import colour, generations
-from torch_brs.streams import Stream
-from torch_brs.tensors import snap
 
 
 def normal(*shape, seed=0):

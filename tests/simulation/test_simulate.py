@@ -8,8 +8,8 @@ import pytest
 
 from tests.helpers import confounded, light
 from torch_brs import BRSWarning, learners, simulate
-from torch_brs.pipeline import memory_needed
-from torch_brs.recipe import make_recipe
+from torch_brs.fitting.pipeline import memory_needed
+from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation.catalog import DESIGNS
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
@@ -211,7 +211,9 @@ def test_the_tighter_of_batch_size_and_memory_holds(tmp_path):
 
 def test_local_workers_share_the_machines_memory(monkeypatch):
     recipe = make_recipe({"preset": "paper", "chains": 1}, 60, 4)
-    monkeypatch.setattr("torch_brs.memory.budget", lambda *_: 2 * memory_needed(recipe, 60, 4))
+    monkeypatch.setattr(
+        "torch_brs._support.memory.budget", lambda *_: 2 * memory_needed(recipe, 60, 4)
+    )
     assert simulate("sim1", 60, 1, ["glm"]).estimates.error.isna().all()
     with pytest.raises(ValueError, match="for each of 4 workers. Use fewer workers"):
         simulate("sim1", 60, 8, ["glm"], workers=4)

@@ -16,11 +16,12 @@ from tests.helpers import CPU, assert_same_effect, light
 from torch_brs import BRSDR, BRSWarning
 from torch_brs.learners import MLP, BayesianMLP, GaussianProcess
 from torch_brs.nngp.schedule import colour
-from torch_brs.synthesis import backends, selfcheck, steps
-from torch_brs.synthesis.numba_backend import NumbaSampler
-from torch_brs.synthesis.selfcheck import ALL_MOVES, compare_on, small_problem
+from torch_brs.synthesis import steps
+from torch_brs.synthesis.backends import choice, selfcheck
+from torch_brs.synthesis.backends.numba_backend import NumbaSampler
+from torch_brs.synthesis.backends.selfcheck import ALL_MOVES, compare_on, small_problem
+from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.state import initial_state
-from torch_brs.synthesis.torch_backend import TorchSampler
 
 FAMILIES = ["gaussian", "bernoulli"]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -93,7 +94,7 @@ class TestTriton:
 
         monkeypatch.setattr(selfcheck, "compare", disagree)
         with pytest.warns(BRSWarning, match="slower torch back end.*weights differ"):
-            assert backends.choose_backend("auto", torch.device("cuda", 7)) is TorchSampler
+            assert choice.choose_backend("auto", torch.device("cuda", 7)) is TorchSampler
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -116,10 +117,10 @@ def test_the_torch_step_stays_on_the_device(family, powered):
 @needs_cuda
 class TestOnCuda:
     def test_triton_passes_its_check(self):
-        assert backends.choose_backend("auto", torch.device("cuda")).__name__ == "TritonSampler"
+        assert choice.choose_backend("auto", torch.device("cuda")).__name__ == "TritonSampler"
 
     def test_triton_with_a_launch_for_each_colour(self):
-        from torch_brs.synthesis.triton_backend import TritonSampler
+        from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
         compare_on(
             TritonSampler, small_problem("gaussian", torch.device("cuda"), 20_000), 1, ALL_MOVES[:1]

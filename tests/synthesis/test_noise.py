@@ -6,8 +6,8 @@ from polyagamma import random_polyagamma
 from scipy import stats
 
 from brs_kernels.cpu import noise
-from torch_brs import philox
-from torch_brs.streams import Stream
+from torch_brs._support import philox
+from torch_brs._support.streams import Stream
 from torch_brs.synthesis.noise import standard_gamma
 from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
 

@@ -12,15 +12,15 @@ from scipy.special import log_expit
 from brs_kernels import layout
 from tests.helpers import z_score
 from torch_brs import Prior, synthesize
-from torch_brs.mcmc import effective_size
+from torch_brs._support.mcmc import effective_size
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import take
 from torch_brs.nngp.factors import at_ranges
-from torch_brs.streams import Stream
+from torch_brs.synthesis.backends.numba_backend import NumbaSampler
+from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.driver import sample
 from torch_brs.synthesis.model import Settings, build_model
-from torch_brs.synthesis.numba_backend import NumbaSampler
 from torch_brs.synthesis.state import State
-from torch_brs.synthesis.torch_backend import TorchSampler
-from torch_brs.tensors import take
 
 BACKENDS = {"numba": NumbaSampler, "torch": TorchSampler}
 #: In Monte Carlo standard errors. Each test makes some tens of comparisons.

@@ -5,10 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-from torch_brs.synthesis import triton_backend
-from torch_brs.synthesis.selfcheck import ALL_MOVES, compare_from_seed, compare_on, small_problem
+from torch_brs.synthesis.backends import triton_backend
+from torch_brs.synthesis.backends.selfcheck import (
+    ALL_MOVES,
+    compare_from_seed,
+    compare_on,
+    small_problem,
+)
+from torch_brs.synthesis.backends.triton_backend import TritonSampler
 from torch_brs.synthesis.state import initial_state
-from torch_brs.synthesis.triton_backend import TritonSampler
 
 CPU = torch.device("cpu")
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}

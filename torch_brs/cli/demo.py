@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from torch_brs.checks import optional
+from torch_brs._support.checks import optional
 from torch_brs.cli.shared import add_run_arguments, run_options
 from torch_brs.estimator import BRSDR
 

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from torch_brs.checks import one_of, optional
+from torch_brs._support.checks import one_of, optional
 from torch_brs.cli.shared import add_run_arguments, print_json, run_options
-from torch_brs.data.files import Reading, named_as_asked, read
-from torch_brs.data.numerals import tidy
+from torch_brs.data.files.numerals import tidy
+from torch_brs.data.files.reading import Reading, named_as_asked, read
 from torch_brs.estimator import BRSDR
-from torch_brs.recipe import PRESETS
+from torch_brs.fitting.recipe import PRESETS
 from torch_brs.report.tables import EXPORT_SUFFIXES, as_text
 
 MODEL_OPTIONS = (

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import moments, snap
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.study import Study
-from torch_brs.streams import Stream
-from torch_brs.tensors import moments, snap
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.dates import as_days
 from torch_brs.data.spelling import folded, usual_spellings
 

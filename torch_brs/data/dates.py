@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.date_text import AmbiguousDates, as_dates, is_date
 
 #: Dates that fall into so few groups that each has this many rows also work as categories.

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, label
 from torch_brs.data.dates import as_days
 from torch_brs.data.limits import MAX_LEVELS, check_size

@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_brs.tensors import moments, snap
+from torch_brs._support.tensors import moments, snap
 
 
 def effective_weight(weight: Tensor, count: Tensor | None, inside: Tensor) -> Tensor:

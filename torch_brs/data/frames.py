@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from torch import Tensor
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import match_columns
 

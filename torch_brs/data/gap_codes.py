@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.columns import label
 from torch_brs.data.spelling import folded, match_columns
 

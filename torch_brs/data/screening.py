@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
+from torch_brs._support.streams import Stream
 from torch_brs.data.encoder import Column
 from torch_brs.data.outliers import Bounds, beyond, far_out, tame_bounds
-from torch_brs.streams import Stream
 
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|seqn|index|rownames?|unnamed: \d+)$)|[a-z](Id|ID)$")
 #: With fewer rows than this, distinct values and perfect agreement can happen by chance.

@@ -7,7 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-from torch_brs.checks import listing, suggestion
+from torch_brs._support.checks import listing, suggestion
 
 #: Short words whose case never carries meaning.
 _CASELESS = frozenset({"y", "n", "no", "t", "f", "m"})
@@ -63,7 +63,7 @@ def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dic
         pairs = ", ".join(f"{text!r} as {same!r}" for text, same in list(merged.items())[:8])
         notes.append(
             f"{name} has labels that differ only in case, spacing, width or a final stop. They were "
-            f"read as one: {pairs}{', …' * (len(merged) > 8)}. Rename any that should differ."
+            f"read as one: {pairs}{', …' * (len(merged) > 8)}. Rename any meant to differ."
         )
     if apart:
         notes.append(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs.checks import one_of
+from torch_brs._support.checks import one_of
 from torch_brs.data.columns import (
     as_binary,
     as_labels,

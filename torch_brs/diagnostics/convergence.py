@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.mcmc import effective_size, rhat
+from torch_brs._support.process import SHARED_STATE, leaving_no_trace
 from torch_brs.effects.record import Record
-from torch_brs.mcmc import effective_size, rhat
-from torch_brs.process import SHARED_STATE, leaving_no_trace
 
 RHAT_LIMIT = 1.05
 LEAST_EFFECTIVE_SIZE = 100

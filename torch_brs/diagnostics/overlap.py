@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import one_of
+from torch_brs._support.checks import one_of
 from torch_brs.effects.record import Record
 
 WEIGHTED = ("ate", "att", "atc", "ato")

@@ -9,12 +9,12 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import Nuisance, score
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.linear import LinearFit
-from torch_brs.tensors import to_numpy
 
 
 def averaging_weights(panel: Panel, counts: Tensor) -> dict[str, Tensor]:

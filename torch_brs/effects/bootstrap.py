@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.noise import STATE_WORDS, exponentials
-from torch_brs import philox
-from torch_brs.streams import Stream
+from torch_brs._support import philox
+from torch_brs._support.streams import Stream
 
 
 def _mean_of_exponentials(exponential: Tensor, count: Tensor) -> Tensor:

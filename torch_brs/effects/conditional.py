@@ -7,8 +7,8 @@ import torch
 from scipy.stats import norm
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
 from torch_brs.effects.effect import describe
-from torch_brs.streams import Stream
 
 DRAWS = 1000
 

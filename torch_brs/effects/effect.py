@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_brs.checks import one_of
-from torch_brs.mcmc import effective_size, rhat
+from torch_brs._support.checks import one_of
+from torch_brs._support.mcmc import effective_size, rhat
 
 MEANINGS = {
     "ate": "average effect",

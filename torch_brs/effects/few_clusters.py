@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import chi2
 
+from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
-from torch_brs.streams import Stream
 
 #: With fewer degrees of freedom a t has no standard deviation.
 LEAST_FREEDOM = 3.0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels
 from torch_brs.data.encoder import GAP
 from torch_brs.data.frames import as_series, check_index

@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.effect import RATIOS, Effect, ratio, resolve
 from torch_brs.effects.scores import Nuisance
-from torch_brs.streams import Stream
 
 
 @dataclass(frozen=True)

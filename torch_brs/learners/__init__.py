@@ -3,11 +3,11 @@
 from torch_brs.learners.adapters.boosting import Boosting
 from torch_brs.learners.adapters.estimator import Sklearn
 from torch_brs.learners.adapters.pygam import PyGAM
-from torch_brs.learners.bayesian import BayesianMLP
 from torch_brs.learners.gp import GaussianProcess
 from torch_brs.learners.linear import GAM, GLM, GQM
-from torch_brs.learners.mlp import MLP, TwoHeadedMLP
-from torch_brs.learners.module import TorchModule
+from torch_brs.learners.neural.bayesian import BayesianMLP
+from torch_brs.learners.neural.mlp import MLP, TwoHeadedMLP
+from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner, Task
 from torch_brs.learners.supplied import KnownPropensity, Predictions
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import first_true, moments
 from torch_brs.learners.regression import inverse_root
-from torch_brs.tensors import first_true, moments
 
 
 def distinct_values(x: Tensor) -> tuple[Tensor, Tensor]:

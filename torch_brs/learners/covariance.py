@@ -11,9 +11,9 @@ import torch
 from gpytorch.kernels import MaternKernel
 from torch import Tensor, nn
 
+from torch_brs._support.tensors import snap
 from torch_brs.learners.folds import Rows
 from torch_brs.learners.tails import Compression
-from torch_brs.tensors import snap
 
 
 class Term(NamedTuple):

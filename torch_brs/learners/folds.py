@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Batch
 from torch_brs.learners.protocol import Task
-from torch_brs.streams import Stream
 
 
 class Rows(NamedTuple):

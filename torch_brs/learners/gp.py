@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs.checks import whole_number
+from torch_brs._support.checks import whole_number
 from torch_brs.data.batch import Features
 from torch_brs.learners import regression
 from torch_brs.learners.covariance import Covariance, learn_covariance

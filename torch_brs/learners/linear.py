@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_brs.checks import one_of
+from torch_brs._support.checks import one_of
+from torch_brs._support.tensors import moments
 from torch_brs.data.batch import Features
 from torch_brs.learners import lasso, regression
 from torch_brs.learners.bases import SplineGroups, Splines, Squares, roughness_penalty
 from torch_brs.learners.protocol import Learner, Task
 from torch_brs.learners.tails import Compression
-from torch_brs.tensors import moments
 
 Terms = Callable[[Features], Tensor]
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import Panel, make_task
 from torch_brs.learners.gp import GaussianProcess, ProcessFit
 from torch_brs.learners.supplied import on_kept_rows
-from torch_brs.tensors import to_numpy
 
 #: The learned metric keeps at most so many features, each at least so relevant beside the first.
 MOST_DIMENSIONS = 8

@@ -11,9 +11,9 @@ import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features
 from torch_brs.data.evidence import design_effect
-from torch_brs.streams import Stream
 
 
 @dataclass(frozen=True)

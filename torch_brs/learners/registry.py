@@ -8,13 +8,13 @@ from typing import Any
 from torch import nn
 
 from brs_kernels.layout import MAX_LEARNERS
-from torch_brs.checks import whole_number
+from torch_brs._support.checks import whole_number
 from torch_brs.learners.adapters.boosting import Boosting
 from torch_brs.learners.adapters.estimator import Sklearn
 from torch_brs.learners.adapters.pygam import PyGAM
 from torch_brs.learners.gp import GaussianProcess
 from torch_brs.learners.linear import GLM
-from torch_brs.learners.module import TorchModule
+from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner
 
 #: Beyond this many features the linear learner selects variables.

@@ -12,11 +12,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import moments, snap
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import design_effect
 from torch_brs.learners.regression import loss
 from torch_brs.learners.tails import Compression, kurtosis
-from torch_brs.tensors import moments, snap
 
 #: Residuals up to this kurtosis pass for normal noise of one size. A normal has 3.
 NEAR_NORMAL = 5.0

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Features
 from torch_brs.data.frames import check_index
 from torch_brs.learners.protocol import Learner, Task
-from torch_brs.tensors import to_numpy
 
 
 def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Tensor:

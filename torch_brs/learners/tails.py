@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs.tensors import moments
+from torch_brs._support.tensors import moments
 
 #: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
 LONG_TAIL = 12.0

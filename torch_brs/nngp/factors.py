@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.graph import regress
-from torch_brs.checks import one_of
-from torch_brs.tensors import take
+from torch_brs._support.checks import one_of
+from torch_brs._support.tensors import take
 
 #: Added to the diagonal of every correlation matrix, for points that nearly coincide.
 NUGGET = 1e-6

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import first_true, snap, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
-from torch_brs.streams import Stream
-from torch_brs.tensors import first_true, snap, take
 
 #: The median distance is taken among this many sites, the first in the random order.
 MEDIAN_SAMPLE = 200

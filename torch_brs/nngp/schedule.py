@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import take
 from torch_brs.nngp.graph import Graph
-from torch_brs.tensors import take
 
 
 def _family_minimum(graph: Graph, value: Tensor, ceiling: int) -> Tensor:

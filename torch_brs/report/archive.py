@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.atomic import write_atomically
+from torch_brs._support.atomic import write_atomically
 from torch_brs.effects.record import Record
 
 FORMAT = "torch-brs-result"

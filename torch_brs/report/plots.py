@@ -10,13 +10,13 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from torch_brs.checks import one_of
+from torch_brs._support.checks import one_of
+from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.spelling import match_columns
 from torch_brs.diagnostics.convergence import traces
 from torch_brs.diagnostics.overlap import balance
 from torch_brs.effects.effect import MEANINGS, RATIOS, resolve
 from torch_brs.effects.record import Record
-from torch_brs.process import SHARED_STATE
 from torch_brs.report.tables import comparators, format_number
 
 BLUE, ORANGE, GREY = "#2563a8", "#d9741a", "#777777"

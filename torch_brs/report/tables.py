@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from torch_brs.atomic import write_atomically
-from torch_brs.checks import one_of, optional
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.checks import one_of, optional
 from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import balance, overlap
 from torch_brs.diagnostics.sensitivity import BOUNDED, honest_nuisances, robustness_value

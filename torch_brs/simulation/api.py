@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torch_brs.checks import one_of, resolve_device, warn_of, whole_number
+from torch_brs._support.checks import one_of, resolve_device, warn_of, whole_number
+from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.streams import Stream
 from torch_brs.data.limits import MAX_ROWS, MIN_ARM
-from torch_brs.process import leaving_no_trace
 from torch_brs.simulation import cluster
 from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design, find_design
@@ -20,7 +21,6 @@ from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.job import Job, Row, run_batch
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
-from torch_brs.streams import Stream
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
 STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")

@@ -7,12 +7,12 @@ import sys
 
 import torch
 
-from torch_brs import memory
-from torch_brs.checks import whole_number
-from torch_brs.pipeline import memory_needed
-from torch_brs.recipe import make_recipe
+from torch_brs._support import memory
+from torch_brs._support.checks import whole_number
+from torch_brs.fitting.pipeline import memory_needed
+from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation.job import Job, study_of
-from torch_brs.synthesis.backends import check_backend
+from torch_brs.synthesis.backends.choice import check_backend
 
 #: Larger batches gain nothing on a CPU, and would let memory grow with the study.
 CPU_BATCH_PER_THREAD = 4

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import one_of
+from torch_brs._support.checks import one_of
 from torch_brs.learners.linear import GLM
 from torch_brs.simulation import designs
 

@@ -13,8 +13,8 @@ import cloudpickle
 import torch
 from joblib import cpu_count
 
-from torch_brs.checks import optional, resolve_device, warn_of
-from torch_brs.process import all_threads, leaving_no_trace
+from torch_brs._support.checks import optional, resolve_device, warn_of
+from torch_brs._support.process import all_threads, leaving_no_trace
 from torch_brs.simulation.job import Job, Row, failed_rows, run_batch
 
 CONNECT_SECONDS = 10

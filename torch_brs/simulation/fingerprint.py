@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs.tensors import to_numpy
+from torch_brs._support.tensors import to_numpy
 
 _PLAIN = (str, int, float, tuple)
 MAX_DEPTH = 12

@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs import pipeline
+from torch_brs._support.process import processor_time
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import stack
 from torch_brs.data.study import Study, prepare
 from torch_brs.diagnostics.convergence import wild_draw_warnings
 from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.scores import count_clipped
-from torch_brs.process import processor_time
-from torch_brs.recipe import Recipe, make_recipe
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import Recipe, make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
-from torch_brs.streams import Stream
-from torch_brs.tensors import to_numpy
 
 Row = dict[str, Any]
 #: The comparators clip their propensities here. Unclipped, one unit can decide a whole study.

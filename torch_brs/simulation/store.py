@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from torch_brs.atomic import PARTIAL_SUFFIX, write_atomically
+from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
 from torch_brs.simulation.fingerprint import differences
 from torch_brs.simulation.job import Row
 

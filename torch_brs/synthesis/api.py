@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs import memory
-from torch_brs.checks import one_of, resolve_device
-from torch_brs.process import leaving_no_trace
-from torch_brs.streams import Stream
-from torch_brs.synthesis.backends import check_backend
+from torch_brs._support import memory
+from torch_brs._support.checks import one_of, resolve_device
+from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import moments
+from torch_brs.synthesis.backends.choice import check_backend
 from torch_brs.synthesis.driver import footprint, sample
 from torch_brs.synthesis.model import FAMILIES, Model, Settings, build_model
 from torch_brs.synthesis.posterior import Recorder
 from torch_brs.synthesis.priors import Prior
-from torch_brs.tensors import moments
 
 
 @dataclass(frozen=True)

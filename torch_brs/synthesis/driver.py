@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_brs.process import own_threads
-from torch_brs.synthesis.backends import choose_backend
+from torch_brs._support.process import own_threads
+from torch_brs.synthesis.backends.choice import choose_backend
+from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.model import Model, Settings
 from torch_brs.synthesis.moves import schedule
-from torch_brs.synthesis.numba_backend import NumbaSampler
 from torch_brs.synthesis.state import Block, Sampler, initial_state
 
 #: Draws × chains × rows in one data set's block. No result depends on it.

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from brs_kernels.layout import MAX_LEARNERS
-from torch_brs.checks import one_of, whole_number
+from torch_brs._support.checks import one_of, whole_number
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import first_true, moments, snap, take
 from torch_brs.nngp.factors import Correlation
 from torch_brs.nngp.graph import Graph, build_graph, condition
-from torch_brs.streams import Stream
 from torch_brs.synthesis.priors import Prior
 from torch_brs.synthesis.state import Problem, Targets
-from torch_brs.tensors import first_true, moments, snap, take
 
 FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
+from torch_brs._support.tensors import take
 from torch_brs.nngp.factors import at_ranges
 from torch_brs.synthesis.plan import Plan
 from torch_brs.synthesis.priors import Prior, inverse_gamma
 from torch_brs.synthesis.state import Problem, State
 from torch_brs.synthesis.steps import Likelihood, innovations, neighbouring_range, unit_weights
-from torch_brs.tensors import take
 
 
 class Quadratic(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs import philox
+from torch_brs._support import philox
 from torch_brs.synthesis.state import Noise, Problem
 
 #: Marsaglia and Tsang's method accepts over 95% of its attempts, so all fail once in 10^8 draws.

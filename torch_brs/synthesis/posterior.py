@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
+from torch_brs._support.tensors import take
 from torch_brs.nngp.factors import Correlation, at_ranges, interpolate
 from torch_brs.nngp.graph import condition
 from torch_brs.synthesis.model import Model, Settings, with_intercept
 from torch_brs.synthesis.state import Block, place_rows
-from torch_brs.tensors import take
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from brs_kernels.layout import TRACE_ROWS
+from torch_brs._support.streams import Stream
 from torch_brs.nngp.graph import Graph
-from torch_brs.streams import Stream
 from torch_brs.synthesis.priors import FIXED_SHAPE, Prior, inverse_gamma
 
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
+from torch_brs._support.tensors import take
 from torch_brs.nngp.factors import at_ranges, interpolate
 from torch_brs.synthesis.plan import Colour, Plan
 from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
 from torch_brs.synthesis.priors import inverse_gamma
 from torch_brs.synthesis.state import Noise, Problem, State
-from torch_brs.tensors import take
 
 
 class Likelihood(NamedTuple):

@@ -1,4 +1,4 @@
-"""Noise, word for word that of ``torch_brs.philox``, and the likelihood's working form."""
+"""Noise, word for word that of ``torch_brs._support.philox``, and the likelihood's working form."""
 
 import triton
 import triton.language as tl

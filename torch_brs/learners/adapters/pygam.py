@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import logit
 from scipy.stats import norm
 
-from torch_brs.checks import optional
+from torch_brs._support.checks import optional
 from torch_brs.learners.adapters.rowwise import RowwiseFits, Training, as_frame, fit_rowwise
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.batch import Features
 from torch_brs.learners.folds import Rows, training_rows
 from torch_brs.learners.protocol import Task
-from torch_brs.process import SHARED_STATE
 
 #: One data set's covariates as some model wants them.
 Form = Callable[[Features, int], Any]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logit
 from sklearn.pipeline import Pipeline
 
-from torch_brs.checks import whole_number
+from torch_brs._support.checks import whole_number
 from torch_brs.learners.adapters.packages import last_step
 from torch_brs.learners.adapters.rowwise import Training
 from torch_brs.learners.adapters.training import response

@@ -12,16 +12,16 @@ from typing import Any
 
 import pandas as pd
 
-from torch_brs.checks import listing, one_of, optional, warn_of
+from torch_brs._support.checks import listing, one_of, optional, warn_of
+from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.columns import SCORES
+from torch_brs.data.files.grid import to_frame
+from torch_brs.data.files.parquet import read_parquet
+from torch_brs.data.files.stata import read_stata
+from torch_brs.data.files.text import SAMPLE_ROWS, decode, split_rows
 from torch_brs.data.frames import as_frame
 from torch_brs.data.gap_codes import open_gaps
-from torch_brs.data.grid import to_frame
-from torch_brs.data.parquet import read_parquet
 from torch_brs.data.spelling import has_headers, match_columns
-from torch_brs.data.stata import read_stata
-from torch_brs.data.text import SAMPLE_ROWS, decode, split_rows
-from torch_brs.process import leaving_no_trace
 
 
 def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[list[Any]]:

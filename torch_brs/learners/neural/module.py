@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_brs.checks import whole_number
+from torch_brs._support.checks import whole_number
+from torch_brs._support.process import seeded
 from torch_brs.data.batch import Features
 from torch_brs.learners.folds import Rows, training_rows
-from torch_brs.learners.mlp import CHECK_EVERY, loss_weight, split_rows
+from torch_brs.learners.neural.mlp import CHECK_EVERY, loss_weight, split_rows
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 from torch_brs.learners.regression import loss
-from torch_brs.process import seeded
 
 
 def _evaluate(module: nn.Module, rows: Tensor) -> Tensor:

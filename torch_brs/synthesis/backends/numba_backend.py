@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs.nngp.graph import level_tables
-from torch_brs.synthesis.numba_task import Packed, Task
+from torch_brs.synthesis.backends.numba_task import Packed, Task
 from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
 
 

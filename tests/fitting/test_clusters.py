@@ -10,6 +10,7 @@ from sklearn.linear_model import RidgeCV
 
 from tests.helpers import CPU, confounded, light, z_score
 from torch_brs import BRSDR, BRSWarning
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.evidence import design_effect
 from torch_brs.data.study import prepare
@@ -17,7 +18,6 @@ from torch_brs.data.weights import Sampling
 from torch_brs.effects.few_clusters import widen
 from torch_brs.learners.crossfit import make_task
 from torch_brs.learners.folds import Rows, bootstrap_rows, held_out, inner_folds, split_validation
-from torch_brs.streams import Stream
 
 
 def schools(seed, count=60, size=8):

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import elu
 
-from torch_brs.checks import whole_number
+from torch_brs._support.checks import whole_number
+from torch_brs._support.tensors import take
 from torch_brs.data.batch import Features
 from torch_brs.learners.folds import Rows, split_validation, training_rows
 from torch_brs.learners.protocol import Learner, NotConverged, Task
 from torch_brs.learners.regression import loss
-from torch_brs.tensors import take
 
 CHECK_EVERY = 20
 VALIDATION_SHARE = 0.15

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs.streams import Stream
+from torch_brs._support.streams import Stream
 
 _MASK = 0xFFFFFFFF
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 
 from brs_kernels import layout
-from torch_brs.streams import Stream
+from torch_brs._support.streams import Stream
+from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.model import FAMILIES, Settings, build_model
 from torch_brs.synthesis.state import Problem, Sampler, State, initial_state
-from torch_brs.synthesis.torch_backend import TorchSampler
 
 ALL_MOVES = (layout.NO_MOVE, layout.LEVEL, layout.RESCALE, layout.RERANGE)
 

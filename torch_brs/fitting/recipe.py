@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from torch_brs.checks import one_of, whole_number
+from torch_brs._support.checks import one_of, whole_number
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.registry import default_learners, named

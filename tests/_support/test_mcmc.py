@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from torch_brs.mcmc import effective_size, rhat
+from torch_brs._support.mcmc import effective_size, rhat
 
 
 @pytest.mark.parametrize("correlation", [-0.4, 0.0, 0.9, 0.995])

@@ -13,8 +13,9 @@ import torch
 from torch import nn
 
 from tests.helpers import confounded, light, process_state
-from torch_brs import BRSWarning, learners, recording
-from torch_brs.process import leaving_no_trace, processor_time
+from torch_brs import BRSWarning, learners
+from torch_brs._support.process import leaving_no_trace, processor_time
+from torch_brs.fitting import recording
 
 HOMELESS = """
 import os

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_brs.data.batch import Batch
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.scores import Nuisance
+from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel, fit_panel
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import Embedding, Scaled, make_metric
 from torch_brs.learners.reliability import likelihood_power
-from torch_brs.recipe import Recipe
 from torch_brs.synthesis.driver import footprint, sample
 from torch_brs.synthesis.model import Model, build_model
 from torch_brs.synthesis.posterior import Recorder

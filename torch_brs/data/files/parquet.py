@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torch_brs.checks import optional
+from torch_brs._support.checks import optional
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import match_columns
 

@@ -8,18 +8,18 @@ from functools import cache
 
 import torch
 
-from torch_brs.checks import optional, warn_of
-from torch_brs.synthesis.numba_backend import NumbaSampler
+from torch_brs._support.checks import optional, warn_of
+from torch_brs.synthesis.backends.numba_backend import NumbaSampler
+from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.state import Sampler
-from torch_brs.synthesis.torch_backend import TorchSampler
 
 
 @cache
 def _triton_fault(device: torch.device) -> str | None:
     """Why the Triton kernels cannot be trusted on this device, if they cannot."""
     try:
-        from torch_brs.synthesis.selfcheck import compare
-        from torch_brs.synthesis.triton_backend import TritonSampler
+        from torch_brs.synthesis.backends.selfcheck import compare
+        from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
         compare(TritonSampler, device)
     except Exception as error:  # a compiler, a driver or the comparison may object
@@ -56,6 +56,6 @@ def choose_backend(name: str, device: torch.device) -> type[Sampler]:
         )
         warn_of([message])
         return TorchSampler
-    from torch_brs.synthesis.triton_backend import TritonSampler
+    from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
     return TritonSampler

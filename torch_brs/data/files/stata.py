@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
 from torch_brs.data.columns import SCORES, label
 from torch_brs.data.gap_codes import open_gaps
 from torch_brs.data.limits import check_size

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from torch_brs.learners.mlp import Ensemble, forward
+from torch_brs._support.process import seeded
+from torch_brs.learners.neural.mlp import Ensemble, forward
 from torch_brs.learners.protocol import Learner, Task
-from torch_brs.process import seeded
 
 
 class BayesianMLP(Learner):

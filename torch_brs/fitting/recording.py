@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
 from torch_brs.diagnostics.convergence import convergence_warnings, wild_draw_warnings
@@ -22,12 +23,11 @@ from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import SCORED
+from torch_brs.fitting.pipeline import ARMS, Learned, learn
+from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
-from torch_brs.pipeline import ARMS, Learned, learn
-from torch_brs.recipe import Recipe
 from torch_brs.report.tables import undefined_ratios
 from torch_brs.synthesis.posterior import Recorder
-from torch_brs.tensors import to_numpy
 
 
 def learner_rows(

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from torch_brs.checks import listing
+from torch_brs._support.checks import listing
+from torch_brs.data.files.numerals import Cells, choose_mark, is_number, tidy
+from torch_brs.data.files.text import SAMPLE_ROWS
 from torch_brs.data.limits import check_size
-from torch_brs.data.numerals import Cells, choose_mark, is_number, tidy
 from torch_brs.data.spelling import has_headers, match_columns
-from torch_brs.data.text import SAMPLE_ROWS
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
 

@@ -10,11 +10,11 @@ from torch import nn
 
 from tests.helpers import CPU, assert_same_effect, confounded, light, panel_of
 from torch_brs import BRSDR, BRSWarning, learners
+from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import GLM, GQM
 from torch_brs.learners.registry import as_learner
-from torch_brs.streams import Stream
 
 SHORT = {"metric": "standardized", "warmup": 50, "draws": 150, "seed": 0}
 
