@@ -44,7 +44,8 @@ WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 REPLICATES = 100
 MORE_REPLICATES = {"trial": 300}
 #: The ablation refits the first so many replicates of these.
-ABLATED, ABLATED_REPLICATES = ("sim1", "sim2"), 20
+ABLATED = ("sim1", "sim2")
+ABLATED_REPLICATES = 20
 
 HEADLINE_DATA = {
     "sim1": "Simulation 1, 1,000 rows",
@@ -64,10 +65,13 @@ Interval = tuple[float, float, float]
 def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
     """AIPW with the learner of least out-of-fold loss, and with a non-negative stack of them."""
     record = fit._fitted
-    y, z, names = record.y, record.z, fit.learner_table().loc["control"].index
+    y = record.y
+    z = record.z
+    names = fit.learner_table().loc["control"].index
     stacked = np.stack([record.comparators[name] for name in names], -1)
     targets = (y, z == 0), (y, z == 1), (z, z >= 0)
-    best, blend = [], []
+    best = []
+    blend = []
     for predictions, (target, rows) in zip(stacked, targets):
         errors = ((predictions[rows] - target[rows, None]) ** 2).mean(0)
         weights = nnls(predictions[rows], target[rows])[0]
@@ -90,7 +94,8 @@ def _without(panel: Panel, name: str) -> Panel:
 def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
     """Take one ingredient out at a time, keeping the fitted learners where possible. One chain."""
     batch = stack([prepare(*sample[:3])], [Stream(fit.seed_)], torch.device("cpu"))
-    learned, recipe = fit._models.learned, fit._models.recipe
+    learned = fit._models.learned
+    recipe = fit._models.recipe
     settings = replace(recipe.settings, chains=1)
     recipe = replace(recipe, settings=settings)
     variants = {

@@ -42,18 +42,27 @@ SIMULATED = {
 #: File, outcome, treatment, covariates and the published reference.
 REAL = {
     "nhefs": (
-        "nhefs/nhefs_complete.csv", "wt82_71", "qsmk",
-        "sex race age education smokeintensity smokeyrs exercise active wt71", 3.46,
+        "nhefs/nhefs_complete.csv",
+        "wt82_71",
+        "qsmk",
+        "sex race age education smokeintensity smokeyrs exercise active wt71",
+        3.46,
     ),
     "401k": (
-        "401k/sipp1991.csv", "net_tfa", "e401",
-        "age inc educ fsize marr twoearn db pira hown", 8384.0,
+        "401k/sipp1991.csv",
+        "net_tfa",
+        "e401",
+        "age inc educ fsize marr twoearn db pira hown",
+        8384.0,
     ),
     "lalonde": (
-        "lalonde/nsw_dw.csv", "re78", "treat",
-        "age education black hispanic married nodegree re74 re75", 1794.0,
+        "lalonde/nsw_dw.csv",
+        "re78",
+        "treat",
+        "age education black hispanic married nodegree re74 re75",
+        1794.0,
     ),
-}  # fmt: skip
+}
 
 #: How many instances each public benchmark has.
 INSTANCES = {"ihdp": 50, "acic": 5} | dict.fromkeys(REAL, 1)
@@ -66,10 +75,12 @@ def load(name: str, replicate: int, seed: int, folder: Path | None) -> Sample:
         raise SystemExit(f"{name} is read from files: pass --data FOLDER.")
     if name == "ihdp":
         table = pd.read_csv(folder / f"ihdp/ihdp_{replicate + 1}.csv.gz")
-        X, y = table.filter(regex=r"^x"), table.y
+        X = table.filter(regex=r"^x")
+        y = table.y
     elif name == "acic":
         table = pd.read_csv(folder / f"acic/zymu_{replicate + 1}.csv.gz")
-        X, y = pd.read_csv(folder / "acic/x.csv.gz"), table.y1.where(table.z == 1, table.y0)
+        X = pd.read_csv(folder / "acic/x.csv.gz")
+        y = table.y1.where(table.z == 1, table.y0)
     else:
         file, outcome, treatment, covariates, reference = REAL[name]
         table = pd.read_csv(folder / file)

@@ -16,14 +16,17 @@ from torch_brs._support.streams import Stream
 from torch_brs.learners import GLM, GQM
 from torch_brs.simulation.runs import Runs
 
-N, REPLICATES, SEED = 500, 200, 2026
+N = 500
+REPLICATES = 200
+SEED = 2026
 #: Gauss-Hermite points for expectations over one standard normal.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 
 
 def cases(rng: np.random.Generator) -> Iterator[tuple[str, str, float, tuple, dict[str, Any]]]:
     """Each case's name, estimand and truth, and the arguments of its fit."""
-    x, noise = rng.standard_normal((N, 3)), rng.standard_normal(N)
+    x = rng.standard_normal((N, 3))
+    noise = rng.standard_normal(N)
     z = rng.logistic(size=N) < 0.7 * x[:, 0] - 0.3
     y = x[:, 0] + 0.5 * x[:, 1] ** 2 + z * (1 + x[:, 0]) + noise
     yield (

@@ -32,7 +32,8 @@ def markdown(table: pd.DataFrame) -> str:
 
 def show(name: str, page: str, shown: pd.DataFrame) -> None:
     """``shown`` replaces what stands between the page's ``<!-- name -->`` and ``<!-- end -->``."""
-    pattern, text = rf"(<!-- {name} -->\n).*?(<!-- end -->)", (DOCS / page).read_text("utf-8")
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    text = (DOCS / page).read_text("utf-8")
     text = re.sub(pattern, lambda m: f"{m[1]}{markdown(shown)}{m[2]}", text, flags=re.DOTALL)
     (DOCS / page).write_text(text, "utf-8")
 

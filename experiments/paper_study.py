@@ -55,7 +55,8 @@ def _beside_the_printed(study: str, table: pd.DataFrame) -> pd.DataFrame:
 def report(study: str) -> None:
     from matplotlib.figure import Figure
 
-    designs, tables = STUDIES[study][0], []
+    designs = STUDIES[study][0]
+    tables = []
     figure = Figure(figsize=(11, 2.5 * len(designs) + 0.4), layout="constrained")
     for design, row in zip(designs, figure.subplots(len(designs), len(SIZES), squeeze=False)):
         for n, axes in zip(SIZES, row):
@@ -87,9 +88,15 @@ def main() -> None:
     for design in [] if options.report else designs:
         for n in SIZES:
             simulate(
-                design, n, options.replicates or replicates, seed=SEED, out=folder(design, n),
-                workers=options.workers, device=options.device, progress=True,
-            )  # fmt: skip
+                design,
+                n,
+                options.replicates or replicates,
+                seed=SEED,
+                out=folder(design, n),
+                workers=options.workers,
+                device=options.device,
+                progress=True,
+            )
     report(options.study)
 
 

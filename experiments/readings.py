@@ -19,7 +19,9 @@ from torch_brs import BRSDR, simulate
 from torch_brs.simulation import designs
 from torch_brs.simulation.designs import Sample
 
-N, REPLICATES, SAMPLED_REPLICATES = 1000, 200, 30
+N = 1000
+REPLICATES = 200
+SAMPLED_REPLICATES = 30
 
 
 def aipw(
@@ -47,7 +49,9 @@ def aipw(
 
 def sim4_with_shared_probabilities(n: int, rng: np.random.Generator) -> Sample:
     """X4's and X5's probabilities drawn once for the data set, which takes its rows from a pool."""
-    pool, p4, p5 = designs.sim4(8 * n, rng), rng.random(), rng.random(3)
+    pool = designs.sim4(8 * n, rng)
+    p4 = rng.random()
+    p5 = rng.random(3)
     cell = (3 * pool.X.X4 + pool.X.X5.cat.codes).to_numpy(int)
     counts = rng.multinomial(n, np.outer([1 - p4, p4], p5 / p5.sum()).ravel())
     rows = np.concatenate([np.flatnonzero(cell == k)[:count] for k, count in enumerate(counts)])

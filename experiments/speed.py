@@ -57,13 +57,15 @@ def contender(
     backend: str, family: str, replicates: int, chains: int, moves: bool, threads: int, device: str
 ) -> Callable[[], float]:
     """A function that times whole, kept iterations, in ns per unit, chain and iteration."""
-    n, count = 1000, 6 if backend == "torch" else 150
+    n = 1000
+    count = 6 if backend == "torch" else 150
     settings = Settings(Prior.paper(), mixing_moves=moves)
     x, y, mean, var = synthetic(replicates, n, family, device)
     streams = [Stream(0).child(r) for r in range(replicates)]
     problem = build_model(x, y, mean, var, y.isfinite(), family, settings, streams).problem
     sampler = choose_backend(backend, x.device)(problem, initial_state(problem, chains))
-    cycle, pool = (schedule(settings.prior, moves) * count)[:count], ThreadPoolExecutor(threads)
+    cycle = (schedule(settings.prior, moves) * count)[:count]
+    pool = ThreadPoolExecutor(threads)
     units = n * replicates * chains * count
     return lambda: 1e9 * seconds(lambda: sampler.start(cycle, True, pool)(), device) / units
 
@@ -102,13 +104,15 @@ def nuts(device: str) -> pd.DataFrame:
     from pyro.infer import MCMC, NUTS
 
     torch.set_num_threads(1)
-    inputs, prior = (
-        synthetic(1, 200, "gaussian", "cpu"),
-        Prior((1, 1), (1, 1), (0.5,), weight_variance=0),
-    )
-    streams, everyone = [Stream(0).child(0)], inputs[1].isfinite()
+    inputs = synthetic(1, 200, "gaussian", "cpu")
+    prior = Prior((1, 1), (1, 1), (0.5,), weight_variance=0)
+    streams = [Stream(0).child(0)]
+    everyone = inputs[1].isfinite()
     problem = build_model(*inputs, everyone, "gaussian", Settings(prior), streams).problem
-    graph, y, a, b = problem.graph, problem.response[0], problem.mean[0], problem.sd[0] ** 2
+    graph = problem.graph
+    y = problem.response[0]
+    a = problem.mean[0]
+    b = problem.sd[0] ** 2
     root = torch.zeros(200, 200).scatter_add(1, graph.columns[0], graph.factor[0, ..., 0]).inverse()
 
     def moments(white: torch.Tensor, tau: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -125,7 +129,8 @@ def nuts(device: str) -> pd.DataFrame:
 
     torch.manual_seed(0)
     sampler = MCMC(NUTS(model), 300, 150, disable_progbar=True)
-    taken, draws = {"NUTS": seconds(sampler.run)}, sampler.get_samples()
+    taken = {"NUTS": seconds(sampler.run)}
+    draws = sampler.get_samples()
     centre, spread = moments(draws["white"], draws["tau"])
     share = spread / (spread + draws["sigma"].unsqueeze(-1))
     fitted = {
@@ -160,12 +165,14 @@ def mixing(device: str) -> pd.DataFrame:
     """The birth-weight data, 4 chains of the paper's length: the worst of each kind of quantity."""
     from torch_brs.cli.demo import COVARIATES, births
 
-    data, rows = births(), {}
+    data = births()
+    rows = {}
     arguments = data[COVARIATES], data.bweight, data.mbsmoke_
     BRSDR("paper", warmup=0, draws=10, device=device).fit(*arguments)
     for moves in (False, True):
         fit = BRSDR("paper", mixing_moves=moves, device=device, seed=2026)
-        taken, table = seconds(lambda f=fit: f.fit(*arguments), device), fit.convergence()
+        taken = seconds(lambda f=fit: f.fit(*arguments), device)
+        table = fit.convergence()
         for kind in ("^ate", "field_variance", "noise_variance", "range"):
             part = table[table.index.str.contains(kind)]
             rows[moves, kind.strip("^")] = {
@@ -195,7 +202,8 @@ def measure(job: dict[str, Any]) -> None:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
     run(**job | {"n": 200} | ({"replicates": 1} if "replicates" in job else {}))
-    before, taken = peak(), seconds(lambda: run(**job), job["device"])
+    before = peak()
+    taken = seconds(lambda: run(**job), job["device"])
     print(json.dumps({"seconds": taken, "peak_gb": peak(), "added_gb": peak() - before}))
 
 
@@ -210,10 +218,8 @@ def apart(jobs: list[dict[str, Any]], device: str) -> pd.DataFrame:
 
 def scale(device: str) -> pd.DataFrame:
     """Whole fits with 5 covariates. Memory is the host's."""
-    paper, default = (
-        {"preset": "paper", "chains": 1, "warmup": 100, "draws": 300},
-        {"preset": "default"},
-    )
+    paper = {"preset": "paper", "chains": 1, "warmup": 100, "draws": 300}
+    default = {"preset": "default"}
     return apart([each | {"n": n} for each in (paper, default) for n in (10_000, 100_000)], device)
 
 
@@ -228,7 +234,9 @@ def replication(device: str) -> pd.DataFrame:
     table = apart([{"n": 200, "replicates": count} for count in (8, 80)], device)
     torch.set_num_threads(1)
     simulate("sim1", 200, 1, device=device)
-    spent, run = [], Task.run  # processor time, as the caller's work overlaps the sampler's
+    # processor time, as the caller's work overlaps the sampler's
+    spent = []
+    run = Task.run
 
     def timed(*arguments: Any) -> None:
         began = time.thread_time()
@@ -249,7 +257,8 @@ def bart(device: str) -> pd.DataFrame:
     """Seconds for a default fit, and for BART as accuracy.py runs it, on the same threads."""
     import peers
 
-    rows, threads = {}, torch.get_num_threads()
+    rows = {}
+    threads = torch.get_num_threads()
     BRSDR(device=device).fit(*designs.sim2(200, np.random.default_rng(0))[:3])
     for n in (1000, 10_000):
         sample = designs.sim2(n, np.random.default_rng(0), q=5)[:3]
@@ -269,7 +278,8 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
-    options, threads = parser.parse_args(), torch.get_num_threads()
+    options = parser.parse_args()
+    threads = torch.get_num_threads()
     warnings.simplefilter("ignore", BRSWarning)
     if options.measure:
         return measure(options.measure)

@@ -47,9 +47,11 @@ def main() -> None:
     count(InterpreterBuilder, "create_masked_load", "bytes loaded", lambda p, m, *_: size(p, m))
     count(InterpreterBuilder, "create_masked_store", "bytes stored", lambda p, v, m, *_: size(p, m))
     count(TritonSampler, "launch", "launches", lambda *_: ROWS)
-    rows, moves = {}, schedule(Prior(), True)
+    rows = {}
+    moves = schedule(Prior(), True)
     for family in FAMILIES:
-        inputs, everyone = synthetic(1, ROWS, family, "cpu"), torch.ones(1, ROWS, dtype=torch.bool)
+        inputs = synthetic(1, ROWS, family, "cpu")
+        everyone = torch.ones(1, ROWS, dtype=torch.bool)
         problem = build_model(*inputs, everyone, family, Settings(), [Stream(0)]).problem
         counts.clear()
         TritonSampler(problem, initial_state(problem, 1)).start(moves, True, None)

@@ -105,17 +105,26 @@ class BRSDR(Result, BaseEstimator):
         progress: bool = False,
         seed: int | None = None,
     ) -> None:
-        self.preset, self.seed, self.progress = preset, seed, progress
-        self.outcome_learners, self.propensity_learners = outcome_learners, propensity_learners
-        self.neighbors, self.kernel, self.prior, self.metric = neighbors, kernel, prior, metric
-        self.folds, self.clip, self.family, self.missing = folds, clip, family, missing
-        self.chains, self.warmup, self.draws, self.mixing_moves = (
-            chains,
-            warmup,
-            draws,
-            mixing_moves,
-        )
-        self.device, self.backend, self.memory_gb = device, backend, memory_gb
+        self.preset = preset
+        self.seed = seed
+        self.progress = progress
+        self.outcome_learners = outcome_learners
+        self.propensity_learners = propensity_learners
+        self.neighbors = neighbors
+        self.kernel = kernel
+        self.prior = prior
+        self.metric = metric
+        self.folds = folds
+        self.clip = clip
+        self.family = family
+        self.missing = missing
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.mixing_moves = mixing_moves
+        self.device = device
+        self.backend = backend
+        self.memory_gb = memory_gb
 
     def fit(
         self,
@@ -151,7 +160,8 @@ class BRSDR(Result, BaseEstimator):
     @leaving_no_trace()
     def _fit(self, X: Any, y: Any, treatment: Any, notes: list[str], **reading: Any) -> BRSDR:
         """``notes`` come from reading a file, and belong with the fit's own."""
-        device, stream = resolve_device(self.device), Stream.root(self.seed)
+        device = resolve_device(self.device)
+        stream = Stream.root(self.seed)
         check_backend(self.backend, device)
         study = prepare(X, y, treatment, family=self.family, missing=self.missing, **reading)
         study.notes[:0] = notes
@@ -166,7 +176,8 @@ class BRSDR(Result, BaseEstimator):
         self._record = make_record(study, batch, recipe, self.preset, learned, effects, recorders)
         fields = [recorders[arm].fields() for arm in pipeline.ARMS]
         self._models = _Models(study.encoder, study.given, recipe, learned, fields)
-        self.seed_, self.n_ = stream.seed, int(study.kept.sum())
+        self.seed_ = stream.seed
+        self.n_ = int(study.kept.sum())
         warn_of(self._record.notes)
         return self
 
@@ -177,12 +188,15 @@ class BRSDR(Result, BaseEstimator):
         With ``interval``, such as 0.95, a frame of its mean, sd, lower and upper. These come from
         the outcome syntheses alone, and are not doubly robust.
         """
-        record, models = self._fitted, self._models
-        level, notes = 0.95 if interval is None else interval, list[str]()
+        record = self._fitted
+        models = self._models
+        level = 0.95 if interval is None else interval
+        notes = list[str]()
         tails(level)
         frame, values = encode_new(models.encoder, models.given, X, self.missing == "error", notes)
         warn_of(notes)
-        parts, device = [], models.fields[0].sites.device
+        parts = []
+        device = models.fields[0].sites.device
         for start in range(0, len(frame), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             x = Features(torch.as_tensor(values[None, rows], device=device), [frame.iloc[rows]])

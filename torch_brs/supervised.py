@@ -57,10 +57,19 @@ class _Synthesis(BaseEstimator):
         progress: bool = False,
         seed: int | None = 0,
     ) -> None:
-        self.learners, self.neighbors, self.kernel, self.prior = learners, neighbors, kernel, prior
-        self.metric, self.folds, self.chains, self.warmup = metric, folds, chains, warmup
-        self.draws, self.device, self.backend = draws, device, backend
-        self.progress, self.seed = progress, seed
+        self.learners = learners
+        self.neighbors = neighbors
+        self.kernel = kernel
+        self.prior = prior
+        self.metric = metric
+        self.folds = folds
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.device = device
+        self.backend = backend
+        self.progress = progress
+        self.seed = seed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,10 +91,12 @@ class _Synthesis(BaseEstimator):
     @leaving_no_trace()
     def fit(self, X: Any, y: Any) -> Self:
         """Cross-fit the learners, then sample the weights that blend them."""
-        device, streams = resolve_device(self.device), [Stream.root(self.seed)]
+        device = resolve_device(self.device)
+        streams = [Stream.root(self.seed)]
         check_backend(self.backend, device)
         values = validate_data(self, y=to_numpy(y) if isinstance(y, Tensor) else y)
-        given, notes = {"y": y if isinstance(y, pd.Series) else values}, list[str]()
+        given = {"y": y if isinstance(y, pd.Series) else values}
+        notes = list[str]()
         frame = align(self._table(X, True), given, notes)[0]
         target = torch.tensor(self._target(values)[None], device=device)
         columns, dates = typed(frame, notes)
@@ -98,9 +109,11 @@ class _Synthesis(BaseEstimator):
         memory.batch_size(memory_needed(recipe, *matrix.shape) / 3, device, None)
 
         x = Features(target.new_tensor(matrix[None]), [filled], pd.Series(True, frame.index))
-        binary, ones = self._family == "bernoulli", torch.ones_like(target)
+        binary = self._family == "bernoulli"
+        ones = torch.ones_like(target)
         centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
-        unscaled, target = target, (target - centre) / scale
+        unscaled = target
+        target = (target - centre) / scale
         batch = Batch(
             x=x,
             y=target,
@@ -116,14 +129,19 @@ class _Synthesis(BaseEstimator):
         held = held_out(batch, recipe.folds)
         panel = fit_panel(recipe.outcome_learners, batch, "response", held, notes, recipe.robust)
         self._metric = make_metric(recipe.metric, batch, "response", panel, notes)
-        points, settings, everyone = self._metric(x), recipe.settings, ones.bool()
+        points = self._metric(x)
+        settings = recipe.settings
+        everyone = ones.bool()
         inputs = panel.restrained(panel.mean)[:, 0], panel.var[:, 0]
         model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
-        recorder, snapshots = Recorder(model, settings), snapshot_count(len(frame), settings.chains)
+        recorder = Recorder(model, settings)
+        snapshots = snapshot_count(len(frame), settings.chains)
         for (block,), fields in sample([model], settings, snapshots, self.progress):
             recorder.add(block, fields[0] if fields else None)
-        self._panel, self._fields = panel, recorder.fields()
-        self._centre, self._scale = float(centre), float(scale)
+        self._panel = panel
+        self._fields = recorder.fields()
+        self._centre = float(centre)
+        self._scale = float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
         self.learner_table_ = learner_rows(panel, 0, target, ones, self._scale, weights)
         warn_of(notes)
@@ -193,8 +211,10 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
         mean, variance = self._eta(X)
         first = second = mean.new_zeros(len(mean))
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(15)):
-            chance, share = (mean + variance.sqrt() * node).sigmoid(), weight / np.sqrt(2 * np.pi)
-            first, second = first + share * chance.mean(1), second + share * chance.square().mean(1)
+            chance = (mean + variance.sqrt() * node).sigmoid()
+            share = weight / np.sqrt(2 * np.pi)
+            first = first + share * chance.mean(1)
+            second = second + share * chance.square().mean(1)
         both = to_numpy(torch.stack([1 - first, first], 1).clamp(0, 1))
         return (
             (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both

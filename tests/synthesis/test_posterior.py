@@ -42,9 +42,19 @@ def test_matches_the_dense_gaussian_posterior(backend, mixing):
     arrays = (np.stack([a] * copies) for a in (x, y, mean, 0 * mean, np.arange(n) < fitted))
     *given, mask = arrays
     post = synthesize(
-        *given, mask=mask, prior=Prior(0.4, 0.3, (1.5,), False), neighbors=n, chains=1, warmup=40,
-        draws=100, seed=0, backend=backend, standardize=False, mixing_moves=mixing, keep_draws=True,
-    )  # fmt: skip
+        *given,
+        mask=mask,
+        prior=Prior(0.4, 0.3, (1.5,), False),
+        neighbors=n,
+        chains=1,
+        warmup=40,
+        draws=100,
+        seed=0,
+        backend=backend,
+        standardize=False,
+        mixing_moves=mixing,
+        keep_draws=True,
+    )
     error = post.fitted_draws[:, 0].numpy() - expected
     assert abs(z_score(error.mean(1))).max() < LIMIT
     assert abs(z_score((error**2).mean(1) - variance)).max() < LIMIT
@@ -183,10 +193,18 @@ def test_both_back_ends_match_nuts_on_a_binary_problem():
     prior = Prior((4.0, 3.0), ranges=(1.0,), relative_ranges=False, weight_variance=0)
     for backend in BACKENDS:
         post = synthesize(
-            *(np.stack([each] * 48) for each in (x, y, mean, 0.49 + 0 * mean)), "bernoulli",
-            prior=prior, neighbors=n - 1, chains=1, warmup=40, draws=100, seed=0, backend=backend,
-            standardize=False, keep_draws=True,
-        )  # fmt: skip
+            *(np.stack([each] * 48) for each in (x, y, mean, 0.49 + 0 * mean)),
+            "bernoulli",
+            prior=prior,
+            neighbors=n - 1,
+            chains=1,
+            warmup=40,
+            draws=100,
+            seed=0,
+            backend=backend,
+            standardize=False,
+            keep_draws=True,
+        )
         draws = [post.fitted_draws, post.fitted_draws.abs(), post.field_variance.log()]
         ours = torch.cat(draws, -1).mean((1, 2)).numpy()
         error = np.sqrt(squared_error + ours.var(0) / len(ours))

@@ -20,9 +20,11 @@ class BRSWarning(UserWarning):
 
 def warn_of(notes: Iterable[str]) -> None:
     """Warn of each note, on behalf of the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("torch_brs.", "contextlib")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for note in notes:
         warnings.warn(note, BRSWarning, stacklevel=level)
 

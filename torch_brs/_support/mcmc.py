@@ -22,7 +22,8 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _scale_reduction(chains: np.ndarray) -> float:
-    length, within = chains.shape[1], chains.var(1, ddof=1).mean()
+    length = chains.shape[1]
+    within = chains.var(1, ddof=1).mean()
     with np.errstate(all="ignore"):
         return float(np.sqrt((length - 1) / length + chains.mean(1).var(ddof=1) / within))
 

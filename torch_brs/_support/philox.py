@@ -30,14 +30,14 @@ def philox(key: Tensor, *counter: Tensor | int) -> Tensor:
     low, high = key.unbind(-1)
     a, b, c, d = counter
     for _ in range(10):
-        left, right = a * 0xD2511F53, c * 0xCD9E8D57
-        a, b, c, d = (
-            ((right >> 32) & _MASK) ^ b ^ low,
-            right & _MASK,
-            ((left >> 32) & _MASK) ^ d ^ high,
-            left & _MASK,
-        )
-        low, high = (low + 0x9E3779B9) & _MASK, (high + 0xBB67AE85) & _MASK
+        left = a * 0xD2511F53
+        right = c * 0xCD9E8D57
+        a = ((right >> 32) & _MASK) ^ b ^ low
+        b = right & _MASK
+        c = ((left >> 32) & _MASK) ^ d ^ high
+        d = left & _MASK
+        low = (low + 0x9E3779B9) & _MASK
+        high = (high + 0xBB67AE85) & _MASK
     return torch.stack(torch.broadcast_tensors(a, b, c, d), -1)
 
 
@@ -55,5 +55,6 @@ def uniforms(key: Tensor, rows: Tensor, width: int, step: Tensor | int, purpose:
 
 def to_normal(uniform: Tensor) -> Tensor:
     """Box-Muller on consecutive pairs along the last dimension."""
-    radius, angle = torch.sqrt(-2 * uniform[..., 0::2].log()), 2 * math.pi * uniform[..., 1::2]
+    radius = torch.sqrt(-2 * uniform[..., 0::2].log())
+    angle = 2 * math.pi * uniform[..., 1::2]
     return torch.stack([radius * angle.cos(), radius * angle.sin()], -1).flatten(-2)

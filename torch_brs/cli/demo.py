@@ -12,9 +12,17 @@ from torch_brs.cli.shared import add_run_arguments, run_options
 from torch_brs.estimator import BRSDR
 
 COVARIATES = [
-    "mage", "medu", "fedu", "nprenatal", "monthslb", "deadkids", "mmarried", "alcohol", "mrace",
+    "mage",
+    "medu",
+    "fedu",
+    "nprenatal",
+    "monthslb",
+    "deadkids",
+    "mmarried",
+    "alcohol",
+    "mrace",
     "fbaby",
-]  # fmt: skip
+]
 #: The estimates and standard errors that the paper prints.
 PRINTED = {
     "GLM": (-231.13, 24.80),

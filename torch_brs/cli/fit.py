@@ -131,7 +131,8 @@ def run(options: argparse.Namespace) -> None:
         treated=options.treated,
         event=options.event,
     )
-    by, groups = frame.get(options.by), None
+    by = frame.get(options.by)
+    groups = None
     try:
         if options.save:
             estimator.save(options.save)

@@ -64,10 +64,12 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
     def stacked(arrays: list[Any]) -> Any:
         return None if arrays[0] is None else torch.as_tensor(np.stack(arrays), device=device)
 
-    first, samplings = studies[0], [study.sampling for study in studies]
+    first = studies[0]
+    samplings = [study.sampling for study in studies]
     y = stacked([study.y for study in studies])
     target = unscaled = stacked([study.y.clip(*study.bounds) for study in studies])
-    centre, scale = y.new_zeros(len(y), 1), y.new_ones(len(y), 1)
+    centre = y.new_zeros(len(y), 1)
+    scale = y.new_ones(len(y), 1)
     if first.family == "gaussian":
         centre, scale = moments(unscaled)
         y, target = (snap((each - centre) / scale, 2.0**-24) for each in (y, unscaled))

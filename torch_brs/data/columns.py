@@ -41,7 +41,8 @@ def as_labels(values: pd.Series, notes: list[str] | None = None) -> pd.Series:
         raise ValueError(
             f"The column {values.name!r} holds lists or other objects. Spread them into columns."
         ) from None
-    names, rows = [label(value) for value in found], Counter[str]()
+    names = [label(value) for value in found]
+    rows = Counter[str]()
     for name, count in zip(names, np.bincount(codes + 1)[1:].tolist()):
         rows[name] += count
     rows.pop("", None)

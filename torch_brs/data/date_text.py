@@ -34,8 +34,10 @@ _MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
-_YEAR, _SHORT_YEAR = r"(?P<year>[12]\d{3}|9999)", r"(?P<year>\d{4}|\d\d)"
-_MONTH, _NAME = r"(?P<month>\d\d?)", r"(?P<name>[a-z]{3,10})\.?"
+_YEAR = r"(?P<year>[12]\d{3}|9999)"
+_SHORT_YEAR = r"(?P<year>\d{4}|\d\d)"
+_MONTH = r"(?P<month>\d\d?)"
+_NAME = r"(?P<name>[a-z]{3,10})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|\.)?"
 _SPELLINGS = [
     re.compile(pattern)
@@ -119,7 +121,8 @@ def _day(parts: dict[str, int], year: int, day_first: bool) -> date:
             weeks=parts["week"] - 1
         )
     if "first" in parts:
-        day, month = parts["first"], parts["second"]
+        day = parts["first"]
+        month = parts["second"]
         return date(year, month, day) if day_first else date(year, day, month)
     month = 3 * parts["quarter"] - 2 if "quarter" in parts else parts["month"]
     return date(year, month, parts.get("day", 1))

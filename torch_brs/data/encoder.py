@@ -71,7 +71,8 @@ class Rule:
         gaps = bool(pd.isna(values).any())
         if isinstance(values, np.ndarray):
             ordinary = values.clip(*bounds)
-            low, high = float(np.nanmin(ordinary)), float(np.nanmax(ordinary))
+            low = float(np.nanmin(ordinary))
+            high = float(np.nanmax(ordinary))
             room = EXTRAPOLATION * (high - low)
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
             return cls(name, None, float(np.nanmedian(values)), gaps, bounds, date)

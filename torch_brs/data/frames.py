@@ -100,7 +100,8 @@ def align(
     X: Any, vectors: Mapping[str, Any], notes: list[str]
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """Put the covariates and the vectors on one index. A text names a column to take out of X."""
-    frame, series = as_frame(X), {}
+    frame = as_frame(X)
+    series = {}
     owner = "X" if isinstance(X, pd.DataFrame | pd.Series) else None
     named = match_columns([v for v in vectors.values() if isinstance(v, str)], frame.columns, notes)
     for name, values in vectors.items():
@@ -116,6 +117,7 @@ def align(
             if owner:
                 check_index(name, values.index, owner, frame.index)
             else:
-                frame, owner = frame.set_axis(values.index), name
+                frame = frame.set_axis(values.index)
+                owner = name
     aligned = {name: values.set_axis(frame.index) for name, values in series.items()}
     return frame.drop(columns=list(named.values())), aligned

@@ -19,7 +19,8 @@ _CODE = re.compile(r"-?(9+(\.9+|[678])?|8+|7+|6{2,})|-1")
 
 def _stands_apart(code: float, rows: int, rest: np.ndarray, rest_rows: np.ndarray) -> bool:
     """Whether a value that looks like a code is out of place among the ``rest`` of the values."""
-    span, gap = np.ptp(rest), max(rest[0] - code, code - rest[-1])
+    span = np.ptp(rest)
+    gap = max(rest[0] - code, code - rest[-1])
     if abs(code) < 10:  # so small a number needs better evidence
         alone_below_zero = code < 0 <= rest[0] and span > 20
         return rows >= 3 and (alone_below_zero or (gap >= 3 and gap >= span / 2))

@@ -48,7 +48,8 @@ def tame_bounds(values: np.ndarray, believed: np.ndarray) -> Bounds:
     The rows that are ``believed`` have none.
     """
     low, high = plausible_bounds(values)
-    below, above = (values < low) & ~believed, (values > high) & ~believed
+    below = (values < low) & ~believed
+    above = (values > high) & ~believed
     rest = values[~below & ~above]
     return (
         float(np.nanmin(rest)) if below.any() else -np.inf,

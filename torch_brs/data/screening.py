@@ -53,14 +53,16 @@ def _usable(name: str, values: Column, date: bool, notes: list[str]) -> bool:
 def _copies(values: Column, target: np.ndarray) -> bool:
     """Whether the column is the target under other labels or in other units."""
     present = pd.notna(values)
-    numbers, target = _numbers(values)[present], target[present]
+    numbers = _numbers(values)[present]
+    target = target[present]
     if len(target) < ENOUGH_ROWS or np.ptp(target) == 0:
         return False
     if isinstance(values, pd.Categorical):
         pairs = pd.DataFrame({"level": numbers, "target": target})
         levels = pairs.level.nunique()
         return 5 * levels <= len(pairs) and len(pairs.drop_duplicates()) == levels
-    numbers, target = numbers - numbers.mean(), target - target.mean()
+    numbers = numbers - numbers.mean()
+    target = target - target.mean()
     return bool(
         abs(numbers @ target) > (1 - 1e-7) * np.linalg.norm(numbers) * np.linalg.norm(target)
     )
@@ -69,7 +71,8 @@ def _copies(values: Column, target: np.ndarray) -> bool:
 def _separates(values: Column, z: np.ndarray) -> bool:
     if isinstance(values, pd.Categorical) or np.isnan(values).any() or len(z) < ENOUGH_ROWS:
         return False
-    treated, control = values[z == 1], values[z == 0]
+    treated = values[z == 1]
+    control = values[z == 0]
     return bool(treated.min() > control.max() or treated.max() < control.min())
 
 
@@ -145,7 +148,8 @@ def report_repeats(
     finest = max(int(each.max()) + 1 for each in codes)
     if finest > (1 - REPEATED_SHARE) * rows:
         return
-    distinct, rng = _distinct_rows(codes), Stream(0).generator()
+    distinct = _distinct_rows(codes)
+    rng = Stream(0).generator()
     by_chance = _distinct_rows([rng.permutation(each) for each in codes])
     beyond_chance = by_chance - distinct > REPEATED_SHARE * rows
     if beyond_chance and max(finest, _distinct_rows(codes[:-2])) > 0.8 * distinct:

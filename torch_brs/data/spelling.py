@@ -62,7 +62,7 @@ def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dic
     if merged := {text: same for text, same in usual.items() if text != same}:
         pairs = ", ".join(f"{text!r} as {same!r}" for text, same in list(merged.items())[:8])
         notes.append(
-            f"{name} has labels that differ only in case, spacing, width or a final stop. They were "
+            f"{name} has labels that differ only in case, spacing, width or a last stop. They were "
             f"read as one: {pairs}{', …' * (len(merged) > 8)}. Rename any meant to differ."
         )
     if apart:

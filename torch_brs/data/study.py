@@ -150,12 +150,14 @@ def prepare(
     if not len(frame):
         raise ValueError("There are no rows. Check the data and any filter applied to it.")
     keep = ~weightless_rows(series, len(frame), notes)
-    assigned, observed = series["treatment"][keep], series["y"][keep]
+    assigned = series["treatment"][keep]
+    observed = series["y"][keep]
     z, arms = as_binary(_describe("treatment", assigned), assigned, treated, "treated", notes)
     outcome, family = _outcome(observed, family, event, notes)
     complete = _complete_rows(outcome, z, strict, notes)
     keep[keep] = complete
-    outcome, z = outcome[complete], z[complete]
+    outcome = outcome[complete]
+    z = z[complete]
     sampling = read_sampling({name: values[keep] for name, values in series.items()}, len(z), notes)
     check_arms(z, sampling, notes)
     _check_variation(outcome, z)
@@ -169,7 +171,8 @@ def prepare(
     report_counted_means(outcome, sampling, notes)
     origin, sampling = expand(sampling)
     columns = {name: values[origin] for name, values in columns.items()}
-    outcome, z = outcome[origin], z[origin]
+    outcome = outcome[origin]
+    z = z[origin]
     encoder = Encoder.fit(columns, covariate_bounds(columns, outcome), dates)
     filled, values = encoder.transform(columns, frame.index[keep][origin], notes)
     return Study(

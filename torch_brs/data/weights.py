@@ -108,7 +108,8 @@ def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[str]) -> 
 
 def check_arms(z: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
     for arm, name in enumerate(("control", "treated")):
-        size, effective = sampling.size(z == arm), sampling.effective_size(z == arm)
+        size = sampling.size(z == arm)
+        effective = sampling.effective_size(z == arm)
         found = f"The {name} arm has only {size} {sampling.unit}"
         if size < MIN_ARM:
             raise ValueError(f"{found}, and at least {MIN_ARM} are needed. Check the treatment.")

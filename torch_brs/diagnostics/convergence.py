@@ -103,7 +103,9 @@ def _arviz() -> ModuleType:
 
 
 def to_arviz(record: Record) -> Any:
-    posterior, coords, dims = dict(record.draws), {}, {}
+    posterior = dict(record.draws)
+    coords = {}
+    dims = {}
     for synthesis, parameters in record.parameters.items():
         coords[f"{synthesis}_field"] = record.fields(synthesis)
         for name, draws in parameters.items():

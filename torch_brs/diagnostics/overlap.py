@@ -20,8 +20,10 @@ CLUSTERED_EDGE = 0.05
 def unit_weights(record: Record, estimand: str) -> np.ndarray:
     """The weights that make each arm resemble the estimand's population."""
     one_of("The estimand", estimand, WEIGHTED)
-    chance, z = record.means[2], record.z
-    own, other = np.where(z == 1, chance, 1 - chance), np.where(z == 1, 1 - chance, chance)
+    chance = record.means[2]
+    z = record.z
+    own = np.where(z == 1, chance, 1 - chance)
+    other = np.where(z == 1, 1 - chance, chance)
     odds = other / own.clip(record.clip)
     weights = {
         "ate": 1 / own.clip(record.clip),
@@ -37,10 +39,12 @@ def overlap(record: Record, estimand: str) -> pd.DataFrame:
 
     With counts, ``n`` and the clipped are people. With clusters, the effective size is in clusters.
     """
-    weighted, rows = replace(record.sampling, weight=unit_weights(record, estimand)), {}
+    weighted = replace(record.sampling, weight=unit_weights(record, estimand))
+    rows = {}
     for arm, name in enumerate(("control", "treated")):
         inside = record.z == arm
-        chance, people = record.means[2][inside], record.people[inside]
+        chance = record.means[2][inside]
+        people = record.people[inside]
         rows[name] = {
             "n": int(people.sum()),
             "effective_n": weighted.effective_size(inside),
@@ -55,8 +59,11 @@ def overlap(record: Record, estimand: str) -> pd.DataFrame:
 def overlap_warnings(record: Record) -> list[str]:
     # Few clusters raise the clip because the propensities are uncertain, not because they are low.
     clip = record.clip if record.cluster is None else min(record.clip, CLUSTERED_EDGE)
-    chance, edge = record.means[2], max(EXTREME, clip)
-    low, high, notes = chance < edge, chance > 1 - edge, []
+    chance = record.means[2]
+    edge = max(EXTREME, clip)
+    low = chance < edge
+    high = chance > 1 - edge
+    notes = []
     shares = {
         "ate": np.average(low | high, weights=record.weight),
         "att": np.average(high, weights=record.weight * record.z),
@@ -81,7 +88,8 @@ def overlap_warnings(record: Record) -> list[str]:
 def balance(record: Record, estimand: str) -> pd.DataFrame:
     """Standardised mean differences, treated minus control, before and after weighting."""
     features = pd.get_dummies(record.covariates, prefix_sep="=", dtype=float)
-    values, arms = features.to_numpy(float), (record.z == 1, record.z == 0)
+    values = features.to_numpy(float)
+    arms = (record.z == 1, record.z == 0)
     values = values - values[0]
 
     def variance(arm: np.ndarray) -> np.ndarray:

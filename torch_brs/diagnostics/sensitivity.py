@@ -29,7 +29,9 @@ def robustness_value(record: Record, nuisances: np.ndarray, estimand: str, effec
     estimated as 2·m(α) − α², which is robust to error in α.
     """
     control, treated, chance = nuisances
-    chance, z, weight = chance.clip(record.clip, 1 - record.clip), record.z, record.weight
+    chance = chance.clip(record.clip, 1 - record.clip)
+    z = record.z
+    weight = record.weight
     focus, tilt = {"ate": (np.ones_like(z), 1.0), "att": (z, chance), "atc": (1 - z, 1 - chance)}[
         estimand
     ]
@@ -54,14 +56,17 @@ def sensitivity(record: Record, estimand: str, level: float) -> pd.Series:
     estimand = one_of(
         "For sensitivity, the estimand", resolve(estimand, record.family), BOUNDED + RATIOS
     )
-    effect, null = record.effect(estimand), float(estimand in RATIOS)
+    effect = record.effect(estimand)
+    null = float(estimand in RATIOS)
     points = effect.mean, float(np.clip(null, *effect.interval(level)))
     if estimand in BOUNDED:
-        name, nuisances = "robustness_value", honest_nuisances(record)
+        name = "robustness_value"
+        nuisances = honest_nuisances(record)
         values = [robustness_value(record, nuisances, estimand, point) for point in points]
     else:
         # An odds ratio stands in for the risk ratio if the event is rare, and its root otherwise.
         common = np.average(record.y, weights=record.weight) > 0.15
         power = 0.5 if estimand == "odds_ratio" and common else 1.0
-        name, values = "e_value", [e_value(point**power) for point in points]
+        name = "e_value"
+        values = [e_value(point**power) for point in points]
     return pd.Series(values, [name, f"{name}_interval"], name=estimand)

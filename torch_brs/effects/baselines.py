@@ -73,9 +73,15 @@ def held_out_stack(batch: Batch, outcome: Panel, propensity: Panel) -> np.ndarra
 
 
 def plug_in(
-    estimand: str, nuisances: Iterable[Nuisance], y: Tensor, z: Tensor, weight: Tensor, clip: float,
-    bootstrap: Bootstrap, draws: int,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
+    estimand: str,
+    nuisances: Iterable[Nuisance],
+    y: Tensor,
+    z: Tensor,
+    weight: Tensor,
+    clip: float,
+    bootstrap: Bootstrap,
+    draws: int,
+) -> tuple[Tensor, Tensor]:
     """Estimates (replicate, comparator), and Bayesian-bootstrap draws with the nuisances fixed.
 
     The draws are (replicate, draw, comparator), and come from one matrix product a block.

@@ -37,7 +37,8 @@ class Bootstrap:
     ) -> None:
         streams = [stream.child("bootstrap") for stream in streams]
         self.weight = None if bool((weight == 1).all()) else weight.float()[:, None, None]
-        self.cluster, self.done = cluster, 0
+        self.cluster = cluster
+        self.done = 0
         self.count = None if count is None or cluster is not None else count[:, None, None]
         self.size = weight.shape[1] if cluster is None else int(cluster.max()) + 1
         self.key = philox.keys(streams, chains, weight.device)

@@ -39,8 +39,11 @@ class EffectDraws:
     """
 
     def __init__(self, batch: Batch, chains: int, draws: int, clip: float) -> None:
-        self.batch, self.clip, self.done = batch, clip, 0
-        self.y, self.z = batch.y.float(), batch.z.float()
+        self.batch = batch
+        self.clip = clip
+        self.done = 0
+        self.y = batch.y.float()
+        self.z = batch.z.float()
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
         self.reduce = estimands_on_cpu if batch.y.device.type == "cpu" else estimands_anywhere
         self.values = batch.y.new_empty(len(batch.y), chains, draws, len(SCORED))
@@ -49,7 +52,8 @@ class EffectDraws:
 
     def add(self, nuisance: Nuisance, snapshot: bool) -> None:
         """With ``snapshot``, the block's last draw is kept for effects by group."""
-        begin, self.done = self.done, self.done + nuisance.control.shape[2]
+        begin = self.done
+        self.done = self.done + nuisance.control.shape[2]
         for total, values in zip(self.totals, nuisance):
             total += values.sum((1, 2))
         weight = self.bootstrap.next(self.done - begin)

@@ -45,7 +45,8 @@ def resolve(estimand: str, family: str) -> str:
 
 def ratio(estimand: str, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """A ratio's draws from those of the two mean outcomes."""
-    treated, control = draws["mean1"], draws["mean0"]
+    treated = draws["mean1"]
+    control = draws["mean0"]
     highest = max(treated.max(), control.max()) if estimand == "odds_ratio" else 0
     if min(treated.min(), control.min()) <= 0 or highest >= 1:
         raise ValueError(

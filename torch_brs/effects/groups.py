@@ -23,7 +23,8 @@ DRAWS = 1000
 
 
 def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
-    frame, kept = record.covariates, record.kept.iloc[:, 0]
+    frame = record.covariates
+    kept = record.kept.iloc[:, 0]
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
         gaps = frame.get(f"{by} {GAP}")
@@ -40,8 +41,11 @@ def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
 
 def _group_draws(record: Record, estimand: str, codes: np.ndarray, groups: int) -> np.ndarray:
     """(group, draw). Each snapshot is used with several sets of bootstrap weights."""
-    (y, z, _), bootstrap, blocks = record.observed(), record.bootstrap("groups"), []
-    index, count = torch.tensor(codes), record.snapshots.shape[1]
+    y, z, _ = record.observed()
+    bootstrap = record.bootstrap("groups")
+    blocks = []
+    index = torch.tensor(codes)
+    count = record.snapshots.shape[1]
     for snapshot in record.snapshots.swapaxes(0, 1):
         sides = score(estimand, as_nuisance(snapshot), y, z, record.clip)
         for _ in range(-(-DRAWS // count)):
@@ -55,7 +59,8 @@ def _row(
     record: Record, inside: np.ndarray, draws: dict[str, np.ndarray], estimand: str, level: float
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
-    sampling, arms = record.sampling, [inside & (record.z == arm) for arm in (0, 1)]
+    sampling = record.sampling
+    arms = [inside & (record.z == arm) for arm in (0, 1)]
     people = record.people
     row: dict[str, Any] = {"n": int(people[inside].sum()), "treated": int(people[arms[1]].sum())}
     control, treated = (sampling.size(arm) for arm in arms)
@@ -80,7 +85,8 @@ def _row(
 def group_effects(
     record: Record, by: Any, estimand: str, level: float, notes: list[str]
 ) -> pd.DataFrame:
-    estimand, labels = resolve(estimand, record.family), _labels(record, by, notes)
+    estimand = resolve(estimand, record.family)
+    labels = _labels(record, by, notes)
     codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
     if len(groups) > min(MAX_LEVELS, max(2, record.people.sum() // (2 * MIN_ARM))):
         raise ValueError(
@@ -100,7 +106,8 @@ def group_effects(
 
 def _warnings(table: pd.DataFrame) -> list[str]:
     """Name the groups without an estimate, and those with a doubtful one."""
-    noted, notes = table[table.note != ""], []
+    noted = table[table.note != ""]
+    notes = []
     empty = noted["mean"].isna()
     for reasons, fault in ((noted.note[empty], "no estimate"), (noted.note[~empty], "a small arm")):
         if len(reasons):

@@ -69,7 +69,8 @@ def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Mo
 
     def model(name: str, panel: Panel, arm: int, y: Tensor, mask: Tensor) -> Model:
         streams = [stream.child(name) for stream in batch.streams]
-        mean, var = panel.restrained(panel.mean)[:, arm], panel.var[:, arm]
+        mean = panel.restrained(panel.mean)[:, arm]
+        var = panel.var[:, arm]
         power = likelihood_power(batch, mean, y, mask, panel.family, recipe.robust)
         mean, var = synthesis_inputs(mean, var, panel.family, recipe)
         return build_model(
@@ -109,7 +110,8 @@ def draw_effects(
     progress: bool = False,
 ) -> tuple[EffectDraws, dict[str, Recorder]]:
     """Run the syntheses in step, and reduce each block of their draws as it arrives."""
-    models, settings = build_models(batch, recipe, learned), recipe.settings
+    models = build_models(batch, recipe, learned)
+    settings = recipe.settings
     recorders = {name: Recorder(model, settings) for name, model in models.items()}
     effects = EffectDraws(batch, settings.chains, settings.draws, recipe.clip)
     for blocks, weights in sample(list(models.values()), settings, snapshots, progress):

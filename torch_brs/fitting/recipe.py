@@ -44,9 +44,14 @@ def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
         penalty = "lasso" if features >= MANY_FEATURES else None
         learners = [GLM(penalty), GQM(penalty), GAM(penalty)]
         return {
-            "outcome_learners": learners, "propensity_learners": learners, "folds": 1,
-            "metric": "standardized", "clip": 0.0, "prior": Prior.paper(), "draws": 1500,
-        }  # fmt: skip
+            "outcome_learners": learners,
+            "propensity_learners": learners,
+            "folds": 1,
+            "metric": "standardized",
+            "clip": 0.0,
+            "prior": Prior.paper(),
+            "draws": 1500,
+        }
     return {
         "outcome_learners": default_learners("outcome", features),
         "propensity_learners": default_learners("propensity", features),
@@ -69,7 +74,8 @@ def make_recipe(
     preset = one_of("preset", options.get("preset", "default"), PRESETS)
     given = {name: value for name, value in options.items() if value is not None}
     chosen = _preset(preset, max(2, worth or rows), features) | given
-    clip, metric = chosen["clip"], chosen["metric"]
+    clip = chosen["clip"]
+    metric = chosen["metric"]
     if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
         raise ValueError(f"clip must be at least 0 and below 0.5; got {clip!r}.")
     if isinstance(metric, str):

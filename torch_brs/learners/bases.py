@@ -104,7 +104,8 @@ def roughness_penalty(x: Tensor, curves: Tensor, weight: Tensor, df: float) -> T
     The straight line counts as one of them, and the intercept does not, as in R's ``gam``.
     """
     line = torch.stack([torch.ones_like(x.mT), x.mT], -1)
-    both, spectra = torch.cat([line, curves], -1), []
+    both = torch.cat([line, curves], -1)
+    spectra = []
     for w in weight.unbind(1):
         moment = (both * w[:, None, :, None]).mT @ both
         shared = inverse_root(moment[..., :2, :2]).mT @ moment[..., :2, 2:]
@@ -115,5 +116,6 @@ def roughness_penalty(x: Tensor, curves: Tensor, weight: Tensor, df: float) -> T
     for _ in range(50):
         middle = (low + high) / 2
         too_rough = (spectrum / (spectrum + middle.exp())).sum(-1, keepdim=True) > df - 1
-        low, high = torch.where(too_rough, middle, low), torch.where(too_rough, high, middle)
+        low = torch.where(too_rough, middle, low)
+        high = torch.where(too_rough, high, middle)
     return high.exp().squeeze(-1)

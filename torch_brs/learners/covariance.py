@@ -28,7 +28,8 @@ class _Worked:
     """A term among the rows of one block, with what its derivatives need."""
 
     def __init__(self, term: Term) -> None:
-        self.inner, norms = term.point @ term.point.T, term.point.square().sum(1)
+        self.inner = term.point @ term.point.T
+        norms = term.point.square().sum(1)
         reach = (norms + norms.unsqueeze(1)).sub_(self.inner, alpha=2).clamp_min_(0).mul_(5).sqrt_()
         decay = reach.neg().exp_()
         self.steepness = torch.addcmul(decay, decay, reach)  # −6/5 of ∂Matérn/∂distance²
@@ -127,7 +128,8 @@ class Covariance(nn.Module):
         raw = x[:, : len(self.skew)]
         warped = self._warp(self._compress(raw))
         arms = torch.nn.functional.pad(x[:, len(self.skew) :] - 0.5, (1, 0), value=1.0)
-        terms, trends = [], [arms]
+        terms = []
+        trends = [arms]
         for k, arm in enumerate(arms.split(1, 1)):
             smooth, linear, square = (arm * sd for sd in self.log_sd[k].exp())
             terms.append(Term(warped * self.log_relevance[k].exp(), smooth, square))
@@ -163,7 +165,8 @@ class Covariance(nn.Module):
         noise = self.noise(x)
         mates = None if cluster is None else cluster == cluster.unsqueeze(1)
         with torch.no_grad():
-            worked, matrix = [_Worked(term) for term in terms], trend @ trend.T
+            worked = [_Worked(term) for term in terms]
+            matrix = trend @ trend.T
             for each in worked:
                 each.add_to(matrix)
             matrix.diagonal().add_(noise)
@@ -192,7 +195,8 @@ def _blocks(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[np.ndar
 
     With clusters, each row comes with one of its cluster, so that a block shows what they share.
     """
-    count, chance = len(rows.places), None
+    count = len(rows.places)
+    chance = None
     if rows.weight is not None:
         chance = rows.weight / rows.weight.sum()
         size = min(size, math.ceil(1 / np.square(chance).sum()))

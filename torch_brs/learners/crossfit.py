@@ -119,12 +119,15 @@ def fit_panel(
     raised instead, so that the caller can find out alone which data set it belongs to.
     """
     train = held if held.shape[1] == 1 else ~held
-    fitted, predictions, failures = {}, [], []
+    fitted = {}
+    predictions = []
+    failures = []
     for name, learner in learners.items():
         task = make_task(batch, role, train, learner.pooled, name)
         bounded = restrain and not isinstance(learner, Predictions)
         try:
-            arms, limits = 2 if role == "outcome" else 1, span(task.y, task.family)
+            arms = 2 if role == "outcome" else 1
+            limits = span(task.y, task.family)
             fit = Fitted(learner.fit(task), arms, learner.pooled, limits if bounded else None)
             mean, var = fit.predict(batch.x, held.double())
             if not (mean.isfinite().all() and var.isfinite().all() and (var >= 0).all()):

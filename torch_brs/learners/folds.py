@@ -47,7 +47,8 @@ def deal(
 
 
 def _fold_numbers(batch: Batch, replicate: int, folds: int, stream: Stream) -> np.ndarray:
-    z, rng = batch.z[replicate].cpu().numpy(), stream.child("folds").generator()
+    z = batch.z[replicate].cpu().numpy()
+    rng = stream.child("folds").generator()
     if batch.cluster is not None:
         return deal(z, batch.cluster[replicate].cpu().numpy(), folds, rng)
     if batch.count is None or batch.x.origin is None:
@@ -69,7 +70,8 @@ def inner_folds(task: Task, folds: int, purpose: str) -> Tensor:
     orders = [s.child(purpose).generator().permutation(task.y.shape[1]) for s in task.streams]
     order = torch.as_tensor(np.stack(orders), device=task.y.device)
     order = order.unsqueeze(1).expand_as(task.train)
-    present, cluster = task.train, None
+    present = task.train
+    cluster = None
     if task.cluster is not None:
         cluster = task.cluster.unsqueeze(1).expand_as(order)
         present = torch.zeros_like(order).scatter_add_(-1, cluster, task.train.long()) > 0

@@ -43,7 +43,8 @@ class Observations(NamedTuple):
 
 
 def _exact(kernel: Covariance, data: Observations) -> list[Posterior]:
-    matrix, fits = kernel(data.x, data.x), []
+    matrix = kernel(data.x, data.x)
+    fits = []
     matrix.diagonal().add_(kernel.noise(data.x) / data.weight)
     if data.cluster is not None:
         matrix += kernel.cluster_variance * (data.cluster == data.cluster.unsqueeze(1))
@@ -55,7 +56,8 @@ def _exact(kernel: Covariance, data: Observations) -> list[Posterior]:
 
 def _whitening(kernel: Covariance, points: Tensor) -> Tensor:
     """W such that k(x, points)·W are features with independent standard normal weights."""
-    matrix, eye = kernel(points, points), torch.eye(len(points)).to(points)
+    matrix = kernel(points, points)
+    eye = torch.eye(len(points)).to(points)
     root = torch.linalg.cholesky(matrix + 1e-9 * matrix.diagonal().mean() * eye)
     return torch.linalg.solve_triangular(root, eye, upper=False).T
 
@@ -69,9 +71,11 @@ def _scatter_matrix(
     """
     total = white.new_zeros(len(points) + 1, len(points) + 1)
     unit = torch.zeros_like(inside, dtype=torch.long) if data.cluster is None else data.cluster
-    page, slot = unit // ROWS_AT_ONCE, unit % ROWS_AT_ONCE
+    page = unit // ROWS_AT_ONCE
+    slot = unit % ROWS_AT_ONCE
     for number in page[inside].unique():  # so many clusters at a time
-        sums, mass = total.new_zeros(ROWS_AT_ONCE, len(total)), total.new_zeros(ROWS_AT_ONCE, 1)
+        sums = total.new_zeros(ROWS_AT_ONCE, len(total))
+        mass = total.new_zeros(ROWS_AT_ONCE, 1)
         for rows in (inside & (page == number)).nonzero().squeeze(1).split(ROWS_AT_ONCE):
             columns = torch.cat([kernel(data.x[rows], points) @ white, data.y[rows, None]], 1)
             precision = (data.weight[rows] / kernel.noise(data.x[rows])).unsqueeze(1)
@@ -86,8 +90,11 @@ def _scatter_matrix(
 
 def _sparse(kernel: Covariance, data: Observations, points: Tensor) -> list[Posterior]:
     """The projected-process approximation. Rows with the same pattern of fits are summed once."""
-    white, eye, train = _whitening(kernel, points), torch.eye(len(points)).to(points), data.train
-    precision, moment = eye.repeat(len(train), 1, 1), eye.new_zeros(len(train), len(points))
+    white = _whitening(kernel, points)
+    eye = torch.eye(len(points)).to(points)
+    train = data.train
+    precision = eye.repeat(len(train), 1, 1)
+    moment = eye.new_zeros(len(train), len(points))
     left = train.any(0)
     while left.any():
         pattern = train[:, left.int().argmax()]
@@ -111,10 +118,12 @@ def _label_moments(y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def _logistic(kernel: Covariance, data: Observations, points: Tensor) -> list[Posterior]:
     """Laplace's approximation, with the labels' covariance put on the logit scale."""
-    white, eye = _whitening(kernel, points), torch.eye(len(points)).to(points)
+    white = _whitening(kernel, points)
+    eye = torch.eye(len(points)).to(points)
     gain = float(1.5 / _label_moments(data.y, data.weight)[1].square().clamp_min(0.02))
     features = torch.cat([kernel(rows, points) @ white for rows in data.x.split(ROWS_AT_ONCE)])
-    ridge, weight = eye.new_ones(1, len(data.train), len(points)), data.train * data.weight
+    ridge = eye.new_ones(1, len(data.train), len(points))
+    weight = data.train * data.weight
     solution = regression.solve(
         features[None] * gain**0.5, data.y[None], weight[None], "bernoulli", ridge
     )
@@ -164,13 +173,16 @@ class GaussianProcess(Learner):
     def __init__(
         self, inducing: int = 1000, steps: int | None = None, block: int | None = None
     ) -> None:
-        self.inducing, self.steps, self.block = inducing, steps, block
+        self.inducing = inducing
+        self.steps = steps
+        self.block = block
 
     def covariances(self, task: Task) -> list[Covariance]:
         rows, width = task.x.values.shape[1:]
         steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 40)
         block = self.block or (300 if rows <= 2000 else 600)
-        pooled, kernels = task.x.treatment is not None, []
+        pooled = task.x.treatment is not None
+        kernels = []
         tails = Compression.fit(task.x.values)
         skewed = ((kurtosis(task.y)[:, 0] > SKEWED) & (task.family == "gaussian")).tolist()
         all_fits = replace(task, train=task.train.any(1, keepdim=True))
@@ -178,14 +190,16 @@ class GaussianProcess(Learner):
             if task.family == "bernoulli":
                 mean, sd = _label_moments(y, task.row_weight[r])
                 y = (y - mean) / sd.clamp_min(1e-3)
-            (seen,), rng = training_rows(all_fits, r), stream.child("blocks").generator()
+            (seen,) = training_rows(all_fits, r)
+            rng = stream.child("blocks").generator()
             own_tails = tails.of(r, width - pooled)
             start = Covariance(width, pooled, task.cluster is not None, own_tails, skewed[r])
             kernels.append(learn_covariance(start.to(x), x, y, seen, steps, block, rng))
         return kernels
 
     def _posteriors(self, kernel: Covariance, task: Task, r: int) -> list[Posterior]:
-        x, cluster = task.x.values[r], None if task.cluster is None else task.cluster[r]
+        x = task.x.values[r]
+        cluster = None if task.cluster is None else task.cluster[r]
         data = Observations(x, task.y[r], task.train[r], task.row_weight[r], cluster)
         rng = task.streams[r].child("inducing").generator()
         points = x[rng.permutation(len(x))[: self.inducing]]

@@ -43,9 +43,12 @@ def descend(
     share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-30)
     rate = _step_size(design, share, family).unsqueeze(2)
     threshold = (rate * alpha.unsqueeze(-1) * math.sqrt(size)).unsqueeze(-1)
-    share, y, shape = share.unsqueeze(2), y[:, None, None], (*alpha.shape, -1)
+    share = share.unsqueeze(2)
+    y = y[:, None, None]
+    shape = (*alpha.shape, -1)
     current = ahead = design.new_zeros(*alpha.shape, design.shape[-1])
-    answer, done = current, torch.zeros_like(alpha, dtype=torch.bool).unsqueeze(-1)
+    answer = current
+    done = torch.zeros_like(alpha, dtype=torch.bool).unsqueeze(-1)
     age = torch.zeros_like(alpha).unsqueeze(-1)
     for step in range(1, MAX_STEPS + 1):
         eta = (ahead.flatten(1, 2) @ design.mT).view(shape)
@@ -54,9 +57,11 @@ def descend(
         groups = new[..., 1:].unflatten(-1, (-1, size))
         norm = groups.square().sum(-1, keepdim=True).sqrt_().clamp_min_(1e-30)
         groups *= (1 - threshold / norm).clamp_min_(0)
-        change, last = new - current, new - ahead
+        change = new - current
+        last = new - ahead
         age = (age + 1) * ((last * change).sum(-1, keepdim=True) > 0)  # restart on an overshoot
-        current, ahead = new, new + change * age / (age + 3)
+        current = new
+        ahead = new + change * age / (age + 3)
         if step % CHECK_EVERY == 0:  # each fit's answer is frozen when it, not the batch, converges
             answer = torch.where(done, answer, current)
             done = done | ((last / rate).abs().amax(-1, keepdim=True) < tolerance)
@@ -67,7 +72,8 @@ def descend(
 
 def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     """The penalty with the least held-out loss, (replicate, fit)."""
-    y, weight = task.y, task.train_weight
+    y = task.y
+    weight = task.train_weight
     count = weight.sum(-1, keepdim=True)
     centred = (y.unsqueeze(1) - (y.unsqueeze(1) * weight).sum(-1, keepdim=True) / count) * weight
     slopes = (centred @ design / count)[..., 1:].unflatten(-1, (-1, size))
@@ -85,7 +91,8 @@ def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     fold = inner_folds(task, FOLDS, "lasso")
     held = fold.unsqueeze(2) == torch.arange(FOLDS, device=y.device).unsqueeze(-1)
     inner, outer = ((weight.float().unsqueeze(2) * rows).flatten(1, 2) for rows in (~held, held))
-    light, alpha = design.float(), path.repeat_interleave(FOLDS, 1).float()
+    light = design.float()
+    alpha = path.repeat_interleave(FOLDS, 1).float()
     coefficient = descend(light, y.float(), inner, task.family, alpha, size, 2e-3)
     eta = (coefficient.flatten(1, 2) @ light.mT).view(*alpha.shape, -1)
     errors = (

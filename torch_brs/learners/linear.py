@@ -159,7 +159,10 @@ class GLM(_Linear):
         pooled: bool = False,
         compress_tails: bool = False,
     ) -> None:
-        self.penalty, self.alpha, self.terms, self.pooled = penalty, alpha, terms, pooled
+        self.penalty = penalty
+        self.alpha = alpha
+        self.terms = terms
+        self.pooled = pooled
         self.compress_tails = compress_tails
 
     def fit(self, task: Task) -> LinearFit:
@@ -176,7 +179,9 @@ class GQM(_Linear):
     def __init__(
         self, penalty: str | None = None, alpha: float | None = None, pooled: bool = False
     ) -> None:
-        self.penalty, self.alpha, self.pooled = penalty, alpha, pooled
+        self.penalty = penalty
+        self.alpha = alpha
+        self.pooled = pooled
 
     def fit(self, task: Task) -> LinearFit:
         return self._fit(Expansion(Squares.fit(task.x.values)), task)
@@ -199,8 +204,11 @@ class GAM(_Linear):
         knots: int = 12,
         pooled: bool = False,
     ) -> None:
-        self.penalty, self.alpha, self.pooled = penalty, alpha, pooled
-        self.df, self.knots = df, knots
+        self.penalty = penalty
+        self.alpha = alpha
+        self.pooled = pooled
+        self.df = df
+        self.knots = knots
 
     def fit(self, task: Task) -> LinearFit:
         x = task.x.values
@@ -214,7 +222,8 @@ class GAM(_Linear):
             eta = self._fit(Expansion(), task).predict(task.x, task.train)[0]
             weight = weight * regression.curvature(eta, task.family).clamp_min(1e-3)
         splines = Splines.fit(x, self.knots)
-        curved, terms = splines.curved, Expansion(splines)
+        curved = splines.curved
+        terms = Expansion(splines)
         smoothing = roughness_penalty(x[..., curved], splines(x)[:, curved], weight, self.df)
         straight = _ridge(task, x.shape[-1], self._ridge_strength())
         ridge = torch.cat([straight, smoothing.repeat_interleave(self.knots - 2, -1)], -1)

@@ -60,7 +60,8 @@ def named(option: str, learners: Any) -> dict[str, Learner]:
     whole_number(f"The number of {option}", len(pairs), 1, MAX_LEARNERS)
     result: dict[str, Learner] = {}
     for name, learner in pairs:
-        unique, count = name, 1
+        unique = name
+        count = 1
         while unique in result or unique in ("SA", "SIC", "BMA", "BRS", "intercept"):
             count += 1
             unique = f"{name} {count}"

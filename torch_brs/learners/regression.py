@@ -73,7 +73,8 @@ def _newton(design: Tensor, y: Tensor, weight: Tensor, ridge: Tensor, terms: Ten
         return fit + (ridge * coefficient.square()).sum(-1) / 2
 
     coefficient = torch.zeros_like(ridge)
-    value, active = objective(coefficient), torch.ones_like(ridge[..., 0], dtype=torch.bool)
+    value = objective(coefficient)
+    active = torch.ones_like(ridge[..., 0], dtype=torch.bool)
     for _ in range(NEWTON_STEPS):
         eta = coefficient @ design.mT
         slope = ((y - eta.sigmoid()) * weight) @ design * terms - ridge * coefficient
@@ -87,7 +88,8 @@ def _newton(design: Tensor, y: Tensor, weight: Tensor, ridge: Tensor, terms: Ten
             if not (worse := ~(new <= value + 1e-9 + 1e-14 * value)).any():
                 break
             step = torch.where(worse.unsqueeze(-1), step / 2, step)
-        coefficient, value = coefficient + step, new
+        coefficient = coefficient + step
+        value = new
         if not active.any():
             return coefficient
     raise NotConverged(f"Newton's method did not converge in {NEWTON_STEPS} steps")
@@ -103,7 +105,8 @@ def assess(
     active: Tensor,
 ) -> Solution:
     """The covariance, likelihood and degrees of freedom at ``coefficient``, in ``active`` terms."""
-    eta, count = coefficient @ design.mT, weight.sum(-1)
+    eta = coefficient @ design.mT
+    count = weight.sum(-1)
     information = _among(active, gram(design, curvature(eta, family) * weight))
     root = inverse_root(information + torch.diag_embed(ridge))
     df = ((information @ root) * root).sum((-2, -1))

@@ -59,7 +59,8 @@ def likelihood_power(
 
     ``mean`` (replicate, row, learner) holds the learners' predictions, of which the best is used.
     """
-    weight, robust = batch.weight_within(inside), robust and family == "gaussian"
+    weight = batch.weight_within(inside)
+    robust = robust and family == "gaussian"
     if not (robust or batch.weighted or batch.cluster is not None):
         return None
     losses = (weight.unsqueeze(-1) * loss(mean, y.unsqueeze(-1), family)).sum(1, True)

@@ -28,14 +28,16 @@ LEAST_GAIN = 0.02
 
 def _consensus(mean: Tensor, best: Tensor) -> Tensor:
     """The learners' median. Of two in the middle, the one nearer the ``best`` learner decides."""
-    ordered, count = mean.sort(-1).values, mean.shape[-1]
+    ordered = mean.sort(-1).values
+    count = mean.shape[-1]
     leader = mean.gather(-1, best.expand(*mean.shape[:-1], 1))
     return leader.clamp(ordered[..., (count - 1) // 2, None], ordered[..., count // 2, None])
 
 
 def span(y: Tensor, family: str) -> tuple[Tensor, Tensor]:
     """The least and the greatest plausible prediction, each (replicate, 1, 1)."""
-    low, high = y.amin(1).view(-1, 1, 1), y.amax(1).view(-1, 1, 1)
+    low = y.amin(1).view(-1, 1, 1)
+    high = y.amax(1).view(-1, 1, 1)
     margin = MARGIN * (high - low) if family == "gaussian" else torch.inf
     return low - margin, high + margin
 
@@ -48,7 +50,8 @@ class Restraint:
     @classmethod
     def fit(cls, mean: Tensor, y: Tensor, weight: Tensor, family: str) -> Restraint:
         """Choose each learner's reach by its loss. ``weight`` is (replicate, arm, row)."""
-        y, weight = y[:, None, :, None], weight.unsqueeze(-1)
+        y = y[:, None, :, None]
+        weight = weight.unsqueeze(-1)
 
         def total_loss(prediction: Tensor) -> Tensor:
             return (weight * loss(prediction, y, family)).sum((1, 2), True)
@@ -61,7 +64,8 @@ class Restraint:
         for quantile in QUANTILES:
             shorter = checked[:, :, int(quantile * (checked.shape[2] - 1)), None]
             found = total_loss(mean.clamp(consensus - shorter, consensus + shorter))
-            reach, least = torch.where(found < least, shorter, reach), least.minimum(found)
+            reach = torch.where(found < least, shorter, reach)
+            least = least.minimum(found)
         return cls(best, reach)
 
     def __call__(self, mean: Tensor) -> Tensor:

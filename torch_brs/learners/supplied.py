@@ -68,7 +68,8 @@ class Predictions(Learner):
     takes_weights = True  # whoever made the predictions did
 
     def __init__(self, mean: Any, var: Any = 0.0) -> None:
-        self.mean, self.var = mean, var
+        self.mean = mean
+        self.var = var
 
     def fit(self, task: Task) -> _Lookup:
         arms = 1 if task.x.treatment is None else 2
@@ -76,8 +77,10 @@ class Predictions(Learner):
         var = on_kept_rows(f"{self.name}' var", self.var, task.x, arms)
         if (var < 0).any():
             raise ValueError(f"{self.name}' var has negative values. Pass variances.")
-        centre, scale = task.centre.unsqueeze(-1), task.scale.unsqueeze(-1)
-        mean, var = (mean - centre) / scale, var / scale.square()
+        centre = task.centre.unsqueeze(-1)
+        scale = task.scale.unsqueeze(-1)
+        mean = (mean - centre) / scale
+        var = var / scale.square()
         if task.family == "gaussian":
             return _Lookup(mean, var)
         if not ((mean > 0) & (mean < 1)).all():

@@ -40,7 +40,8 @@ class Compression:
 
     @classmethod
     def fit(cls, x: Tensor) -> Compression:
-        ordered, last = x.sort(1).values, x.shape[1] - 1
+        ordered = x.sort(1).values
+        last = x.shape[1] - 1
         low, median, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
         anchor = torch.where(high - median > LOPSIDED * (median - low), low, median)
         anchor = torch.where(median - low > LOPSIDED * (high - median), high, anchor)

@@ -38,7 +38,8 @@ class Correlation:
             norms = gram.diagonal(dim1=1, dim2=2)
             squares = (norms[:, first] + norms[:, second] - 2 * gram[:, first, second]).T
             scaled = squares.clamp_min(0).sqrt().contiguous().unsqueeze(-1) / ranges
-            origin, column = scaled.new_zeros(1, 1), scaled.view(-1, 1)
+            origin = scaled.new_zeros(1, 1)
+            column = scaled.view(-1, 1)
             return self.kernel.forward(origin, column, diag=True).view(scaled.shape)
         matrix = self.kernel(points.unsqueeze(1) / ranges[..., None, None]).to_dense()
         sd = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
@@ -84,7 +85,9 @@ def conditional_factors(
 
     Returns float32 (replicate, query, m + 1, range): B for each neighbour, then √F.
     """
-    (count, size, m), grid, device = neighbors.shape, ranges.shape[1], points.device
+    count, size, m = neighbors.shape
+    grid = ranges.shape[1]
+    device = points.device
     out = torch.empty(count * size, m + 1, grid, device=device, dtype=torch.float32)
     first, second = torch.triu_indices(m + 1, m + 1, 1, device=device)
     solve, budget = (regress_on_cpu, 2**18) if device.type == "cpu" else (regress_anywhere, 2**25)

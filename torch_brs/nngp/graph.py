@@ -54,7 +54,8 @@ def _merge_repeats(points: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _median_distance(points: Tensor, real: Tensor) -> Tensor:
-    points, real = points[:, :MEDIAN_SAMPLE], real[:, :MEDIAN_SAMPLE]
+    points = points[:, :MEDIAN_SAMPLE]
+    real = real[:, :MEDIAN_SAMPLE]
     norms = points.square().sum(-1)
     squares = norms.unsqueeze(1) + norms.unsqueeze(2) - 2 * points @ points.mT
     pairs = (real.unsqueeze(1) & real.unsqueeze(2)).triu(1)

@@ -48,10 +48,12 @@ def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: 
     while size > SCAN_POINTS:
         floor = max(size * 2 // 3, SCAN_POINTS)
         pending = np.flatnonzero((limit > floor) & (limit <= size))
-        tree, k = KDTree(points[:size]), m if np.all(limit[pending] == size) else 2 * m
+        tree = KDTree(points[:size])
+        k = m if np.all(limit[pending] == size) else 2 * m
         pending = pending[KDTree(queries[pending]).indices]  # near queries share cached branches
         while len(pending):
-            k, unserved = min(k, size), []
+            k = min(k, size)
+            unserved = []
             for part in np.array_split(pending, 1 + len(pending) * k // BLOCK_ELEMENTS):
                 near = tree.query(queries[part], k, workers=torch.get_num_threads())[1]
                 near = near.reshape(len(part), k)
@@ -59,7 +61,8 @@ def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: 
                 best = np.argsort(~allowed, axis=1, kind="stable")[:, :m]
                 found[part, : best.shape[1]] = np.take_along_axis(near, best, 1)
                 unserved.append(part[allowed.sum(1) < np.minimum(m, limit[part])])
-            pending, k = np.concatenate(unserved), 2 * k
+            pending = np.concatenate(unserved)
+            k = 2 * k
         size = int(limit[limit <= floor].max(initial=0))
     return found
 

@@ -26,7 +26,9 @@ def colour(graph: Graph) -> Tensor:
     """
     size = graph.site_real.shape[1]
     rank = torch.arange(size, device=graph.columns.device).expand_as(graph.site_real)
-    colours, left, current = torch.full_like(rank, -1), graph.site_real.clone(), 0
+    colours = torch.full_like(rank, -1)
+    left = graph.site_real.clone()
+    current = 0
     while left.any():
         candidate = left.clone()
         while candidate.any():

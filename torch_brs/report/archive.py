@@ -21,9 +21,16 @@ FORMAT = "torch-brs-result"
 VERSION = 2
 DOCUMENT = "result.json"
 _DAMAGE = (
-    zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError,
-    AttributeError, RuntimeError,
-)  # fmt: skip
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    KeyError,
+    TypeError,
+    ValueError,
+    AttributeError,
+    RuntimeError,
+)
 
 
 def _plain(value: Any) -> Any:
@@ -40,7 +47,8 @@ def _pack_column(values: pd.Index | pd.Series) -> dict[str, Any]:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
         return column | {"values": values.to_numpy()}
     labels = pd.Categorical(values)
-    levels, category = [_plain(level) for level in labels.categories], values.dtype == "category"
+    levels = [_plain(level) for level in labels.categories]
+    category = values.dtype == "category"
     return column | {"codes": labels.codes, "levels": levels, "category": bool(category)}
 
 

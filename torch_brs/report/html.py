@@ -18,7 +18,8 @@ from torch_brs.report import tables
 
 
 def headline(record: Record) -> str:
-    names, treated = record.names, record.people[record.z == 1].sum()
+    names = record.names
+    treated = record.people[record.z == 1].sum()
     size = f"{len(record.z):,} rows"
     if record.count is not None:
         size = f"{record.count.sum():,} people in {size}"

@@ -19,13 +19,19 @@ from torch_brs.effects.effect import MEANINGS, RATIOS, resolve
 from torch_brs.effects.record import Record
 from torch_brs.report.tables import comparators, format_number
 
-BLUE, ORANGE, GREY = "#2563a8", "#d9741a", "#777777"
+BLUE = "#2563a8"
+ORANGE = "#d9741a"
+GREY = "#777777"
 MOST_COVARIATES = 25
 #: Names come from the user's data, so a dollar sign is text, not the start of a formula.
 STYLE: Any = {
-    "text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False,
-    "axes.spines.top": False, "axes.spines.right": False, "font.size": 9,
-}  # fmt: skip
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+}
 
 
 class Plot(Figure):
@@ -50,7 +56,8 @@ def _axis_label(record: Record, estimand: str) -> str:
 
 
 def _posterior(record: Record, estimand: str, covariate: str | None) -> Plot:
-    (figure, axes), effect = _canvas(2.6), record.effect(estimand)
+    figure, axes = _canvas(2.6)
+    effect = record.effect(estimand)
     lower, upper = effect.interval()
     axes.hist(effect.draws, bins=40, color=BLUE, alpha=0.8)
     axes.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0)
@@ -66,7 +73,8 @@ def _posterior(record: Record, estimand: str, covariate: str | None) -> Plot:
 
 def _forest(record: Record, estimand: str, covariate: str | None) -> Plot:
     table = comparators(record, estimand, 0.95)
-    (figure, axes), places = _canvas(0.9 + 0.3 * len(table)), -np.arange(len(table))
+    figure, axes = _canvas(0.9 + 0.3 * len(table))
+    places = -np.arange(len(table))
     colours = [GREY] * (len(table) - 1) + [BLUE]
     axes.hlines(places, table.lower, table.upper, colours)
     axes.scatter(table["mean"], places, c=colours, zorder=3)
@@ -79,7 +87,8 @@ def _forest(record: Record, estimand: str, covariate: str | None) -> Plot:
 def _overlap(record: Record, estimand: str, covariate: str | None) -> Plot:
     figure, axes = _canvas(2.6)
     for arm, (name, colour) in enumerate((("control", GREY), ("treated", BLUE))):
-        chance, label = record.means[2][record.z == arm], f"{name} ({_short(record.names[name])})"
+        chance = record.means[2][record.z == arm]
+        label = f"{name} ({_short(record.names[name])})"
         shares = record.weight[record.z == arm] / record.weight[record.z == arm].sum()
         axes.hist(
             chance, np.linspace(0, 1, 41), weights=shares, color=colour, alpha=0.6, label=label
@@ -94,7 +103,8 @@ def _overlap(record: Record, estimand: str, covariate: str | None) -> Plot:
 def _balance(record: Record, estimand: str, covariate: str | None) -> Plot:
     table = balance(record, estimand).abs().sort_values("before")
     shown = table.tail(MOST_COVARIATES)
-    (figure, axes), places = _canvas(1.1 + 0.22 * len(shown)), np.arange(len(shown))
+    figure, axes = _canvas(1.1 + 0.22 * len(shown))
+    places = np.arange(len(shown))
     axes.scatter(shown.before, places, color=GREY, label="before weighting")
     axes.scatter(shown.after, places, color=BLUE, label="after")
     axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)

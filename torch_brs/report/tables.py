@@ -82,10 +82,12 @@ def _defuse(cell: Any) -> Any:
 
 
 def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
-    book, content = optional("openpyxl", "files").Workbook(), io.BytesIO()
+    book = optional("openpyxl", "files").Workbook()
+    content = io.BytesIO()
     book.remove(book.active)
     for name, table in tables.items():
-        sheet, flat = book.create_sheet(name), table.reset_index(allow_duplicates=True)
+        sheet = book.create_sheet(name)
+        flat = table.reset_index(allow_duplicates=True)
         for i, row in enumerate([flat.columns, *flat.itertuples(index=False)], 1):
             for j, value in enumerate(row, 1):
                 if isinstance(value, str):

@@ -113,12 +113,14 @@ def simulate(
     workers, scheduler, client
         One of: how many local Dask workers to start, a scheduler's address, a Dask client.
     """
-    n, seed = whole_number("n", n, 2 * MIN_ARM, MAX_ROWS), Stream.root(seed).seed
+    n = whole_number("n", n, 2 * MIN_ARM, MAX_ROWS)
+    seed = Stream.root(seed).seed
     whole_number("replicates", replicates, 1)
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise ValueError("Give only one of workers, scheduler and client.")
     slots = 1 if workers is None else whole_number("workers", workers, 1)
-    found, remote = find_design(design), scheduler is not None or client is not None
+    found = find_design(design)
+    remote = scheduler is not None or client is not None
     given = _name_methods(methods, found)
     whole_number("The number of methods", len(given), 1)
     resolved = {name: _resolve(method, found, backend) for name, method in given.items()}
@@ -130,7 +132,8 @@ def simulate(
 
     with ExitStack() as stack:
         rows: list[Row] = []
-        store, seconds = None if out is None else Store(out), 0.0
+        store = None if out is None else Store(out)
+        seconds = 0.0
         if store:
             described = {name: _user_settings(method) for name, method in given.items()}
             settings = {"design": describe(design), "n": n, "seed": seed, "methods": described}

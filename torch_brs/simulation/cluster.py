@@ -118,7 +118,8 @@ def run_on_cluster(
     """
     from distributed import KilledWorker, as_completed
 
-    packed, waiting = cloudpickle.dumps(job), deque(batches)
+    packed = cloudpickle.dumps(job)
+    waiting = deque(batches)
     suspects: deque[int] = deque()
     running: dict[Any, Sequence[int]] = {}
     finished = as_completed(loop=client.loop)

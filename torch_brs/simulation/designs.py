@@ -70,7 +70,8 @@ def sim4(n: int, rng: np.random.Generator, q: int = 5, omit_x3: bool = False) ->
     they make X4 a fair coin and X5 a fair three-sided die.
     """
     x1, x2, x3 = rng.standard_normal((3, n))
-    x4, group = rng.integers(2, size=n), rng.integers(3, size=n)
+    x4 = rng.integers(2, size=n)
+    group = rng.integers(3, size=n)
     slopes = [0.3 * x1 + 0.6 * x3, 0.3 * x1**2 + 0.6 * x3**2, 0.3 * np.exp(x1) + 0.6 * np.abs(x3)]
     z = _assign(-0.5 + 0.5 * x2 * x4 + np.choose(group, slopes), rng)
     base = np.choose(group, [-7 + 6 * x3, 2 + 2 * x3**2, 2 + 2 * np.sin(3 * x3)])

@@ -92,7 +92,8 @@ class _Group:
     def __init__(
         self, studies: list[Study], streams: list[Stream], options: Mapping[str, Any], device: Any
     ) -> None:
-        self.batch, self.studies = stack(studies, streams, device), studies
+        self.batch = stack(studies, streams, device)
+        self.studies = studies
         self.recipe: Recipe = make_recipe(options, *studies[0].values.shape)
         self.notes: list[str] = []
 
@@ -203,7 +204,8 @@ def failed_rows(job: Job, replicate: int, error: BaseException) -> list[Row]:
 
 
 def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
-    samples, rows = {}, []
+    samples = {}
+    rows = []
     for replicate in replicates:
         try:
             samples[replicate] = job.draw(replicate)

@@ -12,16 +12,25 @@ import pandas as pd
 from torch_brs.simulation.store import Store
 
 COLUMNS = {
-    "replicate": int, "method": object, "truth": float, "estimate": float, "lower": float,
-    "upper": float, "clipped": float, "warnings": object, "error": object,
-}  # fmt: skip
+    "replicate": int,
+    "method": object,
+    "truth": float,
+    "estimate": float,
+    "lower": float,
+    "upper": float,
+    "clipped": float,
+    "warnings": object,
+    "error": object,
+}
 
 
 def _summarise(rows: pd.DataFrame) -> dict[str, float]:
     done = rows[rows["error"].isna()]
-    error, bounded = done.estimate - done.truth, done.dropna(subset=["lower", "upper"])
+    error = done.estimate - done.truth
+    bounded = done.dropna(subset=["lower", "upper"])
     covered = ((bounded.lower <= bounded.truth) & (bounded.truth <= bounded.upper)).astype(float)
-    length, rmse = bounded.upper - bounded.lower, float(np.sqrt((error**2).mean()))
+    length = bounded.upper - bounded.lower
+    rmse = float(np.sqrt((error**2).mean()))
     return {
         "replicates": len(done),
         "failed": len(rows) - len(done),

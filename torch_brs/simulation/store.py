@@ -25,7 +25,8 @@ FIRST_RELEASE = "0.1.0"
 class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        self.header, self.parts = self.folder / "study.json", self.folder / "parts"
+        self.header = self.folder / "study.json"
+        self.parts = self.folder / "parts"
         self.release = installed("torch-brs")
         #: The releases that made the parts which were read.
         self.releases: set[str] = set()
@@ -33,7 +34,9 @@ class Store:
     def settings(self) -> dict[str, Any]:
         try:
             header = json.loads(self.header.read_bytes())
-            kind, version, settings = header["format"], int(header["version"]), header["settings"]
+            kind = header["format"]
+            version = int(header["version"])
+            settings = header["settings"]
         except (OSError, ValueError, KeyError, TypeError):
             kind = None
         if kind != FORMAT:

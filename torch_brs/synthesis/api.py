@@ -78,7 +78,8 @@ def _check_scale(name: str, values: Tensor, mask: Tensor) -> None:
 
 
 def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> dict[str, Tensor]:
-    recorder, kept = Recorder(model, settings), []
+    recorder = Recorder(model, settings)
+    kept = []
     origin = total = squares = model.scale.new_zeros(len(model.scale), model.problem.rows)
     for (block,), _ in sample([model], settings, progress=progress):
         if not recorder.done:
@@ -90,7 +91,8 @@ def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> 
         total = total + deviation.sum(1)
         squares = squares + deviation.square_().sum(1)
     count = settings.chains * settings.draws
-    centre, scale = model.centre.unsqueeze(1), model.scale.unsqueeze(1)
+    centre = model.centre.unsqueeze(1)
+    scale = model.scale.unsqueeze(1)
     variance = (squares - total.square() / count).clamp_min(0) / max(count - 1, 1)
     result = recorder.parameters()
     result["fitted_mean"] = centre + scale * (origin + total / count)
@@ -162,7 +164,8 @@ def synthesize(
         torch.ones_like(y, dtype=torch.bool) if mask is None else _tensor("mask", mask, where) != 0
     )
     _check(X, y, mean, var, mask, family)
-    lead, rows = y.shape[:-1], y.shape[-1]
+    lead = y.shape[:-1]
+    rows = y.shape[-1]
     X, y, mean, var, mask = (t.reshape(-1, *t.shape[len(lead) :]) for t in (X, y, mean, var, mask))
     if standardize:
         centre, scale = moments(X, mask.unsqueeze(-1))
@@ -173,7 +176,8 @@ def synthesize(
 
     each = footprint(rows, X.shape[-1], mean.shape[-1], settings, backend != "torch")
     size = memory.batch_size(each + 16 * keep_draws * chains * draws * rows, where, memory_gb)
-    root, parts = Stream.root(seed), []
+    root = Stream.root(seed)
+    parts = []
     for start in range(0, len(y), size):
         streams = [root.child(r) for r in range(start, min(start + size, len(y)))]
         x, response, a, b, fitted = (t[start : start + size] for t in (X, y, mean, var, mask))

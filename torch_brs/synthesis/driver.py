@@ -53,7 +53,8 @@ def sample(
     backend = choose_backend(settings.backend, problems[0].mean.device)
     samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]
     cycle = schedule(settings.prior, settings.mixing_moves)
-    warmup, total = settings.warmup, settings.warmup + settings.draws
+    warmup = settings.warmup
+    total = settings.warmup + settings.draws
     snapshots = min(snapshots, settings.draws)
     marks = {warmup + (k + 1) * settings.draws // snapshots for k in range(snapshots)}
     length = block_length(problems[0].rows, settings.chains)
@@ -87,7 +88,8 @@ def snapshot_count(rows: int, chains: int) -> int:
 
 def footprint(rows: int, width: int, learners: int, settings: Settings, fused: bool) -> float:
     """About the peak bytes of one synthesis with ``rows`` fitted or predicted rows."""
-    entries, lanes = settings.neighbors + 1, settings.chains * max(4, learners + 2)
+    entries = settings.neighbors + 1
+    lanes = settings.chains * max(4, learners + 2)
     tables = 2 * entries * (4 * len(settings.prior.ranges) + 12)
     state = 4 * lanes * (14 if fused else 40 + 6 * entries)
     block = 20 * settings.chains * block_length(rows, settings.chains)

@@ -115,13 +115,15 @@ def build_model(
     Each row's likelihood is raised to its ``power``. A row that stands for ``count`` people is
     predicted as their average. Both are (replicate, row), and 1 if absent.
     """
-    prior, bernoulli = settings.prior, family == "bernoulli"
+    prior = settings.prior
+    bernoulli = family == "bernoulli"
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
     level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
     powered = power is not None
     power = torch.ones_like(y) if power is None else power.clamp_min(LEAST_POWER)
-    centre, scale = y.new_zeros(len(y), 1), y.new_ones(len(y), 1)
+    centre = y.new_zeros(len(y), 1)
+    scale = y.new_ones(len(y), 1)
     if standardize and not bernoulli:
         centre, scale = moments(y, power * mask)
     mean = with_intercept(snap((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
@@ -135,7 +137,8 @@ def build_model(
         wanted = torch.ones_like(mask)
         spread = None if bernoulli else _capped(sd, mean, response, power * mask)
     else:
-        wanted, spread = ~mask, sd
+        wanted = ~mask
+        spread = sd
     if count is not None:
         # People's latent predictions average out. One shared among them, with huge weights on it,
         # would let the sampler tell a cell's people with the event from those without.

@@ -69,7 +69,8 @@ def rescale(problem: Problem, plan: Plan, state: State, like: Likelihood, scalar
     rates = (scale + precision * average.square() / 2) / state.field_variance
     amounts = []
     for j in range(score.shape[-1]):
-        amount, rate = torch.zeros_like(score[..., j]), rates[..., j]
+        amount = torch.zeros_like(score[..., j])
+        rate = rates[..., j]
         for k, size in enumerate(layout.RESCALE_STEPS):
             jump = size * scalars[:, :, layout.MOVE_NORMAL + k, j].double()
             new = (1 + amount) * jump.exp() - 1
@@ -95,7 +96,8 @@ def shift_level(
     direction = problem.graph.site_real[..., None, None].float().expand_as(state.weights)
     score, gram = _quadratic(problem, state, like, direction)
     average, precision = _averages(plan, state)
-    own_mean, own_variance = -average, state.field_variance / precision
+    own_mean = -average
+    own_variance = state.field_variance / precision
     gap = problem.level_mean - state.level
     variance = own_variance + problem.prior.weight_variance
     guard = layout.GRAM_GUARD * gram.diagonal(dim1=-2, dim2=-1)

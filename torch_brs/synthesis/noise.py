@@ -16,7 +16,8 @@ GAMMA_ATTEMPTS = 6
 def standard_gamma(shape: Tensor, normal: Tensor, uniform: Tensor) -> Tensor:
     """Gamma(shape) from ``normal`` (…, attempt) and ``uniform`` (…, attempt + 1), in float64."""
     d = (shape + 2 / 3).unsqueeze(-1)  # draw with shape + 1, which is valid for any shape
-    x, u = normal.double(), uniform.double()
+    x = normal.double()
+    u = uniform.double()
     cube = (1 + x / torch.sqrt(9 * d)).clamp_min(1e-30) ** 3
     accepted = u[..., :-1].log() < x.square() / 2 + d * (1 - cube + cube.log())
     first = accepted & (accepted.cumsum(-1) == 1)
@@ -35,12 +36,14 @@ class NoiseSource:
 
     def scalars(self, first: int, count: int) -> Tensor:
         """(iteration, replicate, chain, row, field) for ``count`` iterations from ``first``."""
-        fields, device = len(self.problem.level_mean), self.key.device
+        fields = len(self.problem.level_mean)
+        device = self.key.device
         steps = torch.arange(first, first + count, device=device).repeat_interleave(fields)
         rows = torch.arange(fields, device=device).repeat(count)
         uniform = philox.uniforms(self.key, rows, 40, steps, layout.SCALAR_STREAM)
         uniform = uniform.unflatten(1, (count, fields))
-        normal, uniform = philox.to_normal(uniform[..., :18]), uniform[..., 18:]
+        normal = philox.to_normal(uniform[..., :18])
+        uniform = uniform[..., 18:]
         move_normal, *normals = normal.split(GAMMA_ATTEMPTS, -1)
         plain, *tests = uniform.split([8, GAMMA_ATTEMPTS + 1, GAMMA_ATTEMPTS + 1], -1)
         gammas = [standard_gamma(*each).float() for each in zip(self.shapes, normals, tests)]
@@ -48,8 +51,10 @@ class NoiseSource:
         return scalars.permute(1, 0, 3, 4, 2).contiguous()
 
     def iteration(self, step: int, scalars: Tensor, keep: bool) -> Noise:
-        problem, fields = self.problem, len(self.problem.level_mean)
-        units, sites = problem.response.shape[1], problem.graph.site_real.shape[1]
+        problem = self.problem
+        fields = len(self.problem.level_mean)
+        units = problem.response.shape[1]
+        sites = problem.graph.site_real.shape[1]
 
         def uniforms(rows: int, width: int, purpose: int) -> Tensor:
             index = torch.arange(rows, device=self.key.device)

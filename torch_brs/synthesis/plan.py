@@ -43,7 +43,8 @@ def make_plan(graph: Graph) -> Plan:
     count, sites, width = graph.columns.shape
     offset = torch.arange(count, device=graph.columns.device).unsqueeze(1) * sites
     column = (graph.columns + offset.unsqueeze(-1)).flatten()
-    unit_site, unit_real = (graph.unit_site + offset).flatten(), graph.unit_real.flatten()
+    unit_site = (graph.unit_site + offset).flatten()
+    unit_real = graph.unit_real.flatten()
     shared = torch.bincount(unit_site[unit_real], minlength=count * sites) > 1
     label = torch.where(graph.site_real.flatten(), 2 * colour(graph).flatten() + shared, -1)
     labels = int(label.max()) + 1
@@ -68,6 +69,7 @@ def make_plan(graph: Graph) -> Plan:
         for site, entry, unit in members
         if len(site)
     ]
-    depth, parents = generations(graph).flatten(), column.view(-1, width)[:, :-1]
+    depth = generations(graph).flatten()
+    parents = column.view(-1, width)[:, :-1]
     steps = [(site, parents[site]) for site in _groups(depth, int(depth.max()) + 1)]
     return Plan(colours, steps, *level_tables(graph))

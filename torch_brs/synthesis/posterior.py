@@ -53,10 +53,12 @@ class Fields:
 
         ``mean`` and ``var`` (replicate, row, learner) are the learners', in the outcome's units.
         """
-        centre, scale = self.centre.view(-1, 1, 1), self.scale.view(-1, 1, 1)
+        centre = self.centre.view(-1, 1, 1)
+        scale = self.scale.view(-1, 1, 1)
         a = with_intercept((mean - centre) / scale, 1.0).unsqueeze(2)
         b = with_intercept(var / scale.square(), 0.0).unsqueeze(2)
-        means, variances = [], []
+        means = []
+        variances = []
         for rows, beta, spread in self._weights_at(points):
             means.append((beta * a[:, rows]).sum(-1))
             second_moment = a[:, rows].square() + b[:, rows]
@@ -68,7 +70,8 @@ class Recorder:
     """Collects one model's traces and snapshots as its blocks arrive."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings = model, settings
+        self.model = model
+        self.settings = settings
         # Allocated once: small pieces kept from every block would pin the heap between large ones.
         lead = len(model.scale), settings.chains, settings.draws
         self.trace = model.problem.mean.new_empty(
@@ -78,14 +81,16 @@ class Recorder:
         self.snapshots: list[tuple[Tensor, Tensor]] = []
 
     def add(self, block: Block, weights: Tensor | None) -> None:
-        begin, self.done = self.done, self.done + block.trace.shape[2]
+        begin = self.done
+        self.done = self.done + block.trace.shape[2]
         self.trace[:, :, begin : self.done] = block.trace
         if weights is not None:
             self.snapshots.append((weights, self.trace[:, :, self.done - 1]))
 
     def parameters(self) -> dict[str, Tensor]:
         """Draws (replicate, chain, draw, …) of β̄, τ², ψ and, in the outcome's units, σ²."""
-        trace, problem = self.trace, self.model.problem
+        trace = self.trace
+        problem = self.model.problem
         index = trace[..., layout.TRACE_RANGE, :].long()
         draws = {
             "weight": trace[..., layout.TRACE_LEVEL, :],
@@ -102,17 +107,20 @@ class Recorder:
 
         A row that is no fitted site is interpolated at each field's median range.
         """
-        graph, targets = self.model.problem.graph, self.model.problem.targets
+        graph = self.model.problem.graph
+        targets = self.model.problem.targets
         fields = self.fields()
         mean = fields.weights.mean(2)
         typical = fields.trace[:, :, layout.TRACE_RANGE].long().median(1, keepdim=True).values
         weight = at_ranges(targets.weight, typical)[:, :, :-1, 0]
-        inside, outside = take(mean, graph.unit_site), interpolate(mean, targets.neighbors, weight)
+        inside = take(mean, graph.unit_site)
+        outside = interpolate(mean, targets.neighbors, weight)
         rows = place_rows(self.model.problem, inside, outside)
         return rows + fields.trace[:, :, layout.TRACE_LEVEL].mean(1, keepdim=True)
 
     def fields(self) -> Fields:
-        model, graph = self.model, self.model.problem.graph
+        model = self.model
+        graph = self.model.problem.graph
         if len(self.snapshots) > 1:  # joined once, which also frees the pieces
             pieces, steps = zip(*self.snapshots)
             self.snapshots = [(torch.cat(pieces, 2), torch.cat(steps, 1))]

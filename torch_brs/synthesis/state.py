@@ -122,7 +122,8 @@ class Sampler(Protocol):
 
 def initial_state(problem: Problem, chains: int) -> State:
     """Flat fields, with variances and ranges scattered so that R-hat can see a stuck chain."""
-    (count, sites), fields = problem.graph.site_real.shape, len(problem.level_mean)
+    count, sites = problem.graph.site_real.shape
+    fields = len(problem.level_mean)
     draws = [s.child("start").generator().random((chains, 2, fields)) for s in problem.streams]
     spread, position = problem.mean.new_tensor(np.stack(draws)).unbind(2)
     shape, scale = inverse_gamma(problem.prior.field_variance)
@@ -148,7 +149,8 @@ def initial_state(problem: Problem, chains: int) -> State:
 
 def place_rows(problem: Problem, at_units: Tensor, at_targets: Tensor) -> Tensor:
     """Merge values (replicate, unit or target, k) into the caller's rows; a target's wins."""
-    graph, targets = problem.graph, problem.targets
+    graph = problem.graph
+    targets = problem.targets
     rows = at_units.new_zeros(len(at_units), problem.rows + 1, at_units.shape[2])
     for place, real, values in (
         (graph.unit, graph.unit_real, at_units),

@@ -80,7 +80,8 @@ def draw_weights(
         t.flatten(0, 1) for t in (u, like.variance, state.latent, shrink * noise.weights)
     )
     for colour in plan.colours:
-        column, old = factor[colour.entry], weights[colour.site]
+        column = factor[colour.entry]
+        old = weights[colour.site]
         norm = torch.zeros_like(old).index_add_(0, colour.entry_site, column.square())
         pull = torch.zeros_like(old).index_add_(
             0, colour.entry_site, column * innovation[colour.row]
@@ -105,7 +106,8 @@ def unit_weights(problem: Problem, state: State) -> Tensor:
 
 
 def draw_latent(problem: Problem, state: State, like: Likelihood, noise: Noise) -> State:
-    loading, sd = unit_weights(problem, state), problem.sd.unsqueeze(2)
+    loading = unit_weights(problem, state)
+    sd = problem.sd.unsqueeze(2)
     draw = problem.mean.unsqueeze(2) + sd * noise.latent
     u = like.working - noise.latent_error * like.variance.sqrt()
     latent = observe(draw, sd.square(), loading, u, like.variance)
@@ -125,7 +127,8 @@ def innovations(problem: Problem, weights: Tensor, range_index: Tensor) -> Tenso
 
 def draw_ranges(problem: Problem, state: State, scalars: Tensor) -> State:
     """Metropolis for each range with τ² integrated out, then τ² given the range."""
-    graph, shape = problem.graph, problem.gamma_shapes()[0].view(-1, 1, 1)
+    graph = problem.graph
+    shape = problem.gamma_shapes()[0].view(-1, 1, 1)
 
     def evaluate(index: Tensor) -> tuple[Tensor, Tensor]:
         innovation = innovations(problem, state.weights, index)
@@ -133,10 +136,8 @@ def draw_ranges(problem: Problem, state: State, scalars: Tensor) -> State:
         return innovation, inverse_gamma(problem.prior.field_variance)[1] + squares / 2
 
     proposal = neighbouring_range(problem, state, scalars[:, :, layout.RANGE_SIDE])
-    (innovation, scale), (new_innovation, new_scale) = (
-        evaluate(state.range_index),
-        evaluate(proposal),
-    )
+    innovation, scale = evaluate(state.range_index)
+    new_innovation, new_scale = evaluate(proposal)
     gain = at_ranges(graph.log_det, proposal) - at_ranges(graph.log_det, state.range_index)
     accept = scalars[:, :, layout.RANGE_ACCEPT].log() < gain - shape * (new_scale / scale).log()
     variance = torch.where(accept, new_scale, scale) / scalars[:, :, layout.FIELD_GAMMA]

@@ -41,7 +41,8 @@ def advance(
     fields = len(tags.fields)
     chains = len(tags.lanes) // fields
     stride = data.prior[layout.STRIDE]
-    work.relaxation[0], work.relaxation[1] = stride, (2 / stride - 1) ** 0.5
+    work.relaxation[0] = stride
+    work.relaxation[1] = (2 / stride - 1) ** 0.5
     for t in range(len(moves)):
         if generator.size:
             fill_normal(generator, noise.normal)
@@ -60,7 +61,8 @@ def advance(
         if not trace.size:
             continue
         for chain in range(len(trace)):
-            out, row = eta[chain, t], trace[chain, t]
+            out = eta[chain, t]
+            row = trace[chain, t]
             for unit in range(data.destination.size):
                 out[data.destination[unit]] = state.eta[unit * chains + chain]
             for field in range(data.fields):

@@ -43,7 +43,8 @@ def sweep_order(points: ndarray, columns: ndarray, exists: ndarray) -> ndarray:
 @entry
 def _transpose(columns: ndarray, exists: ndarray, start: ndarray) -> ndarray:
     """The entries of L, numbered by rows, sorted into columns; the diagonal leads each."""
-    cursor, entries = start.copy(), np.empty(start[-1], np.int64)
+    cursor = start.copy()
+    entries = np.empty(start[-1], np.int64)
     for site in range(len(columns)):
         for k in range(columns.shape[1]):
             if exists[site, k]:
@@ -57,7 +58,9 @@ def _form_runs(
     order: ndarray, start: ndarray, row: ndarray, alone: ndarray, size: int, reach: int
 ) -> ndarray:
     """Cut ``order`` into runs, swapping in sites from up to ``reach`` places ahead to fill one."""
-    run, taken, at = np.ones(len(order), np.uint32), np.full(len(order), -1), 0
+    run = np.ones(len(order), np.uint32)
+    taken = np.full(len(order), -1)
+    at = 0
     while at < len(order):
         count = 0
         for candidate in range(at, min(at + size + reach, len(order))):
@@ -68,7 +71,8 @@ def _form_runs(
             if free:
                 for e in range(start[site], start[site + 1]):
                     taken[row[e]] = at
-                order[candidate], order[at + count] = order[at + count], site
+                order[candidate] = order[at + count]
+                order[at + count] = site
                 count += 1
             if count in (0, size) or not (free or reach):
                 break
@@ -81,22 +85,36 @@ def _form_runs(
 @entry
 def _place(lengths: ndarray, run: ndarray) -> tuple[ndarray, ndarray]:
     """Where each column starts once its run is interleaved, and its padded length."""
-    start, padded, site, used = np.empty_like(run), np.empty_like(run), 0, 0
+    start = np.empty_like(run)
+    padded = np.empty_like(run)
+    site = 0
+    used = 0
     while site < len(run):
-        count, longest = int(run[site]), 0
+        count = int(run[site])
+        longest = 0
         for k in range(count):
             longest = max(longest, lengths[site + k])
         for k in range(count):
-            start[site + k], padded[site + k] = used + k, longest
-        site, used = site + count, used + count * longest
+            start[site + k] = used + k
+            padded[site + k] = longest
+        site = site + count
+        used = used + count * longest
     return start, padded
 
 
 @entry
 def _gather(
-    order: ndarray, source: ndarray, entries: ndarray, rows: ndarray, factor: ndarray,
-    start: ndarray, run: ndarray, row: ndarray, value: ndarray, norm: ndarray,
-) -> None:  # fmt: skip
+    order: ndarray,
+    source: ndarray,
+    entries: ndarray,
+    rows: ndarray,
+    factor: ndarray,
+    start: ndarray,
+    run: ndarray,
+    row: ndarray,
+    value: ndarray,
+    norm: ndarray,
+) -> None:
     """Copy the columns into ``row`` and ``value``, and sum their squares into ``norm``."""
     ranges = factor.shape[1]
     for k in range(len(order)):
@@ -122,15 +140,20 @@ def by_columns(
 
     Returns the final sweep order, and the parts of ``Columns`` that describe L.
     """
-    lengths, order = np.bincount(columns[exists], minlength=len(order)), order.copy()
-    source, ranges = np.concatenate([[0], np.cumsum(lengths)]), factor.shape[2]
+    lengths = np.bincount(columns[exists], minlength=len(order))
+    order = order.copy()
+    source = np.concatenate([[0], np.cumsum(lengths)])
+    ranges = factor.shape[2]
     entries = _transpose(columns, exists, source)
     rows = entries // columns.shape[1]
     run = _form_runs(order, source, rows, alone, max(1, 16 // lanes), 16 * reorder)
     start, length = _place(lengths[order], run)
-    size, position = int(length.sum()), np.argsort(order).astype(np.uint32)
-    row, value = np.zeros(size + AHEAD, np.uint32), aligned(size * ranges + MAX_RANGES)
-    norm, rows = aligned(len(order) * ranges + MAX_RANGES), position[rows] * np.uint32(2 * lanes)
+    size = int(length.sum())
+    position = np.argsort(order).astype(np.uint32)
+    row = np.zeros(size + AHEAD, np.uint32)
+    value = aligned(size * ranges + MAX_RANGES)
+    norm = aligned(len(order) * ranges + MAX_RANGES)
+    rows = position[rows] * np.uint32(2 * lanes)
     _gather(order, source, entries, rows, factor.reshape(-1, ranges), start, run, row, value, norm)
     parts = {"start": start, "length": length, "row": row, "value": value}
     return order, parts | {"run": run, "order": position, "norm": norm}

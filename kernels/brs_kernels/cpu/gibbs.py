@@ -68,16 +68,19 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
 @step
 def draw_latent(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> None:
     """Draw the latent predictions, and refresh η."""
-    flat, fields = tags.flat, tags.fields
+    flat = tags.flat
+    fields = tags.fields
     level = simd.tile(load(state.level, 0, tags.lanes), flat)
     for at in range(0, state.latent.size, len(flat)):
         slot = at // len(fields)
-        loading, sd = level + load(state.weights, at, flat), load(data.sd, at, flat)
+        loading = level + load(state.weights, at, flat)
+        sd = load(data.sd, at, flat)
         value = load(data.mean, at, flat) + sd * load(noise.latent, at, flat)
         gain = sd * sd * loading
         variance = load_spread(work.variance, slot, flat, fields)
         error = load_spread(noise.latent_error, slot, flat, fields) * simd.sqrt(variance)
-        guess, explained = group_sum(loading * value, fields), group_sum(gain * loading, fields)
+        guess = group_sum(loading * value, fields)
+        explained = group_sum(gain * loading, fields)
         surprise = load_spread(work.working, slot, flat, fields) - error - guess
         share = surprise / (variance + explained)
         store(state.latent, at, value + gain * share)
@@ -97,7 +100,9 @@ def draw_ranges(
     graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
 ) -> None:
     """Metropolis for each range with τ² integrated out, then τ². The sweep has built L′·w."""
-    lanes, pair, innovation = len(tags.lanes), len(tags.pair), state.innovation
+    lanes = len(tags.lanes)
+    pair = len(tags.pair)
+    innovation = state.innovation
     fill(work.sums[0], 0.0)
     fill(work.sums[1], 0.0)
     for begin in range(0, innovation.size, CHUNK):
@@ -119,11 +124,15 @@ def draw_ranges(
         if math.log(scalars[layout.RANGE_ACCEPT, lane]) < gain - shape * math.log(
             new_scale / scale
         ):
-            state.range_index[lane], scale, work.amount[lane] = work.proposal[lane], new_scale, 1.0
+            state.range_index[lane] = work.proposal[lane]
+            scale = new_scale
+            work.amount[lane] = 1.0
         state.field_variance[lane] = scale / scalars[layout.FIELD_GAMMA, lane]
-    accepted, zero = load(work.amount, 0, tags.lanes), simd.splat(0.0, tags.lanes)
+    accepted = load(work.amount, 0, tags.lanes)
+    zero = simd.splat(0.0, tags.lanes)
     for at in range(0, innovation.size, pair):
-        kept, new = load(innovation, at, tags.lanes), load(innovation, at + lanes, tags.lanes)
+        kept = load(innovation, at, tags.lanes)
+        new = load(innovation, at + lanes, tags.lanes)
         store(innovation, at, simd.join(simd.where_below(accepted, 0.5, kept, new), zero))
 
 
@@ -151,16 +160,24 @@ def draw_noise_variance(data: Data, state: State, scalars: ndarray, work: Work, 
 
 @step
 def predict(
-    targets: Targets, ranges: int, state: State, noise: Noise, out: ndarray, t: int, work: Work,
+    targets: Targets,
+    ranges: int,
+    state: State,
+    noise: Noise,
+    out: ndarray,
+    t: int,
+    work: Work,
     tags: Tags,
-) -> None:  # fmt: skip
+) -> None:
     """Write η at the targets into ``out[:, t]``, which is (chain, iteration, place)."""
-    lanes, (count, neighbors) = len(tags.lanes), targets.neighbor.shape
+    lanes = len(tags.lanes)
+    count, neighbors = targets.neighbor.shape
     index = load(state.range_index, 0, tags.lanes)
     field_sd = simd.sqrt(load(state.field_variance, 0, tags.lanes))
     level = load(state.level, 0, tags.lanes)
     for target in range(count):
-        row, at = target * (neighbors + 1), target * lanes
+        row = target * (neighbors + 1)
+        at = target * lanes
         sd = field_sd * lookup(targets.weight, row + neighbors, ranges, index)
         value = level + sd * load(noise.targets, at, tags.lanes)
         for k in range(neighbors):

@@ -15,12 +15,14 @@ SIDE_BY_SIDE = 32
 def scan(coordinates: ndarray, queries: ndarray, limit: ndarray, found: ndarray) -> None:
     """Each query's nearest among the first ``limit`` points. ``coordinates`` is (q, point)."""
     m = found.shape[1]
-    squares, best = np.empty(coordinates.shape[1]), np.empty(m)
+    squares = np.empty(coordinates.shape[1])
+    best = np.empty(m)
     for i in range(len(queries)):
         for p in range(limit[i]):
             squares[p] = 0.0
         for axis in range(len(coordinates)):
-            along, own = coordinates[axis], queries[i, axis]
+            along = coordinates[axis]
+            own = queries[i, axis]
             for p in range(limit[i]):
                 squares[p] += (along[p] - own) ** 2
         for k in range(m):
@@ -30,9 +32,11 @@ def scan(coordinates: ndarray, queries: ndarray, limit: ndarray, found: ndarray)
             if squares[p] < worst:
                 k = m - 1
                 while k > 0 and best[k - 1] > squares[p]:
-                    best[k], found[i, k] = best[k - 1], found[i, k - 1]
+                    best[k] = best[k - 1]
+                    found[i, k] = found[i, k - 1]
                     k -= 1
-                best[k], found[i, k] = squares[p], p
+                best[k] = squares[p]
+                found[i, k] = p
                 worst = best[m - 1]
 
 
@@ -44,9 +48,11 @@ def regress(values: ndarray, diagonal: float, out: ndarray) -> None:
     weights and then the residual standard deviation.
     """
     m = len(out) - 1
-    matrix, ratio = np.zeros((m + 1, m + 1, SIDE_BY_SIDE)), np.empty(SIDE_BY_SIDE)
+    matrix = np.zeros((m + 1, m + 1, SIDE_BY_SIDE))
+    ratio = np.empty(SIDE_BY_SIDE)
     for begin in range(0, values.shape[1], SIDE_BY_SIDE):
-        count, pair = min(SIDE_BY_SIDE, values.shape[1] - begin), 0
+        count = min(SIDE_BY_SIDE, values.shape[1] - begin)
+        pair = 0
         for i in range(m + 1):
             for s in range(count):
                 matrix[i, i, s] = diagonal
@@ -60,14 +66,17 @@ def regress(values: ndarray, diagonal: float, out: ndarray) -> None:
                 for s in range(count):
                     ratio[s] = matrix[k, i, s] / matrix[k, k, s]
                 for j in range(i, m + 1):
-                    target, source = matrix[i, j], matrix[k, j]
+                    target = matrix[i, j]
+                    source = matrix[k, j]
                     for s in range(count):
                         target[s] -= ratio[s] * source[s]
                 for s in range(count):
                     matrix[k, i, s] = ratio[s]
         for k in range(m - 1, -1, -1):
             for i in range(k):
-                target, weight, source = matrix[i, m], matrix[i, k], matrix[k, m]
+                target = matrix[i, m]
+                weight = matrix[i, k]
+                source = matrix[k, m]
                 for s in range(count):
                     target[s] -= weight[s] * source[s]
             for s in range(count):

@@ -40,18 +40,23 @@ def _prefetch_columns(k: int, graph: Columns, state: State, work: Work, tags: Ta
 @step
 def _rerange_direction(graph: Columns, state: State, work: Work, tags: Tags) -> None:
     """Solve L′w′ = Lw by forward substitution, and keep w′ − w."""
-    lanes, innovation, sites = len(tags.lanes), state.innovation, graph.order.size
-    proposal, zero = load(work.proposal, 0, tags.lanes), simd.splat(0.0, tags.lanes)
+    lanes = len(tags.lanes)
+    innovation = state.innovation
+    sites = graph.order.size
+    proposal = load(work.proposal, 0, tags.lanes)
+    zero = simd.splat(0.0, tags.lanes)
     for k in range(sites):
         if innovation.size > CACHED and k + 12 < sites:
             _prefetch_columns(k, graph, state, work, tags)
         site = element(graph.order, k)
-        first, own = element(graph.start, site), 2 * site * lanes
+        first = element(graph.start, site)
+        own = 2 * site * lanes
         rest = load(innovation, own, tags.lanes) - load(innovation, own + lanes, tags.lanes)
         value = rest / lookup(graph.value, first, graph.ranges, proposal)
         store(innovation, own + lanes, zero)
         store(work.direction, site * lanes, value - load(state.weights, site * lanes, tags.lanes))
-        entry, stride = first, element(graph.run, site)
+        entry = first
+        stride = element(graph.run, site)
         for _ in range(1, element(graph.length, site)):
             entry += stride
             at = element(graph.row, entry) + lanes
@@ -65,7 +70,9 @@ def _rerange_direction(graph: Columns, state: State, work: Work, tags: Tags) -> 
 @step
 def _gram(direction: ndarray, data: Data, state: State, work: Work, tags: Tags) -> None:
     """With h = f·d: row k of the sums is Σ ω h_k h, and the next row is Σ ω (u − η) h."""
-    flat, fields, width = tags.flat, tags.fields, len(tags.flat)
+    flat = tags.flat
+    fields = tags.fields
+    width = len(tags.flat)
     for k in range(len(fields) + 1):
         fill(work.sums[k], 0.0)
     for begin in range(0, direction.size, CHUNK):
@@ -87,14 +94,22 @@ def _gram(direction: ndarray, data: Data, state: State, work: Work, tags: Tags) 
 
 @step
 def _metropolis(
-    move: int, base: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work,
+    move: int,
+    base: int,
+    graph: Columns,
+    data: Data,
+    state: State,
+    scalars: ndarray,
+    work: Work,
     tags: Tags,
-) -> None:  # fmt: skip
+) -> None:
     """Choose how far to go along each field's direction in turn, for the chain at lane ``base``."""
     score = work.sums[len(tags.fields)]
     for field in range(data.fields):
         lane = base + field
-        slope, curvature, amount = score[lane], work.sums[field, lane], 0.0
+        slope = score[lane]
+        curvature = work.sums[field, lane]
+        amount = 0.0
         if move == layout.RESCALE:
             held = graph.level_precision[state.range_index[lane]] * work.average[lane] ** 2
             rate = (data.prior[layout.FIELD_SCALE] + held / 2) / state.field_variance[lane]
@@ -108,7 +123,8 @@ def _metropolis(
                     amount = new
             state.field_variance[lane] *= (1 + amount) ** 2
         elif math.log(scalars[layout.MOVE_UNIFORM + 1, lane]) < slope - curvature / 2:
-            state.range_index[lane], amount = work.proposal[lane], 1.0
+            state.range_index[lane] = work.proposal[lane]
+            amount = 1.0
         work.amount[lane] = amount
         for other in range(base, base + data.fields):
             score[other] -= amount * work.sums[field, other]
@@ -119,8 +135,11 @@ def _level(
     base: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
 ) -> None:
     """Draw the total shift of all fields jointly, then split each between w and β̄."""
-    count, padded = data.fields, len(tags.fields)
-    root, shift, own_mean = work.matrix, work.matrix[padded], work.matrix[padded + 1]
+    count = data.fields
+    padded = len(tags.fields)
+    root = work.matrix
+    shift = work.matrix[padded]
+    own_mean = work.matrix[padded + 1]
     level_variance = data.prior[layout.LEVEL_VARIANCE]
     for j in range(count):
         lane = base + j
@@ -157,7 +176,8 @@ def _level(
 @step
 def _find_averages(graph: Columns, state: State, work: Work, tags: Tags) -> None:
     """Put each field's average, 1ᵀLᵀL·w / 1ᵀLᵀL·1, in ``work.average``."""
-    lanes, pull = len(tags.lanes), work.sums[0]
+    lanes = len(tags.lanes)
+    pull = work.sums[0]
     index = load(state.range_index, 0, tags.lanes)
     fill(pull, 0.0)
     for begin in range(0, graph.order.size, CHUNK):
@@ -190,7 +210,8 @@ def _affine_direction(move: int, state: State, work: Work, tags: Tags) -> None:
 
 @step
 def _shift_innovations(move: int, graph: Columns, state: State, work: Work, tags: Tags) -> None:
-    amount, index = load(work.amount, 0, tags.lanes), load(state.range_index, 0, tags.lanes)
+    amount = load(work.amount, 0, tags.lanes)
+    index = load(state.range_index, 0, tags.lanes)
     slope, offset = _coefficients(move, work, tags)
     for site in range(graph.order.size):
         value = load(state.innovation, site * len(tags.pair), tags.lanes)
@@ -203,7 +224,9 @@ def apply_move(
     move: int, graph: Columns, data: Data, state: State, scalars: ndarray, work: Work, tags: Tags
 ) -> None:
     """Make one move and bring the innovations and η in step."""
-    flat, fields, direction = tags.flat, tags.fields, work.direction
+    flat = tags.flat
+    fields = tags.fields
+    direction = work.direction
     if move == layout.RERANGE:
         propose_ranges(scalars[layout.MOVE_UNIFORM], graph.ranges, state, work)
         _rerange_direction(graph, state, work, tags)

@@ -38,7 +38,8 @@ def _next(words: Any) -> Any:
     a, b, c, d = words
     total = a + d
     bits = ((total << 7) | (total >> 25)) + a
-    c, d = c ^ a, d ^ b
+    c = c ^ a
+    d = d ^ b
     return bits, (a ^ d, b ^ c, c ^ (b << 9), (d << 11) | (d >> 21))
 
 
@@ -130,7 +131,8 @@ def powered_polya_gamma(
             tail_mean = tail_mean - weight
             variance += weight * weight
         variance += tail_mean * tail_mean / simd.sqrt(576.0 + 0.25 * square)
-        total, error = load(power, at, WIDE) * mean, load(normal, at, WIDE)
+        total = load(power, at, WIDE) * mean
+        error = load(normal, at, WIDE)
         half = error * error * variance / (2.0 * total * mean)
         ratio = 1.0 + half + simd.sqrt(half * (2.0 + half))
         uniform = _exp(0.0 - load(exponential, at, WIDE))

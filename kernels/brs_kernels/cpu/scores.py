@@ -19,13 +19,19 @@ _ONE = (0,)
 @inline
 def _terms(arrays: Any, at: int, clip: float, width: Any) -> Any:
     """Numerators of mean1, mean0, att, atc and ato; then the last three's denominators."""
-    control, treated = load(arrays[0], at, width), load(arrays[1], at, width)
-    chance, y = load(arrays[2], at, width), load(arrays[3], at, width)
-    z, weight = load(arrays[4], at, width), load(arrays[5], at, width)
-    on, off, surprise = weight * z, weight * (1.0 - z), z - chance
+    control = load(arrays[0], at, width)
+    treated = load(arrays[1], at, width)
+    chance = load(arrays[2], at, width)
+    y = load(arrays[3], at, width)
+    z = load(arrays[4], at, width)
+    weight = load(arrays[5], at, width)
+    on = weight * z
+    off = weight * (1.0 - z)
+    surprise = z - chance
     own = simd.where_below(z, 0.5, 1.0 - chance, chance)
     inverse = 1.0 / simd.where_below(own, clip, clip, own)
-    contrast, residual = treated - control, y - simd.where_below(z, 0.5, control, treated)
+    contrast = treated - control
+    residual = y - simd.where_below(z, 0.5, control, treated)
     return (
         weight * treated + on * residual * inverse,
         weight * control + off * residual * inverse,
@@ -54,14 +60,22 @@ def _add_up(arrays: Any, begin: int, end: int, clip: float, room: Any, width: An
 
 @entry
 def weighted_scores(
-    control: ndarray, treated: ndarray, chance: ndarray, y: ndarray, z: ndarray, weight: ndarray,
-    clip: float, room: tuple[ndarray, ndarray], out: ndarray,
-) -> None:  # fmt: skip
+    control: ndarray,
+    treated: ndarray,
+    chance: ndarray,
+    y: ndarray,
+    z: ndarray,
+    weight: ndarray,
+    clip: float,
+    room: tuple[ndarray, ndarray],
+    out: ndarray,
+) -> None:
     """One data set's estimands (draw, estimand) from nuisances and weights (draw, unit).
 
     ``room`` is scratch space: 128 float32 and 8 float64.
     """
-    whole, sums = y.size // 16 * 16, room[1]
+    whole = y.size // 16 * 16
+    sums = room[1]
     for t in range(len(out)):
         arrays = control[t], treated[t], chance[t], y, z, weight[t]
         sums[:] = 0.0
@@ -72,4 +86,5 @@ def weighted_scores(
         out[t, 0] = (sums[0] - sums[1]) / total
         for k in range(3):
             out[t, 1 + k] = sums[2 + k] / sums[5 + k]
-        out[t, 4], out[t, 5] = sums[0] / total, sums[1] / total
+        out[t, 4] = sums[0] / total
+        out[t, 5] = sums[1] / total

@@ -22,7 +22,8 @@ from numba.extending import models, overload, register_model
 #: Untyped, because a caller does not pass the first parameter, the typing context.
 intrinsic: Any = extending.intrinsic
 
-_I32, _F32 = ir.IntType(32), ir.FloatType()
+_I32 = ir.IntType(32)
+_F32 = ir.FloatType()
 _FUSE = ("contract",)
 
 
@@ -30,7 +31,8 @@ class Vector(types.Type):
     """``width`` lanes of float32 or uint32."""
 
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"{dtype}x{width}")
 
     @property
@@ -98,7 +100,8 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def load_spread(_: Any, array: Any, index: Any, lanes: Any, group: Any) -> Any:
     """Load one value for each group of lanes, and repeat it across the group."""
-    width, size = len(lanes), len(group)
+    width = len(lanes)
+    size = len(group)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         short = _load(context, builder, signature, args, Vector(array.dtype, width // size))
@@ -148,10 +151,12 @@ def group_sum(_: Any, value: Any, group: Any) -> Any:
     """The sum over each group of lanes, in every lane of the group."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total, step = args[0], 1
+        total = args[0]
+        step = 1
         while step < len(group):
             partner = [lane ^ step for lane in range(value.width)]
-            total, step = builder.fadd(total, _shuffle(builder, total, partner)), 2 * step
+            total = builder.fadd(total, _shuffle(builder, total, partner))
+            step = 2 * step
         return total
 
     return value(value, group), emit
@@ -164,7 +169,8 @@ def _call(builder: Any, symbol: str, result: Any, *args: Any) -> Any:
 
 def _permute_x86(builder: Any, table: Any, index: Any, size: int) -> Any:
     """Permute 16 floats with x86 instructions of ``size`` lanes: 16 (AVX-512) or 8 (AVX2)."""
-    width, parts = index.type.count, []
+    width = index.type.count
+    parts = []
     for start in range(0, width, size):
         lanes = _shuffle(builder, index, [(start + lane) % width for lane in range(size)])
         if size == 16:

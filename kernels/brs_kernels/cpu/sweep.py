@@ -34,27 +34,37 @@ def _surprise(
 
 @step
 def _absorb_twins(
-    site: int, value: Any, prior: Any, graph: Columns, state: State, noise: Noise, work: Work,
+    site: int,
+    value: Any,
+    prior: Any,
+    graph: Columns,
+    state: State,
+    noise: Noise,
+    work: Work,
     tags: Tags,
-) -> Any:  # fmt: skip
+) -> Any:
     """Condition a prior draw on each of a site's units in turn.
 
     The covariance is kept as S·Sᵀ (Potter's square-root form), which float32 cannot make
     indefinite however many units share the site. Row k of ``work.vectors`` is column k of S.
     """
-    lanes, fields = len(tags.lanes), len(tags.fields)
-    root, level = work.vectors, load(state.level, 0, tags.lanes)
+    lanes = len(tags.lanes)
+    fields = len(tags.fields)
+    root = work.vectors
+    level = load(state.level, 0, tags.lanes)
     store(work.amount, 0, simd.sqrt(prior))
     for k in range(fields):
         for lane in range(lanes):
             root[k * lanes + lane] = work.amount[lane] if lane % fields == k else 0.0
-    first, last = element(graph.twin_start, site), element(graph.twin_start, site + 1)
+    first = element(graph.twin_start, site)
+    last = element(graph.twin_start, site + 1)
     for twin in range(first - 1, last):
         unit = site if twin < first else twin
         loading, variance, surprise = _surprise(
             unit, level + value, state, noise, work, tags, tags.lanes
         )
-        gain, total = simd.splat(0.0, tags.lanes), variance
+        gain = simd.splat(0.0, tags.lanes)
+        total = variance
         for k in range(fields):
             column = load(root, k * lanes, tags.lanes)
             projection = group_sum(column * loading, tags.fields)
@@ -89,7 +99,8 @@ def _gather(
     site: int, both: Any, graph: Columns, state: State, work: Work, tags: Tags, width: Any
 ) -> Any:
     """l·s for each site of the run. The compiler knows their number: 1, 2 or 4."""
-    count, first = len(width) // len(tags.lanes), element(graph.start, site)
+    count = len(width) // len(tags.lanes)
+    first = element(graph.start, site)
     a = b = c = d = simd.splat(0.0, tags.lanes)
     for turn in range(element(graph.length, site)):
         used = turn * count
@@ -120,13 +131,16 @@ def _scatter(
     site: int, change: Any, graph: Columns, state: State, work: Work, tags: Tags, width: Any
 ) -> None:
     """Add l·change to L·w, and l′·w to L′·w, with one operation for each entry."""
-    lanes, pair, count = len(tags.lanes), len(tags.pair), len(width) // len(tags.lanes)
+    lanes = len(tags.lanes)
+    pair = len(tags.pair)
+    count = len(width) // len(tags.lanes)
     store(work.run, 0, change)
     for k in range(count):
         own = load(work.run, k * lanes, tags.lanes)
         new = load(state.weights, (site + k) * lanes, tags.lanes)
         store(work.run, len(width) + k * pair, simd.join(own, new))
-    first, changes = element(graph.start, site), load(work.run, len(width), tags.pair)
+    first = element(graph.start, site)
+    changes = load(work.run, len(width), tags.pair)
     for turn in range(element(graph.length, site)):
         for k in range(count):
             if count > 1:
@@ -138,18 +152,27 @@ def _scatter(
 
 @inline
 def _draw_run(
-    site: int, both: Any, graph: Columns, state: State, noise: Noise, work: Work, tags: Tags,
+    site: int,
+    both: Any,
+    graph: Columns,
+    state: State,
+    noise: Noise,
+    work: Work,
+    tags: Tags,
     width: Any,
-) -> None:  # fmt: skip
+) -> None:
     """Move the sites that fill ``width``."""
-    single, at = len(width) == len(tags.lanes), site * len(tags.lanes)
+    single = len(width) == len(tags.lanes)
+    at = site * len(tags.lanes)
     pull = _gather(site, both, graph, state, work, tags, width)
     inverse = 1.0 / _norms(site, simd.lower_half(both), graph, tags, width)
     prior = simd.tile(load(state.field_variance, 0, tags.lanes), width) * inverse
-    old, sd = load(state.weights, at, width), simd.sqrt(prior) * work.relaxation[1]
+    old = load(state.weights, at, width)
+    sd = simd.sqrt(prior) * work.relaxation[1]
     value = old - pull * inverse + sd * load(noise.weights, at, width)
     if single and element(graph.twin_start, site) < element(graph.twin_start, site + 1):
-        own, spread = simd.tile(value, tags.lanes), simd.tile(prior, tags.lanes)
+        own = simd.tile(value, tags.lanes)
+        spread = simd.tile(prior, tags.lanes)
         value = simd.tile(_absorb_twins(site, own, spread, graph, state, noise, work, tags), width)
     else:
         beta = simd.tile(load(state.level, 0, tags.lanes), width) + value
@@ -172,7 +195,8 @@ def draw_weights(graph: Columns, state: State, noise: Noise, work: Work, tags: T
     site's weights are final once it has moved.
     """
     both = simd.join(load(state.range_index, 0, tags.lanes), load(work.proposal, 0, tags.lanes))
-    distant, site = state.innovation.size > CACHED, 0
+    distant = state.innovation.size > CACHED
+    site = 0
     while site < graph.order.size:
         count = element(graph.run, site)
         if distant:
@@ -196,5 +220,6 @@ def rebuild_innovations(graph: Columns, state: State, tags: Tags) -> None:
         value = load(state.weights, site * len(tags.lanes), tags.lanes)
         for turn in range(element(graph.length, site)):
             entry = element(graph.start, site) + turn * element(graph.run, site)
-            at, factor = element(graph.row, entry), lookup(graph.value, entry, graph.ranges, index)
+            at = element(graph.row, entry)
+            factor = lookup(graph.value, entry, graph.ranges, index)
             store(state.innovation, at, load(state.innovation, at, tags.lanes) + factor * value)

@@ -32,7 +32,8 @@ STEPS = tl.constexpr(len(layout.RESCALE_STEPS))
 @triton.jit
 def _total(partial: Tile, program: Tile, parts: Tile, offset: Tile, FIELDS: tl.constexpr) -> Tile:
     at = partial + program * parts * (FIELDS + 1) * FIELDS + offset
-    total, part = tl.load(at), 1
+    total = tl.load(at)
+    part = 1
     while part < parts:
         total += tl.load(at + part * (FIELDS + 1) * FIELDS)
         part += 1
@@ -41,13 +42,25 @@ def _total(partial: Tile, program: Tile, parts: Tile, offset: Tile, FIELDS: tl.c
 
 @triton.jit
 def choose_ranges(
-    range_index: Tile, field_variance: Tile, average: Tile, partial: Tile, scalars: Tile,
-    log_det: Tile, level_precision: Tile, site_count: Tile, constants: Tile, parts: Tile,
-    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr,
-) -> None:  # fmt: skip
+    range_index: Tile,
+    field_variance: Tile,
+    average: Tile,
+    partial: Tile,
+    scalars: Tile,
+    log_det: Tile,
+    level_precision: Tile,
+    site_count: Tile,
+    constants: Tile,
+    parts: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    FIELDS: tl.constexpr,
+) -> None:
     """Accept or refuse each range, draw τ², and note each field's average for the move."""
     program, replicate, _, field, real = whose(chains, fields, FIELDS)
-    own, table = program * fields + field, replicate * ranges
+    own = program * fields + field
+    table = replicate * ranges
     index = tl.load(range_index + own, real, 0)
     proposal = neighbouring_range(
         index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges
@@ -59,7 +72,8 @@ def choose_ranges(
     gain = tl.load(log_det + table + proposal) - tl.load(log_det + table + index)
     gain -= shape * tl.log(new_scale / scale)
     accept = tl.log(scalar(scalars, program, RANGE_ACCEPT, fields, field)) < gain
-    index, scale = tl.where(accept, proposal, index), tl.where(accept, new_scale, scale)
+    index = tl.where(accept, proposal, index)
+    scale = tl.where(accept, new_scale, scale)
     pull = _total(partial, program, parts, tl.where(accept, 3, 1) * FIELDS + field, FIELDS)
     tl.debug_barrier()
     tl.store(range_index + own, index, real)
@@ -72,7 +86,9 @@ def choose_ranges(
 @triton.jit
 def _joint_draw(precision: Tile, linear: Tile, normal: Tile, field: Tile, fields: Tile) -> Tile:
     """A draw from N(precision⁻¹·linear, precision⁻¹), by Cholesky factorisation."""
-    root, white, j = precision * 0, linear * 0, 0
+    root = precision * 0
+    white = linear * 0
+    j = 0
     while j < fields:
         column = tl.sum(tl.where(field[None, :] == j, precision, 0), 1)
         column = tl.where(field >= j, column, 0) / tl.sqrt(pick(column, field, j))
@@ -93,20 +109,37 @@ def _joint_draw(precision: Tile, linear: Tile, normal: Tile, field: Tile, fields
 
 @triton.jit
 def choose_move(
-    range_index: Tile, field_variance: Tile, level: Tile, average: Tile, amount: Tile,
-    partial: Tile, scalars: Tile, level_precision: Tile, level_mean: Tile, constants: Tile,
-    steps: Tile, parts: Tile, chains: Tile, fields: Tile, ranges: Tile, MOVE: tl.constexpr,
+    range_index: Tile,
+    field_variance: Tile,
+    level: Tile,
+    average: Tile,
+    amount: Tile,
+    partial: Tile,
+    scalars: Tile,
+    level_precision: Tile,
+    level_mean: Tile,
+    constants: Tile,
+    steps: Tile,
+    parts: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    MOVE: tl.constexpr,
     FIELDS: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """Decide how far each field goes along its direction."""
     program, replicate, _, field, real = whose(chains, fields, FIELDS)
-    own, diagonal = program * fields + field, field[:, None] == field[None, :]
+    own = program * fields + field
+    diagonal = field[:, None] == field[None, :]
     gram = _total(partial, program, parts, field[:, None] * FIELDS + field[None, :], FIELDS)
     score = _total(partial, program, parts, FIELDS * FIELDS + field, FIELDS)
     curvature = tl.sum(tl.where(diagonal, gram, 0), 1)
-    index, beta = tl.load(range_index + own, real, 0), tl.load(level + own, real, 0.0)
-    tau, centre = tl.load(field_variance + own, real, 1.0), tl.load(average + own, real, 0.0)
-    precision, size = tl.load(level_precision + replicate * ranges + index), score * 0
+    index = tl.load(range_index + own, real, 0)
+    beta = tl.load(level + own, real, 0.0)
+    tau = tl.load(field_variance + own, real, 1.0)
+    centre = tl.load(average + own, real, 0.0)
+    precision = tl.load(level_precision + replicate * ranges + index)
+    size = score * 0
     tl.debug_barrier()
     if MOVE == LEVEL:
         gap = tl.load(level_mean + field, real, 0.0) - beta
@@ -153,10 +186,22 @@ def choose_move(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def finish(
-    noise_variance: Tile, level: Tile, field_variance: Tile, range_index: Tile, partial: Tile,
-    scalars: Tile, constants: Tile, trace: Tile, draw: Tile, draws: Tile, parts: Tile, chains: Tile,
-    fields: Tile, BERNOULLI: tl.constexpr, FIELDS: tl.constexpr,
-) -> None:  # fmt: skip
+    noise_variance: Tile,
+    level: Tile,
+    field_variance: Tile,
+    range_index: Tile,
+    partial: Tile,
+    scalars: Tile,
+    constants: Tile,
+    trace: Tile,
+    draw: Tile,
+    draws: Tile,
+    parts: Tile,
+    chains: Tile,
+    fields: Tile,
+    BERNOULLI: tl.constexpr,
+    FIELDS: tl.constexpr,
+) -> None:
     """Draw σ², and write the trace if the draw is kept."""
     program, _, _, field, real = whose(chains, fields, FIELDS)
     if BERNOULLI:
@@ -167,10 +212,8 @@ def finish(
         noise = (scale / gamma).to(tl.float32)
         tl.store(noise_variance + program, noise)
     if draws > 0:
-        own, at = (
-            program * fields + field,
-            trace + (program * draws + draw) * TRACE_ROWS * fields + field,
-        )
+        own = program * fields + field
+        at = trace + (program * draws + draw) * TRACE_ROWS * fields + field
         tl.store(at, tl.load(level + own, real, 0.0), real)
         tl.store(at + fields, tl.load(field_variance + own, real, 0.0), real)
         tl.store(at + 2 * fields, tl.load(range_index + own, real, 0).to(tl.float32), real)

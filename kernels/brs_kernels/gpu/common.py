@@ -29,8 +29,14 @@ def whose(chains: Tile, fields: Tile, FIELDS: tl.constexpr) -> tuple[Tile, ...]:
 
 @triton.jit
 def cells(
-    replicate: Tile, rows: Tile, row: Tile, chains: Tile, chain: Tile, width: Tile, column: Tile,
-) -> Tile:  # fmt: skip
+    replicate: Tile,
+    rows: Tile,
+    row: Tile,
+    chains: Tile,
+    chain: Tile,
+    width: Tile,
+    column: Tile,
+) -> Tile:
     """Offsets (row, column) into a tensor shaped (replicate, rows, chain, width)."""
     return ((replicate * rows + row[:, None]) * chains + chain) * width + column[None, :]
 
@@ -54,16 +60,30 @@ def pick(vector: Tile, field: Tile, j: Tile) -> Tile:
 
 @triton.jit
 def row_product(
-    values: Tile, table: Tile, columns: Tile, row: Tile, mask: Tile, index: Tile, count: Tile,
-    width: Tile, stride: Tile, replicate: Tile, sites: Tile, chains: Tile, chain: Tile,
-    fields: Tile, field: Tile, ranges: Tile,
-) -> Tile:  # fmt: skip
+    values: Tile,
+    table: Tile,
+    columns: Tile,
+    row: Tile,
+    mask: Tile,
+    index: Tile,
+    count: Tile,
+    width: Tile,
+    stride: Tile,
+    replicate: Tile,
+    sites: Tile,
+    chains: Tile,
+    chain: Tile,
+    fields: Tile,
+    field: Tile,
+    ranges: Tile,
+) -> Tile:
     """Σ table[row, k, index]·values[columns[row, k]] over the first ``count`` entries of each row.
 
     ``row`` counts through the whole batch. ``table`` has ``width`` entries a row, ``columns``
     has ``stride``.
     """
-    total, k = tl.zeros(mask.shape, tl.float32), 0
+    total = tl.zeros(mask.shape, tl.float32)
+    k = 0
     while k < count:
         column = tl.load(columns + row[:, None] * stride + k + 0 * field[None, :], mask, 0)
         weight = tl.load(table + (row[:, None] * width + k) * ranges + index[None, :], mask, 0.0)

@@ -16,26 +16,44 @@ def _uniform(word: Tile) -> Tile:
 
 @triton.jit(do_not_specialize=["step"])
 def fill(
-    out: Tile, key: Tile, rows: Tile, groups: Tile, chains: Tile, step: Tile, purpose: Tile,
-    NORMAL: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    out: Tile,
+    key: Tile,
+    rows: Tile,
+    groups: Tile,
+    chains: Tile,
+    step: Tile,
+    purpose: Tile,
+    NORMAL: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Fill (replicate, rows, chain, 4·groups) with normals or exponentials."""
     program = tl.program_id(0).to(tl.int64)
     seed = tl.load(key + 2 * program) | (tl.load(key + 2 * program + 1) << 32)
     begin = tl.program_id(1) * BLOCK
     while begin < rows * groups:
         flat = begin + tl.arange(0, BLOCK)
-        row, group = flat // groups, flat % groups
+        row = flat // groups
+        group = flat % groups
         a, b, c, d = tl.philox(seed, row, group, 0 * flat + step, 0 * flat + purpose)
-        p, q, r, s = _uniform(a), _uniform(b), _uniform(c), _uniform(d)
+        p = _uniform(a)
+        q = _uniform(b)
+        r = _uniform(c)
+        s = _uniform(d)
         if NORMAL:
-            first, second = tl.sqrt(-2 * tl.log(p)), tl.sqrt(-2 * tl.log(r))
-            p, q = first * tl.cos(6.283185307179586 * q), first * tl.sin(6.283185307179586 * q)
-            r, s = second * tl.cos(6.283185307179586 * s), second * tl.sin(6.283185307179586 * s)
+            first = tl.sqrt(-2 * tl.log(p))
+            second = tl.sqrt(-2 * tl.log(r))
+            p = first * tl.cos(6.283185307179586 * q)
+            q = first * tl.sin(6.283185307179586 * q)
+            r = second * tl.cos(6.283185307179586 * s)
+            s = second * tl.sin(6.283185307179586 * s)
         else:
-            p, q, r, s = -tl.log(p), -tl.log(q), -tl.log(r), -tl.log(s)
+            p = -tl.log(p)
+            q = -tl.log(q)
+            r = -tl.log(r)
+            s = -tl.log(s)
         slot = (program // chains * rows + row) * chains + program % chains
-        at, mask = out + 4 * (slot * groups + group), row < rows
+        at = out + 4 * (slot * groups + group)
+        mask = row < rows
         tl.store(at, p, mask)
         tl.store(at + 1, q, mask)
         tl.store(at + 2, r, mask)
@@ -46,13 +64,16 @@ def fill(
 @triton.jit
 def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl.constexpr) -> Tile:
     """As in ``torch_brs.synthesis.polya_gamma``. ``draws`` are exponentials, (unit, term)."""
-    c, term = tl.abs(tilt), tl.arange(0, PG_TERMS)[None, :]
-    order, square = term.to(tl.float32) + 0.5, c * c
+    c = tl.abs(tilt)
+    term = tl.arange(0, PG_TERMS)[None, :]
+    order = term.to(tl.float32) + 0.5
+    square = c * c
     weight = 1 / (19.739208802178716 * order * order + square[:, None] / 2)
     decay = tl.exp(-c)
     near_zero = 0.25 + square * (-1 / 48 + square * (1 / 480 - square * (17 / 80640)))
     mean = tl.where(c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4)))
-    tail_mean, tail_shape = mean - tl.sum(weight, 1), tl.sqrt(576 + square / 4)
+    tail_mean = mean - tl.sum(weight, 1)
+    tail_shape = tl.sqrt(576 + square / 4)
     if POWERED:
         variance = tl.sum(weight * weight, 1) + tail_mean * tail_mean / tail_shape
         half = normal * normal * variance / (2 * power * mean * mean)
@@ -90,7 +111,8 @@ def augment(
     begin = tl.program_id(1) * BLOCK
     while begin < units:
         unit = begin + tl.arange(0, BLOCK)
-        mask, slot = unit < units, (replicate * units + unit) * chains + chain
+        mask = unit < units
+        slot = (replicate * units + unit) * chains + chain
         y = tl.load(response + replicate * units + unit, mask, 0.0)
         exponent = tl.load(power + replicate * units + unit, mask, 1.0)
         if BERNOULLI:

@@ -18,10 +18,21 @@ from brs_kernels.gpu.common import (
 
 @triton.jit
 def range_sums(
-    weights: Tile, range_index: Tile, scalars: Tile, factor: Tile, columns: Tile, row_sum: Tile,
-    partial: Tile, sites: Tile, width: Tile, chains: Tile, fields: Tile, ranges: Tile,
-    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    range_index: Tile,
+    scalars: Tile,
+    factor: Tile,
+    columns: Tile,
+    row_sum: Tile,
+    partial: Tile,
+    sites: Tile,
+    width: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Partial sums of s² and (L·1)·s: rows 0 and 1 at the current ranges, 2 and 3 as proposed."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
@@ -29,15 +40,31 @@ def range_sums(
         partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
     )
     for side in tl.static_range(2):
-        squares, pull = tl.zeros([FIELDS], tl.float64), tl.zeros([FIELDS], tl.float64)
+        squares = tl.zeros([FIELDS], tl.float64)
+        pull = tl.zeros([FIELDS], tl.float64)
         begin = tl.program_id(1) * BLOCK
         while begin < sites:
             site = begin + tl.arange(0, BLOCK)
-            mask, row = (site < sites)[:, None] & real[None, :], replicate * sites + site
+            mask = (site < sites)[:, None] & real[None, :]
+            row = replicate * sites + site
             value = row_product(
-                weights, factor, columns, row, mask, index, width, width, width,
-                replicate, sites, chains, chain, fields, field, ranges,
-            )  # fmt: skip
+                weights,
+                factor,
+                columns,
+                row,
+                mask,
+                index,
+                width,
+                width,
+                width,
+                replicate,
+                sites,
+                chains,
+                chain,
+                fields,
+                field,
+                ranges,
+            )
             squares += tl.sum(value * value, 0)
             pull += tl.sum(
                 value * tl.load(row_sum + row[:, None] * ranges + index[None, :], mask, 0.0), 0
@@ -64,29 +91,52 @@ def _direction(MOVE: tl.constexpr, value: Tile, average: Tile, solution: Tile, m
 
 @triton.jit
 def draw_latent(
-    weights: Tile, latent: Tile, level: Tile, mean: Tile, sd: Tile, working: Tile, variance: Tile,
-    normal: Tile, unit_site: Tile, solution: Tile, average: Tile, partial: Tile, sites: Tile,
-    units: Tile, chains: Tile, fields: Tile, normals: Tile, MOVE: tl.constexpr,
-    FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    latent: Tile,
+    level: Tile,
+    mean: Tile,
+    sd: Tile,
+    working: Tile,
+    variance: Tile,
+    normal: Tile,
+    unit_site: Tile,
+    solution: Tile,
+    average: Tile,
+    partial: Tile,
+    sites: Tile,
+    units: Tile,
+    chains: Tile,
+    fields: Tile,
+    normals: Tile,
+    MOVE: tl.constexpr,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Draw f, and take partial sums of the move's Gram matrix and, in the last row, its score."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
     centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
-    gram, score = tl.zeros([FIELDS, FIELDS], tl.float64), tl.zeros([FIELDS], tl.float64)
+    gram = tl.zeros([FIELDS, FIELDS], tl.float64)
+    score = tl.zeros([FIELDS], tl.float64)
     begin = tl.program_id(1) * BLOCK
     while begin < units:
         unit = begin + tl.arange(0, BLOCK)
-        here, row = unit < units, replicate * units + unit
-        mask, slot = here[:, None] & real[None, :], row * chains + chain
+        here = unit < units
+        row = replicate * units + unit
+        mask = here[:, None] & real[None, :]
+        slot = row * chains + chain
         cell = cells(
             replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field
         )
-        value, given = tl.load(weights + cell, mask, 0.0), row[:, None] * fields + field[None, :]
-        spread, loading = tl.load(sd + given, mask, 0.0), beta + value
+        value = tl.load(weights + cell, mask, 0.0)
+        given = row[:, None] * fields + field[None, :]
+        spread = tl.load(sd + given, mask, 0.0)
+        loading = beta + value
         epsilon = tl.load(normal + slot[:, None] * normals + fields + field[None, :], mask, 0.0)
-        draw, gain = tl.load(mean + given, mask, 0.0) + spread * epsilon, spread * spread * loading
-        u, noise = tl.load(working + slot, here, 0.0), tl.load(variance + slot, here, 1.0)
+        draw = tl.load(mean + given, mask, 0.0) + spread * epsilon
+        gain = spread * spread * loading
+        u = tl.load(working + slot, here, 0.0)
+        noise = tl.load(variance + slot, here, 1.0)
         error = tl.load(normal + slot * normals + 2 * fields + 1, here, 0.0) * tl.sqrt(noise)
         share = (u - error - tl.sum(loading * draw, 1)) / (noise + tl.sum(gain * loading, 1))
         draw += gain * share[:, None]
@@ -103,13 +153,23 @@ def draw_latent(
 
 @triton.jit
 def apply_move(
-    weights: Tile, solution: Tile, average: Tile, amount: Tile, site_count: Tile, sites: Tile,
-    chains: Tile, fields: Tile, MOVE: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    solution: Tile,
+    average: Tile,
+    amount: Tile,
+    site_count: Tile,
+    sites: Tile,
+    chains: Tile,
+    fields: Tile,
+    MOVE: tl.constexpr,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
     size = tl.load(amount + program * fields + field, real, 0.0)[None, :]
-    begin, end = tl.program_id(1) * BLOCK, tl.load(site_count + replicate)
+    begin = tl.program_id(1) * BLOCK
+    end = tl.load(site_count + replicate)
     while begin < end:
         site = begin + tl.arange(0, BLOCK)
         mask = (site < end)[:, None] & real[None, :]
@@ -123,29 +183,66 @@ def apply_move(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def refresh(
-    weights: Tile, innovation: Tile, latent: Tile, eta: Tile, level: Tile, range_index: Tile,
-    response: Tile, power: Tile, factor: Tile, columns: Tile, unit_site: Tile, unit_place: Tile,
-    partial: Tile, out: Tile, draw: Tile, draws: Tile, rows: Tile, sites: Tile, units: Tile,
-    width: Tile, chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr,
+    weights: Tile,
+    innovation: Tile,
+    latent: Tile,
+    eta: Tile,
+    level: Tile,
+    range_index: Tile,
+    response: Tile,
+    power: Tile,
+    factor: Tile,
+    columns: Tile,
+    unit_site: Tile,
+    unit_place: Tile,
+    partial: Tile,
+    out: Tile,
+    draw: Tile,
+    draws: Tile,
+    rows: Tile,
+    sites: Tile,
+    units: Tile,
+    width: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    FIELDS: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """Recompute L·w and η, sum squared residuals, and write η out if it is kept."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
-    squares, begin = tl.zeros([BLOCK], tl.float64), tl.program_id(1) * BLOCK
+    squares = tl.zeros([BLOCK], tl.float64)
+    begin = tl.program_id(1) * BLOCK
     while begin < units:  # there are never more sites than units
         number = begin + tl.arange(0, BLOCK)
         mask = (number < sites)[:, None] & real[None, :]
         value = row_product(
-            weights, factor, columns, replicate * sites + number, mask, index, width, width, width,
-            replicate, sites, chains, chain, fields, field, ranges,
-        )  # fmt: skip
+            weights,
+            factor,
+            columns,
+            replicate * sites + number,
+            mask,
+            index,
+            width,
+            width,
+            width,
+            replicate,
+            sites,
+            chains,
+            chain,
+            fields,
+            field,
+            ranges,
+        )
         tl.store(
             innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask
         )
-        here, row = number < units, replicate * units + number
-        mask, slot = here[:, None] & real[None, :], row * chains + chain
+        here = number < units
+        row = replicate * units + number
+        mask = here[:, None] & real[None, :]
+        slot = row * chains + chain
         cell = cells(
             replicate, sites, tl.load(unit_site + row, here, 0), chains, chain, fields, field
         )
@@ -164,28 +261,61 @@ def refresh(
 
 @triton.jit(do_not_specialize=["draw", "draws"])
 def predict(
-    weights: Tile, level: Tile, field_variance: Tile, range_index: Tile, target_neighbors: Tile,
-    target_weight: Tile, target_mean: Tile, target_sd: Tile, target_place: Tile,
-    target_normal: Tile, out: Tile, draw: Tile, draws: Tile, rows: Tile, targets: Tile, sites: Tile,
-    width: Tile, chains: Tile, fields: Tile, ranges: Tile, target_normals: Tile,
-    LATENT: tl.constexpr, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    level: Tile,
+    field_variance: Tile,
+    range_index: Tile,
+    target_neighbors: Tile,
+    target_weight: Tile,
+    target_mean: Tile,
+    target_sd: Tile,
+    target_place: Tile,
+    target_normal: Tile,
+    out: Tile,
+    draw: Tile,
+    draws: Tile,
+    rows: Tile,
+    targets: Tile,
+    sites: Tile,
+    width: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    target_normals: Tile,
+    LATENT: tl.constexpr,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Write η at the targets."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     own = program * fields + field
-    index, beta = tl.load(range_index + own, real, 0), tl.load(level + own, real, 0.0)[None, :]
-    tau, begin = (
-        tl.sqrt(tl.load(field_variance + own, real, 0.0))[None, :],
-        tl.program_id(1) * BLOCK,
-    )
+    index = tl.load(range_index + own, real, 0)
+    beta = tl.load(level + own, real, 0.0)[None, :]
+    tau = tl.sqrt(tl.load(field_variance + own, real, 0.0))[None, :]
+    begin = tl.program_id(1) * BLOCK
     while begin < targets:
         target = begin + tl.arange(0, BLOCK)
-        here, row = target < targets, replicate * targets + target
+        here = target < targets
+        row = replicate * targets + target
         mask = here[:, None] & real[None, :]
         value = beta + row_product(
-            weights, target_weight, target_neighbors, row, mask, index, width - 1, width, width - 1,
-            replicate, sites, chains, chain, fields, field, ranges,
-        )  # fmt: skip
+            weights,
+            target_weight,
+            target_neighbors,
+            row,
+            mask,
+            index,
+            width - 1,
+            width,
+            width - 1,
+            replicate,
+            sites,
+            chains,
+            chain,
+            fields,
+            field,
+            ranges,
+        )
         last = target_weight + ((row[:, None] + 1) * width - 1) * ranges + index[None, :]
         epsilon = target_normal + cells(
             replicate, targets, target, chains, chain, target_normals, field

@@ -21,13 +21,26 @@ DEPTH = tl.constexpr(8)
 
 @triton.jit
 def _column_tile(
-    factor: Tile, column_entry: Tile, first: Tile, length: Tile, done: Tile, index: Tile,
-    real: Tile, replicate: Tile, sites: Tile, width: Tile, chains: Tile, chain: Tile, fields: Tile,
-    field: Tile, ranges: Tile,
-) -> tuple[Tile, ...]:  # fmt: skip
+    factor: Tile,
+    column_entry: Tile,
+    first: Tile,
+    length: Tile,
+    done: Tile,
+    index: Tile,
+    real: Tile,
+    replicate: Tile,
+    sites: Tile,
+    width: Tile,
+    chains: Tile,
+    chain: Tile,
+    fields: Tile,
+    field: Tile,
+    ranges: Tile,
+) -> tuple[Tile, ...]:
     """(site, entry, field): the next entries of L, where their innovations are, and a mask."""
     turn = done + tl.arange(0, DEPTH)[None, :]
-    present, base = turn < length[:, None], replicate * sites * width
+    present = turn < length[:, None]
+    base = replicate * sites * width
     entry = tl.load(column_entry + base + first[:, None] + turn, present, 0)[:, :, None]
     mask = present[:, :, None] & real[None, None, :]
     value = tl.load(factor + (base + entry) * ranges + index[None, None, :], mask, 0.0)
@@ -37,50 +50,94 @@ def _column_tile(
 
 @triton.jit(do_not_specialize=["first_colour", "last_colour"])
 def sweep(
-    weights: Tile, innovation: Tile, latent: Tile, level: Tile, field_variance: Tile,
-    range_index: Tile, working: Tile, variance: Tile, normal: Tile, factor: Tile,
-    colour_order: Tile, colour_start: Tile, column_entry: Tile, column_start: Tile,
-    unit_order: Tile, unit_start: Tile, constants: Tile, first_colour: Tile, last_colour: Tile,
-    colours: Tile, sites: Tile, units: Tile, width: Tile, chains: Tile, fields: Tile, ranges: Tile,
-    normals: Tile, FIELDS: tl.constexpr, SITES: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    innovation: Tile,
+    latent: Tile,
+    level: Tile,
+    field_variance: Tile,
+    range_index: Tile,
+    working: Tile,
+    variance: Tile,
+    normal: Tile,
+    factor: Tile,
+    colour_order: Tile,
+    colour_start: Tile,
+    column_entry: Tile,
+    column_start: Tile,
+    unit_order: Tile,
+    unit_start: Tile,
+    constants: Tile,
+    first_colour: Tile,
+    last_colour: Tile,
+    colours: Tile,
+    sites: Tile,
+    units: Tile,
+    width: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    normals: Tile,
+    FIELDS: tl.constexpr,
+    SITES: tl.constexpr,
+) -> None:
     """Update the weights of the sites whose colour lies in the given span."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     own = program * fields + field
-    index, tau = tl.load(range_index + own, real, 0), tl.load(field_variance + own, real, 0.0)
+    index = tl.load(range_index + own, real, 0)
+    tau = tl.load(field_variance + own, real, 0.0)
     beta = tl.load(level + own, real, 0.0)[None, :]
     stride = tl.load(constants + STRIDE).to(tl.float32)
-    shrink, colour = tl.sqrt(2 / stride - 1), first_colour
+    shrink = tl.sqrt(2 / stride - 1)
+    colour = first_colour
     while colour < last_colour:
         bounds = colour_start + replicate * (colours + 1) + colour
-        begin, end = tl.load(bounds) + tl.program_id(1) * SITES, tl.load(bounds + 1)
+        begin = tl.load(bounds) + tl.program_id(1) * SITES
+        end = tl.load(bounds + 1)
         while begin < end:
             place = begin + tl.arange(0, SITES)
             here = place < end
             site = tl.load(colour_order + replicate * sites + place, here, 0)
-            mask, edge = here[:, None] & real[None, :], replicate * (sites + 1) + site
+            mask = here[:, None] & real[None, :]
+            edge = replicate * (sites + 1) + site
             first = tl.load(column_start + edge, here, 0)
             length = tl.load(column_start + edge + 1, here, 0) - first
-            longest, done = tl.max(length, 0), 0
-            pull, norm = tl.zeros(mask.shape, tl.float32), tl.zeros(mask.shape, tl.float32)
+            longest = tl.max(length, 0)
+            done = 0
+            pull = tl.zeros(mask.shape, tl.float32)
+            norm = tl.zeros(mask.shape, tl.float32)
             while done < longest:
                 value, at, present = _column_tile(
-                    factor, column_entry, first, length, done, index, real,
-                    replicate, sites, width, chains, chain, fields, field, ranges,
-                )  # fmt: skip
+                    factor,
+                    column_entry,
+                    first,
+                    length,
+                    done,
+                    index,
+                    real,
+                    replicate,
+                    sites,
+                    width,
+                    chains,
+                    chain,
+                    fields,
+                    field,
+                    ranges,
+                )
                 pull += tl.sum(value * tl.load(innovation + at, present, 0.0), 1)
                 norm += tl.sum(value * value, 1)
                 done += DEPTH
             norm = tl.where(mask, norm, 1.0)
             cell = cells(replicate, sites, site, chains, chain, fields, field)
-            old, sd = tl.load(weights + cell, mask, 0.0), tl.sqrt(tau[None, :] / norm)
+            old = tl.load(weights + cell, mask, 0.0)
+            sd = tl.sqrt(tau[None, :] / norm)
             epsilon = normal + cells(replicate, units, site, chains, chain, normals, field)
             draw = old - pull / norm + shrink * sd * tl.load(epsilon, mask, 0.0)
 
             # Condition on each of the site's units, with the covariance as root·rootᵀ.
             root = tl.where(field[None, :, None] == field[None, None, :], sd[:, :, None], 0.0)
             start = tl.load(unit_start + edge, here, 0)
-            count, k = tl.load(unit_start + edge + 1, here, 0) - start, 0
+            count = tl.load(unit_start + edge + 1, here, 0) - start
+            k = 0
             most = tl.max(count, 0)
             while k < most:
                 seen = k < count
@@ -106,9 +163,22 @@ def sweep(
             done = 0
             while done < longest:
                 value, at, present = _column_tile(
-                    factor, column_entry, first, length, done, index, real,
-                    replicate, sites, width, chains, chain, fields, field, ranges,
-                )  # fmt: skip
+                    factor,
+                    column_entry,
+                    first,
+                    length,
+                    done,
+                    index,
+                    real,
+                    replicate,
+                    sites,
+                    width,
+                    chains,
+                    chain,
+                    fields,
+                    field,
+                    ranges,
+                )
                 moved = tl.load(innovation + at, present, 0.0) + value * change[:, None, :]
                 tl.debug_barrier()
                 tl.store(innovation + at, moved, present)
@@ -120,10 +190,23 @@ def sweep(
 
 @triton.jit
 def solve(
-    weights: Tile, solution: Tile, range_index: Tile, scalars: Tile, factor: Tile, columns: Tile,
-    generation_order: Tile, generation_start: Tile, generations: Tile, sites: Tile, width: Tile,
-    chains: Tile, fields: Tile, ranges: Tile, FIELDS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    weights: Tile,
+    solution: Tile,
+    range_index: Tile,
+    scalars: Tile,
+    factor: Tile,
+    columns: Tile,
+    generation_order: Tile,
+    generation_start: Tile,
+    generations: Tile,
+    sites: Tile,
+    width: Tile,
+    chains: Tile,
+    fields: Tile,
+    ranges: Tile,
+    FIELDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
     """Solve L′·solution = L·w for the ranges that the move proposes, a generation at a time."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
     index = tl.load(range_index + program * fields + field, real, 0)
@@ -133,18 +216,48 @@ def solve(
     generation = 0
     while generation < generations:
         bounds = generation_start + replicate * (generations + 1) + generation
-        begin, end = tl.load(bounds), tl.load(bounds + 1)
+        begin = tl.load(bounds)
+        end = tl.load(bounds + 1)
         while begin < end:
             place = begin + tl.arange(0, BLOCK)
             site = tl.load(generation_order + replicate * sites + place, place < end, 0)
-            mask, row = (place < end)[:, None] & real[None, :], replicate * sites + site
+            mask = (place < end)[:, None] & real[None, :]
+            row = replicate * sites + site
             rest = row_product(
-                weights, factor, columns, row, mask, index, width, width, width,
-                replicate, sites, chains, chain, fields, field, ranges,
+                weights,
+                factor,
+                columns,
+                row,
+                mask,
+                index,
+                width,
+                width,
+                width,
+                replicate,
+                sites,
+                chains,
+                chain,
+                fields,
+                field,
+                ranges,
             ) - row_product(
-                solution, factor, columns, row, mask, proposal, width - 1, width, width,
-                replicate, sites, chains, chain, fields, field, ranges,
-            )  # fmt: skip
+                solution,
+                factor,
+                columns,
+                row,
+                mask,
+                proposal,
+                width - 1,
+                width,
+                width,
+                replicate,
+                sites,
+                chains,
+                chain,
+                fields,
+                field,
+                ranges,
+            )
             last = factor + ((row[:, None] + 1) * width - 1) * ranges + proposal[None, :]
             cell = cells(replicate, sites, site, chains, chain, fields, field)
             tl.store(solution + cell, rest / tl.load(last, mask, 1.0), mask)

@@ -37,7 +37,10 @@ def _header_position(top: list[tuple[int, Sequence[Any]]], expected: Sequence[st
 
 
 def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], list[Sequence[Any]]]:
-    width, lines, kept, remarks = len(names), [], [], []
+    width = len(names)
+    lines = []
+    kept = []
+    remarks = []
     named = max(k for k, name in enumerate(names) if name) + 1
     for line, row in rows:
         first = tidy(row[0])

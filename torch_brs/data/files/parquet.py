@@ -35,7 +35,8 @@ def _files(folder: Path) -> list[str]:
 
 def read_parquet(path: Path, columns: Sequence[str] | None) -> pd.DataFrame:
     """In a folder, subfolders named like ``year=2024`` give a column."""
-    arrow, datasets = optional("pyarrow", "files"), optional("pyarrow.dataset", "files")
+    arrow = optional("pyarrow", "files")
+    datasets = optional("pyarrow.dataset", "files")
     source = _files(path) if path.is_dir() else str(path.resolve(strict=True))
     options = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
     data = datasets.dataset(source, format="parquet", **options)

@@ -28,7 +28,8 @@ def _marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    even, odd = content[:2000:2], content[1:2000:2]
+    even = content[:2000:2]
+    odd = content[1:2000:2]
     if 2 * odd.count(0) > len(odd):
         return "utf-16-le"
     return "utf-16-be" if 2 * even.count(0) > len(even) else None
@@ -81,15 +82,18 @@ def split_rows(text: str, expected: list[str]) -> tuple[Iterator[tuple[int, list
     """Each row with its line number, and the delimiter."""
     check_size(max(text.count("\n"), text.count("\r")) - SAMPLE_ROWS, 0)
     if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
-        delimiter, text = declared[1], text[declared.end() :]
+        delimiter = declared[1]
+        text = text[declared.end() :]
     else:
         scores = {each: _fitness(text[: 2**20], each, expected) for each in DELIMITERS}
         delimiter = max(scores, key=scores.__getitem__)
         if not scores[delimiter][1]:
-            delimiter, text = " ", re.sub(r" +(?=[\r\n]|$)", "", text)
+            delimiter = " "
+            text = re.sub(r" +(?=[\r\n]|$)", "", text)
 
     def numbered() -> Iterator[tuple[int, list[str]]]:
-        reader, line = _reader(text, delimiter), 0
+        reader = _reader(text, delimiter)
+        line = 0
         try:
             for row in reader:
                 yield line + 1, row

@@ -42,10 +42,13 @@ class Boosting(Learner):
     def __init__(
         self, resamples: int = 2, options: dict[str, Any] | None = None, pooled: bool = True
     ) -> None:
-        self.resamples, self.options, self.pooled = resamples, options, pooled
+        self.resamples = resamples
+        self.options = options
+        self.pooled = pooled
 
     def _options(self, task: Task) -> dict[str, Any]:
-        rows, binary = int(task.train.sum(-1).min()), task.family == "bernoulli"
+        rows = int(task.train.sum(-1).min())
+        binary = task.family == "bernoulli"
         rarest = min(int((task.train * (task.y == k).unsqueeze(1)).sum(-1).min()) for k in (0, 1))
         stops = rows >= 100 and (rarest >= 20 or not binary)
         # A leaf and the penalty are sized in independent rows, each worth so many of these.

@@ -40,8 +40,10 @@ class Sklearn(Learner):
         pooled: bool = False,
         standardize: bool | None = None,
     ) -> None:
-        self.estimator, self.resamples = estimator, resamples
-        self.pooled, self.standardize = pooled, standardize
+        self.estimator = estimator
+        self.resamples = resamples
+        self.pooled = pooled
+        self.standardize = standardize
 
     @property
     def name(self) -> str:

@@ -46,10 +46,13 @@ class PyGAM(Learner):
     def __init__(
         self, terms: Any = "auto", options: dict[str, Any] | None = None, pooled: bool = False
     ) -> None:
-        self.terms, self.options, self.pooled = terms, options, pooled
+        self.terms = terms
+        self.options = options
+        self.pooled = pooled
 
     def fit(self, task: Task) -> RowwiseFits:
-        pygam, binary = optional("pygam", "gam"), task.family == "bernoulli"
+        pygam = optional("pygam", "gam")
+        binary = task.family == "bernoulli"
         kind = pygam.LogisticGAM if binary else pygam.LinearGAM
 
         def fit(data: Training, _: np.random.Generator) -> _Model:

@@ -58,7 +58,8 @@ class RowwiseFits:
     units: tuple[Tensor, Tensor] | None = None
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        out, masks = np.zeros((2, *wanted.shape)), wanted.cpu().numpy()
+        out = np.zeros((2, *wanted.shape))
+        masks = wanted.cpu().numpy()
         for r, models in enumerate(self.models):
             table = self.form(x, r)
             for f, model in enumerate(models):
@@ -84,7 +85,8 @@ def fit_rowwise(
         response = task.centre + task.scale * task.y if task.unscaled is None else task.unscaled
     models = []
     for r, y in enumerate(response.cpu().numpy()):
-        table, rng = form(task.x, r), task.streams[r].generator()
+        table = form(task.x, r)
+        rng = task.streams[r].generator()
         y = y.astype(int) if task.family == "bernoulli" else y
         with SHARED_STATE:
             models.append([fit(Training(table, y, rows), rng) for rows in training_rows(task, r)])

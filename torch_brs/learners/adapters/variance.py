@@ -43,7 +43,8 @@ def _point(model: Any, table: Any, family: str) -> np.ndarray:
 def _bag_variance(model: Any, table: Any) -> np.ndarray:
     """A rule of thumb: a tenth of the variance between the members of a forest or bag."""
     while isinstance(model, Pipeline):
-        table, model = (model[:-1].transform(table) if len(model) > 1 else table), model[-1]
+        table = model[:-1].transform(table) if len(model) > 1 else table
+        model = model[-1]
     table = table.toarray() if hasattr(table, "toarray") else np.asarray(table, float)
     subsets = getattr(model, "estimators_features_", [slice(None)] * len(model.estimators_))
     members = [response(each, table[:, used]) for each, used in zip(model.estimators_, subsets)]

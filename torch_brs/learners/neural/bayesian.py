@@ -30,8 +30,12 @@ class BayesianMLP(Learner):
         samples: int = 32,
         pooled: bool = True,
     ) -> None:
-        self.hidden, self.steps, self.learning_rate = hidden, steps, learning_rate
-        self.batch_size, self.samples, self.pooled = batch_size, samples, pooled
+        self.hidden = hidden
+        self.steps = steps
+        self.learning_rate = learning_rate
+        self.batch_size = batch_size
+        self.samples = samples
+        self.pooled = pooled
 
     def _posterior_draws(self, x: Tensor, y: Tensor, weight: Tensor, family: str) -> list[Tensor]:
         import pyro
@@ -57,7 +61,8 @@ class BayesianMLP(Learner):
             for k, (mean, log_sd) in enumerate(zip(means, log_sds)):
                 pyro.sample(f"layer{k}", Normal(mean, log_sd.exp()).to_event(3))
 
-        optimizer, elbo = torch.optim.Adam([*means, *log_sds, log_noise]), TraceMeanField_ELBO()
+        optimizer = torch.optim.Adam([*means, *log_sds, log_noise])
+        elbo = TraceMeanField_ELBO()
         for step in range(self.steps):
             rows = torch.randint(len(y), (self.batch_size,), device=x.device)
             optimizer.zero_grad()

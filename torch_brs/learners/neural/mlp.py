@@ -71,7 +71,8 @@ class _Rows:
             rows, held[r, f, k] = split_rows(fits[r][f], rngs[r])
             order[r, f, k, : len(rows.places)] = rows.places
         self.order, self.held = (torch.as_tensor(a, device=task.y.device) for a in (order, held))
-        self.free, self.rngs = task.train.sum(-1)[..., None, None] - self.held, rngs
+        self.free = task.train.sum(-1)[..., None, None] - self.held
+        self.rngs = rngs
         self.validation = self.order[..., : int(held.max())]
         self.counts = torch.arange(int(held.max()), device=task.y.device) < self.held
 
@@ -102,9 +103,14 @@ class MLP(Learner):
         patience: int = 6,
         pooled: bool = True,
     ) -> None:
-        self.hidden, self.members, self.learning_rate = hidden, members, learning_rate
-        self.weight_decay, self.batch_size, self.max_steps = weight_decay, batch_size, max_steps
-        self.patience, self.pooled = patience, pooled
+        self.hidden = hidden
+        self.members = members
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.batch_size = batch_size
+        self.max_steps = max_steps
+        self.patience = patience
+        self.pooled = pooled
 
     def _headed(self, task: Task) -> bool:
         return False
@@ -122,9 +128,13 @@ class MLP(Learner):
 
     def fit(self, task: Task) -> Ensemble:
         whole_number("members", self.members, 2)
-        rngs, headed = [stream.generator() for stream in task.streams], self._headed(task)
-        layers, rows = self._initial(task, rngs), _Rows(task, self.members, rngs)
-        x, y, weight = task.x.values.float(), task.y.float(), loss_weight(task)
+        rngs = [stream.generator() for stream in task.streams]
+        headed = self._headed(task)
+        layers = self._initial(task, rngs)
+        rows = _Rows(task, self.members, rngs)
+        x = task.x.values.float()
+        y = task.y.float()
+        weight = loss_weight(task)
 
         def losses(index: Tensor) -> Tensor:
             eta = forward(layers, take(x, index), headed)
@@ -143,7 +153,8 @@ class MLP(Learner):
             with torch.no_grad():
                 error = (losses(rows.validation) * rows.counts).sum(-1)
                 better = (error < least) & (waited < self.patience)
-                least, waited = torch.where(better, error, least), (waited + 1) * ~better
+                least = torch.where(better, error, least)
+                waited = (waited + 1) * ~better
                 best = [torch.where(better[..., None, None], *pair) for pair in zip(layers, best)]
             if (waited >= self.patience).all():
                 break

@@ -63,9 +63,14 @@ class TorchModule(Learner):
         patience: int = 4,
         pooled: bool = False,
     ) -> None:
-        self.module, self.members, self.learning_rate = module, members, learning_rate
-        self.weight_decay, self.batch_size, self.max_steps = weight_decay, batch_size, max_steps
-        self.patience, self.pooled = patience, pooled
+        self.module = module
+        self.members = members
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.batch_size = batch_size
+        self.max_steps = max_steps
+        self.patience = patience
+        self.pooled = pooled
 
     @property
     def name(self) -> str:
@@ -74,7 +79,9 @@ class TorchModule(Learner):
         return self.module.__name__ if isinstance(self.module, type) else super().name
 
     def _train(self, task: Task, r: int, train: Rows, rng: np.random.Generator) -> nn.Module:
-        x, y, weight = task.x.values[r], task.y[r].float(), loss_weight(task)[r]
+        x = task.x.values[r]
+        y = task.y[r].float()
+        weight = loss_weight(task)[r]
         source = self.module
         module = copy.deepcopy(source) if isinstance(source, nn.Module) else source(x.shape[-1])
         module = module.to(x.device, torch.float32)
@@ -90,7 +97,9 @@ class TorchModule(Learner):
         optimizer = torch.optim.AdamW(
             module.parameters(), self.learning_rate, weight_decay=self.weight_decay
         )
-        best, least, waited = None, math.inf, 0
+        best = None
+        least = math.inf
+        waited = 0
         for _ in range(0, self.max_steps, CHECK_EVERY):
             module.train()
             for index in rng.integers(len(free), size=(CHECK_EVERY, self.batch_size)):
@@ -99,9 +108,12 @@ class TorchModule(Learner):
                 optimizer.step()
             module.eval()
             with torch.no_grad():
-                current, waited = float(error(validation)), waited + 1
+                current = float(error(validation))
+                waited = waited + 1
             if current < least:
-                best, least, waited = copy.deepcopy(module), current, 0
+                best = copy.deepcopy(module)
+                least = current
+                waited = 0
             if waited >= self.patience:
                 break
         if best is None:
@@ -109,9 +121,11 @@ class TorchModule(Learner):
         return best
 
     def fit(self, task: Task) -> ModuleFit:
-        members, fits = range(whole_number("members", self.members, 2)), []
+        members = range(whole_number("members", self.members, 2))
+        fits = []
         for r, stream in enumerate(task.streams):
             with seeded(stream.integer(), task.y.device):
-                rng, trains = stream.generator(), training_rows(task, r)
+                rng = stream.generator()
+                trains = training_rows(task, r)
                 fits.append([[self._train(task, r, t, rng) for _ in members] for t in trains])
         return ModuleFit(fits)

@@ -20,7 +20,8 @@ from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
 class NumbaSampler:
     def __init__(self, problem: Problem, state: State, order: Tensor | None = None) -> None:
         """``order`` (replicate, site) overrides the order of the sweep."""
-        self.problem, self.chains = problem, state.level.shape[1]
+        self.problem = problem
+        self.chains = state.level.shape[1]
         self.like = {name: (t.shape, t.numpy().dtype) for name, t in state._asdict().items()}
         self.shapes = torch.stack(problem.gamma_shapes(), 1).numpy()
         self.tasks: list[Task] = []

@@ -29,22 +29,29 @@ class Packed:
     def __init__(
         self, problem: Problem, r: int, chains: int, tables: Any, order: ndarray | None
     ) -> None:
-        graph, self.r, self.fields = problem.graph, r, len(problem.level_mean)
+        graph = problem.graph
+        self.r = r
+        self.fields = len(problem.level_mean)
         self.group, self.padded = lane_shape(self.fields, chains)
-        sites, units = int(graph.site_real[r].sum()), int(graph.unit_real[r].sum())
+        sites = int(graph.site_real[r].sum())
+        units = int(graph.unit_real[r].sum())
         columns, exists, factor, points = (
             t[r, :sites].numpy() for t in (graph.columns, graph.exists, graph.factor, graph.points)
         )
-        unit_site, reorder = graph.unit_site[r, :units].numpy(), order is None
+        unit_site = graph.unit_site[r, :units].numpy()
+        reorder = order is None
         order = sweep_order(points, columns, exists) if order is None else order[:sites]
-        alone, lanes = np.bincount(unit_site) > 1, self.group * self.padded
+        alone = np.bincount(unit_site) > 1
+        lanes = self.group * self.padded
         self.sites, matrix = by_columns(columns, exists, factor, alone, order, lanes, reorder)
         position = matrix["order"].astype(np.int64)
-        unit_site, self.longest = position[unit_site], int(matrix["length"].max())
+        unit_site = position[unit_site]
+        self.longest = int(matrix["length"].max())
         by_site = np.argsort(unit_site, kind="stable")
         first = np.diff(unit_site[by_site], prepend=-1) > 0
         self.units = np.concatenate([by_site[first], by_site[~first]])
-        self.unit_site, self.size = unit_site[self.units], -(-units // 32) * 32
+        self.unit_site = unit_site[self.units]
+        self.size = -(-units // 32) * 32
         twin_site = self.unit_site[sites:]
         self.columns = records.Columns(
             **matrix,
@@ -71,7 +78,8 @@ class Packed:
             prior=np.array(problem.constants(), np.float64),
             level_mean=self.lanes(problem.level_mean.numpy()[None, None], 1),
         )
-        targets, count = problem.targets, int(problem.targets.real[r].sum())
+        targets = problem.targets
+        count = int(problem.targets.real[r].sum())
         near = position[targets.neighbors[r, :count].numpy()]
         self.visit = visit = np.argsort(near[:, 0], kind="stable")
         sd = None if targets.sd is None else targets.sd[r].numpy()[visit, None]
@@ -87,14 +95,16 @@ class Packed:
         """Pack (row, chain, field). Missing chains repeat the last; the rest is padded with 0."""
         out = aligned(rows * self.group * self.padded, dtype)
         view = out.reshape(rows, self.group, self.padded)[: len(values), :, : self.fields]
-        view[:, : values.shape[1]], view[:, values.shape[1] :] = values, values[:, -1:]
+        view[:, : values.shape[1]] = values
+        view[:, values.shape[1] :] = values[:, -1:]
         return out
 
     def slots(self, values: ndarray) -> ndarray:
         """Pack (unit, chain) likewise."""
         out = aligned(self.size * self.group)
         view = out.reshape(self.size, self.group)[: len(values)]
-        view[:, : values.shape[1]], view[:, values.shape[1] :] = values, values[:, -1:]
+        view[:, : values.shape[1]] = values
+        view[:, values.shape[1] :] = values[:, -1:]
         return out
 
 
@@ -104,7 +114,8 @@ class Task:
     def __init__(self, packed: Packed, problem: Problem, state: State, first: int) -> None:
         self.packed = p = packed
         self.chains = slice(first, min(first + p.group, state.level.shape[1]))
-        lanes, flat = p.group * p.padded, max(16, p.padded)
+        lanes = p.group * p.padded
+        flat = max(16, p.padded)
         self.tags = records.Tags((0,) * p.padded, (0,) * lanes, (0,) * 2 * lanes, (0,) * flat)
 
         def by_field(values: Any, dtype: type = np.float32) -> ndarray:
@@ -124,7 +135,8 @@ class Task:
             noise_variance=np.resize(state.noise_variance[p.r, self.chains].numpy(), p.group),
         )
         stream = problem.streams[p.r].child("noise", first)
-        self.generator, self.done = stream.words(STATE_WORDS), 0
+        self.generator = stream.words(STATE_WORDS)
+        self.done = 0
         self.rngs = [stream.child(kind).generator() for kind in ("normal", "uniform", "gamma")]
         # Making scratch space costs a small task as much as an iteration. A large one makes it for
         # each call, so that only running tasks hold any.
@@ -134,8 +146,11 @@ class Task:
         return values[self.packed.r, :, self.chains].numpy()[rows]
 
     def _scratch(self) -> tuple[records.Noise, records.Work]:
-        p, lanes, flat = self.packed, len(self.tags.lanes), len(self.tags.flat)
-        wide, slots = p.size * lanes, p.size * p.group
+        p = self.packed
+        lanes = len(self.tags.lanes)
+        flat = len(self.tags.flat)
+        wide = p.size * lanes
+        slots = p.size * p.group
         extra = slots if p.data.bernoulli else 0
         normal = aligned(2 * wide + 2 * slots + extra)
         parts = np.split(normal, np.cumsum([wide, wide, slots, slots]))
@@ -159,7 +174,8 @@ class Task:
         )
 
     def _scalars(self, count: int, shapes: ndarray) -> ndarray:
-        (normal, uniform, gamma), lanes = self.rngs, len(self.tags.lanes)
+        normal, uniform, gamma = self.rngs
+        lanes = len(self.tags.lanes)
         parts: list[ndarray] = [
             normal.standard_normal((count, layout.MOVE_UNIFORM, lanes), np.float32),
             1
@@ -188,11 +204,14 @@ class Task:
         self, moves: ndarray, shapes: ndarray, eta: ndarray, trace: ndarray, given: Noise | None
     ) -> None:
         """Advance, writing into this task's part of a block."""
-        p, (noise, work) = self.packed, self.scratch or self._scratch()
+        p = self.packed
+        noise, work = self.scratch or self._scratch()
         if given is None:
-            generator, scalars = self.generator, self._scalars(len(moves), shapes[p.r])
+            generator = self.generator
+            scalars = self._scalars(len(moves), shapes[p.r])
         else:
-            generator, scalars = self.generator[:0], self._given(given, noise)
+            generator = self.generator[:0]
+            scalars = self._given(given, noise)
         arrays = p.columns, p.data, p.targets, self.state, noise, work
         outputs = eta[p.r, self.chains], trace[p.r, self.chains]
         advance(*arrays, self.tags, generator, self.done, moves, scalars, *outputs)
@@ -200,8 +219,10 @@ class Task:
 
     def unpack(self, name: str, out: ndarray) -> None:
         """Copy one part of the state into the batch's array."""
-        p, values = self.packed, getattr(self.state, name)
-        count, out = self.chains.stop - self.chains.start, out[p.r]
+        p = self.packed
+        values = getattr(self.state, name)
+        count = self.chains.stop - self.chains.start
+        out = out[p.r]
         if name == "noise_variance":
             out[self.chains] = values[:count]
         elif name == "eta":

@@ -33,7 +33,8 @@ def small_problem(
     mask = rng.random((2, rows)) < [[0.8], [0.5]]
     arrays = x, (y > 0) * 1.0 if family == "bernoulli" else y, mean, 0.1 * rng.random(mean.shape)
     points, response, means, variances = (torch.as_tensor(a, device=device) for a in arrays)
-    fitted, streams = torch.as_tensor(mask, device=device), [Stream(0).child(r) for r in range(2)]
+    fitted = torch.as_tensor(mask, device=device)
+    streams = [Stream(0).child(r) for r in range(2)]
     settings = Settings(neighbors=4, at_means=at_means)
     power = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
     return build_model(
@@ -61,7 +62,8 @@ def compare_on(
 
 def compare_from_seed(backend: Callable[[Problem, State], Sampler], problem: Problem) -> None:
     """The same, for a back end that makes the torch one's noise itself."""
-    start, moves = initial_state(problem, 2), ALL_MOVES[1:3]
+    start = initial_state(problem, 2)
+    moves = ALL_MOVES[1:3]
     with ThreadPoolExecutor(1) as pool:
         blocks = [
             kind(problem, start).start(moves, True, pool)() for kind in (backend, TorchSampler)

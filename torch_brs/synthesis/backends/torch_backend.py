@@ -35,8 +35,11 @@ def record(problem: Problem, state: State, noise: Noise) -> tuple[Tensor, Tensor
 
 class TorchSampler:
     def __init__(self, problem: Problem, state: State) -> None:
-        self.problem, self.current, self.chains = problem, state, state.level.shape[1]
-        self.plan, self.source = make_plan(problem.graph), NoiseSource(problem, self.chains)
+        self.problem = problem
+        self.current = state
+        self.chains = state.level.shape[1]
+        self.plan = make_plan(problem.graph)
+        self.source = NoiseSource(problem, self.chains)
         self.done = 0
 
     def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:

@@ -63,9 +63,12 @@ class TritonSampler:
 
     def __init__(self, problem: Problem, state: State) -> None:
         count, units, chains, fields = state.latent.shape
-        self.problem, self.chains, self.done = problem, chains, 0
+        self.problem = problem
+        self.chains = chains
+        self.done = 0
         self.source = NoiseSource(problem, chains)
-        targets, new = problem.targets, problem.mean.new_zeros
+        targets = problem.targets
+        new = problem.mean.new_zeros
         padded = max(4, 1 << (fields - 1).bit_length())
         self.parts = min(MOST_PARTS, -(-problem.rows // ROWS_PER_PART))
         normals, target_normals = (-(-width // 4) * 4 for width in (2 * fields + 3, 2 * fields))
@@ -92,11 +95,19 @@ class TritonSampler:
             "amount": new(state.level.shape),
             "average": new(state.level.shape).double(),
             "partial": new(count, chains, self.parts, padded + 1, padded).double(),
-            "units": units, "chains": chains, "fields": fields, "parts": self.parts,
-            "targets": targets.place.shape[1], "normals": normals, "target_normals": target_normals,
-            "BERNOULLI": problem.bernoulli, "LATENT": targets.sd is not None, "FIELDS": padded,
-            "BLOCK": max(4, 2048 // padded**2), "SITES": max(2, 128 // padded),
-        }  # fmt: skip
+            "units": units,
+            "chains": chains,
+            "fields": fields,
+            "parts": self.parts,
+            "targets": targets.place.shape[1],
+            "normals": normals,
+            "target_normals": target_normals,
+            "BERNOULLI": problem.bernoulli,
+            "LATENT": targets.sd is not None,
+            "FIELDS": padded,
+            "BLOCK": max(4, 2048 // padded**2),
+            "SITES": max(2, 128 // padded),
+        }
         self.table: dict[str, Any] = {
             k: v.contiguous() if isinstance(v, Tensor) else v for k, v in table.items()
         }
@@ -114,7 +125,9 @@ class TritonSampler:
             )
 
     def _iterate(self, move: int, scalars: Tensor, block: Block, draw: int) -> None:
-        parts, colours, draws = self.parts, self.table["colours"], block.eta.shape[2]
+        parts = self.parts
+        colours = self.table["colours"]
+        draws = block.eta.shape[2]
         unused = self.table["amount"]  # stands in for the outputs during warm-up
         out, trace = block if draws else (unused, unused)
         self.table |= {"MOVE": move, "scalars": scalars, "draw": draw, "draws": draws}
@@ -157,7 +170,8 @@ class TritonSampler:
         return lambda: block
 
     def step(self, move: int, noise: Noise) -> Block:
-        table, k = self.table, self.table["fields"]
+        table = self.table
+        k = self.table["fields"]
         errors = torch.stack([noise.weights_error, noise.latent_error, noise.tail], -1)
         table["normal"][:, : table["sites"], :, :k] = noise.weights
         table["normal"][..., k : 2 * k + 3] = torch.cat([noise.latent, errors], -1)
