@@ -16,6 +16,7 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # The lowest versions that the package allows; then those with the newest matplotlib, which old
 # releases of ArviZ cannot import. It downloads that torch's CUDA build, which is several GB.

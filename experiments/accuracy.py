@@ -27,10 +27,14 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
+from torch_brs.effects.baselines import Panels
+from torch_brs.effects.estimands import EVERYONE
+from torch_brs.effects.record import per_unit
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import LEAST_CLIP
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.metric import Scaled
+from torch_brs.learners.restraint import Restraint
 from torch_brs.simulation.designs import Sample
 from torch_brs.simulation.runs import Runs
 
@@ -64,11 +68,13 @@ Interval = tuple[float, float, float]
 
 def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
     """AIPW with the learner of least out-of-fold loss, and with a non-negative stack of them."""
-    record = fit._fitted
+    record = fit._record
     y = record.y
     z = record.z
     names = fit.learner_table().loc["control"].index
-    stacked = np.stack([record.comparators[name] for name in names], -1)
+    nuisances = [record.comparators[name] for name in names]
+    by_learner = [[*per_unit(each.outcome), per_unit(each.propensity)[1]] for each in nuisances]
+    stacked = np.stack(by_learner, -1)
     targets = (y, z == 0), (y, z == 1), (z, z >= 0)
     best = []
     blend = []
@@ -88,14 +94,16 @@ def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
 def _without(panel: Panel, name: str) -> Panel:
     keep = [k for k, each in enumerate(panel.fitted) if each != name]
     fitted = {each: fit for each, fit in panel.fitted.items() if each != name}
-    return replace(panel, fitted=fitted, mean=panel.mean[..., keep], var=panel.var[..., keep])
+    mean = panel.mean[..., keep]
+    restraint = Restraint.fit(mean, panel.responses.y, panel.responses.weight, panel.family)
+    return replace(panel, fitted=fitted, mean=mean, var=panel.var[..., keep], restraint=restraint)
 
 
 def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
     """Take one ingredient out at a time, keeping the fitted learners where possible. One chain."""
     batch = stack([prepare(*sample[:3])], [Stream(fit.seed_)], torch.device("cpu"))
-    learned = fit._models.learned
-    recipe = fit._models.recipe
+    learned = fit._fit.learned
+    recipe = fit._fit.recipe
     settings = replace(recipe.settings, chains=1)
     recipe = replace(recipe, settings=settings)
     variants = {
@@ -112,13 +120,13 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
     }
     for name in ("GaussianProcess", "Boosting"):
-        panels = {
-            role: _without(getattr(learned, role), name) for role in ("outcome", "propensity")
-        }
-        variants[f"no {name}"] = recipe, replace(learned, **panels)
+        outcome, propensity, _ = learned.panels
+        panels = Panels(_without(outcome, name), _without(propensity, name), None)
+        variants[f"no {name}"] = recipe, replace(learned, panels=panels)
     results = {}
     for name, variant in variants.items():
-        draws = pipeline.draw_effects(batch, *variant)[0].draws("ate").numpy()
+        means = pipeline.draw_effects(batch, *variant).effects.draws(EVERYONE).numpy()
+        draws = means[..., 1] - means[..., 0]
         results[name] = (draws.mean(), *np.quantile(draws, [0.025, 0.975]))
     return results
 

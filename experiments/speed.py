@@ -189,11 +189,13 @@ def mixing(device: str) -> pd.DataFrame:
 def measure(job: dict[str, Any]) -> None:
     """In a process of its own: the seconds, and the peak memory before and after."""
 
-    def run(n: int, replicates: int | None = None, **options: Any) -> None:
+    def run(n: int, replicates: int = 0, arms: int = 0, **options: Any) -> None:
+        rng = np.random.default_rng(0)
         if replicates:
             simulate("sim1", n, replicates, **options)
         else:
-            BRSDR(seed=0, **options).fit(*designs.sim2(n, np.random.default_rng(0), q=5)[:3])
+            sample = designs.several_arms(n, rng, arms) if arms else designs.sim2(n, rng, q=5)
+            BRSDR(seed=0, **options).fit(*sample[:3])
 
     def peak() -> float:
         """In GB. Linux's ``ru_maxrss`` would include the parent's peak."""
@@ -270,7 +272,19 @@ def bart(device: str) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("n")
 
 
-SECTIONS = {f.__name__: f for f in (iteration, nuts, mixing, scale, million, replication, bart)}
+def arms(device: str) -> pd.DataFrame:
+    """Default fits of 2,000 rows. Each ratio is to two arms, per arm: at most 1 is proportional."""
+    counts = np.array([2, 3, 5, 10])
+    table = apart([{"n": 2000, "arms": int(count)} for count in counts], device)
+    for name, column in (("time per arm", "seconds"), ("memory per arm", "added_gb")):
+        table[name] = table[column] / table[column].iloc[0] / (counts / 2)
+    return table
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (iteration, nuts, mixing, scale, million, replication, bart, arms)
+}
 
 
 def main() -> None:

@@ -30,6 +30,16 @@ def confounded(n, seed=0):
     return X, y.rename("y"), z
 
 
+def campaign(n, seed=0):
+    """Three arms by a multinomial logit. Mail's effect is 1 + b, and a call's is 2."""
+    rng = np.random.default_rng(seed)
+    X = confounded(n, rng)[0]
+    utility = np.column_stack([0 * X.a, 0.6 * X.a + 0.2, 0.4 * X.b - 0.4 * X.a])
+    z = pd.Series(np.array(["none", "mail", "call"])[(utility + rng.gumbel(size=(n, 3))).argmax(1)])
+    y = 2 * X.a + (z == "mail") * (1 + X.b) + (z == "call") * 2 + 0.5 * rng.standard_normal(n)
+    return X, y.rename("y"), z.rename("z")
+
+
 def light(**options):
     settings = {
         "outcome_learners": [GLM("ridge"), GQM("ridge")],

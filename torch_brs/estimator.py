@@ -1,84 +1,83 @@
-"""``BRSDR``: the estimator that joins the stages."""
+"""``BRSDR``: the estimator that users hold."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from torch_brs._support import memory
 from torch_brs._support.checks import resolve_device, warn_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
-from torch_brs.data.batch import Features, stack
-from torch_brs.data.encoder import Encoder
-from torch_brs.data.study import encode_new, prepare
-from torch_brs.effects.conditional import conditional_effects
+from torch_brs.data.files.reading import notes_on_reading
+from torch_brs.data.study import prepare
 from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
-from torch_brs.fitting import pipeline
-from torch_brs.fitting.recipe import Recipe, make_recipe
-from torch_brs.fitting.recording import make_record
+from torch_brs.fitting.single import fit_study
 from torch_brs.result import Result
 from torch_brs.synthesis.backends.choice import check_backend
-from torch_brs.synthesis.driver import snapshot_count
-from torch_brs.synthesis.posterior import Fields
 from torch_brs.synthesis.priors import Prior
-
-ROWS_AT_ONCE = 4096
-
-
-@dataclass(frozen=True)
-class _Models:
-    """What prediction needs beyond the record."""
-
-    encoder: Encoder
-    given: list[str]
-    recipe: Recipe
-    learned: pipeline.Learned
-    fields: list[Fields]  #: the control arm's, then the treated arm's
 
 
 class BRSDR(Result, BaseEstimator):
-    """The effect of a binary treatment, by doubly robust Bayesian regression synthesis.
+    """The effect of a treatment, by doubly robust Bayesian regression synthesis.
 
-    Options left at ``None`` take the preset's value.
+    Options left at ``None`` take the preset's value. Once fitted, it answers as a ``Result``.
 
     Parameters
     ----------
     preset
         ``"default"``, the recommended recipe, or ``"paper"``.
     outcome_learners, propensity_learners
-        Lists, or dicts from names, of ``torch_brs.learners``, scikit-learn estimators or modules.
-    neighbors, kernel, prior
-        The NNGP's number of neighbours, its correlation function, and a ``Prior``.
+        A list, or a dict from names, of up to 31 learners: those of ``torch_brs.learners``,
+        scikit-learn-style estimators or torch modules.
+    observation_learners
+        Likewise, for the chance of having an outcome under ``missing="model"``. By default they
+        are the propensity's, unless those were made elsewhere.
+    neighbors
+        How many neighbours each unit's weights depend on.
+    kernel
+        The weights' correlation: ``"exponential"``, ``"matern32"``, ``"matern52"`` or a gpytorch
+        kernel.
+    prior
+        A ``Prior``.
     metric
-        The NNGP's distance: ``"learned"``, ``"standardized"``, or an embedding, as an array with
-        a row for each row of X or as a function of the covariates' frame.
+        The distance in which the weights vary: ``"learned"``, ``"standardized"``, or an embedding,
+        as an array with a row for each row of X or as a function of the covariates' frame.
     folds
         For cross-fitting the learners; 1 fits them in sample.
     clip
         The least probability that is ever divided by.
     chains, warmup, draws
-        ``draws`` are kept from each chain.
+        Each of the ``chains`` is warmed up, and then keeps ``draws``.
     mixing_moves
         Whether to add over-relaxation and moves on whole fields to the paper's Gibbs steps.
     family
         ``"gaussian"``, ``"bernoulli"``, or ``"auto"``: Bernoulli for a yes/no outcome.
     missing
         ``"impute"`` fills covariates and leaves out rows without an outcome or a treatment, with
-        a warning. ``"error"`` refuses either.
-    device, backend
-        Any torch device; ``"numba"``, ``"triton"`` or ``"torch"``. Both default to the fastest.
+        a warning. ``"model"`` keeps the rows without an outcome, and corrects for their being
+        missing at random. ``"error"`` refuses any gap.
+    device
+        Any torch device. ``"auto"`` takes a GPU if there is one.
+    backend
+        ``"numba"``, ``"triton"`` or ``"torch"``. ``"auto"`` takes the fastest for the device.
     memory_gb
-        A fit that would need more is refused. The default is most of the free memory.
+        A fit that would need more is refused. The default is 80% of the free memory.
+    progress
+        Whether to show a bar on standard error.
     seed
-        The same seed gives the same result. With ``None`` the drawn one is kept in ``seed_``.
+        The same seed gives the same result.
+
+    Attributes
+    ----------
+    seed_ : int
+        The seed that was used, which is drawn afresh if ``seed`` is ``None``.
+    n_ : int
+        How many of the rows were used.
     """
 
     def __init__(
@@ -87,6 +86,7 @@ class BRSDR(Result, BaseEstimator):
         *,
         outcome_learners: Any = None,
         propensity_learners: Any = None,
+        observation_learners: Any = None,
         neighbors: int = 10,
         kernel: Any = "exponential",
         prior: Prior | None = None,
@@ -106,26 +106,28 @@ class BRSDR(Result, BaseEstimator):
         seed: int | None = None,
     ) -> None:
         self.preset = preset
-        self.seed = seed
-        self.progress = progress
         self.outcome_learners = outcome_learners
         self.propensity_learners = propensity_learners
+        self.observation_learners = observation_learners
         self.neighbors = neighbors
         self.kernel = kernel
         self.prior = prior
         self.metric = metric
         self.folds = folds
         self.clip = clip
-        self.family = family
-        self.missing = missing
         self.chains = chains
         self.warmup = warmup
         self.draws = draws
         self.mixing_moves = mixing_moves
+        self.family = family
+        self.missing = missing
         self.device = device
         self.backend = backend
         self.memory_gb = memory_gb
+        self.progress = progress
+        self.seed = seed
 
+    @leaving_no_trace()
     def fit(
         self,
         X: Any,
@@ -137,88 +139,98 @@ class BRSDR(Result, BaseEstimator):
         treated: Any = None,
         event: Any = None,
         frequency_weight: Any = None,
+        control: Any = None,
     ) -> BRSDR:
-        """Fit to covariates ``X``, outcome ``y`` and ``treatment``: frames, arrays or tensors.
+        """Fit to pandas, NumPy, torch, polars or Arrow objects.
 
-        ``sample_weight`` is a sampling weight, whose scale does not matter. ``frequency_weight``
-        counts the people whom a row stands for. Rows in one of the ``clusters`` may depend on each
-        other. Any of these five vectors may instead name a column of X, which is then no
-        covariate.
+        The outcome, the treatment, the weights and the clusters may each be given as the name of a
+        column of X, which is then no covariate.
 
-        ``treated`` and ``event`` name the labels that count as 1, for a treatment or a binary
-        outcome that is not coded 0/1, True/False or yes/no.
+        Parameters
+        ----------
+        X
+            The covariates, which come before the treatment.
+        y
+            The outcome: a number, or a yes and a no.
+        treatment
+            The arm that each row was in. There may be up to 20.
+        sample_weight
+            A sampling weight, whose scale does not matter.
+        clusters
+            A label that rows share if they may depend on each other.
+        treated
+            With two arms, the treated one's label, unless it is 1, True or yes.
+        event
+            Likewise for a yes/no outcome.
+        frequency_weight
+            How many people each row stands for.
+        control
+            The label of the arm that the others are compared with. It may be left out if the arms
+            are 0, 1, 2, …, or if there are two and the treated one is known.
         """
-        reading = {
-            "sample_weight": sample_weight,
-            "frequency_weight": frequency_weight,
-            "clusters": clusters,
-            "treated": treated,
-            "event": event,
-        }
-        return self._fit(X, y, treatment, [], **reading)
-
-    @leaving_no_trace()
-    def _fit(self, X: Any, y: Any, treatment: Any, notes: list[str], **reading: Any) -> BRSDR:
-        """``notes`` come from reading a file, and belong with the fit's own."""
         device = resolve_device(self.device)
         stream = Stream.root(self.seed)
         check_backend(self.backend, device)
-        study = prepare(X, y, treatment, family=self.family, missing=self.missing, **reading)
-        study.notes[:0] = notes
-        recipe = make_recipe(self.get_params(deep=False), *study.values.shape, worth=study.worth)
-        memory.batch_size(
-            pipeline.memory_needed(recipe, *study.values.shape), device, self.memory_gb
+        study = prepare(
+            X,
+            y,
+            treatment,
+            sample_weight=sample_weight,
+            frequency_weight=frequency_weight,
+            clusters=clusters,
+            treated=treated,
+            control=control,
+            event=event,
+            family=self.family,
+            missing=self.missing,
         )
-        batch = stack([study], [stream], device)
-        learned = pipeline.learn(batch, recipe, study.notes)
-        snapshots = snapshot_count(len(study.y), recipe.settings.chains)
-        effects, recorders = pipeline.draw_effects(batch, recipe, learned, snapshots, self.progress)
-        self._record = make_record(study, batch, recipe, self.preset, learned, effects, recorders)
-        fields = [recorders[arm].fields() for arm in pipeline.ARMS]
-        self._models = _Models(study.encoder, study.given, recipe, learned, fields)
+        self._fit = fit_study(study, self.get_params(deep=False), stream, device)
         self.seed_ = stream.seed
         self.n_ = int(study.kept.sum())
-        warn_of(self._record.notes)
+        notes = self._fit.record.notes
+        new_notes = notes.copy()
+        notes[:0] = notes_on_reading(X)  # ``read_table`` has warned of these already
+        warn_of(new_notes)
         return self
 
     @leaving_no_trace()
     def predict(self, X: Any, interval: float | None = None) -> pd.Series | pd.DataFrame:
-        """The conditional effect E[y(1) − y(0) | x] at each row of X, on X's index.
+        """The conditional effect E[y(arm) − y(control) | x] at each row of X, on X's index.
 
-        With ``interval``, such as 0.95, a frame of its mean, sd, lower and upper. These come from
-        the outcome syntheses alone, and are not doubly robust.
+        It comes from the outcome syntheses alone, and is not doubly robust.
+
+        Parameters
+        ----------
+        X
+            New rows, with the covariates of the fit.
+        interval
+            A level such as 0.95, to get the columns mean, sd, lower and upper.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With several arms, there is a column, or a group of those four, for each arm but the
+            control.
         """
-        record = self._fitted
-        models = self._models
+        several = self._record.arms.several
         level = 0.95 if interval is None else interval
-        notes = list[str]()
         tails(level)
-        frame, values = encode_new(models.encoder, models.given, X, self.missing == "error", notes)
+        notes: list[str] = []
+        table = self._fit.conditional_effects(X, level, self.missing == "error", notes)
         warn_of(notes)
-        parts = []
-        device = models.fields[0].sites.device
-        for start in range(0, len(frame), ROWS_AT_ONCE):
-            rows = slice(start, start + ROWS_AT_ONCE)
-            x = Features(torch.as_tensor(values[None, rows], device=device), [frame.iloc[rows]])
-            inputs = models.learned.outcome.predict(x)
-            mean, var = pipeline.synthesis_inputs(*inputs, record.family, models.recipe)
-            points = models.learned.metric(x)
-            arms = [f.predict(points, mean[:, a], var[:, a]) for a, f in enumerate(models.fields)]
-            summary = conditional_effects(
-                [(m[0], v[0]) for m, v in arms], record.family == "bernoulli", level
-            )
-            parts.append(pd.DataFrame(summary) * record.scale)
-        table = pd.concat(parts).set_axis(frame.index)
+        if several:
+            return table.xs("mean", axis=1, level=1) if interval is None else table
+        table = table.droplevel("arm", axis=1)
         return table["mean"].rename("effect") if interval is None else table
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_record")
+        return hasattr(self, "_fit")
 
     @property
-    def _fitted(self) -> Record:
+    def _record(self) -> Record:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This BRSDR is not fitted. Call fit(X, y, treatment=z) first.")
-        return self._record
+        return self._fit.record
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         settings = BaseEstimator.__repr__(self, N_CHAR_MAX)

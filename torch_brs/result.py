@@ -13,8 +13,9 @@ from torch_brs._support.process import leaving_no_trace
 from torch_brs.diagnostics import convergence, overlap, sensitivity
 from torch_brs.effects.effect import Effect, tails
 from torch_brs.effects.groups import group_effects
+from torch_brs.effects.questions import Question, ask, ask_each
 from torch_brs.effects.record import Record
-from torch_brs.report import archive, html, tables
+from torch_brs.report import archive, html, inference_data, spreadsheets, tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,112 +25,185 @@ class Result:
     """A fit's findings. ``BRSDR`` has all of these methods, and ``load`` returns one of these.
 
     Every answer is a fixed function of the fit: asking twice gives the same one.
+
+    Many methods take ``arm`` and ``versus``, the labels of the two arms to compare. ``versus`` is
+    the control unless it is given. Without ``arm``, a table has every other arm as an outer index,
+    unless there is only one.
     """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self._loaded = record
 
     @property
-    def _fitted(self) -> Record:
-        return self._record
+    def _record(self) -> Record:
+        return self._loaded
+
+    def _questions(self, estimand: str, arm: Any, versus: Any) -> list[Question]:
+        return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
 
     @property
     def warnings_(self) -> list[str]:
-        """Everything that the fit warned of."""
-        return list(self._fitted.notes)
+        """Everything that the fit warned of, and that ``read_table`` did if it made X."""
+        return list(self._record.notes)
 
-    def effect(self, estimand: str = "ate") -> Effect:
-        """The posterior of "ate", "att", "atc", "ato", "mean1" or "mean0".
+    @property
+    def arms_(self) -> list[Any]:
+        """The arms' labels, the control first."""
+        return list(self._record.arms.shown_labels)
 
-        A binary outcome also has "risk_difference" (that is, "ate"), "risk_ratio" and "odds_ratio".
+    def effect(self, estimand: str = "ate", *, arm: Any = None, versus: Any = None) -> Effect:
+        """The posterior of one estimand.
+
+        Parameters
+        ----------
+        estimand
+            The effect on everyone (``"ate"``), on those in ``arm`` (``"att"``), on those in
+            ``versus`` (``"atc"``), or on those who could have been in any arm (``"ato"``).
+            ``"mean"`` is the mean outcome if all were in ``arm``; with two arms, ``"mean1"`` and
+            ``"mean0"`` are short for it. A yes/no outcome also has ``"risk_difference"``, which is
+            ``"ate"``, ``"risk_ratio"`` and ``"odds_ratio"``.
+        arm
+            An arm's label. With two arms it is the treated one unless it is given.
+        versus
+            The arm to compare with, by default the control.
         """
-        return self._fitted.effect(estimand)
+        record = self._record
+        return record.effect(ask(record.arms, record.family, estimand, arm, versus))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimand's mean, SD, interval, R-hat and effective size."""
-        return tables.summary(self._fitted, level)
+        """Every estimand's mean, SD, interval, R-hat and effective size.
 
-    def group_effects(self, by: Any, estimand: str = "ate", level: float = 0.95) -> pd.DataFrame:
-        """The estimand within each group. ``by`` is a covariate's name, or a label for each row."""
+        With several arms there is a row for each estimand and arm, against the control.
+        """
+        return tables.summary(self._record, level)
+
+    def group_effects(
+        self,
+        by: Any,
+        estimand: str = "ate",
+        level: float = 0.95,
+        *,
+        arm: Any = None,
+        versus: Any = None,
+    ) -> pd.DataFrame:
+        """The estimand within each group. ``by`` is a covariate's name, or a label for each row.
+
+        The column ``treated`` counts the group's rows in ``arm``. ``note`` says why a group has no
+        estimate, or a doubtful one.
+        """
         tails(level)
         notes: list[str] = []
-        table = group_effects(self._fitted, by, estimand, level, notes)
+        questions = self._questions(estimand, arm, versus)
+        table = group_effects(self._record, by, questions, level, notes)
         warn_of(notes)
         return table
 
-    def comparators(self, estimand: str = "ate", level: float = 0.95) -> pd.DataFrame:
+    def comparators(
+        self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
+    ) -> pd.DataFrame:
         """Plug-in AIPW with each single learner and with their fixed averages, beside BRS."""
-        return tables.comparators(self._fitted, estimand, level)
+        return tables.comparators(self._record, self._questions(estimand, arm, versus), level)
 
     def learner_table(self) -> pd.DataFrame:
         """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
-        return self._fitted.learners.copy()
+        return self._record.learners.copy()
 
     def nuisances(self) -> pd.DataFrame:
-        """Posterior means of μ0, μ1 and the propensity for each row used, on the input's index."""
-        record = self._fitted
-        mu0, mu1 = record.in_units("mean", record.means[:2])
-        columns = {"mu0": mu0, "mu1": mu1, "propensity": record.means[2]}
-        return pd.DataFrame(columns, record.covariates.index)
+        """The posterior means for each row used, on the input's index.
 
-    def overlap(self, estimand: str = "ate") -> pd.DataFrame:
-        """For each arm: the span of its propensities, clipped counts and effective sample size."""
-        return overlap.overlap(self._fitted, estimand)
+        The columns are ``mu0``, ``mu1`` and ``propensity``. With several arms they are ``mu[a]``
+        and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
+        ``observation`` is the chance of having one.
+        """
+        return tables.nuisances(self._record)
 
-    def balance(self, estimand: str = "ate") -> pd.DataFrame:
+    def overlap(
+        self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
+    ) -> pd.DataFrame:
+        """For each arm: its size, what it is worth after weighting, and the propensities' span.
+
+        With two arms the span is that of the chance of treatment among the arm's rows. With more,
+        it is that of the chance of that arm among all rows.
+        """
+        return overlap.overlap(self._record, self._questions(estimand, arm, versus))
+
+    def balance(
+        self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
+    ) -> pd.DataFrame:
         """Standardised mean differences of the covariates, before and after weighting."""
-        return overlap.balance(self._fitted, estimand)
+        return tables.balances(self._record, self._questions(estimand, arm, versus))
 
     def convergence(self) -> pd.DataFrame:
         """R-hat and effective size of the estimands and of every parameter of the syntheses."""
-        return convergence.convergence(self._fitted)
+        return convergence.convergence(self._record)
 
-    def sensitivity(self, estimand: str = "ate", level: float = 0.95) -> pd.Series:
-        """The robustness value of a difference, or the E-value of a ratio."""
-        return sensitivity.sensitivity(self._fitted, estimand, level)
+    def sensitivity(
+        self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """The robustness value of a difference, or the E-value of a ratio.
+
+        It is given for the estimate, and for the interval's end that is nearer to no effect.
+        Several arms get a row each.
+        """
+        questions = self._questions(estimand, arm, versus)
+        if len(questions) > 1:
+            return sensitivity.sensitivities(self._record, questions, level)
+        return sensitivity.sensitivity(self._record, questions[0], level)
 
     @leaving_no_trace()
     def plot(
-        self, kind: str = "posterior", estimand: str = "ate", covariate: str | None = None
+        self,
+        kind: str = "posterior",
+        estimand: str = "ate",
+        covariate: str | None = None,
+        *,
+        arm: Any = None,
+        versus: Any = None,
     ) -> Figure:
-        """Draw "posterior", "forest", "overlap", "balance", "trace" or "weights"."""
+        """Draw "posterior", "forest", "overlap", "balance", "trace" or "weights".
+
+        The last shows the learners' weights along ``covariate``.
+        """
         from torch_brs.report.plots import plot
 
-        return plot(self._fitted, kind, estimand, covariate)
+        return plot(self._record, kind, self._questions(estimand, arm, versus), covariate)
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ ``InferenceData``."""
-        return convergence.to_arviz(self._fitted)
+        return inference_data.to_arviz(self._record)
+
+    def to_text(self, by: Any = None) -> str:
+        """What was compared and the summary, with the effects by group if ``by`` is given."""
+        text = f"{tables.headline(self._record)}\n{tables.as_text(self.summary())}"
+        return text if by is None else f"{text}\n\n{tables.as_text(self.group_effects(by))}"
 
     @leaving_no_trace()
     def report(self, path: str | os.PathLike[str], by: Any = None) -> None:
         """Write one self-contained HTML page, with effects by group if ``by`` is given."""
         groups = None if by is None else self.group_effects(by)
-        write_atomically(path, html.page(self._fitted, groups).encode())
+        write_atomically(path, html.page(self._record, groups).encode())
 
     @leaving_no_trace()
     def export(self, path: str | os.PathLike[str], table: str | pd.DataFrame | None = None) -> None:
         """Write tables for a spreadsheet: all to an .xlsx, or the summary to a .csv.
 
-        ``table`` picks one by name, or is a frame of your own. Text is never run as a formula.
+        ``table`` picks one by name, or is a frame of your own. Text is never run as a formula: in a
+        .csv, text that starts like one gets a leading apostrophe.
         """
-        tables.export(self._fitted, path, table)
+        spreadsheets.export(self._record, path, table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the findings to one file for ``load``. It holds the data's rows, but no learner."""
-        archive.save(self._fitted, path)
-
-    def _text(self) -> str:
-        return f"{html.headline(self._fitted)}\n{tables.as_text(self.summary())}"
+        archive.save(self._record, path)
 
     def __repr__(self) -> str:
-        return "\n".join([self._text(), *(f"Warning: {note}" for note in self._fitted.notes)])
+        return "\n".join([self.to_text(), *(f"Warning: {note}" for note in self._record.notes)])
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        return html.brief_html(self._fitted)
+        return html.brief_html(self._record)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

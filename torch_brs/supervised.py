@@ -119,7 +119,7 @@ class _Synthesis(BaseEstimator):
             y=target,
             target=target,
             unscaled=unscaled,
-            z=unscaled * binary,  # the folds are stratified by it
+            z=(unscaled * binary).long(),  # the folds are stratified by it
             centre=centre,
             scale=scale,
             family=self._family,
@@ -143,7 +143,7 @@ class _Synthesis(BaseEstimator):
         self._centre = float(centre)
         self._scale = float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
-        self.learner_table_ = learner_rows(panel, 0, target, ones, self._scale, weights)
+        self.learner_table_ = learner_rows(panel, 0, self._scale, weights)
         warn_of(notes)
         return self
 

@@ -15,7 +15,7 @@ from torch import nn
 from tests.helpers import confounded, light, process_state
 from torch_brs import BRSWarning, learners
 from torch_brs._support.process import leaving_no_trace, processor_time
-from torch_brs.fitting import recording
+from torch_brs.diagnostics import convergence
 
 HOMELESS = """
 import os
@@ -104,7 +104,7 @@ def test_a_home_folder_that_cannot_be_written(tmp_path, request):
 
 
 def test_no_fit_is_lost_to_a_diagnostic(data, monkeypatch):
-    monkeypatch.setattr(recording, "convergence_warnings", lambda _: 1 / 0)
+    monkeypatch.setattr(convergence, "convergence_warnings", lambda _: 1 / 0)
     with pytest.warns(BRSWarning, match="check of convergence failed .ZeroDivisionError") as seen:
         assert abs(light().fit(*data).effect().mean - 1) < 0.25
     assert seen[0].filename == __file__

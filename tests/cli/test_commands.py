@@ -1,12 +1,16 @@
 import json
 import re
+import warnings
 
 import pandas as pd
 import pytest
 
-from tests.helpers import confounded
+from tests.helpers import campaign, confounded
 from torch_brs import BRSDR, load
-from torch_brs.cli import main
+from torch_brs.cli import fit as fit_command
+from torch_brs.cli import main, shared
+from torch_brs.fitting.recipe import PRESETS
+from torch_brs.synthesis.model import BACKENDS
 
 SHORT = ["--preset", "paper", "--warmup", "50", "--draws", "100"]
 
@@ -82,6 +86,35 @@ def test_counts_match_python(tmp_path, capsys):
     fit = BRSDR("paper", warmup=50, draws=100, seed=0)
     expected = fit.fit(table, "y", "z", frequency_weight="people").effect().row()
     assert estimate(capsys, tmp_path / "t.parquet", "--counts", "people") == pytest.approx(expected)
+
+
+def test_several_arms_and_missing_outcomes_match_python(tmp_path, capsys):
+    X, y, z = campaign(300)
+    X.assign(y=y.mask(X.index % 5 == 0), z=z).to_csv(tmp_path / "t.csv", index=False)
+    flags = ["--outcome", "y", "--treatment", "z", "--control", "NONE", "--by", "site"]
+    flags += ["--missing", "model", "--json"]
+    assert main(["fit", str(tmp_path / "t.csv"), *flags, *SHORT]) == 0
+    document = json.loads(capsys.readouterr().out)
+    fit = BRSDR("paper", warmup=50, draws=100, missing="model", seed=0)
+    fit.fit(X, y.mask(X.index % 5 == 0), z, control="none")
+    assert document["n"] == 300 and document["arms"] == ["none", "call", "mail"]
+    assert document["effects"]["att"]["mail"] == pytest.approx(fit.effect("att", arm="mail").row())
+    assert list(document["sensitivity"]) == ["call", "mail"] and len(document["groups"]) == 6
+
+
+def test_what_reading_warned_of_is_printed_once_and_kept_with_the_result(tmp_path, capsys):
+    X, y, z = confounded(200)
+    X.assign(Y=y, z=z).to_csv(tmp_path / "t.csv", index=False)
+    flags = ["--outcome", "y", "--treatment", "z", "--json", *SHORT]
+    with warnings.catch_warnings(action="always"):
+        assert main(["fit", str(tmp_path / "t.csv"), *flags]) == 0
+    printed = capsys.readouterr()
+    assert printed.err.count("'Y' for 'y'") == 1
+    assert "'Y' for 'y'" in json.loads(printed.out)["warnings"][0]
+
+
+def test_the_flags_offer_what_the_library_does():
+    assert (fit_command.PRESETS, shared.BACKENDS) == (PRESETS, BACKENDS)
 
 
 def test_the_input_is_never_overwritten(fit, capsys):

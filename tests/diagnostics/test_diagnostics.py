@@ -47,7 +47,7 @@ def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeyp
 
     def with_a_wild_draw(self, nuisance, snapshot):
         if not self.done:  # in the first data set, a treated unit gets no chance of treatment
-            nuisance.propensity[0, 0, 0, self.z[0].argmax()] = 1e-7
+            nuisance.propensity[0, 1, 0, self.batch.z[0].argmax()] = 1e-7
         add(self, nuisance, snapshot)
 
     monkeypatch.setattr(EffectDraws, "add", with_a_wild_draw)

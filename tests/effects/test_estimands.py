@@ -4,14 +4,16 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from tests.helpers import light
 from torch_brs import BRSWarning
 from torch_brs._support.streams import Stream
+from torch_brs.data.arms import Arms
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.draws import estimands_anywhere, estimands_on_cpu
-from torch_brs.effects.scores import SCORED, Nuisance, score
+from torch_brs.effects.estimands import all_populations
+from torch_brs.effects.questions import ask
+from torch_brs.effects.scores import Nuisance, Units, arm_means, unit_scores
 from torch_brs.learners import Predictions
 
 
@@ -34,25 +36,33 @@ def test_plug_in_estimates_and_robustness_values_match_doubleml(data, estimand, 
     assert ours.sd == pytest.approx(theirs.se[0], rel=4 / (2 * 1500) ** 0.5)
 
 
-@pytest.mark.parametrize("estimand", SCORED)
+@pytest.mark.parametrize("estimand", ["ate", "att", "atc", "ato", "mean1", "mean0"])
 @pytest.mark.parametrize("wrong", ["outcome", "propensity"])
-def test_scores_survive_one_wrong_model(estimand, wrong):
+@pytest.mark.parametrize(("arms", "gaps"), [(2, False), (4, False), (3, True)])
+def test_scores_survive_one_wrong_model(estimand, wrong, arms, gaps):
     rng = np.random.default_rng(0)
-    x = rng.standard_normal(100_000)
-    chance, control, treated = expit(x + 0.8), x, 1 + 3 * x
-    z = (rng.random(len(x)) < chance) * 1.0
-    y = np.where(z, treated, control) + rng.standard_normal(len(x))
-    tilt = {"att": chance, "atc": 1 - chance, "ato": chance * (1 - chance)}.get(estimand)
-    truth = np.average(
-        {"mean1": treated, "mean0": control}.get(estimand, treated - control), weights=tilt
-    )
+    x, number = rng.standard_normal(100_000), np.arange(arms)[:, None]
+    logits, outcome = (x + 0.8) * number / (arms - 1), number + (1 + 2 * number) * x
+    chance = softmax(logits, 0)
+    z = (chance.cumsum(0)[:-1] < rng.random(len(x))).sum(0)
+    y = np.choose(z, outcome) + rng.standard_normal(len(x))
+    seen = expit(1 + x - 0.3 * z)
+    observed = rng.random(len(x)) < seen if gaps else np.ones(len(x), bool)
+    tilt = {"att": chance[-1], "atc": chance[0], "ato": 1 / (1 / chance).sum(0)}.get(estimand)
+    question = ask(Arms([*range(arms)], [*range(arms)]), "gaussian", estimand, arms - 1)
+    truth = question.answer(np.average(outcome, 1, tilt))
     if wrong == "outcome":
-        control, treated = control - x + 1, treated + x
+        outcome = outcome + (2 * number - 1) * x + 1
     else:  # the overlap weights define their own population, so there only small errors cancel
-        chance = expit((1.05 if estimand == "ato" else 0.5) * x + 0.8)
-    nuisance = Nuisance(*map(torch.tensor, (control, treated, chance)))
-    top, bottom = score(estimand, nuisance, torch.tensor(y), torch.tensor(z))
-    assert abs(stats.ttest_1samp(top - truth * bottom, 0).statistic) < 4
+        chance, seen = softmax((1.05 if estimand == "ato" else 0.5) * logits, 0), 0 * seen + 0.7
+    nuisance = Nuisance(outcome, chance, seen[None] if gaps else None)
+    nuisance = nuisance.map(lambda part: torch.tensor(part)[None, :, None])
+    y, z, observed = (torch.tensor(each[None]) for each in (y * observed, z, observed))
+    units = Units.of(y, z, arms, observed if gaps else None)
+    top, bottom = (
+        part[0, :, 0].T.numpy() for part in unit_scores(question.population, nuisance, units, 0)
+    )
+    assert abs(stats.ttest_1samp(question.answer(top) - truth * bottom[:, 0], 0).statistic) < 4
 
 
 @pytest.mark.parametrize("source", ["_exponentials", "_exponentials_anywhere"])
@@ -69,13 +79,17 @@ def test_bootstrap_weights_are_dirichlet_and_ignore_the_blocks(monkeypatch, sour
     assert stats.kstest(share, stats.beta(1, 4).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("units", [5, 4096 + 21])
-def test_the_fused_scores_match_the_tensor_ones(units):
-    control, treated, chance, weight = torch.rand(4, 2, 3, 2, units, generator=torch.Generator())
-    y, z = control[:, 0, 0].square(), (torch.arange(units) % 2).float().repeat(2, 1)
-    arguments = Nuisance(control, treated, chance), y, z, weight, 0.1
-    fused, plain = (reduce(*arguments) for reduce in (estimands_on_cpu, estimands_anywhere))
-    torch.testing.assert_close(fused, plain, rtol=1e-5, atol=1e-5)
+@pytest.mark.parametrize("draws", [1, 5])
+def test_the_shared_sums_match_the_average_of_the_units_scores(draws):
+    outcome, chance, extra = torch.rand(3, 2, 3, draws, 40, generator=torch.Generator())
+    nuisance, weight = Nuisance(outcome, chance, extra[:, :1] + 0.1), extra[:, 1:2]
+    z, observed = torch.arange(80).view(2, 40) % 3, torch.arange(80).view(2, 40) % 4 > 0
+    units = Units.of(outcome[:, 0, 0].square(), z, 3, observed)
+    means = arm_means(all_populations(3), nuisance, units, 0.1, weight)
+    for k, population in enumerate(all_populations(3)):
+        top, bottom = unit_scores(population, nuisance, units, 0.1)
+        expected = (weight * top).sum(-1) / (weight * bottom).sum(-1)
+        torch.testing.assert_close(means[:, k].float(), expected.mT, rtol=1e-4, atol=1e-5)
 
 
 def test_effects_by_group(data, fitted):

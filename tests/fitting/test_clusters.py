@@ -16,8 +16,8 @@ from torch_brs.data.evidence import design_effect
 from torch_brs.data.study import prepare
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.few_clusters import widen
-from torch_brs.learners.crossfit import make_task
 from torch_brs.learners.folds import Rows, bootstrap_rows, held_out, inner_folds, split_validation
+from torch_brs.learners.roles import make_task
 
 
 def schools(seed, count=60, size=8):
@@ -84,9 +84,9 @@ def test_the_design_effect_is_kishs():
 
 
 def test_few_clusters_turn_a_normal_into_welchs_t():
-    z = np.arange(12) < 6
+    z = np.arange(12) // 6
     sampling = Sampling(np.ones(12), None, np.arange(12))
-    draws = widen(np.random.default_rng(0).standard_normal(200_000), sampling, z)
+    draws = widen(np.random.default_rng(0).standard_normal((200_000, 1)), sampling, z)[:, 0]
     assert stats.kstest(draws, stats.t(10).cdf).pvalue > 1e-3
 
 

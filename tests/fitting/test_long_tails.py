@@ -36,7 +36,7 @@ def test_one_odd_cell_leaves_a_learners_predictions_near_the_outcomes(learner, f
     batch = batch_of((FAULTS[fault], y, z))
     panel = panel_of(learner, batch, "outcome", folds=3)
     assert panel.mean.abs().max() < 1.5 * batch.y.abs().max()
-    assert panel.losses(batch.y, torch.stack([1 - batch.z, batch.z], 1)).max() < 0.3
+    assert panel.losses().max() < 0.3
 
 
 def test_wild_values_are_named_and_ordinary_long_tails_are_not():
@@ -83,7 +83,7 @@ def test_a_learner_that_strays_is_held_and_one_that_is_alone_in_being_right_is_n
     far = truth > truth.quantile(0.99)
     blunt, wild = truth.clamp_max(2), truth + 300 * far
     mean = torch.stack([truth, blunt, blunt, blunt, wild], -1).unsqueeze(1)
-    held = Restraint.fit(mean, truth, torch.ones(1, 1, 500), "gaussian")(mean)[:, 0]
+    held = Restraint.fit(mean, truth[None], torch.ones(1, 1, 500), "gaussian")(mean)[:, 0]
     torch.testing.assert_close(held[..., 0], truth)
     assert (held[..., 4] - truth).abs().max() < truth.max()
 

@@ -67,7 +67,7 @@ def test_the_gam_matches_pygam_at_equal_smoothness(role):
     signal = np.sin(2 * x[:, 0]) + x[:, 1] ** 2 - 1
     batch = batch_of((x, signal + rng.standard_normal(600), rng.logistic(size=600) < signal))
     panel, (x, y, z) = panel_of(GAM(), batch, role), arrays(batch)
-    df = float(panel.fitted["it"].predictor.solution.df) - (role == "response")
+    df = float(panel.fitted["it"].predictors[0].solution.df) - (role == "response")
     assert role == "propensity" or df == pytest.approx(9, abs=0.3)  # logistic df are approximate
 
     def reference(log_lam):

@@ -87,14 +87,17 @@ def test_an_ensemble_does_not_feel_its_batch():
 
 
 @pytest.mark.parametrize("awkward", [False, True])
-@pytest.mark.parametrize("treatment", [False, True])
-def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(treatment, awkward):
+@pytest.mark.parametrize("indicators", [0, 1, 3])
+def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(indicators, awkward):
     """Awkward data have clusters, a long tail and uneven noise."""
     rng = np.random.default_rng(0)
-    x = torch.tensor(np.column_stack([rng.normal(size=(15, 2)), rng.integers(2, size=15)]))
+    arms = rng.integers(indicators + 1, size=(15, 1)) == np.arange(1, indicators + 1)
+    x = torch.tensor(np.column_stack([rng.normal(size=(15, 2)), arms]))
     y, cluster = torch.tensor(rng.normal(size=15)), torch.arange(15) // 3
-    tails = Compression.fit(torch.tensor(rng.lognormal(size=(1, 999, 3)))).of(0, 3 - treatment)
-    kernel = Covariance(3, treatment, awkward, tails if awkward else None, awkward).double()
+    tails = Compression.fit(torch.tensor(rng.lognormal(size=(1, 999, 3)))).of(0, 2)
+    kernel = Covariance(
+        2 + indicators, indicators, awkward, tails if awkward else None, awkward
+    ).double()
     kernel.surrogate(x, y, cluster if awkward else None).backward()
     torch.testing.assert_close(kernel(x), kernel(x, x).diagonal())
     for parameter in (p for p in kernel.parameters() if p.requires_grad):
@@ -114,7 +117,7 @@ def test_inducing_points_at_every_row_give_the_exact_process_with_weights_and_cl
     x, y = torch.tensor(rng.normal(size=(40, 2))), torch.tensor(rng.normal(size=40))
     cluster, weight = torch.arange(40) // 4, torch.tensor(rng.uniform(0.5, 2, 40))
     data = gp.Observations(x, y, torch.stack([cluster < 7, cluster > 2]), weight, cluster)
-    kernel = Covariance(2, False, clustered=True).double().requires_grad_(False)
+    kernel = Covariance(2, 0, clustered=True).double().requires_grad_(False)
     for exact, sparse in zip(gp._exact(kernel, data), gp._sparse(kernel, data, x)):
         means = (kernel(x, fit.points) @ fit.alpha for fit in (exact, sparse))
         torch.testing.assert_close(*means, atol=1e-5, rtol=0)
@@ -124,7 +127,7 @@ def test_the_learned_metric_drops_idle_covariates(data):
     X, y, z = data
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(len(X), 8)))
     fit = light(metric="learned").fit(pd.concat([X[["a", "b"]], noise], axis=1), y, z)
-    relevance = fit._models.learned.metric.relevance[0]
+    relevance = fit._fit.learned.metric.relevance[0]
     assert relevance.argmax() < 2 and (relevance[2:] == 0).sum() >= 4
 
 

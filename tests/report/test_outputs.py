@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.helpers import light
+from tests.helpers import campaign, light
 from torch_brs import load
 from torch_brs.learners import GLM
 from torch_brs.report.plots import PLOTS
@@ -62,6 +62,22 @@ def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
         assert f"{awkward.effect().mean:.4g}" in page.text
 
 
+def test_a_report_of_several_arms_keeps_their_labels_as_text(tmp_path):
+    X, y, z = campaign(300)
+    z = z.map({"none": "none", "mail": SCRIPT, "call": FORMULA + DOLLARS})
+    fit = light(missing="model").fit(X, (y > 1).mask(X.index % 4 == 0), z, control="none")
+    fit.report(tmp_path / "r.html", by="site")
+    page = Page((tmp_path / "r.html").read_text("utf-8"))
+    assert "script" not in page.tags and f"effect of {SCRIPT} against none" in page.text
+    assert f"{fit.effect(arm=SCRIPT).mean:.4g}" in page.text and "outcomes are missing" in page.text
+    fit.export(tmp_path / "t.csv")
+    assert f"'{FORMULA}{DOLLARS}" in set(pd.read_csv(tmp_path / "t.csv").arm)
+    fit.save(tmp_path / "fit.brs")
+    for question in QUESTIONS:
+        answers = (getattr(each, question)() for each in (load(tmp_path / "fit.brs"), fit))
+        pd.testing.assert_frame_equal(*answers)
+
+
 def test_weights_along_a_category(awkward, tmp_path):
     figure = awkward.plot("weights", covariate=SCRIPT)
     figure.savefig(tmp_path / "w.png")
@@ -112,7 +128,9 @@ def test_a_saved_result_answers_everything_alike(data, tmp_path, index):
 def test_every_format_version_still_opens(version):
     result = load(Path(__file__).with_name(f"version{version}.brs"))
     expected = json.loads(Path(__file__).with_name(f"version{version}.json").read_text())
-    assert result.summary()["mean"].to_dict() == pytest.approx(expected)
+    means = result.summary()["mean"]
+    means.index = [key if version == 1 else " ".join(key) for key in means.index]
+    assert means.to_dict() == pytest.approx(expected)
     assert all(len(getattr(result, question)()) for question in QUESTIONS)
 
 

@@ -10,6 +10,7 @@ from tests.helpers import confounded, light
 from torch_brs import BRSWarning, learners, simulate
 from torch_brs.fitting.pipeline import memory_needed
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.simulation import designs
 from torch_brs.simulation.catalog import DESIGNS
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
@@ -170,8 +171,8 @@ def test_foreign_busy_damaged_and_newer_folders(tmp_path):
     with pytest.raises(ValueError, match="damaged. Delete it"):
         run(study)
     header = study / "study.json"
-    header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 2}))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 3}))
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
         run(study)
 
 
@@ -221,8 +222,39 @@ def test_local_workers_share_the_machines_memory(monkeypatch):
 
 def test_format_version_1_still_extends(tmp_path):
     shutil.copytree(Path(__file__).with_name("version1"), tmp_path / "study")
-    extended = simulate("sim1", 100, 3, ["glm", "sa"], out=tmp_path / "study")
+    with pytest.warns(BRSWarning, match="made by torch-brs 0.1.0"):
+        extended = simulate("sim1", 100, 3, ["glm", "sa"], out=tmp_path / "study")
     assert_same(extended.estimates, simulate("sim1", 100, 3, ["glm", "sa"]).estimates)
+
+
+def test_format_version_2_still_extends(tmp_path):
+    shutil.copytree(Path(__file__).with_name("version2"), tmp_path / "study")
+    assert Runs.load(tmp_path / "study").estimates.arm.tolist() == [1, 2] * 2
+    extended = simulate("arms3", 200, 3, ["glm"], out=tmp_path / "study")
+    assert_same(extended.estimates, simulate("arms3", 200, 3, ["glm"]).estimates)
+
+
+def test_several_arms_get_a_row_each_whatever_their_batch():
+    def design(n, rng):
+        X, y, z, truth = designs.several_arms(n, rng)
+        if rng.random() < 0.2:
+            raise KeyError("no data")
+        names = np.array(["none", "mail", "call"])
+        y = np.where(rng.random(n) < 0.25, np.nan, y)
+        return X, y, names[z], {names[arm]: effect for arm, effect in truth.items()}
+
+    def own(X, y, z):
+        return {"call": (1, 0, 2), "mail": 7}
+
+    learners_ = [learners.GLM(), learners.Boosting(resamples=0)]
+    estimator = light(missing="model", propensity_learners=learners_, folds=2, draws=50)
+    methods = {"brs": estimator, "own": own}
+    alone, together = (simulate(design, 240, 5, methods, batch_size=size) for size in (1, 5))
+    assert_same(alone.estimates, together.estimates)
+    summary = together.summary()
+    assert list(summary.index) == [(name, arm) for name in methods for arm in ("mail", "call")]
+    assert summary.bias["own"].tolist() == [6.5, 0] and summary.rmse["brs"].max() < 0.5
+    assert summary.failed.nunique() == 1 and 0 < summary.failed.iloc[0] < 5
 
 
 @pytest.mark.parametrize(

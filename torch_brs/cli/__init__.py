@@ -6,7 +6,7 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -17,8 +17,16 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _warning_printer() -> Callable[..., None]:
+    """Prints each warning once, though the tables and the report may both give it."""
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    return show
 
 
 def _attach_codes(words: Sequence[str]) -> list[str]:
@@ -54,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     options = parser.parse_args(_attach_codes(sys.argv[1:] if argv is None else argv))
     with _escaping_output(), warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = _warning_printer()
         try:
             options.run(options)
         except ValueError as error:

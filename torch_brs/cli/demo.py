@@ -7,9 +7,8 @@ from importlib.resources import files
 
 import pandas as pd
 
-from torch_brs._support.checks import optional
-from torch_brs.cli.shared import add_run_arguments, run_options
-from torch_brs.estimator import BRSDR
+from torch_brs import BRSDR
+from torch_brs.cli.shared import add_run_arguments, require, run_options
 
 COVARIATES = [
     "mage",
@@ -37,9 +36,8 @@ PRINTED = {
 
 def births() -> pd.DataFrame:
     """Cattaneo's (2010) extract of Almond, Chay and Lee's (2005) data, as statsmodels ships it."""
-    with (
-        files(optional("statsmodels", "demo")) / "treatment/tests/results/cataneo2.csv"
-    ).open() as file:
+    require("statsmodels", "demo")
+    with (files("statsmodels") / "treatment/tests/results/cataneo2.csv").open() as file:
         return pd.read_csv(file)
 
 

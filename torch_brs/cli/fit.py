@@ -5,18 +5,16 @@ from __future__ import annotations
 import argparse
 import csv
 import os
+import unicodedata
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from torch_brs._support.checks import one_of, optional
-from torch_brs.cli.shared import add_run_arguments, print_json, run_options
-from torch_brs.data.files.numerals import tidy
-from torch_brs.data.files.reading import Reading, named_as_asked, read
-from torch_brs.estimator import BRSDR
-from torch_brs.fitting.recipe import PRESETS
-from torch_brs.report.tables import EXPORT_SUFFIXES, as_text
+from torch_brs import BRSDR, read_table
+from torch_brs.cli.shared import add_run_arguments, print_json, require, run_options
 
+PRESETS = ("default", "paper")
 MODEL_OPTIONS = (
     "preset",
     "family",
@@ -30,8 +28,15 @@ MODEL_OPTIONS = (
 )
 
 
+def _name(text: str) -> str:
+    """As a file's header is read: without stray spaces, and with accents composed."""
+    return unicodedata.normalize("NFC", text).strip()
+
+
 def _names(text: str) -> list[str]:
-    return [name for name in map(tidy, next(csv.reader([text], skipinitialspace=True), [])) if name]
+    return [
+        name for name in map(_name, next(csv.reader([text], skipinitialspace=True), [])) if name
+    ]
 
 
 def _gap_codes(texts: list[str]) -> dict[str | None, list[str]]:
@@ -48,20 +53,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file", type=Path, help="CSV, TSV, Stata, Excel, or a Parquet file or folder"
     )
     add = parser.add_argument_group("columns").add_argument
-    add("--outcome", required=True, type=tidy)
-    add("--treatment", required=True, type=tidy)
+    add("--outcome", required=True, type=_name)
+    add("--treatment", required=True, type=_name)
     add("--covariates", type=_names, help="a,b,c; default: all other columns")
     add(
         "--categorical", type=_names, default=[], help="number columns that are codes of categories"
     )
-    add("--treated", help="the treated label, unless it is 1, True or yes")
-    add("--event", help="likewise for a binary outcome")
-    add("--weights", type=tidy, help="a column of sampling weights")
-    add("--counts", type=tidy, help="a column of how many people each row stands for")
-    add("--clusters", type=tidy, help="a column of cluster labels")
-    add("--by", type=tidy, help="also give the average effect in each group of this column")
+    add("--treated", help="of two arms, the treated label, unless it is 1, True or yes")
+    add("--control", help="the label of the arm that the others are compared with")
+    add("--event", help="a binary outcome's label for yes")
+    add("--weights", type=_name, help="a column of sampling weights")
+    add("--counts", type=_name, help="a column of how many people each row stands for")
+    add("--clusters", type=_name, help="a column of cluster labels")
+    add("--by", type=_name, help="also give the average effect in each group of this column")
     add("--na", action="append", default=[], help="codes for gaps: -99,refused or age=99")
-    add("--missing", default="impute", choices=("impute", "error"))
+    add(
+        "--missing",
+        default="impute",
+        choices=("impute", "model", "error"),
+        help="model: correct for missing outcomes",
+    )
     add = parser.add_argument_group("reading, where the file is ambiguous").add_argument
     add("--encoding", help="such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
@@ -89,13 +100,14 @@ def _check_outputs(options: argparse.Namespace) -> None:
         if path.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
         taken.add(path.resolve())
-    if options.export:
-        suffix = one_of("--export's file type", options.export.suffix.lower(), EXPORT_SUFFIXES)
-        if suffix == ".xlsx":
-            optional("openpyxl", "files")
+    suffix = options.export.suffix.lower() if options.export else ".csv"
+    if suffix not in (".csv", ".xlsx"):
+        raise ValueError(f"--export's file type must be '.csv' or '.xlsx'; got {suffix!r}.")
+    if suffix == ".xlsx":
+        require("openpyxl", "files")
 
 
-def _read(options: argparse.Namespace, notes: list[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use under the names that the flags give them, and the covariates alone."""
     both = [options.outcome, options.treatment]
     roles = [*both, *filter(None, (options.weights, options.counts, options.clusters))]
@@ -103,61 +115,81 @@ def _read(options: argparse.Namespace, notes: list[str]) -> tuple[pd.DataFrame, 
         raise ValueError(
             "A column is given two roles. Name the outcome and the treatment only once."
         )
-    needed = list(dict.fromkeys([*roles, *(options.covariates or ()), *filter(None, [options.by])]))
-    columns = None if options.covariates is None else needed
-    reading = Reading(options.encoding, options.decimal, options.sheet, _gap_codes(options.na))
-    frame = read(options.file, both, columns, reading, notes)
-    frame = named_as_asked(frame, list(dict.fromkeys([*needed, *options.categorical])), notes)
+    named = [*roles, *(options.covariates or ()), *options.categorical, *filter(None, [options.by])]
+    needed = list(dict.fromkeys(named))
+    frame = read_table(
+        options.file,
+        columns=None if options.covariates is None else needed,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        sheet=options.sheet,
+        na_values=_gap_codes(options.na),
+        required=needed,
+    )
     for name in options.categorical:
         frame[name] = frame[name].astype("category")
-    return frame, frame.drop(columns=roles) if columns is None else frame[options.covariates]
+    if options.covariates is None:
+        return frame, frame.drop(columns=roles)
+    return frame, frame[options.covariates]
+
+
+def _nested(table: pd.DataFrame) -> dict[Any, Any]:
+    """The rows as dicts, under each level of the index in turn."""
+    if table.index.nlevels == 1:
+        return dict(table.to_dict("index"))
+    return {key: _nested(rows.droplevel(0)) for key, rows in table.groupby(level=0, sort=False)}
+
+
+def _document(estimator: BRSDR, by: pd.Series | None) -> dict[str, Any]:
+    sensitivity = estimator.sensitivity()
+    several = isinstance(sensitivity, pd.DataFrame)
+    document = {
+        "n": estimator.n_,
+        "arms": estimator.arms_,
+        "effects": _nested(estimator.summary()),
+        "warnings": estimator.warnings_,
+        "overlap": _nested(estimator.overlap()),
+        "sensitivity": _nested(sensitivity) if several else sensitivity.to_dict(),
+        "preset": estimator.preset,
+        "seed": estimator.seed_,
+    }
+    if by is not None:
+        groups = estimator.group_effects(by.rename("group"))
+        document["groups"] = groups.reset_index().to_dict("records")
+    return document
+
+
+def _print(estimator: BRSDR, by: pd.Series | None, as_json: bool) -> None:
+    if as_json:
+        print_json(_document(estimator, by))
+    else:
+        print(estimator.to_text(by))
 
 
 def run(options: argparse.Namespace) -> None:
     _check_outputs(options)
-    notes: list[str] = []
-    frame, covariates = _read(options, notes)
-    chosen = {
-        name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None
-    }
-    estimator = BRSDR(**chosen, **run_options(options))._fit(
+    frame, covariates = _read(options)
+    model = {name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None}
+    estimator = BRSDR(**model, **run_options(options)).fit(
         covariates,
         frame[options.outcome],
         frame[options.treatment],
-        notes,
         sample_weight=frame.get(options.weights),
         frequency_weight=frame.get(options.counts),
         clusters=frame.get(options.clusters),
         treated=options.treated,
+        control=options.control,
         event=options.event,
     )
     by = frame.get(options.by)
-    groups = None
     try:
         if options.save:
             estimator.save(options.save)
-        groups = None if by is None else estimator.group_effects(by)
         if options.export:
             estimator.export(options.export)
         if options.report:
             estimator.report(options.report, by)
-    finally:  # whatever fails after the fit, its estimates are not lost
-        _print(estimator, groups, options)
-
-
-def _print(estimator: BRSDR, groups: pd.DataFrame | None, options: argparse.Namespace) -> None:
-    if not options.json:
-        print(estimator._text() + ("" if groups is None else f"\n\n{as_text(groups)}"))
-        return
-    document = {
-        "n": estimator.n_,
-        "effects": estimator.summary().to_dict("index"),
-        "warnings": estimator.warnings_,
-        "overlap": estimator.overlap().to_dict("index"),
-        "sensitivity": estimator.sensitivity().to_dict(),
-        "preset": options.preset,
-        "seed": estimator.seed_,
-    }
-    if groups is not None:
-        document["groups"] = groups.rename_axis("group").reset_index().to_dict("records")
-    print_json(document)
+        _print(estimator, by, options.json)
+    except ValueError:  # whatever fails after the fit, its estimates are not lost
+        _print(estimator, None, options.json)
+        raise

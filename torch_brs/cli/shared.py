@@ -6,9 +6,10 @@ import argparse
 import json
 import math
 import sys
+from importlib.util import find_spec
 from typing import Any
 
-from torch_brs.synthesis.model import BACKENDS
+BACKENDS = ("auto", "numba", "torch", "triton")
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +26,14 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def require(package: str, extra: str) -> None:
+    if find_spec(package) is None:
+        raise ValueError(
+            f"This needs {package}. Install torch-brs with its '{extra}' extra: "
+            f'pip install ".[{extra}]" in a clone.'
+        )
+
+
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("seed", "device", "backend", "memory_gb", "progress")
     return {name: getattr(options, name) for name in names}
@@ -32,7 +41,7 @@ def run_options(options: argparse.Namespace) -> dict[str, Any]:
 
 def _nulls(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _nulls(each) for key, each in value.items()}
+        return {str(key): _nulls(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_nulls(each) for each in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,17 +1,16 @@
-"""Run a Monte Carlo study of one of the paper's designs."""
+"""Run a Monte Carlo study of a built-in design."""
 
 from __future__ import annotations
 
 import argparse
 
+from torch_brs import simulate
 from torch_brs.cli.shared import add_run_arguments, print_json, run_options
-from torch_brs.simulation.api import simulate
-from torch_brs.simulation.catalog import DESIGNS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("design", help=", ".join(sorted(DESIGNS)))
+    add("design", help="sim1 to sim4, a variant such as sim2-omit or sim3-s2, arms3 or arms5")
     add("--n", type=int, default=1000, help="rows in a data set; default: 1000")
     add("--replicates", type=int, default=500, help="default: 500")
     add("--methods", help="such as glm,brs-paper,brs; default: the paper's seven")

@@ -13,27 +13,68 @@ from torch import Tensor
 
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, snap
+from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.study import Study
 
 
+def membership(z: Tensor, arms: int) -> Tensor:
+    """(replicate, arm, row): whether each row is in each arm."""
+    return z.unsqueeze(1) == torch.arange(arms, device=z.device).unsqueeze(-1)
+
+
+def _with_treatment_columns(frame: pd.DataFrame, z: np.ndarray, arms: Arms) -> pd.DataFrame:
+    name = "treatment"
+    while any(column == name or column.startswith(f"{name}=") for column in frame.columns):
+        name += "_"
+    if not arms.several:
+        return frame.assign(**{name: z})
+    return frame.assign(**{f"{name}={each}": 1.0 * (z == k) for k, each in enumerate(arms.labels)})
+
+
 @dataclass(frozen=True)
 class Features:
-    """The covariates of each data set, in two forms."""
+    """The covariates of each data set, in two forms.
 
-    values: Tensor  #: (replicate, row, feature): standardised, categories one-hot; float64
-    frames: Sequence[pd.DataFrame]  #: in their own units, with their category types
+    Attributes
+    ----------
+    values
+        A float64 tensor (replicate, row, feature): standardised, with categories one-hot.
+    frames
+        A frame for each replicate, in the covariates' own units and with their category types.
+    treatment
+        For a pooled learner, each row's arm as a number, (replicate, row). With two arms it is
+        also the last column of ``values`` and of the frames. With more, ``values`` ends in an
+        indicator for each arm but arm 0, and a frame in one for each arm.
+    arms
+        Each replicate's arms, whose ``labels`` are indexed by those numbers.
+    """
+
+    values: Tensor
+    frames: Sequence[pd.DataFrame]
     kept: pd.Series | None = None  #: which of the user's rows these are; ``None`` for new rows
-    treatment: Tensor | None = None  #: (replicate, row); if set, also the last column of both
+    treatment: Tensor | None = None
     origin: np.ndarray | None = None  #: for a table of counts, the kept row that each is a copy of
+    arms: Sequence[Arms] = ()
+
+    @property
+    def arm_count(self) -> int:
+        return len(self.arms[0])
+
+    @property
+    def treatment_columns(self) -> int:
+        """How many of the last features indicate the arm."""
+        return 0 if self.treatment is None else self.arm_count - 1
 
     def with_treatment(self, z: Tensor) -> Features:
-        """Append the treatment, as 0 and 1."""
-        name = "treatment"
-        while name in self.frames[0].columns:
-            name += "_"
-        frames = [f.assign(**{name: arm}) for f, arm in zip(self.frames, z.cpu().numpy())]
-        values = torch.cat([self.values, z.unsqueeze(-1)], -1)
+        """Append the treatment, given as the arms' numbers."""
+        z = z.to(self.values)
+        frames = [
+            _with_treatment_columns(frame, own, arms)
+            for frame, own, arms in zip(self.frames, z.cpu().numpy(), self.arms)
+        ]
+        indicators = membership(z, self.arm_count)[:, 1:].mT
+        values = torch.cat([self.values, indicators], -1)
         return replace(self, values=values, frames=frames, treatment=z)
 
 
@@ -42,10 +83,10 @@ class Batch:
     """Tensors are (replicate, row) unless stated."""
 
     x: Features
-    y: Tensor  #: as (outcome − centre) / scale
+    y: Tensor  #: as (outcome − centre) / scale, and 0 where it is missing
     target: Tensor  #: what is learned from: the same, with wild values pulled in
     unscaled: Tensor  #: the target in the user's units
-    z: Tensor
+    z: Tensor  #: the arm's number
     centre: Tensor  #: (replicate, 1); 0 for a binary outcome
     scale: Tensor  #: (replicate, 1); 1 for a binary outcome
     family: str
@@ -54,10 +95,25 @@ class Batch:
     count: Tensor | None = None
     cluster: Tensor | None = None
     weighted: bool = False  #: whether the weights differ, or there are counts
+    observed: Tensor | None = None  #: which rows have an outcome; ``None`` if all do
+    few_gaps: bool = False  #: see ``Study.few_gaps``
+
+    @property
+    def everyone(self) -> Tensor:
+        return torch.ones_like(self.z, dtype=torch.bool)
+
+    @property
+    def member(self) -> Tensor:
+        """(replicate, arm, row)."""
+        return membership(self.z, self.x.arm_count)
 
     def weight_within(self, inside: Tensor) -> Tensor:
         """The weights of the rows ``inside``, adding up to their effective size; 0 elsewhere."""
         return effective_weight(self.weight, self.count, inside)
+
+    def weight_within_each(self, inside: Tensor) -> Tensor:
+        """``weight_within`` for several sets of rows, (replicate, set, row)."""
+        return torch.stack([self.weight_within(rows) for rows in inside.unbind(1)], 1)
 
 
 def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.device) -> Batch:
@@ -67,17 +123,26 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
     first = studies[0]
     samplings = [study.sampling for study in studies]
     y = stacked([study.y for study in studies])
-    target = unscaled = stacked([study.y.clip(*study.bounds) for study in studies])
+    observed = ~y.isnan()
+    unscaled = stacked([study.y.clip(*study.bounds) for study in studies]).nan_to_num()
+    target = unscaled
     centre = y.new_zeros(len(y), 1)
     scale = y.new_ones(len(y), 1)
     if first.family == "gaussian":
-        centre, scale = moments(unscaled)
-        y, target = (snap((each - centre) / scale, 2.0**-24) for each in (y, unscaled))
-    values = snap(stacked([study.values for study in studies]), 2.0**-24)
+        centre, scale = moments(unscaled, observed)
+        y = snap((y - centre) / scale, 2.0**-24)
+        target = snap((unscaled - centre) / scale, 2.0**-24)
+    x = Features(
+        values=snap(stacked([study.values for study in studies]), 2.0**-24),
+        frames=[study.frame for study in studies],
+        kept=first.kept,
+        origin=first.origin,
+        arms=[study.arms for study in studies],
+    )
     return Batch(
-        x=Features(values, [study.frame for study in studies], first.kept, origin=first.origin),
-        y=y,
-        target=target,
+        x=x,
+        y=torch.where(observed, y, 0.0),
+        target=torch.where(observed, target, 0.0),
         unscaled=unscaled,
         z=stacked([study.z for study in studies]),
         centre=centre,
@@ -88,4 +153,6 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
         count=stacked([each.count for each in samplings]),
         cluster=stacked([each.cluster for each in samplings]),
         weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
+        observed=observed if first.has_gaps else None,
+        few_gaps=first.few_gaps,
     )

@@ -52,7 +52,7 @@ def _usable(name: str, values: Column, date: bool, notes: list[str]) -> bool:
 
 def _copies(values: Column, target: np.ndarray) -> bool:
     """Whether the column is the target under other labels or in other units."""
-    present = pd.notna(values)
+    present = pd.notna(values) & ~np.isnan(target)
     numbers = _numbers(values)[present]
     target = target[present]
     if len(target) < ENOUGH_ROWS or np.ptp(target) == 0:
@@ -71,9 +71,8 @@ def _copies(values: Column, target: np.ndarray) -> bool:
 def _separates(values: Column, z: np.ndarray) -> bool:
     if isinstance(values, pd.Categorical) or np.isnan(values).any() or len(z) < ENOUGH_ROWS:
         return False
-    treated = values[z == 1]
-    control = values[z == 0]
-    return bool(treated.min() > control.max() or treated.max() < control.min())
+    by_arm = pd.Series(values).groupby(z)
+    return bool(by_arm.min().max() > by_arm.max().min())
 
 
 def screen(

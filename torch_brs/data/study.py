@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support.checks import one_of
+from torch_brs.data.arms import Arms, read_arms
 from torch_brs.data.columns import (
     as_binary,
     as_labels,
@@ -35,6 +37,9 @@ from torch_brs.data.weights import (
     weightless_rows,
 )
 
+MISSING = ("impute", "model", "error")
+FEW_GAPS = 20
+
 
 @dataclass(frozen=True)
 class Study:
@@ -43,16 +48,33 @@ class Study:
     frame: pd.DataFrame  #: the covariates with gaps filled, on the user's index
     values: np.ndarray  #: (row, feature), standardised
     encoder: Encoder
-    y: np.ndarray
-    z: np.ndarray
+    y: np.ndarray  #: NaN where it is missing, if that is to be modelled
+    z: np.ndarray  #: the arms' numbers
+    arms: Arms
     family: str
     bounds: Bounds  #: of the outcome as learners see it
     sampling: Sampling
     origin: np.ndarray  #: for each row, the kept row that it is, or is a copy of
     kept: pd.Series  #: for each of the user's rows, whether it is here
     given: list[str]  #: the covariates as the user gave them, with any that were left out
-    names: dict[str, str]  #: of the outcome, the treatment and the two arms
+    names: dict[str, str]  #: of the outcome and the treatment
     notes: list[str]
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some rows have no outcome."""
+        return bool(np.isnan(self.y).any())
+
+    @property
+    def few_gaps(self) -> bool:
+        """Whether some arm has too few gaps, or outcomes, to learn alone who has which."""
+        counts = np.bincount(2 * self.z + np.isnan(self.y), minlength=2 * len(self.arms))
+        return bool(counts.min() < FEW_GAPS)
+
+    @property
+    def shape(self) -> Hashable:
+        """Studies can share a batch if they share this."""
+        return self.values.shape, self.family, len(self.arms), self.has_gaps, self.few_gaps
 
     @property
     def people(self) -> int:
@@ -68,7 +90,7 @@ class Study:
         )
         z = torch.tensor(self.z[None])
         weight = effective_weight(torch.tensor(self.sampling.weight[None]), count, z >= 0)
-        return float(weight.sum() / design_effect(weight, cluster, z))
+        return float(weight.sum() / design_effect(weight, cluster, (z > 0).double()))
 
 
 def _describe(role: str, values: pd.Series) -> str:
@@ -94,19 +116,26 @@ def _outcome(
     return as_numbers(name, values), family
 
 
-def _complete_rows(y: np.ndarray, z: np.ndarray, strict: bool, notes: list[str]) -> np.ndarray:
-    for role, values in (("outcome", y), ("treatment", z)):
-        if count := int(np.isnan(values).sum()):
-            found = f"{count:,} {'row has' if count == 1 else 'rows have'} no {role}"
-            if strict:
-                raise ValueError(
-                    f"{found}. Remove them, or use missing='impute' to leave them out."
-                )
-            notes.append(
-                f"{found} and {'was' if count == 1 else 'were'} left out. The estimate describes "
-                "the other rows; missing='error' refuses gaps."
-            )
-    return ~np.isnan(y) & ~np.isnan(z)
+def _usable_rows(y: np.ndarray, z: np.ndarray, missing: str, notes: list[str]) -> np.ndarray:
+    """The rows with a treatment and, unless its gaps are to be modelled, an outcome."""
+    needed = {"treatment": z} if missing == "model" else {"outcome": y, "treatment": z}
+    usable = np.ones(len(z), bool)
+    for role, values in needed.items():
+        usable &= ~np.isnan(values)
+        count = int(np.isnan(values).sum())
+        if not count:
+            continue
+        found = f"{count:,} {'row has' if count == 1 else 'rows have'} no {role}"
+        if missing == "error":
+            raise ValueError(f"{found}. Remove them, or use missing='impute' to leave them out.")
+        advice = "missing='error' refuses gaps."
+        if role == "outcome":
+            advice = f"missing='model' (--missing model) corrects for who they are, and {advice}"
+        notes.append(
+            f"{found} and {'was' if count == 1 else 'were'} left out. The estimate describes the "
+            f"other rows; {advice}"
+        )
+    return usable
 
 
 def _check_variation(y: np.ndarray, z: np.ndarray) -> None:
@@ -114,7 +143,7 @@ def _check_variation(y: np.ndarray, z: np.ndarray) -> None:
         raise ValueError(
             "The outcome is constant in the complete rows, so it has no effect to find."
         )
-    if all(np.ptp(y[z == arm]) == 0 for arm in (0, 1)):
+    if all(np.ptp(y[z == arm]) == 0 for arm in np.unique(z)):
         raise ValueError(
             "The outcome is constant within each arm: it copies the treatment. Check it."
         )
@@ -129,13 +158,14 @@ def prepare(
     frequency_weight: Any = None,
     clusters: Any = None,
     treated: Any = None,
+    control: Any = None,
     event: Any = None,
     family: str = "auto",
     missing: str = "impute",
 ) -> Study:
     """Check and encode. Whatever was changed or left out is in the study's ``notes``."""
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
-    strict = one_of("missing", missing, ("impute", "error")) == "error"
+    strict = one_of("missing", missing, MISSING) == "error"
     if y is None or treatment is None:
         raise ValueError("Both the outcome and the treatment are needed: fit(X, y, treatment=z).")
     given = {
@@ -152,15 +182,17 @@ def prepare(
     keep = ~weightless_rows(series, len(frame), notes)
     assigned = series["treatment"][keep]
     observed = series["y"][keep]
-    z, arms = as_binary(_describe("treatment", assigned), assigned, treated, "treated", notes)
+    arms, z = read_arms(_describe("treatment", assigned), assigned, treated, control, notes)
     outcome, family = _outcome(observed, family, event, notes)
-    complete = _complete_rows(outcome, z, strict, notes)
+    complete = _usable_rows(outcome, z, missing, notes)
     keep[keep] = complete
     outcome = outcome[complete]
-    z = z[complete]
+    z = z[complete].astype(np.int64)
     sampling = read_sampling({name: values[keep] for name, values in series.items()}, len(z), notes)
-    check_arms(z, sampling, notes)
-    _check_variation(outcome, z)
+    arms, z = arms.numbered_by_size(z, sampling.weight)
+    has_outcome = ~np.isnan(outcome)
+    check_arms(arms, z, has_outcome, sampling, notes)
+    _check_variation(outcome[has_outcome], z[has_outcome])
 
     columns, dates = typed(frame[keep], notes)
     columns = screen(columns, dates, outcome, z, notes)
@@ -181,6 +213,7 @@ def prepare(
         encoder=encoder,
         y=outcome,
         z=z,
+        arms=arms,
         family=family,
         bounds=outcome_bounds(columns, outcome, notes),
         sampling=sampling,
@@ -190,8 +223,6 @@ def prepare(
         names={
             "outcome": "y" if observed.name is None else str(observed.name),
             "treatment": "treatment" if assigned.name is None else str(assigned.name),
-            "control": arms[0],
-            "treated": arms[1],
         },
         notes=notes,
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torch_brs.data.arms import Arms
 from torch_brs.data.columns import as_labels, as_numbers
 from torch_brs.data.limits import FEW_UNITS, MAX_PEOPLE, MIN_ARM
 
@@ -106,16 +107,22 @@ def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[str]) -> 
     return Sampling(weight if count is None else weight * count, count, cluster)
 
 
-def check_arms(z: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
-    for arm, name in enumerate(("control", "treated")):
-        size = sampling.size(z == arm)
-        effective = sampling.effective_size(z == arm)
-        found = f"The {name} arm has only {size} {sampling.unit}"
+def check_arms(
+    arms: Arms, z: np.ndarray, observed: np.ndarray, sampling: Sampling, notes: list[str]
+) -> None:
+    """Refuse an arm that is too small to learn from, and name one that is small."""
+    unit = sampling.unit if observed.all() else f"{sampling.unit} with an outcome"
+    for arm in arms.shown:
+        inside = observed & (z == arm)
+        size = sampling.size(inside)
+        effective = sampling.effective_size(inside)
+        found = f"The {arms.name(arm)} arm has only {size} {unit}"
         if size < MIN_ARM:
-            raise ValueError(f"{found}, and at least {MIN_ARM} are needed. Check the treatment.")
+            remedy = "Merge it with another" if arms.several else "Check the treatment"
+            raise ValueError(f"{found}, and at least {MIN_ARM} are needed. {remedy}.")
         if size >= FEW_UNITS > round(effective):
             found = (
-                f"The {name} arm's {size:,} {sampling.unit} weigh so unequally that they are "
+                f"The {arms.name(arm)} arm's {size:,} {unit} weigh so unequally that they are "
                 f"worth only {effective:.0f}"
             )
         if round(effective) < FEW_UNITS:
@@ -129,7 +136,7 @@ def report_counted_means(y: np.ndarray, sampling: Sampling, notes: list[str]) ->
     """People who share an outcome exactly share a coarse one, which other rows have too."""
     if sampling.count is None or sampling.cluster is not None:
         return
-    shared = y[sampling.count > 1]
+    shared = y[(sampling.count > 1) & ~np.isnan(y)]
     if len(shared) >= FEW_UNITS / 2 and len(np.unique(shared)) > DISTINCT_SHARE * len(shared):
         notes.append(
             "frequency_weight says that all the people in a row have that very outcome, but nearly "

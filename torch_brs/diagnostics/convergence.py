@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
-from types import ModuleType
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from torch_brs._support.mcmc import effective_size, rhat
-from torch_brs._support.process import SHARED_STATE, leaving_no_trace
 from torch_brs.effects.record import Record
 
 RHAT_LIMIT = 1.05
 LEAST_EFFECTIVE_SIZE = 100
 
 
+def linear_draws(record: Record) -> dict[str, np.ndarray]:
+    """The draws (chain, draw) of a summary's estimands. Ratios only repeat the means' faults."""
+    effects = record.usual_effects()
+    return {each.title: effect.by_chain for each, effect in effects if not each.estimand.binary}
+
+
 def traces(record: Record) -> dict[str, np.ndarray]:
     """Every scalar's draws (chain, draw): the estimands, then the syntheses' parameters."""
-    found = dict(record.draws)
+    found = linear_draws(record)
     for synthesis, parameters in record.parameters.items():
         for name, draws in parameters.items():
             if draws.ndim == 2:
@@ -47,7 +43,7 @@ def convergence_warnings(draws: dict[str, np.ndarray]) -> list[str]:
     rhats = {name: rhat(values) for name, values in draws.items()}
     if apart := [f"{name} {value:.2f}" for name, value in rhats.items() if value > RHAT_LIMIT]:
         return [
-            f"The chains disagree (R-hat: {', '.join(apart)}; the limit is {RHAT_LIMIT}). "
+            f"The chains disagree (R-hat: {', '.join(apart[:8])}; the limit is {RHAT_LIMIT}). "
             "Raise warmup and draws before using these estimates."
         ]
     if not all(effective_size(values) >= LEAST_EFFECTIVE_SIZE for values in draws.values()):
@@ -73,43 +69,3 @@ def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
         ". They divide by a propensity near 0 or 1. Refit with a larger clip, such as 0.01."
     )
     return [message] if wild else []
-
-
-@contextmanager
-def _temporary_home() -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ.update(dict.fromkeys(before, folder))
-        try:
-            yield
-        finally:
-            for name, value in before.items():
-                if value is None:
-                    del os.environ[name]
-                else:
-                    os.environ[name] = value
-
-
-@leaving_no_trace()
-def _arviz() -> ModuleType:
-    """Importing ArviZ announces its next version, and writes the date of that in a cache folder."""
-    with SHARED_STATE, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        try:
-            return import_module("arviz")
-        except OSError:
-            with _temporary_home():
-                return import_module("arviz")
-
-
-def to_arviz(record: Record) -> Any:
-    posterior = dict(record.draws)
-    coords = {}
-    dims = {}
-    for synthesis, parameters in record.parameters.items():
-        coords[f"{synthesis}_field"] = record.fields(synthesis)
-        for name, draws in parameters.items():
-            posterior[f"{synthesis}_{name}"] = draws
-            dims[f"{synthesis}_{name}"] = [f"{synthesis}_field"] * (draws.ndim - 2)
-    copies = {name: draws.copy() for name, draws in posterior.items()}
-    return _arviz().from_dict(posterior=copies, coords=coords, dims=dims)

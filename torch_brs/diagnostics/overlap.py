@@ -1,109 +1,136 @@
-"""Whether the arms can be compared: overlap, and balance after weighting."""
+"""Whether the arms can be compared: how likely each unit was to get each, and to be observed."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torch_brs._support.checks import one_of
-from torch_brs.effects.record import Record
+from torch_brs._support.checks import listing
+from torch_brs.effects.estimands import Population
+from torch_brs.effects.questions import Question, by_arm
+from torch_brs.effects.record import Record, per_unit
+from torch_brs.effects.scores import tilt_of
 
-WEIGHTED = ("ate", "att", "atc", "ato")
-#: Overlap is poor when more than this share of the rows has a propensity this near 0 or 1.
+#: Overlap is poor when more than this share of the rows has an extreme propensity.
 POOR_SHARE = 0.1
+#: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
 EXTREME = 0.02
 CLUSTERED_EDGE = 0.05
+#: A chance of having an outcome below this is extreme.
+RARELY_OBSERVED = 0.05
 
 
-def unit_weights(record: Record, estimand: str) -> np.ndarray:
-    """The weights that make each arm resemble the estimand's population."""
-    one_of("The estimand", estimand, WEIGHTED)
-    chance = record.means[2]
-    z = record.z
-    own = np.where(z == 1, chance, 1 - chance)
-    other = np.where(z == 1, 1 - chance, chance)
-    odds = other / own.clip(record.clip)
-    weights = {
-        "ate": 1 / own.clip(record.clip),
-        "att": np.where(z == 1, 1, odds),
-        "atc": np.where(z == 1, odds, 1),
-        "ato": other,
+def unit_weights(record: Record, population: Population) -> np.ndarray:
+    """The weights that make each arm resemble the population."""
+    tilt = tilt_of(population, record.means, record.units, record.clip)
+    return record.weight * per_unit(tilt.weight)[0]
+
+
+def _propensities(record: Record, arm: int) -> dict[str, Any]:
+    """Of two arms, the chance of treatment among its rows. Of more, its own among all rows."""
+    several = record.arms.several
+    rows = np.ones(len(record.z), bool) if several else record.z == arm
+    chance = record.propensity[arm if several else 1, rows]
+    people = record.people[rows]
+    return {
+        "min_propensity": chance.min(),
+        "max_propensity": chance.max(),
+        "clipped_low": int(people[chance < record.clip].sum()),
+        "clipped_high": int(people[chance > 1 - record.clip].sum()),
     }
-    return record.weight * weights[estimand]
 
 
-def overlap(record: Record, estimand: str) -> pd.DataFrame:
-    """For each arm: its propensities' span, how many lie beyond the clip, and Kish's size.
+def _overlap_in(record: Record, population: Population) -> pd.DataFrame:
+    weighted = replace(record.sampling, weight=unit_weights(record, population))
+    rows = []
+    for arm in record.arms.shown:
+        inside = record.z == arm
+        row: dict[str, Any] = {"n": int(record.people[inside].sum())}
+        if not record.observed.all():
+            row["with_outcome"] = int(record.people[inside & record.observed].sum())
+        row["effective_n"] = weighted.effective_size(inside & record.observed)
+        rows.append(row | _propensities(record, arm))
+    names = record.arms.shown_labels if record.arms.several else ["control", "treated"]
+    return pd.DataFrame(rows, pd.Index(names, name="arm"))
+
+
+def overlap(record: Record, questions: list[Question]) -> pd.DataFrame:
+    """For each arm: the propensities' span, how many lie beyond the clip, and Kish's size.
 
     With counts, ``n`` and the clipped are people. With clusters, the effective size is in clusters.
     """
-    weighted = replace(record.sampling, weight=unit_weights(record, estimand))
-    rows = {}
-    for arm, name in enumerate(("control", "treated")):
-        inside = record.z == arm
-        chance = record.means[2][inside]
-        people = record.people[inside]
-        rows[name] = {
-            "n": int(people.sum()),
-            "effective_n": weighted.effective_size(inside),
-            "min_propensity": chance.min(),
-            "max_propensity": chance.max(),
-            "clipped_low": int(people[chance < record.clip].sum()),
-            "clipped_high": int(people[chance > 1 - record.clip].sum()),
-        }
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="arm"))
+    labels = {question.population: question.label for question in questions}
+    table = by_arm({label: _overlap_in(record, each) for each, label in labels.items()})
+    return table if len(labels) == 1 else table.rename_axis(["population", "arm"])
+
+
+def _edge(record: Record) -> float:
+    """The propensity below which a row counts towards poor overlap."""
+    scale = 2 / len(record.arms)
+    # Few clusters raise the clip because the propensities are uncertain, not because they are low.
+    clip = record.clip if record.cluster is None else min(record.clip, scale * CLUSTERED_EDGE)
+    return max(scale * EXTREME, clip)
+
+
+def _poor_overlap_of_two(record: Record) -> list[str]:
+    edge = _edge(record)
+    rarely_control, rarely_treated = record.propensity < edge
+    shares = {
+        "ate": np.average(rarely_control | rarely_treated, weights=record.weight),
+        "att": np.average(rarely_control, weights=record.weight * record.z),
+        "atc": np.average(rarely_treated, weights=record.weight * (1 - record.z)),
+    }
+    poor = [name for name, share in shares.items() if share > POOR_SHARE]
+    better = [repr(name) for name in (*shares, "ato") if name not in ("ate", *poor)]
+    message = (
+        f"Poor overlap: {shares['ate']:.0%} of the rows have a propensity below {edge:.2g} or "
+        f"above {1 - edge:.2g}, so {' and '.join(name.upper() for name in poor)} lean on "
+        f"extrapolation. Report {' or '.join(better)} instead, or restrict the sample."
+    )
+    return [message] if poor else []
+
+
+def _poor_overlap_of_several(record: Record) -> list[str]:
+    edge = _edge(record)
+    shares = np.average(record.propensity < edge, 1, record.weight)
+    poor = [record.arms.labels[arm] for arm in record.arms.shown if shares[arm] > POOR_SHARE]
+    message = (
+        f"Poor overlap: up to {shares.max():.0%} of the rows have a propensity below {edge:.2g} "
+        f"for {listing(poor)}, so every average effect of or against that leans on extrapolation. "
+        "Report the effect on those in that arm ('att') or 'ato' instead, or merge arms."
+    )
+    return [message] if poor else []
+
+
+def _clipped(record: Record) -> list[str]:
+    clipped = int(record.people[(record.propensity < record.clip).any(0)].sum())
+    found = f"propensities lie within {record.clip:.2g} of 0 or 1, and are clipped there"
+    if record.arms.several:
+        found = f"rows have a propensity below {record.clip:.2g} for some arm, which is clipped"
+    message = (
+        f"{clipped:,} of {record.people.sum():,} {found} when divided by. Refit with another clip "
+        "to see if it matters."
+    )
+    return [message] if clipped else []
+
+
+def _rarely_observed(record: Record) -> list[str]:
+    if record.means.observation is None:
+        return []
+    least = record.settings["observation clip"]
+    edge = max(RARELY_OBSERVED, 1.5 * least)
+    rare = int(record.people[per_unit(record.means.observation)[0] < edge].sum())
+    message = (
+        f"{rare:,} of {record.people.sum():,} rows have a chance below {edge:.2g} of having an "
+        f"outcome, which is clipped at {least:.2g} when divided by. For rows like them the "
+        "estimate leans on extrapolation. Restrict the sample if they are many."
+    )
+    return [message] if rare else []
 
 
 def overlap_warnings(record: Record) -> list[str]:
-    # Few clusters raise the clip because the propensities are uncertain, not because they are low.
-    clip = record.clip if record.cluster is None else min(record.clip, CLUSTERED_EDGE)
-    chance = record.means[2]
-    edge = max(EXTREME, clip)
-    low = chance < edge
-    high = chance > 1 - edge
-    notes = []
-    shares = {
-        "ate": np.average(low | high, weights=record.weight),
-        "att": np.average(high, weights=record.weight * record.z),
-        "atc": np.average(low, weights=record.weight * (1 - record.z)),
-    }
-    if poor := [name for name, share in shares.items() if share > POOR_SHARE]:
-        better = [repr(name) for name in ("att", "atc", "ato") if name not in poor]
-        notes.append(
-            f"Poor overlap: {shares['ate']:.0%} of the rows have a propensity below {edge:.2g} or "
-            f"above {1 - edge:.2g}, so {' and '.join(name.upper() for name in poor)} lean on "
-            f"extrapolation. Report {' or '.join(better)} instead, or restrict the sample."
-        )
-    if clipped := int(record.people[(chance < record.clip) | (chance > 1 - record.clip)].sum()):
-        notes.append(
-            f"{clipped:,} of {record.people.sum():,} propensities lie within {record.clip:.2g} of "
-            "0 or 1, and are clipped there when divided by. Refit with another clip to see if it "
-            "matters."
-        )
-    return notes
-
-
-def balance(record: Record, estimand: str) -> pd.DataFrame:
-    """Standardised mean differences, treated minus control, before and after weighting."""
-    features = pd.get_dummies(record.covariates, prefix_sep="=", dtype=float)
-    values = features.to_numpy(float)
-    arms = (record.z == 1, record.z == 0)
-    values = values - values[0]
-
-    def variance(arm: np.ndarray) -> np.ndarray:
-        deviation = values[arm] - np.average(values[arm], 0, record.weight[arm])
-        return np.average(deviation**2, 0, record.weight[arm])
-
-    spread = np.sqrt(sum(map(variance, arms)) / 2)
-
-    def difference(weight: np.ndarray) -> np.ndarray:
-        treated, control = (np.average(values[arm], 0, weight[arm]) for arm in arms)
-        return (treated - control) / np.where(spread > 0, spread, 1.0)
-
-    columns = {
-        "before": difference(record.weight),
-        "after": difference(unit_weights(record, estimand)),
-    }
-    return pd.DataFrame(columns, features.columns.rename("covariate"))
+    poor = _poor_overlap_of_several if record.arms.several else _poor_overlap_of_two
+    return poor(record) + _clipped(record) + _rarely_observed(record)

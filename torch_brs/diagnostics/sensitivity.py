@@ -8,40 +8,46 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import one_of
-from torch_brs.effects.effect import RATIOS, resolve
-from torch_brs.effects.record import Record
+from torch_brs.effects.estimands import ESTIMANDS
+from torch_brs.effects.questions import Question
+from torch_brs.effects.record import Record, per_unit
+from torch_brs.effects.scores import Nuisance, tilt_of
 
-BOUNDED = ("ate", "att", "atc")
+#: An odds ratio stands in for the risk ratio of a rarer event than this, and its root otherwise.
+RARE_EVENT = 0.15
 
 
-def honest_nuisances(record: Record) -> np.ndarray:
-    """Nuisances that have not seen their own row. Any others understate what is left unexplained.
+def _representer_moment(record: Record, nuisance: Nuisance, question: Question) -> float:
+    """The second moment of the Riesz representer α, as 2·m(α) − α², which is robust to error in α.
 
-    A result saved by 0.1.0 has none, and the plain average of its learners comes nearest.
+    Where that is not positive, or outcomes are missing, it is the plain mean of α².
     """
-    return record.comparators["SA"] if record.held_out is None else record.held_out
+    units = record.units
+    clipped = nuisance.propensity.clamp(record.clip, 1 - record.clip)
+    tilt = tilt_of(question.population, nuisance._replace(propensity=clipped), units, record.clip)
+    share, weight, own = (per_unit(each)[0] for each in (*tilt, units.own(clipped)))
+    size = np.average(share, weights=record.weight)
+    alpha = weight * np.isin(record.z, question.involved) / size
+    if nuisance.observation is not None:
+        alpha = alpha * record.observed / per_unit(nuisance.observation)[0]
+        return float(np.average(alpha**2, weights=record.weight))
+    reciprocals = (1 / per_unit(clipped)[question.involved]).sum(0)
+    moment = share * weight * own * reciprocals / size**2
+    robust = np.average(2 * moment - alpha**2, weights=record.weight)
+    return float(robust if robust > 0 else np.average(alpha**2, weights=record.weight))
 
 
-def robustness_value(record: Record, nuisances: np.ndarray, estimand: str, effect: float) -> float:
+def robustness_value(
+    record: Record, nuisance: Nuisance, question: Question, effect: float
+) -> float:
     """The share r at which the bias bound r/√(1 − r)·σν of Chernozhukov et al. reaches ``effect``.
 
-    σ² is the outcome's residual variance, and ν² the second moment of the Riesz representer α,
-    estimated as 2·m(α) − α², which is robust to error in α.
+    σ² is the outcome's residual variance, and ν² the second moment of the Riesz representer.
     """
-    control, treated, chance = nuisances
-    chance = chance.clip(record.clip, 1 - record.clip)
-    z = record.z
-    weight = record.weight
-    focus, tilt = {"ate": (np.ones_like(z), 1.0), "att": (z, chance), "atc": (1 - z, 1 - chance)}[
-        estimand
-    ]
-    share = np.average(focus, weights=weight)
-    alpha = tilt / share * (z / chance - (1 - z) / (1 - chance))
-    moment = focus * tilt / share**2 / (chance * (1 - chance))
-    nu = np.average(2 * moment - alpha**2, weights=weight)
-    nu = nu if nu > 0 else np.average(alpha**2, weights=weight)
-    sigma = np.average((record.y - np.where(z == 1, treated, control)) ** 2, weights=weight)
-    strength = (effect / record.scale) ** 2 / max(sigma * nu, 1e-100)
+    residual = record.y - per_unit(record.units.own(nuisance.outcome))[0]
+    noise = np.average(np.nan_to_num(residual) ** 2, weights=record.weight * record.observed)
+    bound = noise * _representer_moment(record, nuisance, question)
+    strength = (effect / record.scale) ** 2 / max(bound, 1e-100)
     return float(2 / (1 + math.sqrt(1 + 4 / strength))) if strength else 0.0
 
 
@@ -51,22 +57,25 @@ def e_value(risk_ratio: float) -> float:
     return above_one + math.sqrt(above_one * (above_one - 1))
 
 
-def sensitivity(record: Record, estimand: str, level: float) -> pd.Series:
+def sensitivity(record: Record, question: Question, level: float) -> pd.Series:
     """The measure at the posterior mean, and at the interval's end nearer to no effect."""
-    estimand = one_of(
-        "For sensitivity, the estimand", resolve(estimand, record.family), BOUNDED + RATIOS
-    )
-    effect = record.effect(estimand)
-    null = float(estimand in RATIOS)
-    points = effect.mean, float(np.clip(null, *effect.interval(level)))
-    if estimand in BOUNDED:
+    measured = [name for name, each in ESTIMANDS.items() if each.sensitivity]
+    one_of("For sensitivity, the estimand", question.name, measured)
+    estimand = question.estimand
+    effect = record.effect(question)
+    points = [effect.mean, float(np.clip(estimand.null or 0.0, *effect.interval(level)))]
+    if estimand.sensitivity == "robustness value":
         name = "robustness_value"
-        nuisances = honest_nuisances(record)
-        values = [robustness_value(record, nuisances, estimand, point) for point in points]
+        values = [robustness_value(record, record.held_out, question, each) for each in points]
     else:
-        # An odds ratio stands in for the risk ratio if the event is rare, and its root otherwise.
-        common = np.average(record.y, weights=record.weight) > 0.15
-        power = 0.5 if estimand == "odds_ratio" and common else 1.0
         name = "e_value"
-        values = [e_value(point**power) for point in points]
-    return pd.Series(values, [name, f"{name}_interval"], name=estimand)
+        risk = np.average(np.nan_to_num(record.y), weights=record.weight * record.observed)
+        power = 0.5 if estimand.sensitivity == "E-value of odds" and risk > RARE_EVENT else 1.0
+        values = [e_value(each**power) for each in points]
+    return pd.Series(values, [name, f"{name}_interval"], name=question.name)
+
+
+def sensitivities(record: Record, questions: list[Question], level: float) -> pd.DataFrame:
+    """A row for each question's arm."""
+    index = pd.Index([question.label for question in questions], name="arm")
+    return pd.DataFrame([sensitivity(record, question, level) for question in questions], index)

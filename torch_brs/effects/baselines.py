@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,88 +11,129 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
-from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.scores import Nuisance, score
-from torch_brs.learners.crossfit import Panel
+from torch_brs.effects.scores import Nuisance, Score
+from torch_brs.learners.crossfit import Fitted, Panel
 from torch_brs.learners.linear import LinearFit
+from torch_brs.learners.sticks import arm_probabilities
 
 
-def averaging_weights(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
-    """Weights (replicate, arm, learner) of SA and, for in-sample likelihood fits, SIC and BMA.
+class Panels(NamedTuple):
+    """The fitted learners of each role."""
+
+    outcome: Panel
+    propensity: Panel
+    observation: Panel | None
+
+
+def as_nuisance(
+    outcome: Tensor, breaks: Tensor, observation: Tensor | None, least_observation: float
+) -> Nuisance:
+    """From the syntheses' mean responses, each (replicate, synthesis, draw, unit)."""
+    if observation is not None:
+        observation = observation.clamp_min(least_observation)
+    return Nuisance(outcome, arm_probabilities(breaks), observation)
+
+
+class _Likelihood(NamedTuple):
+    maximum: Tensor
+    df: Tensor
+
+
+def _likelihood(fit: Fitted) -> _Likelihood | None:
+    """A regression's log likelihood and degrees of freedom, (replicate, arm or 1)."""
+    solutions = [each.solution for each in fit.predictors if isinstance(each, LinearFit)]
+    if not solutions or (fit.pooled and fit.role == "outcome"):
+        return None
+    maximum = torch.cat([each.log_likelihood for each in solutions], 1)
+    df = torch.cat([each.df for each in solutions], 1)
+    if fit.role == "outcome":
+        return _Likelihood(maximum, df)
+    return _Likelihood(maximum.sum(1, keepdim=True), df.sum(1, keepdim=True))
+
+
+def averaging_weights(panel: Panel) -> dict[str, Tensor]:
+    """Weights (replicate, synthesis or 1, learner) of SA and, for in-sample likelihoods, SIC, BMA.
 
     SIC's are Akaike weights. BMA's are posterior model probabilities by the BIC approximation.
     """
     weights = {"SA": torch.full_like(panel.mean[:, :, 0], 1 / len(panel.fitted))}
-    fits = [fit.predictor for fit in panel.fitted.values() if not fit.pooled or fit.arms == 1]
-    solutions = [fit.solution for fit in fits if isinstance(fit, LinearFit)]
-    if panel.folds == 1 and len(solutions) == len(panel.fitted):
-        log_likelihood = torch.stack([s.log_likelihood for s in solutions], -1)
-        df = torch.stack([s.df for s in solutions], -1)
-        weights["SIC"] = (log_likelihood - df).softmax(-1)
-        weights["BMA"] = (log_likelihood - df * counts.log().unsqueeze(-1) / 2).softmax(-1)
+    likelihoods = [each for each in map(_likelihood, panel.fitted.values()) if each is not None]
+    if panel.folds == 1 and len(likelihoods) == len(panel.fitted):
+        maximum, df = (torch.stack(parts, -1) for parts in zip(*likelihoods))
+        rows = panel.responses.weight[:, : df.shape[1]].sum(-1, keepdim=True)
+        weights["SIC"] = (maximum - df).softmax(-1)
+        weights["BMA"] = (maximum - df * rows.log() / 2).softmax(-1)
     return weights
 
 
-def _candidates(panel: Panel, counts: Tensor) -> dict[str, Tensor]:
+def _candidates(panel: Panel) -> dict[str, Tensor]:
+    """Each learner's predictions and each average's, (replicate, synthesis, 1, unit)."""
     mean = panel.expected()
-    averages = averaging_weights(panel, counts)
+    averages = averaging_weights(panel)
     blends = {name: (mean * weight.unsqueeze(2)).sum(-1) for name, weight in averages.items()}
-    return dict(zip(panel.fitted, mean.unbind(-1))) | blends
+    singles = dict(zip(panel.fitted, mean.unbind(-1)))
+    return {name: each.unsqueeze(2) for name, each in (singles | blends).items()}
 
 
-def comparators(outcome: Panel, propensity: Panel, batch: Batch) -> dict[str, Nuisance]:
-    """Each comparator's fixed nuisances, (replicate, unit).
-
-    An outcome learner goes with the propensity learner of its name, or else with their average.
-    """
-    counts = torch.stack([batch.weight_within(batch.z == arm).sum(1) for arm in (0, 1)], 1)
-    propensities = _candidates(propensity, counts.sum(1, keepdim=True))
+def comparators(panels: Panels, least_observation: float) -> dict[str, Nuisance]:
+    """An outcome learner goes with the other roles' learner of its name, or else their average."""
+    breaks = _candidates(panels.propensity)
+    observations = {} if panels.observation is None else _candidates(panels.observation)
     return {
-        name: Nuisance(mean[:, 0], mean[:, 1], propensities.get(name, propensities["SA"])[:, 0])
-        for name, mean in _candidates(outcome, counts).items()
+        name: as_nuisance(
+            outcome,
+            breaks.get(name, breaks["SA"]),
+            observations.get(name, observations.get("SA")),
+            least_observation,
+        )
+        for name, outcome in _candidates(panels.outcome).items()
     }
 
 
-def held_out_stack(batch: Batch, outcome: Panel, propensity: Panel) -> np.ndarray:
-    """μ0, μ1 and π of one data set, (3, unit), each the best convex blend of its learners.
+def _best_blend(predictions: np.ndarray, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The convex blend of ``predictions`` (unit, learner) with the least squared error."""
+    errors = np.sqrt(weight / weight.sum())[:, None] * (predictions - y[:, None])
+    # Up to their scale, these shares minimise the error among those that add up to 1.
+    system = np.vstack([errors, np.ones(errors.shape[1])])
+    shares = nnls(system, np.append(np.zeros(len(errors)), 1.0))[0]
+    return predictions @ shares / shares.sum()
+
+
+def _stack(panel: Panel) -> Tensor:
+    parts = (panel.expected(), panel.responses.y, panel.responses.weight)
+    blends = map(_best_blend, *(to_numpy(part[0]) for part in parts))
+    return torch.tensor(np.stack(list(blends)))[None, :, None]
+
+
+def held_out_stack(panels: Panels, least_observation: float) -> Nuisance:
+    """One data set's nuisances, each the best convex blend of its learners.
 
     With one weight a learner, it cannot fit a row's own noise as a synthesis can.
     """
-
-    def blend(panel: Panel, arm: int, y: Tensor, inside: Tensor) -> np.ndarray:
-        predictions = to_numpy(panel.expected()[0, arm])
-        root = np.sqrt(to_numpy(batch.weight * inside))[0, :, None]
-        errors = root * (predictions - to_numpy(y)[0, :, None]) / np.linalg.norm(root)
-        # Up to their scale, these weights minimise the error among those that add up to 1.
-        system = np.vstack([errors, np.ones(errors.shape[1])])
-        weights = nnls(system, np.append(np.zeros(len(errors)), 1.0))[0]
-        return predictions @ weights / weights.sum()
-
-    arms = [blend(outcome, arm, batch.target, batch.z == arm) for arm in (0, 1)]
-    return np.stack([*arms, blend(propensity, 0, batch.z, batch.z >= 0)])
+    observation = None if panels.observation is None else _stack(panels.observation)
+    outcome = _stack(panels.outcome)
+    return as_nuisance(outcome, _stack(panels.propensity), observation, least_observation)
 
 
-def plug_in(
-    estimand: str,
-    nuisances: Iterable[Nuisance],
-    y: Tensor,
-    z: Tensor,
-    weight: Tensor,
-    clip: float,
-    bootstrap: Bootstrap,
-    draws: int,
-) -> tuple[Tensor, Tensor]:
-    """Estimates (replicate, comparator), and Bayesian-bootstrap draws with the nuisances fixed.
+class PlugIn(NamedTuple):
+    """The arms' mean outcomes with the nuisances held fixed."""
 
-    The draws are (replicate, draw, comparator), and come from one matrix product a block.
-    """
-    scores = [torch.broadcast_tensors(*score(estimand, each, y, z, clip)) for each in nuisances]
-    top, bottom = (torch.stack(side, -1) for side in zip(*scores))
-    estimate = (weight.unsqueeze(1) @ top) / (weight.unsqueeze(1) @ bottom)
-    table = torch.cat([top - estimate * bottom, bottom], -1).float()
+    estimate: Tensor  #: (replicate, comparator, arm)
+    draws: Tensor  #: (replicate, comparator, draw, arm), by the Bayesian bootstrap
+
+
+def plug_in(scores: Sequence[Score], weight: Tensor, bootstrap: Bootstrap, draws: int) -> PlugIn:
+    """``weight`` is (replicate, unit). Each block of draws comes from one matrix product."""
+    numerator, denominator = (torch.stack(parts, 1).squeeze(3) for parts in zip(*scores))
+    weight = weight[:, None, None]
+    estimate = (weight * numerator).sum(-1) / (weight * denominator).sum(-1)
+    centred = numerator - estimate.unsqueeze(-1) * denominator
+    table = torch.cat([centred, denominator], 2).flatten(1, 2).mT.float()
     # On a CPU a block should stay in the cache; on a GPU it should keep the device busy.
-    step = max(1, (2**17 if y.device.type == "cpu" else 2**24) // y.numel())
-    sums = [bootstrap.next(min(step, draws - done))[:, 0] @ table for done in range(0, draws, step)]
-    deviation, total = torch.cat(sums, 1).chunk(2, -1)
-    return estimate.squeeze(1), estimate + deviation / total
+    step = max(1, (2**17 if weight.device.type == "cpu" else 2**24) // weight.numel())
+    blocks = [
+        bootstrap.next(min(step, draws - done))[:, 0] @ table for done in range(0, draws, step)
+    ]
+    sums = torch.cat(blocks, 1).unflatten(-1, (len(scores), -1)).transpose(1, 2)
+    return PlugIn(estimate, estimate.unsqueeze(2) + sums[..., :-1] / sums[..., -1:])

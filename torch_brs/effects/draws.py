@@ -2,72 +2,65 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Sequence
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from brs_kernels.cpu.scores import weighted_scores
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.scores import SCORED, Nuisance, score
-
-
-def estimands_anywhere(
-    nuisance: Nuisance, y: Tensor, z: Tensor, weight: Tensor, clip: float
-) -> Tensor:
-    """(replicate, chain, draw, estimand), from tensors (replicate, chain, draw, unit)."""
-    sides = (score(name, nuisance, y[:, None, None], z[:, None, None], clip) for name in SCORED)
-    ratios = [(weight * top).sum(-1).double() / (weight * bottom).sum(-1) for top, bottom in sides]
-    return torch.stack(ratios, -1)
-
-
-def estimands_on_cpu(
-    nuisance: Nuisance, y: Tensor, z: Tensor, weight: Tensor, clip: float
-) -> Tensor:
-    out = torch.empty(*weight.shape[:3], len(SCORED), dtype=torch.float64)
-    arrays = [values.contiguous().flatten(1, 2).numpy() for values in (*nuisance, weight, out)]
-    room = np.empty(128, np.float32), np.empty(8)
-    for r, (*means, weights, results) in enumerate(zip(*arrays)):
-        weighted_scores(*means, y[r].numpy(), z[r].numpy(), weights, clip, room, results)
-    return out
+from torch_brs.effects.estimands import Population
+from torch_brs.effects.scores import Nuisance, Units, arm_means
 
 
 class EffectDraws:
-    """Accumulates over blocks of nuisance draws, each (replicate, chain, draw, unit).
+    """Accumulates the arms' mean outcomes in some populations, over blocks of nuisance draws.
 
     Outcomes stay standardised until the draws are read, so that float32 is enough.
     """
 
-    def __init__(self, batch: Batch, chains: int, draws: int, clip: float) -> None:
+    def __init__(
+        self, batch: Batch, populations: Sequence[Population], chains: int, draws: int, clip: float
+    ) -> None:
         self.batch = batch
+        self.populations = list(populations)
+        self.chains = chains
         self.clip = clip
-        self.done = 0
-        self.y = batch.y.float()
-        self.z = batch.z.float()
+        arms = batch.x.arm_count
+        self.units = Units.of(batch.y.float(), batch.z, arms, batch.observed)
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
-        self.reduce = estimands_on_cpu if batch.y.device.type == "cpu" else estimands_anywhere
-        self.values = batch.y.new_empty(len(batch.y), chains, draws, len(SCORED))
-        self.totals = [torch.zeros_like(batch.y) for _ in Nuisance._fields]
-        self.snapshots: list[Tensor] = []
+        self.values = batch.y.new_empty(len(batch.y), len(populations), chains, draws, arms)
+        self.done = 0
+        self.total: Nuisance | None = None
+        self.kept: list[Nuisance] = []
 
     def add(self, nuisance: Nuisance, snapshot: bool) -> None:
-        """With ``snapshot``, the block's last draw is kept for effects by group."""
-        begin = self.done
-        self.done = self.done + nuisance.control.shape[2]
-        for total, values in zip(self.totals, nuisance):
-            total += values.sum((1, 2))
-        weight = self.bootstrap.next(self.done - begin)
-        self.values[:, :, begin : self.done] = self.reduce(
-            nuisance, self.y, self.z, weight, self.clip
-        )
-        if snapshot:
-            self.snapshots.append(torch.stack([values[:, :, -1] for values in nuisance], 1))
+        """Along its draws, ``nuisance`` holds a block of one chain, then that of the next.
 
-    def draws(self, estimand: str) -> Tensor:
-        """(replicate, chain, draw), in the outcome's units."""
-        scaled = self.values[..., SCORED.index(estimand)] * self.batch.scale.unsqueeze(-1)
-        return scaled + self.batch.centre.unsqueeze(-1) if estimand.startswith("mean") else scaled
+        With ``snapshot``, each chain's last draw is kept for effects by group.
+        """
+        length = nuisance.outcome.shape[2] // self.chains
+        weight = self.bootstrap.next(length).flatten(1, 2).unsqueeze(1)
+        means = arm_means(self.populations, nuisance, self.units, self.clip, weight)
+        self.values[:, :, :, self.done : self.done + length] = means.unflatten(2, (-1, length))
+        self.done += length
+        sums = nuisance.map(lambda part: part.sum(2, keepdim=True).double())
+        self.total = sums if self.total is None else self.total.map(torch.add, sums)
+        if snapshot:
+            self.kept.append(nuisance.map(lambda part: part[:, :, length - 1 :: length].clone()))
+
+    def draws(self, population: Population) -> Tensor:
+        """The arms' mean outcomes in the user's units, (replicate, chain, draw, arm)."""
+        scale = self.batch.scale.view(-1, 1, 1, 1)
+        centre = self.batch.centre.view(-1, 1, 1, 1)
+        return centre + scale * self.values[:, self.populations.index(population)]
 
     def means(self) -> Nuisance:
-        """Posterior means (replicate, unit), with μ standardised."""
-        return Nuisance._make(total / (self.done * self.values.shape[1]) for total in self.totals)
+        """The nuisances' posterior means, as a single draw."""
+        assert self.total is not None
+        return self.total.map(partial(torch.div, other=self.done * self.chains))
+
+    def snapshots(self) -> Nuisance:
+        first, *later = self.kept
+        return first.map(lambda *parts: torch.cat(parts, 2), *later)

@@ -18,8 +18,9 @@ LEAST_FREEDOM = 3.0
 
 
 def degrees_of_freedom(sampling: Sampling, z: np.ndarray, inside: np.ndarray) -> float:
-    """Welch's, from each arm's effective number of clusters, but below that of all the rows."""
-    arms = np.array([sampling.effective_size(inside & (z == arm)) for arm in (0, 1)]).clip(2)
+    """Welch's, from the two smallest arms' effective numbers of clusters, but below that of all."""
+    sizes = [sampling.effective_size(inside & (z == arm)) for arm in range(z.max() + 1)]
+    arms = np.sort(sizes)[:2].clip(2)
     welch = (1 / arms).sum() ** 2 / (1 / (arms**2 * (arms - 1))).sum()
     return max(LEAST_FREEDOM, min(float(welch), sampling.effective_size(inside) - 1))
 
@@ -27,17 +28,17 @@ def degrees_of_freedom(sampling: Sampling, z: np.ndarray, inside: np.ndarray) ->
 def widen(
     draws: np.ndarray, sampling: Sampling, z: np.ndarray, inside: np.ndarray | None = None
 ) -> np.ndarray:
-    """Correct ``draws`` (…, draw) of estimands on the rows ``inside``, if there are clusters.
+    """Correct the arms' means (draw, arm) on the rows ``inside``, if there are clusters.
 
-    The factors are evenly spaced quantiles in a fixed order, so every estimand gets the same one
+    The factors are evenly spaced quantiles in a fixed order, so every mean gets the same one
     in each draw, and sums and differences of estimands still hold draw by draw.
     """
     if sampling.cluster is None:
         return draws
     freedom = degrees_of_freedom(sampling, z, np.ones(len(z), bool) if inside is None else inside)
-    count = draws.shape[-1]
+    count = len(draws)
     quantiles = (Stream(0).generator().permutation(count) + 0.5) / count
     factor = np.sqrt(freedom / chi2.ppf(quantiles, freedom))
-    centre = draws.mean(-1, keepdims=True)
-    deviation = factor * (draws - centre)
-    return centre + deviation - deviation.mean(-1, keepdims=True)
+    centre = draws.mean(0)
+    deviation = factor[:, None] * (draws - centre)
+    return centre + deviation - deviation.mean(0)

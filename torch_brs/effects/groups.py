@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,12 @@ from torch_brs.data.encoder import GAP
 from torch_brs.data.frames import as_series, check_index
 from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
-from torch_brs.effects.effect import COLUMNS, RATIOS, describe, ratio, resolve
+from torch_brs.effects.effect import COLUMNS, describe
+from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.record import Record, as_nuisance
-from torch_brs.effects.scores import score
+from torch_brs.effects.questions import Question, by_arm
+from torch_brs.effects.record import Record
+from torch_brs.effects.scores import unit_scores
 
 DRAWS = 1000
 
@@ -39,79 +43,83 @@ def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
     return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
 
 
-def _group_draws(record: Record, estimand: str, codes: np.ndarray, groups: int) -> np.ndarray:
-    """(group, draw). Each snapshot is used with several sets of bootstrap weights."""
-    y, z, _ = record.observed()
+def _group_means(record: Record, population: Population, codes: np.ndarray) -> np.ndarray:
+    """The arms' mean outcomes (group, draw, arm). Each snapshot gets several bootstrap draws."""
+    units = record.units
     bootstrap = record.bootstrap("groups")
-    blocks = []
-    index = torch.tensor(codes)
-    count = record.snapshots.shape[1]
-    for snapshot in record.snapshots.swapaxes(0, 1):
-        sides = score(estimand, as_nuisance(snapshot), y, z, record.clip)
-        for _ in range(-(-DRAWS // count)):
-            weights = bootstrap.next(1).flatten()
-            top, bottom = (torch.bincount(index, weights * side[0], groups) for side in sides)
-            blocks.append(top / bottom)
-    return record.in_units(estimand, torch.stack(blocks, 1).numpy())
+    group = torch.tensor(codes)
+    snapshots = record.snapshots.outcome.shape[2]
+    draws = []
+    for number in range(snapshots):
+        nuisance = record.snapshots.map(itemgetter(np.s_[:, :, number, None]))
+        score = unit_scores(population, nuisance.map(torch.Tensor.double), units, record.clip)
+        table = torch.cat(list(score), 1)[0, :, 0]
+        for _ in range(math.ceil(DRAWS / snapshots)):
+            weighted = bootstrap.next(1).flatten() * table
+            sums = table.new_zeros(len(table), codes.max() + 1).index_add_(1, group, weighted)
+            draws.append((sums[:-1] / sums[-1]).T)
+    return record.in_units(torch.stack(draws, 1).numpy())
 
 
 def _row(
-    record: Record, inside: np.ndarray, draws: dict[str, np.ndarray], estimand: str, level: float
+    record: Record, question: Question, inside: np.ndarray, means: np.ndarray, level: float
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
     sampling = record.sampling
-    arms = [inside & (record.z == arm) for arm in (0, 1)]
-    people = record.people
-    row: dict[str, Any] = {"n": int(people[inside].sum()), "treated": int(people[arms[1]].sum())}
-    control, treated = (sampling.size(arm) for arm in arms)
-    sizes = f"It has {treated} treated and {control} control {sampling.unit}"
-    if min(control, treated) < MIN_ARM:
-        return row | {
-            "note": f"{sizes}, and each arm needs {MIN_ARM}. Merge it with another group."
-        }
-    draws = {name: widen(values, sampling, record.z, inside) for name, values in draws.items()}
+    row: dict[str, Any] = {
+        "n": int(record.people[inside].sum()),
+        "treated": int(record.people[inside & (record.z == question.arm)].sum()),
+    }
+    arms = {arm: inside & record.observed & (record.z == arm) for arm in question.involved}
+    sizes = {arm: sampling.size(rows) for arm, rows in arms.items()}
+    counted = " and ".join(f"{size} {record.arms.name(arm)}" for arm, size in sizes.items())
+    found = f"It has {counted} {sampling.unit}"
+    if min(sizes.values()) < MIN_ARM:
+        note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
+        return row | {"note": note}
     try:
-        row |= describe(ratio(estimand, draws) if estimand in RATIOS else draws[estimand], level)
-    except ValueError as reason:
+        row |= describe(question.answer(widen(means, sampling, record.z, inside)), level)
+    except Undefined as reason:
         return row | {"note": str(reason)}
-    effective = round(min(sampling.effective_size(arm) for arm in arms))
+    effective = round(min(sampling.effective_size(rows) for rows in arms.values()))
     if effective >= FEW_UNITS:
         return row | {"note": ""}
-    if effective < min(control, treated):
-        sizes += f", and by their weights one arm is worth only {effective}"
-    return row | {"note": f"{sizes}, so its interval may be too narrow. Merge it with another."}
-
-
-def group_effects(
-    record: Record, by: Any, estimand: str, level: float, notes: list[str]
-) -> pd.DataFrame:
-    estimand = resolve(estimand, record.family)
-    labels = _labels(record, by, notes)
-    codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
-    if len(groups) > min(MAX_LEVELS, max(2, record.people.sum() // (2 * MIN_ARM))):
-        raise ValueError(
-            f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
-        )
-    needed = ("mean1", "mean0") if estimand in RATIOS else (estimand,)
-    draws = {name: _group_draws(record, name, codes, len(groups)) for name in needed}
-    rows = [
-        _row(record, codes == k, {name: draws[name][k] for name in needed}, estimand, level)
-        for k in range(len(groups))
-    ]
-    index = pd.Index(groups, name=labels.name or "group")
-    table = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
-    notes += _warnings(table)
-    return table
+    if effective < min(sizes.values()):
+        found += f", and by their weights one arm is worth only {effective}"
+    return row | {"note": f"{found}, so its interval may be too narrow. Merge it with another."}
 
 
 def _warnings(table: pd.DataFrame) -> list[str]:
     """Name the groups without an estimate, and those with a doubtful one."""
     noted = table[table.note != ""]
-    notes = []
     empty = noted["mean"].isna()
+    notes = []
     for reasons, fault in ((noted.note[empty], "no estimate"), (noted.note[~empty], "a small arm")):
         if len(reasons):
             others = listing([str(name) for name in reasons.index[1:]], 30)
             more = f" So it is with {others}; see the column 'note'." if others else ""
             notes.append(f"The group {reasons.index[0]} has {fault}. {reasons.iloc[0]}{more}")
     return notes
+
+
+def group_effects(
+    record: Record, by: Any, questions: list[Question], level: float, notes: list[str]
+) -> pd.DataFrame:
+    labels = _labels(record, by, notes)
+    codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
+    if len(groups) > min(MAX_LEVELS, max(2, record.people.sum() // (2 * MIN_ARM))):
+        raise ValueError(
+            f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
+        )
+    populations = {question.population for question in questions}
+    means = {population: _group_means(record, population, codes) for population in populations}
+    index = pd.Index(groups, name=labels.name or "group")
+    tables = {}
+    for question in questions:
+        rows = [
+            _row(record, question, codes == k, draws, level)
+            for k, draws in enumerate(means[question.population])
+        ]
+        tables[question.label] = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
+        notes += _warnings(tables[question.label])
+    return by_arm(tables)

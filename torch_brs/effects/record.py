@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,21 +12,34 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
+from torch_brs.data.arms import Arms
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.effect import RATIOS, Effect, ratio, resolve
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.effect import Effect
+from torch_brs.effects.estimands import Undefined, difference
+from torch_brs.effects.questions import Question, usual_questions
+from torch_brs.effects.scores import Nuisance, Units
+
+
+def per_unit(values: Tensor) -> np.ndarray:
+    """A record's tensor of a single draw, as (arm, unit)."""
+    return values[0, :, 0].numpy()
+
+
+def _as_batch(values: np.ndarray | None) -> Any:
+    return None if values is None else torch.tensor(values[None])
 
 
 @dataclass(frozen=True)
 class Record:
     """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
 
-    A *synthesis* is "control", "treated" or "propensity". Nuisances are stacked as μ0, μ1, π.
+    Nuisances are batches of one on the CPU. Syntheses go by name, such as "control".
     """
 
     settings: dict[str, Any]  #: for the reader; it includes the seed
-    names: dict[str, str]  #: of the outcome, the treatment and the two arms
+    names: dict[str, str]  #: of the outcome and the treatment
+    arms: Arms
     family: str
     centre: float
     scale: float
@@ -33,20 +47,19 @@ class Record:
     notes: list[str]
     covariates: pd.DataFrame  #: with gaps filled
     kept: pd.DataFrame  #: one column: for each of the user's rows, whether it was used
-    y: np.ndarray
-    z: np.ndarray
+    y: np.ndarray  #: NaN where it is missing
+    z: np.ndarray  #: the arms' numbers
     weight: np.ndarray
+    count: np.ndarray | None  #: the people in each row; ``weight`` is for all of them
     cluster: np.ndarray | None
-    draws: dict[str, np.ndarray]  #: by estimand, (chain, draw)
-    means: np.ndarray  #: (3, unit) the nuisances' posterior means
-    snapshots: np.ndarray  #: (3, snapshot, unit) thinned draws of them
-    comparators: dict[str, np.ndarray]  #: by name, (3, unit)
+    draws: dict[str, np.ndarray]  #: by population, the arms' mean outcomes (chain, draw, arm)
+    means: Nuisance  #: the posterior means
+    snapshots: Nuisance  #: thinned draws
+    comparators: dict[str, Nuisance]
+    held_out: Nuisance  #: from fits that have not seen the row, for the robustness value
     learners: pd.DataFrame  #: a row for each synthesis and learner
     parameters: dict[str, dict[str, np.ndarray]]  #: by synthesis and name, (chain, draw, …)
     weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
-    count: np.ndarray | None = None  #: the people in each row; ``weight`` is for all of them
-    #: (3, unit) nuisances that have not seen their own row, for the robustness value
-    held_out: np.ndarray | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -57,32 +70,55 @@ class Record:
         """How many each row stands for."""
         return np.ones(len(self.z), np.int64) if self.count is None else self.count
 
-    def effect(self, estimand: str) -> Effect:
-        name = resolve(estimand, self.family)
-        return Effect(
-            estimand, ratio(name, self.draws) if name in RATIOS else self.draws[name].copy()
-        )
+    @property
+    def observed(self) -> np.ndarray:
+        """Which rows have an outcome."""
+        return ~np.isnan(self.y)
 
-    def observed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """y, z and the sample weights, as a batch of one."""
-        y, z, weight = (torch.tensor(values[None]) for values in (self.y, self.z, self.weight))
-        return y, z, weight
+    @property
+    def propensity(self) -> np.ndarray:
+        """The posterior mean, (arm, unit)."""
+        return per_unit(self.means.propensity)
+
+    @property
+    def units(self) -> Units:
+        observed = None if self.observed.all() else self.observed
+        y = _as_batch(np.nan_to_num(self.y))
+        return Units.of(y, _as_batch(self.z), len(self.arms), _as_batch(observed))
+
+    def _means_for(self, question: Question) -> np.ndarray | None:
+        """A file of format version 1 has, for some populations, only the arms' difference."""
+        name = question.population.name
+        if name not in self.draws and question.estimand.compare is difference:
+            name = f"difference in {name}"
+        return self.draws.get(name)
+
+    def effect(self, question: Question) -> Effect:
+        means = self._means_for(question)
+        if means is None:
+            raise ValueError(
+                f"This result was saved before {question.name!r} existed, and lacks its draws. "
+                "Fit again."
+            )
+        draws = question.answer(means)
+        return Effect(question.name, draws, question.which_arms if self.arms.several else "")
+
+    def usual_effects(self) -> list[tuple[Question, Effect]]:
+        """What a summary lists, without any that is undefined or is newer than the record."""
+        effects = []
+        for question in usual_questions(self.arms, self.family):
+            if self._means_for(question) is not None:
+                with suppress(Undefined):
+                    effects.append((question, self.effect(question)))
+        return effects
 
     def bootstrap(self, purpose: str) -> Bootstrap:
-        cluster, count = (
-            None if each is None else torch.tensor(each[None])
-            for each in (self.cluster, self.count)
-        )
         stream = Stream(self.settings["seed"]).child(purpose)
-        return Bootstrap([stream], 1, torch.tensor(self.weight[None]), cluster, count)
+        weight = _as_batch(self.weight)
+        return Bootstrap([stream], 1, weight, _as_batch(self.cluster), _as_batch(self.count))
 
-    def in_units(self, estimand: str, values: np.ndarray) -> np.ndarray:
-        return values * self.scale + (self.centre if estimand.startswith("mean") else 0.0)
+    def in_units(self, outcomes: np.ndarray) -> np.ndarray:
+        return self.centre + self.scale * outcomes
 
     def fields(self, synthesis: str) -> list[str]:
         return ["intercept", *self.learners.loc[synthesis].index]
-
-
-def as_nuisance(stacked: np.ndarray) -> Nuisance:
-    """A (3, unit) array as a batch of one."""
-    return Nuisance._make(torch.tensor(stacked[:, None], dtype=torch.float64))

@@ -1,53 +1,111 @@
-"""Doubly robust scores. Every estimand is a ratio of two weighted sums over units."""
+"""Doubly robust scores of each arm's mean outcome. ``estimands`` gives the formula.
+
+Tensors are (replicate, arm, draw, unit), with a size of 1 along what they do not vary in.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from brs_kernels.cpu.scores import ESTIMANDS
-
-#: The estimands that have a score. Ratios are functions of ``mean1`` and ``mean0``.
-SCORED = ESTIMANDS
+from torch_brs.data.batch import membership
+from torch_brs.effects.estimands import Assignment, Population, Tilt
 
 
 class Nuisance(NamedTuple):
-    """Draws or estimates, (…, unit)."""
+    """Draws or estimates of what the scores depend on."""
 
-    control: Tensor  #: μ0
-    treated: Tensor  #: μ1
+    outcome: Tensor  #: μ, standardised
     propensity: Tensor  #: π
+    observation: Tensor | None = None  #: ρ, the chance of having an outcome, if some have none
+
+    def map(self, function: Callable[..., Tensor], *others: Nuisance) -> Nuisance:
+        """Apply ``function`` to each part, with the same part of the ``others``."""
+        parts = zip(self, *others)
+        return Nuisance._make(None if each[0] is None else function(*each) for each in parts)
 
 
-def score(
-    estimand: str, nuisance: Nuisance, y: Tensor, z: Tensor, clip: float = 0.0
-) -> tuple[Tensor, Tensor]:
-    """Each unit's numerator and denominator; they broadcast against the nuisances.
+class Units(NamedTuple):
+    """What was observed."""
 
-    Only a probability that is divided by is raised to ``clip``, so the effect on the treated is
-    untouched by small propensities, and the overlap-weighted effect by any.
+    y: Tensor  #: standardised, and 0 where it is missing
+    member: Tensor  #: 1 in the unit's own arm, and 0 in the others
+    observed: Tensor | None  #: 1 if the unit has an outcome; ``None`` if all have
+
+    @classmethod
+    def of(cls, y: Tensor, z: Tensor, arms: int, observed: Tensor | None) -> Units:
+        """From tensors (replicate, unit). All parts get the type of ``y``."""
+        member = membership(z, arms).unsqueeze(2).to(y)
+        return cls(y[:, None, None], member, None if observed is None else observed[:, None, None])
+
+    def own(self, by_arm: Tensor) -> Tensor:
+        """Each unit's value in its own arm."""
+        total = by_arm[:, :1] * self.member[:, :1]
+        for arm in range(1, by_arm.shape[1]):
+            total.addcmul_(by_arm[:, arm, None], self.member[:, arm, None])
+        return total
+
+
+class Score(NamedTuple):
+    """An arm's mean outcome is a weighted sum of its numerators over that of the denominators."""
+
+    numerator: Tensor
+    denominator: Tensor
+
+
+def assignment_of(nuisance: Nuisance, units: Units, clip: float) -> Assignment:
+    return Assignment(nuisance.propensity, units.own(nuisance.propensity), units.member, clip)
+
+
+def tilt_of(population: Population, nuisance: Nuisance, units: Units, clip: float) -> Tilt:
+    return population.tilt(assignment_of(nuisance, units, clip), population.focus)
+
+
+def residuals(nuisance: Nuisance, units: Units) -> Tensor:
+    """y − μ. Where outcomes are missing, the others stand in for them, with the weight 1/ρ."""
+    residual = units.y - units.own(nuisance.outcome)
+    if units.observed is None or nuisance.observation is None:
+        return residual
+    return residual * units.observed / nuisance.observation
+
+
+def unit_scores(population: Population, nuisance: Nuisance, units: Units, clip: float) -> Score:
+    share, weight = tilt_of(population, nuisance, units, clip)
+    correction = units.member * (weight * residuals(nuisance, units))
+    return Score(share * nuisance.outcome + correction, share)
+
+
+def _sum_of_products(values: Tensor, factor: Tensor) -> Tensor:
+    """Over units. A factor that all draws share allows a matrix product, which is faster."""
+    if factor.shape[2] > 1:
+        return (values * factor).sum(-1)
+    return (values.flatten(1, 2) @ factor[:, 0].mT).view(values.shape[:3])
+
+
+def arm_means(
+    populations: Sequence[Population], nuisance: Nuisance, units: Units, clip: float, weight: Tensor
+) -> Tensor:
+    """``unit_scores`` averaged by ``weight``, as (replicate, population, draw, arm) in float64.
+
+    No tensor of all the scores is made, and the populations share what they can.
     """
-    control, treated, propensity = nuisance
-    if estimand == "att":
-        odds = propensity / (1 - propensity).clamp_min(clip)
-        return (z - (1 - z) * odds) * (y - control), z
-    if estimand == "atc":
-        odds = (1 - propensity) / propensity.clamp_min(clip)
-        return (z * odds - (1 - z)) * (y - treated), 1 - z
-    contrast = treated - control
-    residual = torch.addcmul(y - control, z, contrast, value=-1)
-    if estimand == "ato":  # (z − π)² is the overlap weight π(1 − π), corrected for error in π
-        surprise = z - propensity
-        return surprise * (surprise * contrast + residual), surprise.square()
-    correction = residual.div_((propensity - (1 - z)).abs_().clamp_min_(clip))
-    if estimand == "mean1":
-        return treated + z * correction, torch.ones_like(z)
-    if estimand == "mean0":
-        return control + (1 - z) * correction, torch.ones_like(z)
-    return contrast.addcmul_(2 * z - 1, correction), torch.ones_like(z)
+    assignment = assignment_of(nuisance, units, clip)
+    weighted_outcome = weight * nuisance.outcome
+    weighted_residual = weight * residuals(nuisance, units)
+    member = units.member[:, :, 0].mT
+    means = []
+    for population in populations:
+        tilt = population.tilt(assignment, population.focus)
+        predicted = _sum_of_products(weighted_outcome, tilt.share).mT
+        correction = (weighted_residual * tilt.weight)[:, 0] @ member
+        total = _sum_of_products(weight, tilt.share).mT
+        means.append((predicted.double() + correction) / total)
+    return torch.stack(means, 1)
 
 
 def count_clipped(propensity: Tensor, clip: float) -> Tensor:
-    return ((propensity < clip) | (propensity > 1 - clip)).sum(-1)
+    """(replicate,): the units with some arm's propensity below ``clip`` in the first draw."""
+    return (propensity[:, :, 0] < clip).any(1).sum(-1)

@@ -9,10 +9,11 @@ from numbers import Real
 from typing import Any
 
 from torch_brs._support.checks import one_of, whole_number
+from torch_brs.data.study import Study
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.registry import default_learners, named
-from torch_brs.learners.supplied import KnownPropensity
+from torch_brs.learners.supplied import KnownPropensity, Predictions
 from torch_brs.synthesis.model import Settings
 from torch_brs.synthesis.priors import Prior
 
@@ -25,11 +26,15 @@ LEAST_CLIP = 1e-7
 
 @dataclass(frozen=True)
 class Recipe:
+    preset: str
+    arms: int
     outcome_learners: dict[str, Learner]
     propensity_learners: dict[str, Learner]
+    observation_learners: dict[str, Learner]  #: empty unless some outcomes are missing
     folds: int
     metric: Any
-    clip: float
+    clip: float  #: the least propensity that is divided by
+    observation_clip: float  #: the least chance of having an outcome that is divided by
     as_probabilities: bool  #: whether binary predictions enter as probabilities, not as logits
     robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
     settings: Settings
@@ -64,34 +69,63 @@ def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
     }
 
 
+def _observation_learners(chosen: Mapping[str, Any], preset: Mapping[str, Any]) -> Any:
+    """The user's, or else the propensity's. Predictions of the propensity are of no use here."""
+    if "observation_learners" in chosen:
+        return chosen["observation_learners"]
+    learners = named("propensity_learners", chosen["propensity_learners"])
+    usable = {name: each for name, each in learners.items() if not isinstance(each, Predictions)}
+    return usable or preset["propensity_learners"]
+
+
 def make_recipe(
-    options: Mapping[str, Any], rows: int, features: int, *, worth: float | None = None
+    options: Mapping[str, Any],
+    rows: int,
+    features: int,
+    *,
+    worth: float | None = None,
+    arms: int = 2,
+    gaps: bool = False,
 ) -> Recipe:
     """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
 
-    ``worth`` is how many independent rows the data are worth, if not ``rows``.
+    ``worth`` is how many independent rows the data are worth, if not ``rows``. ``gaps`` says
+    whether some outcomes are missing.
     """
-    preset = one_of("preset", options.get("preset", "default"), PRESETS)
-    given = {name: value for name, value in options.items() if value is not None}
-    chosen = _preset(preset, max(2, worth or rows), features) | given
+    name = one_of("preset", options.get("preset", "default"), PRESETS)
+    given = {option: value for option, value in options.items() if value is not None}
+    preset = _preset(name, max(2, worth or rows), features)
+    chosen = preset | given
     clip = chosen["clip"]
-    metric = chosen["metric"]
     if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
         raise ValueError(f"clip must be at least 0 and below 0.5; got {clip!r}.")
-    if isinstance(metric, str):
-        one_of("metric, if not an embedding,", metric, ("learned", "standardized"))
-    sampler = {k: chosen[k] for k in Settings.__dataclass_fields__ if k in chosen}
+    # The preset's clip is for two arms. With more, the usual propensity is smaller in proportion.
+    propensity_clip = float(clip) * (1 if "clip" in given else 2 / arms)
+    if isinstance(chosen["metric"], str):
+        one_of("metric, if not an embedding,", chosen["metric"], ("learned", "standardized"))
     propensity = named("propensity_learners", chosen["propensity_learners"])
     known = any(isinstance(each, KnownPropensity) for each in propensity.values())
     if known and len(propensity) > 1:
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
+    observation = named("observation_learners", _observation_learners(chosen, preset))
+    sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
     return Recipe(
+        preset=name,
+        arms=arms,
         outcome_learners=named("outcome_learners", chosen["outcome_learners"]),
         propensity_learners=propensity,
+        observation_learners=observation if gaps else {},
         folds=whole_number("folds", chosen["folds"], 1, min(rows, 100)),
-        metric=metric,
-        clip=max(0.0 if known else float(clip), LEAST_CLIP),
-        as_probabilities=preset == "paper",
-        robust=preset != "paper",
-        settings=Settings(**sampler, at_means=preset != "paper"),
+        metric=chosen["metric"],
+        clip=max(0.0 if known else propensity_clip, LEAST_CLIP),
+        observation_clip=max(float(clip), LEAST_CLIP),
+        as_probabilities=name == "paper",
+        robust=name != "paper",
+        settings=Settings(**sampler, at_means=name != "paper"),
     )
+
+
+def recipe_for(options: Mapping[str, Any], study: Study) -> Recipe:
+    rows, features = study.values.shape
+    arms = len(study.arms)
+    return make_recipe(options, rows, features, worth=study.worth, arms=arms, gaps=study.has_gaps)

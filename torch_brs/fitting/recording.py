@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,66 +14,113 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
+from torch_brs.data.arms import TWO_ARMS, Arms
 from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
-from torch_brs.diagnostics.convergence import convergence_warnings, wild_draw_warnings
+from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
-from torch_brs.effects.baselines import comparators, held_out_stack
+from torch_brs.effects.baselines import Panels, comparators, held_out_stack
 from torch_brs.effects.draws import EffectDraws
+from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.questions import usual_questions
 from torch_brs.effects.record import Record
-from torch_brs.effects.scores import SCORED
-from torch_brs.fitting.pipeline import ARMS, Learned, learn
+from torch_brs.fitting.pipeline import Learned, Sampled, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
-from torch_brs.report.tables import undefined_ratios
 from torch_brs.synthesis.posterior import Recorder
 
 
+class _Synthesis(NamedTuple):
+    """What is kept of one. A known propensity has only its learner."""
+
+    learners: pd.DataFrame
+    weights: np.ndarray | None
+    parameters: dict[str, np.ndarray] | None
+
+
 def learner_rows(
-    panel: Panel, arm: int, y: Tensor, weight: Tensor, scale: float, blend: np.ndarray | None
+    panel: Panel, synthesis: int, scale: float, blend: np.ndarray | None
 ) -> pd.DataFrame:
     """Each learner's loss in the outcome's units and its weight in the ``blend``.
 
-    Both are averaged over the fitted rows, by their ``weight``.
+    Both are averaged over the synthesis's rows, by their weights.
     """
-    losses = to_numpy(panel.losses(y, weight.unsqueeze(1))[0, arm]) * scale**2
-    share = 1.0 if blend is None else np.average(blend[:, 1:], 0, to_numpy(weight[0]))
+    losses = to_numpy(panel.losses()[0, synthesis]) * scale**2
+    row_weight = to_numpy(panel.responses.weight[0, synthesis])
+    share = 1.0 if blend is None else np.average(blend[:, 1:], 0, row_weight)
     return pd.DataFrame({"loss": losses, "weight": share}, pd.Index(panel.fitted, name="learner"))
 
 
-def _settings(recipe: Recipe, batch: Batch, preset: str) -> dict[str, Any]:
-    sampler = {
-        name: getattr(recipe.settings, name) for name in ("chains", "warmup", "draws", "neighbors")
-    }
-    return {
-        "preset": preset,
+def _names(arms: Arms, role: str) -> dict[int, str]:
+    """The name of each of a role's syntheses, by its number and in the order to show them."""
+    if role == "observation" or (role == "propensity" and not arms.several):
+        return {0: role}
+    if not arms.several:
+        return dict(enumerate(TWO_ARMS))
+    numbers = arms.shown if role == "outcome" else range(len(arms) - 1)
+    return {number: f"{role} {arms.labels[number]}" for number in numbers}
+
+
+def _syntheses_of(
+    role: str, panel: Panel, recorder: Recorder | None, batch: Batch
+) -> Iterator[tuple[str, _Synthesis]]:
+    scale = float(batch.scale) if role == "outcome" else 1.0
+    names = _names(batch.x.arms[0], role)
+    if recorder is None:
+        for number, name in names.items():
+            yield name, _Synthesis(learner_rows(panel, number, scale, None), None, None)
+        return
+    weights = to_numpy(recorder.mean_weights())
+    draws = recorder.parameters()
+    for number, name in names.items():
+        parameters = {key: to_numpy(values[number]) for key, values in draws.items()}
+        if "noise_variance" in parameters:
+            parameters["noise_variance"] = parameters["noise_variance"] * scale**2
+        learners = learner_rows(panel, number, scale, weights[number])
+        yield name, _Synthesis(learners, weights[number], parameters)
+
+
+def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
+    sampler = recipe.settings
+    settings = {
+        "preset": recipe.preset,
         "seed": batch.streams[0].seed,
         "folds": recipe.folds,
-        **sampler,
-        "prior": repr(recipe.settings.prior),
+        "chains": sampler.chains,
+        "warmup": sampler.warmup,
+        "draws": sampler.draws,
+        "neighbors": sampler.neighbors,
+        "prior": repr(sampler.prior),
         "device": str(batch.y.device),
         "torch-brs": version("torch-brs"),
     }
+    if batch.observed is not None:
+        settings["observation clip"] = recipe.observation_clip
+    return settings
 
 
-def _learner_table(batch: Batch, learned: Learned, weights: dict[str, np.ndarray]) -> pd.DataFrame:
-    tables = {}
-    for arm, name in enumerate(ARMS):
-        own = batch.weight * (batch.z == arm)
-        scale = float(batch.scale)
-        tables[name] = learner_rows(learned.outcome, arm, batch.target, own, scale, weights[name])
-    blend = weights.get("propensity")
-    tables["propensity"] = learner_rows(learned.propensity, 0, batch.z, batch.weight, 1.0, blend)
-    return pd.concat(tables, names=["synthesis"])
-
-
-def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> tuple[Panel, Panel]:
-    """The outcome's and the propensity's learners out of fold. In-sample ones are fitted anew."""
+def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> Panels:
+    """The learners out of fold. In-sample ones are fitted anew."""
     if recipe.folds == 1:
         with suppress(ValueError):  # the folds may be too small for the learners
             learned = learn(batch, replace(recipe, folds=5, metric="standardized"), [])
-    return learned.outcome, learned.propensity
+    return learned.panels
+
+
+def _draws(study: Study, effects: EffectDraws) -> dict[str, np.ndarray]:
+    by_population = {}
+    for population in effects.populations:
+        draws = to_numpy(effects.draws(population)[0])
+        if not np.isfinite(draws).all():
+            raise ValueError(
+                "The sampler gave draws that are not finite. Look for a learner with wild "
+                "predictions or variances, or for an extreme prior."
+            )
+        all_chains = draws.reshape(-1, len(study.arms))
+        widened = widen(all_chains, study.sampling, study.z)
+        by_population[population.name] = widened.reshape(draws.shape)
+    return by_population
 
 
 def _merge_copies(record: Record, study: Study) -> Record:
@@ -87,6 +134,9 @@ def _merge_copies(record: Record, study: Study) -> Record:
     def average(values: np.ndarray) -> np.ndarray:
         return (np.add.reduceat(values, first, -1, float) / copies).astype(values.dtype)
 
+    def averaged(values: Tensor) -> Tensor:
+        return torch.from_numpy(average(values.numpy()))
+
     return replace(
         record,
         covariates=record.covariates.iloc[first],
@@ -95,21 +145,32 @@ def _merge_copies(record: Record, study: Study) -> Record:
         weight=np.add.reduceat(record.weight, first),
         count=np.add.reduceat(count, first).round().astype(np.int64),
         cluster=None if record.cluster is None else record.cluster[first],
-        means=average(record.means),
-        held_out=None if record.held_out is None else average(record.held_out),
-        snapshots=average(record.snapshots),
-        comparators={name: average(each) for name, each in record.comparators.items()},
+        means=record.means.map(averaged),
+        held_out=record.held_out.map(averaged),
+        snapshots=record.snapshots.map(averaged),
+        comparators={name: each.map(averaged) for name, each in record.comparators.items()},
         weights={name: average(each.T).T for name, each in record.weights.items()},
     )
 
 
+def _undefined_ratios(record: Record) -> list[str]:
+    reasons = []
+    for question in usual_questions(record.arms, record.family):
+        try:
+            record.effect(question)
+        except Undefined as reason:
+            reasons.append(str(reason))
+    return reasons
+
+
 def _diagnose(record: Record) -> list[str]:
     """The diagnostics' warnings. One that fails is reported, and costs no fit."""
-    checks: dict[str, Callable[[], Iterable[str]]] = {
+    draws = convergence.linear_draws(record)
+    checks: dict[str, Callable[[], list[str]]] = {
         "overlap": lambda: overlap_warnings(record),
-        "convergence": lambda: convergence_warnings(record.draws),
-        "extreme draws": lambda: wild_draw_warnings(record.draws),
-        "ratios": lambda: undefined_ratios(record).values(),
+        "convergence": lambda: convergence.convergence_warnings(draws),
+        "extreme draws": lambda: convergence.wild_draw_warnings(draws),
+        "ratios": lambda: _undefined_ratios(record),
     }
     notes: list[str] = []
     for name, check in checks.items():
@@ -124,32 +185,18 @@ def _diagnose(record: Record) -> list[str]:
 
 
 def make_record(
-    study: Study,
-    batch: Batch,
-    recipe: Recipe,
-    preset: str,
-    learned: Learned,
-    effects: EffectDraws,
-    recorders: dict[str, Recorder],
+    study: Study, batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled
 ) -> Record:
-    order = [name for name in (*ARMS, "propensity") if name in recorders]
-    weights = {name: to_numpy(recorders[name].mean_weights()[0]) for name in order}
-    parameters = {
-        name: {key: to_numpy(draws[0]) for key, draws in recorders[name].parameters().items()}
-        for name in order
-    }
-    for arm in ARMS if study.family == "gaussian" else ():
-        parameters[arm]["noise_variance"] *= float(batch.scale) ** 2
-    draws = {name: to_numpy(effects.draws(name)[0]) for name in SCORED}
-    if not all(np.isfinite(each).all() for each in draws.values()):
-        raise ValueError(
-            "The sampler gave draws that are not finite. Look for a learner with wild predictions "
-            "or variances, or for an extreme prior."
-        )
-    fixed = comparators(learned.outcome, learned.propensity, batch)
+    syntheses: dict[str, _Synthesis] = {}
+    for role, panel in learned.panels._asdict().items():
+        if panel is not None:
+            syntheses.update(_syntheses_of(role, panel, sampled.recorders.get(role), batch))
+    fixed = comparators(learned.panels, recipe.observation_clip)
+    learners = {name: each.learners for name, each in syntheses.items()}
     record = Record(
-        settings=_settings(recipe, batch, preset),
+        settings=_settings(recipe, batch),
         names=study.names,
+        arms=study.arms,
         family=study.family,
         centre=float(batch.centre),
         scale=float(batch.scale),
@@ -157,21 +204,19 @@ def make_record(
         notes=list(study.notes),
         covariates=study.frame,
         kept=study.kept.to_frame("kept"),
-        y=to_numpy(batch.y[0]),
+        y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
         z=study.z,
         weight=study.sampling.weight,
+        count=None,
         cluster=study.sampling.cluster,
-        draws={
-            name: widen(each.ravel(), study.sampling, study.z).reshape(each.shape)
-            for name, each in draws.items()
-        },
-        means=to_numpy(torch.cat(effects.means())),
-        snapshots=to_numpy(torch.cat(effects.snapshots, 2)[0]),
-        comparators={name: to_numpy(torch.cat(each)) for name, each in fixed.items()},
-        learners=_learner_table(batch, learned, weights),
-        parameters=parameters,
-        weights=weights,
-        held_out=held_out_stack(batch, *_cross_fitted(batch, recipe, learned)),
+        draws=_draws(study, sampled.effects),
+        means=sampled.effects.means().map(Tensor.cpu),
+        snapshots=sampled.effects.snapshots().map(Tensor.cpu),
+        comparators={name: each.map(Tensor.cpu) for name, each in fixed.items()},
+        held_out=held_out_stack(_cross_fitted(batch, recipe, learned), recipe.observation_clip),
+        learners=pd.concat(learners, names=["synthesis"]),
+        parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
+        weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
     )
     record = _merge_copies(record, study)
     record.notes.extend(_diagnose(record))

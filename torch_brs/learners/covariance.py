@@ -34,8 +34,8 @@ class _Worked:
         decay = reach.neg().exp_()
         self.steepness = torch.addcmul(decay, decay, reach)  # −6/5 of ∂Matérn/∂distance²
         self.matern = torch.addcmul(self.steepness, reach.square_(), decay, value=1 / 3)
-        self.scale = term.smooth * term.smooth.T
-        self.quadratic = (term.square * term.square.T).mul_(self.inner)
+        self.scale = term.smooth @ term.smooth.T
+        self.quadratic = (term.square @ term.square.T).mul_(self.inner)
 
     def add_to(self, matrix: Tensor) -> None:
         matrix.addcmul_(self.matern, self.scale).addcmul_(self.quadratic, self.inner)
@@ -49,12 +49,28 @@ class _Worked:
         return [form @ part for form, part in zip(forms, term)]
 
 
+def contrasts(indicators: Tensor) -> Tensor:
+    """Helmert's contrasts (row, arm − 1), from indicators of all arms but arm 0.
+
+    They put any two arms at a distance of 1 from each other, so that no arm is special.
+    """
+    later = torch.arange(1, indicators.shape[1] + 1).to(indicators)
+    arm = (indicators @ later).unsqueeze(1)
+    return (later * (arm == later) - (arm < later).to(later)) / (2 * later * (later + 1)).sqrt()
+
+
+def _outer(columns: Tensor, arm: Tensor) -> Tensor:
+    """Every column times every contrast."""
+    return (columns.unsqueeze(1) * arm.unsqueeze(2)).flatten(1)
+
+
 class Covariance(nn.Module):
     """A Matérn-5/2 kernel with a length scale for each feature, plus linear and quadratic trends.
 
-    With a treatment t = ±½ in the last column, all of it is there twice: for the average of the
-    arms and, times t·t′ and with its own scales, for their difference. The effect can thus be
-    simpler than the outcome, which is what lets it be carried to where one arm has no rows.
+    If the last ``indicators`` columns indicate the arm, all of it is there twice: for the average
+    of the arms and, with its own scales, for their differences. The latter is multiplied by t·t′,
+    where t is the arm's vector of contrasts: ±½ for two arms. The effect can thus be simpler than
+    the outcome, which is what lets it be carried to where one arm has no rows.
 
     With ``clustered``, the rows of a cluster share a part of their noise. Without that part, the
     kernel would shorten its length scales to memorise each cluster's luck.
@@ -69,7 +85,7 @@ class Covariance(nn.Module):
     def __init__(
         self,
         features: int,
-        treatment: bool,
+        indicators: int,
         clustered: bool = False,
         tails: Compression | None = None,
         uneven_noise: bool = False,
@@ -79,7 +95,7 @@ class Covariance(nn.Module):
         self.matern = MaternKernel(nu=2.5)
         self.matern.lengthscale = 1.0
         self.matern.requires_grad_(False)
-        shape = (1 + treatment, features - treatment)
+        shape = (2 if indicators else 1, features - indicators)
         start = -0.5 * math.log(shape[1])
         self.log_relevance = nn.Parameter(torch.full(shape, start - 0.3))
         self.log_slope = nn.Parameter(torch.full(shape, start - 0.7))
@@ -127,15 +143,15 @@ class Covariance(nn.Module):
         """The terms, and a matrix for the remainder, trend·trendᵀ."""
         raw = x[:, : len(self.skew)]
         warped = self._warp(self._compress(raw))
-        arms = torch.nn.functional.pad(x[:, len(self.skew) :] - 0.5, (1, 0), value=1.0)
+        arms = [x.new_ones(len(x), 1), contrasts(x[:, len(self.skew) :])][: len(self.log_sd)]
         terms = []
-        trends = [arms]
-        for k, arm in enumerate(arms.split(1, 1)):
+        trends = arms.copy()
+        for k, arm in enumerate(arms):
             smooth, linear, square = (arm * sd for sd in self.log_sd[k].exp())
             terms.append(Term(warped * self.log_relevance[k].exp(), smooth, square))
-            trends.append(warped * self.log_slope[k].exp() * linear)
+            trends.append(_outer(warped * self.log_slope[k].exp(), linear))
             if self.tails is not None:
-                trends.append(raw * self.tails.long * self.log_raw_slope[k].exp() * arm)
+                trends.append(_outer(raw * self.tails.long * self.log_raw_slope[k].exp(), arm))
         return terms, torch.cat(trends, 1)
 
     @torch.no_grad()
@@ -150,9 +166,10 @@ class Covariance(nn.Module):
         others, other_trend = self._parts(b)
         matrix = trend @ other_trend.T
         for left, right in zip(terms, others):
-            smooth = self.matern.forward(left.point, right.point).mul_(left.smooth)
-            square = (left.point @ right.point.T).square_().mul_(left.square)
-            matrix.addcmul_(smooth, right.smooth.T).addcmul_(square, right.square.T)
+            smooth = self.matern.forward(left.point, right.point)
+            square = (left.point @ right.point.T).square_()
+            matrix.addcmul_(smooth, left.smooth @ right.smooth.T)
+            matrix.addcmul_(square, left.square @ right.square.T)
         return matrix
 
     def surrogate(self, x: Tensor, y: Tensor, cluster: Tensor | None = None) -> Tensor:

@@ -48,6 +48,8 @@ def deal(
 
 def _fold_numbers(batch: Batch, replicate: int, folds: int, stream: Stream) -> np.ndarray:
     z = batch.z[replicate].cpu().numpy()
+    if batch.observed is not None:  # an arm's rows without an outcome are a stratum of their own
+        z = 2 * z + batch.observed[replicate].cpu().numpy()
     rng = stream.child("folds").generator()
     if batch.cluster is not None:
         return deal(z, batch.cluster[replicate].cpu().numpy(), folds, rng)

@@ -160,7 +160,7 @@ class ProcessFit:
 
 
 class GaussianProcess(Learner):
-    """A Gaussian process over both arms, with a length scale for each covariate.
+    """A Gaussian process over all arms, with a length scale for each covariate.
 
     Its few hyperparameters are learned once, from all the rows, in ``steps`` steps on blocks of
     ``block`` rows; by default both grow a little with the data. Each fold's posterior is exact up
@@ -181,10 +181,12 @@ class GaussianProcess(Learner):
         rows, width = task.x.values.shape[1:]
         steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 40)
         block = self.block or (300 if rows <= 2000 else 600)
-        pooled = task.x.treatment is not None
+        indicators = task.x.treatment_columns
         kernels = []
         tails = Compression.fit(task.x.values)
-        skewed = ((kurtosis(task.y)[:, 0] > SKEWED) & (task.family == "gaussian")).tolist()
+        skewed = (
+            (kurtosis(task.y, task.known)[:, 0] > SKEWED) & (task.family == "gaussian")
+        ).tolist()
         all_fits = replace(task, train=task.train.any(1, keepdim=True))
         for r, (x, y, stream) in enumerate(zip(task.x.values, task.y, task.streams)):
             if task.family == "bernoulli":
@@ -192,8 +194,8 @@ class GaussianProcess(Learner):
                 y = (y - mean) / sd.clamp_min(1e-3)
             (seen,) = training_rows(all_fits, r)
             rng = stream.child("blocks").generator()
-            own_tails = tails.of(r, width - pooled)
-            start = Covariance(width, pooled, task.cluster is not None, own_tails, skewed[r])
+            own_tails = tails.of(r, width - indicators)
+            start = Covariance(width, indicators, task.cluster is not None, own_tails, skewed[r])
             kernels.append(learn_covariance(start.to(x), x, y, seen, steps, block, rng))
         return kernels
 

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch, Features
-from torch_brs.learners.crossfit import Panel, make_task
+from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.gp import GaussianProcess, ProcessFit
+from torch_brs.learners.roles import make_task
 from torch_brs.learners.supplied import on_kept_rows
 
 #: The learned metric keeps at most so many features, each at least so relevant beside the first.
@@ -62,11 +63,10 @@ class Embedding:
 
 def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
     """A Gaussian process's steepness along each feature: the panel's own, or a new one's."""
-    fits = [fit.predictor for fit in panel.fitted.values() if isinstance(fit.predictor, ProcessFit)]
-    if fits:
-        return fits[0].relevance
-    everyone = torch.ones_like(batch.z, dtype=torch.bool).unsqueeze(1)
-    task = make_task(batch, role, everyone, True, "metric")
+    for fit in panel.fitted.values():
+        if isinstance(fit.predictors[0], ProcessFit):
+            return fit.predictors[0].relevance
+    task = make_task(batch, role, batch.everyone.unsqueeze(1), True, "metric")
     return ProcessFit(GaussianProcess().covariances(task), []).relevance
 
 

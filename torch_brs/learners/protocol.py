@@ -18,27 +18,59 @@ from torch_brs.data.evidence import design_effect
 
 @dataclass(frozen=True)
 class Task:
-    """Many fits of one regression: for each data set, one for each set of training rows."""
+    """Many fits of one regression: for each data set, one for each set of training rows.
+
+    Tensors are (replicate, row) unless stated.
+
+    Attributes
+    ----------
+    x
+        The covariates: ``x.values`` is a tensor (replicate, row, feature), and ``x.frames`` has a
+        frame for each replicate.
+    y
+        The response in float64: standardised, or 0 and 1.
+    train
+        (replicate, fit, row): true for the rows that a fit may learn from.
+    family
+        ``"gaussian"`` or ``"bernoulli"``.
+    streams
+        A source of randomness for each replicate; ``generator()`` gives NumPy's.
+    centre, scale
+        (replicate, 1): the user's outcome is centre + scale·y.
+    weight
+        ``None`` if the rows weigh alike. Otherwise they add up to Kish's effective size, for an
+        outcome within each arm.
+    cluster
+        Numbered from 0, or ``None``. Keep each whole when you hold rows out.
+    unscaled
+        centre + scale·y without rounding error, so that a 0 is exactly 0.
+    known
+        The rows whose ``y`` is real, or ``None`` for all. No other row is ever in ``train``.
+    role
+        ``"outcome"``, ``"propensity"``, ``"observation"``, or ``"response"`` in a plain regression.
+    arm
+        For a propensity, the number of the arm that ``y`` tells from arm 0.
+    """
 
     x: Features
-    y: Tensor  #: (replicate, row), float64: standardised, or 0 and 1
-    train: Tensor  #: (replicate, fit, row), true for the rows that a fit may learn from
-    family: str  #: ``"gaussian"`` or ``"bernoulli"``
-    streams: Sequence[Stream]  #: one for each replicate
-    centre: Tensor  #: (replicate, 1): the user's outcome is centre + scale·y
+    y: Tensor
+    train: Tensor
+    family: str
+    streams: Sequence[Stream]
+    centre: Tensor
     scale: Tensor
-    #: (replicate, row), or ``None`` if the rows weigh alike. The weights add up to Kish's
-    #: effective size, for an outcome within each arm.
     weight: Tensor | None = None
-    #: (replicate, row), numbered from 0, or ``None``. Keep each whole when you hold rows out.
     cluster: Tensor | None = None
-    #: (replicate, row): centre + scale·y without rounding error, so that a 0 is exactly 0
     unscaled: Tensor | None = None
+    known: Tensor | None = None
+    role: str = "response"
+    arm: int = 1
 
     @cached_property
     def row_weight(self) -> Tensor:
-        """``weight``, or ones."""
-        return torch.ones_like(self.y) if self.weight is None else self.weight
+        """``weight``, or ones; 0 where ``y`` is not known."""
+        weight = torch.ones_like(self.y) if self.weight is None else self.weight
+        return weight if self.known is None else weight * self.known
 
     @cached_property
     def design_effect(self) -> Tensor:
@@ -63,8 +95,9 @@ class Predictor(Protocol):
 class Learner(BaseEstimator):
     """Subclass this and write ``fit``, leaving the learner itself unchanged.
 
-    An outcome learner is fitted to each arm apart, unless ``pooled`` is true: then it sees both
-    arms, with the treatment as the last feature. Raising an exception drops the learner.
+    An outcome learner is fitted to each arm apart, unless ``pooled`` is true: then it sees all
+    arms, with the treatment as the last feature, or with several arms as the last features. A
+    propensity learner only ever tells two arms apart. Raising an exception drops the learner.
 
     Set ``takes_weights`` if ``fit`` uses ``task.weight`` or ``task.train_weight``. Otherwise a
     weighted fit names the learner in a warning.

@@ -4,7 +4,7 @@ At a far-out row a smooth learner can be off by hundreds. The synthesis cannot m
 its weights vary smoothly and no other row lies near. So before the synthesis sees them, the
 predictions are held within the span of the outcomes, and within reach of the other learners.
 
-Predictions are (replicate, arm, row, learner).
+Predictions are (replicate, synthesis, row, learner).
 """
 
 from __future__ import annotations
@@ -49,8 +49,8 @@ class Restraint:
 
     @classmethod
     def fit(cls, mean: Tensor, y: Tensor, weight: Tensor, family: str) -> Restraint:
-        """Choose each learner's reach by its loss. ``weight`` is (replicate, arm, row)."""
-        y = y[:, None, :, None]
+        """Choose each learner's reach by its loss. ``y`` and ``weight`` lack the last dimension."""
+        y = y.unsqueeze(-1)
         weight = weight.unsqueeze(-1)
 
         def total_loss(prediction: Tensor) -> Tensor:

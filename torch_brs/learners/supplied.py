@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.checks import listing
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Features
+from torch_brs.data.columns import label
 from torch_brs.data.frames import check_index
 from torch_brs.learners.protocol import Learner, Task
+
+#: How far the arms' probabilities may be from adding up to 1, as when 1/3 is typed 0.333.
+SUM_TOLERANCE = 0.011
 
 
 def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Tensor:
@@ -27,7 +33,8 @@ def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Te
         array = np.full((len(x.kept), columns or 1), array)
     array = array.reshape(len(array), -1)
     if len(array) != len(x.kept) or (columns and array.shape[1] != columns):
-        wanted = "two columns (control, treated) and " if columns == 2 else ""
+        wanted = f"{columns} columns, one for each arm, and " if columns and columns > 1 else ""
+        wanted = "two columns (control, treated) and " if columns == 2 else wanted
         raise ValueError(
             f"{name} needs {wanted}a row for each of the {len(x.kept):,} rows of X; "
             f"its shape is {array.shape}."
@@ -40,9 +47,39 @@ def on_kept_rows(name: str, values: Any, x: Features, columns: int | None) -> Te
     return x.values.new_tensor(array if x.origin is None else array[x.origin])
 
 
+def _column_for_each_arm(name: str, values: Any, x: Features) -> Tensor:
+    """The user's values as (replicate, row, arm).
+
+    A mapping, or with several arms a frame, is keyed by the arms' labels. Otherwise the columns
+    are in the order in which the arms are shown.
+    """
+    if isinstance(values, pd.DataFrame) and x.arm_count > 2:
+        labelled = set(map(label, values.columns)) == set(map(label, x.arms[0].labels))
+        values = dict(values.items()) if labelled else values
+    if not isinstance(values, Mapping):
+        table = on_kept_rows(name, values, x, x.arm_count)
+        return torch.stack([table[:, np.argsort(arms.shown)] for arms in x.arms])
+    columns = torch.cat([on_kept_rows(name, each, x, 1) for each in values.values()], 1)
+    tables = []
+    for arms in x.arms:
+        numbers = [arms.number(f"A key of {name}", key) for key in values]
+        if sorted(numbers) != list(range(len(arms))):
+            raise ValueError(f"{name} needs one key for each of {listing(arms.shown_labels, 20)}.")
+        tables.append(columns[:, np.argsort(numbers)])
+    return torch.stack(tables)
+
+
+def _table(name: str, values: Any, task: Task) -> Tensor:
+    """(replicate, row, column): a column for each arm, or a single one."""
+    several = task.role == "propensity" and task.x.arm_count > 2
+    if task.role == "outcome" or several:
+        return _column_for_each_arm(name, values, task.x)
+    return on_kept_rows(name, values, task.x, 1).expand(len(task.y), -1, -1)
+
+
 @dataclass(frozen=True)
 class _Lookup:
-    mean: Tensor  #: (replicate, row, arm)
+    mean: Tensor  #: (replicate, row, column): a column for each arm, or a single one
     var: Tensor
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,17 +88,40 @@ class _Lookup:
                 "A learner's predictions were made elsewhere, for the fitted rows only, so new "
                 "rows cannot be predicted. Fit without that learner."
             )
-        arm = torch.zeros_like(x.values[..., 0]) if x.treatment is None else x.treatment
-        mean, var = (t.gather(-1, arm.long().unsqueeze(-1)).mT for t in (self.mean, self.var))
+        column = torch.zeros_like(x.values[..., :1], dtype=torch.long)
+        if x.treatment is not None and self.mean.shape[-1] > 1:
+            column = x.treatment.long().unsqueeze(-1)
+        mean = self.mean.gather(-1, column).mT
+        var = self.var.gather(-1, column).mT
         return mean.expand(wanted.shape), var.expand(wanted.shape)
+
+
+def _as_logits(name: str, chance: Tensor, var: Tensor, task: Task) -> _Lookup:
+    if not ((chance > 0) & (chance < 1)).all():
+        raise ValueError(f"{name} must be probabilities, and lie strictly between 0 and 1.")
+    if task.role != "propensity" or chance.shape[-1] == 1:
+        return _Lookup(chance.logit(), var / (chance * (1 - chance)).square())
+    if ((chance.sum(-1) - 1).abs() > SUM_TOLERANCE).any():
+        raise ValueError(f"{name} must add up to 1 over the arms in each row. Correct it.")
+    pair = [0, task.arm]
+    log_odds = chance[..., pair].log().diff()
+    return _Lookup(log_odds, (var / chance.square())[..., pair].sum(-1, True))
 
 
 class Predictions(Learner):
     """Predictions made elsewhere, best out of fold, with a row for each row of X.
 
-    For the outcome, ``mean`` has two columns, under control and under treatment, in the
-    outcome's units. For the propensity or a binary outcome it holds probabilities. ``var`` is the
-    variance of those numbers.
+    Parameters
+    ----------
+    mean
+        For the outcome, a column for each arm, in the outcome's units or as probabilities. For the
+        propensity of two arms, one column: the chance of treatment. For that of more, a column for
+        each arm. For the chance of being observed, one column.
+
+        Columns are in the order of ``arms_``, the control first. A dict from the arms' labels to
+        columns works too, and so does, with several arms, a frame with those labels as headings.
+    var
+        The variance of those numbers.
     """
 
     pooled = True
@@ -72,36 +132,34 @@ class Predictions(Learner):
         self.var = var
 
     def fit(self, task: Task) -> _Lookup:
-        arms = 1 if task.x.treatment is None else 2
-        mean = on_kept_rows(f"{self.name}' mean", self.mean, task.x, arms)
-        var = on_kept_rows(f"{self.name}' var", self.var, task.x, arms)
+        mean = _table(f"{self.name}' mean", self.mean, task)
+        var = _table(f"{self.name}' var", self.var, task)
         if (var < 0).any():
             raise ValueError(f"{self.name}' var has negative values. Pass variances.")
+        if task.family == "bernoulli":
+            return _as_logits(f"{self.name}' mean", mean, var, task)
         centre = task.centre.unsqueeze(-1)
         scale = task.scale.unsqueeze(-1)
-        mean = (mean - centre) / scale
-        var = var / scale.square()
-        if task.family == "gaussian":
-            return _Lookup(mean, var)
-        if not ((mean > 0) & (mean < 1)).all():
-            raise ValueError(f"{self.name} needs probabilities strictly between 0 and 1.")
-        return _Lookup(mean.logit(), var / (mean * (1 - mean)).square())
+        return _Lookup((mean - centre) / scale, var / scale.square())
 
 
 class KnownPropensity(Predictions):
-    """The probability of treatment as designed, as in a trial: one number, or one for each row.
+    """The probability of treatment as designed, as in a trial.
 
     It must be the only propensity learner, and it is used as it is, without synthesis or clipping.
+
+    Parameters
+    ----------
+    probability
+        One number, or one for each row. With several arms, a dict of those by the arms' labels,
+        or a column for each arm as in ``Predictions``.
     """
 
     def __init__(self, probability: Any) -> None:
         self.probability = probability
 
     def fit(self, task: Task) -> _Lookup:
-        if task.x.treatment is not None:
-            raise ValueError("KnownPropensity is not an outcome learner. Move it.")
-        values = on_kept_rows("The known propensity", self.probability, task.x, 1)
-        if not ((values > 0) & (values < 1)).all():
-            raise ValueError("The known propensity must lie strictly between 0 and 1.")
-        logit = values.logit().expand(len(task.y), -1, -1)
-        return _Lookup(logit, torch.zeros_like(logit))
+        if task.role not in ("propensity", "response"):
+            raise ValueError(f"KnownPropensity is not an {task.role} learner. Move it.")
+        chance = _table("The known propensity", self.probability, task)
+        return _as_logits("The known propensity", chance, torch.zeros_like(chance), task)

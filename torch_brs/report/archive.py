@@ -12,12 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_brs._support.atomic import write_atomically
+from torch_brs.data.arms import Arms
 from torch_brs.effects.record import Record
+from torch_brs.effects.scores import Nuisance
+from torch_brs.report.version1 import upgrade
 
 FORMAT = "torch-brs-result"
-#: Version 2 added the fields ``count`` and ``held_out``, which are ``None`` in an older record.
 VERSION = 2
 DOCUMENT = "result.json"
 _DAMAGE = (
@@ -65,6 +68,11 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
         index = [_pack_column(value.index.get_level_values(k)) for k in range(value.index.nlevels)]
         columns = [_pack_column(column) for _, column in value.items()]
         return {"frame": _pack([index, columns], archive)}
+    if isinstance(value, Arms):
+        return {"arms": vars(value)}
+    if isinstance(value, Nuisance):
+        arrays = [None if part is None else part[0].numpy() for part in value]
+        return {"nuisance": _pack(arrays, archive)}
     if isinstance(value, np.ndarray):
         name = f"{len(archive.namelist())}.npy"
         with archive.open(name, "w", force_zip64=True) as member:
@@ -84,6 +92,11 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
         return np.lib.format.read_array(
             io.BytesIO(archive.read(value["array"])), allow_pickle=False
         )
+    if "arms" in value:
+        return Arms(**value["arms"])
+    if "nuisance" in value:
+        arrays = _unpack(value["nuisance"], archive)
+        return Nuisance._make(None if part is None else torch.tensor(part[None]) for part in arrays)
     if "mapping" in value:
         return {key: _unpack(each, archive) for key, each in value["mapping"].items()}
     levels, columns = (
@@ -110,7 +123,8 @@ def load(path: str | os.PathLike[str]) -> Record:
             if document["format"] != FORMAT:
                 raise ValueError("another format")
             if (version := document["version"]) <= VERSION:
-                return Record(**_unpack(document["record"], archive))
+                fields = _unpack(document["record"], archive)
+                return Record(**(upgrade(fields) if version == 1 else fields))
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or is not a saved torch-brs result ({error}). Restore it from a "

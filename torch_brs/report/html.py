@@ -11,24 +11,12 @@ from markupsafe import Markup
 
 from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import overlap
-from torch_brs.diagnostics.sensitivity import sensitivity
-from torch_brs.effects.effect import MEANINGS
+from torch_brs.diagnostics.sensitivity import sensitivities
+from torch_brs.effects.estimands import ESTIMANDS
+from torch_brs.effects.questions import ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import tables
-
-
-def headline(record: Record) -> str:
-    names = record.names
-    treated = record.people[record.z == 1].sum()
-    size = f"{len(record.z):,} rows"
-    if record.count is not None:
-        size = f"{record.count.sum():,} people in {size}"
-    if record.cluster is not None:
-        size += f" in {record.cluster.max() + 1:,} clusters"
-    return (
-        f"Effect of {names['treatment']} ({names['treated']} against {names['control']}) on "
-        f"{names['outcome']}: {size}, {treated:,} treated"
-    )
+from torch_brs.report.tables import headline
 
 
 def table_html(table: pd.DataFrame) -> Markup:
@@ -48,22 +36,27 @@ def brief_html(record: Record) -> str:
 def page(record: Record, groups: pd.DataFrame | None) -> str:
     from torch_brs.report.plots import plot
 
-    def picture(kind: str) -> str:
-        return "data:image/png;base64," + base64.b64encode(plot(record, kind)._repr_png_()).decode()
+    questions = ask_each(record.arms, record.family, "ate")
 
+    def picture(kind: str) -> str:
+        content = plot(record, kind, questions)._repr_png_()
+        return f"data:image/png;base64,{base64.b64encode(content).decode()}"
+
+    summary = tables.summary(record, 0.95)
+    names = summary.index.get_level_values("estimand")
+    summary.insert(0, "meaning", [ESTIMANDS[name].meaning for name in names])
+    ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
     environment = Environment(autoescape=True, trim_blocks=True)
     environment.filters |= {"table": table_html, "number": tables.format_number}
-    summary = tables.summary(record, 0.95)
-    summary.insert(0, "meaning", [MEANINGS[name] for name in summary.index])
     return environment.from_string((files(__package__) / "page.html").read_text("utf-8")).render(
         record=record,
         headline=headline(record),
+        answers=[(question.which_arms, record.effect(question).row()) for question in questions],
         summary=summary,
-        ate=summary.loc["ate"],
         groups=groups,
-        overlap=overlap(record, "ate"),
-        robustness=sensitivity(record, "ate", 0.95),
-        e_value=sensitivity(record, "risk_ratio", 0.95) if "risk_ratio" in summary.index else None,
+        overlap=overlap(record, questions),
+        robustness=sensitivities(record, questions, 0.95),
+        e_values=sensitivities(record, ratios, 0.95),
         convergence=convergence(record),
         picture=picture,
     )

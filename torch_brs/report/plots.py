@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import io
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_brs._support.checks import one_of
 from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.spelling import match_columns
+from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.convergence import traces
-from torch_brs.diagnostics.overlap import balance
-from torch_brs.effects.effect import MEANINGS, RATIOS, resolve
+from torch_brs.effects.questions import Question
 from torch_brs.effects.record import Record
 from torch_brs.report.tables import comparators, format_number
 
@@ -23,6 +25,7 @@ BLUE = "#2563a8"
 ORANGE = "#d9741a"
 GREY = "#777777"
 MOST_COVARIATES = 25
+PANELS_IN_A_ROW = 3
 #: Names come from the user's data, so a dollar sign is text, not the start of a formula.
 STYLE: Any = {
     "text.parse_math": False,
@@ -42,118 +45,142 @@ class Plot(Figure):
         return content.getvalue()
 
 
-def _canvas(height: float, rows: int = 1, columns: int = 1, **sharing: Any) -> tuple[Plot, Any]:
-    figure = Plot(figsize=(7.5, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, **sharing)
+def _panels(count: int, height: float, columns: int = 1, **sharing: Any) -> tuple[Plot, list[Axes]]:
+    """A figure with ``count`` panels, each of the given height in inches."""
+    rows = math.ceil(count / columns)
+    figure = Plot(figsize=(7.5, rows * height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
 
 
 def _short(text: Any, most: int = 36) -> str:
     return str(text) if len(str(text)) <= most else f"{str(text)[: most - 1]}…"
 
 
-def _axis_label(record: Record, estimand: str) -> str:
-    return f"{_short(record.names['outcome'])}: {MEANINGS[resolve(estimand, record.family)]}"
+def _axis_label(record: Record, question: Question) -> str:
+    return f"{_short(record.names['outcome'])}: {question.estimand.meaning}"
 
 
-def _posterior(record: Record, estimand: str, covariate: str | None) -> Plot:
-    figure, axes = _canvas(2.6)
-    effect = record.effect(estimand)
-    lower, upper = effect.interval()
-    axes.hist(effect.draws, bins=40, color=BLUE, alpha=0.8)
-    axes.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0)
-    axes.axvline(effect.mean, color="black", linewidth=1)
-    if effect.draws.min() < (null := float(estimand in RATIOS)) < effect.draws.max():
-        axes.axvline(null, color=ORANGE, linestyle="--")
-    title = "Mean {}, 95% interval {} to {}".format(
-        *map(format_number, (effect.mean, lower, upper))
-    )
-    axes.set(xlabel=_axis_label(record, estimand), ylabel="draws", title=title)
+def _name_arms(axes: Axes, question: Question) -> None:
+    if question.arms.several or question.estimand.single:
+        axes.set_title(_short(question.which_arms), loc="left", fontweight="bold")
+
+
+def _posterior(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    figure, panels = _panels(len(questions), 2.6 if len(questions) == 1 else 1.7, sharex=True)
+    for axes, question in zip(panels, questions):
+        effect = record.effect(question)
+        lower, upper = effect.interval()
+        axes.hist(effect.draws, bins=40, color=BLUE, alpha=0.8)
+        axes.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0)
+        axes.axvline(effect.mean, color="black", linewidth=1)
+        null = question.estimand.null
+        if null is not None and effect.draws.min() < null < effect.draws.max():
+            axes.axvline(null, color=ORANGE, linestyle="--")
+        numbers = map(format_number, (effect.mean, lower, upper))
+        title = "Mean {}, 95% interval {} to {}".format(*numbers)
+        axes.set_title(title, loc="center" if len(questions) == 1 else "right")
+        axes.set_ylabel("draws")
+        _name_arms(axes, question)
+    panels[-1].set_xlabel(_axis_label(record, questions[0]))
     return figure
 
 
-def _forest(record: Record, estimand: str, covariate: str | None) -> Plot:
-    table = comparators(record, estimand, 0.95)
-    figure, axes = _canvas(0.9 + 0.3 * len(table))
-    places = -np.arange(len(table))
-    colours = [GREY] * (len(table) - 1) + [BLUE]
-    axes.hlines(places, table.lower, table.upper, colours)
-    axes.scatter(table["mean"], places, c=colours, zorder=3)
-    axes.set_yticks(places, map(_short, table.index))
-    axes.set_xlabel(_axis_label(record, estimand))
-    axes.margins(y=0.12)
+def _forest(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    methods = len(record.comparators) + 1
+    figure, panels = _panels(len(questions), 0.9 + 0.3 * methods)
+    places = -np.arange(methods)
+    colours = [GREY] * (methods - 1) + [BLUE]
+    for axes, question in zip(panels, questions):
+        table = comparators(record, [question], 0.95)
+        axes.hlines(places, table.lower, table.upper, colours)
+        axes.scatter(table["mean"], places, c=colours, zorder=3)
+        axes.set_yticks(places, [_short(name) for name in table.index])
+        axes.margins(y=0.12)
+        _name_arms(axes, question)
+    panels[-1].set_xlabel(_axis_label(record, questions[0]))
     return figure
 
 
-def _overlap(record: Record, estimand: str, covariate: str | None) -> Plot:
-    figure, axes = _canvas(2.6)
-    for arm, (name, colour) in enumerate((("control", GREY), ("treated", BLUE))):
-        chance = record.means[2][record.z == arm]
-        label = f"{name} ({_short(record.names[name])})"
-        shares = record.weight[record.z == arm] / record.weight[record.z == arm].sum()
-        axes.hist(
-            chance, np.linspace(0, 1, 41), weights=shares, color=colour, alpha=0.6, label=label
-        )
-    for edge in (record.clip, 1 - record.clip):
-        axes.axvline(edge, color=ORANGE, linestyle="--", linewidth=1)
-    axes.set(xlabel="propensity (dashed: the clip)", ylabel="share of the arm")
-    axes.legend(frameon=False)
+def _overlap(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    """Two arms share one panel. Of several, each has its own, beside all the other rows."""
+    arms = record.arms
+    shown = arms.shown if arms.several else [1]
+    figure, panels = _panels(len(shown), 1.7 if arms.several else 2.6, sharex=True)
+    for axes, arm in zip(panels, shown):
+        names = [f"{arms.name(k)} ({_short(arms.labels[k])})" for k in (0, 1)]
+        if arms.several:
+            names = ["in another arm", "in this arm"]
+            axes.set_title(f"Chance of {_short(arms.labels[arm])}", loc="left", fontweight="bold")
+        for rows, name, colour in zip((record.z != arm, record.z == arm), names, (GREY, BLUE)):
+            shares = record.weight[rows] / record.weight[rows].sum()
+            chance = record.propensity[arm, rows]
+            axes.hist(chance, 40, (0, 1), weights=shares, color=colour, alpha=0.6, label=name)
+        for edge in (record.clip, 1 - record.clip):
+            axes.axvline(edge, color=ORANGE, linestyle="--", linewidth=1)
+        axes.set_ylabel("share of the rows")
+    panels[0].legend(frameon=False, loc="upper right", bbox_to_anchor=(0.93, 1))
+    panels[-1].set_xlabel("propensity (dashed: the clip)")
     return figure
 
 
-def _balance(record: Record, estimand: str, covariate: str | None) -> Plot:
-    table = balance(record, estimand).abs().sort_values("before")
-    shown = table.tail(MOST_COVARIATES)
-    figure, axes = _canvas(1.1 + 0.22 * len(shown))
-    places = np.arange(len(shown))
-    axes.scatter(shown.before, places, color=GREY, label="before weighting")
-    axes.scatter(shown.after, places, color=BLUE, label="after")
-    axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)
-    axes.set_yticks(places, map(_short, shown.index))
-    cut = f" (the {len(shown)} largest of {len(table)})" if len(shown) < len(table) else ""
-    axes.set_xlabel(f"absolute standardised difference{cut}")
-    axes.legend(frameon=False, loc="lower right")
+def _balance(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    tables = [balance(record, question).abs().sort_values("before") for question in questions]
+    count = min(len(tables[0]), MOST_COVARIATES)
+    figure, panels = _panels(len(questions), 1.1 + 0.22 * count, sharex=True)
+    places = np.arange(count)
+    for axes, question, table in zip(panels, questions, tables):
+        shown = table.tail(count)
+        axes.scatter(shown.before, places, color=GREY, label="before weighting")
+        axes.scatter(shown.after, places, color=BLUE, label="after")
+        axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)
+        axes.set_yticks(places, [_short(name) for name in shown.index])
+        _name_arms(axes, question)
+    cut = f" (the {count} largest of {len(tables[0])})" if count < len(tables[0]) else ""
+    panels[-1].set_xlabel(f"absolute standardised difference{cut}")
+    panels[-1].legend(frameon=False, loc="lower right")
     return figure
 
 
-def _trace(record: Record, estimand: str, covariate: str | None) -> Plot:
-    shown = {estimand: record.effect(estimand).by_chain} | {
-        name: draws
-        for name, draws in traces(record).items()
-        if name.endswith(("noise_variance", "field_variance [intercept]"))
-    }
-    figure, grid = _canvas(1.1 * len(shown), len(shown), sharex=True)
-    for axes, (name, draws) in zip(grid, shown.items()):
+def _trace(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    shown = {question.title: record.effect(question).by_chain for question in questions}
+    for name, draws in traces(record).items():
+        if name.endswith(("noise_variance", "field_variance [intercept]")):
+            shown[name] = draws
+    figure, panels = _panels(len(shown), 1.1, 2 if record.arms.several else 1, sharex=True)
+    for axes, (name, draws) in zip(panels, shown.items()):
         axes.plot(draws.T, linewidth=0.5, alpha=0.8)
-        axes.set_title(name, loc="left", fontsize=9)
-    grid[-1].set_xlabel("draw (a colour for each chain)")
+        axes.set_title(_short(name, 56), loc="left", fontsize=9)
+    figure.supxlabel("draw (a colour for each chain)", fontsize=9)
     return figure
 
 
-def _weights(record: Record, estimand: str, covariate: str | None) -> Plot:
+def _weights(record: Record, questions: list[Question], covariate: str | None) -> Plot:
     frame = record.covariates
     covariate = covariate or str(frame.nunique().idxmax())
     covariate = match_columns([covariate], frame.columns, [])[covariate]
     values = frame[covariate].reset_index(drop=True)
     numeric = values.dtype != "category"
-    bins = (
-        pd.qcut(values.rank(), 12, duplicates="drop")
-        if numeric and values.nunique() > 12
-        else values
-    )
+    bins = values
+    if numeric and values.nunique() > 12:
+        bins = pd.qcut(values.rank(), 12, duplicates="drop")
     places = values.groupby(bins, observed=True).mean() if numeric else None
-    figure, grid = _canvas(2.9, 1, len(record.weights), sharey=True)
-    for axes, (synthesis, weights) in zip(grid, record.weights.items()):
+    count = len(record.weights)
+    figure, panels = _panels(count, 2.9, min(count, PANELS_IN_A_ROW), sharey=True)
+    for axes, (synthesis, weights) in zip(panels, record.weights.items()):
         means = pd.DataFrame(weights[:, 1:]).groupby(bins, observed=True).mean()
         lines = axes.plot(np.arange(len(means)) if places is None else places, means, marker=".")
-        axes.legend(
-            lines, [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]], frameon=False
-        )
-        axes.set(title=synthesis, xlabel=_short(covariate))
+        # A leading space keeps matplotlib from hiding a name that starts with an underscore.
+        names = [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]]
+        axes.legend(lines, names, frameon=False)
+        axes.set(title=_short(synthesis, 28), xlabel=_short(covariate))
         if places is None:
-            axes.set_xticks(
-                np.arange(len(means)), [_short(v, 12) for v in means.index], rotation=45
-            )
-    grid[0].set_ylabel("learner's mean weight")
+            levels = [_short(level, 12) for level in means.index]
+            axes.set_xticks(np.arange(len(means)), levels, rotation=45)
+    for axes in panels[::PANELS_IN_A_ROW]:
+        axes.set_ylabel("learner's mean weight")
     return figure
 
 
@@ -167,6 +194,8 @@ PLOTS = {
 }
 
 
-def plot(record: Record, kind: str, estimand: str = "ate", covariate: str | None = None) -> Plot:
+def plot(
+    record: Record, kind: str, questions: list[Question], covariate: str | None = None
+) -> Plot:
     with SHARED_STATE, rc_context(STYLE):
-        return PLOTS[one_of("The plot's kind", kind, PLOTS)](record, estimand, covariate)
+        return PLOTS[one_of("The plot's kind", kind, PLOTS)](record, questions, covariate)

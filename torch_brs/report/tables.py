@@ -1,65 +1,90 @@
-"""A fit's tables, and their export."""
+"""A fit's tables, and how they read as text."""
 
 from __future__ import annotations
 
-import io
-import os
-import re
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 
-from torch_brs._support.atomic import write_atomically
-from torch_brs._support.checks import one_of, optional
-from torch_brs.diagnostics.convergence import convergence
-from torch_brs.diagnostics.overlap import balance, overlap
-from torch_brs.diagnostics.sensitivity import BOUNDED, honest_nuisances, robustness_value
+from torch_brs.diagnostics.balance import balance
+from torch_brs.diagnostics.sensitivity import robustness_value
 from torch_brs.effects.baselines import plug_in
-from torch_brs.effects.effect import RATIOS, describe, ratio
+from torch_brs.effects.effect import describe
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.record import Record, as_nuisance
-from torch_brs.effects.scores import SCORED
+from torch_brs.effects.questions import Question, by_arm
+from torch_brs.effects.record import Record, per_unit
+from torch_brs.effects.scores import unit_scores
 
 COMPARATOR_DRAWS = 1500
-EXPORT_SUFFIXES = (".csv", ".xlsx")
 
 
-def undefined_ratios(record: Record) -> dict[str, str]:
-    """Why a binary outcome's ratios cannot be given, for those that cannot."""
-    reasons = {}
-    for estimand in RATIOS if record.family == "bernoulli" else ():
-        try:
-            ratio(estimand, record.draws)
-        except ValueError as reason:
-            reasons[estimand] = str(reason)
-    return reasons
+def headline(record: Record) -> str:
+    """What was compared, and in how much data."""
+    arms = record.arms
+    size = f"{len(record.z):,} rows"
+    if record.count is not None:
+        size = f"{record.count.sum():,} people in {size}"
+    if record.cluster is not None:
+        size += f" in {record.cluster.max() + 1:,} clusters"
+    if not arms.several:
+        size += f", {record.people[record.z == 1].sum():,} treated"
+    if not record.observed.all():
+        size += f", {record.people[~record.observed].sum():,} without an outcome"
+    control, *others = arms.shown_labels
+    compared = f"{', '.join(map(str, others))} against {control}"
+    return (
+        f"Effect of {record.names['treatment']} ({compared}) on {record.names['outcome']}: {size}"
+    )
 
 
 def summary(record: Record, level: float) -> pd.DataFrame:
-    ratios = [
-        r for r in RATIOS if record.family == "bernoulli" and r not in undefined_ratios(record)
-    ]
-    names = pd.Index([*SCORED, *ratios], name="estimand")
-    return pd.DataFrame([record.effect(name).row(level) for name in names], names)
+    effects = record.usual_effects()
+    keys = [(question.name, question.label) for question, _ in effects]
+    index = pd.MultiIndex.from_tuples(keys, names=["estimand", "arm"])
+    table = pd.DataFrame([effect.row(level) for _, effect in effects], index)
+    return table if record.arms.several else table.droplevel("arm")
 
 
-def comparators(record: Record, estimand: str, level: float) -> pd.DataFrame:
-    one_of("For comparators, the estimand", estimand, SCORED)
-    nuisances = [as_nuisance(each) for each in record.comparators.values()]
-    bootstrap = record.bootstrap("comparators")
-    found = plug_in(
-        estimand, nuisances, *record.observed(), record.clip, bootstrap, COMPARATOR_DRAWS
-    )
-    estimate, draws = (record.in_units(estimand, values[0].numpy()) for values in found)
-    draws = widen(draws.T, record.sampling, record.z)
-    table = pd.DataFrame(describe(draws, level), pd.Index(record.comparators, name="method"))
-    table["mean"] = estimate
-    table.loc["BRS"] = describe(record.effect(estimand).draws, level)
-    if estimand in BOUNDED:
-        each = zip([*record.comparators.values(), honest_nuisances(record)], table["mean"])
-        table["robustness_value"] = [robustness_value(record, n, estimand, e) for n, e in each]
+def nuisances(record: Record) -> pd.DataFrame:
+    arms = record.arms
+    outcome = record.in_units(per_unit(record.means.outcome))
+    if arms.several:
+        columns = {f"mu[{arms.labels[arm]}]": outcome[arm] for arm in arms.shown}
+        columns |= {f"propensity[{arms.labels[arm]}]": record.propensity[arm] for arm in arms.shown}
+    else:
+        columns = {"mu0": outcome[0], "mu1": outcome[1], "propensity": record.propensity[1]}
+    if record.means.observation is not None:
+        columns["observation"] = per_unit(record.means.observation)[0]
+    return pd.DataFrame(columns, record.covariates.index)
+
+
+def _comparators(record: Record, question: Question, level: float) -> pd.DataFrame:
+    fixed = list(record.comparators.values())
+    scores = [unit_scores(question.population, each, record.units, record.clip) for each in fixed]
+    weight = torch.tensor(record.weight[None])
+    found = plug_in(scores, weight, record.bootstrap("comparators"), COMPARATOR_DRAWS)
+    estimates, draws = (record.in_units(each[0].numpy()) for each in found)
+    draws = np.stack([widen(each, record.sampling, record.z) for each in draws])
+    index = pd.Index(record.comparators, name="method")
+    table = pd.DataFrame(describe(question.answer(draws), level), index)
+    table["mean"] = question.answer(estimates)
+    table.loc["BRS"] = describe(record.effect(question).draws, level)
+    if question.estimand.sensitivity == "robustness value":
+        table["robustness_value"] = [
+            robustness_value(record, nuisance, question, effect)
+            for nuisance, effect in zip([*fixed, record.held_out], table["mean"])
+        ]
     return table
+
+
+def comparators(record: Record, questions: list[Question], level: float) -> pd.DataFrame:
+    return by_arm({each.label: _comparators(record, each, level) for each in questions})
+
+
+def balances(record: Record, questions: list[Question]) -> pd.DataFrame:
+    return by_arm({each.label: balance(record, each) for each in questions})
 
 
 def format_number(value: float) -> str:
@@ -74,50 +99,3 @@ def as_text(table: pd.DataFrame) -> str:
 def formatters(table: pd.DataFrame) -> dict[str, Any]:
     known = {"rhat": "{:.3f}".format, "ess": "{:,.0f}".format, "effective_n": "{:,.0f}".format}
     return {name: each for name, each in known.items() if name in table}
-
-
-def _defuse(cell: Any) -> Any:
-    """A spreadsheet runs CSV text that starts like a formula, unless an apostrophe leads it."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell) else cell
-
-
-def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
-    book = optional("openpyxl", "files").Workbook()
-    content = io.BytesIO()
-    book.remove(book.active)
-    for name, table in tables.items():
-        sheet = book.create_sheet(name)
-        flat = table.reset_index(allow_duplicates=True)
-        for i, row in enumerate([flat.columns, *flat.itertuples(index=False)], 1):
-            for j, value in enumerate(row, 1):
-                if isinstance(value, str):
-                    sheet.cell(i, j, re.sub(r"[\x00-\x08\x0b-\x1f]", " ", value)).data_type = "s"
-                elif pd.notna(value):
-                    sheet.cell(i, j, value)
-    book.save(content)
-    return content.getvalue()
-
-
-def export(record: Record, path: str | os.PathLike[str], table: str | pd.DataFrame | None) -> None:
-    makers = {
-        "summary": lambda: summary(record, 0.95),
-        "comparators": lambda: comparators(record, "ate", 0.95),
-        "learners": lambda: record.learners,
-        "overlap": lambda: overlap(record, "ate"),
-        "balance": lambda: balance(record, "ate"),
-        "convergence": lambda: convergence(record),
-    }
-    suffix = one_of("The export's file type", Path(path).suffix.lower(), EXPORT_SUFFIXES)
-    if isinstance(table, pd.DataFrame):
-        tables = {"table": table}
-    elif table is None and suffix == ".xlsx":
-        tables = {name: make() for name, make in makers.items()}
-    else:
-        name = one_of("table", table or "summary", makers)
-        tables = {name: makers[name]()}
-    if suffix == ".xlsx":
-        write_atomically(path, _workbook(tables))
-    else:
-        flat = next(iter(tables.values())).reset_index(allow_duplicates=True).astype(object)
-        text = flat.map(_defuse).rename(columns=_defuse).to_csv(index=False)
-        write_atomically(path, text.encode("utf-8-sig"))

@@ -18,7 +18,8 @@ from torch_brs.simulation import cluster
 from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design, find_design
 from torch_brs.simulation.fingerprint import describe
-from torch_brs.simulation.job import Job, Row, run_batch
+from torch_brs.simulation.job import Job, run_batch
+from torch_brs.simulation.methods import Row
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
 
@@ -99,14 +100,19 @@ def simulate(
     ----------
     design
         A name such as ``"sim1"``, or a function of (n, numpy generator) that returns
-        (X, y, treatment, the true effect).
+        (X, y, treatment, the true effect). With several arms, the truth is a dict from each arm
+        but the control to its effect.
+    n, replicates, seed
+        The rows in a data set, the number of data sets, and the seed of them all.
     methods
         A list, or a dict from names. Each is ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
         ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
         ``BRSDR``, or a function of (X, y, treatment) that returns an estimate or
-        (estimate, lower, upper). The default is the paper's seven.
+        (estimate, lower, upper), or a dict of those by arm. The default is the paper's seven.
     out
         A folder for results as they finish. The same call resumes or extends the study.
+    device, backend, progress
+        As for ``BRSDR``.
     batch_size, memory_gb
         The most replicates to run at once, and the memory that they may take on each worker.
         The tighter limit holds. By default, local workers share the free memory equally.
@@ -158,7 +164,7 @@ def simulate(
                     store.add(finished, spent)
                 rows += finished
                 seconds += spent
-                bar.update(len(finished) // len(given))
+                bar.update(len({row["replicate"] for row in finished}))
     runs = Runs(rows, list(given), seconds)
     _warn(runs)
     return runs

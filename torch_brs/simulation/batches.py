@@ -10,7 +10,7 @@ import torch
 from torch_brs._support import memory
 from torch_brs._support.checks import whole_number
 from torch_brs.fitting.pipeline import memory_needed
-from torch_brs.fitting.recipe import make_recipe
+from torch_brs.fitting.recipe import make_recipe, recipe_for
 from torch_brs.simulation.job import Job, study_of
 from torch_brs.synthesis.backends.choice import check_backend
 
@@ -49,10 +49,11 @@ def fitting_in_memory(
     memory.batch_size(max(needs), device, memory_gb, sharers)
     for replicate in range(3):
         try:
-            shapes = [study_of(job.draw(replicate), chosen).values.shape for chosen in options]
+            studies = [study_of(job.draw(replicate), chosen) for chosen in options]
         except Exception:  # the replicate's own run records the cause
             continue
-        needs += [memory_needed(make_recipe(o, *s), *s) for o, s in zip(options, shapes)]
+        for chosen, study in zip(options, studies):
+            needs.append(memory_needed(recipe_for(chosen, study), *study.values.shape))
         break
     return memory.batch_size(max(needs), device, memory_gb, sharers)
 

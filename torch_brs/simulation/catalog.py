@@ -1,4 +1,4 @@
-"""The paper's designs by name, with every variant."""
+"""The built-in designs by name, with every variant of the paper's."""
 
 from __future__ import annotations
 
@@ -49,6 +49,8 @@ def _sim3(outcome: tuple[Any, str], propensity: tuple[Any, str]) -> Design:
 
 
 DESIGNS = {
+    "arms3": Design(partial(designs.several_arms, arms=3)),
+    "arms5": Design(partial(designs.several_arms, arms=5)),
     "sim1": Design(designs.sim1),
     "sim3-s1": _sim3((np.abs, "X2 X3 X4"), (np.abs, "X2 X3 X4")),
     "sim3-s2": _sim3((np.positive, "X2 X4"), (np.abs, "X2 X3")),

@@ -15,7 +15,8 @@ from joblib import cpu_count
 
 from torch_brs._support.checks import optional, resolve_device, warn_of
 from torch_brs._support.process import all_threads, leaving_no_trace
-from torch_brs.simulation.job import Job, Row, failed_rows, run_batch
+from torch_brs.simulation.job import Job, failed_rows, run_batch
+from torch_brs.simulation.methods import Row
 
 CONNECT_SECONDS = 10
 #: After so long without a worker, the user is told what the study is waiting for.

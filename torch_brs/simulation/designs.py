@@ -1,4 +1,4 @@
-"""The paper's four data-generating processes. Each maps (n, generator) to a sample."""
+"""The paper's four designs, and one with several arms. Each maps (n, generator) to a sample."""
 
 from __future__ import annotations
 
@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 #: The standard deviation of |X| for a standard normal X.
 FOLDED_SD = float(np.sqrt(1 - 2 / np.pi))
 
 
 class Sample(NamedTuple):
-    """One simulated data set and its true average treatment effect."""
+    """One simulated data set and its true average effect, or a dict of those by arm."""
 
     X: Any
     y: Any
     treatment: Any
-    truth: float
+    truth: Any
 
 
 def _frame(x: np.ndarray) -> pd.DataFrame:
@@ -79,3 +79,16 @@ def sim4(n: int, rng: np.random.Generator, q: int = 5, omit_x3: bool = False) ->
     frame = _observe(np.column_stack([x1, x2, x3, x4, group + 1]), q, omit_x3, rng)
     frame["X5"] = pd.Categorical(group + 1, categories=[1, 2, 3])
     return Sample(frame, y, z, 1.5)
+
+
+def several_arms(n: int, rng: np.random.Generator, arms: int = 3) -> Sample:
+    """A multinomial logit, in which each arm attracts its own direction of X1 and X2.
+
+    The outcome is linear in each arm, and arm k's average effect is k/2.
+    """
+    x = rng.standard_normal((n, 4))
+    angle = 2 * np.pi * np.arange(arms) / arms
+    logits = 0.5 * x[:, :2] @ np.array([np.cos(angle), np.sin(angle)]) - 0.1 * np.arange(arms)
+    z = (softmax(logits, 1).cumsum(1)[:, :-1] < rng.random((n, 1))).sum(1)
+    y = x @ [1.0, 1.0, 0.5, 0.0] + z * (0.5 + 0.2 * x[:, 0]) + rng.standard_normal(n)
+    return Sample(_frame(x), y, z, {arm: arm / 2 for arm in range(1, arms)})

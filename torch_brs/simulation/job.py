@@ -4,33 +4,49 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from torch_brs._support.checks import listing
 from torch_brs._support.process import processor_time
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import to_numpy
-from torch_brs.data.batch import stack
+from torch_brs.data.columns import as_labels, label
+from torch_brs.data.frames import as_frame, as_series
 from torch_brs.data.study import Study, prepare
-from torch_brs.diagnostics.convergence import wild_draw_warnings
-from torch_brs.effects.baselines import comparators, plug_in
-from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.scores import count_clipped
-from torch_brs.fitting import pipeline
-from torch_brs.fitting.recipe import Recipe, make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
+from torch_brs.simulation.methods import Row, SharedLearners, call
 
-Row = dict[str, Any]
-#: The comparators clip their propensities here. Unclipped, one unit can decide a whole study.
-BASELINE_CLIP = 0.01
-BASELINE_DRAWS = 1500
+#: Rows by replicate and method.
+Results = dict[tuple[int, str], list[Row]]
+
+
+def _plain(arm: Any) -> Any:
+    """An arm's label as JSON can store it."""
+    arm = arm.item() if isinstance(arm, np.generic) else arm
+    return arm if isinstance(arm, int | float) else str(arm)
+
+
+def _checked(drawn: Any) -> Sample:
+    """What a design returned, with its truth as plain numbers."""
+    try:
+        sample = Sample(**drawn) if isinstance(drawn, Mapping) else Sample(*drawn)
+        truth: Any
+        if isinstance(sample.truth, Mapping):
+            truth = {_plain(arm): float(each) for arm, each in sample.truth.items()}
+            effects = list(truth.values())
+        else:
+            truth = float(sample.truth)
+            effects = [truth]
+    except (TypeError, ValueError):
+        raise ValueError("A design must return (X, y, treatment, the true effect).") from None
+    if not all(map(math.isfinite, effects)):
+        raise ValueError("The design's true effect is not finite.")
+    return sample._replace(truth=truth)
 
 
 @dataclass(frozen=True)
@@ -50,15 +66,7 @@ class Job:
         return Stream(self.seed).child(replicate)
 
     def draw(self, replicate: int) -> Sample:
-        drawn = self.design.draw(self.n, self.stream(replicate).child("data").generator())
-        try:
-            sample = Sample(**drawn) if isinstance(drawn, Mapping) else Sample(*drawn)
-            sample = sample._replace(truth=float(sample.truth))
-        except (TypeError, ValueError):
-            raise ValueError("A design must return (X, y, treatment, the true effect).") from None
-        if not math.isfinite(sample.truth):
-            raise ValueError("The design's true effect is not finite.")
-        return sample
+        return _checked(self.design.draw(self.n, self.stream(replicate).child("data").generator()))
 
     def options(self, method: str) -> dict[str, Any]:
         chosen = self.methods[method]
@@ -75,132 +83,94 @@ class Job:
         return list(found.values())
 
 
+def _control(sample: Sample) -> str | None:
+    """The one arm that a truth by arm leaves out."""
+    if not isinstance(sample.truth, Mapping):
+        return None
+    treatment = sample.treatment
+    treatment = as_frame(sample.X)[treatment] if isinstance(treatment, str) else treatment
+    arms = set(as_labels(as_series("treatment", treatment)).cat.categories)
+    spare = arms - set(map(label, sample.truth))
+    if len(spare) != 1:
+        raise ValueError(
+            f"The truth must have an effect for every arm but the control. It has "
+            f"{listing(sample.truth)}, and the arms are {listing(sorted(arms))}."
+        )
+    return spare.pop()
+
+
 def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
     reading = {name: options[name] for name in ("family", "missing") if name in options}
-    return prepare(*sample[:3], **reading)
+    study = prepare(*sample[:3], control=_control(sample), **reading)
+    if study.arms.several and not isinstance(sample.truth, Mapping):
+        raise ValueError("With several arms, the truth is a dict of effects against the control.")
+    return study
 
 
-def _rows(estimate: Tensor, draws: Tensor, clipped: Tensor) -> list[Row]:
-    bounds = draws.quantile(draws.new_tensor([0.025, 0.975]), dim=1)
-    columns = (t.tolist() for t in (estimate, *bounds, clipped))
-    return [dict(zip(("estimate", "lower", "upper", "clipped"), row)) for row in zip(*columns)]
+def _failure(error: BaseException) -> list[Row]:
+    return [{"error": f"{type(error).__name__}: {error}"}]
 
 
-class _Group:
-    """Studies of one shape under one set of options. Their methods share the learners."""
-
-    def __init__(
-        self, studies: list[Study], streams: list[Stream], options: Mapping[str, Any], device: Any
-    ) -> None:
-        self.batch = stack(studies, streams, device)
-        self.studies = studies
-        self.recipe: Recipe = make_recipe(options, *studies[0].values.shape)
-        self.notes: list[str] = []
-
-    @cached_property
-    def learned(self) -> pipeline.Learned:
-        return pipeline.learn(self.batch, self.recipe, self.notes)
-
-    @cached_property
-    def comparators(self) -> dict[str, list[Row]]:
-        batch = self.batch
-        found = comparators(self.learned.outcome, self.learned.propensity, batch)
-        bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
-        estimates, draws = plug_in(
-            "ate",
-            found.values(),
-            batch.y,
-            batch.z,
-            batch.weight,
-            BASELINE_CLIP,
-            bootstrap,
-            BASELINE_DRAWS,
-        )
-        return {
-            name.lower(): _rows(
-                estimates[:, k] * batch.scale[:, 0],
-                draws[..., k] * batch.scale,
-                count_clipped(nuisance.propensity, BASELINE_CLIP),
-            )
-            for k, (name, nuisance) in enumerate(found.items())
-        }
-
-    def run(self, method: Any) -> list[Row]:
-        notes = [study.notes.copy() for study in self.studies]
-        if isinstance(method, dict) or method == "brs-paper":
-            effects = pipeline.draw_effects(self.batch, self.recipe, self.learned)[0]
-            draws = effects.draws("ate").flatten(1)
-            rows = _rows(
-                draws.mean(1), draws, count_clipped(effects.means().propensity, self.recipe.clip)
-            )
-            for own, values in zip(notes, to_numpy(draws)):
-                own += wild_draw_warnings({"ate": values})
-        elif method in self.comparators:
-            rows = self.comparators[method]
-        else:
-            raise ValueError(" ".join(self.notes))
-        texts = (" ".join(own + self.notes) or None for own in notes)
-        return [row | {"warnings": text} for row, text in zip(rows, texts)]
-
-
-def _failure(error: BaseException) -> Row:
-    return {"error": f"{type(error).__name__}: {error}"}
-
-
-def _call(function: Callable[..., Any], sample: Sample) -> Row:
-    """A user's method, on its own copy of the data."""
-    result = function(*(part.copy() if hasattr(part, "copy") else part for part in sample[:3]))
-    numbers = np.atleast_1d(np.asarray(result, float)).tolist()
-    if len(numbers) not in (1, 3):
-        raise ValueError("A method must return an estimate, or (estimate, lower, upper).")
-    return dict(zip(("estimate", "lower", "upper"), numbers))
-
-
-def _run_group(
+def _run_together(
     job: Job, methods: list[str], studies: dict[int, Study], device: torch.device
-) -> dict[tuple[int, str], Row]:
+) -> Results:
     """Run the studies together. If that fails, run each alone, so that only the guilty fail."""
-    results: dict[tuple[int, str], Row] = {}
-    group = None
-    for method in methods:
+    results: Results = {}
+    streams = [job.stream(replicate) for replicate in studies]
+    shared = None
+    for number, method in enumerate(methods):
         try:
-            streams = [job.stream(replicate) for replicate in studies]
-            group = group or _Group(list(studies.values()), streams, job.options(method), device)
-            rows = group.run(job.methods[method])
+            options = job.options(method)
+            shared = shared or SharedLearners(list(studies.values()), streams, options, device)
+            found = shared.run(job.methods[method])
         except Exception as error:
             if len(studies) > 1:
+                for replicate, study in studies.items():
+                    results |= _run_together(job, methods[number:], {replicate: study}, device)
                 break
-            rows = [_failure(error)]
-        results |= {(replicate, method): row for replicate, row in zip(studies, rows)}
-    else:
-        return results
-    for replicate, study in studies.items():
-        results |= _run_group(job, methods[methods.index(method) :], {replicate: study}, device)
+            found = [_failure(error)]
+        results |= {(replicate, method): rows for replicate, rows in zip(studies, found)}
     return results
 
 
 def _estimate(
     job: Job, methods: list[str], samples: dict[int, Sample], device: torch.device
-) -> dict[tuple[int, str], Row]:
+) -> Results:
     """Run methods that share their options, or one function."""
-    results: dict[tuple[int, str], Row] = {}
-    shapes: dict[Any, dict[int, Study]] = defaultdict(dict)
+    results: Results = {}
+    shapes: dict[Hashable, dict[int, Study]] = defaultdict(dict)
+    first = job.methods[methods[0]]
     for replicate, sample in samples.items():
         try:
-            if callable(function := job.methods[methods[0]]):
-                results[replicate, methods[0]] = _call(function, sample)
+            if callable(first):
+                results[replicate, methods[0]] = call(first, sample)
             else:
                 study = study_of(sample, job.options(methods[0]))
-                shapes[study.values.shape, study.family][replicate] = study
+                shapes[study.shape][replicate] = study
         except Exception as error:
             results |= {(replicate, method): _failure(error) for method in methods}
     for studies in shapes.values():
-        results |= _run_group(job, methods, studies, device)
+        results |= _run_together(job, methods, studies, device)
     return results
 
 
+def _beside_truth(rows: list[Row], truth: Any) -> list[Row]:
+    """A row for each true effect. Only a truth by arm gives the rows an ``arm``."""
+    numbers = [row.get(key, 0) for row in rows for key in ("estimate", "lower", "upper")]
+    if not all(map(math.isfinite, numbers)):
+        rows = _failure(ArithmeticError("the estimate or its interval is not finite"))
+    if not isinstance(truth, Mapping):
+        return [{"truth": truth} | {key: each for key, each in rows[0].items() if key != "arm"}]
+    by_arm = {label(row["arm"]): row for row in rows if "arm" in row}
+    absent = rows[0] if "error" in rows[0] else _failure(LookupError("no estimate for this arm"))[0]
+    return [
+        by_arm.get(label(arm), absent) | {"arm": arm, "truth": effect}
+        for arm, effect in truth.items()
+    ]
+
+
 def failed_rows(job: Job, replicate: int, error: BaseException) -> list[Row]:
-    return [{"replicate": replicate, "method": name} | _failure(error) for name in job.methods]
+    return [{"replicate": replicate, "method": name} | _failure(error)[0] for name in job.methods]
 
 
 def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
@@ -212,17 +182,14 @@ def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> li
         except Exception as error:
             rows += failed_rows(job, replicate, error)
     for methods in job.groups():
-        for (replicate, method), row in _estimate(job, methods, samples, device).items():
-            if not all(math.isfinite(row.get(key, 0)) for key in ("estimate", "lower", "upper")):
-                row = _failure(ArithmeticError("the estimate or its interval is not finite"))
-            rows.append(
-                {"replicate": replicate, "method": method, "truth": samples[replicate].truth} | row
-            )
+        for (replicate, method), found in _estimate(job, methods, samples, device).items():
+            key = {"replicate": replicate, "method": method}
+            rows += [key | row for row in _beside_truth(found, samples[replicate].truth)]
     return rows
 
 
 def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tuple[list[Row], float]:
-    """A row for each replicate and method, and the processor seconds that they took."""
+    """The rows of every replicate and method, and the processor seconds that they took."""
     with processor_time() as spent:
         rows = _batch_rows(job, replicates, device)
     return rows, spent.seconds

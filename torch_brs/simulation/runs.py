@@ -14,6 +14,7 @@ from torch_brs.simulation.store import Store
 COLUMNS = {
     "replicate": int,
     "method": object,
+    "arm": object,
     "truth": float,
     "estimate": float,
     "lower": float,
@@ -53,7 +54,8 @@ class Runs:
     estimates
         A row for each replicate and method, with the 95% interval. ``error`` holds the cause of a
         failure, ``warnings`` what was imputed or dropped and any wild draws, and ``clipped`` the
-        number of propensities clipped.
+        number of propensities clipped. If the truth is by arm, so are the rows, and the column
+        ``arm`` says which.
     seconds
         The processor time that the replicates took, over all workers.
     """
@@ -61,8 +63,16 @@ class Runs:
     def __init__(self, rows: list[dict[str, Any]], methods: Sequence[str], seconds: float) -> None:
         order = {name: k for k, name in enumerate(methods)}
         rows = sorted(rows, key=lambda row: (row["replicate"], order[row["method"]]))
-        table = [[row.get(name) for name in COLUMNS] for row in rows]
-        self.estimates = pd.DataFrame(table, columns=list(COLUMNS), dtype=object).astype(COLUMNS)
+        arms = list(dict.fromkeys(row["arm"] for row in rows if "arm" in row))
+        columns = {name: kind for name, kind in COLUMNS.items() if arms or name != "arm"}
+        if arms:  # a replicate that could not be drawn has failed for every arm
+            rows = [
+                row | {"arm": arm}
+                for row in rows
+                for arm in ([row["arm"]] if "arm" in row else arms)
+            ]
+        table = [[row.get(name) for name in columns] for row in rows]
+        self.estimates = pd.DataFrame(table, columns=list(columns), dtype=object).astype(columns)
         self.seconds = seconds
 
     @classmethod
@@ -74,13 +84,16 @@ class Runs:
         return cls(rows, methods, seconds)
 
     def summary(self) -> pd.DataFrame:
-        """Bias, RMSE, coverage and length by method, each with its Monte Carlo standard error.
+        """Bias, RMSE, coverage and length by method and arm, each with its Monte Carlo error.
 
         They are over the ``replicates`` that succeeded; ``failed`` counts the others.
         """
-        groups = self.estimates.groupby("method", sort=False)
-        table = pd.DataFrame([_summarise(rows) for _, rows in groups], index=list(groups.groups))
-        return table.rename_axis("method")
+        keys = [name for name in ("method", "arm") if name in self.estimates]
+        summaries = [
+            dict(zip(keys, key)) | _summarise(rows)
+            for key, rows in self.estimates.groupby(keys, sort=False)
+        ]
+        return pd.DataFrame(summaries).set_index(keys)
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.3g}".format)

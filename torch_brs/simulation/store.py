@@ -14,10 +14,11 @@ from filelock import FileLock, Timeout
 
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
 from torch_brs.simulation.fingerprint import differences
-from torch_brs.simulation.job import Row
+from torch_brs.simulation.methods import Row
 
 FORMAT = "torch-brs-study"
-VERSION = 1
+#: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
+VERSION = 2
 #: What made a part that does not say.
 FIRST_RELEASE = "0.1.0"
 
@@ -53,12 +54,13 @@ class Store:
 
     def read(self) -> tuple[list[Row], float]:
         """Every stored row once, and the processor seconds that they took."""
-        rows: dict[tuple[int, str], Row] = {}
+        rows: dict[tuple[int, str, Any], Row] = {}
         seconds = 0.0
         for path in sorted(self.parts.glob("*.json")):
             try:
                 part = json.loads(path.read_bytes())
-                rows |= {(int(row["replicate"]), row["method"]): row for row in part["rows"]}
+                for row in part["rows"]:
+                    rows[int(row["replicate"]), row["method"], row.get("arm")] = row
                 seconds += part["seconds"]
                 self.releases.add(str(part.get("torch-brs", FIRST_RELEASE)))
             except (ValueError, KeyError, TypeError):

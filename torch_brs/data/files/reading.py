@@ -23,6 +23,9 @@ from torch_brs.data.frames import as_frame
 from torch_brs.data.gap_codes import open_gaps
 from torch_brs.data.spelling import has_headers, match_columns
 
+#: The key in a frame's ``attrs`` of what ``read_table`` warned of.
+NOTES = "torch_brs_notes"
+
 
 def _sheet(content: bytes, sheet: str | None, expected: Sequence[str]) -> list[list[Any]]:
     optional("openpyxl" if content.startswith(b"PK") else "xlrd", "files")
@@ -76,7 +79,7 @@ def _table(
     return to_frame(lines, expected, columns, reading.decimal, usual_decimal, notes)
 
 
-def named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """Give the columns that ``names`` mean those very names."""
     asked = {column: name for name, column in match_columns(names, frame.columns, notes).items()}
     frame = frame.rename(columns=asked)
@@ -85,8 +88,7 @@ def named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) 
     return frame
 
 
-@leaving_no_trace()
-def read(
+def _read(
     path: Path,
     expected: Sequence[str],
     columns: Sequence[str] | None,
@@ -98,7 +100,7 @@ def read(
         one_of("decimal", reading.decimal, (".", ","))
     try:
         frame = _table(path, expected, columns, reading, notes)
-        return open_gaps(named_as_asked(frame, columns or (), notes), reading.na_values)
+        return open_gaps(_named_as_asked(frame, expected, notes), reading.na_values)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except OSError as error:
@@ -111,6 +113,7 @@ def read(
         ) from None
 
 
+@leaving_no_trace()
 def read_table(
     path: str | os.PathLike[str],
     columns: Sequence[str] | None = None,
@@ -119,17 +122,38 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     na_values: Any = None,
+    required: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Stata or Excel file, or a folder of Parquet files.
 
-    The encoding, delimiter, header row and decimal mark are detected. ``encoding``, ``decimal``
-    and ``sheet`` settle what a file leaves ambiguous. Text and Excel rows are indexed by line.
+    The encoding, delimiter, header row and decimal mark are detected. Rows of text and Excel files
+    are indexed by their line.
 
-    ``na_values`` are codes that stand for gaps: one, a list, or a dict of them by column.
+    Parameters
+    ----------
+    path
+        The file or the folder.
+    columns
+        The only columns to read; by default all.
+    encoding, decimal, sheet
+        These settle what a file leaves ambiguous.
+    na_values
+        Codes that stand for gaps: one, a list, or a dict of them by column.
+    required
+        Columns that must be there, when all are read. They help to find the header and the sheet,
+        and get these very names if the file spells them in another case.
     """
     notes: list[str] = []
-    frame = read(
-        Path(path), columns or (), columns, Reading(encoding, decimal, sheet, na_values), notes
-    )
+    expected = list(dict.fromkeys([*(columns or ()), *required]))
+    reading = Reading(encoding, decimal, sheet, na_values)
+    frame = _read(Path(path), expected, columns, reading, notes)
+    frame.attrs.pop(NOTES, None)  # Parquet keeps those of an earlier reading
+    if notes:
+        frame.attrs[NOTES] = notes
     warn_of(notes)
     return frame
+
+
+def notes_on_reading(X: Any) -> list[str]:
+    """What ``read_table`` warned of, if X came from it."""
+    return list(X.attrs.get(NOTES, ())) if isinstance(X, pd.DataFrame) else []

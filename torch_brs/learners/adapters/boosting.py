@@ -15,8 +15,9 @@ from torch_brs.learners.folds import split_validation
 from torch_brs.learners.protocol import Learner, Task
 
 
-def _train(estimator: Any, data: Training, rng: np.random.Generator) -> Any:
+def _train(estimators: list[Any], data: Training, rng: np.random.Generator) -> Any:
     """With clusters, early stopping watches whole ones that are held out."""
+    estimator = estimators[data.replicate]
     share = estimator.validation_fraction
     if data.rows.cluster is None or not estimator.early_stopping or share is None:
         return fit_copy(estimator, data, rng)
@@ -32,7 +33,7 @@ def _train(estimator: Any, data: Training, rng: np.random.Generator) -> Any:
 
 
 class Boosting(Learner):
-    """scikit-learn's histogram gradient boosting, fitted to both arms with early stopping.
+    """scikit-learn's histogram gradient boosting, fitted to all arms with early stopping.
 
     ``resamples`` is as for ``Sklearn``. ``options`` override the estimator's parameters.
     """
@@ -46,13 +47,14 @@ class Boosting(Learner):
         self.options = options
         self.pooled = pooled
 
-    def _options(self, task: Task) -> dict[str, Any]:
-        rows = int(task.train.sum(-1).min())
+    def _options(self, task: Task, replicate: int) -> dict[str, Any]:
+        train = task.train[replicate]
+        rows = int(train.sum(-1).min())
         binary = task.family == "bernoulli"
-        rarest = min(int((task.train * (task.y == k).unsqueeze(1)).sum(-1).min()) for k in (0, 1))
+        rarest = min(int((train & (task.y[replicate] == k)).sum(-1).min()) for k in (0, 1))
         stops = rows >= 100 and (rarest >= 20 or not binary)
         # A leaf and the penalty are sized in independent rows, each worth so many of these.
-        worth = max(1.0, rows / float(task.train_weight.sum(-1).min()))
+        worth = max(1.0, rows / float(task.train_weight[replicate].sum(-1).min()))
         leaf = round(worth * (20 if binary else 10))
         return {
             "learning_rate": 0.2,
@@ -69,6 +71,7 @@ class Boosting(Learner):
     def fit(self, task: Task) -> RowwiseFits:
         binary = task.family == "bernoulli"
         kind = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
-        train = partial(_train, kind(**self._options(task)))
+        estimators = [kind(**self._options(task, r)) for r in range(len(task.y))]
+        train = partial(_train, estimators)
         fit = partial(WithVariance.fit, train, task.family, self.resamples)
         return fit_rowwise(task, as_matrix, fit)

@@ -37,6 +37,7 @@ class Training(NamedTuple):
     table: Any  #: a frame or a matrix of all the rows
     response: np.ndarray  #: of all the rows
     rows: Rows  #: those to use
+    replicate: int
 
     @property
     def X(self) -> Any:
@@ -89,5 +90,7 @@ def fit_rowwise(
         rng = task.streams[r].generator()
         y = y.astype(int) if task.family == "bernoulli" else y
         with SHARED_STATE:
-            models.append([fit(Training(table, y, rows), rng) for rows in training_rows(task, r)])
+            models.append(
+                [fit(Training(table, y, rows, r), rng) for rows in training_rows(task, r)]
+            )
     return RowwiseFits(models, form, None if standardize else (task.centre, task.scale))

@@ -51,7 +51,7 @@ class BayesianMLP(Learner):
         def model(rows: Tensor) -> None:
             priors = [Normal(x.new_zeros(s), 2 / math.sqrt(s[1])).to_event(3) for s in shapes]
             eta = forward(
-                [pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], False
+                [pyro.sample(f"layer{k}", p) for k, p in enumerate(priors)], x[rows], heads=1
             )
             noise = Normal(eta, log_noise.exp()) if family == "gaussian" else Bernoulli(logits=eta)
             log_likelihood = (weight[:, rows] * noise.log_prob(y[rows])).sum()

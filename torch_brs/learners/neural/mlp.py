@@ -22,31 +22,33 @@ VALIDATION_SHARE = 0.15
 MOST_VALIDATION_ROWS = 2000
 
 
-def forward(layers: Sequence[Tensor], x: Tensor, headed: bool) -> Tensor:
+def forward(layers: Sequence[Tensor], x: Tensor, heads: int) -> Tensor:
     """η (…, row) from ``x`` (…, row, feature). A layer is (…, inputs + 1, outputs), bias last.
 
-    With ``headed``, the last feature is the treatment: it is no input, but picks one of two heads,
-    each of which owns half of the last hidden layer.
+    With several ``heads``, the last features indicate the arm. They are no inputs, but pick one of
+    the heads, each of which owns an equal part of the last hidden layer.
     """
-    hidden = x[..., :-1] if headed else x
+    inputs = x.shape[-1] - (heads - 1)
+    hidden = x[..., :inputs]
     for layer in layers[:-1]:
         hidden = elu(hidden @ layer[..., :-1, :] + layer[..., -1:, :])
-    if headed:
-        second = torch.arange(hidden.shape[-1], device=x.device) >= hidden.shape[-1] // 2
-        arm = x[..., -1:].expand(*hidden.shape[:-1], 1)
-        hidden = torch.cat([hidden * (second == arm.bool()), arm], -1)
+    if heads > 1:
+        indicators = x[..., inputs:].expand(*hidden.shape[:-1], -1)
+        arm = (indicators * torch.arange(1, heads, device=x.device)).sum(-1, True)
+        owner = torch.arange(hidden.shape[-1], device=x.device) // (hidden.shape[-1] // heads)
+        hidden = torch.cat([hidden * (owner == arm), indicators], -1)
     return (hidden @ layers[-1][..., :-1, :] + layers[-1][..., -1:, :]).squeeze(-1)
 
 
 @dataclass(frozen=True)
 class Ensemble:
     layers: list[Tensor]  #: each (replicate, fit, member, inputs + 1, outputs)
-    headed: bool = False
+    heads: int = 1
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         step = max(1, 2**16 // self.layers[0][..., 0, 0].numel())
         blocks = x.values.float()[:, None, None].split(step, 3)
-        parts = [torch.var_mean(forward(self.layers, rows, self.headed), 2) for rows in blocks]
+        parts = [torch.var_mean(forward(self.layers, rows, self.heads), 2) for rows in blocks]
         variance, mean = (torch.cat(each, -1) for each in zip(*parts))
         return mean, variance
 
@@ -112,13 +114,13 @@ class MLP(Learner):
         self.patience = patience
         self.pooled = pooled
 
-    def _headed(self, task: Task) -> bool:
-        return False
+    def _heads(self, task: Task) -> int:
+        return 1
 
     def _initial(self, task: Task, rngs: list[np.random.Generator]) -> list[Tensor]:
-        headed = self._headed(task)
-        hidden = [*self.hidden[:-1], self.hidden[-1] * (1 + headed)]
-        inputs = [task.x.values.shape[-1] - headed, *hidden[:-1], hidden[-1] + headed]
+        heads = self._heads(task)
+        hidden = [*self.hidden[:-1], self.hidden[-1] * heads]
+        inputs = [task.x.values.shape[-1] - (heads - 1), *hidden[:-1], hidden[-1] + heads - 1]
         layers = []
         for size, out in zip(inputs, [*hidden, 1]):
             shape = (task.train.shape[1], self.members, size + 1, out)
@@ -129,7 +131,7 @@ class MLP(Learner):
     def fit(self, task: Task) -> Ensemble:
         whole_number("members", self.members, 2)
         rngs = [stream.generator() for stream in task.streams]
-        headed = self._headed(task)
+        heads = self._heads(task)
         layers = self._initial(task, rngs)
         rows = _Rows(task, self.members, rngs)
         x = task.x.values.float()
@@ -137,7 +139,7 @@ class MLP(Learner):
         weight = loss_weight(task)
 
         def losses(index: Tensor) -> Tensor:
-            eta = forward(layers, take(x, index), headed)
+            eta = forward(layers, take(x, index), heads)
             return take(weight, index) * loss(eta, take(y, index), task.family)
 
         optimizer = torch.optim.AdamW(layers, self.learning_rate, weight_decay=self.weight_decay)
@@ -160,7 +162,7 @@ class MLP(Learner):
                 break
         if not least.isfinite().all():
             raise NotConverged("training diverged; lower the learning rate")
-        return Ensemble(best, headed)
+        return Ensemble(best, heads)
 
 
 class TwoHeadedMLP(MLP):
@@ -169,5 +171,5 @@ class TwoHeadedMLP(MLP):
     As a propensity learner it is a plain ``MLP``.
     """
 
-    def _headed(self, task: Task) -> bool:
-        return task.x.treatment is not None
+    def _heads(self, task: Task) -> int:
+        return 1 + task.x.treatment_columns

@@ -47,7 +47,8 @@ class TorchModule(Learner):
     ``module`` is a function from the number of features to a new ``nn.Module``, or a module, whose
     present weights are then each copy's start and are left unchanged. It maps float32
     standardised features (row, feature) to one number a row: the standardised outcome, or a logit.
-    With ``pooled``, an outcome network gets the treatment as one more feature.
+    With ``pooled``, an outcome network gets the treatment as one more feature, or with several
+    arms as one for each arm but the largest.
     """
 
     takes_weights = True

@@ -1,0 +1,36 @@
+"""Whether weighting makes the arms' covariates alike."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torch_brs.diagnostics.overlap import unit_weights
+from torch_brs.effects.questions import Question
+from torch_brs.effects.record import Record
+
+
+def balance(record: Record, question: Question) -> pd.DataFrame:
+    """Standardised mean differences between the question's arms, before and after weighting."""
+    if question.estimand.single:
+        raise ValueError(f"Balance is between two arms, and {question.name!r} has one. Use 'ate'.")
+    features = pd.get_dummies(record.covariates, prefix_sep="=", dtype=float)
+    values = features.to_numpy(float)
+    values = values - values[0]
+    arms = [record.z == arm for arm in question.involved]
+
+    def variance(rows: np.ndarray) -> np.ndarray:
+        deviation = values[rows] - np.average(values[rows], 0, record.weight[rows])
+        return np.average(deviation**2, 0, record.weight[rows])
+
+    spread = np.sqrt(sum(map(variance, arms)) / 2)
+
+    def difference(weight: np.ndarray) -> np.ndarray:
+        mean, versus = (np.average(values[rows], 0, weight[rows]) for rows in arms)
+        return (mean - versus) / np.where(spread > 0, spread, 1.0)
+
+    columns = {
+        "before": difference(record.weight),
+        "after": difference(unit_weights(record, question.population)),
+    }
+    return pd.DataFrame(columns, features.columns.rename("covariate"))

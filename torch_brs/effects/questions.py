@@ -1,0 +1,110 @@
+"""An estimand asked of particular arms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_brs._support.checks import listing, one_of
+from torch_brs.data.arms import Arms, Label
+from torch_brs.effects.estimands import ESTIMANDS, Estimand, Population, Undefined
+
+
+@dataclass(frozen=True)
+class Question:
+    name: str  #: the estimand's, in the table
+    arms: Arms
+    arm: int
+    versus: int  #: the same as ``arm`` if the estimand is about one arm alone
+
+    @property
+    def estimand(self) -> Estimand:
+        return ESTIMANDS[self.name]
+
+    @property
+    def population(self) -> Population:
+        focus = {"arm": self.arm, "versus": self.versus, None: None}[self.estimand.focus]
+        return Population(self.estimand.population, focus)
+
+    @property
+    def label(self) -> Label:
+        return self.arms.labels[self.arm]
+
+    @property
+    def involved(self) -> list[int]:
+        return list(dict.fromkeys([self.arm, self.versus]))
+
+    @property
+    def which_arms(self) -> str:
+        """Such as "mail against none"."""
+        return " against ".join(str(self.arms.labels[arm]) for arm in self.involved)
+
+    @property
+    def title(self) -> str:
+        """Its name among the other questions of a summary."""
+        return f"{self.name} [{self.label}]" if self.arms.several else self.name
+
+    def answer(self, means: np.ndarray) -> np.ndarray:
+        """The estimand, from the arms' mean outcomes (…, arm) in its population."""
+        try:
+            return self.estimand.compare(means[..., self.arm], means[..., self.versus]).copy()
+        except Undefined as reason:
+            where = f"for {self.which_arms}" if self.arms.several else "here"
+            raise Undefined(f"The {self.estimand.meaning} is undefined {where}: {reason}") from None
+
+
+def _estimand(name: str, family: str) -> Estimand:
+    estimand = ESTIMANDS[one_of("The estimand", name, ESTIMANDS)]
+    if estimand.binary and family != "bernoulli":
+        raise ValueError(f"The {name} needs a binary outcome, and this is not one. Use 'ate'.")
+    return estimand
+
+
+def ask_each(
+    arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None
+) -> list[Question]:
+    """The question about ``arm`` or, without one, about each arm that it can be asked of."""
+    estimand = _estimand(name, family)
+    chosen = arms.shown if arm is None else [arms.number("arm", arm)]
+    if estimand.single:
+        if versus is not None:
+            raise ValueError(f"{name!r} is about one arm, and takes no versus. Leave that out.")
+        return [Question(name, arms, each, each) for each in chosen]
+    reference = arms.control if versus is None else arms.number("versus", versus)
+    if chosen == [reference]:
+        raise ValueError(
+            f"This would compare the {arms.name(reference)} arm with itself. Name another as arm "
+            "or as versus, or ask for its 'mean'."
+        )
+    return [Question(name, arms, each, reference) for each in chosen if each != reference]
+
+
+def ask(arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None) -> Question:
+    """One question. ``arm`` may be left out only where there is no choice."""
+    questions = ask_each(arms, family, name, arm, versus)
+    if len(questions) > 1:
+        choices = listing([each.label for each in questions], len(arms))
+        raise ValueError(f"Say which arm you mean, with arm=...: one of {choices}.")
+    return questions[0]
+
+
+def usual_questions(arms: Arms, family: str) -> list[Question]:
+    """What a summary lists: each estimand, for each arm against the control."""
+    size = "several" if arms.several else "two"
+    return [
+        question
+        for name, estimand in ESTIMANDS.items()
+        if estimand.listed in ("always", size) and (family == "bernoulli" or not estimand.binary)
+        for question in ask_each(arms, family, name)
+    ]
+
+
+def by_arm(tables: Mapping[Label, pd.DataFrame]) -> pd.DataFrame:
+    """A single table as it is. Several go below each other, with the arm as an outer index."""
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    return pd.concat(tables, names=["arm"])

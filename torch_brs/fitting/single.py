@@ -1,0 +1,85 @@
+"""One data set from the study to its record, and what is kept to predict at new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torch_brs._support import memory
+from torch_brs._support.streams import Stream
+from torch_brs.data.batch import Features, stack
+from torch_brs.data.encoder import Encoder
+from torch_brs.data.study import Study, encode_new
+from torch_brs.effects.estimands import all_populations
+from torch_brs.effects.record import Record
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import Recipe, recipe_for
+from torch_brs.fitting.recording import make_record
+from torch_brs.synthesis.driver import snapshot_count
+from torch_brs.synthesis.posterior import Fields
+from torch_brs.targeting.conditional import conditional_effects
+
+ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Fit:
+    record: Record
+    encoder: Encoder
+    given: list[str]  #: the covariates as the user gave them
+    recipe: Recipe
+    learned: pipeline.Learned
+    fields: Fields  #: the outcome's, with the arms in the place of replicates
+
+    def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
+        record = self.record
+        arms = record.arms
+        mean, var = self.learned.panels.outcome.predict(x)
+        mean, var = pipeline.synthesis_inputs(mean[0], var[0], record.family, self.recipe)
+        points = self.learned.metric(x).expand(len(arms), -1, -1)
+        by_arm = list(zip(*self.fields.predict(points, mean, var)))
+        tables = {}
+        for arm in arms.others:
+            pair = [by_arm[arms.control], by_arm[arm]]
+            summary = conditional_effects(pair, record.family == "bernoulli", level)
+            tables[arms.labels[arm]] = pd.DataFrame(summary) * record.scale
+        return pd.concat(tables, axis=1, names=["arm", None])
+
+    def conditional_effects(
+        self, X: Any, level: float, strict: bool, notes: list[str]
+    ) -> pd.DataFrame:
+        """For each arm against the control: the columns mean, sd, lower and upper."""
+        frame, values = encode_new(self.encoder, self.given, X, strict, notes)
+        parts = []
+        for start in range(0, len(frame), ROWS_AT_ONCE):
+            rows = slice(start, start + ROWS_AT_ONCE)
+            block = torch.as_tensor(values[None, rows], device=self.fields.sites.device)
+            x = Features(block, [frame.iloc[rows]], arms=[self.record.arms])
+            parts.append(self._effects_at(x, level))
+        return pd.concat(parts).set_axis(frame.index)
+
+
+def fit_study(
+    study: Study, options: Mapping[str, Any], stream: Stream, device: torch.device
+) -> Fit:
+    """``options`` are ``BRSDR``'s."""
+    recipe = recipe_for(options, study)
+    needed = pipeline.memory_needed(recipe, *study.values.shape)
+    memory.batch_size(needed, device, options["memory_gb"])
+    batch = stack([study], [stream], device)
+    learned = pipeline.learn(batch, recipe, study.notes)
+    sampled = pipeline.draw_effects(
+        batch,
+        recipe,
+        learned,
+        populations=all_populations(len(study.arms)),
+        snapshots=snapshot_count(len(study.y), recipe.settings.chains),
+        progress=options["progress"],
+    )
+    record = make_record(study, batch, recipe, learned, sampled)
+    fields = sampled.recorders["outcome"].fields()
+    return Fit(record, study.encoder, study.given, recipe, learned, fields)

@@ -1,0 +1,126 @@
+"""Apply one method to simulated data sets. A data set's result is a row for each arm's effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import to_numpy
+from torch_brs.data.arms import Arms
+from torch_brs.data.batch import stack
+from torch_brs.data.study import Study
+from torch_brs.diagnostics.convergence import wild_draw_warnings
+from torch_brs.effects.baselines import comparators, plug_in
+from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.estimands import EVERYONE
+from torch_brs.effects.scores import Units, count_clipped, unit_scores
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import recipe_for
+from torch_brs.simulation.designs import Sample
+
+Row = dict[str, Any]
+#: The comparators clip two arms' propensities here. Unclipped, one unit can decide a whole study.
+BASELINE_CLIP = 0.01
+BASELINE_DRAWS = 1500
+
+
+def _effects(arms: Arms, estimate: np.ndarray, draws: np.ndarray, clipped: int) -> list[Row]:
+    """Each arm against the control, from the arms' means (arm,) and their draws (draw, arm)."""
+    rows = []
+    for arm in arms.others:
+        effect = draws[:, arm] - draws[:, arms.control]
+        lower, upper = np.quantile(effect, [0.025, 0.975]).tolist()
+        rows.append(
+            {
+                "arm": arms.labels[arm],
+                "estimate": float(estimate[arm] - estimate[arms.control]),
+                "lower": lower,
+                "upper": upper,
+                "clipped": int(clipped),
+                "warnings": wild_draw_warnings({"ate": effect}),
+            }
+        )
+    return rows
+
+
+class SharedLearners:
+    """Studies of one shape under one set of options. Their methods share the fitted learners."""
+
+    def __init__(
+        self,
+        studies: list[Study],
+        streams: list[Stream],
+        options: Mapping[str, Any],
+        device: torch.device,
+    ) -> None:
+        self.studies = studies
+        self.batch = stack(studies, streams, device)
+        self.recipe = recipe_for(options, studies[0])
+        self.notes: list[str] = []
+
+    @cached_property
+    def learned(self) -> pipeline.Learned:
+        return pipeline.learn(self.batch, self.recipe, self.notes)
+
+    def _rows(self, *by_replicate: torch.Tensor) -> list[list[Row]]:
+        return list(map(_effects, self.batch.x.arms, *map(to_numpy, by_replicate)))
+
+    @cached_property
+    def comparators(self) -> dict[str, list[list[Row]]]:
+        batch = self.batch
+        clip = BASELINE_CLIP * 2 / batch.x.arm_count
+        nuisances = comparators(self.learned.panels, BASELINE_CLIP)
+        units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
+        scores = [unit_scores(EVERYONE, each, units, clip) for each in nuisances.values()]
+        bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
+        estimate, draws = plug_in(scores, batch.weight, bootstrap, BASELINE_DRAWS)
+        return {
+            name.lower(): self._rows(
+                estimate[:, k] * batch.scale,
+                draws[:, k] * batch.scale.unsqueeze(-1),
+                count_clipped(nuisance.propensity, clip),
+            )
+            for k, (name, nuisance) in enumerate(nuisances.items())
+        }
+
+    def _synthesis(self) -> list[list[Row]]:
+        effects = pipeline.draw_effects(self.batch, self.recipe, self.learned).effects
+        draws = effects.draws(EVERYONE).flatten(1, 2)
+        clipped = count_clipped(effects.means().propensity, self.recipe.clip)
+        return self._rows(draws.mean(1), draws, clipped)
+
+    def run(self, method: Any) -> list[list[Row]]:
+        """``method`` is a name, or the options of a ``BRSDR``."""
+        if isinstance(method, dict) or method == "brs-paper":
+            results = self._synthesis()
+        elif method in self.comparators:
+            results = self.comparators[method]
+        else:
+            raise ValueError(" ".join(self.notes))
+
+        def with_notes(row: Row, study: Study) -> Row:
+            return row | {"warnings": " ".join(study.notes + row["warnings"] + self.notes) or None}
+
+        return [[with_notes(row, s) for row in rows] for rows, s in zip(results, self.studies)]
+
+
+def _numbers(result: Any) -> Row:
+    numbers = np.atleast_1d(np.asarray(result, float)).tolist()
+    if len(numbers) not in (1, 3):
+        raise ValueError("A method must return an estimate, or (estimate, lower, upper).")
+    return dict(zip(("estimate", "lower", "upper"), numbers))
+
+
+def call(function: Callable[..., Any], sample: Sample) -> list[Row]:
+    """A user's method, on its own copy of the data."""
+    result = function(*(part.copy() if hasattr(part, "copy") else part for part in sample[:3]))
+    if not isinstance(sample.truth, Mapping):
+        return [_numbers(result)]
+    if not isinstance(result, Mapping):
+        raise ValueError("Where the truth is a dict by arm, a method must return one too.")
+    return [{"arm": arm} | _numbers(each) for arm, each in result.items()]
