@@ -24,6 +24,7 @@ RUNS = Path(__file__).parent / "runs" / "arms"
 SEED = 2026
 ROWS = 1000
 REPLICATES = 200
+DEFAULT_REPLICATES = 100
 
 
 def dropout(n: int, rng: np.random.Generator) -> Sample:
@@ -69,6 +70,10 @@ def _folder(design: str, method: str, seed: int) -> Path:
     return RUNS / f"{design}_{list(METHODS).index(method)}_{seed}"
 
 
+def _replicates(method: str) -> int:
+    return DEFAULT_REPLICATES if method == "default" else REPLICATES
+
+
 def report(seed: int) -> None:
     """Print what has run. Only the whole table of the published seed replaces the published one."""
     tables = {}
@@ -80,7 +85,8 @@ def report(seed: int) -> None:
             tables[design, method] = summary.set_axis(arms)
     table = pd.concat(tables, names=["design", "models", "arm"])
     print(pages.brief(table).to_string(float_format="{:.3g}".format))
-    if seed == SEED and len(tables) == len(STUDIES) and (table.replicates == REPLICATES).all():
+    planned = table.index.get_level_values("models").map(_replicates)
+    if seed == SEED and len(tables) == len(STUDIES) and (table.replicates == planned).all():
         pages.publish("arms", table, "accuracy.md", pages.brief(table))
 
 
@@ -89,14 +95,15 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seed", type=int, default=SEED, help="choose another to tune on")
-    parser.add_argument("--replicates", type=int, default=REPLICATES)
+    parser.add_argument("--replicates", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", BRSWarning)
     for design, method in STUDIES:
         if design in options.only and method in options.methods:
             out = _folder(design, method, options.seed)
             chosen = {method: METHODS[method]}
-            simulate(DESIGNS[design], ROWS, options.replicates, chosen, options.seed, out=out)
+            replicates = options.replicates or _replicates(method)
+            simulate(DESIGNS[design], ROWS, replicates, chosen, options.seed, out=out)
     report(options.seed)
 
 

@@ -160,13 +160,12 @@ def test_propensity_learners_beat_the_arms_shares(batch, learner):
 
 @pytest.mark.parametrize("blind", ["outcome_learners", "propensity_learners"])
 def test_one_right_model_is_enough(blind):
-    """The other sees only a covariate that does nothing, and so does the synthesis's distance."""
-    idle = learners.GLM(terms=lambda frame: frame[["X4"]])
+    """The other's learner sees no confounder. Its weights do, and must not fit a row's residual."""
+    idle = learners.GLM(terms=lambda frame: frame[["X3", "X4"]])
     right = {"outcome_learners": [learners.GLM()], "propensity_learners": [learners.GLM()]}
-    estimator = light(**right | {blind: [idle]}, metric=lambda frame: frame[["X4"]], draws=60)
-    runs = simulate("arms3", 600, 12, [estimator]).estimates
-    errors = (runs.estimate - runs.truth).to_numpy().reshape(12, 2)
-    assert np.abs(z_score(errors)).max() < 4 and np.abs(errors.mean(0)).max() < 0.12
+    runs = simulate("arms3", 600, 16, [light(**right | {blind: [idle]}, draws=50)]).estimates
+    errors = (runs.estimate - runs.truth).to_numpy().reshape(16, 2)
+    assert np.abs(z_score(errors)).max() < 4 and np.abs(errors.mean(0)).max() < 0.1
 
 
 def test_conditional_and_group_effects(fit):

@@ -121,7 +121,7 @@ def make_recipe(
         observation_clip=max(float(clip), LEAST_CLIP),
         as_probabilities=name == "paper",
         robust=name != "paper",
-        settings=Settings(**sampler, at_means=name != "paper"),
+        settings=Settings(**sampler, at_means=name != "paper", from_neighbors=arms > 2 or gaps),
     )
 
 

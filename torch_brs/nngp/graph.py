@@ -107,11 +107,18 @@ def condition(
     queries: Tensor,
     neighbors: int,
     correlation: Correlation,
+    skip: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """New points' nearest sites (replicate, query, m), and B and √F given those sites."""
+    """New points' nearest sites (replicate, query, m), and B and √F given those sites.
+
+    Where ``skip`` (replicate, query) holds, the very nearest site is passed over.
+    """
     queries = snap(queries)
     limit = site_real.sum(1, keepdim=True).expand(queries.shape[:2])
-    found, exists = nearest(sites, queries, limit, neighbors)
+    found, exists = nearest(sites, queries, limit, neighbors + (skip is not None))
+    if skip is not None:
+        found = torch.where(skip.unsqueeze(-1), found[..., 1:], found[..., :-1])
+        exists = torch.where(skip.unsqueeze(-1), exists[..., 1:], exists[..., :-1])
     return found, conditional_factors(sites, queries, found, exists, ranges, correlation)
 
 

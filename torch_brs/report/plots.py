@@ -117,7 +117,7 @@ def _overlap(record: Record, questions: list[Question], covariate: str | None) -
         for rows, name, colour in zip((record.z != arm, record.z == arm), names, (GREY, BLUE)):
             shares = record.weight[rows] / record.weight[rows].sum()
             chance = record.propensity[arm, rows]
-            axes.hist(chance, 40, (0, 1), weights=shares, color=colour, alpha=0.6, label=name)
+            axes.hist(chance, 40, range=(0, 1), weights=shares, color=colour, alpha=0.6, label=name)
         for edge in (record.clip, 1 - record.clip):
             axes.axvline(edge, color=ORANGE, linestyle="--", linewidth=1)
         axes.set_ylabel("share of the rows")

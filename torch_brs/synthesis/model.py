@@ -41,6 +41,9 @@ class Settings:
     #: Evaluate η around the learners' means a, and not at the latent f, which has absorbed the
     #: unit's own residual. A Gaussian η gets a fresh draw from each learner; a logit gets none.
     at_means: bool = False
+    #: With ``at_means``, take a fitted unit's weights from its neighbours, as for any other unit.
+    #: Its own have absorbed a part of its residual too, the more so the worse the learners are.
+    from_neighbors: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Prior):
@@ -66,6 +69,14 @@ def with_intercept(values: Tensor, intercept: float) -> Tensor:
     return torch.nn.functional.pad(values, (1, 0), value=intercept).float()
 
 
+def _alone_at_its_site(graph: Graph, rows: Tensor) -> Tensor:
+    """Which of the caller's rows, shaped like ``rows``, are fitted and have no twin."""
+    real = graph.unit_real.long()
+    units_at_site = torch.zeros_like(real).scatter_add_(1, graph.unit_site, real)
+    alone = graph.unit_real & (units_at_site.gather(1, graph.unit_site) == 1)
+    return torch.zeros_like(rows).scatter_(1, graph.unit, alone)
+
+
 def _targets(
     graph: Graph,
     points: Tensor,
@@ -73,11 +84,13 @@ def _targets(
     mean: Tensor,
     sd: Tensor | None,
     kernel: Correlation,
+    from_neighbors: bool,
 ) -> Targets:
     place, real = first_true(wanted)
+    skip = take(_alone_at_its_site(graph, wanted), place) if from_neighbors else None
     m = graph.columns.shape[-1] - 1
     near, weight = condition(
-        graph.points, graph.site_real, graph.ranges, take(points, place), m, kernel
+        graph.points, graph.site_real, graph.ranges, take(points, place), m, kernel, skip
     )
     return Targets(
         place, real, near, weight, take(mean, place), sd if sd is None else take(sd, place)
@@ -145,7 +158,7 @@ def build_model(
         people = count.float().unsqueeze(-1)
         sd = sd * (people == 1)
         spread = None if spread is None else spread * people.rsqrt()
-    targets = _targets(graph, points, wanted, mean, spread, kernel)
+    targets = _targets(graph, points, wanted, mean, spread, kernel, settings.from_neighbors)
     real = graph.unit_real
     problem = Problem(
         graph=graph,
