@@ -3,13 +3,13 @@ BIN := .venv/bin
 # The package allows a range of torch; these targets pin the one that the figures were made with.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint lowest
+.PHONY: demo test lint docs examples lowest
 
 demo: .venv/.demo
 	$(BIN)/torch-brs demo
 
 # Two test processes with one thread each; the tests that are about threads set their own.
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: .venv/.test
@@ -17,6 +17,12 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.test
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+examples: .venv/.test
+	$(BIN)/python -m tests.examples
 
 # The lowest versions that the package allows; then those with the newest matplotlib, which old
 # releases of ArviZ cannot import. It downloads that torch's CUDA build, which is several GB.

@@ -1,56 +1,88 @@
-"""Every ``python`` block of the README and the docs runs, and the reference is complete."""
+"""The manual's examples print what it shows, and its reference is complete."""
 
 import argparse
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 
 import torch_brs
+from tests import examples
+from tests.examples import PAGES, ROOT
 from torch_brs.cli import demo, fit, simulate
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-TEXTS = {name: path.read_text("utf-8") for name, path in PAGES.items()}
-#: What must hold once a page's examples have run.
+#: What must hold once a page's examples have run, whatever it shows.
 OUTCOMES = {
-    "README.md": "abs(est.effect().mean - 2) < 3 * est.effect().sd < 0.5",
-    "tutorial.md": "-280 < est.effect().mean < -170 and again.effect().mean == est.effect().mean",
-    "learners.md": "abs(est.effect().mean - 2) < 3 * est.effect().sd < 0.6 and not est.warnings_",
-    "simulation.md": "runs.estimates.error.isna().all() and runs.summary().rmse.argmax() == 0",
+    "README.md": "-280 < est.effect().mean < -170",
+    "CONTRIBUTING.md": "est.balance('atm').after.abs().max() < 0.1",
+    "effect.md": "-280 < est.effect().mean < -170",
+    "trust.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
+    "whom.md": "est.effect('risk_ratio').interval()[0] > 1",
+    "arms.md": "abs(est.effect(arm='call', versus='mail').mean - 1) < 0.25 and not est.warnings_",
+    "missing.md": "est.effect().interval()[0] < 2 < est.effect().interval()[1]",
+    "sampling.md": "abs(est.effect().mean - 0.1) < 0.02",
+    "learners.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
+    "simulation.md": "runs.estimates.error.isna().all()",
 }
 
 
-@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "example"}
-    for block in re.findall(r"```python\n(.*?)```", TEXTS[page], re.DOTALL):
-        exec(compile(block, page, "exec"), names)
-        assert not getattr(names.get("est"), "warnings_", []) or page == "tutorial.md"
-    assert eval(OUTCOMES[page], names)
+def text_of(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", examples.WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_print_what_is_shown(page, tmp_path):
+    last = len(examples.EXAMPLE.findall(page.read_text("utf-8")))
+    for number, (example, printed, names) in enumerate(examples.run(page, tmp_path), 1):
+        assert examples.agree(example["shown"] or "", printed), printed
+        assert not any("dropped" in note for note in getattr(names.get("est"), "warnings_", []))
+        assert number < last or eval(OUTCOMES[page.name], names)
+
+
+def test_the_comparison_of_outputs_can_fail():
+    assert examples.agree("ate  -2.01 0.10\n", "ate -1.99 0.11\n")
+    for other in ("att -2.01 0.10\n", "ate 2.01 0.10\n", "ate -1.70 0.10\n", ""):
+        assert not examples.agree("ate -2.01 0.10\n", other)
 
 
 def test_links_lead_somewhere():
-    for name, text in TEXTS.items():
-        for target in re.findall(r"\]\(([^)#]+)", text):
-            assert (PAGES[name].parent / target).exists(), (name, target)
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_names_everything_public():
+def test_every_guide_ends_in_how_to_read_the_result():
+    for page in ROOT.glob("docs/guide/*.md"):
+        assert re.findall("^## (.*)", page.read_text("utf-8"), re.M)[-1] == "How to read the result"
+
+
+def test_the_reference_has_every_name_and_flag():
+    for name in set(torch_brs.__all__) - {"learners"}:
+        assert f"::: torch_brs.{name}\n" in text_of("reference/api.md")
+    for name in torch_brs.learners.__all__:
+        assert f"::: torch_brs.learners.{name}\n" in text_of("reference/learners.md")
     parser = argparse.ArgumentParser(conflict_handler="resolve")
     for command in (fit, simulate, demo):
         command.add_arguments(parser)
-    calls = [
+    flags = set(re.findall(r"--[a-z-]+", parser.format_usage()))
+    assert flags <= set(re.findall(r"--[a-z-]+", text_of("reference/command-line.md")))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
         torch_brs.BRSDR,
         torch_brs.BRSDR.fit,
+        torch_brs.BRSRegressor,
         torch_brs.Prior,
-        torch_brs.synthesize,
+        torch_brs.read_table,
         torch_brs.simulate,
-    ]
-    words = {*torch_brs.__all__, *re.findall(r"--[a-z-]+", parser.format_usage())}
-    words |= {name for call in calls for name in inspect.signature(call).parameters} - {"self"}
-    words |= {name for name in dir(torch_brs.result.Result) if not name.startswith("_")}
-    assert not {word for word in words if word not in TEXTS["reference.md"]}
-    assert all(name in TEXTS["learners.md"] for name in torch_brs.learners.__all__)
+        torch_brs.synthesize,
+        *(getattr(torch_brs.learners, name) for name in torch_brs.learners.__all__),
+    ],
+    ids=lambda call: call.__name__,
+)
+def test_docstrings_name_every_parameter(call):
+    documented = [call, *getattr(call, "__mro__", ())[1:2]]
+    words = set(re.findall(r"\w+", " ".join(inspect.getdoc(each) for each in documented)))
+    assert set(inspect.signature(call).parameters) - {"self", "pooled"} <= words

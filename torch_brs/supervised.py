@@ -165,8 +165,11 @@ class _Synthesis(BaseEstimator):
 class BRSRegressor(RegressorMixin, _Synthesis):
     """Regression by a blend of ``learners`` whose weights vary with the covariates.
 
-    The options are those of ``BRSDR``. After ``fit``, ``learner_table_`` has each learner's
-    out-of-fold loss and mean weight.
+    ``learners`` are as the ``outcome_learners`` of ``BRSDR``. ``neighbors``, ``kernel``, ``prior``,
+    ``metric``, ``folds``, ``chains``, ``warmup``, ``draws``, ``device``, ``backend``, ``progress``
+    and ``seed`` are its options of those names.
+
+    After ``fit``, ``learner_table_`` has each learner's out-of-fold loss and mean weight.
     """
 
     _family = "gaussian"

@@ -19,8 +19,10 @@ POOR_SHARE = 0.1
 #: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
 EXTREME = 0.02
 CLUSTERED_EDGE = 0.05
-#: A chance of having an outcome below this is extreme.
+#: A chance of having an outcome below this is extreme. It is reported if it is near the clip, or
+#: if more than this share of the rows have one.
 RARELY_OBSERVED = 0.05
+RARE_SHARE = 0.01
 
 
 def unit_weights(record: Record, population: Population) -> np.ndarray:
@@ -122,13 +124,16 @@ def _rarely_observed(record: Record) -> list[str]:
         return []
     least = record.settings["observation clip"]
     edge = max(RARELY_OBSERVED, 1.5 * least)
-    rare = int(record.people[per_unit(record.means.observation)[0] < edge].sum())
+    chance = per_unit(record.means.observation)[0]
+    rare = int(record.people[chance < edge].sum())
+    if chance.min() > 1.5 * least and rare <= RARE_SHARE * record.people.sum():
+        return []
     message = (
         f"{rare:,} of {record.people.sum():,} rows have a chance below {edge:.2g} of having an "
         f"outcome, which is clipped at {least:.2g} when divided by. For rows like them the "
         "estimate leans on extrapolation. Restrict the sample if they are many."
     )
-    return [message] if rare else []
+    return [message]
 
 
 def overlap_warnings(record: Record) -> list[str]:

@@ -194,6 +194,8 @@ class GAM(_Linear):
     approximate.
     ``penalty="ridge"`` also shrinks the linear parts. ``penalty="lasso"`` is a group lasso on
     ``df`` unsmoothed spline terms a covariate, which leaves whole covariates out.
+
+    ``alpha`` is as for ``GLM``, and ``knots`` is how many each spline has.
     """
 
     def __init__(

@@ -108,9 +108,15 @@ class Learner(BaseEstimator):
 
     @property
     def name(self) -> str:
+        """What tables call it, unless the learners are given as a dict."""
         return type(self).__name__
 
     def fit(self, task: Task) -> Predictor:
+        """Return an object whose ``predict(x, wanted)`` gives each fit's mean and variance.
+
+        ``x`` is like ``task.x``. ``wanted`` and both results are (replicate, fit, row), and only
+        the entries where ``wanted`` holds are read. For a yes/no response they are logits.
+        """
         raise NotImplementedError(f"{self.name} must define fit(task).")
 
 

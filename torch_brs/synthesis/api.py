@@ -23,15 +23,31 @@ from torch_brs.synthesis.priors import Prior
 
 @dataclass(frozen=True)
 class Posterior:
-    """The result of ``synthesize``. ``…`` is the leading, replicate dimensions of its input."""
+    """The result of ``synthesize``. ``…`` stands for the leading dimensions of its input.
 
-    fitted_mean: Tensor  #: (…, n) of η, in y's units or in logits
-    fitted_sd: Tensor  #: (…, n)
-    weight: Tensor  #: (…, chain, draw, J + 1) β̄, the intercept first
-    field_variance: Tensor  #: (…, chain, draw, J + 1) τ², for the standardised outcome
-    range: Tensor  #: (…, chain, draw, J + 1) ψ
-    noise_variance: Tensor | None = None  #: (…, chain, draw) σ² in y's units; Gaussian only
-    fitted_draws: Tensor | None = None  #: (…, chain, draw, n), if ``keep_draws``
+    Attributes
+    ----------
+    fitted_mean, fitted_sd
+        (…, n): the blend η, in y's units or in logits.
+    weight
+        (…, chain, draw, J + 1): the average weights β̄, the intercept first.
+    field_variance
+        (…, chain, draw, J + 1): τ², for the standardised outcome.
+    range
+        (…, chain, draw, J + 1): ψ.
+    noise_variance
+        (…, chain, draw): σ² in y's units, for the Gaussian family.
+    fitted_draws
+        (…, chain, draw, n): every draw of η, with ``keep_draws``.
+    """
+
+    fitted_mean: Tensor
+    fitted_sd: Tensor
+    weight: Tensor
+    field_variance: Tensor
+    range: Tensor
+    noise_variance: Tensor | None = None
+    fitted_draws: Tensor | None = None
 
 
 def _tensor(name: str, values: Any, device: torch.device) -> Tensor:
@@ -137,6 +153,8 @@ def synthesize(
         Leading dimensions are separate data sets.
     family
         ``"gaussian"``, or ``"bernoulli"`` for y in {0, 1} with a logit link.
+    prior, neighbors, chains, warmup, draws, seed, backend, progress
+        As for ``BRSDR``.
     mask
         (…, n), true for the rows to fit, so that data sets may differ in size. The other rows
         are predicted, and their y is not read.

@@ -23,6 +23,8 @@ class Sklearn(Learner):
 
     Parameters
     ----------
+    estimator
+        It is copied for each fit, and is itself left unchanged.
     resamples
         The bootstrap refits that give its variance, unless it has ``predict(return_std=True)`` or
         is a forest. 0 sets the variance to zero.

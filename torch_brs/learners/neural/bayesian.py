@@ -17,6 +17,13 @@ class BayesianMLP(Learner):
 
     All folds are fitted at once. The mean and variance come from ``samples`` posterior draws;
     like any mean-field fit, it tends to understate the variance.
+
+    Parameters
+    ----------
+    hidden
+        The width of each hidden layer.
+    steps, learning_rate, batch_size
+        Those of Adam.
     """
 
     takes_weights = True

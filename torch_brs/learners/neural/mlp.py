@@ -90,6 +90,15 @@ class MLP(Learner):
 
     Each member holds out 15% of its rows, and keeps the weights from its best check on them. It
     stops after ``patience`` checks, 20 steps apart, without improving, or after ``max_steps``.
+
+    Parameters
+    ----------
+    hidden
+        The width of each hidden layer.
+    members
+        How many networks are trained, at least 2.
+    learning_rate, weight_decay, batch_size
+        Those of AdamW.
     """
 
     takes_weights = True

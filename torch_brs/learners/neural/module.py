@@ -49,6 +49,9 @@ class TorchModule(Learner):
     standardised features (row, feature) to one number a row: the standardised outcome, or a logit.
     With ``pooled``, an outcome network gets the treatment as one more feature, or with several
     arms as one for each arm but the largest.
+
+    ``members``, ``learning_rate``, ``weight_decay``, ``batch_size``, ``max_steps`` and ``patience``
+    are as for ``MLP``.
     """
 
     takes_weights = True

@@ -1,0 +1,60 @@
+site_name: torch-brs
+site_description: Treatment effects from observational data, with honest intervals
+strict: true
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+nav:
+  - index.md
+  - Guide:
+      - guide/effect.md
+      - guide/trust.md
+      - guide/whom.md
+      - guide/arms.md
+      - guide/missing.md
+      - guide/sampling.md
+      - guide/learners.md
+      - guide/simulation.md
+  - Reference:
+      - reference/api.md
+      - reference/learners.md
+      - reference/command-line.md
+      - reference/input.md
+      - reference/formats.md
+  - Evidence:
+      - method.md
+      - accuracy.md
+      - performance.md
+      - paper.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: ["."]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

@@ -1,0 +1,73 @@
+"""Run the manual's examples. A ``text`` block after a ``python`` block is what that one prints.
+
+``python -m tests.examples`` rewrites those blocks, and the pictures that the examples save.
+"""
+
+import contextlib
+import io
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+from unittest import mock
+
+from torch_brs.effects.estimands import ESTIMANDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXAMPLE = re.compile(r"```python\n(?P<code>.*?)```(\n\n```text\n(?P<shown>.*?)```)?", re.DOTALL)
+NUMBER = re.compile(r"(?<![\w.])-?\d+(\.\d*)?(?![\w%])")
+WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))]
+
+
+def run(page, folder):
+    """For each example: its match, what it printed, and the names that exist after it."""
+    names = {"__name__": "example"}
+    with contextlib.chdir(folder), mock.patch.dict(ESTIMANDS):
+        for example in EXAMPLE.finditer(page.read_text("utf-8")):
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(compile(example["code"], page.name, "exec"), names)
+            lines = output.getvalue().splitlines()
+            yield example, "".join(f"{line.rstrip()}\n" for line in lines), names
+
+
+def _agree_on_a_line(shown, printed):
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return False
+    pairs = list(zip(NUMBER.finditer(shown), NUMBER.finditer(printed)))
+    largest = max((abs(float(old[0])) for old, _ in pairs if old[1]), default=0)
+    for old, new in pairs:
+        last_digit = 10.0 ** -len((old[1] or ".")[1:])
+        allowed = 0.1 * max(abs(float(old[0])), largest) + 2 * last_digit
+        if abs(float(old[0]) - float(new[0])) > allowed:
+            return False
+    return True
+
+
+def agree(shown, printed):
+    """The words are the same. The numbers may differ as another processor's chains would."""
+    shown, printed = shown.splitlines(), printed.splitlines()
+    return len(shown) == len(printed) and all(map(_agree_on_a_line, shown, printed))
+
+
+def refresh(page):
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = iter([printed for _, printed, _ in run(page, folder)])
+        for picture in Path(folder).glob("*.png"):
+            shutil.copy(picture, ROOT / "docs" / "images")
+
+    def with_output(example):
+        printed = next(outputs)
+        return f"```python\n{example['code']}```" + (
+            f"\n\n```text\n{printed}```" if printed else ""
+        )
+
+    page.write_text(EXAMPLE.sub(with_output, page.read_text("utf-8")), "utf-8")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("always", UserWarning)
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or WITH_EXAMPLES:
+        refresh(page)
