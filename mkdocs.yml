@@ -8,8 +8,10 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style/wide.css]
+
 nav:
-  - index.md
+  - Home: index.md
   - Guide:
       - guide/effect.md
       - guide/trust.md

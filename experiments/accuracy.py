@@ -46,7 +46,7 @@ DATA = (*benchmark_data.SIMULATED, *benchmark_data.INSTANCES)
 METHODS = ("brs", "doubleml", "bart")
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 REPLICATES = 100
-MORE_REPLICATES = {"trial": 300}
+MORE_REPLICATES = {"trial": 200}
 #: The ablation refits the first so many replicates of these.
 ABLATED = ("sim1", "sim2")
 ABLATED_REPLICATES = 20

@@ -224,5 +224,6 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
         )
 
     def predict(self, X: Any) -> np.ndarray:
+        """The likelier class."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

@@ -91,7 +91,7 @@ def test_separation_collinear_and_constant_columns(learner):
     batch = batch_of((X, a + 0.1 * rng.standard_normal(80), z))
     outcome, propensity = (panel_of(learner, batch, role) for role in ("outcome", "propensity"))
     assert ((propensity.mean[0, 0, :, 0] > 0) == torch.tensor(z)).float().mean() > 0.95
-    assert outcome.losses(batch.y, torch.stack([batch.z == 0, batch.z == 1], 1)).max() < 0.05
+    assert outcome.losses().max() < 0.05
     assert outcome.var.max() < 10
 
 

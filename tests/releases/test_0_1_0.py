@@ -5,6 +5,7 @@ It passes on that release too. To run there, it uses none of the tests' helpers.
 
 import inspect
 import json
+import shlex
 from operator import attrgetter
 from pathlib import Path
 
@@ -102,7 +103,7 @@ def test_a_fit_and_all_that_it_answers(tmp_path):
         groups = result.group_effects("code", "att", 0.9)
         assert list(groups) == [*INTERVAL, "n", "treated", "note"] and len(groups) == 3
         assert list(result.comparators("atc", 0.9).index) == ["linear", "SA", "BRS"]
-        assert list(result.learner_table().index.levels[0]) == ["control", "treated", "propensity"]
+        assert list(result.learner_table().index.unique(0)) == ["control", "treated", "propensity"]
         assert list(result.nuisances()) == ["mu0", "mu1", "propensity"]
         assert list(result.overlap("ato").index) == ["control", "treated"]
         assert list(result.balance("att")) == ["before", "after"]
@@ -204,7 +205,8 @@ def test_studies(tmp_path, capsys):
     }
     runs = simulate(design, 240, 2, methods, 1, out=tmp_path / "own", workers=None, **options)
     assert list(runs.summary().index) == list(methods) and runs.summary().rmse.max() < 0.5
-    columns = ["replicate", "method", "truth", "estimate", "lower", "upper", "clipped", "warnings", "error"]
+    columns = ["replicate", "method", "truth", "estimate", "lower", "upper", "clipped"]
+    columns += ["warnings", "error"]
     assert list(runs.estimates) == columns and runs.seconds > 0
     pd.testing.assert_frame_equal(Runs.load(tmp_path / "own").estimates, runs.estimates)
 
@@ -214,7 +216,8 @@ def test_studies(tmp_path, capsys):
         with Client(cluster) as client:
             runs = simulate("sim3-s2", 99, 1, ["m1", "m2", "m3", "gqm", "bma"], client=client)
         assert runs.estimates.error.isna().all()
-        flags = ["--n", "60", "--replicates", "2", "--methods", "glm,sa", "--batch-size", "1", "--json", "--no-progress"]
+        flags = ["--n", "60", "--replicates", "2", "--methods", "glm,sa", "--batch-size", "1"]
+        flags += ["--json", "--no-progress"]
         flags += ["--out", str(tmp_path / "cli"), "--scheduler", cluster.scheduler_address]
         assert main(["simulate", "sim2-omit", *flags]) == 0
     assert [row["method"] for row in json.loads(capsys.readouterr().out)] == ["glm", "sa"]
@@ -225,7 +228,13 @@ def test_files_and_every_flag_of_fit(tmp_path, capsys):
     TABLE.to_excel(tmp_path / "t.xlsx", sheet_name="trial", index=False)
     table = read_table(tmp_path / "t.xlsx", ["a"], encoding="utf-8", decimal=".", sheet="trial")
     np.testing.assert_allclose(table.a, X.a)
-    flags = ["--outcome", "fate", "--treatment", "z", "--covariates", "a,code", "--categorical", "code", "--weights", "weight", "--clusters", "ward", "--by", "code", "--treated", "drug", "--event", "lived", "--missing", "impute", "--encoding", "utf-8", "--decimal", ".", "--sheet", "trial", "--preset", "paper", "--family", "bernoulli", "--chains", "1", "--warmup", "30", "--draws", "120", "--neighbors", "5", "--folds", "2", "--clip", "0.02", "--seed", "1", "--device", "cpu", "--backend", "auto", "--memory-gb", "1", "--progress", "--json"]
+    flags = shlex.split(
+        "--outcome fate --treatment z --covariates a,code --categorical code --weights weight "
+        "--clusters ward --by code --treated drug --event lived --missing impute "
+        "--encoding utf-8 --decimal . --sheet trial --preset paper --family bernoulli --chains 1 "
+        "--warmup 30 --draws 120 --neighbors 5 --folds 2 --clip 0.02 --seed 1 --device cpu "
+        "--backend auto --memory-gb 1 --progress --json"
+    )
     outputs = {"--report": "r.html", "--export": "tables.xlsx", "--save": "r.brs"}
     for flag, name in outputs.items():
         flags += [flag, str(tmp_path / name)]

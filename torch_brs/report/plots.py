@@ -174,11 +174,13 @@ def _weights(record: Record, questions: list[Question], covariate: str | None) -
         lines = axes.plot(np.arange(len(means)) if places is None else places, means, marker=".")
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
         names = [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]]
-        axes.legend(lines, names, frameon=False)
+        axes.legend(lines, names, frameon=False, fontsize=7, loc="upper left")
         axes.set(title=_short(synthesis, 28), xlabel=_short(covariate))
         if places is None:
             levels = [_short(level, 12) for level in means.index]
             axes.set_xticks(np.arange(len(means)), levels, rotation=45)
+    low, high = panels[0].get_ylim()
+    panels[0].set_ylim(low, high + 0.35 * (high - low))  # room for the legends
     for axes in panels[::PANELS_IN_A_ROW]:
         axes.set_ylabel("learner's mean weight")
     return figure
