@@ -66,12 +66,16 @@ def test_convergence_agrees_with_arviz(fitted):
 
 
 def test_the_robustness_value_does_not_grow_with_overfitting():
-    """With the true nuisances it is about 0.21, and four standard errors of the effect are 0.14."""
+    """The paper's learners fit much of the noise in 25 covariates.
+
+    For a given estimate, the value must be the one that the true nuisances give.
+    """
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((500, 12))
-    z = rng.logistic(size=500) < 0.5 * X[:, 0]
-    y = X[:, 0] + 0.5 * z + rng.standard_normal(500)
-    fits = [light(), BRSDR("paper", chains=1, warmup=100, draws=200, seed=0)]
-    honest, overfitted = (fit.fit(X, y, z).sensitivity().robustness_value for fit in fits)
-    assert honest == pytest.approx(0.21, abs=0.14)
-    assert overfitted == pytest.approx(honest, rel=0.25)
+    X = rng.standard_normal((500, 25))
+    z = rng.integers(2, size=500)
+    y = X[:, 0] + z + rng.standard_normal(500)
+    fit = BRSDR("paper", chains=1, warmup=50, draws=100, clip=0.1, seed=0).fit(X, y, z)
+    strength = fit.effect().mean ** 2 / 4  # the noise's variance is 1, and α² is 4
+    truth = (np.sqrt(strength**2 + 4 * strength) - strength) / 2
+    error = truth * (1 - truth) / (2 - truth) * (2 / 500) ** 0.5  # from estimating that variance
+    assert fit.sensitivity().robustness_value == pytest.approx(truth, abs=3 * error)

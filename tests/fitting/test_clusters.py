@@ -84,10 +84,12 @@ def test_the_design_effect_is_kishs():
 
 
 def test_few_clusters_turn_a_normal_into_welchs_t():
-    z = np.arange(12) // 6
-    sampling = Sampling(np.ones(12), None, np.arange(12))
+    z = (np.arange(20) < 4).astype(int)
+    sampling = Sampling(np.ones(20), None, np.arange(20))
+    arms = (stats.zscore(np.arange(size), ddof=1) for size in (4, 16))
+    freedom = stats.ttest_ind(*arms, equal_var=False).df
     draws = widen(np.random.default_rng(0).standard_normal((200_000, 1)), sampling, z)[:, 0]
-    assert stats.kstest(draws, stats.t(10).cdf).pvalue > 1e-3
+    assert stats.kstest(draws, stats.t(freedom).cdf).pvalue > 1e-3
 
 
 def test_every_way_to_hold_out_or_resample_keeps_clusters_whole():
