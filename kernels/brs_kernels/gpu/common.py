@@ -59,35 +59,38 @@ def pick(vector: Tile, field: Tile, j: Tile) -> Tile:
 
 
 @triton.jit
+def first_cells(
+    replicate: Tile, sites: Tile, chains: Tile, chain: Tile, fields: Tile, field: Tile
+) -> tuple[Tile, ...]:
+    """In a tensor (replicate, site, chain, field): site 0's offsets, and the step to the next."""
+    return (replicate * sites * chains + chain) * fields + field, chains * fields
+
+
+@triton.jit
 def row_product(
     values: Tile,
+    step: Tile,
     table: Tile,
+    ranges: Tile,
     columns: Tile,
     row: Tile,
     mask: Tile,
-    index: Tile,
     count: Tile,
     width: Tile,
     stride: Tile,
-    replicate: Tile,
-    sites: Tile,
-    chains: Tile,
-    chain: Tile,
-    fields: Tile,
-    field: Tile,
-    ranges: Tile,
 ) -> Tile:
-    """Σ table[row, k, index]·values[columns[row, k]] over the first ``count`` entries of each row.
+    """Σ table[row, k]·values[columns[row, k]] over the first ``count`` entries of each row.
 
-    ``row`` counts through the whole batch. ``table`` has ``width`` entries a row, ``columns``
-    has ``stride``.
+    ``values`` and ``table`` hold a pointer for each field: to its value at site 0, and to the
+    table's first entry at its range. ``row`` counts through the whole batch. The table has
+    ``width`` entries a row, and ``columns`` has ``stride``.
     """
     total = tl.zeros(mask.shape, tl.float32)
+    start = row[:, None] + tl.zeros(mask.shape, tl.int64)
     k = 0
     while k < count:
-        column = tl.load(columns + row[:, None] * stride + k + 0 * field[None, :], mask, 0)
-        weight = tl.load(table + (row[:, None] * width + k) * ranges + index[None, :], mask, 0.0)
-        at = ((replicate * sites + column) * chains + chain) * fields + field[None, :]
-        total += weight * tl.load(values + at, mask & (weight != 0), 0.0)
+        column = tl.load(columns + start * stride + k, mask, 0).to(tl.int64)
+        weight = tl.load(table[None, :] + (start * width + k) * ranges, mask, 0.0)
+        total += weight * tl.load(values[None, :] + column * step, mask & (weight != 0), 0.0)
         k += 1
     return total

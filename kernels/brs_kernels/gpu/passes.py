@@ -9,6 +9,7 @@ from brs_kernels.gpu.common import (
     RESCALE,
     Tile,
     cells,
+    first_cells,
     neighbouring_range,
     row_product,
     scalar,
@@ -35,6 +36,7 @@ def range_sums(
 ) -> None:
     """Partial sums of s² and (L·1)·s: rows 0 and 1 at the current ranges, 2 and 3 as proposed."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
     index = tl.load(range_index + program * fields + field, real, 0)
     out = (
         partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
@@ -48,22 +50,16 @@ def range_sums(
             mask = (site < sites)[:, None] & real[None, :]
             row = replicate * sites + site
             value = row_product(
-                weights,
-                factor,
+                weights + origin,
+                step,
+                factor + index,
+                ranges,
                 columns,
                 row,
                 mask,
-                index,
                 width,
                 width,
                 width,
-                replicate,
-                sites,
-                chains,
-                chain,
-                fields,
-                field,
-                ranges,
             )
             squares += tl.sum(value * value, 0)
             pull += tl.sum(
@@ -211,6 +207,7 @@ def refresh(
 ) -> None:
     """Recompute L·w and η, sum squared residuals, and write η out if it is kept."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
     index = tl.load(range_index + program * fields + field, real, 0)
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
     squares = tl.zeros([BLOCK], tl.float64)
@@ -219,22 +216,16 @@ def refresh(
         number = begin + tl.arange(0, BLOCK)
         mask = (number < sites)[:, None] & real[None, :]
         value = row_product(
-            weights,
-            factor,
+            weights + origin,
+            step,
+            factor + index,
+            ranges,
             columns,
             replicate * sites + number,
             mask,
-            index,
             width,
             width,
             width,
-            replicate,
-            sites,
-            chains,
-            chain,
-            fields,
-            field,
-            ranges,
         )
         tl.store(
             innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask
@@ -288,6 +279,7 @@ def predict(
 ) -> None:
     """Write η at the targets."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
     own = program * fields + field
     index = tl.load(range_index + own, real, 0)
     beta = tl.load(level + own, real, 0.0)[None, :]
@@ -299,22 +291,16 @@ def predict(
         row = replicate * targets + target
         mask = here[:, None] & real[None, :]
         value = beta + row_product(
-            weights,
-            target_weight,
+            weights + origin,
+            step,
+            target_weight + index,
+            ranges,
             target_neighbors,
             row,
             mask,
-            index,
             width - 1,
             width,
             width - 1,
-            replicate,
-            sites,
-            chains,
-            chain,
-            fields,
-            field,
-            ranges,
         )
         last = target_weight + ((row[:, None] + 1) * width - 1) * ranges + index[None, :]
         epsilon = target_normal + cells(

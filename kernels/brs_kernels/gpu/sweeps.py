@@ -8,6 +8,7 @@ from brs_kernels.gpu.common import (
     MOVE_UNIFORM,
     Tile,
     cells,
+    first_cells,
     neighbouring_range,
     row_product,
     scalar,
@@ -21,31 +22,27 @@ DEPTH = tl.constexpr(8)
 
 @triton.jit
 def _column_tile(
-    factor: Tile,
-    column_entry: Tile,
+    table: Tile,
+    ranges: Tile,
+    entries: Tile,
+    width: Tile,
+    origin: Tile,
+    step: Tile,
     first: Tile,
     length: Tile,
     done: Tile,
-    index: Tile,
     real: Tile,
-    replicate: Tile,
-    sites: Tile,
-    width: Tile,
-    chains: Tile,
-    chain: Tile,
-    fields: Tile,
-    field: Tile,
-    ranges: Tile,
 ) -> tuple[Tile, ...]:
-    """(site, entry, field): the next entries of L, where their innovations are, and a mask."""
+    """(site, entry, field): the next entries of L, where their innovations are, and a mask.
+
+    ``table`` and ``entries`` point to this data set's own, the former at each field's range.
+    """
     turn = done + tl.arange(0, DEPTH)[None, :]
     present = turn < length[:, None]
-    base = replicate * sites * width
-    entry = tl.load(column_entry + base + first[:, None] + turn, present, 0)[:, :, None]
+    entry = tl.load(entries + first[:, None] + turn, present, 0).to(tl.int64)[:, :, None]
     mask = present[:, :, None] & real[None, None, :]
-    value = tl.load(factor + (base + entry) * ranges + index[None, None, :], mask, 0.0)
-    at = ((replicate * sites + entry // width) * chains + chain) * fields + field[None, None, :]
-    return value, at, mask
+    value = tl.load(table[None, None, :] + entry * ranges, mask, 0.0)
+    return value, origin[None, None, :] + entry // width * step, mask
 
 
 @triton.jit(do_not_specialize=["first_colour", "last_colour"])
@@ -82,9 +79,12 @@ def sweep(
 ) -> None:
     """Update the weights of the sites whose colour lies in the given span."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
     own = program * fields + field
     index = tl.load(range_index + own, real, 0)
     tau = tl.load(field_variance + own, real, 0.0)
+    table = factor + replicate * sites * width * ranges + index
+    entries = column_entry + replicate * sites * width
     beta = tl.load(level + own, real, 0.0)[None, :]
     stride = tl.load(constants + STRIDE).to(tl.float32)
     shrink = tl.sqrt(2 / stride - 1)
@@ -107,21 +107,7 @@ def sweep(
             norm = tl.zeros(mask.shape, tl.float32)
             while done < longest:
                 value, at, present = _column_tile(
-                    factor,
-                    column_entry,
-                    first,
-                    length,
-                    done,
-                    index,
-                    real,
-                    replicate,
-                    sites,
-                    width,
-                    chains,
-                    chain,
-                    fields,
-                    field,
-                    ranges,
+                    table, ranges, entries, width, origin, step, first, length, done, real
                 )
                 pull += tl.sum(value * tl.load(innovation + at, present, 0.0), 1)
                 norm += tl.sum(value * value, 1)
@@ -163,21 +149,7 @@ def sweep(
             done = 0
             while done < longest:
                 value, at, present = _column_tile(
-                    factor,
-                    column_entry,
-                    first,
-                    length,
-                    done,
-                    index,
-                    real,
-                    replicate,
-                    sites,
-                    width,
-                    chains,
-                    chain,
-                    fields,
-                    field,
-                    ranges,
+                    table, ranges, entries, width, origin, step, first, length, done, real
                 )
                 moved = tl.load(innovation + at, present, 0.0) + value * change[:, None, :]
                 tl.debug_barrier()
@@ -209,6 +181,7 @@ def solve(
 ) -> None:
     """Solve L′·solution = L·w for the ranges that the move proposes, a generation at a time."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
     index = tl.load(range_index + program * fields + field, real, 0)
     proposal = neighbouring_range(
         index, scalar(scalars, program, MOVE_UNIFORM, fields, field), ranges
@@ -224,39 +197,27 @@ def solve(
             mask = (place < end)[:, None] & real[None, :]
             row = replicate * sites + site
             rest = row_product(
-                weights,
-                factor,
-                columns,
-                row,
-                mask,
-                index,
-                width,
-                width,
-                width,
-                replicate,
-                sites,
-                chains,
-                chain,
-                fields,
-                field,
+                weights + origin,
+                step,
+                factor + index,
                 ranges,
-            ) - row_product(
-                solution,
-                factor,
                 columns,
                 row,
                 mask,
-                proposal,
+                width,
+                width,
+                width,
+            ) - row_product(
+                solution + origin,
+                step,
+                factor + proposal,
+                ranges,
+                columns,
+                row,
+                mask,
                 width - 1,
                 width,
                 width,
-                replicate,
-                sites,
-                chains,
-                chain,
-                fields,
-                field,
-                ranges,
             )
             last = factor + ((row[:, None] + 1) * width - 1) * ranges + proposal[None, :]
             cell = cells(replicate, sites, site, chains, chain, fields, field)
