@@ -228,7 +228,7 @@ def test_control_also_serves_for_two_arms(data):
     np.testing.assert_array_equal(fit.effect(arm="drug").draws, expected.effect().draws)
     reverse = fit.effect("att", arm="placebo", versus="drug")
     np.testing.assert_array_equal(reverse.draws, -expected.effect("atc").draws)
-    assert expected.effect("mean", arm=False).mean == expected.effect("mean0").mean
+    assert expected.effect("mean", arm=torch.tensor(False)).mean == expected.effect("mean0").mean
 
 
 @pytest.mark.parametrize(
