@@ -8,6 +8,13 @@ settings.register_profile("quick", derandomize=True, max_examples=25, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def share_the_compiling(worker_id):
+    """Two workers each compile one of the two kernels that nearly all tests need."""
+    if worker_id in ("gw0", "gw1"):
+        light(chains=1 if worker_id == "gw0" else 4, warmup=0, draws=1).fit(*confounded(60))
+
+
 @pytest.fixture(autouse=True)
 def one_thread():
     torch.set_num_threads(1)

@@ -13,7 +13,6 @@ from torch_brs.cli import demo, fit, simulate
 
 #: What must hold once a page's examples have run, whatever it shows.
 OUTCOMES = {
-    "README.md": "-280 < est.effect().mean < -170",
     "CONTRIBUTING.md": "est.balance('atm').after.abs().max() < 0.1",
     "effect.md": "-280 < est.effect().mean < -170",
     "trust.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
@@ -30,7 +29,16 @@ def text_of(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", examples.WITH_EXAMPLES, ids=lambda page: page.name)
+def test_the_readmes_example_is_a_part_of_the_guides():
+    (example,) = examples.EXAMPLE.finditer((ROOT / "README.md").read_text("utf-8"))
+    assert set(example[0].splitlines()) <= set(text_of("guide/effect.md").splitlines())
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in examples.WITH_EXAMPLES if page.name != "README.md"],
+    ids=lambda page: page.name,
+)
 def test_examples_print_what_is_shown(page, tmp_path):
     last = len(examples.EXAMPLE.findall(page.read_text("utf-8")))
     for number, (example, printed, names) in enumerate(examples.run(page, tmp_path), 1):

@@ -8,8 +8,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-
 from tests.helpers import confounded
 
 ROOT = Path(__file__).parents[1]
@@ -48,20 +46,18 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-def test_fit_runs_once_installed(package, tmp_path):
-    copy_sources(tmp_path / "source")
+def install(package, site):
+    """Returns the files of the two packages."""
+    source = site.with_name(f"{site.name}_source")
+    copy_sources(source)
+    call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, package(source))
+    files = [path for path in site.glob("*brs*/**/*") if path.suffix in (".py", ".html", ".typed")]
+    return {path.relative_to(site): path.read_bytes() for path in files}
+
+
+def test_a_wheel_and_a_git_url_install_the_same_files_and_a_fit_runs(tmp_path):
     site, (X, y, z) = tmp_path / "site", confounded(100)
-    call(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--target",
-        site,
-        package(tmp_path / "source"),
-    )
+    assert install(wheel, site) == install(git_url, tmp_path / "other")
     X.assign(y=y, z=z).to_csv(tmp_path / "t.csv", index=False)
     # The torch back end spares this test a second compilation of the CPU kernel.
     options = (

@@ -50,7 +50,7 @@ def test_fits_in_two_threads_are_those_of_one_and_leave_no_trace():
 def test_a_thread_that_starts_during_sampling_gets_the_usual_thread_count(data, monkeypatch):
     counts = []
 
-    def count_in_a_new_thread(*_):
+    def count_in_a_new_thread(*_, **__):
         with ThreadPoolExecutor(1) as pool:
             counts.append((torch.get_num_threads(), pool.submit(torch.get_num_threads).result()))
         raise KeyboardInterrupt
@@ -63,7 +63,7 @@ def test_a_thread_that_starts_during_sampling_gets_the_usual_thread_count(data, 
 
 
 def test_an_interrupted_fit_gives_its_threads_back(data, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("torch_brs.effects.draws.EffectDraws.add", interrupt)

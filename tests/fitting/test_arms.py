@@ -37,21 +37,30 @@ def batch():
     return stack([prepare(X, y, z, control="none")], [Stream(0)], CPU)
 
 
+OWN = pd.Series(np.choose(z.map(ARMS.index), CHANCE.to_numpy().T))
+OVERLAP = 1 / (1 / CHANCE).sum(axis=1)
+
+
 @pytest.mark.parametrize(
-    ("estimand", "arm", "versus", "tilt"),
+    ("estimand", "arm", "versus", "tilt", "share"),
     [
-        ("ate", "mail", "none", None),
-        ("ate", "call", "mail", None),
-        ("att", "mail", "call", CHANCE.mail),
-        ("atc", "mail", "call", CHANCE.call),
-        ("ato", "mail", "none", 1 / (1 / CHANCE).sum(axis=1)),
-        ("mean", "none", None, None),
+        ("ate", "mail", "none", OWN**0, 1),
+        ("ate", "call", "mail", OWN**0, 1),
+        ("att", "mail", "call", CHANCE.mail, z == "mail"),
+        ("atc", "mail", "call", CHANCE.call, z == "call"),
+        ("ato", "mail", "none", OVERLAP, (OVERLAP / OWN) ** 2),
+        ("mean", "none", None, OWN**0, 1),
     ],
 )
-def test_each_question_finds_its_truth(fit, estimand, arm, versus, tilt):
-    truth = np.average(OUTCOME[arm] - OUTCOME.get(versus, 0), weights=tilt)
+def test_each_question_finds_its_truth_with_about_the_efficient_sd(
+    fit, estimand, arm, versus, tilt, share
+):
+    contrast = OUTCOME[arm] - OUTCOME.get(versus, 0)
+    truth = np.average(contrast, weights=tilt)
+    noise = 0.5 * tilt / OWN * z.isin([arm, versus])
+    efficient = np.sqrt(((share * (contrast - truth)) ** 2 + noise**2).sum()) / tilt.sum()
     effect = fit.effect(estimand, arm=arm, versus=versus)
-    assert abs(effect.mean - truth) < 3 * effect.sd < 0.3
+    assert abs(effect.mean - truth) < 3 * efficient and 0.8 < effect.sd / efficient < 1.3
 
 
 def test_contrasts_and_means_agree_draw_by_draw(fit):

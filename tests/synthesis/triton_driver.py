@@ -58,7 +58,9 @@ def build(capability):
 
     seen = set()
     # Triton compiles an argument that equals 1 as a constant, so one chain is a case of its own.
-    for case in (("gaussian", 1), ("bernoulli", 4), ("bernoulli", 4, True)):
+    # Every case is built for the older card, and every kernel for the newer one.
+    cases = [("bernoulli", 4, True), ("gaussian", 1), ("bernoulli", 4)]
+    for case in cases if capability == "80" else cases[:1]:
         for iteration in launches(*case):
             assert len(iteration) <= 14
             for kernel, table in iteration:
