@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 
 import pages
 from torch_brs import BRSDR, BRSWarning, simulate
@@ -52,18 +53,35 @@ def light(outcome: GLM, chances: GLM, missing: str = "model") -> BRSDR:
     )
 
 
+def least_squares(X: pd.DataFrame, y: Any, z: Any) -> Any:
+    """The true model in each arm. It has no bias, so any that it shows is the data sets' luck."""
+    design = sm.add_constant(X.to_numpy())
+    y = np.asarray(y)
+    control, *others = (sm.OLS(y[z == k], design[z == k], "drop").fit() for k in np.unique(z))
+    centre = design.mean(0)
+    intervals = {}
+    for arm, fit in enumerate(others, 1):
+        effects = design @ (fit.params - control.params)
+        variance = centre @ (fit.cov_params() + control.cov_params()) @ centre
+        half = 1.96 * np.sqrt(variance + effects.var() / len(y))
+        intervals[arm] = (effects.mean(), effects.mean() - half, effects.mean() + half)
+    return intervals if len(others) > 1 else intervals[1]
+
+
 RIGHT = GLM("ridge")
 WRONG = GLM("ridge", terms=without_confounders)
-METHODS = {
+METHODS: dict[str, Any] = {
     "both models right": light(RIGHT, RIGHT),
     "only the outcome's": light(RIGHT, WRONG),
     "only the chances'": light(WRONG, RIGHT),
     "default": BRSDR(missing="model"),
     "rows left out": light(RIGHT, RIGHT, missing="impute"),
+    "true model, by least squares": least_squares,
 }
 DESIGNS: dict[str, Any] = {"arms3": "arms3", "arms5": "arms5", "dropout": dropout}
 STUDIES = [(design, method) for design in DESIGNS for method in list(METHODS)[:3]]
 STUDIES += [("dropout", "rows left out"), ("arms3", "default"), ("dropout", "default")]
+STUDIES += [(design, "true model, by least squares") for design in DESIGNS]
 
 
 def _folder(design: str, method: str, seed: int) -> Path:
