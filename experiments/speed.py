@@ -203,7 +203,8 @@ def measure(job: dict[str, Any]) -> None:
             return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
-    run(**job | {"n": 200} | ({"replicates": 1} if "replicates" in job else {}))
+    smallest = {"n": 200, "replicates": 1, "arms": 2}
+    run(**{name: smallest.get(name, value) for name, value in job.items()})
     before = peak()
     taken = seconds(lambda: run(**job), job["device"])
     print(json.dumps({"seconds": taken, "peak_gb": peak(), "added_gb": peak() - before}))

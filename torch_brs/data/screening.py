@@ -71,8 +71,8 @@ def _copies(values: Column, target: np.ndarray) -> bool:
 def _separates(values: Column, z: np.ndarray) -> bool:
     if isinstance(values, pd.Categorical) or np.isnan(values).any() or len(z) < ENOUGH_ROWS:
         return False
-    by_arm = pd.Series(values).groupby(z)
-    return bool(by_arm.min().max() > by_arm.max().min())
+    by_arm = [values[z == arm] for arm in range(z.max() + 1)]
+    return bool(max(each.min() for each in by_arm) > min(each.max() for each in by_arm))
 
 
 def screen(

@@ -35,7 +35,8 @@ def fitting_in_memory(
 
     This also tries the settings, so that a bad one is refused before anything runs.
     """
-    options = [job.options(name) for name, each in job.methods.items() if not callable(each)]
+    leaders = [names[0] for names in job.groups()]
+    options = [job.options(name) for name in leaders if not callable(job.methods[name])]
     needs = [1.0]
     for chosen in options:
         recipe = make_recipe(chosen, job.n, 1)
