@@ -46,7 +46,7 @@ DATA = (*benchmark_data.SIMULATED, *benchmark_data.INSTANCES)
 METHODS = ("brs", "doubleml", "bart")
 WITH_PEERS = ("sim1", "sim2", "sim3", "sim4", "ihdp", "acic")
 REPLICATES = 100
-MORE_REPLICATES = {"trial": 200}
+OTHER_REPLICATES = {"trial": 200, "sim2-q100": 50}
 #: The ablation refits the first so many replicates of these.
 ABLATED = ("sim1", "sim2")
 ABLATED_REPLICATES = 20
@@ -163,7 +163,7 @@ def _summary(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _fits(data: str, methods: Sequence[str], replicates: int | None) -> list[tuple[str, int]]:
     """Each method and replicate to run on one data set."""
-    count = benchmark_data.INSTANCES.get(data, replicates or MORE_REPLICATES.get(data, REPLICATES))
+    count = benchmark_data.INSTANCES.get(data, replicates or OTHER_REPLICATES.get(data, REPLICATES))
     methods = [method for method in methods if method == "brs" or data in WITH_PEERS]
     return [(method, replicate) for replicate in range(count) for method in methods]
 
