@@ -63,7 +63,7 @@ def contender(
     x, y, mean, var = synthetic(replicates, n, family, device)
     streams = [Stream(0).child(r) for r in range(replicates)]
     problem = build_model(x, y, mean, var, y.isfinite(), family, settings, streams).problem
-    sampler = choose_backend(backend, x.device)(problem, initial_state(problem, chains))
+    sampler = choose_backend(backend, [problem])(problem, initial_state(problem, chains))
     cycle = (schedule(settings.prior, moves) * count)[:count]
     pool = ThreadPoolExecutor(threads)
     units = n * replicates * chains * count

@@ -9,7 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from torch_brs._support.checks import resolve_device, warn_of
+from torch_brs._support import faults, progress
+from torch_brs._support.checks import warn_of
+from torch_brs._support.devices import Movable
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs.data.files.reading import notes_on_reading
@@ -18,11 +20,11 @@ from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
 from torch_brs.fitting.single import fit_study
 from torch_brs.result import Result
-from torch_brs.synthesis.backends.choice import check_backend
+from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.synthesis.priors import Prior
 
 
-class BRSDR(Result, BaseEstimator):
+class BRSDR(Result, Movable, BaseEstimator):
     """The effect of a treatment, by doubly robust Bayesian regression synthesis.
 
     Options left at ``None`` take the preset's value. Once fitted, it answers as a ``Result``.
@@ -53,6 +55,9 @@ class BRSDR(Result, BaseEstimator):
         The least probability that is ever divided by.
     chains, warmup, draws
         Each of the ``chains`` is warmed up, and then keeps ``draws``.
+    subset
+        With more rows than this, each synthesis is fitted to so many random ones, and predicts the
+        rest. The learners and the effect still use them all. It is 10,000 in the default preset.
     mixing_moves
         Whether to add over-relaxation and moves on whole fields to the paper's Gibbs steps.
     family
@@ -62,15 +67,15 @@ class BRSDR(Result, BaseEstimator):
         a warning. ``"model"`` keeps the rows without an outcome, and corrects for their being
         missing at random. ``"error"`` refuses any gap.
     device
-        Any torch device. ``"auto"`` takes a GPU if there is one.
+        Any torch device. ``"auto"`` takes a GPU if there is one that passes its checks.
     backend
         ``"numba"``, ``"triton"`` or ``"torch"``. ``"auto"`` takes the fastest for the device.
     memory_gb
         A fit that would need more is refused. The default is 80% of the free memory.
     progress
-        Whether to show a bar on standard error.
+        Whether to show the stage and the time left on standard error.
     seed
-        The same seed gives the same result.
+        The same seed gives the same result on the same device and back end.
 
     Attributes
     ----------
@@ -96,6 +101,7 @@ class BRSDR(Result, BaseEstimator):
         chains: int = 4,
         warmup: int | None = None,
         draws: int | None = None,
+        subset: int | None = None,
         mixing_moves: bool = True,
         family: str = "auto",
         missing: str = "impute",
@@ -118,6 +124,7 @@ class BRSDR(Result, BaseEstimator):
         self.chains = chains
         self.warmup = warmup
         self.draws = draws
+        self.subset = subset
         self.mixing_moves = mixing_moves
         self.family = family
         self.missing = missing
@@ -168,23 +175,27 @@ class BRSDR(Result, BaseEstimator):
             The label of the arm that the others are compared with. It may be left out if the arms
             are 0, 1, 2, …, or if there are two and the treated one is known.
         """
-        device = resolve_device(self.device)
+        device = choose_device(self.device, self.backend)
         stream = Stream.root(self.seed)
         check_backend(self.backend, device)
-        study = prepare(
-            X,
-            y,
-            treatment,
-            sample_weight=sample_weight,
-            frequency_weight=frequency_weight,
-            clusters=clusters,
-            treated=treated,
-            control=control,
-            event=event,
-            family=self.family,
-            missing=self.missing,
-        )
-        self._fit = fit_study(study, self.get_params(deep=False), stream, device)
+        with progress.showing(self.progress), faults.explained("Nothing was estimated."):
+            with progress.stage(0.03, "Checking the data"):
+                study = prepare(
+                    X,
+                    y,
+                    treatment,
+                    sample_weight=sample_weight,
+                    frequency_weight=frequency_weight,
+                    clusters=clusters,
+                    treated=treated,
+                    control=control,
+                    event=event,
+                    family=self.family,
+                    missing=self.missing,
+                )
+            with progress.stage(0.97):
+                self._fit = fit_study(study, self.get_params(deep=False), stream, device)
+        self._fitted_on = device
         self.seed_ = stream.seed
         self.n_ = int(study.kept.sum())
         notes = self._fit.record.notes

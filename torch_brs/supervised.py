@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs._support import memory
-from torch_brs._support.checks import resolve_device, warn_of
+from torch_brs._support import faults, memory, progress
+from torch_brs._support.checks import warn_of
+from torch_brs._support.devices import Movable
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, to_numpy
@@ -24,20 +26,21 @@ from torch_brs.data.frames import align, as_frame
 from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.screening import covariate_bounds
 from torch_brs.data.study import encode_new
-from torch_brs.fitting.pipeline import memory_needed
+from torch_brs.fitting.footprint import memory_needed
+from torch_brs.fitting.pipeline import compile_ahead
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.fitting.recording import learner_rows
 from torch_brs.learners.crossfit import fit_panel
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import make_metric
-from torch_brs.synthesis.backends.choice import check_backend
+from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.synthesis.driver import sample, snapshot_count
 from torch_brs.synthesis.model import build_model
 from torch_brs.synthesis.posterior import Recorder
 from torch_brs.synthesis.priors import Prior
 
 
-class _Synthesis(BaseEstimator):
+class _Synthesis(Movable, BaseEstimator):
     _family: str
 
     def __init__(
@@ -91,7 +94,11 @@ class _Synthesis(BaseEstimator):
     @leaving_no_trace()
     def fit(self, X: Any, y: Any) -> Self:
         """Cross-fit the learners, then sample the weights that blend them."""
-        device = resolve_device(self.device)
+        with progress.showing(self.progress), faults.explained("Nothing was fitted."):
+            return self._fit(X, y)
+
+    def _fit(self, X: Any, y: Any) -> Self:
+        device = choose_device(self.device, self.backend)
         streams = [Stream.root(self.seed)]
         check_backend(self.backend, device)
         values = validate_data(self, y=to_numpy(y) if isinstance(y, Tensor) else y)
@@ -105,10 +112,13 @@ class _Synthesis(BaseEstimator):
         self._encoder = Encoder.fit(columns, covariate_bounds(columns, to_numpy(target[0])), dates)
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
-        recipe = make_recipe(options, *matrix.shape)
-        memory.batch_size(memory_needed(recipe, *matrix.shape) / 3, device, None)
+        recipe = replace(make_recipe(options, *matrix.shape), subset=None)
+        memory.batch_size(memory_needed(recipe, *matrix.shape, device) / 2, device, None)
+        compile_ahead(recipe, device)
 
-        x = Features(target.new_tensor(matrix[None]), [filled], pd.Series(True, frame.index))
+        kept = pd.Series(True, frame.index)
+        features = target.new_tensor(matrix[None])
+        x = Features(features, [filled], kept, categories=self._encoder.categories)
         binary = self._family == "bernoulli"
         ones = torch.ones_like(target)
         centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
@@ -127,7 +137,9 @@ class _Synthesis(BaseEstimator):
             weight=ones,
         )
         held = held_out(batch, recipe.folds)
-        panel = fit_panel(recipe.outcome_learners, batch, "response", held, notes, recipe.robust)
+        learners = recipe.outcome_learners
+        with progress.stage(0.6):
+            panel = fit_panel(learners, batch, "response", held, notes, recipe.robust)
         self._metric = make_metric(recipe.metric, batch, "response", panel, notes)
         points = self._metric(x)
         settings = recipe.settings
@@ -136,8 +148,10 @@ class _Synthesis(BaseEstimator):
         model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
         recorder = Recorder(model, settings)
         snapshots = snapshot_count(len(frame), settings.chains)
-        for (block,), fields in sample([model], settings, snapshots, self.progress):
-            recorder.add(block, fields[0] if fields else None)
+        with progress.stage(0.4, "Sampling"):
+            for (block,), fields in sample([model], settings, snapshots):
+                recorder.add(block, fields[0] if fields else None)
+        self._fitted_on = device
         self._panel = panel
         self._fields = recorder.fields()
         self._centre = float(centre)

@@ -14,6 +14,7 @@ from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegres
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from torch import nn
+from torch_brs.learners.covariance import Covariance
 
 from tests.helpers import CPU, batch_of, confounded, light, panel_of
 from torch_brs import BRSWarning, learners
@@ -21,7 +22,6 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import gp
-from torch_brs.learners.covariance import Covariance
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import as_learner
 from torch_brs.learners.tails import Compression

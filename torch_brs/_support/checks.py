@@ -11,8 +11,6 @@ from numbers import Integral
 from types import ModuleType
 from typing import Any
 
-import torch
-
 
 class BRSWarning(UserWarning):
     """Something was changed, left out or looks unreliable. The message says what to do."""
@@ -54,21 +52,6 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
         hint = suggestion(value, choices)
         raise ValueError(f"{name} must be one of {listing(choices, 20)}; got {value!r}.{hint}")
     return value
-
-
-def resolve_device(device: Any) -> torch.device:
-    """The device that ``device`` names, once it is known to exist and to have float64."""
-    if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        resolved = torch.device(device)
-        torch.ones(1, dtype=torch.float64, device=resolved).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0][:200]
-        raise ValueError(
-            f"The device {device!r} is absent or unusable ({reason}). Use 'cpu' or 'auto'."
-        ) from None
-    return resolved
 
 
 def optional(module: str, extra: str) -> ModuleType:

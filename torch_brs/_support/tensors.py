@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.streams import Stream
+
 #: The sampler's inputs are rounded to this, in standard deviations. A Metropolis step turns a
 #: difference in the last bit into a different chain; rounding first keeps the last bits of
 #: batched, threaded linear algebra from reaching it.
 RESOLUTION = 2.0**-16
+#: Away from the CPU, a loop asks whether it may end only once in so many steps.
+POLL = 8
+
+
+def settled(done: Tensor, step: int) -> bool:
+    """Whether a loop may end, as all are ``done``. Its further steps must change nothing.
+
+    Asking makes the host wait for a GPU, which then stands idle until more work is queued.
+    """
+    return (done.device.type == "cpu" or (step + 1) % POLL == 0) and bool(done.all())
 
 
 def snap(values: Tensor, resolution: float = RESOLUTION) -> Tensor:
@@ -51,5 +65,33 @@ def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple
     return mean, torch.where(sd > 1e-14 * mean.abs(), sd, 1.0)
 
 
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """float64 memory. NumPy asks for huge pages, whose first use costs a tenth of torch's."""
+    return torch.from_numpy(np.empty(shape)) if like.device.type == "cpu" else like.new_empty(shape)
+
+
 def to_numpy(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """A copy of nested tuples and dataclasses, with ``function`` applied to each tensor."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, tuple):
+        parts = [map_tensors(function, part) for part in value]
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    if is_dataclass(value) and not isinstance(value, type):
+        mapped = {
+            each.name: map_tensors(function, getattr(value, each.name)) for each in fields(value)
+        }
+        return replace(value, **mapped)
+    return value
+
+
+def permutations(
+    streams: Sequence[Stream], purpose: str, size: int, device: torch.device
+) -> Tensor:
+    """A random order for each stream, (replicate, size), which is the same on every device."""
+    orders = [stream.child(purpose).generator().permutation(size) for stream in streams]
+    return torch.as_tensor(np.stack(orders), device=device)

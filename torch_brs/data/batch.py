@@ -32,6 +32,26 @@ def _with_treatment_columns(frame: pd.DataFrame, z: np.ndarray, arms: Arms) -> p
     return frame.assign(**{f"{name}={each}": 1.0 * (z == k) for k, each in enumerate(arms.labels)})
 
 
+class _FramesWithTreatment(Sequence[pd.DataFrame]):
+    """Each is made when it is first read, which the built-in learners never do."""
+
+    def __init__(self, x: Features, z: Tensor) -> None:
+        self.x = x
+        self.z = z
+        self.made: dict[int, pd.DataFrame] = {}
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, r: Any) -> Any:
+        if isinstance(r, slice):
+            return [self[each] for each in range(len(self))[r]]
+        if r not in self.made:
+            frame = self.x.frames[r]
+            self.made[r] = _with_treatment_columns(frame, self.z[r].cpu().numpy(), self.x.arms[r])
+        return self.made[r]
+
+
 @dataclass(frozen=True)
 class Features:
     """The covariates of each data set, in two forms.
@@ -56,6 +76,7 @@ class Features:
     treatment: Tensor | None = None
     origin: np.ndarray | None = None  #: for a table of counts, the kept row that each is a copy of
     arms: Sequence[Arms] = ()
+    categories: Sequence[range] = ()  #: the columns of each category with over two levels
 
     @property
     def arm_count(self) -> int:
@@ -69,10 +90,7 @@ class Features:
     def with_treatment(self, z: Tensor) -> Features:
         """Append the treatment, given as the arms' numbers."""
         z = z.to(self.values)
-        frames = [
-            _with_treatment_columns(frame, own, arms)
-            for frame, own, arms in zip(self.frames, z.cpu().numpy(), self.arms)
-        ]
+        frames = _FramesWithTreatment(self, z)
         indicators = membership(z, self.arm_count)[:, 1:].mT
         values = torch.cat([self.values, indicators], -1)
         return replace(self, values=values, frames=frames, treatment=z)
@@ -138,6 +156,7 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
         kept=first.kept,
         origin=first.origin,
         arms=[study.arms for study in studies],
+        categories=first.encoder.categories,
     )
     return Batch(
         x=x,

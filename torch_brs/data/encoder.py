@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -170,6 +171,16 @@ class Encoder:
     @property
     def features(self) -> list[str]:
         return [feature for rule in self.rules for feature in rule.features]
+
+    @property
+    def categories(self) -> tuple[range, ...]:
+        """The features of each category that has one for every level."""
+        ends = accumulate(len(rule.features) for rule in self.rules)
+        return tuple(
+            range(end - len(rule.features), end)
+            for rule, end in zip(self.rules, ends)
+            if len(rule.levels or ()) > 2
+        )
 
     def transform(
         self, columns: dict[str, Column], index: pd.Index, notes: list[str]

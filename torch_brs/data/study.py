@@ -74,7 +74,8 @@ class Study:
     @property
     def shape(self) -> Hashable:
         """Studies can share a batch if they share this."""
-        return self.values.shape, self.family, len(self.arms), self.has_gaps, self.few_gaps
+        columns = self.values.shape, self.encoder.categories
+        return columns, self.family, len(self.arms), self.has_gaps, self.few_gaps
 
     @property
     def people(self) -> int:

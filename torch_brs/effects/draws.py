@@ -11,7 +11,16 @@ from torch import Tensor
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import Population
-from torch_brs.effects.scores import Nuisance, Units, arm_means
+from torch_brs.effects.scores import Nuisance, Units, arm_means, unit_scores
+
+#: float32 sums are moved into float64 after this many rows.
+PIECE = 2**15
+
+
+def _weighted_sums(weight: Tensor, scores: Tensor) -> Tensor:
+    """(replicate, chain, draw, arm), of ``scores`` (replicate, arm, chain or 1, unit)."""
+    pieces = zip(weight.split(PIECE, -1), scores.permute(0, 2, 3, 1).split(PIECE, 2))
+    return torch.stack([left @ right for left, right in pieces]).sum(0, dtype=torch.float64)
 
 
 class EffectDraws:
@@ -32,8 +41,23 @@ class EffectDraws:
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
         self.values = batch.y.new_empty(len(batch.y), len(populations), chains, draws, arms)
         self.done = 0
+        self.summed = 0
         self.total: Nuisance | None = None
         self.kept: list[Nuisance] = []
+
+    def _store(self, means: Tensor) -> None:
+        """``means`` are (replicate, population, chain, draw, arm)."""
+        begin = self.done
+        self.done += means.shape[3]
+        self.values[:, :, :, begin : self.done] = means
+
+    def _remember(self, nuisance: Nuisance, snapshot: bool) -> None:
+        length = nuisance.outcome.shape[2] // self.chains
+        sums = nuisance.map(lambda part: part.sum(2, keepdim=True).double())
+        self.total = sums if self.total is None else self.total.map(torch.add, sums)
+        self.summed += nuisance.outcome.shape[2]
+        if snapshot:
+            self.kept.append(nuisance.map(lambda part: part[:, :, length - 1 :: length].clone()))
 
     def add(self, nuisance: Nuisance, snapshot: bool) -> None:
         """Along its draws, ``nuisance`` holds a block of one chain, then that of the next.
@@ -43,12 +67,19 @@ class EffectDraws:
         length = nuisance.outcome.shape[2] // self.chains
         weight = self.bootstrap.next(length).flatten(1, 2).unsqueeze(1)
         means = arm_means(self.populations, nuisance, self.units, self.clip, weight)
-        self.values[:, :, :, self.done : self.done + length] = means.unflatten(2, (-1, length))
-        self.done += length
-        sums = nuisance.map(lambda part: part.sum(2, keepdim=True).double())
-        self.total = sums if self.total is None else self.total.map(torch.add, sums)
-        if snapshot:
-            self.kept.append(nuisance.map(lambda part: part[:, :, length - 1 :: length].clone()))
+        self._store(means.unflatten(2, (-1, length)))
+        self._remember(nuisance, snapshot)
+
+    def add_thinned(self, nuisance: Nuisance, draws: int, snapshot: bool) -> None:
+        """Make so many ``draws`` from one nuisance draw a chain, each with its own bootstrap."""
+        weight = self.bootstrap.next(draws)
+        means = []
+        for population in self.populations:
+            numerator, denominator = unit_scores(population, nuisance, self.units, self.clip)
+            sums = _weighted_sums(weight, numerator)
+            means.append(sums / _weighted_sums(weight, denominator))
+        self._store(torch.stack(means, 1))
+        self._remember(nuisance, snapshot)
 
     def draws(self, population: Population) -> Tensor:
         """The arms' mean outcomes in the user's units, (replicate, chain, draw, arm)."""
@@ -59,7 +90,7 @@ class EffectDraws:
     def means(self) -> Nuisance:
         """The nuisances' posterior means, as a single draw."""
         assert self.total is not None
-        return self.total.map(partial(torch.div, other=self.done * self.chains))
+        return self.total.map(partial(torch.div, other=self.summed))
 
     def snapshots(self) -> Nuisance:
         first, *later = self.kept

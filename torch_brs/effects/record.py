@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.devices import OnHost
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.weights import Sampling
@@ -31,7 +32,7 @@ def _as_batch(values: np.ndarray | None) -> Any:
 
 
 @dataclass(frozen=True)
-class Record:
+class Record(OnHost):
     """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
 
     Nuisances are batches of one on the CPU. Syntheses go by name, such as "control".

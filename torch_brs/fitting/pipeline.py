@@ -9,18 +9,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_brs._support import progress
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch
 from torch_brs.effects.baselines import Panels, as_nuisance
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import EVERYONE, Population
+from torch_brs.effects.scores import Nuisance
+from torch_brs.fitting import subset
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel, fit_panel
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import Embedding, Scaled, make_metric
+from torch_brs.learners.protocol import Learner
 from torch_brs.learners.reliability import likelihood_power
-from torch_brs.synthesis.driver import footprint, sample
+from torch_brs.synthesis.backends import numba_backend
+from torch_brs.synthesis.driver import sample, snapshot_ends
+from torch_brs.synthesis.extension import extend
 from torch_brs.synthesis.model import Model, build_model
 from torch_brs.synthesis.posterior import Recorder
 
@@ -37,16 +43,18 @@ class Sampled(NamedTuple):
     effects: EffectDraws
     #: By role. Along its replicates, a recorder has one data set's syntheses, then the next one's.
     recorders: dict[str, Recorder]
+    #: By role, the posterior mean of β at every row, where a subset's extension has found it.
+    extended_weights: dict[str, Tensor]
+
+    def mean_weights(self, role: str) -> Tensor:
+        if role in self.extended_weights:
+            return self.extended_weights[role]
+        return self.recorders[role].mean_weights()
 
 
-def memory_needed(recipe: Recipe, rows: int, features: int) -> float:
-    """About the peak bytes for one data set: the larger of the learners' and the sampler's."""
-    roles = (recipe.outcome_learners, recipe.propensity_learners, recipe.observation_learners)
-    fused = recipe.settings.backend != "torch"
-    syntheses = 2 * recipe.arms - 1 + bool(recipe.observation_learners)
-    sampling = syntheses * footprint(rows, features, max(map(len, roles)), recipe.settings, fused)
-    per_row = min(40 * features, 2000) + 16 * features + 25 * recipe.arms * recipe.folds
-    return max(sampling, 8 * rows * per_row)
+def compile_ahead(recipe: Recipe, device: torch.device) -> None:
+    if device.type == "cpu" and recipe.settings.backend != "torch":
+        numba_backend.compile_ahead(len(recipe.outcome_learners), recipe.settings.chains)
 
 
 def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
@@ -55,13 +63,15 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     All roles use the outcome's metric: a covariate that the outcome ignores is no confounder.
     """
     held = held_out(batch, recipe.folds)
-    robust = recipe.robust
-    propensity = fit_panel(recipe.propensity_learners, batch, "propensity", held, notes, robust)
-    outcome = fit_panel(recipe.outcome_learners, batch, "outcome", held, notes, robust)
-    observation = None
-    if batch.observed is not None:
-        learners = recipe.observation_learners
-        observation = fit_panel(learners, batch, "observation", held, notes, robust)
+
+    def panel(learners: dict[str, Learner], role: str, share: float) -> Panel:
+        with progress.stage(share):
+            return fit_panel(learners, batch, role, held, notes, recipe.robust)
+
+    gaps = batch.observed is not None
+    propensity = panel(recipe.propensity_learners, "propensity", 0.2)
+    outcome = panel(recipe.outcome_learners, "outcome", 0.6 if gaps else 0.8)
+    observation = panel(recipe.observation_learners, "observation", 0.2) if gaps else None
     metric = make_metric(recipe.metric, batch, "outcome", outcome, notes)
     return Learned(Panels(outcome, propensity, observation), metric)
 
@@ -86,6 +96,8 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
     """All of a role's syntheses, which the sampler takes for so many more data sets."""
     syntheses = panel.mean.shape[1]
     y, inside, _, family = panel.responses
+    if recipe.subset is not None:
+        inside = subset.choose(inside, y, family, recipe.subset, batch.streams)
     mean = panel.restrained(panel.mean)
     powers = [
         likelihood_power(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
@@ -104,6 +116,7 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
         streams=[_stream(each, role, k) for each in batch.streams for k in range(syntheses)],
         power=torch.stack(powers_given, 1).flatten(0, 1) if powers_given else None,
         count=None if batch.count is None else batch.count.repeat_interleave(syntheses, 0),
+        defer=recipe.subset is not None,
     )
 
 
@@ -132,29 +145,65 @@ def _mean_response(model: Model, eta: Tensor, replicates: int) -> Tensor:
     return eta.flatten(1, 2).unflatten(0, (replicates, -1))
 
 
+def _nuisance(
+    models: dict[str, Model], etas: Sequence[Tensor], recipe: Recipe, learned: Learned
+) -> Nuisance:
+    """From each model's η, (replicate × synthesis, chain, draw, row), which is overwritten."""
+    replicates = len(learned.panels.outcome.mean)
+    means = {role: _mean_response(models[role], eta, replicates) for role, eta in zip(models, etas)}
+    if recipe.known_propensity:
+        known = learned.panels.propensity.expected().mT.float()
+        means["propensity"] = known.expand(-1, -1, means["outcome"].shape[2], -1)
+    return as_nuisance(
+        means["outcome"], means["propensity"], means.get("observation"), recipe.observation_clip
+    )
+
+
+def _extend(sampled: Sampled, recipe: Recipe, learned: Learned, snapshots: int) -> None:
+    """Predict all the rows at each thinned draw, which then stands for those since the last."""
+    settings = recipe.settings
+    models = {role: recorder.model for role, recorder in sampled.recorders.items()}
+    total = sum(len(model.scale) for model in models.values())
+    etas = []
+    for role, model in models.items():
+        with progress.stage(0.75 * len(model.scale) / total, f"Predicting every row's {role}"):
+            eta, sampled.extended_weights[role] = extend(model, sampled.recorders[role].fields())
+        etas.append(eta.unflatten(1, (-1, settings.chains)))
+    thinned = etas[0].shape[1]
+    ends = [0, *snapshot_ends(settings.draws, thinned)]
+    kept = snapshot_ends(thinned, snapshots)
+    with progress.stage(0.25, "Drawing the effects"):
+        for k in progress.steps(range(thinned)):
+            nuisance = _nuisance(models, [eta[:, k, :, None] for eta in etas], recipe, learned)
+            sampled.effects.add_thinned(nuisance, ends[k + 1] - ends[k], snapshot=k + 1 in kept)
+
+
 def draw_effects(
     batch: Batch,
     recipe: Recipe,
     learned: Learned,
     populations: Sequence[Population] = (EVERYONE,),
     snapshots: int = 0,
-    progress: bool = False,
 ) -> Sampled:
     """Run the syntheses in step, and reduce each block of their draws as it arrives."""
     settings = recipe.settings
-    models = build_models(batch, recipe, learned)
+    rows = batch.y.shape[1]
+    whole = recipe.subset is None
+    sampling = 1.0 if recipe.subset is None else 1 / (1 + rows / (8 * recipe.subset))
+    with progress.stage(0.1 * sampling, "Finding neighbours"):
+        models = build_models(batch, recipe, learned)
     recorders = {role: Recorder(model, settings) for role, model in models.items()}
     effects = EffectDraws(batch, populations, settings.chains, settings.draws, recipe.clip)
-    for blocks, fields in sample(list(models.values()), settings, snapshots, progress):
-        means = {}
-        for k, (role, model) in enumerate(models.items()):
-            recorders[role].add(blocks[k], fields[k] if fields else None)
-            means[role] = _mean_response(model, blocks[k].eta, len(batch.y))
-        if recipe.known_propensity:
-            known = learned.panels.propensity.expected().mT.float()
-            means["propensity"] = known.expand(-1, -1, means["outcome"].shape[2], -1)
-        nuisance = as_nuisance(
-            means["outcome"], means["propensity"], means.get("observation"), recipe.observation_clip
-        )
-        effects.add(nuisance, snapshot=fields is not None)
-    return Sampled(effects, recorders)
+    with_fields = snapshots if whole else subset.nuisance_draws(rows, settings.chains)
+    with progress.stage(0.9 * sampling, "Sampling"):
+        for blocks, fields in sample(list(models.values()), settings, with_fields):
+            for k, recorder in enumerate(recorders.values()):
+                recorder.add(blocks[k], fields[k] if fields else None)
+            if whole:
+                nuisance = _nuisance(models, [block.eta for block in blocks], recipe, learned)
+                effects.add(nuisance, snapshot=fields is not None)
+    sampled = Sampled(effects, recorders, {})
+    if not whole:
+        with progress.stage(1 - sampling):
+            _extend(sampled, recipe, learned, snapshots)
+    return sampled

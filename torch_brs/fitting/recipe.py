@@ -22,6 +22,9 @@ PRESETS = ("default", "paper")
 MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
 LEAST_CLIP = 1e-7
+#: With so many rows a synthesis's weights are well determined.
+SUBSET = 10_000
+LEAST_SUBSET = 100
 
 
 @dataclass(frozen=True)
@@ -37,14 +40,33 @@ class Recipe:
     observation_clip: float  #: the least chance of having an outcome that is divided by
     as_probabilities: bool  #: whether binary predictions enter as probabilities, not as logits
     robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
+    subset: int | None  #: the most rows that a synthesis is fitted to, if the data have more
     settings: Settings
+
+    @property
+    def learners(self) -> dict[str, list[Learner]]:
+        """By role, without a role that has none."""
+        roles = {
+            "propensity": self.propensity_learners,
+            "observation": self.observation_learners,
+            "outcome": self.outcome_learners,
+        }
+        return {role: list(each.values()) for role, each in roles.items() if each}
+
+    @property
+    def all_our_own(self) -> bool:
+        """Whether a fit runs only this package's batched code."""
+        learners = [each for role in self.learners.values() for each in role]
+        ours = all(type(each).__module__.startswith("torch_brs.") for each in learners)
+        plain = isinstance(self.metric, str) and isinstance(self.settings.kernel, str)
+        return ours and plain and all(each._batched for each in learners)
 
     @property
     def known_propensity(self) -> bool:
         return any(isinstance(each, KnownPropensity) for each in self.propensity_learners.values())
 
 
-def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
+def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]:
     if name == "paper":
         penalty = "lasso" if features >= MANY_FEATURES else None
         learners = [GLM(penalty), GQM(penalty), GAM(penalty)]
@@ -56,16 +78,18 @@ def _preset(name: str, worth: float, features: int) -> dict[str, Any]:
             "clip": 0.0,
             "prior": Prior.paper(),
             "draws": 1500,
+            "subset": rows,
         }
     return {
-        "outcome_learners": default_learners("outcome", features),
-        "propensity_learners": default_learners("propensity", features),
+        "outcome_learners": default_learners("outcome", rows, features),
+        "propensity_learners": default_learners("propensity", rows, features),
         "folds": 5,
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
         "prior": Prior(),
-        "warmup": 200,
+        "warmup": 100 if rows <= 2000 else 200,
         "draws": 300,
+        "subset": SUBSET,
     }
 
 
@@ -94,7 +118,7 @@ def make_recipe(
     """
     name = one_of("preset", options.get("preset", "default"), PRESETS)
     given = {option: value for option, value in options.items() if value is not None}
-    preset = _preset(name, max(2, worth or rows), features)
+    preset = _preset(name, rows, max(2, worth or rows), features)
     chosen = preset | given
     clip = chosen["clip"]
     if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
@@ -109,6 +133,9 @@ def make_recipe(
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
     observation = named("observation_learners", _observation_learners(chosen, preset))
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
+    subset = chosen["subset"]
+    if "subset" in given:
+        whole_number("subset", subset, LEAST_SUBSET)
     return Recipe(
         preset=name,
         arms=arms,
@@ -121,6 +148,7 @@ def make_recipe(
         observation_clip=max(float(clip), LEAST_CLIP),
         as_probabilities=name == "paper",
         robust=name != "paper",
+        subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", from_neighbors=arms > 2 or gaps),
     )
 

@@ -28,7 +28,6 @@ from torch_brs.effects.record import Record
 from torch_brs.fitting.pipeline import Learned, Sampled, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
-from torch_brs.synthesis.posterior import Recorder
 
 
 class _Synthesis(NamedTuple):
@@ -63,16 +62,16 @@ def _names(arms: Arms, role: str) -> dict[int, str]:
 
 
 def _syntheses_of(
-    role: str, panel: Panel, recorder: Recorder | None, batch: Batch
+    role: str, panel: Panel, sampled: Sampled, batch: Batch
 ) -> Iterator[tuple[str, _Synthesis]]:
     scale = float(batch.scale) if role == "outcome" else 1.0
     names = _names(batch.x.arms[0], role)
-    if recorder is None:
+    if role not in sampled.recorders:
         for number, name in names.items():
             yield name, _Synthesis(learner_rows(panel, number, scale, None), None, None)
         return
-    weights = to_numpy(recorder.mean_weights())
-    draws = recorder.parameters()
+    weights = to_numpy(sampled.mean_weights(role))
+    draws = sampled.recorders[role].parameters()
     for number, name in names.items():
         parameters = {key: to_numpy(values[number]) for key, values in draws.items()}
         if "noise_variance" in parameters:
@@ -95,6 +94,8 @@ def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
         "device": str(batch.y.device),
         "torch-brs": version("torch-brs"),
     }
+    if recipe.subset is not None:
+        settings["subset"] = recipe.subset
     if batch.observed is not None:
         settings["observation clip"] = recipe.observation_clip
     return settings
@@ -190,7 +191,7 @@ def make_record(
     syntheses: dict[str, _Synthesis] = {}
     for role, panel in learned.panels._asdict().items():
         if panel is not None:
-            syntheses.update(_syntheses_of(role, panel, sampled.recorders.get(role), batch))
+            syntheses.update(_syntheses_of(role, panel, sampled, batch))
     fixed = comparators(learned.panels, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
     record = Record(

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torch_brs._support import memory
+from torch_brs._support import memory, progress
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features, stack
 from torch_brs.data.encoder import Encoder
@@ -17,6 +17,7 @@ from torch_brs.data.study import Study, encode_new
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.record import Record
 from torch_brs.fitting import pipeline
+from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import Recipe, recipe_for
 from torch_brs.fitting.recording import make_record
 from torch_brs.synthesis.driver import snapshot_count
@@ -68,18 +69,17 @@ def fit_study(
 ) -> Fit:
     """``options`` are ``BRSDR``'s."""
     recipe = recipe_for(options, study)
-    needed = pipeline.memory_needed(recipe, *study.values.shape)
+    needed = memory_needed(recipe, *study.values.shape, device, study.family)
     memory.batch_size(needed, device, options["memory_gb"])
+    pipeline.compile_ahead(recipe, device)
     batch = stack([study], [stream], device)
-    learned = pipeline.learn(batch, recipe, study.notes)
-    sampled = pipeline.draw_effects(
-        batch,
-        recipe,
-        learned,
-        populations=all_populations(len(study.arms)),
-        snapshots=snapshot_count(len(study.y), recipe.settings.chains),
-        progress=options["progress"],
-    )
-    record = make_record(study, batch, recipe, learned, sampled)
+    with progress.stage(0.55 if recipe.preset == "default" else 0.05):
+        learned = pipeline.learn(batch, recipe, study.notes)
+    with progress.stage(0.4 if recipe.preset == "default" else 0.9):
+        snapshots = snapshot_count(len(study.y), recipe.settings.chains)
+        populations = all_populations(len(study.arms))
+        sampled = pipeline.draw_effects(batch, recipe, learned, populations, snapshots)
+    with progress.stage(0.05, "Summarising"):
+        record = make_record(study, batch, recipe, learned, sampled)
     fields = sampled.recorders["outcome"].fields()
     return Fit(record, study.encoder, study.given, recipe, learned, fields)

@@ -1,9 +1,9 @@
 """Learners: each gives every unit a mean and a variance, for a continuous or a binary response."""
 
-from torch_brs.learners.adapters.boosting import Boosting
 from torch_brs.learners.adapters.estimator import Sklearn
 from torch_brs.learners.adapters.pygam import PyGAM
-from torch_brs.learners.gp import GaussianProcess
+from torch_brs.learners.boosting.learner import Boosting
+from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.neural.bayesian import BayesianMLP
 from torch_brs.learners.neural.mlp import MLP, TwoHeadedMLP

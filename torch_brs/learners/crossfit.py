@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support import faults, progress
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners import roles
+from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.protocol import Learner, Predictor
 from torch_brs.learners.regression import loss
 from torch_brs.learners.restraint import Restraint, span
@@ -40,9 +42,11 @@ class Fitted:
         if not self.pooled:
             return [predictor.predict(x, wanted.repeat(1, x.arm_count, 1))]
         zero = torch.zeros_like(x.values[..., 0])
-        return [
-            predictor.predict(x.with_treatment(zero + arm), wanted) for arm in range(x.arm_count)
-        ]
+        by_arm = []
+        for arm in range(x.arm_count):
+            with progress.stage(1 / x.arm_count):
+                by_arm.append(predictor.predict(x.with_treatment(zero + arm), wanted))
+        return by_arm
 
     def predict(self, x: Features, share: Tensor) -> tuple[Tensor, Tensor]:
         """Mix the folds by ``share`` (replicate, fold, row).
@@ -120,6 +124,15 @@ def _out_of_fold(fit: Fitted, batch: Batch, held: Tensor) -> tuple[Tensor, Tenso
     return mean, var
 
 
+def _shares_of_time(learners: Mapping[str, Learner]) -> list[float]:
+    """A rough guess, for the progress bar."""
+    costs = [
+        1 if each._batched and not isinstance(each, GaussianProcess) else 8
+        for each in learners.values()
+    ]
+    return [cost / sum(costs) for cost in costs]
+
+
 def fit_panel(
     learners: Mapping[str, Learner],
     batch: Batch,
@@ -131,18 +144,23 @@ def fit_panel(
     """Fit each learner. With a single fold, predictions are in sample.
 
     A learner that fails is dropped with a note. In a batch of several data sets its error is
-    raised instead, so that the caller can find out alone which data set it belongs to.
+    raised instead, so that the caller can find out alone which data set it belongs to. A fault
+    of the machine is always raised: dropping a learner for it would change the estimator.
     """
     folds = held.shape[1]
     train = held if folds == 1 else ~held
     fitted = {}
     predictions = []
     failures = []
-    for name, learner in learners.items():
+    for (name, learner), share in zip(learners.items(), _shares_of_time(learners)):
         try:
-            fit = _fit(learner, name, batch, role, train, restrain)
-            predictions.append(_out_of_fold(fit, batch, held))
+            with progress.stage(share, f"Fitting the {role} learner {name}"):
+                with progress.stage(0.6):
+                    fit = _fit(learner, name, batch, role, train, restrain)
+                with progress.stage(0.4):
+                    predictions.append(_out_of_fold(fit, batch, held))
         except Exception as error:
+            faults.raise_if_of_the_machine(error)
             if len(held) > 1 or isinstance(learner, Predictions):
                 raise
             failures.append(

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs.data.batch import Batch
+from torch_brs._support.tensors import permutations
+from torch_brs.data.batch import Batch, membership
 from torch_brs.learners.protocol import Task
 
 
@@ -24,14 +25,19 @@ class Rows(NamedTuple):
         return Rows._make(None if part is None else part[chosen] for part in self)
 
 
-def training_rows(task: Task, replicate: int) -> list[Rows]:
-    """One data set's training rows, for each fit."""
-    weight, cluster = (
-        None if part is None else part[replicate].cpu().numpy()
-        for part in (task.weight, task.cluster)
-    )
-    everyone = Rows(np.arange(task.y.shape[1]), weight, cluster)
-    return [everyone.take(mask) for mask in task.train[replicate].cpu().numpy()]
+def _on_host(values: Tensor | None, count: int) -> Any:
+    """One array for each replicate, from a single copy."""
+    return [None] * count if values is None else values.cpu().numpy()
+
+
+def training_rows(task: Task) -> list[list[Rows]]:
+    """By replicate and fit."""
+    count, rows = task.y.shape
+    parts = (_on_host(part, count) for part in (task.weight, task.cluster, task.train))
+    return [
+        [Rows(np.arange(rows), weight, cluster).take(mask) for mask in train]
+        for weight, cluster, train in zip(*parts)
+    ]
 
 
 def deal(
@@ -46,39 +52,51 @@ def deal(
     return (np.argsort(order) % folds)[cluster]
 
 
-def _fold_numbers(batch: Batch, replicate: int, folds: int, stream: Stream) -> np.ndarray:
-    z = batch.z[replicate].cpu().numpy()
-    if batch.observed is not None:  # an arm's rows without an outcome are a stratum of their own
-        z = 2 * z + batch.observed[replicate].cpu().numpy()
+def _fold_numbers(
+    batch: Batch, strata: np.ndarray, cluster: np.ndarray | None, folds: int, stream: Stream
+) -> np.ndarray:
     rng = stream.child("folds").generator()
-    if batch.cluster is not None:
-        return deal(z, batch.cluster[replicate].cpu().numpy(), folds, rng)
-    if batch.count is None or batch.x.origin is None:
-        return deal(z, None, folds, rng)
-    # So many people would fall evenly among the folds, and so do the copies that stand for them.
     origin = batch.x.origin
-    order = np.lexsort((rng.permutation(origin[-1] + 1)[origin], z))
+    if cluster is not None or batch.count is None or origin is None:
+        return deal(strata, cluster, folds, rng)
+    # So many people would fall evenly among the folds, and so do the copies that stand for them.
+    order = np.lexsort((rng.permutation(origin[-1] + 1)[origin], strata))
     return np.argsort(order) % folds
 
 
 def held_out(batch: Batch, folds: int) -> Tensor:
-    """(replicate, fold, row): each fold's rows, stratified by arm."""
-    fold = np.stack([_fold_numbers(batch, r, folds, s) for r, s in enumerate(batch.streams)])
-    return torch.as_tensor(fold[:, None] == np.arange(folds)[:, None], device=batch.z.device)
+    """(replicate, fold, row): each fold's rows, stratified by arm and by having an outcome."""
+    strata = batch.z if batch.observed is None else 2 * batch.z + batch.observed
+    each = zip(strata.cpu().numpy(), _on_host(batch.cluster, len(strata)), batch.streams)
+    numbers = [_fold_numbers(batch, own, cluster, folds, stream) for own, cluster, stream in each]
+    fold = torch.as_tensor(np.stack(numbers), device=strata.device)
+    return membership(fold, folds)
 
 
-def inner_folds(task: Task, folds: int, purpose: str) -> Tensor:
-    """(replicate, fit, row): a fold number for each training row, for a learner's own tuning."""
-    orders = [s.child(purpose).generator().permutation(task.y.shape[1]) for s in task.streams]
-    order = torch.as_tensor(np.stack(orders), device=task.y.device)
+def _ranks(task: Task, order: Tensor) -> Tensor:
+    """(replicate, fit, row): number each fit's rows from 1 in this order, or else its clusters."""
     order = order.unsqueeze(1).expand_as(task.train)
     present = task.train
     cluster = None
     if task.cluster is not None:
         cluster = task.cluster.unsqueeze(1).expand_as(order)
         present = torch.zeros_like(order).scatter_add_(-1, cluster, task.train.long()) > 0
-    fold = torch.empty_like(order).scatter_(-1, order, present.gather(-1, order).cumsum(-1) % folds)
-    return fold if cluster is None else fold.gather(-1, cluster)
+    rank = torch.empty_like(order).scatter_(-1, order, present.gather(-1, order).cumsum(-1))
+    return rank if cluster is None else rank.gather(-1, cluster)
+
+
+def inner_folds(task: Task, folds: int, purpose: str) -> Tensor:
+    """(replicate, fit, row): a fold number for each training row, for a learner's own tuning."""
+    return _ranks(task, permutations(task.streams, purpose, task.y.shape[1], task.y.device)) % folds
+
+
+def validation_rows(task: Task, share: float, purpose: str) -> Tensor:
+    """(replicate, fit, row): that share of the training rows, with its share of the events."""
+    order = permutations(task.streams, purpose, task.y.shape[1], task.y.device)
+    if task.family == "bernoulli" and task.cluster is None:
+        order = order.gather(1, task.y.gather(1, order).argsort(dim=1, stable=True))
+    rank = _ranks(task, order).double()
+    return task.train & ((rank * share).floor() > ((rank - 1) * share).floor())
 
 
 def split_validation(

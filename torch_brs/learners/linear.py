@@ -113,6 +113,8 @@ def _fit_dense(terms: Terms, design: Tensor, task: Task, ridge: Tensor) -> Linea
 
 class _Linear(Learner):
     takes_weights = True
+    _batched = True
+    _terms_per_feature = 1
     penalty: str | None
     alpha: float | None
 
@@ -121,6 +123,11 @@ class _Linear(Learner):
             self.penalty is not None
             and one_of("penalty", self.penalty, ("ridge", "lasso")) == "lasso"
         )
+
+    def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
+        terms = 1 + features * self._terms_per_feature
+        paths = lasso.FOLDS * lasso.PATH_LENGTH if self._sparse() and self.alpha is None else 0
+        return 8 * (rows * (4 * terms + fits * (8 + 2 * paths)) + 6 * fits * min(terms, rows) ** 2)
 
     def _ridge_strength(self) -> float:
         if self.penalty is None:
@@ -176,6 +183,8 @@ class GLM(_Linear):
 class GQM(_Linear):
     """A GLM in the covariates and their squares. ``penalty`` and ``alpha`` are as for ``GLM``."""
 
+    _terms_per_feature = 2
+
     def __init__(
         self, penalty: str | None = None, alpha: float | None = None, pooled: bool = False
     ) -> None:
@@ -197,6 +206,8 @@ class GAM(_Linear):
 
     ``alpha`` is as for ``GLM``, and ``knots`` is how many each spline has.
     """
+
+    _terms_per_feature = 12
 
     def __init__(
         self,

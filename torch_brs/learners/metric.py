@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import Panel
-from torch_brs.learners.gp import GaussianProcess, ProcessFit
+from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
 from torch_brs.learners.roles import make_task
 from torch_brs.learners.supplied import on_kept_rows
 
@@ -67,7 +67,7 @@ def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
         if isinstance(fit.predictors[0], ProcessFit):
             return fit.predictors[0].relevance
     task = make_task(batch, role, batch.everyone.unsqueeze(1), True, "metric")
-    return ProcessFit(GaussianProcess().covariances(task), []).relevance
+    return GaussianProcess().covariance(task).relevance
 
 
 def make_metric(

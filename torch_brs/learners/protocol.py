@@ -111,6 +111,15 @@ class Learner(BaseEstimator):
         """What tables call it, unless the learners are given as a dict."""
         return type(self).__name__
 
+    @property
+    def _batched(self) -> bool:
+        """Whether it is tensor code of ours, which several threads may run at once."""
+        return False
+
+    def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
+        """About its peak memory for one data set. ``fused`` is whether it runs on a CPU."""
+        return 8 * rows * (min(40 * features, 2000) + 8 * fits)
+
     def fit(self, task: Task) -> Predictor:
         """Return an object whose ``predict(x, wanted)`` gives each fit's mean and variance.
 

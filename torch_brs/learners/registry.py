@@ -9,24 +9,27 @@ from torch import nn
 
 from brs_kernels.layout import MAX_LEARNERS
 from torch_brs._support.checks import whole_number
-from torch_brs.learners.adapters.boosting import Boosting
 from torch_brs.learners.adapters.estimator import Sklearn
 from torch_brs.learners.adapters.pygam import PyGAM
-from torch_brs.learners.gp import GaussianProcess
+from torch_brs.learners.boosting.learner import Boosting
+from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.linear import GLM
 from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner
 
-#: Beyond this many features the linear learner selects variables.
+#: Beyond this many features the linear learner selects variables, unless it has ample rows for each.
 MANY_FEATURES = 20
+AMPLE_ROWS = 200
 
 
-def default_learners(role: str, features: int) -> list[Learner]:
+def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     """A smooth, a rough and a linear learner: with the intercept they fill four lanes."""
     wide = features > MANY_FEATURES
+    selects = wide and rows < AMPLE_ROWS * features
     steps = None if role == "outcome" else 25 + 15 * wide
-    linear = GLM("lasso" if wide else "ridge", compress_tails=role == "propensity")
-    return [GaussianProcess(steps=steps), Boosting(resamples=0), linear]
+    linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
+    block = None if role == "outcome" or wide or rows > 2000 else 200
+    return [GaussianProcess(steps=steps, block=block), Boosting(resamples=0), linear]
 
 
 def as_learner(candidate: Any) -> Learner:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from torch_brs._support.tensors import settled
 from torch_brs.learners.protocol import NotConverged
 
 #: A ridge that keeps separated logistic fits finite and is negligible otherwise.
@@ -67,31 +68,49 @@ def estimable(design: Tensor, weight: Tensor) -> Tensor:
     return varies
 
 
-def _newton(design: Tensor, y: Tensor, weight: Tensor, ridge: Tensor, terms: Tensor) -> Tensor:
-    def objective(coefficient: Tensor) -> Tensor:
-        fit = (loss(coefficient @ design.mT, y, "bernoulli") * weight).sum(-1)
-        return fit + (ridge * coefficient.square()).sum(-1) / 2
+def newton(
+    design: Tensor,
+    y: Tensor,
+    weight: Tensor,
+    ridge: Tensor,
+    start: Tensor,
+    terms: Tensor | None = None,
+    tolerance: float = 1e-8,
+) -> tuple[Tensor, Tensor]:
+    """Logistic regression on the chosen ``terms``: the coefficients, and their precision's root.
 
-    coefficient = torch.zeros_like(ridge)
+    A fit whose step would not lower its loss stays where it is, and next tries half the step.
+    Its last step is the first that promises to gain less than half the ``tolerance``.
+    """
+    y = y.unsqueeze(1)
+    terms = torch.ones_like(start, dtype=torch.bool) if terms is None else terms
+
+    def objective(coefficient: Tensor) -> Tensor:
+        fit = (loss(coefficient @ design.mT, y, "bernoulli") * weight).sum(-1, True)
+        return fit + (ridge * coefficient.square()).sum(-1, True) / 2
+
+    coefficient = start
     value = objective(coefficient)
-    active = torch.ones_like(ridge[..., 0], dtype=torch.bool)
-    for _ in range(NEWTON_STEPS):
+    length = torch.ones_like(value)
+    done = torch.zeros_like(value, dtype=torch.bool)
+    root = torch.diag_embed(ridge)
+    for number in range(NEWTON_STEPS):
         eta = coefficient @ design.mT
         slope = ((y - eta.sigmoid()) * weight) @ design * terms - ridge * coefficient
         information = _among(terms, gram(design, curvature(eta, "bernoulli") * weight))
-        hessian = information + torch.diag_embed(ridge)
-        step = torch.cholesky_solve(slope.unsqueeze(-1), torch.linalg.cholesky(hessian)).squeeze(-1)
-        step = step * active.unsqueeze(-1)
-        active = (step * slope).sum(-1) > 1e-8 + 1e-13 * value
-        for _ in range(40):
-            new = objective(coefficient + step)
-            if not (worse := ~(new <= value + 1e-9 + 1e-14 * value)).any():
-                break
-            step = torch.where(worse.unsqueeze(-1), step / 2, step)
-        coefficient = coefficient + step
-        value = new
-        if not active.any():
-            return coefficient
+        fresh = torch.linalg.cholesky_ex(information + torch.diag_embed(ridge)).L
+        root = torch.where(done.unsqueeze(-1), root, fresh)
+        white = torch.linalg.solve_triangular(root, slope.unsqueeze(-1), upper=False)
+        step = torch.linalg.solve_triangular(root.mT, white, upper=True).squeeze(-1)
+        proposal = coefficient + length * step
+        new = objective(proposal)
+        accepted = ~done & (new <= value + 1e-9 + 1e-14 * value)
+        done = done | ((step * slope).sum(-1, True) <= tolerance + 1e-13 * value)
+        coefficient = torch.where(accepted, proposal, coefficient)
+        value = torch.where(accepted, new, value)
+        length = torch.where(accepted, 1.0, length / 2)
+        if settled(done, number):
+            return coefficient, root
     raise NotConverged(f"Newton's method did not converge in {NEWTON_STEPS} steps")
 
 
@@ -124,7 +143,7 @@ def solve(design: Tensor, y: Tensor, weight: Tensor, family: str, ridge: Tensor)
     terms = estimable(design, weight)
     if family == "bernoulli":
         ridge = ridge + SEPARATION_RIDGE
-        coefficient = _newton(design, y.unsqueeze(1), weight, ridge, terms)
+        coefficient = newton(design, y, weight, ridge, torch.zeros_like(ridge), terms)[0]
     else:
         root = inverse_root(_among(terms, gram(design, weight)) + torch.diag_embed(ridge))
         moment = (y.unsqueeze(1) * weight) @ design * terms

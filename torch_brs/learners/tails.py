@@ -52,10 +52,6 @@ class Compression:
         long = varied & (kurtosis(x) > LONG_TAIL)
         return cls(long, anchor, width, *moments(torch.asinh((x - anchor) / width)))
 
-    def of(self, replicate: int, features: int) -> Compression:
-        """That of one data set's first so many features, for rows shaped (row, feature)."""
-        return Compression(*(part[replicate, :, :features] for part in vars(self).values()))
-
     def __call__(self, x: Tensor) -> Tensor:
         compressed = (torch.asinh((x - self.anchor) / self.width) - self.centre) / self.scale
         return torch.where(self.long, compressed, x)

@@ -3,50 +3,56 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from brs_kernels.cpu.graph import regress
+from brs_kernels.cpu import graph as kernels
 from torch_brs._support.checks import one_of
 from torch_brs._support.tensors import take
+from torch_brs._support.threads import in_parallel, shares
 
 #: Added to the diagonal of every correlation matrix, for points that nearly coincide.
 NUGGET = 1e-6
-MATERN_ORDERS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+#: gpytorch's Matérn kernels are (1 + a·t + b·t²)·exp(−t), where t is c times the distance.
+MATERN = {
+    "exponential": (0.0, 0.0, 1.0),
+    "matern32": (1.0, 0.0, math.sqrt(3)),
+    "matern52": (1.0, 1 / 3, math.sqrt(5)),
+}
+#: Threads pay beyond so many queries.
+MANY_QUERIES = 2000
 
 
 class Correlation:
-    """A gpytorch kernel, evaluated on points divided by the range."""
+    """A Matérn kernel by name, or any of gpytorch's, evaluated on points divided by the range."""
 
     def __init__(self, kernel: Any, device: torch.device) -> None:
-        from gpytorch.kernels import Kernel, MaternKernel
-
-        self.isotropic = not isinstance(kernel, Kernel)
-        if self.isotropic:
-            order = MATERN_ORDERS[one_of("kernel, if not a gpytorch one,", kernel, MATERN_ORDERS)]
-            kernel = MaternKernel(nu=order).double()
-            kernel.lengthscale = 1.0
-        self.kernel = copy.deepcopy(kernel).to(device, torch.float64)
+        self.matern: tuple[float, float, float] | None = None
+        if any(kind.__module__ == "gpytorch.kernels.kernel" for kind in type(kernel).__mro__):
+            self.kernel = copy.deepcopy(kernel).to(device, torch.float64)
+        else:
+            self.matern = MATERN[one_of("kernel, if not a gpytorch one,", kernel, MATERN)]
 
     @torch.no_grad()
     def __call__(self, points: Tensor, ranges: Tensor, first: Tensor, second: Tensor) -> Tensor:
         """Correlations (pair, system, range) within ``points`` (system, point, q)."""
-        if self.isotropic:
+        if self.matern:
+            linear, quadratic, rate = self.matern
             gram = points @ points.mT  # exact, because the points lie on a binary grid
             norms = gram.diagonal(dim1=1, dim2=2)
             squares = (norms[:, first] + norms[:, second] - 2 * gram[:, first, second]).T
-            scaled = squares.clamp_min(0).sqrt().contiguous().unsqueeze(-1) / ranges
-            origin = scaled.new_zeros(1, 1)
-            column = scaled.view(-1, 1)
-            return self.kernel.forward(origin, column, diag=True).view(scaled.shape)
+            scaled = squares.clamp_min(0).sqrt().unsqueeze(-1) * (rate / ranges)
+            return (1 + scaled * (linear + quadratic * scaled)) * (-scaled).exp()
         matrix = self.kernel(points.unsqueeze(1) / ranges[..., None, None]).to_dense()
         sd = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
         return (matrix[..., first, second] / (sd[..., first] * sd[..., second])).permute(2, 0, 1)
 
 
-def regress_anywhere(values: Tensor, size: int) -> Tensor:
+def _regress(values: Tensor, size: int) -> Tensor:
     """Regress the last of ``size`` variables on the others, by elimination.
 
     ``values`` is (pair, system): the upper triangle of each correlation matrix, by rows. The batch
@@ -67,10 +73,33 @@ def regress_anywhere(values: Tensor, size: int) -> Tensor:
     return result
 
 
-def regress_on_cpu(values: Tensor, size: int) -> Tensor:
-    out = values.new_empty(size, values.shape[1])
-    regress(values.contiguous().numpy(), 1 + NUGGET, out.numpy())
-    return out
+def factors_anywhere(
+    members: Tensor, present: Tensor, ranges: Tensor, correlation: Correlation, out: Tensor
+) -> None:
+    """B and √F of the last of the ``members`` (replicate, query, m + 1, q), given those present."""
+    size = members.shape[2]
+    first, second = torch.triu_indices(size, size, 1, device=members.device)
+    by_system = ranges.repeat_interleave(members.shape[1], 0)
+    values = correlation(members.flatten(0, 1), by_system, first, second)
+    present = present.flatten(0, 1).T
+    values = values * (present[first] & present[second]).unsqueeze(-1)
+    solved = _regress(values.flatten(1), size).view(size, *members.shape[:2], -1)
+    out.copy_(solved.permute(1, 2, 0, 3))
+
+
+def factors_on_cpu(
+    members: Tensor, present: Tensor, ranges: Tensor, correlation: Correlation, out: Tensor
+) -> None:
+    assert correlation.matern
+    *polynomial, rate = correlation.matern
+    points, flags, rates, result = (t.numpy() for t in (members, present, rate / ranges, out))
+
+    def solve(r: int, rows: slice) -> None:
+        scratch = np.zeros((2, points.shape[2] ** 2 * kernels.LANES))
+        systems = points[r, rows], flags[r, rows], np.ascontiguousarray(rates[r])
+        kernels.matern_factors(*systems, *polynomial, NUGGET, scratch, result[r, rows])
+
+    in_parallel(solve, shares(*members.shape[:2]), len(points) * points.shape[1] > MANY_QUERIES)
 
 
 def conditional_factors(
@@ -87,29 +116,22 @@ def conditional_factors(
     """
     count, size, m = neighbors.shape
     grid = ranges.shape[1]
-    device = points.device
-    out = torch.empty(count * size, m + 1, grid, device=device, dtype=torch.float32)
-    first, second = torch.triu_indices(m + 1, m + 1, 1, device=device)
-    solve, budget = (regress_on_cpu, 2**18) if device.type == "cpu" else (regress_anywhere, 2**25)
-    width = points.shape[-1] * (1 if correlation.isotropic else grid)
-    step = max(1, budget // ((m + 1) * max((m + 1) * grid, width)))
-    queries, neighbors, exists = (t.flatten(0, 1) for t in (queries, neighbors, exists))
-    for start in range(0, len(out), step):
+    out = points.new_empty(count, size, m + 1, grid, dtype=torch.float32)
+    on_cpu = points.device.type == "cpu"
+    fused = on_cpu and correlation.matern is not None
+    width = points.shape[-1] if fused else grid * max(m + 1, points.shape[-1])
+    step = max(1, (2**21 if on_cpu else 2**24) // (count * (m + 1) * width))
+    for start in range(0, size, step):
         block = slice(start, start + step)
-        owner = torch.arange(start, min(start + step, len(out)), device=device) // size
-        near = points[owner.unsqueeze(1), neighbors[block]]
-        values = correlation(
-            torch.cat([near, queries[block, None]], 1), ranges[owner], first, second
-        )
-        if not exists[block].all():
-            present = torch.nn.functional.pad(exists[block], (0, 1), value=True).T
-            values = values * (present[first] & present[second]).unsqueeze(-1)
-        out[block] = solve(values.flatten(1), m + 1).view(m + 1, -1, grid).permute(1, 0, 2)
+        members = torch.cat([take(points, neighbors[:, block]), queries[:, block, None]], 2)
+        present = torch.nn.functional.pad(exists[:, block], (0, 1), value=True)
+        solve = factors_on_cpu if fused else factors_anywhere
+        solve(members.contiguous(), present.contiguous(), ranges, correlation, out[:, block])
     if not out.sum(dtype=torch.float32).isfinite():
         raise ValueError(
             "The kernel's correlation matrices are not positive definite. Use another kernel."
         )
-    return out.view(count, size, m + 1, grid)
+    return out
 
 
 def interpolate(field: Tensor, neighbors: Tensor, weight: Tensor) -> Tensor:
@@ -128,3 +150,19 @@ def at_ranges(table: Tensor, index: Tensor) -> Tensor:
     """
     flat = index.reshape(len(index), *[1] * (table.dim() - 2), -1).expand(*table.shape[:-1], -1)
     return table.gather(-1, flat).view(*table.shape[:-1], *index.shape[1:])
+
+
+def interpolate_at_ranges(field: Tensor, neighbors: Tensor, table: Tensor, index: Tensor) -> Tensor:
+    """``interpolate`` with the B of ``table`` at the ranges ``index`` (replicate, draw, field)."""
+    if field.device.type != "cpu":
+        return interpolate(field, neighbors, at_ranges(table[:, :, :-1], index))
+    out = field.new_empty(*neighbors.shape[:2], *index.shape[1:])
+    parts = field.flatten(2), neighbors, table, index.flatten(1).int(), out.flatten(2)
+    known, near, weights, lanes, result = (part.contiguous().numpy() for part in parts)
+
+    def add_up(r: int, rows: slice) -> None:
+        own = near[r, rows], weights[r, rows], lanes[r].view(np.uint32)
+        kernels.interpolate_fields(known[r], *own, result[r, rows])
+
+    in_parallel(add_up, shares(*neighbors.shape[:2]), out.numel() > 100 * MANY_QUERIES)
+    return out

@@ -9,12 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, snap, take
+from torch_brs._support.tensors import first_true, permutations, snap, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
 
@@ -76,8 +75,7 @@ def build_graph(
 
     ``ranges`` are multiples of the median distance, unless ``relative`` is false.
     """
-    orders = [stream.child("order").generator().permutation(mask.shape[1]) for stream in streams]
-    unit, unit_real = first_true(mask, torch.as_tensor(np.stack(orders), device=mask.device))
+    unit, unit_real = first_true(mask, permutations(streams, "order", mask.shape[1], mask.device))
     rows = snap(take(points, unit))
     unit_site, first = _merge_repeats(rows, unit_real)
     leader, site_real = first_true(first)

@@ -11,11 +11,14 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from brs_kernels.cpu.graph import scan
+from torch_brs._support.tensors import take
 
 #: A k-d tree beats the blocked search up to about this many dimensions.
 TREE_DIMENSIONS = 10
 #: Among this many points or fewer, a plain scan beats the tree.
 SCAN_POINTS = 3000
+#: Beyond this many points a GPU leaves the search to the tree, whose cost is not quadratic.
+DEVICE_POINTS = 100_000
 BLOCK_ELEMENTS = 2**22
 
 
@@ -26,16 +29,28 @@ def _untie(points: Tensor) -> Tensor:
 
 
 def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
-    """Compare a block of queries with all points at a time. Runs on any device."""
+    """Compare a block of queries with all points at a time. Runs on any device.
+
+    The comparison is in float32, and its best few are then put in order in float64.
+    """
     found = limit.new_zeros(*limit.shape, m)
-    norms = points.square().sum(-1).unsqueeze(1)
-    rows = max(1, BLOCK_ELEMENTS // (len(points) * points.shape[1]))
+    centre = points[:, :1]
+    rough = (points - centre).float()
+    norms = rough.square().sum(-1).unsqueeze(1)
+    reaches = limit.amax(0).clamp_min(m).cpu().numpy()
+    budget = BLOCK_ELEMENTS * (1 if points.device.type == "cpu" else 16)
+    rows = max(1, budget // (len(points) * max(points.shape[1], 4 * m * points.shape[2])))
     for start in range(0, queries.shape[1], rows):
         block = slice(start, start + rows)
-        reach = max(int(limit[:, block].max()), m)
-        score = torch.baddbmm(norms[..., :reach], queries[:, block], points[:, :reach].mT, alpha=-2)
+        reach = int(reaches[block].max())
+        asking = (queries[:, block] - centre).float()
+        score = torch.baddbmm(norms[..., :reach], asking, rough[:, :reach].mT, alpha=-2)
         barred = torch.arange(reach, device=points.device) >= limit[:, block, None]
-        found[:, block] = score.masked_fill_(barred, torch.inf).topk(m, largest=False).indices
+        score.masked_fill_(barred, torch.inf)
+        near = score.topk(min(2 * m, reach), largest=False, sorted=False).indices
+        squares = (take(points, near) - queries[:, block, None]).square_().sum(-1)
+        squares.masked_fill_(near >= limit[:, block, None], torch.inf)
+        found[:, block] = near.gather(-1, squares.topk(m, largest=False).indices)
     return found
 
 
@@ -43,7 +58,9 @@ def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: 
     """Serve the queries in bands of similar limit, each from a tree over just enough points."""
     found = np.zeros((len(queries), m), np.int64)
     few = np.where(limit <= SCAN_POINTS, limit, 0)
-    scan(np.ascontiguousarray(points[:SCAN_POINTS].T), np.ascontiguousarray(queries), few, found)
+    coordinates = np.ascontiguousarray(points[:SCAN_POINTS].T)
+    scratch = np.empty(SCAN_POINTS), np.empty(m)
+    scan(coordinates, np.ascontiguousarray(queries), few, *scratch, found)
     size = int(limit.max(initial=0))
     while size > SCAN_POINTS:
         floor = max(size * 2 // 3, SCAN_POINTS)
@@ -68,9 +85,10 @@ def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: 
 
 
 def tree_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
-    """O(n log n) in few dimensions. Runs on the CPU."""
-    each = zip(points.numpy(), queries.numpy(), limit.numpy())
-    return torch.from_numpy(np.stack([_tree_search(*replicate, m) for replicate in each]))
+    """O(n log n) in few dimensions. Runs on the host, wherever the points are."""
+    each = zip(*(part.cpu().numpy() for part in (points, queries, limit)))
+    found = np.stack([_tree_search(*replicate, m) for replicate in each])
+    return torch.as_tensor(found, device=points.device)
 
 
 def nearest(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> tuple[Tensor, Tensor]:
@@ -79,8 +97,8 @@ def nearest(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> tuple[Ten
     ``points`` is (replicate, point, q), ``queries`` (replicate, query, q) and ``limit``
     (replicate, query). Both results are (replicate, query, m); an absent neighbour has index 0.
     """
-    use_tree = points.device.type == "cpu" and points.shape[-1] <= TREE_DIMENSIONS
-    search = tree_search if use_tree else blocked_search
+    on_host = points.device.type == "cpu" or points.shape[1] > DEVICE_POINTS
+    search = tree_search if on_host and points.shape[-1] <= TREE_DIMENSIONS else blocked_search
     found = search(_untie(points), queries, limit, min(m, points.shape[1]))
     found = torch.nn.functional.pad(found, (0, m - found.shape[-1]))
     exists = torch.arange(m, device=points.device) < limit.unsqueeze(-1)

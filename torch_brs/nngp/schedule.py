@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import count
+
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import settled, take
 from torch_brs.nngp.graph import Graph
 
 
@@ -27,17 +29,20 @@ def colour(graph: Graph) -> Tensor:
     size = graph.site_real.shape[1]
     rank = torch.arange(size, device=graph.columns.device).expand_as(graph.site_real)
     colours = torch.full_like(rank, -1)
+    current = torch.zeros_like(rank[:, :1])
     left = graph.site_real.clone()
-    current = 0
-    while left.any():
-        candidate = left.clone()
-        while candidate.any():
-            earliest = _family_minimum(graph, rank.masked_fill(~candidate, size), size)
-            joins = candidate & (earliest == rank)
-            colours.masked_fill_(joins, current)
-            left &= ~joins
-            candidate &= _family_minimum(graph, (~joins).long(), 1).bool()
-        current += 1
+    candidate = left.clone()
+    for step in count():
+        earliest = _family_minimum(graph, rank.masked_fill(~candidate, size), size)
+        joins = candidate & (earliest == rank)
+        colours = torch.where(joins, current, colours)
+        left &= ~joins
+        candidate &= _family_minimum(graph, (~joins).long(), 1).bool()
+        complete = ~candidate.any(1, keepdim=True)
+        current += complete
+        candidate |= complete & left
+        if settled(~left, step):
+            break
     return colours
 
 
@@ -47,9 +52,10 @@ def generations(graph: Graph) -> Tensor:
     A triangular solve can take a whole generation at once.
     """
     depth = graph.site_real.long() - 1
-    while True:
+    for step in count():
         parents = take(depth, graph.columns[..., :-1]).masked_fill(~graph.exists[..., :-1], -1)
         deeper = torch.where(graph.site_real, parents.amax(-1) + 1, -1)
-        if torch.equal(deeper, depth):
-            return depth
+        if settled(deeper == depth, step):
+            break
         depth = deeper
+    return depth

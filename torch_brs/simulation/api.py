@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from torch_brs._support.checks import one_of, resolve_device, warn_of, whole_number
+from torch_brs._support.checks import one_of, warn_of, whole_number
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs.data.limits import MAX_ROWS, MIN_ARM
@@ -22,6 +22,7 @@ from torch_brs.simulation.job import Job, run_batch
 from torch_brs.simulation.methods import Row
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import Store
+from torch_brs.synthesis.backends.choice import choose_device
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
 STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")
@@ -132,7 +133,7 @@ def simulate(
     resolved = {name: _resolve(method, found, backend) for name, method in given.items()}
     paper = {"preset": "paper", "chains": 1, "backend": backend}
     job = Job(found, n, resolved, seed, paper)
-    where = torch.device("cpu") if remote else resolve_device(device)
+    where = torch.device("cpu") if remote else choose_device(device, backend)
     most = batch_limit(batch_size, where, remote)
     fitting = fitting_in_memory(job, where, memory_gb, remote, slots)
 

@@ -9,13 +9,13 @@ import torch
 
 from torch_brs._support import memory
 from torch_brs._support.checks import whole_number
-from torch_brs.fitting.pipeline import memory_needed
+from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe, recipe_for
 from torch_brs.simulation.job import Job, study_of
 from torch_brs.synthesis.backends.choice import check_backend
 
 #: Larger batches gain nothing on a CPU, and would let memory grow with the study.
-CPU_BATCH_PER_THREAD = 4
+CPU_BATCH_PER_THREAD = 8
 GPU_BATCH = 512
 
 
@@ -40,7 +40,7 @@ def fitting_in_memory(
     needs = [1.0]
     for chosen in options:
         recipe = make_recipe(chosen, job.n, 1)
-        needs.append(memory_needed(recipe, job.n, 1))
+        needs.append(memory_needed(recipe, job.n, 1, device))
         if not remote:
             check_backend(recipe.settings.backend, device)
     if remote and memory_gb is None:  # the workers' memory is not this machine's
@@ -54,7 +54,8 @@ def fitting_in_memory(
         except Exception:  # the replicate's own run records the cause
             continue
         for chosen, study in zip(options, studies):
-            needs.append(memory_needed(recipe_for(chosen, study), *study.values.shape))
+            recipe = recipe_for(chosen, study)
+            needs.append(memory_needed(recipe, *study.values.shape, device, study.family))
         break
     return memory.batch_size(max(needs), device, memory_gb, sharers)
 

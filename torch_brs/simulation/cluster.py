@@ -13,10 +13,11 @@ import cloudpickle
 import torch
 from joblib import cpu_count
 
-from torch_brs._support.checks import optional, resolve_device, warn_of
+from torch_brs._support.checks import optional, warn_of
 from torch_brs._support.process import all_threads, leaving_no_trace
 from torch_brs.simulation.job import Job, failed_rows, run_batch
 from torch_brs.simulation.methods import Row
+from torch_brs.synthesis.backends.choice import choose_device
 
 CONNECT_SECONDS = 10
 #: After so long without a worker, the user is told what the study is waiting for.
@@ -76,9 +77,11 @@ def _work(
     from distributed import get_worker
 
     rank, tasks = seating.get(get_worker().name, (0, max(1, len(seating))))
-    where = resolve_device(own_device(device, rank, torch.cuda.device_count()))
+    work = cloudpickle.loads(job)
+    own = own_device(device, rank, torch.cuda.device_count())
+    where = choose_device("auto" if device == "auto" else own, work.paper["backend"], card=own)
     with all_threads(max(1, cpu_count() // tasks)):
-        return run_batch(cloudpickle.loads(job), replicates, where)
+        return run_batch(work, replicates, where)
 
 
 def await_workers(client: Any, announce: bool) -> dict[str, dict[str, Any]]:

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from torch_brs._support import faults
 from torch_brs._support.checks import listing
 from torch_brs._support.process import processor_time
 from torch_brs._support.streams import Stream
+from torch_brs._support.threads import side_by_side
 from torch_brs.data.columns import as_labels, label
 from torch_brs.data.frames import as_frame, as_series
 from torch_brs.data.study import Study, prepare
+from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
 from torch_brs.simulation.methods import Row, SharedLearners, call
@@ -108,13 +113,13 @@ def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
 
 
 def _failure(error: BaseException) -> list[Row]:
-    return [{"error": f"{type(error).__name__}: {error}"}]
+    return [{"error": faults.describe(error)}]
 
 
-def _run_together(
+def _try_together(
     job: Job, methods: list[str], studies: dict[int, Study], device: torch.device
-) -> Results:
-    """Run the studies together. If that fails, run each alone, so that only the guilty fail."""
+) -> tuple[Results, list[str]]:
+    """The results, and the methods that are left because several studies failed together."""
     results: Results = {}
     streams = [job.stream(replicate) for replicate in studies]
     shared = None
@@ -124,12 +129,25 @@ def _run_together(
             shared = shared or SharedLearners(list(studies.values()), streams, options, device)
             found = shared.run(job.methods[method])
         except Exception as error:
+            if len(studies) == 1 or not faults.lacks_memory(faults.describe(error)):
+                faults.raise_if_of_the_machine(error)
             if len(studies) > 1:
-                for replicate, study in studies.items():
-                    results |= _run_together(job, methods[number:], {replicate: study}, device)
-                break
+                return results, methods[number:]
             found = [_failure(error)]
         results |= {(replicate, method): rows for replicate, rows in zip(studies, found)}
+    return results, []
+
+
+def _run_together(
+    job: Job, methods: list[str], studies: dict[int, Study], device: torch.device
+) -> Results:
+    """If the studies fail together, run each half apart: until they fit, or only the guilty fail."""
+    results, left = _try_together(job, methods, studies, device)
+    if left:
+        gc.collect()  # the failed attempt's tensors may hang in a cycle with its traceback
+        pairs = list(studies.items())
+        for half in (pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]):
+            results |= _run_together(job, left, dict(half), device)
     return results
 
 
@@ -148,10 +166,28 @@ def _estimate(
                 study = study_of(sample, job.options(methods[0]))
                 shapes[study.shape][replicate] = study
         except Exception as error:
+            faults.raise_if_of_the_machine(error)
             results |= {(replicate, method): _failure(error) for method in methods}
     for studies in shapes.values():
         results |= _run_together(job, methods, studies, device)
     return results
+
+
+def _share_out(
+    job: Job, methods: list[str], samples: dict[int, Sample], device: torch.device
+) -> Results:
+    """Give each of the CPU's threads its own data sets, which beats sharing each operation.
+
+    Other people's code is never run so, as it may not be safe on threads.
+    """
+    threads = min(torch.get_num_threads(), len(samples))
+    if device.type != "cpu" or threads < 2 or callable(job.methods[methods[0]]):
+        return _estimate(job, methods, samples, device)
+    if not make_recipe(job.options(methods[0]), job.n, 1).all_our_own:
+        return _estimate(job, methods, samples, device)
+    parts = [dict(list(samples.items())[k::threads]) for k in range(threads)]
+    found = side_by_side([partial(_estimate, job, methods, part, device) for part in parts])
+    return {key: rows for results in found for key, rows in results.items()}
 
 
 def _beside_truth(rows: list[Row], truth: Any) -> list[Row]:
@@ -180,9 +216,10 @@ def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> li
         try:
             samples[replicate] = job.draw(replicate)
         except Exception as error:
+            faults.raise_if_of_the_machine(error)
             rows += failed_rows(job, replicate, error)
     for methods in job.groups():
-        for (replicate, method), found in _estimate(job, methods, samples, device).items():
+        for (replicate, method), found in _share_out(job, methods, samples, device).items():
             key = {"replicate": replicate, "method": method}
             rows += [key | row for row in _beside_truth(found, samples[replicate].truth)]
     return rows

@@ -89,6 +89,7 @@ class SharedLearners:
         }
 
     def _synthesis(self) -> list[list[Row]]:
+        pipeline.compile_ahead(self.recipe, self.batch.y.device)
         effects = pipeline.draw_effects(self.batch, self.recipe, self.learned).effects
         draws = effects.draws(EVERYONE).flatten(1, 2)
         clipped = count_clipped(effects.means().propensity, self.recipe.clip)

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import memory
-from torch_brs._support.checks import one_of, resolve_device
+from torch_brs._support.checks import one_of
 from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.progress import showing, stage
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments
-from torch_brs.synthesis.backends.choice import check_backend
+from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.synthesis.driver import footprint, sample
 from torch_brs.synthesis.model import FAMILIES, Model, Settings, build_model
 from torch_brs.synthesis.posterior import Recorder
@@ -93,11 +94,11 @@ def _check_scale(name: str, values: Tensor, mask: Tensor) -> None:
         )
 
 
-def _summarise(model: Model, settings: Settings, keep: bool, progress: bool) -> dict[str, Tensor]:
+def _summarise(model: Model, settings: Settings, keep: bool) -> dict[str, Tensor]:
     recorder = Recorder(model, settings)
     kept = []
     origin = total = squares = model.scale.new_zeros(len(model.scale), model.problem.rows)
-    for (block,), _ in sample([model], settings, progress=progress):
+    for (block,), _ in sample([model], settings):
         if not recorder.done:
             origin = block.eta[:, 0, 0].clone()  # sums about a first draw lose no precision
         recorder.add(block, None)
@@ -174,7 +175,7 @@ def synthesize(
     one_of("family", family, FAMILIES)
     prior = Prior() if prior is None else prior
     settings = Settings(prior, neighbors, chains, warmup, draws, kernel, backend, mixing_moves)
-    where = resolve_device(device or (X.device if isinstance(X, Tensor) else "cpu"))
+    where = choose_device(device or (X.device if isinstance(X, Tensor) else "cpu"), backend)
     check_backend(backend, where)
     named = {"X": X, "y": y, "mean": mean, "var": var}
     X, y, mean, var = (_tensor(name, values, where) for name, values in named.items())
@@ -196,10 +197,14 @@ def synthesize(
     size = memory.batch_size(each + 16 * keep_draws * chains * draws * rows, where, memory_gb)
     root = Stream.root(seed)
     parts = []
-    for start in range(0, len(y), size):
-        streams = [root.child(r) for r in range(start, min(start + size, len(y)))]
-        x, response, a, b, fitted = (t[start : start + size] for t in (X, y, mean, var, mask))
-        model = build_model(x, response, a, b, fitted, family, settings, streams, standardize)
-        parts.append(_summarise(model, settings, keep_draws, progress))
+    with showing(progress):
+        for start in range(0, len(y), size):
+            streams = [root.child(r) for r in range(start, min(start + size, len(y)))]
+            x, response, a, b, fitted = (t[start : start + size] for t in (X, y, mean, var, mask))
+            with stage(len(streams) / len(y), "Sampling"):
+                model = build_model(
+                    x, response, a, b, fitted, family, settings, streams, standardize
+                )
+                parts.append(_summarise(model, settings, keep_draws))
     joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     return Posterior(**{name: t.view(*lead, *t.shape[1:]) for name, t in joined.items()})

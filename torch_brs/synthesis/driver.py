@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from torch_brs._support import progress
 from torch_brs._support.process import own_threads
+from torch_brs._support.threads import InTurn
 from torch_brs.synthesis.backends.choice import choose_backend
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.model import Model, Settings
@@ -34,10 +35,10 @@ def block_length(rows: int, chains: int) -> int:
 
 
 @contextmanager
-def _threads_for(backend: type[Sampler]) -> Iterator[ThreadPoolExecutor]:
+def _threads_for(backend: type[Sampler]) -> Iterator[Executor]:
     """Lend torch's threads to the CPU kernel: idle, they would spin on the cores that it needs."""
     threads = torch.get_num_threads()
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads) if threads > 1 else InTurn()
     try:
         with own_threads(1 if backend is NumbaSampler else threads):
             yield pool
@@ -45,26 +46,26 @@ def _threads_for(backend: type[Sampler]) -> Iterator[ThreadPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
-def sample(
-    models: Sequence[Model], settings: Settings, snapshots: int = 0, progress: bool = False
-) -> Iterator[Stretch]:
+def snapshot_ends(draws: int, snapshots: int) -> list[int]:
+    """After how many kept draws each of the evenly spaced snapshots is taken."""
+    snapshots = min(snapshots, draws)
+    return [(k + 1) * draws // snapshots for k in range(snapshots)]
+
+
+def sample(models: Sequence[Model], settings: Settings, snapshots: int = 0) -> Iterator[Stretch]:
     """Warm up, then yield the kept draws. ``snapshots`` evenly spaced ones carry the fields."""
     problems = [model.problem for model in models]
-    backend = choose_backend(settings.backend, problems[0].mean.device)
+    backend = choose_backend(settings.backend, problems)
     samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]
     cycle = schedule(settings.prior, settings.mixing_moves)
     warmup = settings.warmup
     total = settings.warmup + settings.draws
-    snapshots = min(snapshots, settings.draws)
-    marks = {warmup + (k + 1) * settings.draws // snapshots for k in range(snapshots)}
+    marks = {warmup + end for end in snapshot_ends(settings.draws, snapshots)}
     length = block_length(problems[0].rows, settings.chains)
     ends = sorted(
         {*range(length, warmup, length), *range(warmup, total, length), total, *marks} - {0}
     )
-    with (
-        _threads_for(backend) as pool,
-        tqdm(total=total, desc="Sampling", disable=not progress, leave=False) as bar,
-    ):
+    with _threads_for(backend) as pool:
 
         def start(begin: int, end: int) -> list[Callable[[], Block]]:
             moves = [cycle[t % len(cycle)] for t in range(begin, end)]
@@ -76,7 +77,7 @@ def sample(
             weights = [sampler.weights() for sampler in samplers] if end in marks else None
             if following:  # the next block is sampled while the caller works on this one
                 running = start(end, following)
-            bar.update(end - begin)
+            progress.reach(end / total)
             if begin >= warmup:
                 yield Stretch(blocks, weights)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,6 +56,15 @@ class Settings:
         Correlation(self.kernel, torch.device("cpu"))
 
 
+class Deferred(NamedTuple):
+    """The rows of a synthesis that predicts them only after sampling, as (replicate, row, …)."""
+
+    points: Tensor
+    alone: Tensor  #: whether it is fitted, and has its site to itself
+    mean: Tensor  #: by field
+    sd: Tensor | None
+
+
 @dataclass(frozen=True)
 class Model:
     """A problem, and the way back from its η to the outcome's units: centre + scale·η."""
@@ -63,6 +72,7 @@ class Model:
     problem: Problem
     centre: Tensor  #: (replicate,)
     scale: Tensor  #: (replicate,)
+    deferred: Deferred | None = None
 
 
 def with_intercept(values: Tensor, intercept: float) -> Tensor:
@@ -119,6 +129,7 @@ def build_model(
     standardize: bool = True,
     power: Tensor | None = None,
     count: Tensor | None = None,
+    defer: bool = False,
 ) -> Model:
     """Fit the rows where ``mask`` holds, and predict the others.
 
@@ -127,6 +138,8 @@ def build_model(
 
     Each row's likelihood is raised to its ``power``. A row that stands for ``count`` people is
     predicted as their average. Both are (replicate, row), and 1 if absent.
+
+    With ``defer``, the sampler sees the fitted rows alone, and ``extension`` predicts all later.
     """
     prior = settings.prior
     bernoulli = family == "bernoulli"
@@ -158,6 +171,8 @@ def build_model(
         people = count.float().unsqueeze(-1)
         sd = sd * (people == 1)
         spread = None if spread is None else spread * people.rsqrt()
+    deferred = Deferred(points, _alone_at_its_site(graph, mask), mean, spread) if defer else None
+    wanted = torch.zeros_like(mask) if defer else wanted
     targets = _targets(graph, points, wanted, mean, spread, kernel, settings.from_neighbors)
     real = graph.unit_real
     problem = Problem(
@@ -175,4 +190,7 @@ def build_model(
         rows=mask.shape[1],
         streams=streams,
     )
-    return Model(problem, centre.squeeze(1), scale.squeeze(1))
+    if defer:
+        in_order = torch.arange(real.shape[1], device=real.device).expand_as(real)
+        problem = replace(problem, graph=replace(graph, unit=in_order), rows=real.shape[1])
+    return Model(problem, centre.squeeze(1), scale.squeeze(1), deferred)

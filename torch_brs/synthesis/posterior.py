@@ -11,7 +11,7 @@ from torch import Tensor
 
 from brs_kernels import layout
 from torch_brs._support.tensors import take
-from torch_brs.nngp.factors import Correlation, at_ranges, interpolate
+from torch_brs.nngp.factors import Correlation, at_ranges, interpolate, interpolate_at_ranges
 from torch_brs.nngp.graph import condition
 from torch_brs.synthesis.model import Model, Settings, with_intercept
 from torch_brs.synthesis.state import Block, place_rows
@@ -31,22 +31,28 @@ class Fields:
     neighbors: int
     kernel: Any
 
-    def _weights_at(self, points: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """For a block of rows at a time: the mean and variance of β given each snapshot."""
+    def weights_at(
+        self, points: Tensor, skip: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """For a block of rows at a time: the mean and variance of β given each snapshot.
+
+        Both are (replicate, row, snapshot, field). ``skip`` is as for ``condition``.
+        """
         correlation = Correlation(self.kernel, points.device)
         index = self.trace[:, :, layout.TRACE_RANGE].long()
         level, variance = (
-            self.trace[:, None, :, row] for row in (layout.TRACE_LEVEL, layout.TRACE_FIELD_VARIANCE)
+            self.trace[:, None, :, row].contiguous()
+            for row in (layout.TRACE_LEVEL, layout.TRACE_FIELD_VARIANCE)
         )
         near, table = condition(
-            self.sites, self.site_real, self.ranges, points, self.neighbors, correlation
+            self.sites, self.site_real, self.ranges, points, self.neighbors, correlation, skip
         )
-        step = max(1, 2**22 // (index.numel() * self.neighbors))
+        step = max(1, 2**20 // index.numel())
         for start in range(0, points.shape[1], step):
             rows = slice(start, start + step)
-            weight = at_ranges(table[:, rows], index)
-            field = interpolate(self.weights, near[:, rows], weight[:, :, :-1])
-            yield rows, level + field, variance * weight[:, :, -1].square()
+            field = interpolate_at_ranges(self.weights, near[:, rows], table[:, rows], index)
+            unexplained = at_ranges(table[:, rows, -1].square(), index)
+            yield rows, field.add_(level), unexplained.mul_(variance)
 
     def predict(self, points: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of η given each snapshot, (replicate, row, snapshot).
@@ -55,15 +61,23 @@ class Fields:
         """
         centre = self.centre.view(-1, 1, 1)
         scale = self.scale.view(-1, 1, 1)
-        a = with_intercept((mean - centre) / scale, 1.0).unsqueeze(2)
-        b = with_intercept(var / scale.square(), 0.0).unsqueeze(2)
-        means = []
-        variances = []
-        for rows, beta, spread in self._weights_at(points):
-            means.append((beta * a[:, rows]).sum(-1))
-            second_moment = a[:, rows].square() + b[:, rows]
-            variances.append((spread * second_moment + beta.square() * b[:, rows]).sum(-1))
-        return centre + scale * torch.cat(means, 1), scale.square() * torch.cat(variances, 1)
+        a = with_intercept((mean - centre) / scale, 1.0)
+        b = with_intercept(var / scale.square(), 0.0)
+        blocks = [
+            blend(beta, spread, a[:, rows], b[:, rows])
+            for rows, beta, spread in self.weights_at(points)
+        ]
+        means, variances = (torch.cat(parts, 1) for parts in zip(*blocks))
+        return centre + scale * means, scale.square() * variances
+
+
+def blend(beta: Tensor, spread: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of Σ β·f, for independent β and f with these means and variances."""
+
+    def total(by_snapshot: Tensor, by_row: Tensor) -> Tensor:
+        return (by_snapshot @ by_row.unsqueeze(-1)).squeeze(-1)
+
+    return total(beta, a), total(spread, a.square() + b) + total(beta.square(), b)
 
 
 class Recorder:

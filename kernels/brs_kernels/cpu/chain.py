@@ -10,6 +10,7 @@ from brs_kernels.cpu.jit import entry
 from brs_kernels.cpu.moves import apply_move
 from brs_kernels.cpu.noise import fill_exponential, fill_normal
 from brs_kernels.cpu.records import Columns, Data, Noise, State, Tags, Targets, Work
+from brs_kernels.cpu.reference import reference
 from brs_kernels.cpu.sweep import draw_weights, rebuild_innovations
 
 #: The innovations are computed afresh once in so many iterations.
@@ -38,6 +39,13 @@ def advance(
     outputs are ``eta`` (chain, iteration, place), in which a target overwrites a fitted unit, and
     ``trace`` (chain, iteration, row, field); they are empty during warm-up.
     """
+    graph = reference(graph)
+    data = reference(data)
+    targets = reference(targets)
+    state = reference(state)
+    noise = reference(noise)
+    work = reference(work)
+    tags = reference(tags)
     fields = len(tags.fields)
     chains = len(tags.lanes) // fields
     stride = data.prior[layout.STRIDE]

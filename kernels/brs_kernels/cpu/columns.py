@@ -41,25 +41,27 @@ def sweep_order(points: ndarray, columns: ndarray, exists: ndarray) -> ndarray:
 
 
 @entry
-def _transpose(columns: ndarray, exists: ndarray, start: ndarray) -> ndarray:
+def _transpose(columns: ndarray, exists: ndarray, cursor: ndarray, entries: ndarray) -> None:
     """The entries of L, numbered by rows, sorted into columns; the diagonal leads each."""
-    cursor = start.copy()
-    entries = np.empty(start[-1], np.int64)
     for site in range(len(columns)):
         for k in range(columns.shape[1]):
             if exists[site, k]:
                 entries[cursor[columns[site, k]]] = site * columns.shape[1] + k
                 cursor[columns[site, k]] += 1
-    return entries
 
 
 @entry
 def _form_runs(
-    order: ndarray, start: ndarray, row: ndarray, alone: ndarray, size: int, reach: int
-) -> ndarray:
+    order: ndarray,
+    start: ndarray,
+    row: ndarray,
+    alone: ndarray,
+    size: int,
+    reach: int,
+    taken: ndarray,
+    run: ndarray,
+) -> None:
     """Cut ``order`` into runs, swapping in sites from up to ``reach`` places ahead to fill one."""
-    run = np.ones(len(order), np.uint32)
-    taken = np.full(len(order), -1)
     at = 0
     while at < len(order):
         count = 0
@@ -74,32 +76,22 @@ def _form_runs(
                 order[candidate] = order[at + count]
                 order[at + count] = site
                 count += 1
-            if count in (0, size) or not (free or reach):
+            if not count or count == size or not (free or reach):
                 break
         count = size if count == size else 1
-        run[at : at + count] = count
+        for k in range(count):
+            run[at + k] = count
         at += count
-    return run
 
 
-@entry
 def _place(lengths: ndarray, run: ndarray) -> tuple[ndarray, ndarray]:
     """Where each column starts once its run is interleaved, and its padded length."""
-    start = np.empty_like(run)
-    padded = np.empty_like(run)
-    site = 0
-    used = 0
-    while site < len(run):
-        count = int(run[site])
-        longest = 0
-        for k in range(count):
-            longest = max(longest, lengths[site + k])
-        for k in range(count):
-            start[site + k] = used + k
-            padded[site + k] = longest
-        site = site + count
-        used = used + count * longest
-    return start, padded
+    runs_before = np.cumsum(1 / run) - 1 / run  # exact, as a run's size is a power of two
+    within = (runs_before % 1 * run).astype(np.int64)
+    first = np.flatnonzero(within == 0)
+    padded = np.repeat(np.maximum.reduceat(lengths, first), run[first])
+    start = np.cumsum(padded) - padded - within * padded + within
+    return start.astype(np.uint32), padded.astype(np.uint32)
 
 
 @entry
@@ -144,9 +136,13 @@ def by_columns(
     order = order.copy()
     source = np.concatenate([[0], np.cumsum(lengths)])
     ranges = factor.shape[2]
-    entries = _transpose(columns, exists, source)
+    entries = np.empty(source[-1], np.int64)
+    _transpose(columns, exists, source.copy(), entries)
     rows = entries // columns.shape[1]
-    run = _form_runs(order, source, rows, alone, max(1, 16 // lanes), 16 * reorder)
+    run = np.ones(len(order), np.uint32)
+    if lanes < 16:
+        taken = np.full(len(order), -1)
+        _form_runs(order, source, rows, alone, 16 // lanes, 16 * reorder, taken, run)
     start, length = _place(lengths[order], run)
     size = int(length.sum())
     position = np.argsort(order).astype(np.uint32)

@@ -1,22 +1,35 @@
-"""The two inner loops of building an NNGP, which tensor code does at memory speed."""
+"""The inner loops of building an NNGP and reading from it. Arrays are those of one data set."""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from typing import Any
+
 from numpy import ndarray
 
-from brs_kernels.cpu.jit import entry
+from brs_kernels.cpu import simd
+from brs_kernels.cpu.exponential import FAR, exp_minus
+from brs_kernels.cpu.jit import WIDE, entry, inline, step
+from brs_kernels.cpu.simd import load, store
 
-#: Systems that are solved side by side: few enough to stay in the first-level cache.
-SIDE_BY_SIDE = 32
+#: Systems that are solved side by side, one in each lane of a vector.
+LANES = len(WIDE)
 
 
 @entry
-def scan(coordinates: ndarray, queries: ndarray, limit: ndarray, found: ndarray) -> None:
-    """Each query's nearest among the first ``limit`` points. ``coordinates`` is (q, point)."""
-    m = found.shape[1]
-    squares = np.empty(coordinates.shape[1])
-    best = np.empty(m)
+def scan(
+    coordinates: ndarray,
+    queries: ndarray,
+    limit: ndarray,
+    squares: ndarray,
+    best: ndarray,
+    found: ndarray,
+) -> None:
+    """Each query's nearest among the first ``limit`` points. ``coordinates`` is (q, point).
+
+    ``squares`` (point,) and ``best`` (m,) are scratch space.
+    """
+    m = len(best)
     for i in range(len(queries)):
         for p in range(limit[i]):
             squares[p] = 0.0
@@ -24,10 +37,10 @@ def scan(coordinates: ndarray, queries: ndarray, limit: ndarray, found: ndarray)
             along = coordinates[axis]
             own = queries[i, axis]
             for p in range(limit[i]):
-                squares[p] += (along[p] - own) ** 2
+                squares[p] += (along[p] - own) * (along[p] - own)
         for k in range(m):
-            best[k] = np.inf
-        worst = np.inf
+            best[k] = math.inf
+        worst = math.inf
         for p in range(limit[i]):
             if squares[p] < worst:
                 k = m - 1
@@ -40,46 +53,100 @@ def scan(coordinates: ndarray, queries: ndarray, limit: ndarray, found: ndarray)
                 worst = best[m - 1]
 
 
-@entry
-def regress(values: ndarray, diagonal: float, out: ndarray) -> None:
-    """Regress the last of m + 1 variables on the others, in each system.
+@inline
+def _at(i: int, j: int, size: int) -> int:
+    return (i * size + j) * LANES
 
-    ``values`` (pair, system) holds the upper triangles by rows; ``out`` (m + 1, system) gets the
-    weights and then the residual standard deviation.
+
+@inline
+def _matern(distance: Any, linear: float, quadratic: float) -> Any:
+    polynomial = 1.0 + distance * (linear + distance * quadratic)
+    cut = simd.where_below(distance, FAR, distance, FAR)
+    return simd.where_below(distance, FAR, polynomial * exp_minus(cut), 0.0)
+
+
+@step
+def _regress(matrix: ndarray, size: int) -> None:
+    """Regress the last variable on the others. The last column becomes B, and then F."""
+    last = size - 1
+    for k in range(last):
+        inverse = 1.0 / load(matrix, _at(k, k, size), WIDE)
+        for i in range(k + 1, size):
+            ratio = load(matrix, _at(k, i, size), WIDE) * inverse
+            for j in range(i, size):
+                change = ratio * load(matrix, _at(k, j, size), WIDE)
+                store(matrix, _at(i, j, size), load(matrix, _at(i, j, size), WIDE) - change)
+            store(matrix, _at(k, i, size), ratio)
+    for k in range(last - 1, 0, -1):
+        weight = load(matrix, _at(k, last, size), WIDE)
+        for i in range(k):
+            change = weight * load(matrix, _at(i, k, size), WIDE)
+            store(matrix, _at(i, last, size), load(matrix, _at(i, last, size), WIDE) - change)
+
+
+@step
+def _measure(members: ndarray, present: ndarray, lane: int, distances: ndarray) -> None:
+    """The squared distances within one system. An absent member is infinitely far."""
+    size = len(members)
+    for i in range(size):
+        for j in range(i + 1, size):
+            square = 0.0 if present[i] and present[j] else math.inf
+            for axis in range(members.shape[1]):
+                gap = members[i, axis] - members[j, axis]
+                square += gap * gap
+            distances[_at(i, j, size) + lane] = square
+
+
+@entry
+def matern_factors(
+    members: ndarray,
+    present: ndarray,
+    rates: ndarray,
+    linear: float,
+    quadratic: float,
+    nugget: float,
+    scratch: ndarray,
+    out: ndarray,
+) -> None:
+    """B and √F of the last of each system's ``members`` (system, m + 1, q), given the others.
+
+    At distance d the correlation is (1 + linear·t + quadratic·t²)·exp(−t), where t is d times one
+    of the ``rates``. ``out`` is (system, m + 1, rate), and ``scratch`` (2, (m + 1)²·LANES).
     """
-    m = len(out) - 1
-    matrix = np.zeros((m + 1, m + 1, SIDE_BY_SIDE))
-    ratio = np.empty(SIDE_BY_SIDE)
-    for begin in range(0, values.shape[1], SIDE_BY_SIDE):
-        count = min(SIDE_BY_SIDE, values.shape[1] - begin)
-        pair = 0
-        for i in range(m + 1):
-            for s in range(count):
-                matrix[i, i, s] = diagonal
-            for j in range(i + 1, m + 1):
-                source = values[pair, begin:]
-                for s in range(count):
-                    matrix[i, j, s] = source[s]
-                pair += 1
-        for k in range(m):
-            for i in range(k + 1, m + 1):
-                for s in range(count):
-                    ratio[s] = matrix[k, i, s] / matrix[k, k, s]
-                for j in range(i, m + 1):
-                    target = matrix[i, j]
-                    source = matrix[k, j]
-                    for s in range(count):
-                        target[s] -= ratio[s] * source[s]
-                for s in range(count):
-                    matrix[k, i, s] = ratio[s]
-        for k in range(m - 1, -1, -1):
-            for i in range(k):
-                target = matrix[i, m]
-                weight = matrix[i, k]
-                source = matrix[k, m]
-                for s in range(count):
-                    target[s] -= weight[s] * source[s]
-            for s in range(count):
-                out[k, begin + s] = matrix[k, m, s]
-        for s in range(count):
-            out[m, begin + s] = np.sqrt(matrix[m, m, s])
+    size = members.shape[1]
+    distances = scratch[0]
+    matrix = scratch[1]
+    for first in range(0, len(out), LANES):
+        count = min(LANES, len(out) - first)
+        for lane in range(count):
+            _measure(members[first + lane], present[first + lane], lane, distances)
+        for at in range(0, len(distances), LANES):
+            store(distances, at, simd.sqrt(load(distances, at, WIDE)))
+        for g in range(len(rates)):
+            for i in range(size):
+                for lane in range(LANES):
+                    matrix[_at(i, i, size) + lane] = 1 + nugget
+                for at in range(_at(i, i + 1, size), _at(i, size, size), LANES):
+                    scaled = load(distances, at, WIDE) * rates[g]
+                    store(matrix, at, _matern(scaled, linear, quadratic))
+            _regress(matrix, size)
+            for lane in range(count):
+                for k in range(size):
+                    value = matrix[_at(k, size - 1, size) + lane]
+                    out[first + lane, k, g] = value if k < size - 1 else math.sqrt(value)
+
+
+@entry
+def interpolate_fields(
+    fields: ndarray, neighbors: ndarray, table: ndarray, index: ndarray, out: ndarray
+) -> None:
+    """Σ_k table[query, k, index[lane]]·fields[neighbour k, lane], as ``out`` (query, lane)."""
+    for query in range(len(out)):
+        total = out[query]
+        for lane in range(len(total)):
+            total[lane] = 0
+        for k in range(neighbors.shape[1]):
+            known = fields[neighbors[query, k]]
+            weights = table[query, k]
+            for lane in range(len(total)):
+                total[lane] += weights[index[lane]] * known[lane]

@@ -17,18 +17,18 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 #: Untyped, because a caller does not pass the first parameter, the typing context.
 intrinsic: Any = extending.intrinsic
 
 _I32 = ir.IntType(32)
-_F32 = ir.FloatType()
+_ELEMENTS = {types.float32: ir.FloatType(), types.float64: ir.DoubleType(), types.uint32: _I32}
 _FUSE = ("contract",)
 
 
 class Vector(types.Type):
-    """``width`` lanes of float32 or uint32."""
+    """``width`` lanes of float32, float64 or uint32."""
 
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype = dtype
@@ -37,7 +37,7 @@ class Vector(types.Type):
 
     @property
     def llvm(self) -> Any:
-        return ir.VectorType(_F32 if self.dtype == types.float32 else _I32, self.width)
+        return ir.VectorType(_ELEMENTS[self.dtype], self.width)
 
 
 @register_model(Vector)
@@ -229,7 +229,11 @@ def _lanewise(build: Callable[..., Any], dtype: Any = None) -> Any:
 
 
 def _builtin(name: str) -> Callable[..., Any]:
-    return lambda builder, value, kind: _call(builder, f"llvm.{name}.v{kind.count}f32", kind, value)
+    def build(builder: Any, value: Any, kind: Any) -> Any:
+        symbol = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+        return _call(builder, symbol, kind, value)
+
+    return build
 
 
 sqrt = _lanewise(_builtin("sqrt"))
@@ -255,28 +259,22 @@ def where_below(_: Any, value: Any, bound: Any, below: Any, otherwise: Any) -> A
 
 
 def _define(operations: tuple[Any, ...], on_floats: str | None, on_integers: str | None) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    """Give vectors an operator. An ``overload`` would compile a function for each pair of types."""
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            x = _coerce(context, builder, args[0], left, vector)
-            y = _coerce(context, builder, args[1], right, vector)
-            if vector.dtype == types.float32:
-                return getattr(builder, str(on_floats))(x, y, flags=_FUSE)
-            return getattr(builder, str(on_integers))(x, y)
+    def result(left: Any, right: Any) -> Any:
+        return next((each for each in (left, right) if isinstance(each, Vector)), None)
 
-        return vector(left, right), emit
-
-    # Numba compares the two signatures below, annotations included.
-    def select(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = signature.return_type
+        x, y = (_coerce(context, builder, *each, vector) for each in zip(args, signature.args))
+        if vector.dtype != types.uint32:
+            return getattr(builder, str(on_floats))(x, y, flags=_FUSE)
+        return getattr(builder, str(on_integers))(x, y)
 
     for operation in operations:
-        overload(operation)(select)
+        type_callable(operation)(lambda context: result)
+        for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(operation, *operands)(emit)
 
 
 _define((operator.add, operator.iadd), "fadd", "add")

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from brs_kernels.cpu import simd
 from brs_kernels.cpu.gibbs import fill, lookup
 from brs_kernels.cpu.jit import inline, step
@@ -196,7 +198,7 @@ def draw_weights(graph: Columns, state: State, noise: Noise, work: Work, tags: T
     """
     both = simd.join(load(state.range_index, 0, tags.lanes), load(work.proposal, 0, tags.lanes))
     distant = state.innovation.size > CACHED
-    site = 0
+    site = np.intp(0)  # for a plain 0, Numba would compile every step below a second time
     while site < graph.order.size:
         count = element(graph.run, site)
         if distant:

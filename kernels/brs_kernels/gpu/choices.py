@@ -10,6 +10,7 @@ from brs_kernels.gpu.common import (
     RANGE_SIDE,
     RESCALE,
     Tile,
+    kernel,
     neighbouring_range,
     pick,
     scalar,
@@ -40,7 +41,7 @@ def _total(partial: Tile, program: Tile, parts: Tile, offset: Tile, FIELDS: tl.c
     return total
 
 
-@triton.jit
+@kernel
 def choose_ranges(
     range_index: Tile,
     field_variance: Tile,
@@ -107,7 +108,7 @@ def _joint_draw(precision: Tile, linear: Tile, normal: Tile, field: Tile, fields
     return draw
 
 
-@triton.jit
+@kernel
 def choose_move(
     range_index: Tile,
     field_variance: Tile,
@@ -184,7 +185,7 @@ def choose_move(
     tl.store(amount + own, size, real)
 
 
-@triton.jit(do_not_specialize=["draw", "draws"])
+@kernel
 def finish(
     noise_variance: Tile,
     level: Tile,

@@ -1,6 +1,7 @@
 """Addressing that all the kernels share."""
 
-from typing import TypeAlias
+import inspect
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
@@ -17,6 +18,16 @@ RERANGE = tl.constexpr(layout.RERANGE)
 SCALAR_ROWS = tl.constexpr(layout.SCALAR_ROWS)
 MOVE_UNIFORM = tl.constexpr(layout.MOVE_UNIFORM)
 RANGE_SIDE = tl.constexpr(layout.RANGE_SIDE)
+
+
+def kernel(function: Any) -> Any:
+    """A kernel that Python launches. Only its constexpr arguments select a compiled variant.
+
+    Triton would also compile apart for a size of 1 or a multiple of 16, and the check at first use
+    could then not try the very code that a fit runs.
+    """
+    names = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    return triton.jit(do_not_specialize=names)(function)
 
 
 @triton.jit

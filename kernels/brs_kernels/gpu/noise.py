@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from brs_kernels import layout
-from brs_kernels.gpu.common import Tile, whose
+from brs_kernels.gpu.common import Tile, kernel, whose
 
 PG_TERMS = tl.constexpr(layout.PG_TERMS)
 
@@ -14,7 +14,7 @@ def _uniform(word: Tile) -> Tile:
     return ((word >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07
 
 
-@triton.jit(do_not_specialize=["step"])
+@kernel
 def fill(
     out: Tile,
     key: Tile,
@@ -87,7 +87,7 @@ def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl
     return value
 
 
-@triton.jit
+@kernel
 def augment(
     response: Tile,
     power: Tile,

@@ -10,6 +10,7 @@ from brs_kernels.gpu.common import (
     Tile,
     cells,
     first_cells,
+    kernel,
     neighbouring_range,
     row_product,
     scalar,
@@ -17,7 +18,7 @@ from brs_kernels.gpu.common import (
 )
 
 
-@triton.jit
+@kernel
 def range_sums(
     weights: Tile,
     range_index: Tile,
@@ -85,7 +86,7 @@ def _direction(MOVE: tl.constexpr, value: Tile, average: Tile, solution: Tile, m
     return tl.where(mask, direction, 0.0)
 
 
-@triton.jit
+@kernel
 def draw_latent(
     weights: Tile,
     latent: Tile,
@@ -147,7 +148,7 @@ def draw_latent(
     tl.store(out + FIELDS * FIELDS + field, score)
 
 
-@triton.jit
+@kernel
 def apply_move(
     weights: Tile,
     solution: Tile,
@@ -177,7 +178,7 @@ def apply_move(
         begin += tl.num_programs(1) * BLOCK
 
 
-@triton.jit(do_not_specialize=["draw", "draws"])
+@kernel
 def refresh(
     weights: Tile,
     innovation: Tile,
@@ -250,7 +251,7 @@ def refresh(
     tl.store(partial + at, tl.sum(squares, 0))
 
 
-@triton.jit(do_not_specialize=["draw", "draws"])
+@kernel
 def predict(
     weights: Tile,
     level: Tile,

@@ -9,6 +9,7 @@ from brs_kernels.gpu.common import (
     Tile,
     cells,
     first_cells,
+    kernel,
     neighbouring_range,
     row_product,
     scalar,
@@ -45,7 +46,7 @@ def _column_tile(
     return value, origin[None, None, :] + entry // width * step, mask
 
 
-@triton.jit(do_not_specialize=["first_colour", "last_colour"])
+@kernel
 def sweep(
     weights: Tile,
     innovation: Tile,
@@ -160,7 +161,7 @@ def sweep(
         colour += 1
 
 
-@triton.jit
+@kernel
 def solve(
     weights: Tile,
     solution: Tile,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torch_brs._support import progress
 from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.batch import Features
 from torch_brs.learners.folds import Rows, training_rows
@@ -85,12 +86,10 @@ def fit_rowwise(
     if not standardize:
         response = task.centre + task.scale * task.y if task.unscaled is None else task.unscaled
     models = []
-    for r, y in enumerate(response.cpu().numpy()):
+    for r, (y, fits) in enumerate(zip(response.cpu().numpy(), training_rows(task))):
         table = form(task.x, r)
         rng = task.streams[r].generator()
         y = y.astype(int) if task.family == "bernoulli" else y
         with SHARED_STATE:
-            models.append(
-                [fit(Training(table, y, rows, r), rng) for rows in training_rows(task, r)]
-            )
+            models.append([fit(Training(table, y, rows, r), rng) for rows in progress.steps(fits)])
     return RowwiseFits(models, form, None if standardize else (task.centre, task.scale))

@@ -66,7 +66,7 @@ class _Rows:
     """Each member's own validation rows, and minibatches from its other rows."""
 
     def __init__(self, task: Task, members: int, rngs: list[np.random.Generator]) -> None:
-        fits = [training_rows(task, r) for r in range(len(rngs))]
+        fits = training_rows(task)
         order = np.zeros((*task.train.shape[:2], members, int(task.train.sum(-1).max())), np.int64)
         held = np.zeros((*order.shape[:3], 1), np.int64)
         for r, f, k in np.ndindex(*order.shape[:3]):

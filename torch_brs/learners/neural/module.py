@@ -127,9 +127,8 @@ class TorchModule(Learner):
     def fit(self, task: Task) -> ModuleFit:
         members = range(whole_number("members", self.members, 2))
         fits = []
-        for r, stream in enumerate(task.streams):
+        for r, (stream, trains) in enumerate(zip(task.streams, training_rows(task))):
             with seeded(stream.integer(), task.y.device):
                 rng = stream.generator()
-                trains = training_rows(task, r)
                 fits.append([[self._train(task, r, t, rng) for _ in members] for t in trains])
         return ModuleFit(fits)

@@ -1,30 +1,58 @@
-"""Choose the back end."""
+"""Choose the device and the back end."""
 
 from __future__ import annotations
 
 import importlib.util
 import os
+from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import torch
 
+from torch_brs._support import faults
 from torch_brs._support.checks import optional, warn_of
+from torch_brs._support.devices import CPU, device_fault, usable_device
+from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
+from torch_brs.synthesis.backends.selfcheck import Variant
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
-from torch_brs.synthesis.state import Sampler
+from torch_brs.synthesis.state import Problem, Sampler
 
 
 @cache
-def _triton_fault(device: torch.device) -> str | None:
-    """Why the Triton kernels cannot be trusted on this device, if they cannot."""
+def triton_fault(device: torch.device, variant: Variant) -> str | None:
+    """Why the Triton kernels of this variant cannot be trusted on this device, if they cannot."""
+    if importlib.util.find_spec("triton") is None:
+        return "Triton is not installed; it comes with the 'gpu' extra"
     try:
-        from torch_brs.synthesis.backends.selfcheck import compare
         from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
-        compare(TritonSampler, device)
+        selfcheck.compare(TritonSampler, device, variant)
     except Exception as error:  # a compiler, a driver or the comparison may object
-        return f"{type(error).__name__}: {str(error).strip()[:300]}"
+        if faults.lacks_memory(faults.describe(error)):
+            raise  # that says nothing about the kernels, and must not be remembered
+        return faults.describe(error).strip()[:300]
     return None
+
+
+def choose_device(device: Any, backend: str, card: str = "cuda") -> torch.device:
+    """The device that ``device`` names. ``"auto"`` takes the ``card`` only if it has been tried."""
+    if device != "auto":
+        return usable_device(device)
+    if backend == "numba" or not torch.cuda.is_available():
+        return CPU
+    fault = device_fault(card)
+    if not fault and backend != "torch":
+        fault = triton_fault(torch.device(card), selfcheck.DEFAULT_VARIANTS[0])
+    if not fault:
+        return torch.device(card)
+    message = (
+        f"Running on the CPU, as the GPU cannot run the fused sampler ({fault}). 'torch-brs check' "
+        "tells more. device='cpu' silences this, and device='cuda' uses the GPU anyway."
+    )
+    warn_of([message])
+    return CPU
 
 
 def check_backend(name: str, device: torch.device) -> None:
@@ -39,16 +67,15 @@ def check_backend(name: str, device: torch.device) -> None:
         optional("triton", "gpu")
 
 
-def choose_backend(name: str, device: torch.device) -> type[Sampler]:
+def choose_backend(name: str, problems: Sequence[Problem]) -> type[Sampler]:
+    device = problems[0].mean.device
     check_backend(name, device)
     if name == "numba" or (name == "auto" and device.type == "cpu"):
         return NumbaSampler
     if name == "torch" or (name == "auto" and device.type != "cuda"):
         return TorchSampler
-    if importlib.util.find_spec("triton") is None:
-        fault: str | None = "Triton is not installed; it comes with the 'gpu' extra"
-    else:
-        fault = _triton_fault(device) if device.type == "cuda" else None
+    variants = map(Variant.of, problems) if device.type == "cuda" else ()
+    fault = next(filter(None, (triton_fault(device, variant) for variant in variants)), None)
     if fault:
         message = (
             f"Using the slower torch back end, as the fused GPU kernels failed their check on "

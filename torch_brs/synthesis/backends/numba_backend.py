@@ -10,11 +10,20 @@ from concurrent.futures import Executor
 
 import numpy as np
 import torch
+from joblib import cpu_count
 from torch import Tensor
 
+from brs_kernels.cpu import ahead
+from torch_brs._support.tensors import map_tensors
 from torch_brs.nngp.graph import level_tables
-from torch_brs.synthesis.backends.numba_task import Packed, Task
+from torch_brs.synthesis.backends.numba_task import Packed, Task, lane_shape
 from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
+
+
+def compile_ahead(learners: int, chains: int) -> None:
+    """If a sampler of this shape is still to be compiled, let a spare processor begin on it."""
+    if cpu_count() > 1:
+        ahead.begin(*lane_shape(learners + 1, chains))
 
 
 class NumbaSampler:
@@ -25,12 +34,15 @@ class NumbaSampler:
         self.like = {name: (t.shape, t.numpy().dtype) for name, t in state._asdict().items()}
         self.shapes = torch.stack(problem.gamma_shapes(), 1).numpy()
         self.tasks: list[Task] = []
-        tables = level_tables(problem.graph)
+        tables, arrays, start = map_tensors(
+            Tensor.numpy, (level_tables(problem.graph), problem, state)
+        )
         for r in range(len(problem.streams)):
             own = None if order is None else order[r].numpy()
-            packed = Packed(problem, r, self.chains, tables, own)
+            packed = Packed(arrays, r, self.chains, tables, own)
             firsts = range(0, self.chains, packed.group)
-            self.tasks += [Task(packed, problem, state, first) for first in firsts]
+            self.tasks += [Task(packed, arrays, start, first) for first in firsts]
+        ahead.wait(*lane_shape(len(problem.level_mean), self.chains))
 
     def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:
         block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
@@ -46,9 +58,9 @@ class NumbaSampler:
 
     def step(self, move: int, noise: Noise) -> Block:
         block = empty_block(self.problem, self.chains, 1)
+        outputs, given = map_tensors(Tensor.numpy, (block, noise))
         for task in self.tasks:
-            moves = np.array([move], np.int64)
-            task.run(moves, self.shapes, block.eta.numpy(), block.trace.numpy(), noise)
+            task.run(np.array([move], np.int64), self.shapes, *outputs, given)
         return block
 
     def _part(self, name: str) -> Tensor:

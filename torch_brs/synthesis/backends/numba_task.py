@@ -1,4 +1,7 @@
-"""Pack one data set and a group of its chains for the fused CPU kernel, and unpack them again."""
+"""Pack one data set and a group of its chains for the fused CPU kernel, and unpack them again.
+
+The problem and the state come with arrays in place of their tensors.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,6 @@ from brs_kernels.cpu import records
 from brs_kernels.cpu.chain import advance
 from brs_kernels.cpu.columns import aligned, by_columns, range_table, sweep_order
 from brs_kernels.cpu.noise import STATE_WORDS
-from torch_brs.synthesis.state import Noise, Problem, State
 
 SMALL_TASK = 2048
 
@@ -27,7 +29,7 @@ class Packed:
     """What the tasks of one data set share: its graph, data and targets in sweep order."""
 
     def __init__(
-        self, problem: Problem, r: int, chains: int, tables: Any, order: ndarray | None
+        self, problem: Any, r: int, chains: int, tables: Any, order: ndarray | None
     ) -> None:
         graph = problem.graph
         self.r = r
@@ -36,9 +38,9 @@ class Packed:
         sites = int(graph.site_real[r].sum())
         units = int(graph.unit_real[r].sum())
         columns, exists, factor, points = (
-            t[r, :sites].numpy() for t in (graph.columns, graph.exists, graph.factor, graph.points)
+            t[r, :sites] for t in (graph.columns, graph.exists, graph.factor, graph.points)
         )
-        unit_site = graph.unit_site[r, :units].numpy()
+        unit_site = graph.unit_site[r, :units]
         reorder = order is None
         order = sweep_order(points, columns, exists) if order is None else order[:sites]
         alone = np.bincount(unit_site) > 1
@@ -58,36 +60,36 @@ class Packed:
             ranges=factor.shape[2],
             twin_start=(sites + np.searchsorted(twin_site, np.arange(sites + 1))).astype(np.uint32),
             twin_site=twin_site.astype(np.uint32),
-            log_det=graph.log_det[r].numpy(),
-            row_sum=range_table(tables[0][r].numpy()[self.sites]),
-            level_precision=tables[1][r].numpy(),
+            log_det=graph.log_det[r],
+            row_sum=range_table(tables[0][r][self.sites]),
+            level_precision=tables[1][r],
         )
         power = aligned(0)
         if problem.powered:
-            power = self.slots(problem.power[r].numpy()[self.units, None])
+            power = self.slots(problem.power[r][self.units, None])
             power[units * self.group :] = 1
         self.data = records.Data(
             power=power,
-            response=self.slots(problem.response[r].numpy()[self.units, None]),
+            response=self.slots(problem.response[r][self.units, None]),
             real=self.slots(np.ones((units, 1))),
-            mean=self.lanes(problem.mean[r].numpy()[self.units, None], self.size),
-            sd=self.lanes(problem.sd[r].numpy()[self.units, None], self.size),
-            destination=graph.unit[r].numpy()[self.units].astype(np.uint32),
+            mean=self.lanes(problem.mean[r][self.units, None], self.size),
+            sd=self.lanes(problem.sd[r][self.units, None], self.size),
+            destination=graph.unit[r][self.units].astype(np.uint32),
             fields=self.fields,
             bernoulli=problem.bernoulli,
             prior=np.array(problem.constants(), np.float64),
-            level_mean=self.lanes(problem.level_mean.numpy()[None, None], 1),
+            level_mean=self.lanes(problem.level_mean[None, None], 1),
         )
         targets = problem.targets
         count = int(problem.targets.real[r].sum())
-        near = position[targets.neighbors[r, :count].numpy()]
+        near = position[targets.neighbors[r, :count]]
         self.visit = visit = np.argsort(near[:, 0], kind="stable")
-        sd = None if targets.sd is None else targets.sd[r].numpy()[visit, None]
+        sd = None if targets.sd is None else targets.sd[r][visit, None]
         self.targets = records.Targets(
             neighbor=near[visit].astype(np.uint32),
-            destination=targets.place[r].numpy()[visit].astype(np.uint32),
-            weight=range_table(targets.weight[r].numpy()[visit]),
-            mean=self.lanes(targets.mean[r].numpy()[visit, None], count),
+            destination=targets.place[r][visit].astype(np.uint32),
+            weight=range_table(targets.weight[r][visit]),
+            mean=self.lanes(targets.mean[r][visit, None], count),
             sd=aligned(0) if sd is None else self.lanes(sd, count),
         )
 
@@ -111,15 +113,14 @@ class Packed:
 class Task:
     """A group of chains on one data set, with its own random streams."""
 
-    def __init__(self, packed: Packed, problem: Problem, state: State, first: int) -> None:
+    def __init__(self, packed: Packed, problem: Any, state: Any, first: int) -> None:
         self.packed = p = packed
         self.chains = slice(first, min(first + p.group, state.level.shape[1]))
         lanes = p.group * p.padded
-        flat = max(16, p.padded)
-        self.tags = records.Tags((0,) * p.padded, (0,) * lanes, (0,) * 2 * lanes, (0,) * flat)
+        self.tags = records.Tags.of(p.group, p.padded)
 
         def by_field(values: Any, dtype: type = np.float32) -> ndarray:
-            return p.lanes(values[p.r, None, self.chains].numpy(), 1, dtype)
+            return p.lanes(values[p.r, None, self.chains], 1, dtype)
 
         innovation = aligned(2 * len(p.sites) * lanes)
         current = p.lanes(self._rows(state.innovation, p.sites), len(p.sites))
@@ -132,7 +133,7 @@ class Task:
             level=by_field(state.level),
             field_variance=by_field(state.field_variance),
             range_index=by_field(state.range_index, np.uint32),
-            noise_variance=np.resize(state.noise_variance[p.r, self.chains].numpy(), p.group),
+            noise_variance=np.resize(state.noise_variance[p.r, self.chains], p.group),
         )
         stream = problem.streams[p.r].child("noise", first)
         self.generator = stream.words(STATE_WORDS)
@@ -143,7 +144,7 @@ class Task:
         self.scratch = self._scratch() if p.size <= SMALL_TASK else None
 
     def _rows(self, values: Any, rows: ndarray) -> ndarray:
-        return values[self.packed.r, :, self.chains].numpy()[rows]
+        return values[self.packed.r, :, self.chains][rows]
 
     def _scratch(self) -> tuple[records.Noise, records.Work]:
         p = self.packed
@@ -184,7 +185,7 @@ class Task:
         ]
         return np.concatenate(parts, 1, dtype=np.float32)
 
-    def _given(self, given: Noise, noise: records.Noise) -> ndarray:
+    def _given(self, given: Any, noise: records.Noise) -> ndarray:
         p = self.packed
         noise.weights[:] = p.lanes(self._rows(given.weights, p.sites), p.size)
         noise.latent[:] = p.lanes(self._rows(given.latent, p.units), p.size)
@@ -197,11 +198,11 @@ class Task:
         both = [self._rows(t, p.visit) for t in (given.target_weights, given.target_latent)]
         used = p.targets.mean.size + p.targets.sd.size
         noise.targets[:used] = p.lanes(np.concatenate(both), 2 * len(p.visit))[:used]
-        scalars = given.scalars[p.r, self.chains].numpy().swapaxes(0, 1)
+        scalars = given.scalars[p.r, self.chains].swapaxes(0, 1)
         return p.lanes(scalars, layout.SCALAR_ROWS).reshape(1, layout.SCALAR_ROWS, -1)
 
     def run(
-        self, moves: ndarray, shapes: ndarray, eta: ndarray, trace: ndarray, given: Noise | None
+        self, moves: ndarray, shapes: ndarray, eta: ndarray, trace: ndarray, given: Any
     ) -> None:
         """Advance, writing into this task's part of a block."""
         p = self.packed

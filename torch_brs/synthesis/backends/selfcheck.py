@@ -4,16 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import torch
 
 from brs_kernels import layout
 from torch_brs._support.streams import Stream
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
-from torch_brs.synthesis.model import FAMILIES, Settings, build_model
+from torch_brs.synthesis.model import Settings, build_model
 from torch_brs.synthesis.state import Problem, Sampler, State, initial_state
 
 ALL_MOVES = (layout.NO_MOVE, layout.LEVEL, layout.RESCALE, layout.RERANGE)
+
+
+class Variant(NamedTuple):
+    """All that decides which compiled kernels a problem runs. Its sizes do not."""
+
+    family: str
+    learners: int
+    at_means: bool  #: whether targets are evaluated without a draw from the learners
+    powered: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> Variant:
+        family = "bernoulli" if problem.bernoulli else "gaussian"
+        return cls(family, len(problem.level_mean) - 1, problem.targets.sd is None, problem.powered)
+
+
+#: Those of a default fit with a continuous outcome.
+DEFAULT_VARIANTS = Variant("bernoulli", 3, True, False), Variant("gaussian", 3, False, True)
 
 
 def small_problem(
@@ -71,9 +90,13 @@ def compare_from_seed(backend: Callable[[Problem, State], Sampler], problem: Pro
     torch.testing.assert_close(*blocks, rtol=1e-3, atol=1e-3)
 
 
-def compare(backend: Callable[[Problem, State], Sampler], device: torch.device) -> None:
-    for family in FAMILIES:
-        problem = small_problem(family, device)
-        compare_on(backend, problem)
-        compare_from_seed(backend, problem)
-        compare_on(backend, small_problem(family, device, powered=True))
+def compare(
+    backend: Callable[[Problem, State], Sampler],
+    device: torch.device,
+    variant: Variant,
+    rows: int = 300,
+) -> None:
+    """Try every kernel that problems of this variant run."""
+    problem = small_problem(device=device, rows=rows, **variant._asdict())
+    compare_on(backend, problem)
+    compare_from_seed(backend, problem)

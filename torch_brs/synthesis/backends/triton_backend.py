@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -23,6 +23,8 @@ ROWS_PER_PART = 1024
 MOST_PARTS = 128
 #: With more parts than this, the sweep takes a launch for each colour, so that all can help.
 SHARED_SWEEP_PARTS = 16
+#: It does so from fewer parts on if its chains alone would leave most of the GPU idle.
+LONELY_SWEEP_PARTS = 3
 
 
 def _sorted_by(label: Tensor, count: int, within: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -111,6 +113,14 @@ class TritonSampler:
         self.table: dict[str, Any] = {
             k: v.contiguous() if isinstance(v, Tensor) else v for k, v in table.items()
         }
+        device = problem.mean.device
+        self.stream = None
+        lonely = False
+        if device.type == "cuda":
+            self.stream = torch.cuda.Stream(device)
+            processors = torch.cuda.get_device_properties(device).multi_processor_count
+            lonely = 2 * count * chains < processors
+        self.shared_sweep = self.parts > (LONELY_SWEEP_PARTS if lonely else SHARED_SWEEP_PARTS)
 
     def launch(self, kernel: Any, parts: int, **changes: Any) -> None:
         arguments = {name: changes.get(name, self.table.get(name)) for name in kernel.arg_names}
@@ -132,7 +142,7 @@ class TritonSampler:
         out, trace = block if draws else (unused, unused)
         self.table |= {"MOVE": move, "scalars": scalars, "draw": draw, "draws": draws}
         self.launch(noise_kernels.augment, parts)
-        if parts > SHARED_SWEEP_PARTS:
+        if self.shared_sweep:
             for each in range(colours):
                 self.launch(sweeps.sweep, parts, first_colour=each, last_colour=each + 1)
         else:
@@ -151,15 +161,33 @@ class TritonSampler:
             self.launch(passes.predict, parts, out=out)
         self.done += 1
 
-    def _on_device(self) -> Any:
-        """Triton launches on the current GPU, whichever one the tensors are on."""
-        device = self.problem.mean.device
-        return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    @contextmanager
+    def _queueing(self, *tensors: Tensor) -> Iterator[None]:
+        """Launch on the sampler's own stream, so that a fit's syntheses run side by side.
+
+        The stream first waits for its inputs, and their memory is not reused until it is done.
+        """
+        if self.stream is None:
+            yield
+            return
+        self.stream.wait_stream(torch.cuda.current_stream(self.stream.device))
+        for tensor in (*tensors, *self.table.values()):
+            if isinstance(tensor, Tensor) and tensor.numel():
+                tensor.record_stream(self.stream)
+        # Triton launches on the current GPU, whichever one the tensors are on.
+        with torch.cuda.device(self.stream.device), torch.cuda.stream(self.stream):
+            yield
+
+    def _finished(self, block: Block) -> Block:
+        """Make later work on the device wait for the block. The host does not wait."""
+        if self.stream is not None:
+            torch.cuda.current_stream(self.stream.device).wait_stream(self.stream)
+        return block
 
     def start(self, moves: Sequence[int], keep: bool, pool: Executor) -> Callable[[], Block]:
         block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
         scalars = self.source.scalars(self.done, len(moves))
-        with self._on_device():
+        with self._queueing(*block, scalars):
             for t, move in enumerate(moves):
                 self._fill("normal", layout.UNIT_STREAM, True)
                 if self.problem.bernoulli:
@@ -167,7 +195,7 @@ class TritonSampler:
                 if keep:
                     self._fill("target_normal", layout.TARGET_STREAM, True)
                 self._iterate(move, scalars[t], block, t)
-        return lambda: block
+        return lambda: self._finished(block)
 
     def step(self, move: int, noise: Noise) -> Block:
         table = self.table
@@ -181,9 +209,10 @@ class TritonSampler:
         if self.problem.bernoulli:
             table["exponential"].copy_(noise.exponential)
         block = empty_block(self.problem, self.chains, 1)
-        with self._on_device():
-            self._iterate(move, noise.scalars.contiguous(), block, 0)
-        return block
+        scalars = noise.scalars.contiguous()
+        with self._queueing(*block, scalars):
+            self._iterate(move, scalars, block, 0)
+        return self._finished(block)
 
     def state(self) -> State:
         return State._make(self.table[name].clone() for name in State._fields)

@@ -1,0 +1,97 @@
+"""One bar for a whole fit. A stage takes a share of the stage around it, and loops move it on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from threading import Event
+from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+_FORMAT = "{percentage:3.0f}%|{bar:20}| {elapsed} so far, {remaining} left. {desc}"
+
+
+@dataclass(frozen=True)
+class _Span:
+    """A stretch of the bar, whose whole length is 1."""
+
+    bar: Any
+    begin: float
+    length: float
+
+    def reach(self, share: float) -> None:
+        self.bar.update(max(0.0, min(1.0, self.begin + share * self.length) - self.bar.n))
+
+
+class Stopped(BaseException):
+    """Ends a thread whose result is no longer wanted."""
+
+
+_SPAN: ContextVar[_Span | None] = ContextVar("span", default=None)
+_STOP: ContextVar[Event | None] = ContextVar("stop", default=None)
+
+
+@contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def showing(wanted: bool) -> Iterator[None]:
+    """Show the stages within on standard error, if that is ``wanted``."""
+    if not wanted:
+        with _setting(_SPAN, None):
+            yield
+        return
+    bar = tqdm(total=1.0, bar_format=_FORMAT, leave=False, smoothing=0, miniters=0)
+    with bar, _setting(_SPAN, _Span(bar, 0.0, 1.0)):
+        yield
+
+
+@contextmanager
+def stage(share: float, name: str | None = None) -> Iterator[None]:
+    """The next ``share`` of the current stage. Without a ``name``, it keeps that stage's."""
+    heed_stop()
+    if (outer := _SPAN.get()) is None:
+        yield
+        return
+    span = _Span(outer.bar, outer.bar.n, share * outer.length)
+    if name:
+        span.bar.set_description_str(name)
+    with _setting(_SPAN, span):
+        yield
+    span.reach(1.0)
+
+
+def steps(items: Sequence[Item]) -> Iterator[Item]:
+    """Go through the current stage in equal steps."""
+    for done, item in enumerate(items, 1):
+        yield item
+        reach(done / len(items))
+
+
+def reach(share: float) -> None:
+    """Say that this ``share`` of the current stage is done."""
+    heed_stop()
+    if span := _SPAN.get():
+        span.reach(share)
+
+
+@contextmanager
+def stopping_at(event: Event) -> Iterator[None]:
+    """Once ``event`` is set, the next step within raises ``Stopped``."""
+    with _setting(_STOP, event):
+        yield
+
+
+def heed_stop() -> None:
+    if (event := _STOP.get()) and event.is_set():
+        raise Stopped

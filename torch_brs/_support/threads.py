@@ -1,0 +1,62 @@
+"""Spread work that releases the interpreter over as many threads as torch uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from threading import Event
+from typing import Any
+
+import torch
+
+from torch_brs._support import progress
+from torch_brs._support.process import all_threads
+
+
+class InTurn(Executor):
+    """Does each job at once in the caller's thread, so that one thread means one."""
+
+    def submit(self, work: Callable[..., Any], /, *args: Any, **options: Any) -> Future[Any]:
+        done: Future[Any] = Future()
+        done.set_result(work(*args, **options))
+        return done
+
+
+def in_parallel(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], worth: bool) -> None:
+    """Call ``work(*job)`` for each job. Unless threads are ``worth`` starting, do it in turn."""
+    threads = torch.get_num_threads()
+    if threads == 1 or not worth:
+        for job in jobs:
+            work(*job)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for future in [pool.submit(work, *job) for job in jobs]:
+                future.result()
+                progress.heed_stop()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Give each long task a single thread. If one fails, or the caller is interrupted, all stop."""
+    stop = Event()
+
+    def run(task: Callable[[], Any]) -> Any:
+        with all_threads(1), progress.stopping_at(stop):
+            return task()
+
+    with ThreadPoolExecutor(len(tasks)) as pool:
+        try:
+            futures = [pool.submit(run, task) for task in tasks]
+            for future in as_completed(futures):
+                future.result()
+            return [future.result() for future in futures]
+        finally:
+            stop.set()
+
+
+def shares(replicates: int, rows: int) -> list[tuple[int, slice]]:
+    """Each replicate's rows, cut so that every thread gets a piece."""
+    step = max(1, -(-rows // -(-torch.get_num_threads() // replicates)))
+    return [(r, slice(at, at + step)) for r in range(replicates) for at in range(0, rows, step)]

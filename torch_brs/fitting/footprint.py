@@ -1,0 +1,47 @@
+"""How much memory a fit needs."""
+
+from __future__ import annotations
+
+import torch
+
+from torch_brs.fitting.recipe import Recipe
+from torch_brs.fitting.subset import nuisance_draws
+from torch_brs.synthesis.driver import footprint, snapshot_count
+
+#: Of its peak, about what a learner keeps in order to predict.
+KEPT_SHARE = 0.4
+
+
+def _learners(recipe: Recipe, rows: int, features: int, family: str, fused: bool) -> list[float]:
+    peaks = []
+    for role, learners in recipe.learners.items():
+        kind = family if role == "outcome" else "bernoulli"
+        for learner in learners:
+            fits = recipe.folds * (1 if learner.pooled or role == "propensity" else recipe.arms)
+            tasks = recipe.arms - 1 if role == "propensity" else 1
+            peaks += tasks * [learner._bytes(rows, features, fits, kind, fused)]
+    return peaks
+
+
+def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
+    settings = recipe.settings
+    learners = max(map(len, recipe.learners.values()))
+    fused = settings.backend != "torch"
+    count = 2 * recipe.arms - 1 + bool(recipe.observation_learners)
+    if recipe.subset is None:
+        return count * footprint(rows, features, learners, settings, fused)
+    fitted = min(rows, 2 * recipe.subset)
+    thinned = settings.chains * nuisance_draws(rows, settings.chains)
+    kept = settings.chains * snapshot_count(rows, settings.chains)
+    per_row = 4 * thinned + 12 * kept + 40 * settings.chains + 40 * learners + 8 * features
+    return count * (footprint(fitted, features, learners, settings, fused) + rows * per_row)
+
+
+def memory_needed(
+    recipe: Recipe, rows: int, features: int, device: torch.device, family: str = "gaussian"
+) -> float:
+    """About the peak bytes for one data set."""
+    peaks = _learners(recipe, rows, features, family, device.type == "cpu")
+    data = 8 * rows * (4 * features + 6 * recipe.arms * (recipe.folds + len(peaks)))
+    working = max((1 - KEPT_SHARE) * max(peaks), _syntheses(recipe, rows, features))
+    return data + KEPT_SHARE * sum(peaks) + working

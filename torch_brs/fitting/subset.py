@@ -1,0 +1,35 @@
+"""With many rows, a synthesis is fitted to a random subset, and predicts all of them.
+
+The learners and the doubly robust scores still use every row. The scores correct an error in
+either nuisance, so the weights' larger uncertainty reaches the effect only in a product of two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import permutations
+
+#: For a rare yes or no, the subset grows until it should hold this share of its size of them.
+RARER_SHARE = 0.05
+MOST_GROWTH = 5
+
+
+def choose(inside: Tensor, y: Tensor, family: str, size: int, streams: Sequence[Stream]) -> Tensor:
+    """Which of the rows ``inside`` to fit. Tensors are (replicate, synthesis, row)."""
+    growth: Tensor | int = 1
+    if family == "bernoulli":
+        rate = (y * inside).sum(-1, True) / inside.sum(-1, True)
+        growth = (RARER_SHARE / rate.minimum(1 - rate)).clamp(1, MOST_GROWTH)
+    order = permutations(streams, "subset", y.shape[-1], y.device).unsqueeze(1).expand_as(inside)
+    rank = torch.empty_like(order).scatter_(-1, order, inside.gather(-1, order).cumsum(-1))
+    return inside & (rank <= size * growth)
+
+
+def nuisance_draws(rows: int, chains: int) -> int:
+    """At how many draws of each chain all the rows are predicted: 128 in all, down to 64."""
+    return -(-max(64, min(128, 2**24 // rows)) // chains)

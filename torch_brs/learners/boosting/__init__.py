@@ -1,0 +1,1 @@
+"""Gradient-boosted trees, batched over replicates and folds."""

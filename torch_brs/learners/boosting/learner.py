@@ -1,0 +1,179 @@
+"""Gradient boosting, with settings that follow the amount of evidence."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_brs._support.checks import whole_number
+from torch_brs.data.batch import Features
+from torch_brs.learners.adapters.histogram import fit_with_sklearn
+from torch_brs.learners.boosting import fused, trees
+from torch_brs.learners.boosting.bins import Bins
+from torch_brs.learners.boosting.trees import Forest, Rules, Sample
+from torch_brs.learners.folds import validation_rows
+from torch_brs.learners.protocol import Learner, Predictor, Task
+
+MOST_DEPTH = 8
+#: With more rows than this, trees take turns among them.
+ROWS_PER_TREE = 2**16
+#: The options that the batched trees take, each with the least and the greatest value.
+RANGES = {
+    "learning_rate": (1e-6, 10.0),
+    "max_iter": (1, 10_000),
+    "max_leaf_nodes": (2, 2**MOST_DEPTH),
+    "max_depth": (1, MOST_DEPTH),
+    "min_samples_leaf": (1, math.inf),
+    "l2_regularization": (0.0, math.inf),
+    "max_bins": (2, 255),
+    "early_stopping": (False, True),
+    "n_iter_no_change": (1, 10_000),
+    "validation_fraction": (0.01, 0.9),
+}
+
+
+def _is_batched(name: str, value: Any) -> bool:
+    if name not in RANGES or not isinstance(value, Real):
+        return False
+    if name == "max_leaf_nodes" and not math.log2(max(float(value), 1)).is_integer():
+        return False
+    return RANGES[name][0] <= float(value) <= RANGES[name][1]
+
+
+def _usual_options(task: Task) -> dict[str, Any]:
+    """Under scikit-learn's names. A tensor has a value for each replicate."""
+    binary = task.family == "bernoulli"
+    rows = task.train.sum(-1).amin(1)
+    events = (task.train * task.y.unsqueeze(1)).sum(-1)
+    rarest = events.minimum(task.train.sum(-1) - events).amin(1)
+    if binary and not rarest.all():
+        raise ValueError("its training rows all have the same response")
+    stops = (rows >= 100) & (rarest >= (20 if binary else -math.inf))
+    # A leaf and the penalty are sized in independent rows, each worth so many of these.
+    worth = (rows / task.train_weight.sum(-1).amin(1)).clamp_min(1).float().double()
+    leaf = (worth * (20 if binary else 10)).round().long()
+    return {
+        "learning_rate": 0.2,
+        "max_iter": torch.where(stops, (rows // 8).clamp(40, 300), 20),
+        "max_leaf_nodes": torch.where(rows < 2000 * worth, 4 if binary else 8, 8 if binary else 16),
+        "min_samples_leaf": leaf.minimum((rows // 10).clamp_min(2)),
+        "l2_regularization": worth,
+        "max_bins": 63,
+        "early_stopping": stops,
+        "n_iter_no_change": 8,
+        "validation_fraction": 0.12 if task.cluster is None else 0.2,
+    }
+
+
+def _bootstrap_weights(task: Task, resamples: int) -> Tensor:
+    """(replicate, 1 + resample, 1, row): ones, then Bayesian-bootstrap weights by cluster."""
+    shape = resamples, task.y.shape[1]
+    draws = [each.child("resamples").generator().exponential(size=shape) for each in task.streams]
+    weight = task.y.new_tensor(np.stack(draws))
+    if task.cluster is not None:
+        weight = weight.gather(-1, task.cluster.unsqueeze(1).expand_as(weight))
+    return torch.nn.functional.pad(weight, (0, 0, 1, 0), value=1.0).unsqueeze(2)
+
+
+def plan(task: Task, options: dict[str, Any], resamples: int) -> tuple[Bins, Sample, Rules]:
+    """What to grow. Along the fits come the task's own, and then those of each resample."""
+    bins = Bins.fit(task.x, int(options["max_bins"]))
+    weight = task.train * task.row_weight.unsqueeze(1)
+    weight = weight * (task.train.sum(-1, True) / weight.sum(-1, True))
+    copies = _bootstrap_weights(task, resamples)
+
+    def by_fit(value: Any) -> Tensor:
+        values = torch.as_tensor(value, device=weight.device, dtype=weight.dtype).view(-1, 1)
+        return values.expand(len(weight), copies.shape[1] * weight.shape[1])
+
+    stops = by_fit(options["early_stopping"])[:, :1, None] > 0
+    watched = stops & validation_rows(task, options["validation_fraction"], "stopping")
+    learned, held = ((copies * (weight * rows).unsqueeze(1)) for rows in (~watched, watched))
+    sample = Sample(
+        codes=bins(task.x),
+        y=task.y,
+        weight=learned.flatten(1, 2),
+        watched=held.flatten(1, 2),
+        family=task.family,
+        bins=bins.count,
+        numeric=len(bins.numeric),
+    )
+    depth = by_fit(options["max_leaf_nodes"]).log2().round()
+    rules = Rules(
+        rate=float(options["learning_rate"]),
+        patience=int(options["n_iter_no_change"]),
+        stride=-(-task.y.shape[1] // ROWS_PER_TREE),
+        trees=by_fit(options["max_iter"]).long(),
+        depth=depth.clamp_max(options.get("max_depth", MOST_DEPTH)).long(),
+        least_leaf=by_fit(options["min_samples_leaf"]),
+        ridge=by_fit(options["l2_regularization"]).clamp_min(1e-3),
+    )
+    return bins, sample, rules
+
+
+@dataclass(frozen=True)
+class BoostedFit:
+    bins: Bins
+    forest: Forest
+
+    def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        codes = self.bins(x)
+        copies = self.forest.size.shape[1] // wanted.shape[1]
+        if codes.device.type == "cpu":
+            score = fused.evaluate(self.forest, codes, wanted.repeat(1, copies, 1))
+        else:
+            score = trees.evaluate(self.forest, codes)
+        by_copy = score.unflatten(1, (copies, -1))
+        mean = by_copy[:, 0]
+        return mean, by_copy[:, 1:].var(1) if copies > 1 else torch.zeros_like(mean)
+
+
+class Boosting(Learner):
+    """Gradient-boosted trees on binned covariates, with early stopping.
+
+    Parameters
+    ----------
+    resamples
+        How many refits with bootstrap weights give the variance: 0, or at least 2.
+    options
+        Parameters of scikit-learn's ``HistGradientBoostingRegressor``. The batched trees take
+        ``learning_rate``, ``max_iter``, ``max_depth``, ``max_leaf_nodes`` (a power of two),
+        ``min_samples_leaf``, ``l2_regularization``, ``max_bins``, ``early_stopping``,
+        ``n_iter_no_change`` and ``validation_fraction``. With any other, scikit-learn does the
+        fitting, one model at a time on the CPU.
+    pooled
+        Whether one model serves all arms.
+    """
+
+    takes_weights = True
+
+    def __init__(
+        self, resamples: int = 2, options: dict[str, Any] | None = None, pooled: bool = True
+    ) -> None:
+        self.resamples = resamples
+        self.options = options
+        self.pooled = pooled
+
+    @property
+    def _batched(self) -> bool:
+        return all(_is_batched(*option) for option in (self.options or {}).items())
+
+    def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
+        growing = 0 if fused else features * (40 * min(rows, ROWS_PER_TREE) + 2**17)
+        return fits * (1 + self.resamples) * (48 * rows + growing + 2**19) + 24 * rows * features
+
+    def fit(self, task: Task) -> Predictor:
+        if self.resamples != 0:
+            whole_number("resamples, if not 0,", self.resamples, 2)
+        options = _usual_options(task) | (self.options or {})
+        if not self._batched:
+            return fit_with_sklearn(task, options, self.resamples)
+        bins, sample, rules = plan(task, options, self.resamples)
+        grow = fused.grow if task.y.device.type == "cpu" else trees.grow
+        return BoostedFit(bins, grow(sample, rules))

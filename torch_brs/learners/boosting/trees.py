@@ -1,0 +1,170 @@
+"""Grow and evaluate boosted trees, in tensor code for any device. ``fused`` does the same on a CPU.
+
+Trees grow a level at a time: gradients are summed into a histogram by node, feature and bin, and
+each node takes its best split. Node k has the children 2k + 1 and 2k + 2.
+
+Gradients are rounded to a binary grid, so that float64 adds them exactly. The order of the sums
+then cannot change which of two equal splits is taken, on any device or in any batch.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from brs_kernels.cpu.trees import CATEGORY_SHARE, LEAST_GAIN, LEVEL_SMOOTHING, RESOLUTION, ROOT_SHARE
+from torch_brs._support import progress
+from torch_brs._support.tensors import settled, snap
+from torch_brs.learners.regression import curvature, loss
+
+
+class Sample(NamedTuple):
+    codes: Tensor  #: (replicate, row, feature)
+    y: Tensor  #: (replicate, row)
+    weight: Tensor  #: (replicate, fit, row), and 0 where a fit does not learn
+    watched: Tensor  #: likewise, for the rows that decide when to stop
+    family: str
+    bins: int
+    numeric: int  #: how many features are ordered. The others are categories
+
+
+class Rules(NamedTuple):
+    """Tensors are (replicate, fit)."""
+
+    rate: float
+    patience: int  #: a fit stops after so many trees without a gain on its watched rows
+    stride: int  #: a tree learns from one row in so many
+    trees: Tensor
+    depth: Tensor
+    least_leaf: Tensor  #: in rows
+    ridge: Tensor
+
+
+class Forest(NamedTuple):
+    """Tensors begin with (replicate, fit)."""
+
+    start: Tensor  #: the prediction before any tree
+    size: Tensor  #: how many of the trees count
+    feature: Tensor  #: (…, tree, node)
+    goes_right: Tensor  #: (…, tree, node, bin)
+    value: Tensor  #: (…, tree, leaf)
+
+    @classmethod
+    def planted(cls, sample: Sample, rules: Rules) -> Forest:
+        """One whose trees are still to grow."""
+        mean = (sample.weight * sample.y.unsqueeze(1)).sum(-1) / sample.weight.sum(-1)
+        start = snap(mean if sample.family == "gaussian" else mean.logit(1e-6), RESOLUTION)
+        leaves = 2 ** int(rules.depth.max())
+        nodes = (*start.shape, int(rules.trees.max()), leaves - 1)
+        return cls(
+            start=start,
+            size=torch.zeros_like(start, dtype=torch.long),
+            feature=start.new_zeros(nodes, dtype=torch.long),
+            goes_right=start.new_zeros(*nodes, sample.bins, dtype=torch.bool),
+            value=start.new_zeros(*nodes[:-1], leaves),
+        )
+
+    @property
+    def depth(self) -> int:
+        return self.value.shape[-1].bit_length() - 1
+
+    def child(self, tree: int, node: Tensor, codes: Tensor) -> Tensor:
+        """Where each row goes from its ``node`` (replicate, fit, row)."""
+        feature = self.feature[:, :, tree].gather(-1, node)
+        code = codes.gather(-1, feature.mT).mT
+        table = self.goes_right[:, :, tree]
+        return 2 * node + 1 + table.flatten(2).gather(-1, node * table.shape[-1] + code)
+
+    def output(self, tree: int, codes: Tensor) -> Tensor:
+        node = self.size.new_zeros(*self.size.shape, codes.shape[1])
+        for _ in range(self.depth):
+            node = self.child(tree, node, codes)
+        return self.value[:, :, tree].gather(-1, node - self.feature.shape[-1])
+
+
+def _best_splits(histogram: Tensor, numeric: int, rules: Rules) -> tuple[Tensor, Tensor, Tensor]:
+    """The gain of each node's best split, its feature, and the bins that go right.
+
+    ``histogram`` is (3, replicate, fit, node, feature, bin): gradients, curvatures and rows.
+    A category's levels are put in order of their mean gradient, as in Fisher (1958).
+    """
+    bins = histogram.shape[-1]
+    ridge, least = (each[..., None, None, None] for each in (rules.ridge, rules.least_leaf))
+    key = histogram[0] / (histogram[1] + LEVEL_SMOOTHING * ridge.clamp_min(1))
+    key[..., :numeric, :] = 0
+    order = key.argsort(dim=-1, stable=True)
+    left = histogram.gather(-1, order.expand_as(histogram)).cumsum(-1)
+    whole = left[..., -1:]
+    right = whole - left
+
+    def merit(sums: Tensor) -> Tensor:
+        return sums[0].square() / (sums[1] + ridge)
+
+    gain = merit(left) + merit(right) - merit(whole)
+    gain[..., numeric:, :] *= CATEGORY_SHARE
+    gain, best = gain.masked_fill((left[2] < least) | (right[2] < least), 0).flatten(-2).max(-1)
+    feature = best // bins
+    place = order.gather(-2, feature[..., None, None].expand(-1, -1, -1, 1, bins)).argsort(-1)
+    return gain, feature, place.squeeze(-2) > (best % bins).unsqueeze(-1)
+
+
+def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: Tensor) -> None:
+    rows = slice(tree % rules.stride, None, rules.stride)
+    codes = sample.codes[:, rows]
+    weight = sample.weight[..., rows]
+    eta = score[..., rows]
+    residual = sample.y[:, None, rows] - (eta if sample.family == "gaussian" else eta.sigmoid())
+    terms = weight * residual, weight * curvature(eta, sample.family), (weight > 0).to(weight)
+    terms_by_row = snap(torch.stack(terms), RESOLUTION)
+    features = codes.shape[-1]
+    cell = codes + sample.bins * torch.arange(features, device=codes.device)
+    node = torch.zeros_like(weight, dtype=torch.long)
+    needed: Tensor | float = LEAST_GAIN
+    for level in range(forest.depth):
+        first = 2**level - 1
+        index = (node - first).unsqueeze(-1) * (features * sample.bins) + cell.unsqueeze(1)
+        source = terms_by_row.repeat_interleave(features, -1)
+        histogram = weight.new_zeros(3, *weight.shape[:2], first + 1, features, sample.bins)
+        histogram.flatten(3).scatter_add_(-1, index.flatten(2).expand_as(source), source)
+        gain, feature, goes_right = _best_splits(histogram, sample.numeric, rules)
+        splits = (gain > needed) & (level < rules.depth).unsqueeze(-1)
+        forest.feature[:, :, tree, first : 2 * first + 1] = feature * splits
+        forest.goes_right[:, :, tree, first : 2 * first + 1] = goes_right & splits.unsqueeze(-1)
+        if not level:
+            needed = ROOT_SHARE * gain.clamp_min(LEAST_GAIN)
+        node = forest.child(tree, node, codes)
+    leaf = (node - forest.feature.shape[-1]).expand_as(terms_by_row)
+    sums = weight.new_zeros(3, *forest.value[:, :, tree].shape).scatter_add_(-1, leaf, terms_by_row)
+    forest.value[:, :, tree] = rules.rate * sums[0] / (sums[1] + rules.ridge.unsqueeze(-1))
+
+
+def grow(sample: Sample, rules: Rules) -> Forest:
+    """Each fit grows its trees until it runs out of patience, or all if it watches no rows."""
+    forest = Forest.planted(sample, rules)
+    score = forest.start.unsqueeze(-1).expand_as(sample.weight)
+    unwatched = sample.watched.sum(-1) == 0
+    least = torch.full_like(forest.start, torch.inf)
+    waited = torch.zeros_like(forest.size)
+    growing = rules.trees > 0
+    for tree in progress.steps(range(forest.value.shape[2])):
+        _grow_tree(forest, tree, sample, rules, score)
+        score = score + forest.output(tree, sample.codes)
+        found = (sample.watched * loss(score, sample.y.unsqueeze(1), sample.family)).sum(-1)
+        better = unwatched | (found < least - LEAST_GAIN)
+        least = torch.where(better, found, least)
+        waited = (waited + 1) * ~better
+        forest.size.add_(growing)
+        growing = growing & (tree + 1 < rules.trees) & (waited < rules.patience)
+        if settled(~growing, tree):
+            break
+    return forest
+
+
+def evaluate(forest: Forest, codes: Tensor) -> Tensor:
+    """(replicate, fit, row)."""
+    score = forest.start.unsqueeze(-1).repeat(1, 1, codes.shape[1])
+    for tree in range(int(forest.size.max())):
+        score += forest.output(tree, codes) * (tree < forest.size).unsqueeze(-1)
+    return score

@@ -1,0 +1,1 @@
+"""The Gaussian-process learner, batched over replicates, arms and folds."""

@@ -1,0 +1,153 @@
+"""A Gaussian-process learner whose cost is linear in the number of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_brs._support import progress
+from torch_brs._support.checks import whole_number
+from torch_brs._support.tensors import permutations, take
+from torch_brs.data.batch import Features
+from torch_brs.learners.gp import posterior
+from torch_brs.learners.gp.covariance import Covariance, Parameters
+from torch_brs.learners.gp.posterior import ROWS_AT_ONCE, Exact, Observations, Sparse
+from torch_brs.learners.gp.training import draw_blocks, learn_covariance
+from torch_brs.learners.protocol import Learner, Task
+from torch_brs.learners.tails import Compression, kurtosis
+
+#: Newton's method repeats its work, so the logistic model gets fewer inducing points, and
+#: learns from no more than so many rows for each of them.
+LOGISTIC_SHARE = 0.2
+LOGISTIC_ROWS_PER_POINT = 500
+#: For an outcome beyond this kurtosis, the noise may vary with the covariates.
+SKEWED = 7.0
+
+
+def _label_moments(task: Task) -> tuple[Tensor, Tensor]:
+    """The weighted mean and sample standard deviation of zeros and ones, (replicate, 1)."""
+    rows = task.y.shape[1]
+    mean = (task.row_weight * task.y).sum(1, True) / task.row_weight.sum(1, True)
+    return mean, (mean * (1 - mean) * rows / (rows - 1)).sqrt()
+
+
+def _first_guess(task: Task) -> Covariance:
+    x = task.x.values
+    indicators = task.x.treatment_columns
+    features = x.shape[-1] - indicators
+    tails = Compression.fit(x[..., :features])
+    skewed = (kurtosis(task.y, task.known) > SKEWED).unsqueeze(-1)
+    return Covariance(
+        parameters=Parameters.start(x, 2 if indicators else 1, features),
+        arms=indicators + 1,
+        tails=tails if tails.long.any() else None,
+        uneven=skewed if task.family == "gaussian" and skewed.any() else None,
+    )
+
+
+@dataclass(frozen=True)
+class ProcessFit:
+    posterior: Exact | Sparse
+    gain: Tensor  #: (replicate, 1, 1): the factor on the covariance
+
+    @property
+    def relevance(self) -> Tensor:
+        return self.posterior.basis.kernel.relevance
+
+    def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        mean, var = x.values.new_zeros(2, *wanted.shape)
+        left_out = self.posterior.left_out if isinstance(self.posterior, Exact) else None
+        free = torch.zeros_like(wanted)
+        if left_out is not None and left_out.x.shape == x.values.shape:
+            free = left_out.known & (left_out.x == x.values).all(-1).unsqueeze(1)
+        places = posterior.rows_of(wanted[:, :1] if wanted.all() else wanted & ~free)[0]
+        for block in progress.steps(places.split(max(1, ROWS_AT_ONCE // places.shape[1]), -1)):
+            found = posterior.moments_at(self.posterior, take(x.values, block))
+            for out, values in zip((mean, var), found):
+                out.scatter_(-1, block.expand_as(values), values)
+        if left_out is not None and free.any():
+            mean = torch.where(free, left_out.mean, mean)
+            var = torch.where(free, left_out.var, var)
+        return mean * self.gain.sqrt(), var * self.gain
+
+
+class GaussianProcess(Learner):
+    """A Gaussian process over all arms, with a length scale for each covariate.
+
+    Its few hyperparameters are learned once, from all the rows, in ``steps`` steps on blocks of
+    ``block`` rows; by default both grow a little with the data. Each fold's posterior is exact up
+    to twice ``inducing`` rows, and uses that many inducing points beyond. For a yes/no response it
+    always uses a tenth to a fifth as many, and at most 100 times ``inducing`` random rows.
+    """
+
+    pooled = True
+    takes_weights = True
+    _batched = True
+
+    def __init__(
+        self, inducing: int = 1000, steps: int | None = None, block: int | None = None
+    ) -> None:
+        self.inducing = inducing
+        self.steps = steps
+        self.block = block
+
+    def _block(self, rows: int) -> int:
+        return self.block or (300 if rows <= 2000 else 600)
+
+    def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
+        block = min(rows, self._block(rows))
+        training = block * ((5 if fused else 20) * block + 40 * features)
+        if family == "bernoulli":
+            points = min(rows, LOGISTIC_SHARE * self.inducing)
+            solving = points * (3 * min(rows, LOGISTIC_ROWS_PER_POINT * points) + 5 * fits * points)
+        elif rows <= 2 * self.inducing:
+            points = rows
+            solving = 5 * rows**2
+        else:
+            points = self.inducing
+            solving = (1 + 4 * fits) * points**2
+        predicting = (3 if fused else 8) * points * min(rows, ROWS_AT_ONCE)
+        return 8 * max(training, solving + predicting)
+
+    def covariance(self, task: Task) -> Covariance:
+        rows, width = task.x.values.shape[1:]
+        steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 32)
+        y = task.y
+        if task.family == "bernoulli":
+            mean, sd = _label_moments(task)
+            y = (y - mean) / sd.clamp_min(1e-3)
+        blocks = draw_blocks(task, steps, self._block(rows))
+        return learn_covariance(_first_guess(task), task.x.values, y, task.cluster, blocks)
+
+    def _logistic(self, kernel: Covariance, task: Task, order: Tensor) -> ProcessFit:
+        """The labels' covariance is put on the logit scale. There is no noise for a cluster."""
+        most = int(LOGISTIC_SHARE * self.inducing)
+        size, width = task.x.values.shape[1:]
+        count = min(most, max(most // 2, size // 10, 2 * width))
+        rows = order[:, : LOGISTIC_ROWS_PER_POINT * most]
+        x = take(task.x.values, rows)
+        weight = take(task.row_weight / task.design_effect, rows)
+        data = Observations(x, take(task.y, rows), take(task.train.mT, rows).mT, weight, None)
+        gain = 1.5 / _label_moments(task)[1].square().clamp_min(0.02).unsqueeze(-1)
+        return ProcessFit(posterior.logistic(kernel, data, x[:, :count], gain), gain)
+
+    def _condition(self, kernel: Covariance, task: Task) -> ProcessFit:
+        x = task.x.values
+        order = permutations(task.streams, "inducing", x.shape[1], x.device)
+        if task.family == "bernoulli":
+            return self._logistic(kernel, task, order)
+        data = Observations(x, task.y, task.train, task.row_weight, task.cluster)
+        gain = x.new_ones(len(x), 1, 1)
+        if x.shape[1] <= 2 * self.inducing:
+            return ProcessFit(posterior.exact(kernel, data), gain)
+        return ProcessFit(posterior.sparse(kernel, data, take(x, order[:, : self.inducing])), gain)
+
+    def fit(self, task: Task) -> ProcessFit:
+        whole_number("inducing", self.inducing, 10)
+        share_of_training = 1 / (1 + task.y.shape[1] / 10_000)
+        with progress.stage(0.8 * share_of_training):
+            kernel = self.covariance(task)
+        with progress.stage(1 - 0.8 * share_of_training):
+            return self._condition(kernel, task)
