@@ -1,24 +1,47 @@
 """Treatment effects by doubly robust Bayesian regression synthesis."""
 
-from torch_brs import learners
-from torch_brs._support.checks import BRSWarning
-from torch_brs.data.files.reading import read_table
-from torch_brs.estimator import BRSDR
-from torch_brs.result import load
-from torch_brs.simulation.api import simulate
-from torch_brs.supervised import BRSClassifier, BRSRegressor
-from torch_brs.synthesis.api import synthesize
-from torch_brs.synthesis.priors import Prior
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-__all__ = [
-    "BRSDR",
-    "BRSClassifier",
-    "BRSRegressor",
-    "BRSWarning",
-    "Prior",
-    "learners",
-    "load",
-    "read_table",
-    "simulate",
-    "synthesize",
-]
+if TYPE_CHECKING:
+    from torch_brs import learners as learners
+    from torch_brs._support.checks import BRSWarning as BRSWarning
+    from torch_brs.checkup import check as check
+    from torch_brs.data.files.reading import read_table as read_table
+    from torch_brs.estimator import BRSDR as BRSDR
+    from torch_brs.result import load as load
+    from torch_brs.simulation.api import simulate as simulate
+    from torch_brs.supervised import BRSClassifier as BRSClassifier
+    from torch_brs.supervised import BRSRegressor as BRSRegressor
+    from torch_brs.synthesis.api import synthesize as synthesize
+    from torch_brs.synthesis.priors import Prior as Prior
+
+#: Each name is imported at its first use, so that help and bad input need not wait for torch.
+_HOMES = {
+    "BRSDR": "estimator",
+    "BRSClassifier": "supervised",
+    "BRSRegressor": "supervised",
+    "BRSWarning": "_support.checks",
+    "Prior": "synthesis.priors",
+    "check": "checkup",
+    "load": "result",
+    "read_table": "data.files.reading",
+    "simulate": "simulation.api",
+    "synthesize": "synthesis.api",
+}
+
+__all__ = [*_HOMES, "learners"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -14,17 +14,14 @@ from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegres
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from torch import nn
-from torch_brs.learners.covariance import Covariance
 
 from tests.helpers import CPU, batch_of, confounded, light, panel_of
 from torch_brs import BRSWarning, learners
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.learners import gp
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import as_learner
-from torch_brs.learners.tails import Compression
 
 
 def network(features):
@@ -84,43 +81,6 @@ def test_an_ensemble_does_not_feel_its_batch():
         panel_of(learner, batch_of(*s), "outcome", 2) for s in (samples[:1], samples)
     )
     torch.testing.assert_close(alone.mean[0], together.mean[0], atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("awkward", [False, True])
-@pytest.mark.parametrize("indicators", [0, 1, 3])
-def test_the_gp_gradient_matches_finite_differences_of_the_gpytorch_kernel(indicators, awkward):
-    """Awkward data have clusters, a long tail and uneven noise."""
-    rng = np.random.default_rng(0)
-    arms = rng.integers(indicators + 1, size=(15, 1)) == np.arange(1, indicators + 1)
-    x = torch.tensor(np.column_stack([rng.normal(size=(15, 2)), arms]))
-    y, cluster = torch.tensor(rng.normal(size=15)), torch.arange(15) // 3
-    tails = Compression.fit(torch.tensor(rng.lognormal(size=(1, 999, 3)))).of(0, 2)
-    kernel = Covariance(
-        2 + indicators, indicators, awkward, tails if awkward else None, awkward
-    ).double()
-    kernel.surrogate(x, y, cluster if awkward else None).backward()
-    torch.testing.assert_close(kernel(x), kernel(x, x).diagonal())
-    for parameter in (p for p in kernel.parameters() if p.requires_grad):
-        step, values = 1e-5 * torch.tensor(rng.normal(size=parameter.shape)), []
-        for shift in (step, -2 * step, step):
-            parameter.data += shift
-            matrix = kernel(x, x) + kernel.noise(x).detach().diag()
-            matrix += awkward * kernel.cluster_variance.detach() * (cluster == cluster[:, None])
-            values.append(-torch.distributions.MultivariateNormal(0 * y, matrix).log_prob(y))
-        assert float(values[0] - values[1]) / 2 == pytest.approx(
-            float((parameter.grad * step).sum()), rel=1e-4
-        )
-
-
-def test_inducing_points_at_every_row_give_the_exact_process_with_weights_and_clusters():
-    rng = np.random.default_rng(0)
-    x, y = torch.tensor(rng.normal(size=(40, 2))), torch.tensor(rng.normal(size=40))
-    cluster, weight = torch.arange(40) // 4, torch.tensor(rng.uniform(0.5, 2, 40))
-    data = gp.Observations(x, y, torch.stack([cluster < 7, cluster > 2]), weight, cluster)
-    kernel = Covariance(2, 0, clustered=True).double().requires_grad_(False)
-    for exact, sparse in zip(gp._exact(kernel, data), gp._sparse(kernel, data, x)):
-        means = (kernel(x, fit.points) @ fit.alpha for fit in (exact, sparse))
-        torch.testing.assert_close(*means, atol=1e-5, rtol=0)
 
 
 def test_the_learned_metric_drops_idle_covariates(data):

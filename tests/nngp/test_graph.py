@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import RQKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RQKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -10,7 +10,15 @@ from tests.helpers import CPU
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import snap
 from torch_brs.nngp import neighbors
-from torch_brs.nngp.factors import NUGGET, Correlation, regress_anywhere, regress_on_cpu
+from torch_brs.nngp.factors import (
+    NUGGET,
+    Correlation,
+    at_ranges,
+    factors_anywhere,
+    factors_on_cpu,
+    interpolate,
+    interpolate_at_ranges,
+)
 from torch_brs.nngp.graph import build_graph, condition
 from torch_brs.nngp.schedule import colour, generations
 
@@ -83,11 +91,31 @@ def test_every_search_finds_the_nearest(monkeypatch, width, ordered):
     assert torch.equal(found, best.indices * exists)
 
 
-def test_the_fused_and_the_tensor_elimination_agree():
-    points = normal(70, 6, 2)
-    upper = torch.triu_indices(6, 6, 1)
-    values = torch.cdist(points, points).neg().exp()[:, upper[0], upper[1]].T
-    torch.testing.assert_close(regress_on_cpu(values, 6), regress_anywhere(values, 6))
+@pytest.mark.parametrize(
+    ("name", "order"), [("exponential", 0.5), ("matern32", 1.5), ("matern52", 2.5)]
+)
+def test_the_fused_and_the_tensor_factors_are_those_of_gpytorchs_kernel(name, order):
+    kernel = MaternKernel(nu=order).double()
+    kernel.lengthscale = 1.0
+    present = normal(2, 35, 6) > -1
+    present[..., -1] = True
+    inputs = normal(2, 35, 6, 2), present, torch.tensor([[0.02, 1.0], [0.5, 9.0]]).double()
+    defined, anywhere, fused = torch.empty(3, 2, 35, 6, 2)
+    factors_anywhere(*inputs, Correlation(kernel, CPU), defined)
+    factors_anywhere(*inputs, Correlation(name, CPU), anywhere)
+    factors_on_cpu(*inputs, Correlation(name, CPU), fused)
+    torch.testing.assert_close([anywhere, fused], [defined, defined])
+
+
+def test_fused_interpolation_matches_the_tensor_code():
+    rng = np.random.default_rng(0)
+    field, table = normal(2, 9, 5, 3).float(), normal(2, 7, 5, 10).float()
+    near, index = (
+        torch.tensor(rng.integers(9, size=(2, 7, 4))),
+        torch.tensor(rng.integers(10, size=(2, 5, 3))),
+    )
+    expected = interpolate(field, near, at_ranges(table[:, :, :-1], index))
+    torch.testing.assert_close(interpolate_at_ranges(field, near, table, index), expected)
 
 
 @given(st.integers(2, 60), st.integers(1, 6), st.integers(0, 99))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -52,6 +53,11 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
         hint = suggestion(value, choices)
         raise ValueError(f"{name} must be one of {listing(choices, 20)}; got {value!r}.{hint}")
     return value
+
+
+def is_tensor(value: Any) -> bool:
+    """Without importing torch, which takes seconds. Whoever has a tensor has imported it."""
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 
 def optional(module: str, extra: str) -> ModuleType:

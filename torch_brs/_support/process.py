@@ -1,4 +1,4 @@
-"""State that all threads share: warning filters, the environment, thread counts and the clock.
+"""State that all threads share: warning filters, the environment and the clock.
 
 Libraries change it as they work, and restore it wrongly when two threads do so at once.
 """
@@ -12,11 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
-
-import torch
-from threadpoolctl import ThreadpoolController, threadpool_limits
 
 #: Held while other people's code runs on shared state, so that threads take turns at it.
 SHARED_STATE = threading.RLock()
@@ -36,7 +32,7 @@ _LIBRARY_VARIABLES = (
 )
 
 
-class _SharedChange:
+class SharedChange:
     """A change that overlapping calls share. The first one in makes it, the last out undoes it."""
 
     def __init__(self) -> None:
@@ -60,8 +56,7 @@ class _SharedChange:
                     self.undo.close()
 
 
-_TRACES = _SharedChange()
-_THREAD_LIMIT = _SharedChange()
+_TRACES = SharedChange()
 
 
 def _library_variables() -> dict[str, str]:
@@ -86,48 +81,6 @@ def leaving_no_trace() -> Iterator[None]:
     """Leave the warning filters and the environment as they were. Also works as a decorator."""
     with _TRACES.held(_restoring):
         yield
-
-
-@contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch's global generator for code that knows no other, and put it back afterwards."""
-    gpus = [device] if device.type == "cuda" else []
-    with SHARED_STATE, torch.random.fork_rng(gpus), torch.enable_grad():
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            with torch.cuda.device(gpu):
-                torch.cuda.manual_seed(seed)
-        yield
-
-
-@cache
-def _openmp() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="openmp")
-
-
-def own_threads(count: int) -> AbstractContextManager[Any]:
-    """Limit torch in the calling thread. ``torch.set_num_threads`` would reach new threads too."""
-    torch.get_num_threads()  # a thread's first call sets its count, and would undo the limit
-    return _openmp().limit(limits=count)
-
-
-@contextmanager
-def all_threads(count: int) -> Iterator[None]:
-    """Limit torch and every numerical library, for a task that shares its machine with others."""
-
-    @contextmanager
-    def limit_blas() -> Iterator[int]:
-        usual = torch.get_num_threads()
-        with threadpool_limits(count, user_api="blas"):
-            yield usual
-
-    with _THREAD_LIMIT.held(limit_blas) as usual:
-        try:
-            with own_threads(count):
-                torch.set_num_threads(count)
-                yield
-        finally:
-            torch.set_num_threads(usual)
 
 
 @dataclass(eq=False)

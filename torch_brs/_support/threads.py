@@ -1,16 +1,51 @@
-"""Spread work that releases the interpreter over as many threads as torch uses."""
+"""Limit torch's threads, or spread work that releases the interpreter over as many."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from threading import Event
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from torch_brs._support import progress
-from torch_brs._support.process import all_threads
+from torch_brs._support.process import SharedChange
+
+_THREAD_LIMIT = SharedChange()
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def own_threads(count: int) -> AbstractContextManager[Any]:
+    """Limit torch in the calling thread. ``torch.set_num_threads`` would reach new threads too."""
+    torch.get_num_threads()  # a thread's first call sets its count, and would undo the limit
+    return _openmp().limit(limits=count)
+
+
+@contextmanager
+def all_threads(count: int) -> Iterator[None]:
+    """Limit torch and every numerical library, for a task that shares its machine with others."""
+
+    @contextmanager
+    def limit_blas() -> Iterator[int]:
+        usual = torch.get_num_threads()
+        with threadpool_limits(count, user_api="blas"):
+            yield usual
+
+    with _THREAD_LIMIT.held(limit_blas) as usual:
+        try:
+            with own_threads(count):
+                torch.set_num_threads(count)
+                yield
+        finally:
+            torch.set_num_threads(usual)
 
 
 class InTurn(Executor):

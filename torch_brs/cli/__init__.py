@@ -11,8 +11,9 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any
 
-from torch_brs.cli import demo, fit, simulate
+from torch_brs.cli import check, demo, fit, simulate
 
+FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
@@ -29,12 +30,14 @@ def _warning_printer() -> Callable[..., None]:
     return show
 
 
-def _attach_codes(words: Sequence[str]) -> list[str]:
-    """Join ``--na`` to its value, which argparse would take for a flag if it is like -99,-98."""
+def _attach_values(words: Sequence[str]) -> list[str]:
+    """Join to a flag the values that argparse would not: ``--na -99,-98`` and ``--n 200 500``."""
     joined: list[str] = []
     for word in words:
         if joined[-1:] == ["--na"] and not word.startswith("--"):
             joined[-1] += f"={word}"
+        elif joined[-2:-1] == ["--n"] and word.isdigit():
+            joined[-1] += f",{word}"
         else:
             joined.append(word)
     return joined
@@ -56,19 +59,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=version("torch-brs"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("fit", fit), ("simulate", simulate), ("demo", demo)):
+    for name, module in (("fit", fit), ("simulate", simulate), ("demo", demo), ("check", check)):
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(_attach_codes(sys.argv[1:] if argv is None else argv))
+    options = parser.parse_args(_attach_values(sys.argv[1:] if argv is None else argv))
     with _escaping_output(), warnings.catch_warnings():
         warnings.showwarning = _warning_printer()
         try:
-            options.run(options)
+            return options.run(options) or 0
         except ValueError as error:
             print(f"Error: {error}", file=sys.stderr)
             return BAD_INPUT
         except KeyboardInterrupt:
             print("Interrupted. A study with --out resumes where it stopped.", file=sys.stderr)
             return INTERRUPTED
-    return 0
+        except (RuntimeError, MemoryError) as error:
+            if not hasattr(error, "__notes__"):  # a fault of the machine comes with its remedy
+                raise
+            print(f"Error: {error}", *error.__notes__, sep="\n", file=sys.stderr)
+            return FAILED

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import argparse
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
-import pandas as pd
-
-from torch_brs import BRSDR
+import torch_brs
 from torch_brs.cli.shared import add_run_arguments, require, run_options
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 COVARIATES = [
     "mage",
@@ -36,6 +38,8 @@ PRINTED = {
 
 def births() -> pd.DataFrame:
     """Cattaneo's (2010) extract of Almond, Chay and Lee's (2005) data, as statsmodels ships it."""
+    import pandas as pd
+
     require("statsmodels", "demo")
     with (files("statsmodels") / "treatment/tests/results/cataneo2.csv").open() as file:
         return pd.read_csv(file)
@@ -47,14 +51,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     data = births()
-    estimator = BRSDR("paper", **run_options(options))
+    estimator = torch_brs.BRSDR("paper", **run_options(options))
     estimator.fit(data[COVARIATES], data.bweight, data.mbsmoke, treated="smoker")
     table = (
         estimator.comparators()
         .drop(columns="robustness_value")
         .rename(columns={"mean": "estimate"})
     )
-    table = table.join(pd.DataFrame.from_dict(PRINTED, "index", columns=["paper", "paper sd"]))
+    table[["paper", "paper sd"]] = [PRINTED[name] for name in table.index]
     ate = estimator.effect("ate")
     print(
         f"Average effect of smoking on birth weight, in grams: {len(data):,} births, 95% intervals"

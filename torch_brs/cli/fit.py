@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import argparse
 import csv
-import os
 import unicodedata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+import torch_brs
+from torch_brs.cli.shared import add_run_arguments, check_writable, print_json, require, run_options
 
-from torch_brs import BRSDR, read_table
-from torch_brs.cli.shared import add_run_arguments, print_json, require, run_options
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from torch_brs import BRSDR
 
 PRESETS = ("default", "paper")
 MODEL_OPTIONS = (
@@ -25,6 +27,7 @@ MODEL_OPTIONS = (
     "neighbors",
     "folds",
     "clip",
+    "subset",
 )
 
 
@@ -82,6 +85,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--family", default="auto", choices=("auto", "gaussian", "bernoulli"))
     for name in ("chains", "warmup", "draws", "neighbors", "folds"):
         add(f"--{name}", type=int)
+    add("--subset", type=int, help="the most rows that a synthesis is fitted to")
     add("--clip", type=float, help="the least probability that is divided by")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
@@ -97,8 +101,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
     for path in filter(None, (options.report, options.export, options.save)):
         if path.resolve() in taken:
             raise ValueError(f"{path} is the input or another output. Choose another name.")
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
+        check_writable(path)
         taken.add(path.resolve())
     suffix = options.export.suffix.lower() if options.export else ".csv"
     if suffix not in (".csv", ".xlsx"):
@@ -117,7 +120,7 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
         )
     named = [*roles, *(options.covariates or ()), *options.categorical, *filter(None, [options.by])]
     needed = list(dict.fromkeys(named))
-    frame = read_table(
+    frame = torch_brs.read_table(
         options.file,
         columns=None if options.covariates is None else needed,
         encoding=options.encoding,
@@ -142,7 +145,7 @@ def _nested(table: pd.DataFrame) -> dict[Any, Any]:
 
 def _document(estimator: BRSDR, by: pd.Series | None) -> dict[str, Any]:
     sensitivity = estimator.sensitivity()
-    several = isinstance(sensitivity, pd.DataFrame)
+    several = sensitivity.ndim == 2
     document = {
         "n": estimator.n_,
         "arms": estimator.arms_,
@@ -170,7 +173,7 @@ def run(options: argparse.Namespace) -> None:
     _check_outputs(options)
     frame, covariates = _read(options)
     model = {name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None}
-    estimator = BRSDR(**model, **run_options(options)).fit(
+    estimator = torch_brs.BRSDR(**model, **run_options(options)).fit(
         covariates,
         frame[options.outcome],
         frame[options.treatment],

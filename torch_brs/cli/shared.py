@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import os
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 BACKENDS = ("auto", "numba", "torch", "triton")
@@ -32,6 +34,11 @@ def require(package: str, extra: str) -> None:
             f"This needs {package}. Install torch-brs with its '{extra}' extra: "
             f'pip install ".[{extra}]" in a clone.'
         )
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
 
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:

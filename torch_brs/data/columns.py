@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from torch import Tensor
 
-from torch_brs._support.checks import listing
+from torch_brs._support.checks import is_tensor, listing
 from torch_brs.data.dates import as_days
 from torch_brs.data.spelling import folded, usual_spellings
 
@@ -26,7 +25,7 @@ SCORES = "label_codes"
 
 def label(value: Any) -> str:
     """A value as a category's level, so that 1, 1.0 and " 1" are the same one."""
-    if isinstance(value, Tensor) and value.numel() == 1:
+    if is_tensor(value) and value.numel() == 1:
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
         return str(int(float(value)) if isinstance(value, float | np.floating) else value)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from torch import Tensor
 
-from torch_brs._support.checks import listing
+from torch_brs._support.checks import is_tensor, listing
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import match_columns
 
@@ -30,7 +29,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _array(name: str, values: Any) -> np.ndarray:
-    if isinstance(values, Tensor):
+    if is_tensor(values):
         values = values.detach().cpu()
         return (values.double() if values.is_floating_point() else values).numpy()
     if sparse.issparse(values):

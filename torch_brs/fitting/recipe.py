@@ -23,7 +23,7 @@ MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
 LEAST_CLIP = 1e-7
 #: With so many rows a synthesis's weights are well determined.
-SUBSET = 10_000
+SUBSET = 5000
 LEAST_SUBSET = 100
 
 

@@ -32,4 +32,4 @@ def choose(inside: Tensor, y: Tensor, family: str, size: int, streams: Sequence[
 
 def nuisance_draws(rows: int, chains: int) -> int:
     """At how many draws of each chain all the rows are predicted: 128 in all, down to 64."""
-    return -(-max(64, min(128, 2**24 // rows)) // chains)
+    return -(-max(64, min(128, 2**22 // rows)) // chains)

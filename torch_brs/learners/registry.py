@@ -20,16 +20,20 @@ from torch_brs.learners.protocol import Learner
 #: Beyond this many features the linear learner selects variables, unless it has ample rows for each.
 MANY_FEATURES = 20
 AMPLE_ROWS = 200
+#: Beyond this the process has fewer inducing points: half the work, for about 2% more error.
+MANY_ROWS = 5000
 
 
 def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     """A smooth, a rough and a linear learner: with the intercept they fill four lanes."""
     wide = features > MANY_FEATURES
+    process = GaussianProcess(inducing=1000 if wide or rows <= MANY_ROWS else 700)
+    if role != "outcome":  # a yes or a no says little about the hyperparameters
+        block = None if wide else 200 if rows <= 2000 else 400
+        process.set_params(steps=25 + 15 * wide, block=block)
     selects = wide and rows < AMPLE_ROWS * features
-    steps = None if role == "outcome" else 25 + 15 * wide
     linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
-    block = None if role == "outcome" or wide or rows > 2000 else 200
-    return [GaussianProcess(steps=steps, block=block), Boosting(resamples=0), linear]
+    return [process, Boosting(resamples=0), linear]
 
 
 def as_learner(candidate: Any) -> Learner:

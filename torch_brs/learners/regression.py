@@ -19,6 +19,8 @@ from torch_brs.learners.protocol import NotConverged
 #: A ridge that keeps separated logistic fits finite and is negligible otherwise.
 SEPARATION_RIDGE = 1e-4
 NEWTON_STEPS = 200
+#: A data set's design is read in blocks of this size, which stay in the cache.
+GRAM_ELEMENTS = 2**18
 
 
 class Solution(NamedTuple):
@@ -30,7 +32,12 @@ class Solution(NamedTuple):
 
 def gram(design: Tensor, weight: Tensor) -> Tensor:
     """Σ weight·x·xᵀ, (replicate, fit, term, term)."""
-    return torch.stack([(design * w.unsqueeze(-1)).mT @ design for w in weight.unbind(1)], 1)
+    total = design.new_zeros(*weight.shape[:2], design.shape[-1], design.shape[-1])
+    step = max(1024, GRAM_ELEMENTS // design.shape[-1])
+    for rows, weights in zip(design.split(step, 1), weight.split(step, 2)):
+        for fit, own in enumerate(weights.unbind(1)):
+            total[:, fit] += (rows * own.unsqueeze(-1)).mT @ rows
+    return total
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

@@ -17,6 +17,8 @@ from torch_brs._support.tensors import moments
 LONG_TAIL = 12.0
 #: A tail this many times longer than the other one is the only one.
 LOPSIDED = 3.0
+#: Quantiles are taken among at most this many evenly spaced rows.
+SAMPLE = 30_000
 
 
 def kurtosis(values: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -40,12 +42,12 @@ class Compression:
 
     @classmethod
     def fit(cls, x: Tensor) -> Compression:
-        ordered = x.sort(1).values
-        last = x.shape[1] - 1
+        ordered = x[:, :: -(-x.shape[1] // SAMPLE)].sort(1).values
+        last = ordered.shape[1] - 1
         low, median, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
         anchor = torch.where(high - median > LOPSIDED * (median - low), low, median)
         anchor = torch.where(median - low > LOPSIDED * (high - median), high, anchor)
-        distance = (x - anchor).abs()
+        distance = (ordered - anchor).abs()
         typical = distance.masked_fill(distance == 0, torch.nan).nanmedian(1, True).values
         width = typical.nan_to_num(1.0) * torch.where(anchor == median, 1.5, 0.5)
         varied = (ordered.diff(dim=1) > 0).sum(1, True) > 1  # a rare yes is no tail

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from brs_kernels.cpu import graph as kernels
+from brs_kernels.cpu.columns import range_table
 from torch_brs._support.checks import one_of
 from torch_brs._support.tensors import take
 from torch_brs._support.threads import in_parallel, shares
@@ -124,7 +126,7 @@ def conditional_factors(
     for start in range(0, size, step):
         block = slice(start, start + step)
         members = torch.cat([take(points, neighbors[:, block]), queries[:, block, None]], 2)
-        present = torch.nn.functional.pad(exists[:, block], (0, 1), value=True)
+        present = pad(exists[:, block], (0, 1), value=True)
         solve = factors_on_cpu if fused else factors_anywhere
         solve(members.contiguous(), present.contiguous(), ranges, correlation, out[:, block])
     if not out.sum(dtype=torch.float32).isfinite():
@@ -156,13 +158,17 @@ def interpolate_at_ranges(field: Tensor, neighbors: Tensor, table: Tensor, index
     """``interpolate`` with the B of ``table`` at the ranges ``index`` (replicate, draw, field)."""
     if field.device.type != "cpu":
         return interpolate(field, neighbors, at_ranges(table[:, :, :-1], index))
-    out = field.new_empty(*neighbors.shape[:2], *index.shape[1:])
-    parts = field.flatten(2), neighbors, table, index.flatten(1).int(), out.flatten(2)
-    known, near, weights, lanes, result = (part.contiguous().numpy() for part in parts)
+    lanes = index[0].numel()
+    spare = (0, -lanes % kernels.LANES)
+    known = field.flatten(2) if not spare[1] else pad(field.flatten(2), spare)
+    out = field.new_empty(*neighbors.shape[:2], known.shape[-1])
+    parts = known, neighbors, pad(index.flatten(1).int(), spare), out
+    values, near, chosen, result = (part.contiguous().numpy() for part in parts)
+    weights = table.numpy()
 
     def add_up(r: int, rows: slice) -> None:
-        own = near[r, rows], weights[r, rows], lanes[r].view(np.uint32)
-        kernels.interpolate_fields(known[r], *own, result[r, rows])
+        own = near[r, rows], range_table(weights[r, rows]), weights.shape[-1]
+        kernels.interpolate_fields(values[r], *own, chosen[r].view(np.uint32), result[r, rows])
 
     in_parallel(add_up, shares(*neighbors.shape[:2]), out.numel() > 100 * MANY_QUERIES)
-    return out
+    return out[..., :lanes].unflatten(-1, index.shape[1:])

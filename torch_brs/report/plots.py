@@ -1,16 +1,11 @@
-"""A fit's plots. They are made without pyplot, so none needs a screen."""
+"""A fit's plots."""
 
 from __future__ import annotations
-
-import io
-import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from torch_brs._support.checks import one_of
 from torch_brs._support.process import SHARED_STATE
@@ -19,57 +14,24 @@ from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.convergence import traces
 from torch_brs.effects.questions import Question
 from torch_brs.effects.record import Record
+from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, short
 from torch_brs.report.tables import comparators, format_number
 
-BLUE = "#2563a8"
-ORANGE = "#d9741a"
-GREY = "#777777"
 MOST_COVARIATES = 25
 PANELS_IN_A_ROW = 3
-#: Names come from the user's data, so a dollar sign is text, not the start of a formula.
-STYLE: Any = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "axes.formatter.use_mathtext": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "font.size": 9,
-}
-
-
-class Plot(Figure):
-    def _repr_png_(self) -> bytes:
-        """The picture, which notebooks ask for by this name."""
-        content = io.BytesIO()
-        self.savefig(content, format="png", dpi=110)
-        return content.getvalue()
-
-
-def _panels(count: int, height: float, columns: int = 1, **sharing: Any) -> tuple[Plot, list[Axes]]:
-    """A figure with ``count`` panels, each of the given height in inches."""
-    rows = math.ceil(count / columns)
-    figure = Plot(figsize=(7.5, rows * height), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-    for spare in panels[count:]:
-        spare.remove()
-    return figure, panels[:count]
-
-
-def _short(text: Any, most: int = 36) -> str:
-    return str(text) if len(str(text)) <= most else f"{str(text)[: most - 1]}…"
 
 
 def _axis_label(record: Record, question: Question) -> str:
-    return f"{_short(record.names['outcome'])}: {question.estimand.meaning}"
+    return f"{short(record.names['outcome'])}: {question.estimand.meaning}"
 
 
 def _name_arms(axes: Axes, question: Question) -> None:
     if question.arms.several or question.estimand.single:
-        axes.set_title(_short(question.which_arms), loc="left", fontweight="bold")
+        axes.set_title(short(question.which_arms), loc="left", fontweight="bold")
 
 
 def _posterior(record: Record, questions: list[Question], covariate: str | None) -> Plot:
-    figure, panels = _panels(len(questions), 2.6 if len(questions) == 1 else 1.7, sharex=True)
+    figure, panels = make_panels(len(questions), 2.6 if len(questions) == 1 else 1.7, sharex=True)
     for axes, question in zip(panels, questions):
         effect = record.effect(question)
         lower, upper = effect.interval()
@@ -90,14 +52,14 @@ def _posterior(record: Record, questions: list[Question], covariate: str | None)
 
 def _forest(record: Record, questions: list[Question], covariate: str | None) -> Plot:
     methods = len(record.comparators) + 1
-    figure, panels = _panels(len(questions), 0.9 + 0.3 * methods)
+    figure, panels = make_panels(len(questions), 0.9 + 0.3 * methods)
     places = -np.arange(methods)
     colours = [GREY] * (methods - 1) + [BLUE]
     for axes, question in zip(panels, questions):
         table = comparators(record, [question], 0.95)
         axes.hlines(places, table.lower, table.upper, colours)
         axes.scatter(table["mean"], places, c=colours, zorder=3)
-        axes.set_yticks(places, [_short(name) for name in table.index])
+        axes.set_yticks(places, [short(name) for name in table.index])
         axes.margins(y=0.12)
         _name_arms(axes, question)
     panels[-1].set_xlabel(_axis_label(record, questions[0]))
@@ -108,12 +70,12 @@ def _overlap(record: Record, questions: list[Question], covariate: str | None) -
     """Two arms share one panel. Of several, each has its own, beside all the other rows."""
     arms = record.arms
     shown = arms.shown if arms.several else [1]
-    figure, panels = _panels(len(shown), 1.7 if arms.several else 2.6, sharex=True)
+    figure, panels = make_panels(len(shown), 1.7 if arms.several else 2.6, sharex=True)
     for axes, arm in zip(panels, shown):
-        names = [f"{arms.name(k)} ({_short(arms.labels[k])})" for k in (0, 1)]
+        names = [f"{arms.name(k)} ({short(arms.labels[k])})" for k in (0, 1)]
         if arms.several:
             names = ["in another arm", "in this arm"]
-            axes.set_title(f"Chance of {_short(arms.labels[arm])}", loc="left", fontweight="bold")
+            axes.set_title(f"Chance of {short(arms.labels[arm])}", loc="left", fontweight="bold")
         for rows, name, colour in zip((record.z != arm, record.z == arm), names, (GREY, BLUE)):
             shares = record.weight[rows] / record.weight[rows].sum()
             chance = record.propensity[arm, rows]
@@ -129,14 +91,14 @@ def _overlap(record: Record, questions: list[Question], covariate: str | None) -
 def _balance(record: Record, questions: list[Question], covariate: str | None) -> Plot:
     tables = [balance(record, question).abs().sort_values("before") for question in questions]
     count = min(len(tables[0]), MOST_COVARIATES)
-    figure, panels = _panels(len(questions), 1.1 + 0.22 * count, sharex=True)
+    figure, panels = make_panels(len(questions), 1.1 + 0.22 * count, sharex=True)
     places = np.arange(count)
     for axes, question, table in zip(panels, questions, tables):
         shown = table.tail(count)
         axes.scatter(shown.before, places, color=GREY, label="before weighting")
         axes.scatter(shown.after, places, color=BLUE, label="after")
         axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)
-        axes.set_yticks(places, [_short(name) for name in shown.index])
+        axes.set_yticks(places, [short(name) for name in shown.index])
         _name_arms(axes, question)
     cut = f" (the {count} largest of {len(tables[0])})" if count < len(tables[0]) else ""
     panels[-1].set_xlabel(f"absolute standardised difference{cut}")
@@ -149,10 +111,10 @@ def _trace(record: Record, questions: list[Question], covariate: str | None) -> 
     for name, draws in traces(record).items():
         if name.endswith(("noise_variance", "field_variance [intercept]")):
             shown[name] = draws
-    figure, panels = _panels(len(shown), 1.1, 2 if record.arms.several else 1, sharex=True)
+    figure, panels = make_panels(len(shown), 1.1, 2 if record.arms.several else 1, sharex=True)
     for axes, (name, draws) in zip(panels, shown.items()):
         axes.plot(draws.T, linewidth=0.5, alpha=0.8)
-        axes.set_title(_short(name, 56), loc="left", fontsize=9)
+        axes.set_title(short(name, 56), loc="left", fontsize=9)
     figure.supxlabel("draw (a colour for each chain)", fontsize=9)
     return figure
 
@@ -168,16 +130,16 @@ def _weights(record: Record, questions: list[Question], covariate: str | None) -
         bins = pd.qcut(values.rank(), 12, duplicates="drop")
     places = values.groupby(bins, observed=True).mean() if numeric else None
     count = len(record.weights)
-    figure, panels = _panels(count, 2.9, min(count, PANELS_IN_A_ROW), sharey=True)
+    figure, panels = make_panels(count, 2.9, min(count, PANELS_IN_A_ROW), sharey=True)
     for axes, (synthesis, weights) in zip(panels, record.weights.items()):
         means = pd.DataFrame(weights[:, 1:]).groupby(bins, observed=True).mean()
         lines = axes.plot(np.arange(len(means)) if places is None else places, means, marker=".")
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
-        names = [f" {_short(name, 20)}" for name in record.fields(synthesis)[1:]]
+        names = [f" {short(name, 20)}" for name in record.fields(synthesis)[1:]]
         axes.legend(lines, names, frameon=False, fontsize=7, loc="upper left")
-        axes.set(title=_short(synthesis, 28), xlabel=_short(covariate))
+        axes.set(title=short(synthesis, 28), xlabel=short(covariate))
         if places is None:
-            levels = [_short(level, 12) for level in means.index]
+            levels = [short(level, 12) for level in means.index]
             axes.set_xticks(np.arange(len(means)), levels, rotation=45)
     low, high = panels[0].get_ylim()
     panels[0].set_ylim(low, high + 0.35 * (high - low))  # room for the legends

@@ -3,66 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
-from tqdm.auto import tqdm
-
-from torch_brs._support.checks import one_of, warn_of, whole_number
+from torch_brs._support import faults
+from torch_brs._support.checks import warn_of, whole_number
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
-from torch_brs.data.limits import MAX_ROWS, MIN_ARM
-from torch_brs.simulation import cluster
-from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory
-from torch_brs.simulation.catalog import USUAL_SINGLES, Design, find_design
-from torch_brs.simulation.fingerprint import describe
-from torch_brs.simulation.job import Job, run_batch
-from torch_brs.simulation.methods import Row
+from torch_brs.simulation.grid import make_cells
 from torch_brs.simulation.runs import Runs
-from torch_brs.simulation.store import Store
-from torch_brs.synthesis.backends.choice import choose_device
-
-#: Options of ``BRSDR`` that the study decides for all its methods.
-STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")
-
-
-def _name_methods(methods: Any, design: Design) -> dict[str, Any]:
-    if methods is None:
-        methods = [*design.singles, "sa", "sic", "bma", "brs-paper"]
-    if isinstance(methods, Mapping):
-        return {str(name): method for name, method in methods.items()}
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",")]
-    named = {}
-    for method in methods if isinstance(methods, Sequence) else [methods]:
-        name = method if isinstance(method, str) else getattr(method, "__name__", None)
-        name = name or type(method).__name__
-        if name in named:
-            raise ValueError(f"Two methods are called {name!r}. Pass a dict from names to methods.")
-        named[name] = method
-    return named
-
-
-def _resolve(method: Any, design: Design, backend: str) -> Any:
-    if hasattr(method, "get_params") and hasattr(method, "effect"):
-        chosen = method.get_params(deep=False)
-        chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
-        return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
-    if callable(method):
-        return method
-    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs"]
-    one_of("A method's name", method, dict.fromkeys(names))
-    return {"backend": backend} if method == "brs" else method
-
-
-def _user_settings(method: Any) -> Any:
-    """What the user chose. Defaults are left out, so that new options cannot lock a folder."""
-    if not (hasattr(method, "get_params") and hasattr(method, "effect")):
-        return describe(method)
-    chosen, default = (describe(each.get_params(deep=False)) for each in (method, type(method)()))
-    return {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
 
 
 def _warn(runs: Runs) -> None:
@@ -78,11 +27,12 @@ def _warn(runs: Runs) -> None:
 @leaving_no_trace()
 def simulate(
     design: Any,
-    n: int = 1000,
+    n: int | Sequence[int] = 1000,
     replicates: int = 500,
     methods: Any = None,
     seed: int = 0,
     *,
+    parameters: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     device: Any = "auto",
     backend: str = "auto",
@@ -102,9 +52,14 @@ def simulate(
     design
         A name such as ``"sim1"``, or a function of (n, numpy generator) that returns
         (X, y, treatment, the true effect). With several arms, the truth is a dict from each arm
-        but the control to its effect.
-    n, replicates, seed
-        The rows in a data set, the number of data sets, and the seed of them all.
+        but the control to its effect. A list of designs, or a dict from names, makes a grid.
+    n
+        The rows in a data set. A list makes a grid.
+    replicates, seed
+        The number of data sets in each cell of the grid, and the seed of them all.
+    parameters
+        A dict from the design's keyword arguments to lists of their values, which makes a grid.
+        Every combination of design, values and size is run, as it would be alone.
     methods
         A list, or a dict from names. Each is ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
         ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
@@ -120,52 +75,19 @@ def simulate(
     workers, scheduler, client
         One of: how many local Dask workers to start, a scheduler's address, a Dask client.
     """
-    n = whole_number("n", n, 2 * MIN_ARM, MAX_ROWS)
+    cells = make_cells(design, n, parameters)
     seed = Stream.root(seed).seed
     whole_number("replicates", replicates, 1)
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise ValueError("Give only one of workers, scheduler and client.")
-    slots = 1 if workers is None else whole_number("workers", workers, 1)
-    found = find_design(design)
-    remote = scheduler is not None or client is not None
-    given = _name_methods(methods, found)
-    whole_number("The number of methods", len(given), 1)
-    resolved = {name: _resolve(method, found, backend) for name, method in given.items()}
-    paper = {"preset": "paper", "chains": 1, "backend": backend}
-    job = Job(found, n, resolved, seed, paper)
-    where = torch.device("cpu") if remote else choose_device(device, backend)
-    most = batch_limit(batch_size, where, remote)
-    fitting = fitting_in_memory(job, where, memory_gb, remote, slots)
+    if workers is not None:
+        whole_number("workers", workers, 1)
 
-    with ExitStack() as stack:
-        rows: list[Row] = []
-        store = None if out is None else Store(out)
-        seconds = 0.0
-        if store:
-            described = {name: _user_settings(method) for name, method in given.items()}
-            settings = {"design": describe(design), "n": n, "seed": seed, "methods": described}
-            stack.enter_context(store.writing(settings))
-            rows, seconds = store.read()
-            rows = [row for row in rows if row["replicate"] < replicates]
-        todo = sorted(set(range(replicates)) - {row["replicate"] for row in rows})
-        if store and todo:
-            warn_of(store.mixing_notes())
-        results: Iterator[tuple[list[Row], float]]
-        if todo and (remote or workers):
-            connected = stack.enter_context(cluster.connect(workers, scheduler, client))
-            threads = max(w["nthreads"] for w in cluster.await_workers(connected, remote).values())
-            batches = cut(todo, min(most, fitting // threads), slots)
-            results = cluster.run_on_cluster(connected, job, batches, device, announce=remote)
-        else:
-            results = (run_batch(job, batch, where) for batch in cut(todo, min(most, fitting), 1))
-        done = replicates - len(todo)
-        with tqdm(total=replicates, initial=done, unit="replicate", disable=not progress) as bar:
-            for finished, spent in results:
-                if store:
-                    store.add(finished, spent)
-                rows += finished
-                seconds += spent
-                bar.update(len({row["replicate"] for row in finished}))
-    runs = Runs(rows, list(given), seconds)
+    from torch_brs.simulation.runner import Machines, run_study  # late, as it loads torch
+
+    machines = Machines(device, backend, batch_size, memory_gb, workers, scheduler, client)
+    stored = "Its finished replicates are stored, and the same call resumes it."
+    with faults.explained(f"The study has stopped. {stored if out else 'Use out= to keep work.'}"):
+        runs = run_study(cells, replicates, methods, seed, out, machines, progress)
     _warn(runs)
     return runs

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,22 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import one_of
-from torch_brs.learners.linear import GLM
 from torch_brs.simulation import designs
 
 USUAL_SINGLES = ("glm", "gqm", "gam")
 
 
-@dataclass(frozen=True)
-class Design:
-    draw: Callable[[int, np.random.Generator], Any]
-    #: The paper's learners for this design, as options of ``BRSDR``, if not GLM, GQM and GAM.
-    learners: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def singles(self) -> list[str]:
-        """The methods that use one of the paper's learners alone."""
-        return [name.lower() for name in self.learners.get("outcome_learners", USUAL_SINGLES)]
+#: A model's terms: a function of X1, and the names of the other covariates.
+Terms = tuple[Callable[..., Any], str]
 
 
 def _cube(x: pd.Series) -> pd.Series:
@@ -37,15 +28,34 @@ def _terms(first: Callable[..., Any], others: str, frame: pd.DataFrame) -> np.nd
     return np.column_stack([first(frame["X1"]), frame[others.split()]])
 
 
-def _sim3(outcome: tuple[Any, str], propensity: tuple[Any, str]) -> Design:
-    """M1 and M2 are wrong about X1 everywhere. M3 takes the given function of X1 and covariates."""
+def _three_models(third: Terms) -> dict[str, Any]:
+    """M1 and M2 are wrong about X1 everywhere."""
+    from torch_brs.learners.linear import GLM  # late, so that a bad name is refused at once
 
-    def three(third: tuple[Any, str]) -> dict[str, GLM]:
-        terms = {"M1": (np.exp, "X2 X3 X4"), "M2": (_cube, "X2 X3 X4"), "M3": third}
-        return {name: GLM(terms=partial(_terms, *each)) for name, each in terms.items()}
+    terms = {"M1": (np.exp, "X2 X3 X4"), "M2": (_cube, "X2 X3 X4"), "M3": third}
+    return {name: GLM(terms=partial(_terms, *each)) for name, each in terms.items()}
 
-    learners = {"outcome_learners": three(outcome), "propensity_learners": three(propensity)}
-    return Design(designs.sim3, learners)
+
+@dataclass(frozen=True)
+class Design:
+    draw: Callable[..., Any]
+    #: In Simulation 3, the terms of the outcome's and the propensity's M3.
+    third_models: tuple[Terms, ...] = ()
+
+    @property
+    def learners(self) -> dict[str, Any]:
+        """The paper's for this design, as options of ``BRSDR``, if not GLM, GQM and GAM."""
+        options = "outcome_learners", "propensity_learners"
+        return dict(zip(options, map(_three_models, self.third_models)))
+
+    @property
+    def singles(self) -> list[str]:
+        """The methods that use one of the paper's learners alone."""
+        return ["m1", "m2", "m3"] if self.third_models else list(USUAL_SINGLES)
+
+
+def _sim3(outcome: Terms, propensity: Terms) -> Design:
+    return Design(designs.sim3, (outcome, propensity))
 
 
 DESIGNS = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,15 +14,10 @@ import pandas as pd
 import torch
 
 from torch_brs._support.tensors import to_numpy
+from torch_brs.simulation.differences import Options
 
 _PLAIN = (str, int, float, tuple)
 MAX_DEPTH = 12
-
-
-class Options(dict[str, Any]):
-    """An estimator's description, which knows the options that were left at their defaults."""
-
-    defaults: frozenset[str] = frozenset()
 
 
 def _left_at_default(estimator: Any, described: dict[str, Any]) -> frozenset[str]:
@@ -32,22 +27,6 @@ def _left_at_default(estimator: Any, described: dict[str, Any]) -> frozenset[str
         for name, value in described.items()
         if name in parameters and value == describe(parameters[name].default)
     )
-
-
-def differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
-    """Where two descriptions differ. An option that is newer than ``stored`` may be at default."""
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        newer = wanted.defaults - stored.keys() if isinstance(wanted, Options) else ()
-        for key in {**stored, **wanted}:
-            if key not in newer:
-                place = f"{path}.{key}".lstrip(".")
-                yield from differences(stored.get(key), wanted.get(key), place)
-    elif isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
-        for index, pair in enumerate(zip(stored, wanted)):
-            yield from differences(*pair, f"{path}[{index}]")
-    elif stored != wanted:
-        there, here = ("absent" if value is None else repr(value) for value in (stored, wanted))
-        yield f"{path} is {there} there and {here} here"
 
 
 def _digest(content: bytes) -> str:

@@ -24,7 +24,8 @@ from torch_brs.data.study import Study, prepare
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
-from torch_brs.simulation.methods import Row, SharedLearners, call
+from torch_brs.simulation.methods import SharedLearners, call
+from torch_brs.simulation.store import Row
 
 #: Rows by replicate and method.
 Results = dict[tuple[int, str], list[Row]]
@@ -83,7 +84,7 @@ class Job:
         """The methods, with those that can share their learners together."""
         found: dict[Any, list[str]] = defaultdict(list)
         for name, method in self.methods.items():
-            usual = method in USUAL_SINGLES and bool(self.design.learners)
+            usual = method in USUAL_SINGLES and bool(self.design.third_models)
             found[usual if isinstance(method, str) else name].append(name)
         return list(found.values())
 

@@ -22,8 +22,8 @@ from torch_brs.effects.scores import Units, count_clipped, unit_scores
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import recipe_for
 from torch_brs.simulation.designs import Sample
+from torch_brs.simulation.store import Row
 
-Row = dict[str, Any]
 #: The comparators clip two arms' propensities here. Unclipped, one unit can decide a whole study.
 BASELINE_CLIP = 0.01
 BASELINE_DRAWS = 1500

@@ -1,29 +1,41 @@
-"""A study's folder: ``study.json`` with its settings, and a file in ``parts/`` for each batch."""
+"""A study's folder: ``study.json`` with its settings, and a file in ``parts/`` for each batch.
+
+A grid's folder has its own ``study.json``, and in ``cells/`` a study's folder for each cell.
+"""
 
 from __future__ import annotations
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version as installed
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
-from torch_brs.simulation.fingerprint import differences
-from torch_brs.simulation.methods import Row
+from torch_brs.simulation.differences import differences
 
-FORMAT = "torch-brs-study"
-#: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
-VERSION = 2
+Row = dict[str, Any]
 #: What made a part that does not say.
 FIRST_RELEASE = "0.1.0"
 
 
+def hit_by_faults(rows: list[Row]) -> set[int]:
+    """The replicates for which some error was the machine's."""
+    return {row["replicate"] for row in rows if faults.of_the_machine(row.get("error") or "")}
+
+
 class Store:
+    FORMAT = "torch-brs-study"
+    #: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
+    VERSION = 2
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self.header = self.folder / "study.json"
@@ -40,34 +52,46 @@ class Store:
             settings = header["settings"]
         except (OSError, ValueError, KeyError, TypeError):
             kind = None
-        if kind != FORMAT:
+        if kind != self.FORMAT and kind in (Store.FORMAT, GridStore.FORMAT):
+            held = "a grid" if kind == GridStore.FORMAT else "a single design and size"
+            raise ValueError(
+                f"{self.folder} holds a study of {held}. Call it as before, or choose a new folder."
+            )
+        if kind != self.FORMAT:
             raise ValueError(
                 f"{self.folder} is not a study's folder, or its study.json is damaged. "
                 "Restore that file, or choose a new or empty folder."
             )
-        if version > VERSION:
+        if version > self.VERSION:
             raise ValueError(
                 f"{self.folder} has format version {version}, and this torch-brs reads up to "
-                f"{VERSION}. Upgrade torch-brs."
+                f"{self.VERSION}. Upgrade torch-brs."
             )
         return dict(settings)
 
     def read(self) -> tuple[list[Row], float]:
-        """Every stored row once, and the processor seconds that they took."""
-        rows: dict[tuple[int, str, Any], Row] = {}
+        """Every replicate's rows, and the processor seconds that they took.
+
+        If a fault of the machine made it run twice, they are those of the run without one.
+        """
+        replicates: dict[int, list[Row]] = {}
         seconds = 0.0
         for path in sorted(self.parts.glob("*.json")):
             try:
                 part = json.loads(path.read_bytes())
+                found: dict[int, dict[Any, Row]] = defaultdict(dict)
                 for row in part["rows"]:
-                    rows[int(row["replicate"]), row["method"], row.get("arm")] = row
+                    found[int(row["replicate"])][row["method"], row.get("arm")] = row
+                for replicate, rows in found.items():
+                    if replicate not in replicates or hit_by_faults(replicates[replicate]):
+                        replicates[replicate] = list(rows.values())
                 seconds += part["seconds"]
                 self.releases.add(str(part.get("torch-brs", FIRST_RELEASE)))
             except (ValueError, KeyError, TypeError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its replicates will be run again."
                 ) from None
-        return list(rows.values()), seconds
+        return [row for rows in replicates.values() for row in rows], seconds
 
     def mixing_notes(self) -> list[str]:
         """What to warn of before adding to parts that another release made."""
@@ -83,12 +107,14 @@ class Store:
         first = min(row["replicate"] for row in rows)
         part = {"torch-brs": self.release, "seconds": seconds, "rows": rows}
         content = json.dumps(part, allow_nan=False)
-        write_atomically(self.parts / f"{first:09d}.json", content.encode())
+        names = (f"{first:09d}_{again}" if again else f"{first:09d}" for again in count())
+        paths = (self.parts / f"{name}.json" for name in names)
+        write_atomically(next(path for path in paths if not path.exists()), content.encode())
 
-    def _claim(self, settings: dict[str, Any]) -> None:
+    def claim(self, settings: dict[str, Any]) -> None:
         names = {path.name for path in self.folder.iterdir() if path.suffix != PARTIAL_SUFFIX}
         if not names - {".lock"}:
-            header = {"format": FORMAT, "version": VERSION, "settings": settings}
+            header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}
             write_atomically(self.header, json.dumps(header, indent=1).encode())
         if changes := list(differences(self.settings(), settings)):
             raise ValueError(
@@ -112,5 +138,34 @@ class Store:
         except OSError as error:
             raise ValueError(f"Cannot use {self.folder} as a folder: {error.strerror}.") from None
         with lock:
-            self._claim(settings)
+            self.claim(settings)
             yield
+
+
+class GridStore(Store):
+    """Its settings are those that the cells share. Its lock guards them all."""
+
+    FORMAT = "torch-brs-grid"
+    VERSION = 1
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        super().__init__(folder)
+        self.parts = self.folder / "cells"
+
+    def cells(self) -> list[Store]:
+        return [Store(header.parent) for header in sorted(self.parts.glob("*/study.json"))]
+
+    def open_cells(self, wanted: list[dict[str, Any]]) -> list[Store]:
+        """The folder of each cell with these settings. New ones are made last, if all else fits."""
+
+        def key(settings: dict[str, Any]) -> frozenset[Any]:
+            return frozenset(settings["cell"].items())
+
+        stores = {key(store.settings()): store for store in self.cells()}
+        free = (Store(self.parts / f"{number:04d}") for number in count(1))
+        for settings in sorted(wanted, key=lambda each: key(each) not in stores):
+            if key(settings) not in stores:
+                stores[key(settings)] = next(store for store in free if not store.header.exists())
+                stores[key(settings)].folder.mkdir(exist_ok=True)
+            stores[key(settings)].claim(settings)
+        return [stores[key(settings)] for settings in wanted]

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.process import own_threads
-from torch_brs._support.threads import InTurn
+from torch_brs._support.threads import InTurn, own_threads
 from torch_brs.synthesis.backends.choice import choose_backend
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.model import Model, Settings

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brs_kernels.cpu.noise import STATE_WORDS, normals
 from torch_brs._support import philox, progress
 from torch_brs._support.streams import Stream
 from torch_brs.synthesis.model import Model
@@ -26,8 +27,9 @@ def _normals(streams: Sequence[Stream], like: Tensor) -> Tensor:
     """Shaped ``like`` (replicate, row, snapshot)."""
     rows, snapshots = like.shape[1:]
     if like.device.type == "cpu":
-        draws = [s.generator().standard_normal((rows, snapshots), np.float32) for s in streams]
-        return torch.from_numpy(np.stack(draws))
+        draws = np.empty((len(like), -(-rows * snapshots // 32) * 32), np.float32)
+        normals(np.stack([stream.words(STATE_WORDS) for stream in streams]), draws)
+        return torch.from_numpy(draws[:, : rows * snapshots]).view(like.shape)
     key = philox.keys(streams, 1, like.device)
     uniform = philox.uniforms(key, torch.arange(rows, device=like.device), snapshots, 0, 0)
     return philox.to_normal(uniform)[:, :, 0, :snapshots]

@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from brs_kernels.cpu import simd
 from brs_kernels.cpu.exponential import FAR, exp_minus
+from brs_kernels.cpu.gibbs import lookup
 from brs_kernels.cpu.jit import WIDE, entry, inline, step
 from brs_kernels.cpu.simd import load, store
 
@@ -138,15 +139,19 @@ def matern_factors(
 
 @entry
 def interpolate_fields(
-    fields: ndarray, neighbors: ndarray, table: ndarray, index: ndarray, out: ndarray
+    fields: ndarray, neighbors: ndarray, table: ndarray, ranges: int, index: ndarray, out: ndarray
 ) -> None:
-    """Σ_k table[query, k, index[lane]]·fields[neighbour k, lane], as ``out`` (query, lane)."""
+    """Σ_k table[query, k, index[lane]]·fields[neighbour k, lane], as ``out`` (query, lane).
+
+    The lanes fill whole vectors, and ``table`` is a ``range_table`` of (query, m + 1, range).
+    """
+    width = out.shape[1]
+    m = neighbors.shape[1]
     for query in range(len(out)):
-        total = out[query]
-        for lane in range(len(total)):
-            total[lane] = 0
-        for k in range(neighbors.shape[1]):
-            known = fields[neighbors[query, k]]
-            weights = table[query, k]
-            for lane in range(len(total)):
-                total[lane] += weights[index[lane]] * known[lane]
+        for lane in range(0, width, LANES):
+            chosen = load(index, lane, WIDE)
+            total = simd.splat(0.0, WIDE)
+            for k in range(m):
+                known = load(fields, neighbors[query, k] * width + lane, WIDE)
+                total += lookup(table, query * (m + 1) + k, ranges, chosen) * known
+            store(out, query * width + lane, total)

@@ -7,6 +7,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from torch_brs._support import faults
 from torch_brs.learners.adapters import packages
 from torch_brs.learners.adapters.rowwise import RowwiseFits, fit_rowwise
 from torch_brs.learners.adapters.training import fit_copy, fit_for_probabilities
@@ -69,9 +70,10 @@ class Sklearn(Learner):
             for form in packages.forms(self.estimator, task.x.frames[0]):
                 try:
                     return fit_rowwise(task, form, fit, standardize)
-                except (ConvergenceWarning, MemoryError):
+                except ConvergenceWarning:
                     raise
                 except Exception as error:  # each package refuses a form with a class of its own
+                    faults.raise_if_of_the_machine(error)
                     failures[str(error).strip()] = error
         if len(failures) == 1:
             raise failures.popitem()[1]

@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from torch_brs._support.process import seeded
+from torch_brs._support.global_seed import seeded
 from torch_brs.learners.adapters import packages
 from torch_brs.learners.adapters.rowwise import Training
 from torch_brs.learners.folds import deal, resample_by_weight

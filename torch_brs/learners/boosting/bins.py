@@ -12,7 +12,7 @@ from torch_brs.data.batch import Features
 #: A bin's number is a byte. A category with more levels stays as a column for each.
 MOST_BINS = 256
 #: The edges are found among about this many rows.
-SAMPLE = 100_000
+SAMPLE = 30_000
 
 
 def _edges(x: Tensor, bins: int) -> Tensor:

@@ -26,7 +26,9 @@ def grow(sample: Sample, rules: Rules) -> Forest:
     def grow_one(r: int, f: int) -> None:
         fit = r, f
         stride = rules.stride
-        turns = [turn + stride * np.flatnonzero(weight[fit][turn::stride]) for turn in range(stride)]
+        turns = [
+            turn + stride * np.flatnonzero(weight[fit][turn::stride]) for turn in range(stride)
+        ]
         own = np.concatenate([*turns, np.flatnonzero(watched[fit])])
         rows = len(own)
         data = kernels.Data(

@@ -22,7 +22,7 @@ from torch_brs.learners.protocol import Learner, Predictor, Task
 
 MOST_DEPTH = 8
 #: With more rows than this, trees take turns among them.
-ROWS_PER_TREE = 2**16
+ROWS_PER_TREE = 2**15
 #: The options that the batched trees take, each with the least and the greatest value.
 RANGES = {
     "learning_rate": (1e-6, 10.0),

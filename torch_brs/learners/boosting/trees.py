@@ -14,7 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from brs_kernels.cpu.trees import CATEGORY_SHARE, LEAST_GAIN, LEVEL_SMOOTHING, RESOLUTION, ROOT_SHARE
+from brs_kernels.cpu.trees import (
+    CATEGORY_SHARE,
+    LEAST_GAIN,
+    LEVEL_SMOOTHING,
+    RESOLUTION,
+    ROOT_SHARE,
+)
 from torch_brs._support import progress
 from torch_brs._support.tensors import settled, snap
 from torch_brs.learners.regression import curvature, loss

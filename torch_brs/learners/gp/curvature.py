@@ -58,7 +58,9 @@ def add_curves(matrix: Tensor, left: Points, right: Points, scales: Tensor, uppe
 
     def add(r: int, rows: slice) -> None:
         span = rows.indices(out.shape[1])[:2]
-        matern.add_curves(own[r], others[r], numbers[r], span, upper, np.empty(out.shape[2]), out[r])
+        matern.add_curves(
+            own[r], others[r], numbers[r], span, upper, np.empty(out.shape[2]), out[r]
+        )
 
     in_parallel(add, shares(*matrix.shape[:2]), matrix.numel() > LARGE)
 

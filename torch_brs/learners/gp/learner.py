@@ -13,15 +13,15 @@ from torch_brs._support.tensors import permutations, take
 from torch_brs.data.batch import Features
 from torch_brs.learners.gp import posterior
 from torch_brs.learners.gp.covariance import Covariance, Parameters
-from torch_brs.learners.gp.posterior import ROWS_AT_ONCE, Exact, Observations, Sparse
+from torch_brs.learners.gp.posterior import ROWS_AT_ONCE, Observations, Posterior
 from torch_brs.learners.gp.training import draw_blocks, learn_covariance
 from torch_brs.learners.protocol import Learner, Task
 from torch_brs.learners.tails import Compression, kurtosis
 
-#: Newton's method repeats its work, so the logistic model gets fewer inducing points, and
-#: learns from no more than so many rows for each of them.
+#: Newton's method repeats its work, so the logistic model gets fewer inducing points.
 LOGISTIC_SHARE = 0.2
-LOGISTIC_ROWS_PER_POINT = 500
+#: More rows than this for each inducing point would lower the error by under 1% of the noise.
+ROWS_PER_POINT = 200
 #: For an outcome beyond this kurtosis, the noise may vary with the covariates.
 SKEWED = 7.0
 
@@ -49,7 +49,7 @@ def _first_guess(task: Task) -> Covariance:
 
 @dataclass(frozen=True)
 class ProcessFit:
-    posterior: Exact | Sparse
+    posterior: Posterior
     gain: Tensor  #: (replicate, 1, 1): the factor on the covariance
 
     @property
@@ -58,7 +58,7 @@ class ProcessFit:
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         mean, var = x.values.new_zeros(2, *wanted.shape)
-        left_out = self.posterior.left_out if isinstance(self.posterior, Exact) else None
+        left_out = self.posterior.left_out
         free = torch.zeros_like(wanted)
         if left_out is not None and left_out.x.shape == x.values.shape:
             free = left_out.known & (left_out.x == x.values).all(-1).unsqueeze(1)
@@ -79,7 +79,7 @@ class GaussianProcess(Learner):
     Its few hyperparameters are learned once, from all the rows, in ``steps`` steps on blocks of
     ``block`` rows; by default both grow a little with the data. Each fold's posterior is exact up
     to twice ``inducing`` rows, and uses that many inducing points beyond. For a yes/no response it
-    always uses a tenth to a fifth as many, and at most 100 times ``inducing`` random rows.
+    always uses a tenth to a fifth as many. It learns from at most 200 random rows for each point.
     """
 
     pooled = True
@@ -101,7 +101,7 @@ class GaussianProcess(Learner):
         training = block * ((5 if fused else 20) * block + 40 * features)
         if family == "bernoulli":
             points = min(rows, LOGISTIC_SHARE * self.inducing)
-            solving = points * (3 * min(rows, LOGISTIC_ROWS_PER_POINT * points) + 5 * fits * points)
+            solving = points * (3 * min(rows, ROWS_PER_POINT * points) + 5 * fits * points)
         elif rows <= 2 * self.inducing:
             points = rows
             solving = 5 * rows**2
@@ -113,7 +113,7 @@ class GaussianProcess(Learner):
 
     def covariance(self, task: Task) -> Covariance:
         rows, width = task.x.values.shape[1:]
-        steps = self.steps or (80 if rows > 2000 else 60 if width > 20 else 32)
+        steps = self.steps or (60 if rows > 2000 or width > 20 else 32)
         y = task.y
         if task.family == "bernoulli":
             mean, sd = _label_moments(task)
@@ -126,12 +126,11 @@ class GaussianProcess(Learner):
         most = int(LOGISTIC_SHARE * self.inducing)
         size, width = task.x.values.shape[1:]
         count = min(most, max(most // 2, size // 10, 2 * width))
-        rows = order[:, : LOGISTIC_ROWS_PER_POINT * most]
-        x = take(task.x.values, rows)
-        weight = take(task.row_weight / task.design_effect, rows)
-        data = Observations(x, take(task.y, rows), take(task.train.mT, rows).mT, weight, None)
+        weight = task.row_weight / task.design_effect
+        data = Observations(task.x.values, task.y, task.train, weight, None)
+        data = data.take(order[:, : ROWS_PER_POINT * most])
         gain = 1.5 / _label_moments(task)[1].square().clamp_min(0.02).unsqueeze(-1)
-        return ProcessFit(posterior.logistic(kernel, data, x[:, :count], gain), gain)
+        return ProcessFit(posterior.logistic(kernel, data, data.x[:, :count], gain), gain)
 
     def _condition(self, kernel: Covariance, task: Task) -> ProcessFit:
         x = task.x.values
@@ -142,7 +141,8 @@ class GaussianProcess(Learner):
         gain = x.new_ones(len(x), 1, 1)
         if x.shape[1] <= 2 * self.inducing:
             return ProcessFit(posterior.exact(kernel, data), gain)
-        return ProcessFit(posterior.sparse(kernel, data, take(x, order[:, : self.inducing])), gain)
+        data = data.take(order[:, : ROWS_PER_POINT * self.inducing])
+        return ProcessFit(posterior.sparse(kernel, data, data.x[:, : self.inducing]), gain)
 
     def fit(self, task: Task) -> ProcessFit:
         whole_number("inducing", self.inducing, 10)

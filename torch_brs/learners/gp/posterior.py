@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
+from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, large_empty, take
 from torch_brs.learners import regression
 from torch_brs.learners.gp.covariance import Covariance, Embedded
@@ -25,6 +26,7 @@ from torch_brs.learners.gp.training import IGNORED
 ROWS_AT_ONCE = 2048
 #: After a Newton step that gains this little, a logistic fit is within 0.001 SD of its mode.
 LAST_GAIN = 1e-3
+MOST_DIRECTIONS = 200
 
 
 class Observations(NamedTuple):
@@ -36,10 +38,19 @@ class Observations(NamedTuple):
     weight: Tensor
     cluster: Tensor | None
 
+    def take(self, rows: Tensor) -> Observations:
+        return Observations(
+            x=take(self.x, rows),
+            y=take(self.y, rows),
+            train=take(self.train.mT, rows).mT,
+            weight=take(self.weight, rows),
+            cluster=None if self.cluster is None else take(self.cluster, rows),
+        )
+
 
 def _divide(rows: Tensor, root: Tensor) -> Tensor:
     """root⁻¹ times each of the ``rows``."""
-    return torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
+    return torch.linalg.solve_triangular(root, rows.mT, upper=False).mT
 
 
 def _eye(like: Tensor, size: int) -> Tensor:
@@ -74,28 +85,26 @@ class LeftOut(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Exact:
-    """Every row is an anchor. A fit forgets the directions that its left-out rows span."""
-
+class Posterior:
     basis: Basis
     coefficient: Tensor  #: (replicate, fit, anchor)
-    forgotten: Tensor  #: (replicate, fit, direction, anchor), orthonormal
-    left_out: LeftOut | None
-
-    def unknown(self, features: Tensor) -> Tensor:
-        return (self.forgotten @ features.mT).mT
+    #: (replicate, fit, direction, anchor): what a fit leaves unknown is |directions·v|².
+    directions: Tensor
+    left_out: LeftOut | None = None
 
 
-@dataclass(frozen=True)
-class Sparse:
-    """A Bayesian regression on the features."""
+def _directions(root: Tensor) -> Tensor:
+    """For coefficients whose precision is root·rootᵀ: the rows of root⁻¹.
 
-    basis: Basis
-    coefficient: Tensor  #: (replicate, fit, anchor)
-    root: Tensor  #: (replicate, fit, anchor, anchor), of the coefficients' precision
-
-    def unknown(self, features: Tensor) -> Tensor:
-        return _divide(features, self.root)
+    Many rows are added up with random signs into few, as in a count sketch. That leaves each
+    variance unbiased and within about 10%, at a fraction of the cost.
+    """
+    size = root.shape[-1]
+    signs = Stream(0).child("signs").generator().choice([-1.0, 1.0], (root.shape[1], 1, size))
+    group = torch.arange(size, device=root.device) % MOST_DIRECTIONS
+    groups = torch.arange(min(size, MOST_DIRECTIONS), device=root.device)
+    sketch = root.new_tensor(signs) * (group == groups.unsqueeze(1))
+    return torch.linalg.solve_triangular(root, sketch, upper=False, left=False)
 
 
 def rows_of(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -116,8 +125,8 @@ def _inverse_columns(root: Tensor) -> Tensor:
     return columns
 
 
-def exact(kernel: Covariance, data: Observations) -> Exact:
-    """With W = L⁻¹, leaving out the rows H projects the features off the columns W[:, H].
+def exact(kernel: Covariance, data: Observations) -> Posterior:
+    """Every row is an anchor. Leaving out the rows H projects v off the columns H of L⁻¹.
 
     The inverse of their Gram matrix is the covariance of the left-out responses given the rest.
     """
@@ -140,7 +149,16 @@ def exact(kernel: Covariance, data: Observations) -> Exact:
         total.scatter_(-1, places, spread.square().sum(-1))
         left_out = LeftOut(data.x, absent, mean, (total - noise.unsqueeze(1)).clamp_min(0))
     coefficient = (white - along @ forgotten).squeeze(2)
-    return Exact(Basis(kernel, anchors, root), coefficient, forgotten, left_out)
+    return Posterior(Basis(kernel, anchors, root), coefficient, forgotten, left_out)
+
+
+def _add_upper_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add leftᵀ·right in four bands, which skips most of the lower triangle."""
+    total, left, right = (each.flatten(0, 1) for each in (total, left, right))
+    step = -(-total.shape[1] // 4)
+    for first in range(0, total.shape[1], step):
+        band = slice(first, first + step)
+        total[:, band, first:] += left[..., band].mT @ right[..., first:]
 
 
 def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tensor:
@@ -168,7 +186,7 @@ def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tenso
         columns = torch.cat([features.unflatten(1, block.shape[1:]), y], -1)
         weight = precision[..., start:end, None]
         weighted = weight * columns
-        total.flatten(0, 1).baddbmm_(columns.flatten(0, 1).mT, weighted.flatten(0, 1))
+        _add_upper_product(total, columns, weighted)
         if data.cluster is not None:
             slot = number[..., start : end + 1, None] - number[..., start, None, None]
             slot = slot.expand(-1, -1, -1, size + 1)
@@ -177,10 +195,10 @@ def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tenso
             carried = sums.gather(2, slot[:, :, -1:])
             sums, mass = sums.scatter_(2, slot[:, :, -1:], 0.0).split(size, -1)
             total -= sums.mT @ (sums / (mass + 1 / kernel.cluster_variance.unsqueeze(1)))
-    return total
+    return total.triu() + total.triu(1).mT
 
 
-def sparse(kernel: Covariance, data: Observations, points: Tensor) -> Sparse:
+def sparse(kernel: Covariance, data: Observations, points: Tensor) -> Posterior:
     """The projected-process approximation. With folds, each row is read once."""
     basis = Basis.inducing(kernel, points)
     fits = data.train.shape[1]
@@ -194,10 +212,10 @@ def sparse(kernel: Covariance, data: Observations, points: Tensor) -> Sparse:
     root = torch.linalg.cholesky(scatter[..., :-1, :-1] + _eye(points, points.shape[1]))
     white = _divide(scatter[..., -1:, :-1], root)
     coefficient = torch.linalg.solve_triangular(root, white, upper=False, left=False)
-    return Sparse(basis, coefficient.squeeze(2), root)
+    return Posterior(basis, coefficient.squeeze(2), _directions(root))
 
 
-def logistic(kernel: Covariance, data: Observations, points: Tensor, gain: Tensor) -> Sparse:
+def logistic(kernel: Covariance, data: Observations, points: Tensor, gain: Tensor) -> Posterior:
     """Laplace's approximation, for a logit that is √``gain`` (replicate, 1, 1) times the process.
 
     Newton's method starts each fit from the answer on all their rows, which saves half its steps.
@@ -212,16 +230,16 @@ def logistic(kernel: Covariance, data: Observations, points: Tensor, gain: Tenso
         coefficient, root = regression.newton(
             features, data.y, weight, torch.ones_like(start), start, tolerance=LAST_GAIN
         )
-    return Sparse(basis, coefficient, root)
+    return Posterior(basis, coefficient, _directions(root))
 
 
-def moments_at(posterior: Exact | Sparse, x: Tensor) -> tuple[Tensor, Tensor]:
+def moments_at(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance (replicate, fit, row) at ``x`` (replicate, fit or 1, row, column)."""
     kernel = posterior.basis.kernel
     rows = kernel.embed(x.flatten(1, 2))
     features = posterior.basis(rows).unflatten(1, x.shape[1:3])
     prior = kernel.diagonal(rows).unflatten(1, x.shape[1:3])
-    explained = features.norm(dim=-1).square()
-    unknown = posterior.unknown(features).norm(dim=-1).square()
     mean = (features @ posterior.coefficient.unsqueeze(-1)).squeeze(-1)
+    unknown = (posterior.directions @ features.mT).square_().sum(-2)
+    explained = features.square_().sum(-1)
     return mean, (prior - explained).clamp_min(0) + unknown

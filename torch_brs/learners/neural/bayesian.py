@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_brs._support.process import seeded
+from torch_brs._support.global_seed import seeded
 from torch_brs.learners.neural.mlp import Ensemble, forward
 from torch_brs.learners.protocol import Learner, Task
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_brs._support.checks import whole_number
-from torch_brs._support.process import seeded
+from torch_brs._support.global_seed import seeded
 from torch_brs.data.batch import Features
 from torch_brs.learners.folds import Rows, training_rows
 from torch_brs.learners.neural.mlp import CHECK_EVERY, loss_weight, split_rows
