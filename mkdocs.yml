@@ -21,6 +21,7 @@ nav:
       - guide/sampling.md
       - guide/learners.md
       - guide/simulation.md
+      - guide/gpu.md
   - Reference:
       - reference/api.md
       - reference/learners.md

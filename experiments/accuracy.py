@@ -196,6 +196,28 @@ def _show_paired(table: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
+def _against_first_release(rows: pd.DataFrame) -> pd.DataFrame:
+    """The default's change since 0.1.0 on the same replicates, with paired standard errors."""
+    earlier = pd.read_csv(pages.RESULTS / "replicates_0.1.0.csv").assign(method="0.1.0")
+    both = pd.concat([rows[rows.method == "brs"], earlier])
+    both["square"] = (both.estimate - both.truth) ** 2
+    both["covered"] = 1.0 * both.truth.between(both.lower, both.upper)
+    changes = {}
+    for data, own in both.groupby("data"):
+        wide = own.pivot(index="replicate", columns="method", values=["square", "covered"])
+        rmse = np.sqrt(wide.square.mean())
+        squares, covered = (
+            wide[name, "brs"] - wide[name, "0.1.0"] for name in ("square", "covered")
+        )
+        error = squares.sem() / rmse.sum()
+        changes[data] = {
+            "replicates": len(wide),
+            "change in rmse": f"{rmse['brs'] - rmse['0.1.0']:+.4f} ± {error:.4f}",
+            "change in coverage": f"{covered.mean():+.1%} ± {covered.sem():.1%}",
+        }
+    return pd.DataFrame.from_dict(changes, "index").rename_axis("data")
+
+
 def _headline(table: pd.DataFrame) -> pd.DataFrame:
     """The README's table: RMSE and coverage."""
     cells = table.apply(lambda row: f"{row.rmse:.2f}, {row.coverage:.0%}", axis=1).unstack()
@@ -238,6 +260,7 @@ def report() -> None:
     ablation = rows[ablated & (~main | (rows.method == "brs"))].groupby("data").apply(_paired)
     pages.publish("accuracy", accuracy, "accuracy.md", pages.brief(accuracy))
     pages.publish("ablation", ablation, "accuracy.md", _show_paired(ablation))
+    pages.show("since_0_1_0", "accuracy.md", _against_first_release(scored))
     pages.publish("real", real, "accuracy.md", real)
     pages.show("headline", "../README.md", _headline(accuracy))
 

@@ -1,4 +1,4 @@
-"""DoubleML, BART and plain AIPW, each returning (estimate, lower, upper)."""
+"""DoubleML, BART and plain AIPW, returning (estimate, lower, upper) unless stated."""
 
 import warnings
 
@@ -40,6 +40,18 @@ def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, floa
         warnings.simplefilter("ignore")
         lower, upper = model.fit().confint().to_numpy()[0]
     return float(model.coef[0]), float(lower), float(upper)
+
+
+def doubleml_with_lightgbm(X: pd.DataFrame, y: np.ndarray, z: np.ndarray, threads: int) -> float:
+    """The yardstick for time: that model with LightGBM at its defaults. Returns the estimate."""
+    import doubleml as dml
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    learners = (kind(n_jobs=threads, verbose=-1) for kind in (LGBMRegressor, LGBMClassifier))
+    model = dml.DoubleMLIRM(dml.DoubleMLData.from_arrays(_matrix(X), y, z), *learners, n_folds=5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return float(model.fit().coef[0])
 
 
 def bart(

@@ -1,4 +1,4 @@
-"""The speed benchmark. It prints the same tables on any machine; run it on an idle one.
+"""The sampler's speed. It prints the same tables on any machine; run it on an idle one.
 
     python experiments/speed.py [--device cuda] [--sections iteration mixing ...]
 
@@ -189,12 +189,16 @@ def mixing(device: str) -> pd.DataFrame:
 def measure(job: dict[str, Any]) -> None:
     """In a process of its own: the seconds, and the peak memory before and after."""
 
-    def run(n: int, replicates: int = 0, arms: int = 0, **options: Any) -> None:
+    def run(
+        n: int, replicates: int = 0, arms: int = 0, covariates: int = 5, **options: Any
+    ) -> None:
         rng = np.random.default_rng(0)
         if replicates:
             simulate("sim1", n, replicates, **options)
         else:
-            sample = designs.several_arms(n, rng, arms) if arms else designs.sim2(n, rng, q=5)
+            sample = (
+                designs.several_arms(n, rng, arms) if arms else designs.sim2(n, rng, covariates)
+            )
             BRSDR(seed=0, **options).fit(*sample[:3])
 
     def peak() -> float:
@@ -205,6 +209,8 @@ def measure(job: dict[str, Any]) -> None:
 
     smallest = {"n": 200, "replicates": 1, "arms": 2}
     run(**{name: smallest.get(name, value) for name, value in job.items()})
+    if "covariates" in job:  # large data need two more kernels
+        run(**job | {"n": 200, "subset": 100})
     before = peak()
     taken = seconds(lambda: run(**job), job["device"])
     print(json.dumps({"seconds": taken, "peak_gb": peak(), "added_gb": peak() - before}))
@@ -220,10 +226,9 @@ def apart(jobs: list[dict[str, Any]], device: str) -> pd.DataFrame:
 
 
 def scale(device: str) -> pd.DataFrame:
-    """Whole fits with 5 covariates. Memory is the host's."""
+    """The paper preset with 5 covariates, whose syntheses see every row. Memory is the host's."""
     paper = {"preset": "paper", "chains": 1, "warmup": 100, "draws": 300}
-    default = {"preset": "default"}
-    return apart([each | {"n": n} for each in (paper, default) for n in (10_000, 100_000)], device)
+    return apart([paper | {"n": n} for n in (10_000, 100_000)], device)
 
 
 def million(device: str) -> pd.DataFrame:

@@ -32,7 +32,17 @@ from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.choice import triton_fault
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 
-PACKAGES = "torch-brs torch numba triton numpy scipy pandas scikit-learn gpytorch".split()
+PACKAGES = [
+    "torch-brs",
+    "torch",
+    "numba",
+    "triton",
+    "numpy",
+    "scipy",
+    "pandas",
+    "scikit-learn",
+    "gpytorch",
+]
 ROWS = 500
 #: The replicates of the timed study, on a CPU and elsewhere.
 REPLICATES = 4, 64
@@ -114,7 +124,7 @@ def _memory(device: torch.device) -> str:
     before = torch.cuda.memory_allocated(device)
     BRSDR(seed=0, device=device).fit(*sample[:3])
     peak = torch.cuda.max_memory_allocated(device) - before
-    estimate = memory_needed(make_recipe({}, *sample.X.shape), *sample.X.shape, device)
+    estimate = memory_needed(make_recipe({}, *sample.X.shape), sample.X.shape, device)
     return f"a fit took {peak / 2**20:.0f} MB, against an estimate of {estimate / 2**20:.0f}"
 
 

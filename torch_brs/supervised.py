@@ -113,7 +113,7 @@ class _Synthesis(Movable, BaseEstimator):
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
         recipe = replace(make_recipe(options, *matrix.shape), subset=None)
-        memory.batch_size(memory_needed(recipe, *matrix.shape, device) / 2, device, None)
+        memory.batch_size(memory_needed(recipe, matrix.shape, device) / 2, device, None)
         compile_ahead(recipe, device)
 
         kept = pd.Series(True, frame.index)

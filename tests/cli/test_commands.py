@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.helpers import campaign, confounded
-from torch_brs import BRSDR, load
+from torch_brs import BRSDR, checkup, load
 from torch_brs.cli import fit as fit_command
 from torch_brs.cli import main, shared
 from torch_brs.fitting.recipe import PRESETS
@@ -131,6 +131,37 @@ def test_simulate(tmp_path, capsys):
         ("sa", 3),
     ]
     assert "3/3" in printed.err
+
+
+def test_simulate_over_a_grid(tmp_path, capsys):
+    options = ["--replicates", "2", "--methods", "glm", "--out", str(tmp_path / "grid"), "--json"]
+    varied = ["--vary", "q=5", "--vary", "omit_x3=true", "--plot", str(tmp_path / "grid.png")]
+    assert main(["simulate", "--n", "60", "80", "sim2,sim4", *varied, *options]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    cells = [(row["design"], row["n"], row["q"], row["omit_x3"]) for row in rows]
+    assert cells == [(name, n, 5, True) for name in ("sim2", "sim4") for n in (60, 80)]
+    assert (tmp_path / "grid.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["simulate", "sim2", "--n", "70", *options]) == 0
+
+
+def test_check_prints_a_table_and_fails_with_a_device(capsys, monkeypatch):
+    monkeypatch.setattr(checkup, "ROWS", 100)
+    monkeypatch.setattr(checkup, "REPLICATES", (1, 1))
+    assert main(["check", "--device", "cuda:99"]) == 1
+    rows = [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()]
+    status = {(part, test): result for part, test, result, _ in rows[2:]}
+    assert ("versions", "torch") in status and status["cuda:99", "device"] == "failed"
+    tests = ("device", "numba back end", "default fit", "speed")
+    assert {status["cpu", test] for test in tests} == {"ok"}
+
+
+def test_a_fault_of_the_machine_is_one_message(fit, capsys, monkeypatch):
+    def exhaust(*_):
+        raise MemoryError("Unable to allocate 9 TiB")
+
+    monkeypatch.setattr("torch_brs.fitting.pipeline.learn", exhaust)
+    assert main([*fit, "--treated", "drug", "--covariates", "a"]) == 1
+    assert "9 TiB\nThe device ran out of memory" in capsys.readouterr().err
 
 
 def test_demo(capsys):

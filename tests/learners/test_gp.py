@@ -20,7 +20,7 @@ CLUSTER = (torch.arange(ROWS) // 4).expand(2, -1)
 
 
 def case(arms=2, awkward=False, rows=ROWS):
-    """Two data sets, each with its own hyperparameters. Awkward ones have a tail and uneven noise."""
+    """Two data sets with their own hyperparameters. Awkward ones have a tail and uneven noise."""
     rng = np.random.default_rng(0)
     indicators = rng.integers(arms, size=(2, rows, 1)) == np.arange(1, arms)
     x = torch.tensor(np.concatenate([rng.normal(size=(2, rows, 2)), indicators], -1))

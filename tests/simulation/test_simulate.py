@@ -203,7 +203,7 @@ def test_an_option_newer_than_a_folder_locks_it_only_if_it_is_set(tmp_path):
 
 def test_the_tighter_of_batch_size_and_memory_holds(tmp_path):
     recipe = make_recipe({"preset": "paper", "chains": 1}, 60, 4)
-    room = 2.5 * memory_needed(recipe, 60, 4, CPU) / 2**30
+    room = 2.5 * memory_needed(recipe, (60, 4), CPU) / 2**30
     for batch_size, parts in ((100, 3), (1, 6)):
         folder = tmp_path / str(batch_size)
         simulate("sim1", 60, 6, ["glm"], batch_size=batch_size, memory_gb=room, out=folder)
@@ -213,7 +213,7 @@ def test_the_tighter_of_batch_size_and_memory_holds(tmp_path):
 def test_local_workers_share_the_machines_memory(monkeypatch):
     recipe = make_recipe({"preset": "paper", "chains": 1}, 60, 4)
     monkeypatch.setattr(
-        "torch_brs._support.memory.budget", lambda *_: 2 * memory_needed(recipe, 60, 4, CPU)
+        "torch_brs._support.memory.budget", lambda *_: 2 * memory_needed(recipe, (60, 4), CPU)
     )
     assert simulate("sim1", 60, 1, ["glm"]).estimates.error.isna().all()
     with pytest.raises(ValueError, match="for each of 4 workers. Use fewer workers"):

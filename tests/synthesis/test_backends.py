@@ -13,7 +13,8 @@ import torch
 from brs_kernels.cpu.chain import REBUILD
 from tests.fake_cuda import FakeCuda
 from tests.helpers import CPU, assert_same_effect, light
-from torch_brs import BRSDR, BRSWarning
+from tests.mock_gpu import GPU, MockGpu
+from torch_brs import BRSDR, BRSWarning, check
 from torch_brs.learners import MLP, BayesianMLP, GaussianProcess
 from torch_brs.nngp.schedule import colour
 from torch_brs.synthesis import steps
@@ -85,7 +86,7 @@ class TestTriton:
         run("triton_driver.py", *case, TRITON_INTERPRET="1")
 
     @pytest.mark.parametrize("capability", ["80", "90"])
-    def test_compiles(self, capability):
+    def test_compiles_and_the_check_tries_what_a_fit_runs(self, capability):
         run("triton_driver.py", "build", capability, TRITON_INTERPRET="0")
 
     def test_a_failed_check_falls_back_with_a_warning(self, monkeypatch):
@@ -93,8 +94,9 @@ class TestTriton:
             raise AssertionError("weights differ")
 
         monkeypatch.setattr(selfcheck, "compare", disagree)
-        with pytest.warns(BRSWarning, match="slower torch back end.*weights differ"):
-            assert choice.choose_backend("auto", torch.device("cuda", 7)) is TorchSampler
+        with pytest.warns(BRSWarning, match="slower torch back end.*weights differ"), MockGpu():
+            problem = small_problem("gaussian", GPU, rows=12, learners=9)
+            assert choice.choose_backend("auto", [problem]) is TorchSampler
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -117,7 +119,11 @@ def test_the_torch_step_stays_on_the_device(family, powered):
 @needs_cuda
 class TestOnCuda:
     def test_triton_passes_its_check(self):
-        assert choice.choose_backend("auto", torch.device("cuda")).__name__ == "TritonSampler"
+        problems = [small_problem(family, GPU) for family in FAMILIES]
+        assert choice.choose_backend("auto", problems).__name__ == "TritonSampler"
+
+    def test_the_installation_passes_its_check(self):
+        assert "failed" not in set(check().status)
 
     def test_triton_with_a_launch_for_each_colour(self):
         from torch_brs.synthesis.backends.triton_backend import TritonSampler

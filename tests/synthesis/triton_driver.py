@@ -1,13 +1,25 @@
 """Run by test_triton.py in a process of its own: Triton reads TRITON_INTERPRET when imported."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from unittest.mock import patch
 
 import torch
 
+from brs_kernels import layout
+from torch_brs._support.streams import Stream
+from torch_brs.data.batch import stack
+from torch_brs.data.study import prepare
+from torch_brs.fitting import pipeline
+from torch_brs.fitting.recipe import recipe_for
+from torch_brs.learners import GLM
+from torch_brs.simulation import designs
 from torch_brs.synthesis.backends import triton_backend
 from torch_brs.synthesis.backends.selfcheck import (
     ALL_MOVES,
+    DEFAULT_VARIANTS,
+    Variant,
+    compare,
     compare_from_seed,
     compare_on,
     small_problem,
@@ -38,47 +50,63 @@ def shared():
     compare_on(small_tiles, small_problem("gaussian", CPU, rows=40), 1, ALL_MOVES[1:2])
 
 
-def launches(family, chains, powered=False):
-    """What each iteration of a cycle of moves would launch, without running it."""
-    problem, found = small_problem(family, CPU, rows=30, powered=powered), []
-    sampler = TritonSampler(problem, initial_state(problem, chains))
-    sampler.launch = lambda kernel, parts, **changes: found[-1].append(
-        (kernel, sampler.table | changes)
-    )
-    for move in ALL_MOVES:
-        found.append([])
-        sampler.start([move], True, ThreadPoolExecutor(1))
+def variants(work):
+    """The compiled variants that ``work`` would launch, by their keys. None of them is run."""
+    found = {}
+
+    def launch(sampler, kernel, parts, **changes):
+        table, signature, constants = sampler.table | changes, {}, {}
+        for each in kernel.params:
+            value = table[each.name]
+            assert each.is_constexpr or each.do_not_specialize
+            if each.is_constexpr:
+                signature[each.name], constants[each.name] = "constexpr", value
+            else:
+                signature[each.name] = TYPES[value.dtype] if torch.is_tensor(value) else "i32"
+        found[kernel.__name__, str(signature), str(constants)] = kernel, signature, constants
+
+    with patch.object(TritonSampler, "launch", launch), patch("torch.testing.assert_close"):
+        work()
     return found
 
 
+def default_fit():
+    """Its samplers' first iterations. The models are those of real learners."""
+    study = prepare(*designs.sim1(100, Stream(0).generator())[:3])
+    recipe = recipe_for({"metric": "standardized"}, study)
+    linear = {name: GLM("ridge") for name in recipe.outcome_learners}
+    recipe = replace(recipe, outcome_learners=linear, propensity_learners=linear)
+    batch = stack([study], [Stream(0)], CPU)
+    models = pipeline.build_models(batch, recipe, pipeline.learn(batch, recipe, []))
+    assert tuple(Variant.of(model.problem) for model in models.values()) == DEFAULT_VARIANTS
+    for model in models.values():
+        sampler = TritonSampler(model.problem, initial_state(model.problem, 4))
+        for keep in (False, True):
+            sampler.start(ALL_MOVES[1:], keep, None)
+        with patch.object(sampler, "launch") as launch:
+            sampler.start([layout.RERANGE], True, None)
+        assert launch.call_count <= 14
+
+
+def check(*chosen):
+    return variants(lambda: [compare(TritonSampler, CPU, each, rows=12) for each in chosen])
+
+
 def build(capability):
+    """The default's variants are built for the older card, and every kernel for the newer one."""
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    seen = set()
-    # Triton compiles an argument that equals 1 as a constant, so one chain is a case of its own.
-    # Every case is built for the older card, and every kernel for the newer one.
-    cases = [("bernoulli", 4, True), ("gaussian", 1), ("bernoulli", 4)]
-    for case in cases if capability == "80" else cases[:1]:
-        for iteration in launches(*case):
-            assert len(iteration) <= 14
-            for kernel, table in iteration:
-                signature, constants = {}, {}
-                for each in kernel.params:
-                    value = table[each.name]
-                    if torch.is_tensor(value):
-                        signature[each.name] = TYPES[value.dtype]
-                    elif each.is_constexpr or (value == 1 and not each.do_not_specialize):
-                        signature[each.name], constants[each.name] = "constexpr", value
-                    else:
-                        signature[each.name] = "i32"
-                if (key := (kernel.__name__, str(constants))) not in seen:
-                    seen.add(key)
-                    target = GPUTarget("cuda", int(capability), 32)
-                    binary = triton.compile(ASTSource(kernel, signature, constants), target=target)
-                    assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
-    assert len({name for name, _ in seen}) == 12
+    if capability == "80":
+        built = check(*DEFAULT_VARIANTS)
+        assert variants(default_fit).keys() <= built.keys()
+    else:
+        built = {key[0]: each for key, each in check(Variant("bernoulli", 3, False, True)).items()}
+    for source in built.values():
+        binary = triton.compile(ASTSource(*source), target=GPUTarget("cuda", int(capability), 32))
+        assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
+    assert len({kernel for kernel, *_ in built.values()}) == 12
 
 
 if __name__ == "__main__":

@@ -38,9 +38,10 @@ def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
 
 
 def memory_needed(
-    recipe: Recipe, rows: int, features: int, device: torch.device, family: str = "gaussian"
+    recipe: Recipe, shape: tuple[int, ...], device: torch.device, family: str = "gaussian"
 ) -> float:
-    """About the peak bytes for one data set."""
+    """About the peak bytes for one data set of this shape, (rows, features)."""
+    rows, features = shape
     peaks = _learners(recipe, rows, features, family, device.type == "cpu")
     data = 8 * rows * (4 * features + 6 * recipe.arms * (recipe.folds + len(peaks)))
     working = max((1 - KEPT_SHARE) * max(peaks), _syntheses(recipe, rows, features))

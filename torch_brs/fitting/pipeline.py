@@ -166,8 +166,11 @@ def _extend(sampled: Sampled, recipe: Recipe, learned: Learned, snapshots: int) 
     total = sum(len(model.scale) for model in models.values())
     etas = []
     for role, model in models.items():
+        inside = getattr(learned.panels, role).responses.inside
+        share = model.problem.graph.unit_real.sum(1) / inside.sum(-1).flatten()
+        fields = sampled.recorders[role].fields()
         with progress.stage(0.75 * len(model.scale) / total, f"Predicting every row's {role}"):
-            eta, sampled.extended_weights[role] = extend(model, sampled.recorders[role].fields())
+            eta, sampled.extended_weights[role] = extend(model, fields, share)
         etas.append(eta.unflatten(1, (-1, settings.chains)))
     thinned = etas[0].shape[1]
     ends = [0, *snapshot_ends(settings.draws, thinned)]

@@ -69,7 +69,7 @@ def fit_study(
 ) -> Fit:
     """``options`` are ``BRSDR``'s."""
     recipe = recipe_for(options, study)
-    needed = memory_needed(recipe, *study.values.shape, device, study.family)
+    needed = memory_needed(recipe, study.values.shape, device, study.family)
     memory.batch_size(needed, device, options["memory_gb"])
     pipeline.compile_ahead(recipe, device)
     batch = stack([study], [stream], device)

@@ -17,7 +17,7 @@ from torch_brs.learners.linear import GLM
 from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner
 
-#: Beyond this many features the linear learner selects variables, unless it has ample rows for each.
+#: Beyond this many features the linear learner selects among them, unless each has ample rows.
 MANY_FEATURES = 20
 AMPLE_ROWS = 200
 #: Beyond this the process has fewer inducing points: half the work, for about 2% more error.

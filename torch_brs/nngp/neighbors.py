@@ -87,7 +87,7 @@ def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: 
 def tree_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
     """O(n log n) in few dimensions. Runs on the host, wherever the points are."""
     each = zip(*(part.cpu().numpy() for part in (points, queries, limit)))
-    found = np.stack([_tree_search(*replicate, m) for replicate in each])
+    found = np.stack([_tree_search(own, asking, allowed, m) for own, asking, allowed in each])
     return torch.as_tensor(found, device=points.device)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
@@ -34,14 +36,14 @@ def _draw(axes: Axes, rows: pd.DataFrame, measure: str, along: str, methods: lis
             marker=MARKERS[number % len(MARKERS)],
             markersize=4,
             linewidth=1,
-            gid=str(method),
+            label=f" {method}",  # the space keeps a leading underscore from hiding it
         )
     title, good = MEASURES[measure]
     if good is None:
         axes.set_ylim(bottom=0)
     else:
         axes.axhline(good, color=GREY, linestyle=":", linewidth=1)
-    turned = {"rotation": 45, "ha": "right"} if along == "method" else {}
+    turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if along == "method" else {}
     axes.set_xticks(range(len(values)), [short(value, 16) for value in values], **turned)
     axes.set(ylabel=title, xlabel="" if along == "method" else short(along))
 
@@ -70,9 +72,10 @@ def plot_study(summary: pd.DataFrame) -> Plot:
             title = short(", ".join(named).removeprefix("design = "), 60)
             own[0].set_title(title, loc="left", fontweight="bold")
         if along != "method":
-            lines = {bars.lines[0].get_gid(): bars for axes in panels for bars in axes.containers}
-            labels = [short(name, 20) for name in lines]
-            figure.legend(
-                lines.values(), labels, loc="outside lower center", ncols=7, frameon=False
-            )
+            lines: dict[str, Any] = {}
+            for axes in panels:
+                handles, labels = axes.get_legend_handles_labels()
+                lines.update(zip(labels, handles))
+            names = [short(name, 20) for name in lines]
+            figure.legend(lines.values(), names, loc="outside lower center", ncols=7, frameon=False)
     return figure

@@ -40,13 +40,13 @@ def fitting_in_memory(
     needs = [1.0]
     for chosen in options:
         recipe = make_recipe(chosen, job.n, 1)
-        needs.append(memory_needed(recipe, job.n, 1, device))
+        needs.append(memory_needed(recipe, (job.n, 1), device))
         if not remote:
             check_backend(recipe.settings.backend, device)
     if remote and memory_gb is None:  # the workers' memory is not this machine's
         return sys.maxsize
     spread = device.type == "cuda" and device.index is None
-    sharers = math.ceil(workers / torch.cuda.device_count()) if spread else workers
+    sharers = math.ceil(workers / max(1, torch.cuda.device_count())) if spread else workers
     memory.batch_size(max(needs), device, memory_gb, sharers)
     for replicate in range(3):
         try:
@@ -55,7 +55,7 @@ def fitting_in_memory(
             continue
         for chosen, study in zip(options, studies):
             recipe = recipe_for(chosen, study)
-            needs.append(memory_needed(recipe, *study.values.shape, device, study.family))
+            needs.append(memory_needed(recipe, study.values.shape, device, study.family))
         break
     return memory.batch_size(max(needs), device, memory_gb, sharers)
 

@@ -32,6 +32,7 @@ def _three_models(third: Terms) -> dict[str, Any]:
     """M1 and M2 are wrong about X1 everywhere."""
     from torch_brs.learners.linear import GLM  # late, so that a bad name is refused at once
 
+    terms: dict[str, Terms]
     terms = {"M1": (np.exp, "X2 X3 X4"), "M2": (_cube, "X2 X3 X4"), "M3": third}
     return {name: GLM(terms=partial(_terms, *each)) for name, each in terms.items()}
 

@@ -21,6 +21,7 @@ from torch_brs._support.threads import side_by_side
 from torch_brs.data.columns import as_labels, label
 from torch_brs.data.frames import as_frame, as_series
 from torch_brs.data.study import Study, prepare
+from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.designs import Sample
@@ -79,6 +80,11 @@ class Job:
         if isinstance(chosen, dict):
             return chosen
         return self.paper if chosen in USUAL_SINGLES else self.paper | self.design.learners
+
+    def compile_ahead(self, device: torch.device) -> None:
+        for name, method in self.methods.items():
+            if isinstance(method, dict) or method == "brs-paper":
+                pipeline.compile_ahead(make_recipe(self.options(name), self.n, 1), device)
 
     def groups(self) -> list[list[str]]:
         """The methods, with those that can share their learners together."""
@@ -142,7 +148,7 @@ def _try_together(
 def _run_together(
     job: Job, methods: list[str], studies: dict[int, Study], device: torch.device
 ) -> Results:
-    """If the studies fail together, run each half apart: until they fit, or only the guilty fail."""
+    """If they fail together, run each half apart: until they fit, or only the guilty fail."""
     results, left = _try_together(job, methods, studies, device)
     if left:
         gc.collect()  # the failed attempt's tensors may hang in a cycle with its traceback

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,16 +61,14 @@ class SharedLearners:
         self.batch = stack(studies, streams, device)
         self.recipe = recipe_for(options, studies[0])
         self.notes: list[str] = []
-
-    @cached_property
-    def learned(self) -> pipeline.Learned:
-        return pipeline.learn(self.batch, self.recipe, self.notes)
+        self.learned = pipeline.learn(self.batch, self.recipe, self.notes)
+        # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
+        self.comparators: dict[str, list[list[Row]]] = {}
 
     def _rows(self, *by_replicate: torch.Tensor) -> list[list[Row]]:
         return list(map(_effects, self.batch.x.arms, *map(to_numpy, by_replicate)))
 
-    @cached_property
-    def comparators(self) -> dict[str, list[list[Row]]]:
+    def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
         clip = BASELINE_CLIP * 2 / batch.x.arm_count
         nuisances = comparators(self.learned.panels, BASELINE_CLIP)
@@ -89,7 +86,6 @@ class SharedLearners:
         }
 
     def _synthesis(self) -> list[list[Row]]:
-        pipeline.compile_ahead(self.recipe, self.batch.y.device)
         effects = pipeline.draw_effects(self.batch, self.recipe, self.learned).effects
         draws = effects.draws(EVERYONE).flatten(1, 2)
         clipped = count_clipped(effects.means().propensity, self.recipe.clip)
@@ -99,10 +95,11 @@ class SharedLearners:
         """``method`` is a name, or the options of a ``BRSDR``."""
         if isinstance(method, dict) or method == "brs-paper":
             results = self._synthesis()
-        elif method in self.comparators:
-            results = self.comparators[method]
         else:
-            raise ValueError(" ".join(self.notes))
+            self.comparators = self.comparators or self._compare()
+            if method not in self.comparators:
+                raise ValueError(" ".join(self.notes))
+            results = self.comparators[method]
 
         def with_notes(row: Row, study: Study) -> Row:
             return row | {"warnings": " ".join(study.notes + row["warnings"] + self.notes) or None}

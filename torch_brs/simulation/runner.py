@@ -89,6 +89,8 @@ class _Runner:
     def batches(self, plan: _Plan, todo: list[int]) -> Iterator[tuple[list[Row], float]]:
         own = self.machines
         if not (todo and (own.remote or own.workers)):
+            if todo:
+                plan.job.compile_ahead(own.local_device)
             batches = cut(todo, min(self.most, plan.fitting), 1)
             return (run_batch(plan.job, batch, own.local_device) for batch in batches)
         workers = cluster.await_workers(self.client, own.remote)

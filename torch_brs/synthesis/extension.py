@@ -35,23 +35,28 @@ def _normals(streams: Sequence[Stream], like: Tensor) -> Tensor:
     return philox.to_normal(uniform)[:, :, 0, :snapshots]
 
 
-def extend(model: Model, fields: Fields) -> Extension:
+def extend(model: Model, fields: Fields, share: Tensor) -> Extension:
     """Given a snapshot, η at a row is drawn as a normal with its exact mean and variance.
 
-    A fitted row takes its weights from its neighbours, like any other.
+    A fitted row takes its weights from its neighbours, like any other. The subset is a
+    ``share`` (replicate,) of the rows that it stands for, so the weights' variance is cut to that
+    share, which is about what all those rows would have left.
     """
     assert model.deferred is not None
     points, alone, a, sd = model.deferred
     b = torch.zeros_like(a) if sd is None else sd.square()
     eta = a.new_empty(len(a), fields.trace.shape[1], a.shape[1])
     weights = torch.empty_like(a)
+    share = share.float().view(-1, 1, 1, 1)
     for start in progress.steps(range(0, a.shape[1], ROWS_AT_ONCE)):
         block = slice(start, start + ROWS_AT_ONCE)
         streams = [stream.child("extension", start) for stream in model.problem.streams]
         draws = _normals(streams, eta[..., block].mT)
         for rows, beta, spread in fields.weights_at(points[:, block], alone[:, block]):
-            mean, var = blend(beta, spread, a[:, block][:, rows], b[:, block][:, rows])
+            centre = beta.mean(2, keepdim=True)
+            beta = centre.lerp(beta, share.sqrt())
+            mean, var = blend(beta, spread.mul_(share), a[:, block][:, rows], b[:, block][:, rows])
             draws[:, rows] = mean + var.sqrt() * draws[:, rows]
-            weights[:, block][:, rows] = beta.mean(2)
+            weights[:, block][:, rows] = centre.squeeze(2)
         eta[..., block] = draws.mT
     return Extension(eta, weights)

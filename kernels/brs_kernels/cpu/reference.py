@@ -1,7 +1,7 @@
 """Pass a record to a kernel's steps by its address.
 
 Numba passes a named tuple as all the parts of all its arrays, which for the sampler is some 400
-arguments to each step. Writing those out and optimising them away was a third of the time to compile.
+arguments to each step. Writing those out, and optimising them away, is slow.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ class _ReferenceModel(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, reference: Reference, name: str) -> Any:
+    def generic_resolve(self, reference: Reference, name: str) -> Any:  # type: ignore[override]
         return reference.record[reference.record.fields.index(name)]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -64,7 +64,7 @@ def _child(node: int, row: int, codes: ndarray, feature: ndarray, goes_right: nd
 
 @inline
 def _leaf(row: int, codes: ndarray, feature: ndarray, goes_right: ndarray) -> int:
-    node = np.intp(0)
+    node: Any = np.intp(0)  # for a plain 0, Numba would compile ``_child`` twice
     while node < len(feature):
         node = _child(node, row, codes, feature, goes_right)
     return node - len(feature)

@@ -55,8 +55,8 @@ def _blocks(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[np.ndar
 def draw_blocks(task: Task, steps: int, size: int) -> list[Tensor]:
     """For each step, (replicate, place): rows that some fit learns from, then −1 as padding.
 
-    The first half of the steps are far from the answer, and smaller blocks show them the way. Yes/no
-    responses say too little for that.
+    The first half of the steps are far from the answer, and smaller blocks show them the way.
+    Yes/no responses say too little for that.
     """
     blocks = np.full((steps, len(task.y), min(size + 1, task.y.shape[1])), -1)
     early_steps = steps // 2 if task.family == "gaussian" else 0

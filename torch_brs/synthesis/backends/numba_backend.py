@@ -58,9 +58,9 @@ class NumbaSampler:
 
     def step(self, move: int, noise: Noise) -> Block:
         block = empty_block(self.problem, self.chains, 1)
-        outputs, given = map_tensors(Tensor.numpy, (block, noise))
+        (eta, trace), given = map_tensors(Tensor.numpy, (block, noise))
         for task in self.tasks:
-            task.run(np.array([move], np.int64), self.shapes, *outputs, given)
+            task.run(np.array([move], np.int64), self.shapes, eta, trace, given)
         return block
 
     def _part(self, name: str) -> Tensor:

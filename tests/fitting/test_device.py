@@ -1,0 +1,212 @@
+"""The whole default on a device: batched, without waiting for it, and prepared for its faults."""
+
+import pickle
+import tracemalloc
+import weakref
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import BaseEstimator
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.helpers import CPU, confounded, light
+from tests.mock_gpu import GPU, MockGpu, on_gpu
+from torch_brs import BRSDR, BRSWarning, checkup, learners, simulate
+from torch_brs.fitting.footprint import memory_needed
+from torch_brs.fitting.recipe import make_recipe
+from torch_brs.learners.boosting import fused
+from torch_brs.learners.registry import default_learners
+from torch_brs.simulation import designs
+from torch_brs.synthesis.backends import choice
+
+OUT_OF_MEMORY = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB")
+DEVICE_FAULT = RuntimeError("CUDA error: an illegal memory access was encountered")
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.counts[operation.overloadpacket.__name__] += 1
+        return operation(*args, **kwargs or {})
+
+
+def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(monkeypatch):
+    """Every scikit-learn fit begins by checking its parameters."""
+    fits = []
+    monkeypatch.setattr(BaseEstimator, "_validate_params", fits.append)
+    counts = []
+    for replicates in (2, 4):
+        with Operations() as seen:
+            runs = simulate("sim1", 300, replicates, ["brs"], batch_size=4)
+        assert runs.estimates.error.isna().all()
+        counts.append(seen.counts)
+    reads = ("_local_scalar_dense", "nonzero", "equal", "_unique2", "_linalg_check_errors")
+    assert (counts[1].total() - counts[0].total()) / 2 <= 300
+    assert sum(counts[1][name] - counts[0][name] for name in reads) / 2 <= 5
+    assert not fits
+
+
+def short(steps=2, **options):
+    """The default, with so many steps of each loop that has a set length."""
+    chosen = {role: default_learners(role, 100, 4) for role in ("outcome", "propensity")}
+    for process, boosting, _ in chosen.values():
+        process.set_params(steps=steps)
+        boosting.set_params(options={"max_iter": steps})
+    lists = {f"{role}_learners": each for role, each in chosen.items()}
+    settings = {"warmup": steps, "draws": 4 * steps, "chains": 1, "neighbors": 3, "seed": 0}
+    return BRSDR(**lists, **settings, device="cuda", backend="torch", memory_gb=8, **options)
+
+
+def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait():
+    def study(replicates, steps):
+        with MockGpu() as gpu:
+            runs = simulate("sim1", 100, replicates, [short(steps)], device="cuda", memory_gb=8)
+        assert runs.estimates.error.isna().all()
+        return gpu.calls, gpu.waits.total()
+
+    (calls, waits), wider, longer = study(2, 2), study(5, 2), study(2, 6)
+    assert (wider[0] - calls) / 3 <= 300 and (wider[1] - waits) / 3 <= 5
+    assert longer[0] > 1.5 * calls and longer[1] <= waits + 2  # colouring may take a poll more
+
+
+def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(checkup, "ROWS", 130)
+    with MockGpu() as gpu:
+        assert "match" in checkup._learners(GPU)
+    assert gpu.calls > 10_000
+
+
+@pytest.mark.parametrize("subset", [None, 100])
+def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
+    X, y, z = confounded(150)
+    sampling = {"sample_weight": 1 + X.a**2, "clusters": np.arange(150) // 3} if subset else {}
+    estimator = short(subset=subset, missing="model")
+    estimator.outcome_learners[0].set_params(inducing=50 if subset else 100)
+    with MockGpu():
+        fit = estimator.fit(X, y.mask(X.index % 5 == 0), z, **sampling)
+        assert on_gpu(fit._fit.fields.sites) and not any("dropped" in w for w in fit.warnings_)
+        expected, stored = fit.predict(X), pickle.dumps(fit)
+        assert not on_gpu(fit.to("cpu")._fit.fields.sites) and fit.device == "cpu"
+        assert on_gpu(fit.to("cuda")._fit.learned.panels.outcome.mean)
+        assert not on_gpu(fit._record.means.outcome)
+        np.testing.assert_allclose(fit.predict(X), expected, atol=1e-5)
+    restored = pickle.loads(stored)
+    assert not on_gpu(restored._fit.fields.sites)
+    np.testing.assert_allclose(restored.predict(X), expected, atol=1e-4)
+    assert restored.summary().equals(fit.summary())
+
+
+def test_auto_passes_over_a_card_that_does_not_work_or_lacks_triton(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(choice, "device_fault", lambda _: "no kernel image is available")
+    with pytest.warns(BRSWarning, match="Running on the CPU.*no kernel image"):
+        assert choice.choose_device("auto", "auto") == CPU
+    monkeypatch.setattr(choice, "device_fault", lambda _: None)
+    monkeypatch.setattr(choice, "triton_fault", lambda *_: "Triton is not installed")
+    with pytest.warns(BRSWarning, match="Triton is not installed.*device='cuda'"):
+        assert choice.choose_device("auto", "auto") == CPU
+    assert choice.choose_device("auto", "torch") == GPU
+    monkeypatch.setattr(choice, "triton_fault", lambda *_: None)
+    assert [choice.choose_device("auto", name) for name in ("auto", "numba")] == [GPU, CPU]
+
+
+class Faulty(learners.GLM):
+    """Raises whatever ``fault`` returns for the number of data sets in its batch."""
+
+    fault = staticmethod(lambda size: None)
+
+    def fit(self, task):
+        if error := self.fault(len(task.y)):
+            raise error
+        return super().fit(task)
+
+
+@pytest.mark.parametrize("error", [OUT_OF_MEMORY, MemoryError(), DEVICE_FAULT])
+def test_a_fault_of_the_machine_stops_a_fit_and_drops_no_learner(error, data, monkeypatch):
+    monkeypatch.setattr(Faulty, "fault", staticmethod(lambda size: error))
+    with pytest.raises(type(error), match="Nothing was estimated"):
+        light(outcome_learners=[Faulty(), learners.GQM()]).fit(*data)
+
+
+def test_a_study_halves_its_batch_for_memory_and_stops_at_a_fault(tmp_path, monkeypatch):
+    def study(fault, **options):
+        monkeypatch.setattr(Faulty, "fault", staticmethod(fault))
+        method = light(outcome_learners=[Faulty(), learners.GQM()], draws=20, warmup=0)
+        return simulate("sim1", 60, 6, [method], **options).estimates
+
+    sizes = []
+    expected = study(lambda size: None)
+    halved = study(lambda size: sizes.append(size) or (size > 3 and OUT_OF_MEMORY))
+    assert sizes == [6, 3, 3] and np.allclose(halved.estimate, expected.estimate)
+    for error in (OUT_OF_MEMORY, DEVICE_FAULT):
+        folder, answers = tmp_path / type(error).__name__, iter([None])
+        with pytest.raises(type(error), match="same call resumes"):
+            study(lambda size, a=answers, e=error: next(a, e), out=folder, batch_size=2)
+        assert len(list(folder.glob("parts/*"))) == 1
+        resumed = study(lambda size: None, out=folder)
+        assert resumed.error.isna().all() and np.allclose(resumed.estimate, expected.estimate)
+
+
+class PeakMemory(TorchDispatchMode):
+    """The most bytes held at once by torch's tensors and NumPy's arrays, seen at each operation."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen, self.held, self.peak = weakref.WeakSet(), 0, 0
+
+    def release(self, size):
+        self.held -= size
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **kwargs or {})
+        for storage in (t.untyped_storage() for t in tree_leaves(result) if torch.is_tensor(t)):
+            if storage not in self.seen and storage.resizable():  # NumPy's cannot be resized
+                self.seen.add(storage)
+                self.held += storage.nbytes()
+                weakref.finalize(storage, self.release, storage.nbytes())
+        self.peak = max(self.peak, self.held + tracemalloc.get_traced_memory()[0])
+        return result
+
+
+def measured_and_estimated(rows, features, estimator):
+    sample = designs.sim2(rows, np.random.default_rng(0), q=features)
+    tracemalloc.start()
+    try:
+        with PeakMemory() as memory:
+            estimator.fit(*sample[:3])
+    finally:
+        tracemalloc.stop()
+    recipe = make_recipe(estimator.get_params(deep=False), rows, features)
+    return memory.peak, memory_needed(recipe, (rows, features), torch.device(estimator.device))
+
+
+@pytest.mark.parametrize(("rows", "features", "subset"), [(1200, 4, None), (6000, 10, 500)])
+def test_the_memory_estimate_is_above_the_measured_peak_and_near_it(rows, features, subset, fitted):
+    """The fixture has compiled the sampler, which would otherwise count."""
+    estimator = short(subset=subset).set_params(device="cpu", backend="auto", chains=4, draws=50)
+    estimator.set_params(neighbors=10).fit(*confounded(120))
+    peak, estimate = measured_and_estimated(rows, features, estimator)
+    assert peak < estimate < 3 * peak
+
+
+def test_interrupting_a_study_stops_its_other_threads(monkeypatch):
+    calls = []
+
+    def grow(*arguments):
+        calls.append(None)
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+        return usual(*arguments)
+
+    usual = fused.grow
+    monkeypatch.setattr(fused, "grow", grow)
+    torch.set_num_threads(2)
+    with pytest.raises(KeyboardInterrupt):
+        simulate("sim1", 100, 2, ["brs"])
+    assert len(calls) <= 2  # the other thread never reached its second role's trees

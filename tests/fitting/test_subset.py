@@ -1,0 +1,72 @@
+"""A synthesis that is fitted to a subset, against the full fit."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import confounded, light, z_score
+from torch_brs import load
+from torch_brs._support.streams import Stream
+from torch_brs.fitting import subset
+from torch_brs.synthesis import extension
+from torch_brs.synthesis.driver import sample
+from torch_brs.synthesis.model import Settings, build_model
+from torch_brs.synthesis.posterior import Recorder
+
+
+def test_a_subset_gives_the_full_fits_estimates_and_widths():
+    """Paired over 12 data sets. A shift of a fifth of an SD, or 10% in width, would show."""
+    shifts, ratios = [], []
+    for seed in range(12):
+        data = confounded(1500, seed)
+        full, part = (light(subset=size, seed=seed).fit(*data).effect() for size in (None, 400))
+        shifts.append((part.mean - full.mean) / full.sd)
+        ratios.append(np.log(part.sd / full.sd))
+    assert abs(z_score(shifts)) < 4 and np.std(shifts) < 0.2
+    assert abs(z_score(ratios)) < 4 and np.std(ratios) < 0.1
+
+
+def test_all_that_a_fit_answers_covers_every_row(tmp_path, monkeypatch):
+    monkeypatch.setattr(extension, "ROWS_AT_ONCE", 250)
+    X, y, z = confounded(700)
+    fit = light(subset=200, chains=4, draws=70).fit(X, y, z)
+    assert fit.effect().draws.size == 280 and fit._record.settings["subset"] == 200
+    nuisances = fit.nuisances()
+    assert (nuisances.iloc[:, 1] - nuisances.iloc[:, 0]).corr(X.b) > 0.95
+    assert nuisances.propensity.corr(X.a) > 0.9 and fit.predict(X).corr(X.b) > 0.95
+    groups = fit.group_effects(X.b > 0)
+    assert (np.abs(groups["mean"] - (1 + X.b).groupby(X.b > 0).mean()) < 4 * groups.sd).all()
+    fit.save(tmp_path / "fit.brs")
+    assert load(tmp_path / "fit.brs").summary().equals(fit.summary())
+    with pytest.raises(ValueError, match="subset must be a whole number of at least 100"):
+        light(subset=10).fit(X, y, z)
+
+
+def test_the_extension_draws_what_the_sampler_predicts():
+    """The same chain, with the other rows predicted inside the sampler or after it."""
+    rng = np.random.default_rng(0)
+    x, y, mean = (torch.tensor(rng.normal(size=(1, 60, *tail))) for tail in ((2,), (), (2,)))
+    inputs = x, y + mean[..., 0], mean, 0.3 + 0 * mean, (torch.arange(60) < 40)[None], "gaussian"
+    settings = Settings(chains=4, warmup=20, draws=400, at_means=True, from_neighbors=True)
+    whole, deferred = (build_model(*inputs, settings, [Stream(0)], defer=d) for d in (False, True))
+    expected = torch.cat([blocks[0].eta for blocks, _ in sample([whole], settings)], 2)[0]
+    recorder = Recorder(deferred, settings)
+    for (block,), fields in sample([deferred], settings, snapshots=400):
+        recorder.add(block, fields[0])
+    found = (
+        extension.extend(deferred, recorder.fields(), torch.ones(1))
+        .eta[0]
+        .view(400, 4, 60)
+        .transpose(0, 1)
+    )
+    for moment in (lambda eta: eta, lambda eta: (eta - expected.mean((0, 1))) ** 2):
+        by_stretch = (moment(found) - moment(expected)).reshape(40, 40, 60).mean(1)
+        assert np.abs(z_score(by_stretch)).max() < 5
+
+
+def test_the_subset_is_of_the_rows_inside_and_grows_for_rare_events():
+    inside = (torch.arange(20_000) % 2 == 0).expand(1, 3, -1)
+    y = (torch.arange(20_000) % torch.tensor([[4], [80], [2000]]) == 0).double()[None]
+    chosen = subset.choose(inside, y, "bernoulli", 1000, [Stream(0)])
+    assert chosen.sum(-1).tolist() == [[1000, 2000, 5000]] and not (chosen & ~inside).any()
+    assert abs(chosen[0, 0, :10_000].sum() - 500) < 4 * 250**0.5
