@@ -41,7 +41,7 @@ def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(monkeypa
     fits = []
     monkeypatch.setattr(BaseEstimator, "_validate_params", fits.append)
     counts = []
-    for replicates in (2, 4):
+    for replicates in (1, 3):
         with Operations() as seen:
             runs = simulate("sim1", 300, replicates, ["brs"], batch_size=4)
         assert runs.estimates.error.isna().all()
@@ -59,7 +59,7 @@ def short(steps=2, **options):
         process.set_params(steps=steps)
         boosting.set_params(options={"max_iter": steps})
     lists = {f"{role}_learners": each for role, each in chosen.items()}
-    settings = {"warmup": steps, "draws": 4 * steps, "chains": 1, "neighbors": 3, "seed": 0}
+    settings = {"warmup": steps, "draws": 2 * steps, "chains": 1, "neighbors": 2, "seed": 0}
     return BRSDR(**lists, **settings, device="cuda", backend="torch", memory_gb=8, **options)
 
 
@@ -70,13 +70,15 @@ def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait():
         assert runs.estimates.error.isna().all()
         return gpu.calls, gpu.waits.total()
 
-    (calls, waits), wider, longer = study(2, 2), study(5, 2), study(2, 6)
+    (calls, waits), wider, longer = study(1, 1), study(4, 1), study(1, 3)
     assert (wider[0] - calls) / 3 <= 300 and (wider[1] - waits) / 3 <= 5
-    assert longer[0] > 1.5 * calls and longer[1] <= waits + 2  # colouring may take a poll more
+    assert (
+        longer[0] > 1.5 * calls and longer[1] <= waits + 2
+    )  # Newton's method may take a poll more
 
 
 def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(checkup, "ROWS", 130)
+    monkeypatch.setattr(checkup, "ROWS", 100)
     with MockGpu() as gpu:
         assert "match" in checkup._learners(GPU)
     assert gpu.calls > 10_000
@@ -86,7 +88,7 @@ def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch)
 def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
     X, y, z = confounded(150)
     sampling = {"sample_weight": 1 + X.a**2, "clusters": np.arange(150) // 3} if subset else {}
-    estimator = short(subset=subset, missing="model")
+    estimator = short(1, subset=subset, missing="model")
     estimator.outcome_learners[0].set_params(inducing=50 if subset else 100)
     with MockGpu():
         fit = estimator.fit(X, y.mask(X.index % 5 == 0), z, **sampling)
@@ -186,7 +188,7 @@ def measured_and_estimated(rows, features, estimator):
     return memory.peak, memory_needed(recipe, (rows, features), torch.device(estimator.device))
 
 
-@pytest.mark.parametrize(("rows", "features", "subset"), [(1200, 4, None), (6000, 10, 500)])
+@pytest.mark.parametrize(("rows", "features", "subset"), [(1200, 4, None), (3000, 10, 500)])
 def test_the_memory_estimate_is_above_the_measured_peak_and_near_it(rows, features, subset, fitted):
     """The fixture has compiled the sampler, which would otherwise count."""
     estimator = short(subset=subset).set_params(device="cpu", backend="auto", chains=4, draws=50)

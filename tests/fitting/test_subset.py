@@ -19,7 +19,10 @@ def test_a_subset_gives_the_full_fits_estimates_and_widths():
     shifts, ratios = [], []
     for seed in range(12):
         data = confounded(1500, seed)
-        full, part = (light(subset=size, seed=seed).fit(*data).effect() for size in (None, 400))
+        full, part = (
+            light(subset=size, chains=4, draws=80, seed=seed).fit(*data).effect()
+            for size in (None, 400)
+        )
         shifts.append((part.mean - full.mean) / full.sd)
         ratios.append(np.log(part.sd / full.sd))
     assert abs(z_score(shifts)) < 4 and np.std(shifts) < 0.2

@@ -118,3 +118,11 @@ def test_rare_values_and_unseen_levels_get_their_own_bins():
     bins = Bins.fit(x, 8)
     assert [len(codes.unique()) for codes in bins(x)[0].T] == [4, 3]
     assert bins(replace(x, values=0 * x.values))[0, 0, 1] == 3
+
+
+def test_categories_alone_are_enough():
+    X = confounded(200)[0]
+    y = (X.site == "west") + 0.01 * X.a
+    task = task_of(batch_of((X[["site"]], y, (X.site == "west") ^ (X.b > 1))), "propensity")
+    mean = Boosting(0).fit(task).predict(task.x, ~task.train)[0][0].sum(0)
+    assert np.corrcoef(mean, X.site == "west")[0, 1] > 0.9

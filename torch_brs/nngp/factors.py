@@ -29,12 +29,18 @@ MATERN = {
 MANY_QUERIES = 2000
 
 
+def _is_gpytorchs(kernel: Any) -> bool:
+    from gpytorch.kernels import Kernel  # late, as it is slow to load
+
+    return isinstance(kernel, Kernel)
+
+
 class Correlation:
     """A Matérn kernel by name, or any of gpytorch's, evaluated on points divided by the range."""
 
     def __init__(self, kernel: Any, device: torch.device) -> None:
         self.matern: tuple[float, float, float] | None = None
-        if any(kind.__module__ == "gpytorch.kernels.kernel" for kind in type(kernel).__mro__):
+        if not isinstance(kernel, str) and _is_gpytorchs(kernel):
             self.kernel = copy.deepcopy(kernel).to(device, torch.float64)
         else:
             self.matern = MATERN[one_of("kernel, if not a gpytorch one,", kernel, MATERN)]

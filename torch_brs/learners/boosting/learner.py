@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -39,11 +39,14 @@ RANGES = {
 
 
 def _is_batched(name: str, value: Any) -> bool:
-    if name not in RANGES or not isinstance(value, Real):
+    """Whether the batched trees take this option. scikit-learn also refuses a bad value."""
+    if name not in RANGES:
         return False
-    if name == "max_leaf_nodes" and not math.log2(max(float(value), 1)).is_integer():
+    least, most = RANGES[name]
+    kind = Integral if isinstance(least, int) else Real
+    if not (isinstance(value, kind) and least <= float(value) <= most):
         return False
-    return RANGES[name][0] <= float(value) <= RANGES[name][1]
+    return name != "max_leaf_nodes" or math.log2(value).is_integer()
 
 
 def _usual_options(task: Task) -> dict[str, Any]:
