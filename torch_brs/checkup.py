@@ -30,7 +30,6 @@ from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
 from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.choice import triton_fault
-from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 
 PACKAGES = [
     "torch-brs",
@@ -78,9 +77,8 @@ def _sample() -> designs.Sample:
 
 def _numba() -> str:
     for variant in selfcheck.DEFAULT_VARIANTS:
-        selfcheck.compare_on(
-            NumbaSampler, selfcheck.small_problem(device=CPU, **variant._asdict()), 4
-        )
+        problem = selfcheck.small_problem(device=CPU, rows=120, **variant._asdict())
+        selfcheck.compare_on(selfcheck.numba_by_colour, problem, chains=4)
     return "matches the torch back end"
 
 

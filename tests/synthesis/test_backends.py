@@ -16,21 +16,20 @@ from tests.helpers import CPU, assert_same_effect, light
 from tests.mock_gpu import GPU, MockGpu
 from torch_brs import BRSDR, BRSWarning, check
 from torch_brs.learners import MLP, BayesianMLP, GaussianProcess
-from torch_brs.nngp.schedule import colour
 from torch_brs.synthesis import steps
 from torch_brs.synthesis.backends import choice, selfcheck
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
-from torch_brs.synthesis.backends.selfcheck import ALL_MOVES, compare_on, small_problem
+from torch_brs.synthesis.backends.selfcheck import (
+    ALL_MOVES,
+    compare_on,
+    numba_by_colour,
+    small_problem,
+)
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.state import initial_state
 
 FAMILIES = ["gaussian", "bernoulli"]
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-
-def numba_by_colour(problem, state):
-    colours = colour(problem.graph)
-    return NumbaSampler(problem, state, colours.masked_fill(colours < 0, 999).argsort(stable=True))
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy import ndarray
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from brs_kernels.cpu.jit import entry
@@ -40,14 +41,15 @@ def sweep_order(points: ndarray, columns: ndarray, exists: ndarray) -> ndarray:
     return np.lexsort((length, region))
 
 
-@entry
-def _transpose(columns: ndarray, exists: ndarray, cursor: ndarray, entries: ndarray) -> None:
-    """The entries of L, numbered by rows, sorted into columns; the diagonal leads each."""
-    for site in range(len(columns)):
-        for k in range(columns.shape[1]):
-            if exists[site, k]:
-                entries[cursor[columns[site, k]]] = site * columns.shape[1] + k
-                cursor[columns[site, k]] += 1
+def _transpose(columns: ndarray, exists: ndarray) -> tuple[ndarray, ndarray]:
+    """The entries of L, numbered by rows and sorted into columns, and where each column starts.
+
+    The diagonal leads each column.
+    """
+    row_start = np.concatenate([[0], exists.sum(1).cumsum()])
+    by_rows = np.flatnonzero(exists), columns[exists], row_start
+    matrix = csr_array(by_rows, shape=(len(columns), len(columns))).tocsc()
+    return matrix.data, matrix.indptr.astype(np.int64)
 
 
 @entry
@@ -94,31 +96,6 @@ def _place(lengths: ndarray, run: ndarray) -> tuple[ndarray, ndarray]:
     return start.astype(np.uint32), padded.astype(np.uint32)
 
 
-@entry
-def _gather(
-    order: ndarray,
-    source: ndarray,
-    entries: ndarray,
-    rows: ndarray,
-    factor: ndarray,
-    start: ndarray,
-    run: ndarray,
-    row: ndarray,
-    value: ndarray,
-    norm: ndarray,
-) -> None:
-    """Copy the columns into ``row`` and ``value``, and sum their squares into ``norm``."""
-    ranges = factor.shape[1]
-    for k in range(len(order)):
-        at = int(start[k])
-        for e in range(source[order[k]], source[order[k] + 1]):
-            row[at] = rows[e]
-            for g in range(ranges):
-                value[at * ranges + g] = factor[entries[e], g]
-                norm[k * ranges + g] += factor[entries[e], g] ** 2
-            at += run[k]
-
-
 def by_columns(
     columns: ndarray,
     exists: ndarray,
@@ -132,12 +109,10 @@ def by_columns(
 
     Returns the final sweep order, and the parts of ``Columns`` that describe L.
     """
-    lengths = np.bincount(columns[exists], minlength=len(order))
+    entries, source = _transpose(columns, exists)
+    lengths = np.diff(source)
     order = order.copy()
-    source = np.concatenate([[0], np.cumsum(lengths)])
     ranges = factor.shape[2]
-    entries = np.empty(source[-1], np.int64)
-    _transpose(columns, exists, source.copy(), entries)
     rows = entries // columns.shape[1]
     run = np.ones(len(order), np.uint32)
     if lanes < 16:
@@ -148,8 +123,17 @@ def by_columns(
     position = np.argsort(order).astype(np.uint32)
     row = np.zeros(size + AHEAD, np.uint32)
     value = aligned(size * ranges + MAX_RANGES)
-    norm = aligned(len(order) * ranges + MAX_RANGES)
-    rows = position[rows] * np.uint32(2 * lanes)
-    _gather(order, source, entries, rows, factor.reshape(-1, ranges), start, run, row, value, norm)
+    norm = np.empty((len(order), ranges), np.float32)
+    for first in range(0, len(order), REGION):  # a few columns at a time, to spare memory
+        sites = slice(first, first + REGION)
+        edges = source[first : first + REGION + 1]
+        block = slice(edges[0], edges[-1])
+        own = np.repeat(position[sites], lengths[sites])
+        turn = np.arange(edges[0], edges[-1]) - np.repeat(edges[:-1], lengths[sites])
+        destination = start[own] + turn * run[own]
+        row[destination] = position[rows[block]] * np.uint32(2 * lanes)
+        values = factor.reshape(-1, ranges).take(entries[block], axis=0)
+        value[: size * ranges].reshape(size, ranges)[destination] = values
+        norm[position[sites]] = np.add.reduceat(np.square(values), edges[:-1] - edges[0])
     parts = {"start": start, "length": length, "row": row, "value": value}
-    return order, parts | {"run": run, "order": position, "norm": norm}
+    return order, parts | {"run": run, "order": position, "norm": range_table(norm)}

@@ -10,6 +10,8 @@ import torch
 
 from brs_kernels import layout
 from torch_brs._support.streams import Stream
+from torch_brs.nngp.schedule import colour
+from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.model import Settings, build_model
 from torch_brs.synthesis.state import Problem, Sampler, State, initial_state
@@ -59,6 +61,13 @@ def small_problem(
     return build_model(
         points, response, means, variances, fitted, family, settings, streams, power=power
     ).problem
+
+
+def numba_by_colour(problem: Problem, state: State) -> NumbaSampler:
+    """It sweeps in the torch back end's order, which a comparison needs."""
+    colours = colour(problem.graph)
+    padding_last = colours.masked_fill(colours < 0, colours.shape[1])
+    return NumbaSampler(problem, state, padding_last.argsort(stable=True))
 
 
 def compare_on(
