@@ -57,7 +57,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         Each of the ``chains`` is warmed up, and then keeps ``draws``.
     subset
         With more rows than this, each synthesis is fitted to so many random ones, and predicts the
-        rest. The learners and the effect still use them all. It is 5,000 in the default preset.
+        rest. The effect still uses them all. In the default preset it is 5,000, or 10·√n if more.
     mixing_moves
         Whether to add over-relaxation and moves on whole fields to the paper's Gibbs steps.
     family

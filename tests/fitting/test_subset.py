@@ -8,6 +8,7 @@ from tests.helpers import confounded, light, z_score
 from torch_brs import load
 from torch_brs._support.streams import Stream
 from torch_brs.fitting import subset
+from torch_brs.fitting.recipe import make_recipe
 from torch_brs.synthesis import extension
 from torch_brs.synthesis.driver import sample
 from torch_brs.synthesis.model import Settings, build_model
@@ -73,3 +74,10 @@ def test_the_subset_is_of_the_rows_inside_and_grows_for_rare_events():
     chosen = subset.choose(inside, y, "bernoulli", 1000, [Stream(0)])
     assert chosen.sum(-1).tolist() == [[1000, 2000, 5000]] and not (chosen & ~inside).any()
     assert abs(chosen[0, 0, :10_000].sum() - 500) < 4 * 250**0.5
+
+
+def test_the_subset_grows_with_the_root_of_the_rows_or_of_the_people_counted():
+    sizes = [make_recipe({}, rows, 3).subset for rows in (5000, 5001, 4_000_000)]
+    assert sizes == [None, 5000, 20_000]
+    assert make_recipe({}, 9000, 3, worth=1e9).subset is None
+    assert make_recipe({"preset": "paper"}, 9000, 3).subset is None

@@ -7,7 +7,9 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, PolynomialKernel
 
+from tests.helpers import batch_of, panel_of
 from torch_brs.data.batch import Features
+from torch_brs.learners import GaussianProcess
 from torch_brs.learners.gp import curvature, posterior
 from torch_brs.learners.gp.covariance import Covariance, Parameters, contrasts, mates
 from torch_brs.learners.gp.learner import ProcessFit
@@ -152,3 +154,15 @@ def test_float32_could_not_factorise_a_nearly_noiseless_process():
     exact = torch.linalg.cholesky(matrix).diagonal(dim1=1, dim2=2)
     root, failed = torch.linalg.cholesky_ex(matrix.float())
     assert failed.any() or (root.diagonal(dim1=1, dim2=2) / exact - 1).abs().max() > 0.05
+
+
+def test_a_process_on_a_part_of_the_rows_keeps_the_rare_answers_and_their_rate():
+    """It takes 800 of the 20,000 rows. Random ones would hold only 8 of the 200 treated."""
+    rng = np.random.default_rng(0)
+    X, y, z = rng.normal(size=(20_000, 1)), rng.normal(size=20_000), np.arange(20_000) < 200
+    learner = GaussianProcess(inducing=20, steps=2, block=50)
+    batch = batch_of((X, y + z, z))
+    chance = panel_of(learner, batch, "propensity").expected().mean()
+    assert float(chance) == pytest.approx(0.01, rel=0.1)
+    effect = panel_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
+    assert float(effect) == pytest.approx(y[z].mean() + 1, abs=4 / 3800**0.5)

@@ -24,6 +24,8 @@ MANY_FEATURES = 50
 LEAST_CLIP = 1e-7
 #: With so many rows a synthesis's weights are well determined.
 SUBSET = 5000
+#: A subset's error in the effect is of order 1/subset, and must stay below the SD, of order 1/√n.
+SUBSET_PER_ROOT = 10
 LEAST_SUBSET = 100
 
 
@@ -89,7 +91,7 @@ def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]
         "prior": Prior(),
         "warmup": 100 if rows <= 2000 else 200,
         "draws": 300,
-        "subset": SUBSET,
+        "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, worth)))),
     }
 
 

@@ -1,7 +1,7 @@
 """With many rows, a synthesis is fitted to a random subset, and predicts all of them.
 
-The learners and the doubly robust scores still use every row. The scores correct an error in
-either nuisance, so the weights' larger uncertainty reaches the effect only in a product of two.
+The doubly robust scores still use every row. They correct an error in either nuisance,
+so the weights' larger uncertainty reaches the effect only in a product of two.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_brs._support import progress
 from torch_brs._support.checks import whole_number
 from torch_brs._support.tensors import permutations, take
-from torch_brs.data.batch import Features
+from torch_brs.data.batch import Features, membership
 from torch_brs.learners.gp import posterior
 from torch_brs.learners.gp.covariance import Covariance, Parameters
 from torch_brs.learners.gp.posterior import ROWS_AT_ONCE, Observations, Posterior
@@ -45,6 +45,25 @@ def _first_guess(task: Task) -> Covariance:
         tails=tails if tails.long.any() else None,
         uneven=skewed if task.family == "gaussian" and skewed.any() else None,
     )
+
+
+def _at_most(count: int, stratum: Tensor, strata: int, order: Tensor) -> tuple[Tensor, Tensor]:
+    """So many rows, kept in their random ``order``, with as many of each stratum as can be.
+
+    Also how many rows each stands for, beside one of the most fully taken stratum. Rows of the
+    stratum −1 are of no use, and come last. Tensors are (replicate, row).
+    """
+    member = membership(stratum.gather(1, order), strata)
+    rank = (member.cumsum(-1) * member).sum(1).masked_fill(~member.any(1), order.shape[1] + 1)
+    chosen = rank.argsort(dim=1, stable=True)[:, :count].sort().values
+    taken = take(member.mT, chosen).double()
+    stands_for = (member.sum(-1) / taken.sum(1)).nan_to_num(1.0).unsqueeze(-1)
+    return order.gather(1, chosen), (taken @ (stands_for / stands_for.amin(1, True))).squeeze(-1)
+
+
+def _strata(task: Task, label: Tensor | None) -> Tensor:
+    label = torch.zeros_like(task.y) if label is None else label
+    return label.masked_fill(~task.train.any(1), -1)
 
 
 @dataclass(frozen=True)
@@ -128,7 +147,9 @@ class GaussianProcess(Learner):
         count = min(most, max(most // 2, size // 10, 2 * width))
         weight = task.row_weight / task.design_effect
         data = Observations(task.x.values, task.y, task.train, weight, None)
-        data = data.take(order[:, : ROWS_PER_POINT * most])
+        rows, stands_for = _at_most(ROWS_PER_POINT * most, _strata(task, task.y), 2, order)
+        data = data.take(rows)
+        data = data._replace(weight=data.weight * stands_for)
         gain = 1.5 / _label_moments(task)[1].square().clamp_min(0.02).unsqueeze(-1)
         return ProcessFit(posterior.logistic(kernel, data, data.x[:, :count], gain), gain)
 
@@ -141,8 +162,10 @@ class GaussianProcess(Learner):
         gain = x.new_ones(len(x), 1, 1)
         if x.shape[1] <= 2 * self.inducing:
             return ProcessFit(posterior.exact(kernel, data), gain)
-        data = data.take(order[:, : ROWS_PER_POINT * self.inducing])
-        return ProcessFit(posterior.sparse(kernel, data, data.x[:, : self.inducing]), gain)
+        arms = _strata(task, task.x.treatment), task.x.treatment_columns + 1
+        data = data.take(_at_most(ROWS_PER_POINT * self.inducing, *arms, order)[0])
+        points = take(x, _at_most(self.inducing, *arms, order)[0])
+        return ProcessFit(posterior.sparse(kernel, data, points), gain)
 
     def fit(self, task: Task) -> ProcessFit:
         whole_number("inducing", self.inducing, 10)
