@@ -139,7 +139,7 @@ def test_sketched_variances_are_right_on_average(monkeypatch):
     kernel, x, y = case()
     data = Observations(x, y, torch.ones(2, 200, ROWS).bool(), 1 + 0 * y, None)
     whole = posterior.moments_at(posterior.sparse(kernel, data, x), x.unsqueeze(1))[1]
-    monkeypatch.setattr(posterior, "MOST_DIRECTIONS", 10)
+    monkeypatch.setattr(posterior, "SKETCH", 10)
     ratio = (posterior.moments_at(posterior.sparse(kernel, data, x), x.unsqueeze(1))[1] / whole)[
         0
     ].mean(1)

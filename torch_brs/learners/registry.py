@@ -20,14 +20,14 @@ from torch_brs.learners.protocol import Learner
 #: Beyond this many features the linear learner selects among them, unless each has ample rows.
 MANY_FEATURES = 20
 AMPLE_ROWS = 200
-#: Beyond this the process has fewer inducing points: half the work, for about 2% more error.
+#: Beyond this the process does about half the work, which costs it up to a tenth in squared error.
 MANY_ROWS = 5000
 
 
 def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     """A smooth, a rough and a linear learner: with the intercept they fill four lanes."""
     wide = features > MANY_FEATURES
-    process = GaussianProcess(inducing=1000 if wide or rows <= MANY_ROWS else 700)
+    process = GaussianProcess() if wide or rows <= MANY_ROWS else GaussianProcess(600, steps=40)
     if role != "outcome":  # a yes or a no says little about the hyperparameters
         block = None if wide else 200 if rows <= 2000 else 400
         process.set_params(steps=25 + 15 * wide, block=block)

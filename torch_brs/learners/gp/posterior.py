@@ -26,7 +26,8 @@ from torch_brs.learners.gp.training import IGNORED
 ROWS_AT_ONCE = 2048
 #: After a Newton step that gains this little, a logistic fit is within 0.001 SD of its mode.
 LAST_GAIN = 1e-3
-MOST_DIRECTIONS = 200
+#: More than twice so many directions are sketched into so many.
+SKETCH = 100
 
 
 class Observations(NamedTuple):
@@ -97,12 +98,13 @@ def _directions(root: Tensor) -> Tensor:
     """For coefficients whose precision is root·rootᵀ: the rows of root⁻¹.
 
     Many rows are added up with random signs into few, as in a count sketch. That leaves each
-    variance unbiased and within about 10%, at a fraction of the cost.
+    variance unbiased and within about 15%, at a fraction of the cost.
     """
     size = root.shape[-1]
     signs = Stream(0).child("signs").generator().choice([-1.0, 1.0], (root.shape[1], 1, size))
-    group = torch.arange(size, device=root.device) % MOST_DIRECTIONS
-    groups = torch.arange(min(size, MOST_DIRECTIONS), device=root.device)
+    count = size if size <= 2 * SKETCH else SKETCH
+    group = torch.arange(size, device=root.device) % count
+    groups = torch.arange(count, device=root.device)
     sketch = root.new_tensor(signs) * (group == groups.unsqueeze(1))
     return torch.linalg.solve_triangular(root, sketch, upper=False, left=False)
 
