@@ -91,6 +91,24 @@ def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
             stop.set()
 
 
+def over_blocks(work: Callable[[Any], None], blocks: Sequence[Any], device: torch.device) -> None:
+    """Call ``work`` on independent blocks. Of many, each of a CPU's threads takes its own.
+
+    That beats sharing each operation, between which torch's threads would spin.
+    """
+    threads = torch.get_num_threads()
+    if device.type != "cpu" or threads == 1 or len(blocks) < 2 * threads:
+        for block in progress.steps(blocks):
+            work(block)
+        return
+    with all_threads(1), ThreadPoolExecutor(threads) as pool:
+        try:
+            for future in progress.steps([pool.submit(work, block) for block in blocks]):
+                future.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def shares(replicates: int, rows: int) -> list[tuple[int, slice]]:
     """Each replicate's rows, cut so that every thread gets a piece."""
     step = max(1, -(-rows // -(-torch.get_num_threads() // replicates)))

@@ -18,9 +18,9 @@ PIECE = 2**15
 
 
 def _weighted_sums(weight: Tensor, scores: Tensor) -> Tensor:
-    """(replicate, chain, draw, arm), of ``scores`` (replicate, arm, chain or 1, unit)."""
-    pieces = zip(weight.split(PIECE, -1), scores.permute(0, 2, 3, 1).split(PIECE, 2))
-    return torch.stack([left @ right for left, right in pieces]).sum(0, dtype=torch.float64)
+    """(replicate, chain, score, draw), of ``scores`` (replicate, chain, score, unit)."""
+    pieces = zip(scores.split(PIECE, -1), weight.split(PIECE, -1))
+    return torch.stack([left @ right.mT for left, right in pieces]).sum(0, dtype=torch.float64)
 
 
 class EffectDraws:
@@ -72,13 +72,13 @@ class EffectDraws:
 
     def add_thinned(self, nuisance: Nuisance, draws: int, snapshot: bool) -> None:
         """Make so many ``draws`` from one nuisance draw a chain, each with its own bootstrap."""
-        weight = self.bootstrap.next(draws)
-        means = []
+        columns = []
         for population in self.populations:
             numerator, denominator = unit_scores(population, nuisance, self.units, self.clip)
-            sums = _weighted_sums(weight, numerator)
-            means.append(sums / _weighted_sums(weight, denominator))
-        self._store(torch.stack(means, 1))
+            columns += [*numerator.unbind(1), denominator[:, 0].expand_as(numerator[:, 0])]
+        sums = _weighted_sums(self.bootstrap.next(draws), torch.stack(columns, 2))
+        sums = sums.unflatten(2, (len(self.populations), -1)).permute(0, 2, 1, 4, 3)
+        self._store(sums[..., :-1] / sums[..., -1:])
         self._remember(nuisance, snapshot)
 
     def draws(self, population: Population) -> Tensor:

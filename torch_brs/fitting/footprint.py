@@ -33,7 +33,13 @@ def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
     fitted = min(rows, 2 * recipe.subset)
     thinned = settings.chains * nuisance_draws(rows, settings.chains)
     kept = settings.chains * snapshot_count(rows, settings.chains)
-    per_row = 4 * thinned + 12 * kept + 40 * settings.chains + 40 * learners + 8 * features
+    per_row = (
+        4 * thinned
+        + 12 * kept
+        + (16 + 24 * recipe.arms) * settings.chains
+        + 40 * learners
+        + 8 * features
+    )
     return count * (footprint(fitted, features, learners, settings, fused) + rows * per_row)
 
 

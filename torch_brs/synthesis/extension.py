@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.noise import STATE_WORDS, normals
-from torch_brs._support import philox, progress
+from torch_brs._support import philox
 from torch_brs._support.streams import Stream
+from torch_brs._support.threads import over_blocks
 from torch_brs.synthesis.model import Model
 from torch_brs.synthesis.posterior import Fields, blend
 
-ROWS_AT_ONCE = 16_384
+ROWS_AT_ONCE = 2560
 
 
 class Extension(NamedTuple):
@@ -48,7 +49,8 @@ def extend(model: Model, fields: Fields, share: Tensor) -> Extension:
     eta = a.new_empty(len(a), fields.trace.shape[1], a.shape[1])
     weights = torch.empty_like(a)
     share = share.float().view(-1, 1, 1, 1)
-    for start in progress.steps(range(0, a.shape[1], ROWS_AT_ONCE)):
+
+    def fill(start: int) -> None:
         block = slice(start, start + ROWS_AT_ONCE)
         streams = [stream.child("extension", start) for stream in model.problem.streams]
         draws = _normals(streams, eta[..., block].mT)
@@ -59,4 +61,6 @@ def extend(model: Model, fields: Fields, share: Tensor) -> Extension:
             draws[:, rows] = mean + var.sqrt() * draws[:, rows]
             weights[:, block][:, rows] = centre.squeeze(2)
         eta[..., block] = draws.mT
+
+    over_blocks(fill, range(0, a.shape[1], ROWS_AT_ONCE), a.device)
     return Extension(eta, weights)

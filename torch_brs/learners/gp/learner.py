@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_brs._support import progress
 from torch_brs._support.checks import whole_number
 from torch_brs._support.tensors import permutations, take
+from torch_brs._support.threads import over_blocks
 from torch_brs.data.batch import Features, membership
 from torch_brs.learners.gp import posterior
 from torch_brs.learners.gp.covariance import Covariance, Parameters
@@ -82,10 +83,14 @@ class ProcessFit:
         if left_out is not None and left_out.x.shape == x.values.shape:
             free = left_out.known & (left_out.x == x.values).all(-1).unsqueeze(1)
         places = posterior.rows_of(wanted[:, :1] if wanted.all() else wanted & ~free)[0]
-        for block in progress.steps(places.split(max(1, ROWS_AT_ONCE // places.shape[1]), -1)):
+
+        def fill(block: Tensor) -> None:
             found = posterior.moments_at(self.posterior, take(x.values, block))
             for out, values in zip((mean, var), found):
                 out.scatter_(-1, block.expand_as(values), values)
+
+        blocks = places.split(max(1, ROWS_AT_ONCE // places.shape[1]), -1)
+        over_blocks(fill, blocks, places.device)
         if left_out is not None and free.any():
             mean = torch.where(free, left_out.mean, mean)
             var = torch.where(free, left_out.var, var)
