@@ -9,7 +9,7 @@ import torch
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
-from torch_brs.learners.covariance import contrasts
+from torch_brs.learners.gp.covariance import contrasts
 
 from tests.helpers import CPU, campaign, light, panel_of, z_score
 from torch_brs import BRSDR, BRSWarning, learners, simulate
@@ -130,7 +130,7 @@ def test_the_sticks_variance_is_that_of_a_simulation():
 
 
 def test_the_gaussian_process_puts_all_arms_equally_far_apart():
-    vectors = contrasts(torch.eye(5)[:, 1:])
+    vectors = contrasts(torch.arange(5.0)[None], 5)[0]
     torch.testing.assert_close(vectors @ vectors.T, (torch.eye(5) - 1 / 5) / 2)
 
 

@@ -16,7 +16,10 @@ from torch_brs.synthesis.posterior import Recorder
 
 
 def test_a_subset_gives_the_full_fits_estimates_and_widths():
-    """Paired over 12 data sets. A shift of a fifth of an SD, or 10% in width, would show."""
+    """Paired over 12 data sets. The width is within 10% by a margin of four standard errors.
+
+    It is not equal: a subset's rows take their weights from neighbours, which adds a few percent.
+    """
     shifts, ratios = [], []
     for seed in range(12):
         data = confounded(1500, seed)
@@ -27,7 +30,7 @@ def test_a_subset_gives_the_full_fits_estimates_and_widths():
         shifts.append((part.mean - full.mean) / full.sd)
         ratios.append(np.log(part.sd / full.sd))
     assert abs(z_score(shifts)) < 4 and np.std(shifts) < 0.2
-    assert abs(z_score(ratios)) < 4 and np.std(ratios) < 0.1
+    assert z_score(np.add(ratios, 0.1)) > 4 and z_score(np.subtract(ratios, 0.1)) < -4
 
 
 def test_all_that_a_fit_answers_covers_every_row(tmp_path, monkeypatch):
@@ -44,6 +47,16 @@ def test_all_that_a_fit_answers_covers_every_row(tmp_path, monkeypatch):
     assert load(tmp_path / "fit.brs").summary().equals(fit.summary())
     with pytest.raises(ValueError, match="subset must be a whole number of at least 100"):
         light(subset=10).fit(X, y, z)
+
+
+def test_threads_that_share_the_blocks_change_nothing(monkeypatch):
+    monkeypatch.setattr(extension, "ROWS_AT_ONCE", 50)
+    data, draws = confounded(300), []
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        with torch.inference_mode():
+            draws.append(light(subset=100, draws=8).fit(*data).effect().draws)
+    np.testing.assert_allclose(*draws, atol=1e-5)
 
 
 def test_the_extension_draws_what_the_sampler_predicts():

@@ -101,9 +101,15 @@ def over_blocks(work: Callable[[Any], None], blocks: Sequence[Any], device: torc
         for block in progress.steps(blocks):
             work(block)
         return
+    inferring = torch.is_inference_mode_enabled()  # the caller's tensors can be filled only so
+
+    def run(block: Any) -> None:
+        with torch.inference_mode(inferring):
+            work(block)
+
     with all_threads(1), ThreadPoolExecutor(threads) as pool:
         try:
-            for future in progress.steps([pool.submit(work, block) for block in blocks]):
+            for future in progress.steps([pool.submit(run, block) for block in blocks]):
                 future.result()
         finally:
             pool.shutdown(cancel_futures=True)
