@@ -261,23 +261,6 @@ def replication(device: str) -> pd.DataFrame:
     return table
 
 
-def bart(device: str) -> pd.DataFrame:
-    """Seconds for a default fit, and for BART as accuracy.py runs it, on the same threads."""
-    import peers
-
-    rows = {}
-    threads = torch.get_num_threads()
-    BRSDR(device=device).fit(*designs.sim2(200, np.random.default_rng(0))[:3])
-    for n in (1000, 10_000):
-        sample = designs.sim2(n, np.random.default_rng(0), q=5)[:3]
-        rows[n] = {
-            "default": seconds(lambda s=sample: BRSDR(device=device, seed=0).fit(*s), device),
-            "bart": seconds(lambda s=sample: peers.bart(*s, threads=threads)),
-            "threads": threads,
-        }
-    return pd.DataFrame(rows).T.rename_axis("n")
-
-
 def arms(device: str) -> pd.DataFrame:
     """Default fits of 2,000 rows. Each ratio is to two arms, per arm: at most 1 is proportional."""
     counts = np.array([2, 3, 5, 10])
@@ -289,7 +272,7 @@ def arms(device: str) -> pd.DataFrame:
 
 SECTIONS = {
     section.__name__: section
-    for section in (iteration, nuts, mixing, scale, million, replication, bart, arms)
+    for section in (iteration, nuts, mixing, scale, million, replication, arms)
 }
 
 
