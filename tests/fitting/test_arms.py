@@ -9,13 +9,13 @@ import torch
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
-from torch_brs.learners.gp.covariance import contrasts
 
 from tests.helpers import CPU, campaign, light, panel_of, z_score
 from torch_brs import BRSDR, BRSWarning, learners, simulate
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
+from torch_brs.learners.gp.covariance import contrasts
 from torch_brs.learners.registry import as_learner
 from torch_brs.learners.sticks import arm_probabilities, break_logits
 
