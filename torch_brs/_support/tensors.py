@@ -53,6 +53,11 @@ def first_true(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tenso
     return order.gather(1, rank[:, :width]), real[:, :width]
 
 
+def rank_in_order(mask: Tensor, order: Tensor) -> Tensor:
+    """Along the last dimension, number the places where ``mask`` holds from 1, in ``order``."""
+    return torch.empty_like(order).scatter_(-1, order, mask.gather(-1, order).cumsum(-1))
+
+
 def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple[Tensor, Tensor]:
     """The weighted mean and standard deviation along ``dim``, which is kept.
 
@@ -66,7 +71,7 @@ def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple
 
 
 def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """float64 memory. NumPy asks for huge pages, whose first use costs a tenth of torch's."""
+    """float64 memory. NumPy asks for huge pages, which take far fewer page faults."""
     return torch.from_numpy(np.empty(shape)) if like.device.type == "cpu" else like.new_empty(shape)
 
 

@@ -12,8 +12,8 @@ from importlib.metadata import version
 from typing import Any
 
 from torch_brs.cli import check, demo, fit, simulate
+from torch_brs.cli.shared import FAILED
 
-FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import argparse
 
 import torch_brs
-from torch_brs.cli.shared import print_json
-
-FAILED = 1
+from torch_brs.cli.shared import FAILED, print_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,6 +11,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+#: The exit status when the machine, or a test of it, has failed.
+FAILED = 1
 BACKENDS = ("auto", "numba", "torch", "triton")
 
 

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import permutations
+from torch_brs._support.tensors import permutations, rank_in_order
 
 #: For a rare yes or no, the subset grows until it should hold this share of its size of them.
 RARER_SHARE = 0.05
@@ -26,7 +25,7 @@ def choose(inside: Tensor, y: Tensor, family: str, size: int, streams: Sequence[
         rate = (y * inside).sum(-1, True) / inside.sum(-1, True)
         growth = (RARER_SHARE / rate.minimum(1 - rate)).clamp(1, MOST_GROWTH)
     order = permutations(streams, "subset", y.shape[-1], y.device).unsqueeze(1).expand_as(inside)
-    rank = torch.empty_like(order).scatter_(-1, order, inside.gather(-1, order).cumsum(-1))
+    rank = rank_in_order(inside, order)
     return inside & (rank <= size * growth)
 
 

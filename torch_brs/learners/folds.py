@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import permutations
+from torch_brs._support.tensors import permutations, rank_in_order
 from torch_brs.data.batch import Batch, membership
 from torch_brs.learners.protocol import Task
 
@@ -81,7 +81,7 @@ def _ranks(task: Task, order: Tensor) -> Tensor:
     if task.cluster is not None:
         cluster = task.cluster.unsqueeze(1).expand_as(order)
         present = torch.zeros_like(order).scatter_add_(-1, cluster, task.train.long()) > 0
-    rank = torch.empty_like(order).scatter_(-1, order, present.gather(-1, order).cumsum(-1))
+    rank = rank_in_order(present, order)
     return rank if cluster is None else rank.gather(-1, cluster)
 
 

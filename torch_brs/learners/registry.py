@@ -20,7 +20,7 @@ from torch_brs.learners.protocol import Learner
 #: Beyond this many features the linear learner selects among them, unless each has ample rows.
 MANY_FEATURES = 20
 AMPLE_ROWS = 200
-#: Beyond this the process does about half the work, which costs it up to a tenth in squared error.
+#: Beyond this the process does about half the work, at some cost in error where noise is low.
 MANY_ROWS = 5000
 
 
