@@ -32,7 +32,8 @@ class BRSDR(Result, Movable, BaseEstimator):
     Parameters
     ----------
     preset
-        ``"default"``, the recommended recipe, or ``"paper"``.
+        ``"default"``, the recommended recipe; ``"neural"``, the same with a blend of networks as
+        its learners; or ``"paper"``.
     outcome_learners, propensity_learners
         A list, or a dict from names, of up to 31 learners: those of ``torch_brs.learners``,
         scikit-learn-style estimators or torch modules.
@@ -48,7 +49,8 @@ class BRSDR(Result, Movable, BaseEstimator):
         A ``Prior``.
     metric
         The distance in which the weights vary: ``"learned"``, ``"standardized"``, or an embedding,
-        as an array with a row for each row of X or as a function of the covariates' frame.
+        as an array with a row for each row of X or as a function of the covariates' frame. The
+        first two include what the networks predict from any inputs.
     folds
         For cross-fitting the learners; 1 fits them in sample.
     clip
@@ -147,6 +149,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         event: Any = None,
         frequency_weight: Any = None,
         control: Any = None,
+        inputs: Any = None,
     ) -> BRSDR:
         """Fit to pandas, NumPy, torch, polars or Arrow objects.
 
@@ -156,7 +159,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         Parameters
         ----------
         X
-            The covariates, which come before the treatment.
+            The covariates, which come before the treatment. With ``inputs`` it may be ``None``.
         y
             The outcome: a number, or a yes and a no.
         treatment
@@ -174,6 +177,11 @@ class BRSDR(Result, Movable, BaseEstimator):
         control
             The label of the arm that the others are compared with. It may be left out if the arms
             are 0, 1, 2, …, or if there are two and the treated one is known.
+        inputs
+            What else is to be adjusted for, such as images or tokens: a tensor with a row for each
+            unit, a dict of such tensors, or a map-style ``Dataset``. A ``TorchModule`` must read
+            them. If only the outcome's or the propensity's learners are given, the other borrows
+            their networks.
         """
         device = choose_device(self.device, self.backend)
         stream = Stream.root(self.seed)
@@ -192,6 +200,7 @@ class BRSDR(Result, Movable, BaseEstimator):
                     event=event,
                     family=self.family,
                     missing=self.missing,
+                    inputs=inputs,
                 )
             with progress.stage(0.97):
                 self._fit = fit_study(study, self.get_params(deep=False), stream, device)
@@ -205,7 +214,9 @@ class BRSDR(Result, Movable, BaseEstimator):
         return self
 
     @leaving_no_trace()
-    def predict(self, X: Any, interval: float | None = None) -> pd.Series | pd.DataFrame:
+    def predict(
+        self, X: Any = None, interval: float | None = None, *, inputs: Any = None
+    ) -> pd.Series | pd.DataFrame:
         """The conditional effect E[y(arm) − y(control) | x] at each row of X, on X's index.
 
         It comes from the outcome syntheses alone, and is not doubly robust.
@@ -216,6 +227,8 @@ class BRSDR(Result, Movable, BaseEstimator):
             New rows, with the covariates of the fit.
         interval
             A level such as 0.95, to get the columns mean, sd, lower and upper.
+        inputs
+            The new rows' inputs, if the fit had any.
 
         Returns
         -------
@@ -227,7 +240,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         level = 0.95 if interval is None else interval
         tails(level)
         notes: list[str] = []
-        table = self._fit.conditional_effects(X, level, self.missing == "error", notes)
+        table = self._fit.conditional_effects(X, inputs, level, self.missing == "error", notes)
         warn_of(notes)
         if several:
             return table.xs("mean", axis=1, level=1) if interval is None else table

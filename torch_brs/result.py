@@ -108,6 +108,14 @@ class Result:
         """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
         return self._record.learners.copy()
 
+    def training_curves(self) -> pd.DataFrame:
+        """Each network's loss on its training and its validation rows, every 20 steps.
+
+        There is a row for each role, learner, network and step. Losses are in the units of
+        ``learner_table``, or are your own loss. ``weight_decay`` is the one that was chosen.
+        """
+        return tables.training_curves(self._record)
+
     def nuisances(self) -> pd.DataFrame:
         """The posterior means for each row used, on the input's index.
 
@@ -130,7 +138,10 @@ class Result:
     def balance(
         self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
-        """Standardised mean differences of the covariates, before and after weighting."""
+        """Standardised mean differences of the covariates, before and after weighting.
+
+        Inputs appear as what the networks predict from them, out of fold.
+        """
         return tables.balances(self._record, self._questions(estimand, arm, versus))
 
     def convergence(self) -> pd.DataFrame:
@@ -160,9 +171,10 @@ class Result:
         arm: Any = None,
         versus: Any = None,
     ) -> Figure:
-        """Draw "posterior", "forest", "overlap", "balance", "trace" or "weights".
+        """Draw "posterior", "forest", "overlap", "balance", "trace", "training" or "weights".
 
-        The last shows the learners' weights along ``covariate``.
+        "training" shows the networks' curves. "weights" shows the learners'
+        weights along ``covariate``.
         """
         from torch_brs.report.plots import plot
 

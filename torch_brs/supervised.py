@@ -33,6 +33,7 @@ from torch_brs.fitting.recording import learner_rows
 from torch_brs.learners.crossfit import fit_panel
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import make_metric
+from torch_brs.learners.readers import check_readers
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.synthesis.driver import sample, snapshot_count
 from torch_brs.synthesis.model import build_model
@@ -113,6 +114,7 @@ class _Synthesis(Movable, BaseEstimator):
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
         recipe = replace(make_recipe(options, *matrix.shape), subset=None)
+        check_readers(recipe.learners, has_inputs=False)
         memory.batch_size(memory_needed(recipe, matrix.shape, device) / 2, device, None)
         compile_ahead(recipe, device)
 
@@ -158,7 +160,7 @@ class _Synthesis(Movable, BaseEstimator):
         self._scale = float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
         self.learner_table_ = learner_rows(panel, 0, self._scale, weights)
-        warn_of(notes)
+        warn_of(notes + panel.training_notes(0))
         return self
 
     @leaving_no_trace()

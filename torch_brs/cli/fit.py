@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from torch_brs import BRSDR
 
-PRESETS = ("default", "paper")
+PRESETS = ("default", "neural", "paper")
 MODEL_OPTIONS = (
     "preset",
     "family",

@@ -15,6 +15,7 @@ from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, snap
 from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
+from torch_brs.data.inputs import Inputs
 from torch_brs.data.study import Study
 
 
@@ -68,6 +69,9 @@ class Features:
         indicator for each arm but arm 0, and a frame in one for each arm.
     arms
         Each replicate's arms, whose ``labels`` are indexed by those numbers.
+    inputs
+        ``None``, or for each replicate the fit's ``inputs``. Their ``read(rows, device)`` gives a
+        minibatch, for a NumPy array of row numbers.
     """
 
     values: Tensor
@@ -77,6 +81,7 @@ class Features:
     origin: np.ndarray | None = None  #: for a table of counts, the kept row that each is a copy of
     arms: Sequence[Arms] = ()
     categories: Sequence[range] = ()  #: the columns of each category with over two levels
+    inputs: Sequence[Inputs] | None = None
 
     @property
     def arm_count(self) -> int:
@@ -157,6 +162,7 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
         origin=first.origin,
         arms=[study.arms for study in studies],
         categories=first.encoder.categories,
+        inputs=[study.inputs for study in studies if study.inputs is not None] or None,
     )
     return Batch(
         x=x,

@@ -158,6 +158,8 @@ class Encoder:
             for name, values in columns.items()
         )
         check_size(0, sum(len(rule.features) for rule in rules))
+        if not rules:
+            return cls(rules, np.zeros(0), np.ones(0))
         matrix = np.vstack([rule.apply(columns[rule.name], [])[1].T for rule in rules])
         varies = np.ptp(matrix, axis=1) > 0
         scaled = varies & [len(rule.levels or ()) <= 2 for rule in rules for _ in rule.features]
@@ -186,6 +188,8 @@ class Encoder:
         self, columns: dict[str, Column], index: pd.Index, notes: list[str]
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The frame that learners see, with its categories, and the standardised matrix."""
+        if not self.rules:
+            return pd.DataFrame(index=index), np.zeros((len(index), 0))
         filled, blocks = zip(*(rule.apply(columns[rule.name], notes) for rule in self.rules))
         merged = {name: values for part in filled for name, values in part.items()}
         frame = pd.DataFrame(merged, index=index)

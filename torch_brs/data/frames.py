@@ -96,9 +96,12 @@ def check_index(name: str, index: pd.Index, other: str, expected: pd.Index) -> N
 
 
 def align(
-    X: Any, vectors: Mapping[str, Any], notes: list[str]
+    X: Any, vectors: Mapping[str, Any], notes: list[str], source: str = "X"
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
-    """Put the covariates and the vectors on one index. A text names a column to take out of X."""
+    """Put the covariates and the vectors on one index. A text names a column to take out of X.
+
+    ``source`` is the argument that set the number of rows.
+    """
     frame = as_frame(X)
     series = {}
     owner = "X" if isinstance(X, pd.DataFrame | pd.Series) else None
@@ -109,7 +112,7 @@ def align(
         series[name] = frame[named[values]] if isinstance(values, str) else as_series(name, values)
         if len(series[name]) != len(frame):
             raise ValueError(
-                f"X has {len(frame):,} rows but {name} has {len(series[name]):,}. "
+                f"{source} has {len(frame):,} rows but {name} has {len(series[name]):,}. "
                 "Pass one value for each row."
             )
         if isinstance(values, pd.Series | pd.DataFrame):

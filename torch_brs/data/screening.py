@@ -96,8 +96,6 @@ def screen(
             "overlap and every estimate is an extrapolation. Leave it out if it recodes the "
             "treatment; otherwise do not rely on the result."
         )
-    if not kept:
-        raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))
     return kept
 
 

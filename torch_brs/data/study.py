@@ -25,6 +25,7 @@ from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.evidence import design_effect, effective_weight
 from torch_brs.data.frames import align, as_frame
 from torch_brs.data.gap_codes import report_gap_codes
+from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
 from torch_brs.data.outliers import Bounds
 from torch_brs.data.screening import covariate_bounds, outcome_bounds, report_repeats, screen
 from torch_brs.data.spelling import match_columns
@@ -59,6 +60,7 @@ class Study:
     given: list[str]  #: the covariates as the user gave them, with any that were left out
     names: dict[str, str]  #: of the outcome and the treatment
     notes: list[str]
+    inputs: Inputs | None = None
 
     @property
     def has_gaps(self) -> bool:
@@ -74,7 +76,7 @@ class Study:
     @property
     def shape(self) -> Hashable:
         """Studies can share a batch if they share this."""
-        columns = self.values.shape, self.encoder.categories
+        columns = self.values.shape, self.encoder.categories, self.inputs and self.inputs.layout
         return columns, self.family, len(self.arms), self.has_gaps, self.few_gaps
 
     @property
@@ -163,6 +165,7 @@ def prepare(
     event: Any = None,
     family: str = "auto",
     missing: str = "impute",
+    inputs: Any = None,
 ) -> Study:
     """Check and encode. Whatever was changed or left out is in the study's ``notes``."""
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
@@ -177,7 +180,9 @@ def prepare(
         "clusters": clusters,
     }
     notes: list[str] = []
-    frame, series = align(X, given, notes)
+    inputs = None if inputs is None else as_inputs(inputs)
+    frame, series = align(table_beside(X, inputs), given, notes, "inputs" if X is None else "X")
+    check_rows(inputs, len(frame))
     if not len(frame):
         raise ValueError("There are no rows. Check the data and any filter applied to it.")
     keep = ~weightless_rows(series, len(frame), notes)
@@ -197,9 +202,11 @@ def prepare(
 
     columns, dates = typed(frame[keep], notes)
     columns = screen(columns, dates, outcome, z, notes)
+    if not columns and inputs is None:
+        raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))
     report_gap_codes(columns | {"the outcome": outcome}, notes)
     report_gaps(columns, strict, notes)
-    if frequency_weight is None and clusters is None:
+    if frequency_weight is None and clusters is None and inputs is None:
         report_repeats(columns, outcome, z, notes)
     report_counted_means(outcome, sampling, notes)
     origin, sampling = expand(sampling)
@@ -226,6 +233,7 @@ def prepare(
             "treatment": "treatment" if assigned.name is None else str(assigned.name),
         },
         notes=notes,
+        inputs=None if inputs is None else inputs.take(np.flatnonzero(keep)[origin]).checked(),
     )
 
 

@@ -14,7 +14,7 @@ def balance(record: Record, question: Question) -> pd.DataFrame:
     """Standardised mean differences between the question's arms, before and after weighting."""
     if question.estimand.single:
         raise ValueError(f"Balance is between two arms, and {question.name!r} has one. Use 'ate'.")
-    features = pd.get_dummies(record.covariates, prefix_sep="=", dtype=float)
+    features = pd.get_dummies(record.adjusted_for, prefix_sep="=", dtype=float)
     values = features.to_numpy(float)
     values = values - values[0]
     arms = [record.z == arm for arm in question.involved]

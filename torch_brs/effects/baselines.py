@@ -25,6 +25,13 @@ class Panels(NamedTuple):
     propensity: Panel
     observation: Panel | None
 
+    @property
+    def by_role(self) -> dict[str, Panel]:
+        return {role: panel for role, panel in self._asdict().items() if panel is not None}
+
+    def training_notes(self, replicate: int) -> list[str]:
+        return [note for panel in self.by_role.values() for note in panel.training_notes(replicate)]
+
 
 def as_nuisance(
     outcome: Tensor, breaks: Tensor, observation: Tensor | None, least_observation: float

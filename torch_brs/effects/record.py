@@ -61,6 +61,17 @@ class Record(OnHost):
     learners: pd.DataFrame  #: a row for each synthesis and learner
     parameters: dict[str, dict[str, np.ndarray]]  #: by synthesis and name, (chain, draw, …)
     weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
+    curves: pd.DataFrame | None = None  #: of the networks' training
+    input_summaries: pd.DataFrame | None = None  #: by unit, what the networks read in its inputs
+
+    @property
+    def adjusted_for(self) -> pd.DataFrame:
+        """The covariates, and what stands for the inputs."""
+        if self.input_summaries is None:
+            return self.covariates
+        return pd.concat(
+            [self.covariates, self.input_summaries.set_axis(self.covariates.index)], axis=1
+        )
 
     @property
     def sampling(self) -> Sampling:

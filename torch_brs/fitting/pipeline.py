@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_brs._support import progress
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import TWO_ARMS
-from torch_brs.data.batch import Batch
+from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import Panels, as_nuisance
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import EVERYONE, Population
@@ -21,7 +21,7 @@ from torch_brs.fitting import subset
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel, fit_panel
 from torch_brs.learners.folds import held_out
-from torch_brs.learners.metric import Embedding, Scaled, make_metric
+from torch_brs.learners.metric import Embedding, InputSummary, Scaled, make_metric, summarise_inputs
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.reliability import likelihood_power
 from torch_brs.synthesis.backends import numba_backend
@@ -37,6 +37,13 @@ class Learned:
 
     panels: Panels
     metric: Scaled | Embedding
+    input_summary: InputSummary | None = None
+
+    def points(self, x: Features, outcome: Tensor) -> Tensor:
+        """Where the rows lie in that space. ``outcome`` has the outcome learners' means at them."""
+        if self.input_summary is None:
+            return self.metric(x)
+        return torch.cat([self.metric(x), self.input_summary(outcome)], -1)
 
 
 class Sampled(NamedTuple):
@@ -73,7 +80,8 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     outcome = panel(recipe.outcome_learners, "outcome", 0.6 if gaps else 0.8)
     observation = panel(recipe.observation_learners, "observation", 0.2) if gaps else None
     metric = make_metric(recipe.metric, batch, "outcome", outcome, notes)
-    return Learned(Panels(outcome, propensity, observation), metric)
+    input_summary = summarise_inputs(recipe.metric, batch, outcome)
+    return Learned(Panels(outcome, propensity, observation), metric, input_summary)
 
 
 def synthesis_inputs(
@@ -127,7 +135,7 @@ def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Mo
         "observation": learned.panels.observation,
         "outcome": learned.panels.outcome,
     }
-    points = learned.metric(batch.x)
+    points = learned.points(batch.x, learned.panels.outcome.mean)
     return {
         role: _model(batch, recipe, role, panel, points)
         for role, panel in panels.items()

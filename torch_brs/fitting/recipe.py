@@ -12,12 +12,13 @@ from torch_brs._support.checks import one_of, whole_number
 from torch_brs.data.study import Study
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.protocol import Learner
-from torch_brs.learners.registry import default_learners, named
+from torch_brs.learners.readers import check_readers, learners_with_inputs
+from torch_brs.learners.registry import default_learners, named, neural_learners
 from torch_brs.learners.supplied import KnownPropensity, Predictions
 from torch_brs.synthesis.model import Settings
 from torch_brs.synthesis.priors import Prior
 
-PRESETS = ("default", "paper")
+PRESETS = ("default", "neural", "paper")
 #: From this many features on, the paper's learners select variables.
 MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
@@ -82,9 +83,13 @@ def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]
             "draws": 1500,
             "subset": rows,
         }
+
+    def learners_for(role: str) -> list[Learner]:
+        return neural_learners(role) if name == "neural" else default_learners(role, rows, features)
+
     return {
-        "outcome_learners": default_learners("outcome", rows, features),
-        "propensity_learners": default_learners("propensity", rows, features),
+        "outcome_learners": learners_for("outcome"),
+        "propensity_learners": learners_for("propensity"),
         "folds": 5,
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
@@ -112,15 +117,18 @@ def make_recipe(
     worth: float | None = None,
     arms: int = 2,
     gaps: bool = False,
+    inputs: bool = False,
 ) -> Recipe:
     """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
 
     ``worth`` is how many independent rows the data are worth, if not ``rows``. ``gaps`` says
-    whether some outcomes are missing.
+    whether some outcomes are missing, and ``inputs`` whether there are inputs beside the table.
     """
     name = one_of("preset", options.get("preset", "default"), PRESETS)
     given = {option: value for option, value in options.items() if value is not None}
     preset = _preset(name, rows, max(2, worth or rows), features)
+    if inputs:
+        preset |= learners_with_inputs(given, preset, features > 0)
     chosen = preset | given
     clip = chosen["clip"]
     if not (isinstance(clip, Real) and 0 <= float(clip) < 0.5):
@@ -157,5 +165,15 @@ def make_recipe(
 
 def recipe_for(options: Mapping[str, Any], study: Study) -> Recipe:
     rows, features = study.values.shape
-    arms = len(study.arms)
-    return make_recipe(options, rows, features, worth=study.worth, arms=arms, gaps=study.has_gaps)
+    inputs = study.inputs is not None
+    recipe = make_recipe(
+        options,
+        rows,
+        features,
+        worth=study.worth,
+        arms=len(study.arms),
+        gaps=study.has_gaps,
+        inputs=inputs,
+    )
+    check_readers(recipe.learners, inputs)
+    return recipe

@@ -25,6 +25,7 @@ from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.questions import usual_questions
 from torch_brs.effects.record import Record
+from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.pipeline import Learned, Sampled, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
@@ -138,8 +139,10 @@ def _merge_copies(record: Record, study: Study) -> Record:
     def averaged(values: Tensor) -> Tensor:
         return torch.from_numpy(average(values.numpy()))
 
+    summaries = record.input_summaries
     return replace(
         record,
+        input_summaries=None if summaries is None else summaries.groupby(study.origin).mean(),
         covariates=record.covariates.iloc[first],
         y=record.y[first],
         z=record.z[first],
@@ -189,9 +192,9 @@ def make_record(
     study: Study, batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled
 ) -> Record:
     syntheses: dict[str, _Synthesis] = {}
-    for role, panel in learned.panels._asdict().items():
-        if panel is not None:
-            syntheses.update(_syntheses_of(role, panel, sampled, batch))
+    for role, panel in learned.panels.by_role.items():
+        syntheses.update(_syntheses_of(role, panel, sampled, batch))
+    cross_fitted = _cross_fitted(batch, recipe, learned)
     fixed = comparators(learned.panels, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
     record = Record(
@@ -202,7 +205,7 @@ def make_record(
         centre=float(batch.centre),
         scale=float(batch.scale),
         clip=recipe.clip,
-        notes=list(study.notes),
+        notes=study.notes + learned.panels.training_notes(0),
         covariates=study.frame,
         kept=study.kept.to_frame("kept"),
         y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
@@ -214,10 +217,12 @@ def make_record(
         means=sampled.effects.means().map(Tensor.cpu),
         snapshots=sampled.effects.snapshots().map(Tensor.cpu),
         comparators={name: each.map(Tensor.cpu) for name, each in fixed.items()},
-        held_out=held_out_stack(_cross_fitted(batch, recipe, learned), recipe.observation_clip),
+        held_out=held_out_stack(cross_fitted, recipe.observation_clip),
         learners=pd.concat(learners, names=["synthesis"]),
         parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
         weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
+        curves=training_curves(learned.panels, batch),
+        input_summaries=input_summaries(cross_fitted, batch),
     )
     record = _merge_copies(record, study)
     record.notes.extend(_diagnose(record))

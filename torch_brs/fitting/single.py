@@ -13,6 +13,7 @@ from torch_brs._support import memory, progress
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features, stack
 from torch_brs.data.encoder import Encoder
+from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_beside
 from torch_brs.data.study import Study, encode_new
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.record import Record
@@ -25,6 +26,8 @@ from torch_brs.synthesis.posterior import Fields
 from torch_brs.targeting.conditional import conditional_effects
 
 ROWS_AT_ONCE = 4096
+#: By preset, about how much of a fit's time its learners take.
+LEARNING_SHARE = {"default": 0.55, "neural": 0.9, "paper": 0.05}
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,14 @@ class Fit:
     recipe: Recipe
     learned: pipeline.Learned
     fields: Fields  #: the outcome's, with the arms in the place of replicates
+    input_layout: Layout | None = None
 
     def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
         record = self.record
         arms = record.arms
         mean, var = self.learned.panels.outcome.predict(x)
+        points = self.learned.points(x, mean).expand(len(arms), -1, -1)
         mean, var = pipeline.synthesis_inputs(mean[0], var[0], record.family, self.recipe)
-        points = self.learned.metric(x).expand(len(arms), -1, -1)
         by_arm = list(zip(*self.fields.predict(points, mean, var)))
         tables = {}
         for arm in arms.others:
@@ -50,16 +54,33 @@ class Fit:
             tables[arms.labels[arm]] = pd.DataFrame(summary) * record.scale
         return pd.concat(tables, axis=1, names=["arm", None])
 
+    def _new_inputs(self, X: Any, source: Any) -> Inputs | None:
+        if X is None and self.encoder.rules:
+            raise ValueError("The fit had covariates. Pass those of the new rows as X.")
+        if source is None:
+            if self.learned.panels.outcome.readers:
+                raise ValueError("The fit read inputs. Pass those of the new rows as inputs=.")
+            return None
+        if self.input_layout is None:
+            raise ValueError("The fit had no inputs, so it cannot read any. Leave them out.")
+        return as_inputs(source).like(self.input_layout).checked()
+
     def conditional_effects(
-        self, X: Any, level: float, strict: bool, notes: list[str]
+        self, X: Any, source: Any, level: float, strict: bool, notes: list[str]
     ) -> pd.DataFrame:
-        """For each arm against the control: the columns mean, sd, lower and upper."""
-        frame, values = encode_new(self.encoder, self.given, X, strict, notes)
+        """For each arm against the control: the columns mean, sd, lower and upper.
+
+        ``source`` is the new rows' inputs, or ``None``.
+        """
+        inputs = self._new_inputs(X, source)
+        frame, values = encode_new(self.encoder, self.given, table_beside(X, inputs), strict, notes)
+        check_rows(inputs, len(frame))
         parts = []
         for start in range(0, len(frame), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             block = torch.as_tensor(values[None, rows], device=self.fields.sites.device)
-            x = Features(block, [frame.iloc[rows]], arms=[self.record.arms])
+            own = None if inputs is None else [inputs.take(rows)]
+            x = Features(block, [frame.iloc[rows]], arms=[self.record.arms], inputs=own)
             parts.append(self._effects_at(x, level))
         return pd.concat(parts).set_axis(frame.index)
 
@@ -73,13 +94,14 @@ def fit_study(
     memory.batch_size(needed, device, options["memory_gb"])
     pipeline.compile_ahead(recipe, device)
     batch = stack([study], [stream], device)
-    with progress.stage(0.55 if recipe.preset == "default" else 0.05):
+    with progress.stage(LEARNING_SHARE[recipe.preset]):
         learned = pipeline.learn(batch, recipe, study.notes)
-    with progress.stage(0.4 if recipe.preset == "default" else 0.9):
+    with progress.stage(0.95 - LEARNING_SHARE[recipe.preset]):
         snapshots = snapshot_count(len(study.y), recipe.settings.chains)
         populations = all_populations(len(study.arms))
         sampled = pipeline.draw_effects(batch, recipe, learned, populations, snapshots)
     with progress.stage(0.05, "Summarising"):
         record = make_record(study, batch, recipe, learned, sampled)
     fields = sampled.recorders["outcome"].fields()
-    return Fit(record, study.encoder, study.given, recipe, learned, fields)
+    layout = None if study.inputs is None else study.inputs.layout
+    return Fit(record, study.encoder, study.given, recipe, learned, fields, layout)

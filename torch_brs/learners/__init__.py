@@ -6,7 +6,7 @@ from torch_brs.learners.boosting.learner import Boosting
 from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.neural.bayesian import BayesianMLP
-from torch_brs.learners.neural.mlp import MLP, TwoHeadedMLP
+from torch_brs.learners.neural.mlp import MLP, Dragonnet, TwoHeadedMLP
 from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner, Task
 from torch_brs.learners.supplied import KnownPropensity, Predictions
@@ -18,6 +18,7 @@ __all__ = [
     "MLP",
     "BayesianMLP",
     "Boosting",
+    "Dragonnet",
     "GaussianProcess",
     "KnownPropensity",
     "Learner",

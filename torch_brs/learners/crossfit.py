@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torch_brs._support import faults, progress
 from torch_brs.data.batch import Batch, Features
+from torch_brs.data.inputs import UnreadableInputs
 from torch_brs.learners import roles
 from torch_brs.learners.gp.learner import GaussianProcess
+from torch_brs.learners.neural.curves import Curves
 from torch_brs.learners.protocol import Learner, Predictor
 from torch_brs.learners.regression import loss
 from torch_brs.learners.restraint import Restraint, span
@@ -34,6 +36,13 @@ class Fitted:
     predictors: list[Predictor]  #: one, or for a propensity one for each arm but arm 0
     pooled: bool
     span: tuple[Tensor, Tensor] | None  #: within which its predictions are held
+    reads_inputs: bool
+
+    @property
+    def curves(self) -> list[Curves]:
+        """Of its training, if it is a network."""
+        found = (getattr(predictor, "curves", None) for predictor in self.predictors)
+        return [each for each in found if isinstance(each, Curves)]
 
     def _by_fold(self, x: Features, wanted: Tensor) -> list[tuple[Tensor, Tensor]]:
         if self.role in ("propensity", "response"):
@@ -41,7 +50,7 @@ class Fitted:
         (predictor,) = self.predictors
         if not self.pooled:
             return [predictor.predict(x, wanted.repeat(1, x.arm_count, 1))]
-        zero = torch.zeros_like(x.values[..., 0])
+        zero = x.values.new_zeros(x.values.shape[:2])
         by_arm = []
         for arm in range(x.arm_count):
             with progress.stage(1 / x.arm_count):
@@ -77,6 +86,11 @@ class Panel:
     def family(self) -> str:
         return self.responses.family
 
+    @property
+    def readers(self) -> list[int]:
+        """The numbers of the learners that read inputs."""
+        return [number for number, fit in enumerate(self.fitted.values()) if fit.reads_inputs]
+
     def restrained(self, mean: Tensor) -> Tensor:
         """Predictions as a synthesis gets them."""
         return mean if self.restraint is None else self.restraint(mean)
@@ -86,6 +100,16 @@ class Panel:
         share = x.values.new_full((len(x.values), self.folds, x.values.shape[1]), 1 / self.folds)
         means, variances = zip(*(fit.predict(x, share) for fit in self.fitted.values()))
         return self.restrained(torch.stack(means, -1)), torch.stack(variances, -1)
+
+    def training_notes(self, replicate: int) -> list[str]:
+        """Warnings of the networks that diverged, or were still improving."""
+        notes = [
+            f"The {fit.role} learner {name} {trouble}"
+            for name, fit in self.fitted.items()
+            for trouble in (curves.trouble(replicate) for curves in fit.curves)
+            if trouble
+        ]
+        return list(dict.fromkeys(notes))
 
     def expected(self) -> Tensor:
         """``mean`` on the response's own scale: probabilities in place of logits."""
@@ -102,15 +126,19 @@ class Panel:
 def _fit(
     learner: Learner, name: str, batch: Batch, role: str, train: Tensor, restrain: bool
 ) -> Fitted:
+    if not (batch.x.values.shape[-1] or learner.reads_inputs or isinstance(learner, Predictions)):
+        raise ValueError("it reads only the covariates, and X has none")
     if role == "propensity":
         arms = range(1, batch.x.arm_count)
         tasks = (roles.propensity_task(batch, train, name, arm) for arm in arms)
-        return Fitted(role, [learner.fit(task) for task in tasks], False, None)
+        return Fitted(
+            role, [learner.fit(task) for task in tasks], False, None, learner.reads_inputs
+        )
     pooled = learner.pooled or (role == "observation" and batch.few_gaps)
     task = roles.make_task(batch, role, train, pooled, name)
     bounded = restrain and not isinstance(learner, Predictions)
     limits = span(task.y, task.family) if bounded else None
-    return Fitted(role, [learner.fit(task)], pooled, limits)
+    return Fitted(role, [learner.fit(task)], pooled, limits, learner.reads_inputs)
 
 
 def _out_of_fold(fit: Fitted, batch: Batch, held: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,6 +159,27 @@ def _shares_of_time(learners: Mapping[str, Learner]) -> list[float]:
         for each in learners.values()
     ]
     return [cost / sum(costs) for cost in costs]
+
+
+def _check_inputs_were_read(
+    role: str,
+    learners: Mapping[str, Learner],
+    fitted: Mapping[str, Fitted],
+    failures: list[str],
+    notes: list[str],
+) -> None:
+    if any(fit.reads_inputs for fit in fitted.values()):
+        return
+    if any(learner.reads_inputs for learner in learners.values()):
+        raise ValueError(
+            f"No {role} learner that reads the inputs could be fitted, so they would not be "
+            f"adjusted for. {' '.join(failures)}"
+        )
+    if not any(isinstance(learner, Predictions) for learner in learners.values()):
+        notes.append(
+            f"No {role} learner reads the inputs, so the estimate is not doubly robust to a "
+            f"confounder in them. Add a network that does to {role}_learners."
+        )
 
 
 def fit_panel(
@@ -161,7 +210,8 @@ def fit_panel(
                     predictions.append(_out_of_fold(fit, batch, held))
         except Exception as error:
             faults.raise_if_of_the_machine(error)
-            if len(held) > 1 or isinstance(learner, Predictions):
+            of_the_data = isinstance(error, UnreadableInputs) or isinstance(learner, Predictions)
+            if len(held) > 1 or of_the_data:
                 raise
             failures.append(
                 f"The {role} learner {name} was dropped ({type(error).__name__}: {error})."
@@ -176,6 +226,8 @@ def fit_panel(
             )
     if not fitted:
         raise ValueError(f"No {role} learner could be fitted. " + " ".join(failures))
+    if batch.x.inputs is not None:
+        _check_inputs_were_read(role, learners, fitted, failures, notes)
     notes += [f"{failure} Change its settings or remove it." for failure in failures]
     mean, var = (torch.stack(parts, -1) for parts in zip(*predictions))
     responses = roles.responses(batch, role)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import to_numpy
+from torch_brs._support.tensors import moments, to_numpy
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
@@ -61,6 +61,38 @@ class Embedding:
         return (self._raw(x) - self.centre) / self.scale
 
 
+@dataclass(frozen=True)
+class InputSummary:
+    """Inputs as a few coordinates: each arm's outcome, as the networks that read them predict it.
+
+    The hidden layers of different folds' networks cannot be compared, but their predictions can.
+    A fitted row's are out of fold, so its own outcome does not decide who its neighbours are.
+    """
+
+    readers: Tensor  #: (learner,): each one's share of the prediction
+    centre: Tensor  #: (replicate, 1, arm)
+    scale: Tensor  #: (replicate, 1, 1)
+
+    @classmethod
+    def fit(cls, panel: Panel, readers: list[int]) -> InputSummary:
+        shares = panel.mean.new_tensor([k in readers for k in range(len(panel.fitted))])
+        shares = shares / len(readers)
+        centre, scale = moments((panel.mean @ shares).mT)
+        return cls(shares, centre, scale.square().sum(-1, keepdim=True).sqrt())
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        """From a panel's (replicate, arm, row, learner) to (replicate, row, arm)."""
+        return ((mean @ self.readers).mT - self.centre) / self.scale
+
+
+def summarise_inputs(metric: Any, batch: Batch, panel: Panel) -> InputSummary | None:
+    """``None`` if there are no inputs to add to the distance, or the user gave an embedding."""
+    has_table = batch.x.values.shape[-1] > 0
+    if not isinstance(metric, str) or (has_table and not panel.readers):
+        return None
+    return InputSummary.fit(panel, panel.readers or list(range(len(panel.fitted))))
+
+
 def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
     """A Gaussian process's steepness along each feature: the panel's own, or a new one's."""
     for fit in panel.fitted.values():
@@ -75,7 +107,7 @@ def make_metric(
 ) -> Scaled | Embedding:
     if not isinstance(metric, str):
         return Embedding(metric, batch.x)
-    if metric == "standardized":
+    if metric == "standardized" or not batch.x.values.shape[-1]:
         return Scaled()
     try:
         relevance = _relevance(batch, role, panel) * (batch.x.values.std(1) > 0)

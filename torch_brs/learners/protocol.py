@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from sklearn.base import BaseEstimator
 from torch import Tensor
 
+from torch_brs._support.checks import one_of
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features
 from torch_brs.data.evidence import design_effect
@@ -100,16 +101,25 @@ class Learner(BaseEstimator):
     propensity learner only ever tells two arms apart. Raising an exception drops the learner.
 
     Set ``takes_weights`` if ``fit`` uses ``task.weight`` or ``task.train_weight``. Otherwise a
-    weighted fit names the learner in a warning.
+    weighted fit names the learner in a warning. Set ``reads`` to ``"inputs"`` or ``"both"`` if it
+    uses ``task.x.inputs``.
     """
 
     pooled: bool = False
     takes_weights: bool = False
+    reads: str = "features"
+    #: Defaults that an earlier release had, and that the studies which it stored still name.
+    _former_defaults: ClassVar[Mapping[str, Any]] = {}
 
     @property
     def name(self) -> str:
         """What tables call it, unless the learners are given as a dict."""
         return type(self).__name__
+
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether ``reads`` includes the inputs."""
+        return one_of("reads", self.reads, ("features", "inputs", "both")) != "features"
 
     @property
     def _batched(self) -> bool:

@@ -14,6 +14,7 @@ from torch_brs.learners.adapters.pygam import PyGAM
 from torch_brs.learners.boosting.learner import Boosting
 from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.linear import GLM
+from torch_brs.learners.neural.mlp import MLP, Dragonnet
 from torch_brs.learners.neural.module import TorchModule
 from torch_brs.learners.protocol import Learner
 
@@ -34,6 +35,11 @@ def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     selects = wide and rows < AMPLE_ROWS * features
     linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
     return [process, Boosting(resamples=0), linear]
+
+
+def neural_learners(role: str) -> list[Learner]:
+    """Networks that differ in what the arms share."""
+    return [Dragonnet(hidden=(32, 32, 32)), MLP()] if role == "outcome" else [MLP()]
 
 
 def as_learner(candidate: Any) -> Learner:

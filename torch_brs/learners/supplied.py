@@ -88,7 +88,7 @@ class _Lookup:
                 "A learner's predictions were made elsewhere, for the fitted rows only, so new "
                 "rows cannot be predicted. Fit without that learner."
             )
-        column = torch.zeros_like(x.values[..., :1], dtype=torch.long)
+        column = x.values.new_zeros(*x.values.shape[:2], 1).long()
         if x.treatment is not None and self.mean.shape[-1] > 1:
             column = x.treatment.long().unsqueeze(-1)
         mean = self.mean.gather(-1, column).mT

@@ -15,7 +15,7 @@ from torch_brs.diagnostics.convergence import traces
 from torch_brs.effects.questions import Question
 from torch_brs.effects.record import Record
 from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, short
-from torch_brs.report.tables import comparators, format_number
+from torch_brs.report.tables import comparators, format_number, training_curves
 
 MOST_COVARIATES = 25
 PANELS_IN_A_ROW = 3
@@ -120,7 +120,7 @@ def _trace(record: Record, questions: list[Question], covariate: str | None) -> 
 
 
 def _weights(record: Record, questions: list[Question], covariate: str | None) -> Plot:
-    frame = record.covariates
+    frame = record.adjusted_for
     covariate = covariate or str(frame.nunique().idxmax())
     covariate = match_columns([covariate], frame.columns, [])[covariate]
     values = frame[covariate].reset_index(drop=True)
@@ -148,12 +148,27 @@ def _weights(record: Record, questions: list[Question], covariate: str | None) -
     return figure
 
 
+def _training(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+    learners = training_curves(record).groupby(["role", "learner"], sort=False)
+    figure, panels = make_panels(len(learners), 2.4, min(len(learners), PANELS_IN_A_ROW))
+    for axes, ((role, learner), curves) in zip(panels, learners):
+        for rows, colour in (("training", GREY), ("validation", BLUE)):
+            losses = curves.pivot(index="step", columns="network", values=rows)
+            axes.plot(losses, color=colour, linewidth=0.4, alpha=0.25)
+            axes.plot(losses.mean(axis=1), color=colour, label=f"{rows} rows")
+        axes.set(title=f"{role}: {short(learner, 20)}", xlabel="step")
+    panels[0].set_ylabel("loss")
+    panels[0].legend(frameon=False)
+    return figure
+
+
 PLOTS = {
     "posterior": _posterior,
     "forest": _forest,
     "overlap": _overlap,
     "balance": _balance,
     "trace": _trace,
+    "training": _training,
     "weights": _weights,
 }
 

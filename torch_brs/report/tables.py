@@ -60,6 +60,15 @@ def nuisances(record: Record) -> pd.DataFrame:
     return pd.DataFrame(columns, record.covariates.index)
 
 
+def training_curves(record: Record) -> pd.DataFrame:
+    if record.curves is None:
+        raise ValueError(
+            "This result has no training curves: none of its learners is a network, or it was "
+            "saved before curves were kept. Fit with one, such as learners.MLP()."
+        )
+    return record.curves.copy()
+
+
 def _comparators(record: Record, question: Question, level: float) -> pd.DataFrame:
     fixed = list(record.comparators.values())
     scores = [unit_scores(question.population, each, record.units, record.clip) for each in fixed]

@@ -51,8 +51,9 @@ def simulate(
     ----------
     design
         A name such as ``"sim1"``, or a function of (n, numpy generator) that returns
-        (X, y, treatment, the true effect). With several arms, the truth is a dict from each arm
-        but the control to its effect. A list of designs, or a dict from names, makes a grid.
+        (X, y, treatment, the true effect), and then any ``inputs`` as for ``BRSDR.fit``. With
+        several arms, the truth is a dict from each arm but the control to its effect. A list of
+        designs, or a dict from names, makes a grid.
     n
         The rows in a data set. A list makes a grid.
     replicates, seed
@@ -64,7 +65,8 @@ def simulate(
         A list, or a dict from names. Each is ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
         ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
         ``BRSDR``, or a function of (X, y, treatment) that returns an estimate or
-        (estimate, lower, upper), or a dict of those by arm. The default is the paper's seven.
+        (estimate, lower, upper), or a dict of those by arm. The default is the paper's seven. A
+        function with an argument named ``inputs`` also gets those.
     out
         A folder for results as they finish. The same call resumes or extends the study.
     device, backend, progress

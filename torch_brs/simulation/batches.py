@@ -55,7 +55,8 @@ def fitting_in_memory(
             continue
         for chosen, study in zip(options, studies):
             recipe = recipe_for(chosen, study)
-            needs.append(memory_needed(recipe, study.values.shape, device, study.family))
+            inputs = 0 if study.inputs is None else study.inputs.nbytes
+            needs.append(inputs + memory_needed(recipe, study.values.shape, device, study.family))
         break
     return memory.batch_size(max(needs), device, memory_gb, sharers)
 

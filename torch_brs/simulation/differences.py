@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 
@@ -10,14 +11,24 @@ class Options(dict[str, Any]):
     """An estimator's description, which knows the options that were left at their defaults."""
 
     defaults: frozenset[str] = frozenset()
+    former_defaults: Mapping[str, Any] = MappingProxyType({})
+
+    def at_default_in_both(self, stored: Mapping[str, Any]) -> set[str]:
+        """Those that ``stored`` lacks because they are newer, or has at an earlier default."""
+        former = self.former_defaults
+        return {
+            name
+            for name in self.defaults
+            if name not in stored or (name in former and stored[name] == former[name])
+        }
 
 
 def differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
-    """Where two descriptions differ. An option that is newer than ``stored`` may be at default."""
+    """Where two descriptions differ."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        newer = wanted.defaults - stored.keys() if isinstance(wanted, Options) else ()
+        alike = wanted.at_default_in_both(stored) if isinstance(wanted, Options) else ()
         for key in {**stored, **wanted}:
-            if key not in newer:
+            if key not in alike:
                 place = f"{path}.{key}".lstrip(".")
                 yield from differences(stored.get(key), wanted.get(key), place)
     elif isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):

@@ -91,4 +91,5 @@ def describe(value: Any, depth: int = 0) -> Any:
     options.update(describe(contents, depth))
     if hasattr(value, "get_params"):
         options.defaults = _left_at_default(value, options)
+        options.former_defaults = getattr(value, "_former_defaults", {})
     return options

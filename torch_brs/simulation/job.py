@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
 from torch_brs._support import faults
@@ -23,37 +22,14 @@ from torch_brs.data.frames import as_frame, as_series
 from torch_brs.data.study import Study, prepare
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.learners.readers import reads_inputs
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
-from torch_brs.simulation.designs import Sample
+from torch_brs.simulation.drawn import Drawn, checked
 from torch_brs.simulation.methods import SharedLearners, call
 from torch_brs.simulation.store import Row
 
 #: Rows by replicate and method.
 Results = dict[tuple[int, str], list[Row]]
-
-
-def _plain(arm: Any) -> Any:
-    """An arm's label as JSON can store it."""
-    arm = arm.item() if isinstance(arm, np.generic) else arm
-    return arm if isinstance(arm, int | float) else str(arm)
-
-
-def _checked(drawn: Any) -> Sample:
-    """What a design returned, with its truth as plain numbers."""
-    try:
-        sample = Sample(**drawn) if isinstance(drawn, Mapping) else Sample(*drawn)
-        truth: Any
-        if isinstance(sample.truth, Mapping):
-            truth = {_plain(arm): float(each) for arm, each in sample.truth.items()}
-            effects = list(truth.values())
-        else:
-            truth = float(sample.truth)
-            effects = [truth]
-    except (TypeError, ValueError):
-        raise ValueError("A design must return (X, y, treatment, the true effect).") from None
-    if not all(map(math.isfinite, effects)):
-        raise ValueError("The design's true effect is not finite.")
-    return sample._replace(truth=truth)
 
 
 @dataclass(frozen=True)
@@ -72,8 +48,8 @@ class Job:
     def stream(self, replicate: int) -> Stream:
         return Stream(self.seed).child(replicate)
 
-    def draw(self, replicate: int) -> Sample:
-        return _checked(self.design.draw(self.n, self.stream(replicate).child("data").generator()))
+    def draw(self, replicate: int) -> Drawn:
+        return checked(self.design.draw(self.n, self.stream(replicate).child("data").generator()))
 
     def options(self, method: str) -> dict[str, Any]:
         chosen = self.methods[method]
@@ -95,7 +71,7 @@ class Job:
         return list(found.values())
 
 
-def _control(sample: Sample) -> str | None:
+def _control(sample: Drawn) -> str | None:
     """The one arm that a truth by arm leaves out."""
     if not isinstance(sample.truth, Mapping):
         return None
@@ -111,9 +87,11 @@ def _control(sample: Sample) -> str | None:
     return spare.pop()
 
 
-def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
+def study_of(sample: Drawn, options: Mapping[str, Any]) -> Study:
+    """A method whose learners read no inputs is compared on the table alone."""
     reading = {name: options[name] for name in ("family", "missing") if name in options}
-    study = prepare(*sample[:3], control=_control(sample), **reading)
+    inputs = sample.inputs if sample.X is None or reads_inputs(options) else None
+    study = prepare(*sample[:3], control=_control(sample), inputs=inputs, **reading)
     if study.arms.several and not isinstance(sample.truth, Mapping):
         raise ValueError("With several arms, the truth is a dict of effects against the control.")
     return study
@@ -159,7 +137,7 @@ def _run_together(
 
 
 def _estimate(
-    job: Job, methods: list[str], samples: dict[int, Sample], device: torch.device
+    job: Job, methods: list[str], samples: dict[int, Drawn], device: torch.device
 ) -> Results:
     """Run methods that share their options, or one function."""
     results: Results = {}
@@ -181,7 +159,7 @@ def _estimate(
 
 
 def _share_out(
-    job: Job, methods: list[str], samples: dict[int, Sample], device: torch.device
+    job: Job, methods: list[str], samples: dict[int, Drawn], device: torch.device
 ) -> Results:
     """Give each of the CPU's threads its own data sets, which beats sharing each operation.
 

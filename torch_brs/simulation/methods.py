@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.scores import Units, count_clipped, unit_scores
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import recipe_for
-from torch_brs.simulation.designs import Sample
+from torch_brs.simulation.drawn import Drawn
 from torch_brs.simulation.store import Row
 
 #: The comparators clip two arms' propensities here. Unclipped, one unit can decide a whole study.
@@ -101,10 +102,12 @@ class SharedLearners:
                 raise ValueError(" ".join(self.notes))
             results = self.comparators[method]
 
-        def with_notes(row: Row, study: Study) -> Row:
-            return row | {"warnings": " ".join(study.notes + row["warnings"] + self.notes) or None}
+        def with_notes(row: Row, replicate: int) -> Row:
+            notes = self.studies[replicate].notes + row["warnings"] + self.notes
+            notes += self.learned.panels.training_notes(replicate)
+            return row | {"warnings": " ".join(notes) or None}
 
-        return [[with_notes(row, s) for row in rows] for rows, s in zip(results, self.studies)]
+        return [[with_notes(row, r) for row in rows] for r, rows in enumerate(results)]
 
 
 def _numbers(result: Any) -> Row:
@@ -114,9 +117,11 @@ def _numbers(result: Any) -> Row:
     return dict(zip(("estimate", "lower", "upper"), numbers))
 
 
-def call(function: Callable[..., Any], sample: Sample) -> list[Row]:
-    """A user's method, on its own copy of the data."""
-    result = function(*(part.copy() if hasattr(part, "copy") else part for part in sample[:3]))
+def call(function: Callable[..., Any], sample: Drawn) -> list[Row]:
+    """A user's method, on its own copy of the table. It gets the inputs if it names them."""
+    data = [part.copy() if hasattr(part, "copy") else part for part in sample[:3]]
+    wants_inputs = sample.inputs is not None and "inputs" in signature(function).parameters
+    result = function(*data, inputs=sample.inputs) if wants_inputs else function(*data)
     if not isinstance(sample.truth, Mapping):
         return [_numbers(result)]
     if not isinstance(result, Mapping):

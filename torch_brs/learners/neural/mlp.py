@@ -1,117 +1,166 @@
-"""Ensembles of small networks, trained with members, folds and replicates as batch dimensions."""
+"""Ensembles of small networks, with replicates, folds, members and decays as batch dimensions."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import elu
 
 from torch_brs._support.checks import whole_number
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import first_true, take
 from torch_brs.data.batch import Features
-from torch_brs.learners.folds import Rows, split_validation, training_rows
-from torch_brs.learners.protocol import Learner, NotConverged, Task
+from torch_brs.learners.neural.curves import Curves, pick, ranked_candidates
+from torch_brs.learners.neural.embedding import Table
+from torch_brs.learners.neural.minibatches import Copy, Minibatch, make_copies
+from torch_brs.learners.neural.options import make_schedule, usual_batch_size, usual_steps
+from torch_brs.learners.neural.perceptron import Perceptron, Weights, affine
+from torch_brs.learners.neural.training import History, Networks, Schedule, mean_loss, train
+from torch_brs.learners.protocol import Learner, Task
 from torch_brs.learners.regression import loss
 
-CHECK_EVERY = 20
-VALIDATION_SHARE = 0.15
-MOST_VALIDATION_ROWS = 2000
+STEPS = 700
+#: The relative decays that are tried.
+DECAYS = (0.6, 1.15, 2.0, 3.4)
+#: The held-out rows are few, so they count for this much in the blend of two decays.
+TEMPERING = 0.15
+#: So many pairs of a network and a row are predicted at once for each data set.
+PREDICTED_AT_ONCE = 2**13
 
 
-def forward(layers: Sequence[Tensor], x: Tensor, heads: int) -> Tensor:
-    """η (…, row) from ``x`` (…, row, feature). A layer is (…, inputs + 1, outputs), bias last.
+def _arm(x: Features) -> Tensor:
+    return torch.zeros_like(x.values[..., 0]).long() if x.treatment is None else x.treatment.long()
 
-    With several ``heads``, the last features indicate the arm. They are no inputs, but pick one of
-    the heads, each of which owns an equal part of the last hidden layer.
-    """
-    inputs = x.shape[-1] - (heads - 1)
-    hidden = x[..., :inputs]
-    for layer in layers[:-1]:
-        hidden = elu(hidden @ layer[..., :-1, :] + layer[..., -1:, :])
-    if heads > 1:
-        indicators = x[..., inputs:].expand(*hidden.shape[:-1], -1)
-        arm = (indicators * torch.arange(1, heads, device=x.device)).sum(-1, True)
-        owner = torch.arange(hidden.shape[-1], device=x.device) // (hidden.shape[-1] // heads)
-        hidden = torch.cat([hidden * (owner == arm), indicators], -1)
-    return (hidden @ layers[-1][..., :-1, :] + layers[-1][..., -1:, :]).squeeze(-1)
+
+def _constant_fit(task: Task) -> Tensor:
+    """(replicate, fit): the best constant η, from which the networks start."""
+    weight = task.train_weight
+    total = (weight * task.y.unsqueeze(1)).sum(-1)
+    if task.family == "gaussian":
+        return total / weight.sum(-1)
+    return ((total + 0.5) / (weight.sum(-1) + 1)).logit()
+
+
+class _Perceptrons(Networks):
+    def __init__(
+        self, perceptron: Perceptron, task: Task, copies: Sequence[Copy], candidates: int
+    ) -> None:
+        self.perceptron = perceptron
+        self.family = task.family
+        self.scaled = perceptron.table.scaled(task.x)
+        self.arm = _arm(task.x)
+        named = perceptron.start(copies, candidates)
+        self.weights = {name: each.values for name, each in named.items()}
+        self.trainables = [each for each in named.values() if each.values.numel()]
+        constant = _constant_fit(task).float().view(-1, 1)
+        self.weights["output bias"].detach().view(len(constant), -1).copy_(constant)
+
+    def _forward(self, rows: Minibatch) -> tuple[Tensor, Tensor]:
+        eta, shared = self.perceptron(self.weights, rows.of(self.scaled), rows.of(self.arm))
+        return loss(eta, rows.y.unsqueeze(1), self.family), shared
+
+    def losses(self, rows: Minibatch, training: bool) -> Tensor:
+        return self._forward(rows)[0]
+
+    def objective(self, rows: Minibatch, noise_sd: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+        """With a propensity head, the joint log likelihood times the noise's variance."""
+        losses, shared = self._forward(rows)
+        own = mean_loss(losses, rows)
+        if not self.perceptron.propensity_head:
+            return own, own
+        logits = affine(self.weights["propensity"], self.weights["propensity bias"], shared)
+        arms = torch.arange(logits.shape[2], device=logits.device).unsqueeze(-1)
+        in_arm = rows.of(self.arm)[:, None, None] == arms
+        surprise = -(logits.log_softmax(2) * in_arm).sum(2)
+        return own, own + noise_sd.square() * mean_loss(surprise, rows)
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    layers: list[Tensor]  #: each (replicate, fit, member, inputs + 1, outputs)
-    heads: int = 1
+    perceptron: Perceptron
+    weights: Weights
+    shares: Tensor  #: (copy, candidate), of each member's prediction
+    curves: Curves
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        step = max(1, 2**16 // self.layers[0][..., 0, 0].numel())
-        blocks = x.values.float()[:, None, None].split(step, 3)
-        parts = [torch.var_mean(forward(self.layers, rows, self.heads), 2) for rows in blocks]
-        variance, mean = (torch.cat(each, -1) for each in zip(*parts))
-        return mean, variance
+        members = len(self.shares) // wanted.shape[:2].numel()
+        places = first_true(wanted.flatten(0, 1))[0].unflatten(0, wanted.shape[:2])
+        scaled = self.perceptron.table.scaled(x)
+        arm = _arm(x)
+        mean, var = scaled.new_zeros(2, *wanted.shape)
+        for block in places.split(max(1, PREDICTED_AT_ONCE // (wanted.shape[1] * members)), -1):
+            rows = block.repeat_interleave(members, 1)
+            given = take(scaled, rows).flatten(0, 1), take(arm, rows).flatten(0, 1)
+            eta = (self.perceptron(self.weights, *given)[0] * self.shares.unsqueeze(-1)).sum(1)
+            found = torch.var_mean(eta.view(*block.shape[:2], members, -1), 2)
+            var.scatter_(-1, block, found[0])
+            mean.scatter_(-1, block, found[1])
+        return mean, var
 
 
-def split_rows(rows: Rows, rng: np.random.Generator) -> tuple[Rows, int]:
-    return split_validation(rows, VALIDATION_SHARE, MOST_VALIDATION_ROWS, rng)
-
-
-def loss_weight(task: Task) -> Tensor:
-    """The rows' weights in float32, with a mean of 1 so that they leave the step size alone."""
-    return (task.row_weight / task.row_weight.mean(1, keepdim=True)).float()
-
-
-class _Rows:
-    """Each member's own validation rows, and minibatches from its other rows."""
-
-    def __init__(self, task: Task, members: int, rngs: list[np.random.Generator]) -> None:
-        fits = training_rows(task)
-        order = np.zeros((*task.train.shape[:2], members, int(task.train.sum(-1).max())), np.int64)
-        held = np.zeros((*order.shape[:3], 1), np.int64)
-        for r, f, k in np.ndindex(*order.shape[:3]):
-            rows, held[r, f, k] = split_rows(fits[r][f], rngs[r])
-            order[r, f, k, : len(rows.places)] = rows.places
-        self.order, self.held = (torch.as_tensor(a, device=task.y.device) for a in (order, held))
-        self.free = task.train.sum(-1)[..., None, None] - self.held
-        self.rngs = rngs
-        self.validation = self.order[..., : int(held.max())]
-        self.counts = torch.arange(int(held.max()), device=task.y.device) < self.held
-
-    def minibatches(self, steps: int, size: int) -> tuple[Tensor, ...]:
-        shape = (*self.order.shape[1:3], steps * size)
-        uniform = np.stack([rng.random(shape) for rng in self.rngs])
-        place = self.held + (torch.as_tensor(uniform, device=self.order.device) * self.free).long()
-        return self.order.gather(-1, place.clamp_max(self.order.shape[-1] - 1)).split(size, -1)
+def _blend(
+    history: History, task: Task, copies: Sequence[Copy], members: int
+) -> tuple[Tensor, Tensor]:
+    """The two best decays, (copy, 2), and their shares by tempered held-out likelihood."""
+    losses, candidates = (each[:, :2] for each in ranked_candidates(history, members))
+    candidates = torch.where(losses.isfinite(), candidates, candidates[:, :1])
+    if task.family == "gaussian":
+        losses = losses / (2 * losses[:, :1]).clamp_min(1e-12)
+    counts = np.reshape([len(copy.validation) for copy in copies], (-1, members)).sum(1)
+    rows = losses.new_tensor(counts.repeat(members)).unsqueeze(1)
+    return candidates, (-TEMPERING * rows * losses).softmax(1)
 
 
 class MLP(Learner):
     """An ensemble of multilayer perceptrons. Its variance is the spread of its members.
 
-    Each member holds out 15% of its rows, and keeps the weights from its best check on them. It
-    stops after ``patience`` checks, 20 steps apart, without improving, or after ``max_steps``.
+    Numbers are scaled robustly and pass through learned curves, and categories are embedded. Each
+    member holds out an eighth of its rows, on which the weight decay is chosen.
 
     Parameters
     ----------
     hidden
         The width of each hidden layer.
     members
-        How many networks are trained, at least 2.
-    learning_rate, weight_decay, batch_size
-        Those of AdamW.
+        How many networks make up the ensemble, at least 2.
+    learning_rate
+        Its peak. It rises over a tenth of the steps, and then falls to 0.
+    weight_decay
+        A number, or several, of which the best two are blended. By default four are tried, which
+        follow the noise and the number of rows.
+    batch_size, max_steps
+        By default 64 and 700 at 1,000 rows, and both grow with the rows.
+    patience
+        If given, a network stops after so many checks, 20 steps apart, without improving, and
+        keeps the weights of its best check.
+    pooled
+        Whether one network serves all arms.
     """
 
     takes_weights = True
+    _batched = True
+    _former_defaults: ClassVar = {
+        "learning_rate": 0.01,
+        "weight_decay": 0.05,
+        "batch_size": 64,
+        "max_steps": 2000,
+        "patience": 6,
+    }
+    _has_heads = False
+    _has_propensity_head = False
 
     def __init__(
         self,
         hidden: tuple[int, ...] = (32, 32),
         members: int = 4,
-        learning_rate: float = 0.01,
-        weight_decay: float = 0.05,
-        batch_size: int = 64,
-        max_steps: int = 2000,
-        patience: int = 6,
+        learning_rate: float = 0.04,
+        weight_decay: float | Sequence[float] | None = None,
+        batch_size: int | None = None,
+        max_steps: int | None = None,
+        patience: int | None = None,
         pooled: bool = True,
     ) -> None:
         self.hidden = hidden
@@ -123,55 +172,43 @@ class MLP(Learner):
         self.patience = patience
         self.pooled = pooled
 
-    def _heads(self, task: Task) -> int:
-        return 1
+    def _schedule(self, rows: int) -> Schedule:
+        steps = usual_steps(rows, STEPS) if self.max_steps is None else self.max_steps
+        size = usual_batch_size(rows) if self.batch_size is None else self.batch_size
+        rate = self.learning_rate
+        return make_schedule(steps, size, rate, self.patience, self.weight_decay, DECAYS)
 
-    def _initial(self, task: Task, rngs: list[np.random.Generator]) -> list[Tensor]:
-        heads = self._heads(task)
-        hidden = [*self.hidden[:-1], self.hidden[-1] * heads]
-        inputs = [task.x.values.shape[-1] - (heads - 1), *hidden[:-1], hidden[-1] + heads - 1]
-        layers = []
-        for size, out in zip(inputs, [*hidden, 1]):
-            shape = (task.train.shape[1], self.members, size + 1, out)
-            draws = np.stack([rng.uniform(-1, 1, shape) for rng in rngs]) / np.sqrt(size + 1)
-            layers.append(task.y.new_tensor(draws).float().requires_grad_())
-        return layers
+    def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
+        schedule = self._schedule(rows)
+        sizes = [features, *self.hidden]
+        weights = 64 * features + 2 * sum(a * b for a, b in zip(sizes, sizes[1:]))
+        activations = 2 * schedule.batch_size * (6 * sum(sizes) + 8 * features)
+        networks = fits * self.members * len(schedule.decays)
+        return 4 * networks * (6 * weights + activations) + 40 * rows * (features + fits)
+
+    def _perceptron(self, task: Task) -> Perceptron:
+        whole_number("The number of hidden layers", len(self.hidden), 1)
+        hidden = [whole_number("A hidden layer's width", width, 1) for width in self.hidden]
+        indicators = task.x.treatment_columns
+        return Perceptron(
+            table=Table.fit(task.x, task.x.values.shape[-1] - indicators),
+            hidden=hidden,
+            arms=indicators + 1,
+            heads=indicators + 1 if self._has_heads else 1,
+            propensity_head=self._has_propensity_head and indicators > 0,
+        )
 
     def fit(self, task: Task) -> Ensemble:
-        whole_number("members", self.members, 2)
-        rngs = [stream.generator() for stream in task.streams]
-        heads = self._heads(task)
-        layers = self._initial(task, rngs)
-        rows = _Rows(task, self.members, rngs)
-        x = task.x.values.float()
-        y = task.y.float()
-        weight = loss_weight(task)
-
-        def losses(index: Tensor) -> Tensor:
-            eta = forward(layers, take(x, index), heads)
-            return take(weight, index) * loss(eta, take(y, index), task.family)
-
-        optimizer = torch.optim.AdamW(layers, self.learning_rate, weight_decay=self.weight_decay)
-        best = [layer.detach().clone() for layer in layers]
-        least = torch.full(rows.order.shape[:3], torch.inf, device=y.device)
-        waited = torch.zeros_like(least)
-        for _ in range(0, self.max_steps, CHECK_EVERY):
-            with torch.enable_grad():
-                for index in rows.minibatches(CHECK_EVERY, self.batch_size):
-                    optimizer.zero_grad()
-                    losses(index).mean(-1).sum().backward()
-                    optimizer.step()
-            with torch.no_grad():
-                error = (losses(rows.validation) * rows.counts).sum(-1)
-                better = (error < least) & (waited < self.patience)
-                least = torch.where(better, error, least)
-                waited = (waited + 1) * ~better
-                best = [torch.where(better[..., None, None], *pair) for pair in zip(layers, best)]
-            if (waited >= self.patience).all():
-                break
-        if not least.isfinite().all():
-            raise NotConverged("training diverged; lower the learning rate")
-        return Ensemble(best, heads)
+        schedule = self._schedule(task.y.shape[1])
+        copies = make_copies(task, whole_number("members", self.members, 2))
+        perceptron = self._perceptron(task)
+        with torch.inference_mode(False), torch.enable_grad():
+            networks = _Perceptrons(perceptron, task, copies, len(schedule.decays))
+            history = train(networks, task, copies, schedule)
+        curves = Curves.of(history, self.members, schedule, task)
+        best, shares = _blend(history, task, copies, self.members)
+        weights = {name: pick(each, best) for name, each in networks.weights.items()}
+        return Ensemble(perceptron, weights, shares, curves)
 
 
 class TwoHeadedMLP(MLP):
@@ -180,5 +217,14 @@ class TwoHeadedMLP(MLP):
     As a propensity learner it is a plain ``MLP``.
     """
 
-    def _heads(self, task: Task) -> int:
-        return 1 + task.x.treatment_columns
+    _has_heads = True
+
+
+class Dragonnet(TwoHeadedMLP):
+    """A ``TwoHeadedMLP`` whose shared layers must also predict the treatment.
+
+    That further head, from Shi, Blei and Veitch (2019), keeps the layers from discarding a
+    confounder that says little about the outcome. As a propensity learner it is a plain ``MLP``.
+    """
+
+    _has_propensity_head = True

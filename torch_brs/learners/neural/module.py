@@ -2,70 +2,127 @@
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
+from torch_brs._support import progress
 from torch_brs._support.checks import whole_number
 from torch_brs._support.global_seed import seeded
 from torch_brs.data.batch import Features
-from torch_brs.learners.folds import Rows, training_rows
-from torch_brs.learners.neural.mlp import CHECK_EVERY, loss_weight, split_rows
-from torch_brs.learners.protocol import Learner, NotConverged, Task
-from torch_brs.learners.regression import loss
+from torch_brs.learners.neural.curves import Curves, ranked_candidates
+from torch_brs.learners.neural.minibatches import make_copies
+from torch_brs.learners.neural.options import make_schedule, usual_steps
+from torch_brs.learners.neural.training import Schedule
+from torch_brs.learners.neural.trunks import run_trunks
+from torch_brs.learners.neural.wiring import Given, Wired
+from torch_brs.learners.neural.workshop import Workshop
+from torch_brs.learners.protocol import Learner, Task
 
-
-def _evaluate(module: nn.Module, rows: Tensor) -> Tensor:
-    out = module(rows.float())
-    if out.numel() != len(rows):
-        raise ValueError(f"the module must return one number a row, not shape {tuple(out.shape)}")
-    return out.reshape(-1)
+STEPS = 300
+#: The relative decays that are tried. A network that reads inputs is too costly to try several.
+DECAYS = (0.3, 1.2, 3.6)
+DECAY_WITH_INPUTS = (0.4,)
+TABLE_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
 class ModuleFit:
-    members: list[list[list[nn.Module]]]  #: by replicate and fit
+    members: list[list[list[Wired]]]  #: by replicate and fit
+    rows_at_once: int
+    curves: Curves
 
-    @torch.no_grad()
+    def _given(self, x: Features, replicate: int, rows: slice) -> Given:
+        module = self.members[replicate][0][0]
+        features = x.values[replicate, rows].float()
+        if module.reads == "features":
+            return Given(features, ())
+        assert x.inputs is not None
+        inputs = x.inputs[replicate]
+        if (known := inputs.encoded.get(module.trunk_key)) is not None:
+            encoded = tree_map_only(Tensor, lambda each: each[rows], known)
+            if not module.needs_inputs:
+                return Given(features, (), encoded)
+        given = Given(features, inputs.read(np.arange(len(inputs))[rows], features.device))
+        return given._replace(encoded=run_trunks(module, given) if known is None else encoded)
+
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Each block of rows is read once, for all fits."""
         mean, var = x.values.new_zeros(2, *wanted.shape)
-        for r, f in np.ndindex(*wanted.shape[:2]):
-            for rows in wanted[r, f].nonzero().squeeze(1).split(8192) if wanted[r, f].any() else ():
-                each = torch.stack([_evaluate(m, x.values[r, rows]) for m in self.members[r][f]])
-                var[r, f, rows], mean[r, f, rows] = torch.var_mean(each.double(), 0)
+        wanted_on_host = wanted.cpu().numpy()
+        starts = range(0, wanted.shape[-1], self.rows_at_once)
+        for replicate, fits in enumerate(self.members):
+            with seeded(0, wanted.device), torch.no_grad():  # some modules always drop out
+                for block in (slice(at, at + self.rows_at_once) for at in starts):
+                    progress.heed_stop()
+                    given = self._given(x, replicate, block)
+                    for fit in np.flatnonzero(wanted_on_host[replicate, :, block].any(1)):
+                        rows = np.flatnonzero(wanted_on_host[replicate, fit, block])
+                        index = torch.as_tensor(rows, device=wanted.device)
+                        each = torch.stack([member(given.take(index)) for member in fits[fit]])
+                        places = replicate, fit, block.start + index
+                        var[places], mean[places] = torch.var_mean(each.double(), 0)
         return mean, var
 
 
 class TorchModule(Learner):
-    """Train copies of your network, with early stopping as for ``MLP``.
+    """Train copies of your network, which is itself left unchanged.
 
-    ``module`` is a function from the number of features to a new ``nn.Module``, or a module, whose
-    present weights are then each copy's start and are left unchanged. It maps float32
-    standardised features (row, feature) to one number a row: the standardised outcome, or a logit.
-    With ``pooled``, an outcome network gets the treatment as one more feature, or with several
-    arms as one for each arm but the largest.
+    Each copy holds out an eighth of its rows, and keeps the weights of its best check on them.
+    Copies are stacked and trained together if the module allows, and otherwise one at a time. A
+    frozen part that sees only the inputs is run once for each row.
 
-    ``members``, ``learning_rate``, ``weight_decay``, ``batch_size``, ``max_steps`` and ``patience``
-    are as for ``MLP``.
+    Parameters
+    ----------
+    module
+        An ``nn.Module``, whose present weights are each copy's start. Or a function that makes a
+        new one, and may take the number of features. It returns one number a row: the
+        standardised outcome, or a logit.
+    members, learning_rate, weight_decay, batch_size, patience
+        As for ``MLP``. By default three decays are tried, or just one if it reads inputs.
+    max_steps
+        By default 300 at 1,000 rows, growing with the rows.
+    pooled
+        Whether one outcome network serves all arms. The features then end in the treatment, or
+        with several arms in an indicator for each but the largest. If it reads only inputs, it may
+        return a column for each arm; with a single column, the arms differ by a constant.
+    reads
+        ``"features"``: it is called as ``module(features)``, with the standardised covariates in
+        float32. ``"inputs"``: as ``module(inputs)``, with a minibatch of the fit's ``inputs``.
+        ``"both"``: as ``module(features, inputs)``.
+    optimizer
+        A class from ``torch.optim``, which gets ``learning_rate``, or a function from parameters to
+        an optimiser. The schedule scales its rate, and it gets no decay unless you give one.
+    loss
+        A function of (prediction, target), such as ``nn.HuberLoss()``. An effect is a difference
+        of means, so it should be least near the mean.
+    mixed_precision
+        Whether to run the module in bfloat16 where that is safe, as pays on a recent GPU.
     """
 
     takes_weights = True
+    _former_defaults: ClassVar = {"weight_decay": 0.05, "max_steps": 2000, "patience": 4}
 
     def __init__(
         self,
-        module: nn.Module | Callable[[int], nn.Module],
+        module: nn.Module | Callable[..., nn.Module],
         members: int = 2,
         learning_rate: float = 0.01,
-        weight_decay: float = 0.05,
+        weight_decay: float | Sequence[float] | None = None,
         batch_size: int = 64,
-        max_steps: int = 2000,
-        patience: int = 4,
+        max_steps: int | None = None,
+        patience: int | None = None,
         pooled: bool = False,
+        *,
+        reads: str = "features",
+        optimizer: Any = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        mixed_precision: bool = False,
     ) -> None:
         self.module = module
         self.members = members
@@ -75,6 +132,10 @@ class TorchModule(Learner):
         self.max_steps = max_steps
         self.patience = patience
         self.pooled = pooled
+        self.reads = reads
+        self.optimizer = optimizer
+        self.loss = loss
+        self.mixed_precision = mixed_precision
 
     @property
     def name(self) -> str:
@@ -82,53 +143,26 @@ class TorchModule(Learner):
             return type(self.module).__name__
         return self.module.__name__ if isinstance(self.module, type) else super().name
 
-    def _train(self, task: Task, r: int, train: Rows, rng: np.random.Generator) -> nn.Module:
-        x = task.x.values[r]
-        y = task.y[r].float()
-        weight = loss_weight(task)[r]
-        source = self.module
-        module = copy.deepcopy(source) if isinstance(source, nn.Module) else source(x.shape[-1])
-        module = module.to(x.device, torch.float32)
-        order, held = split_rows(train, rng)
-        validation, free = torch.as_tensor(order.places, device=x.device).tensor_split([held])
-
-        def error(rows: Tensor) -> Tensor:
-            return (weight[rows] * loss(_evaluate(module, x[rows]), y[rows], task.family)).mean()
-
-        with torch.no_grad():
-            module.eval()
-            error(validation)  # gives lazy layers their shapes
-        optimizer = torch.optim.AdamW(
-            module.parameters(), self.learning_rate, weight_decay=self.weight_decay
-        )
-        best = None
-        least = math.inf
-        waited = 0
-        for _ in range(0, self.max_steps, CHECK_EVERY):
-            module.train()
-            for index in rng.integers(len(free), size=(CHECK_EVERY, self.batch_size)):
-                optimizer.zero_grad()
-                error(free[index]).backward()
-                optimizer.step()
-            module.eval()
-            with torch.no_grad():
-                current = float(error(validation))
-                waited = waited + 1
-            if current < least:
-                best = copy.deepcopy(module)
-                least = current
-                waited = 0
-            if waited >= self.patience:
-                break
-        if best is None:
-            raise NotConverged("training diverged; lower the learning rate")
-        return best
+    def _schedule(self, rows: int) -> Schedule:
+        steps = usual_steps(rows, STEPS) if self.max_steps is None else self.max_steps
+        decays = DECAYS if self.reads == "features" else DECAY_WITH_INPUTS
+        given = 0.0 if self.weight_decay is None and self.optimizer else self.weight_decay
+        rate = self.learning_rate
+        return make_schedule(steps, self.batch_size, rate, self.patience, given, decays)
 
     def fit(self, task: Task) -> ModuleFit:
-        members = range(whole_number("members", self.members, 2))
-        fits = []
-        for r, (stream, trains) in enumerate(zip(task.streams, training_rows(task))):
-            with seeded(stream.integer(), task.y.device):
-                rng = stream.generator()
-                fits.append([[self._train(task, r, t, rng) for _ in members] for t in trains])
-        return ModuleFit(fits)
+        if hasattr(self.optimizer, "param_groups"):
+            raise ValueError("each copy needs its own optimizer; pass its class, or a function")
+        schedule = self._schedule(task.y.shape[1])
+        copies = make_copies(task, whole_number("members", self.members, 2))
+        with torch.inference_mode(False):
+            modules, history = Workshop(self, task, schedule).train(copies)
+        curves = Curves.of(history, self.members, schedule, task, own_loss=self.loss is not None)
+        best = ranked_candidates(history, self.members)[1][:, 0]
+        members: list[list[list[Wired]]] = [
+            [[] for _ in range(task.train.shape[1])] for _ in task.y
+        ]
+        for copy, candidates, candidate in zip(copies, modules, best.tolist()):
+            members[copy.replicate][copy.fit].append(candidates[candidate])
+        rows_at_once = TABLE_ROWS_AT_ONCE if self.reads == "features" else 2 * self.batch_size
+        return ModuleFit(members, rows_at_once, curves)
