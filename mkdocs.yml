@@ -20,6 +20,7 @@ nav:
       - guide/missing.md
       - guide/sampling.md
       - guide/learners.md
+      - guide/networks.md
       - guide/simulation.md
       - guide/gpu.md
   - Reference:

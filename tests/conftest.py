@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -6,6 +8,7 @@ from tests.helpers import confounded, light
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+gc.set_threshold(100_000)  # compilers make many small objects, and collecting them is slow
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -21,6 +21,7 @@ OUTCOMES = {
     "missing.md": "est.effect().interval()[0] < 2 < est.effect().interval()[1]",
     "sampling.md": "abs(est.effect().mean - 0.1) < 0.02",
     "learners.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
+    "networks.md": "abs(est.effect().mean - 1) < 0.25 and not est.warnings_",
     "simulation.md": "runs.estimates.error.isna().all()",
 }
 
@@ -92,6 +93,7 @@ def test_the_reference_has_every_name_and_flag():
     ids=lambda call: call.__name__,
 )
 def test_docstrings_name_every_parameter(call):
-    documented = [call, *getattr(call, "__mro__", ())[1:2]]
+    documented = [call, *getattr(call, "__mro__", ())[1:]]
+    documented = [each for each in documented if each.__module__.startswith("torch_brs")]
     words = set(re.findall(r"\w+", " ".join(inspect.getdoc(each) for each in documented)))
     assert set(inspect.signature(call).parameters) - {"self", "pooled"} <= words

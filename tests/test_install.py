@@ -50,7 +50,8 @@ def install(package, site):
     """Returns the files of the two packages."""
     source = site.with_name(f"{site.name}_source")
     copy_sources(source)
-    call(sys.executable, "-m", "pip", "install", "--no-deps", "--target", site, package(source))
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile"
+    call(*pip, "--target", site, package(source))
     files = [path for path in site.glob("*brs*/**/*") if path.suffix in (".py", ".html", ".typed")]
     return {path.relative_to(site): path.read_bytes() for path in files}
 

@@ -163,6 +163,7 @@ def test_every_move_preserves_the_joint_distribution(backend, family):
         assert abs(z_score(change[:, moved])).max() < LIMIT, move
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_both_back_ends_match_nuts_on_a_binary_problem():
     import pyro
     from pyro.distributions import Bernoulli, InverseGamma, Normal
@@ -184,7 +185,8 @@ def test_both_back_ends_match_nuts_on_a_binary_problem():
 
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        nuts = MCMC(NUTS(model, max_tree_depth=4), 500, 100, disable_progbar=True)
+        kernel = NUTS(model, max_tree_depth=4, jit_compile=True, ignore_jit_warnings=True)
+        nuts = MCMC(kernel, 500, 100, disable_progbar=True)
         nuts.run()
     eta, tau = predictor(**nuts.get_samples()), nuts.get_samples()["tau"]
     reference = torch.cat([eta, eta.abs(), tau.log()], -1).numpy()

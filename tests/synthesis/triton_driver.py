@@ -1,5 +1,6 @@
-"""Run by test_triton.py in a process of its own: Triton reads TRITON_INTERPRET when imported."""
+"""Run by test_backends.py in a process of its own: Triton reads TRITON_INTERPRET when imported."""
 
+import gc
 import sys
 from dataclasses import replace
 from unittest.mock import patch
@@ -110,5 +111,6 @@ def build(capability):
 
 
 if __name__ == "__main__":
+    gc.disable()
     globals()[sys.argv[1]](*sys.argv[2:])
     print("ok")

@@ -199,7 +199,7 @@ def test_a_module_that_reads_only_inputs_may_have_a_column_for_each_arm():
     "loss", [nn.L1Loss(), nn.functional.l1_loss, lambda guess, y: (guess - y).abs().mean()]
 )
 def test_the_users_loss_is_minimised_with_the_rows_weights(loss):
-    """The absolute error is least at the weighted median, far from the mean and the plain median."""
+    """The absolute error is least at the weighted median, not at the mean or the plain median."""
     y = np.resize([0.0, 1.0, 2.0, 9.0], 400)
     weight = np.resize([1, 1, 5, 1], 400)
     study = prepare(np.ones(400), y, np.arange(400) // 200, sample_weight=weight)

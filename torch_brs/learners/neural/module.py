@@ -24,8 +24,9 @@ from torch_brs.learners.neural.wiring import Given, Wired
 from torch_brs.learners.neural.workshop import Workshop
 from torch_brs.learners.protocol import Learner, Task
 
-STEPS = 300
-#: The relative decays that are tried. A network that reads inputs is too costly to try several.
+#: The steps at 1,000 rows, and the relative decays that are tried. Reading inputs costs far more.
+STEPS = 700
+STEPS_WITH_INPUTS = 300
 DECAYS = (0.3, 1.2, 3.6)
 DECAY_WITH_INPUTS = (0.4,)
 TABLE_ROWS_AT_ONCE = 8192
@@ -86,7 +87,7 @@ class TorchModule(Learner):
     members, learning_rate, weight_decay, batch_size, patience
         As for ``MLP``. By default three decays are tried, or just one if it reads inputs.
     max_steps
-        By default 300 at 1,000 rows, growing with the rows.
+        By default 700 at 1,000 rows, or 300 if it reads inputs. It grows with the rows.
     pooled
         Whether one outcome network serves all arms. The features then end in the treatment, or
         with several arms in an indicator for each but the largest. If it reads only inputs, it may
@@ -144,8 +145,9 @@ class TorchModule(Learner):
         return self.module.__name__ if isinstance(self.module, type) else super().name
 
     def _schedule(self, rows: int) -> Schedule:
-        steps = usual_steps(rows, STEPS) if self.max_steps is None else self.max_steps
-        decays = DECAYS if self.reads == "features" else DECAY_WITH_INPUTS
+        usual = usual_steps(rows, STEPS_WITH_INPUTS if self.reads_inputs else STEPS)
+        steps = usual if self.max_steps is None else self.max_steps
+        decays = DECAY_WITH_INPUTS if self.reads_inputs else DECAYS
         given = 0.0 if self.weight_decay is None and self.optimizer else self.weight_decay
         rate = self.learning_rate
         return make_schedule(steps, self.batch_size, rate, self.patience, given, decays)
@@ -164,5 +166,5 @@ class TorchModule(Learner):
         ]
         for copy, candidates, candidate in zip(copies, modules, best.tolist()):
             members[copy.replicate][copy.fit].append(candidates[candidate])
-        rows_at_once = TABLE_ROWS_AT_ONCE if self.reads == "features" else 2 * self.batch_size
+        rows_at_once = 2 * self.batch_size if self.reads_inputs else TABLE_ROWS_AT_ONCE
         return ModuleFit(members, rows_at_once, curves)
