@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.fitting.test_device import Operations
+from tests.fitting.test_device import Operations, PeakMemory
 from tests.helpers import CPU, batch_of, confounded, light, panel_of
 from tests.mock_gpu import GPU, MockGpu
 from torch_brs import BRSDR, BRSWarning, learners, load, simulate
@@ -21,6 +21,7 @@ from torch_brs.learners.neural import mlp
 from torch_brs.learners.neural.minibatches import Minibatches, make_copies
 from torch_brs.learners.neural.optimizers import LayerwiseAdam, Trainable
 from torch_brs.learners.roles import make_task
+from torch_brs.simulation import designs
 from torch_brs.simulation.differences import differences
 from torch_brs.simulation.fingerprint import describe
 
@@ -133,6 +134,14 @@ def test_eight_replicates_cost_few_more_operations_than_one_and_change_nothing(l
     assert torch.equal(means[0], panel_of(learner, batches[0], "outcome", 2).mean[0])
 
 
+def test_the_memory_estimate_is_above_the_measured_peak_and_near_it():
+    learner = learners.MLP(max_steps=2)
+    batch = batch_of(designs.sim2(2000, np.random.default_rng(0), q=30))
+    with PeakMemory() as memory:
+        panel_of(learner, batch, "outcome", 5)
+    assert memory.peak < learner._bytes(2000, 30, 5, "gaussian", True) < 3 * memory.peak
+
+
 def test_on_a_gpu_training_does_not_make_the_host_wait():
     study = prepare(*confounded(80))
 
@@ -161,6 +170,12 @@ def test_a_network_that_was_still_improving_or_diverged_is_named(data):
     assert len(notes) == 2
     assert "wild was dropped" in notes[0] and "diverged" in notes[0]
     assert "outcome learner hasty was still improving" in notes[1]
+
+
+def test_a_loss_that_runs_away_is_reported_although_the_falling_rate_brings_it_back(data):
+    learner = learners.TorchModule(line, 2, 80.0, 0, max_steps=200, pooled=True)
+    panel = panel_of(learner, batch_of(data), "outcome", 2)
+    assert panel.losses().max() < 1 and "diverged" in panel.training_notes(0)[0]
 
 
 class BreaksLate(nn.Linear):

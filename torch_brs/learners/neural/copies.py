@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.func import functional_call
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
@@ -81,7 +81,9 @@ class Single(Networks):
         state = own_state(wired)
         self.trainables = _trainables(state, 0)
         self.buffer_names = [name for name, each in state.items() if not each.requires_grad]
-        wired.train()
+        for part in wired.train().modules():
+            if isinstance(part, nn.RNNBase):
+                part.flatten_parameters()  # as cuDNN wants them, and copying has undone
 
     @property
     def buffers(self) -> list[Tensor]:

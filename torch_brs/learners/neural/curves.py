@@ -13,7 +13,7 @@ from torch_brs._support.tensors import to_numpy
 from torch_brs.learners.neural.training import History, Schedule
 from torch_brs.learners.protocol import NotConverged, Task
 
-#: A loss this many times the untrained network's, and above 1, has diverged.
+#: A loss this many times the untrained network's, or 1 if that is more, has diverged.
 DIVERGED = 10.0
 #: Training ended too soon if its second half brought either of these pairs of shares: of all that
 #: training gained, and of the loss that is left. Settling as the rate falls brings less.
@@ -21,7 +21,7 @@ LATE_SHARES = ((0.12, 0.02), (0.04, 0.5))
 
 
 def _too_high(loss: Tensor, untrained: Tensor) -> Tensor:
-    return ~(loss < (DIVERGED * untrained).clamp_min(1.0))
+    return ~(loss < DIVERGED * untrained.clamp_min(1.0))
 
 
 def ranked_candidates(history: History, members: int) -> tuple[Tensor, Tensor]:
@@ -58,14 +58,13 @@ class Curves:
         """A network that kept no usable weights fails the learner."""
         best = ranked_candidates(history, members)[1][:, :1]
         chosen = History._make(pick(part, best).squeeze(1) for part in history)
-        untrained = chosen.validation[:, 0]
-        if _too_high(chosen.kept_loss, untrained).any():
+        untrained = chosen.validation[:, :1]
+        if _too_high(chosen.kept_loss.unsqueeze(1), untrained).any():
             raise NotConverged("training diverged; lower the learning rate")
         checks = torch.arange(len(schedule.checks), device=untrained.device)
         unmade = checks >= chosen.checks_made.unsqueeze(1)
-        last = chosen.checks_made.long().unsqueeze(1) - 1
-        last_training, last_validation = (each.gather(1, last).squeeze(1) for each in chosen[:2])
-        diverged = ~last_validation.isfinite() | _too_high(last_training, untrained)
+        astray = _too_high(chosen.training, untrained) | ~chosen.validation.isfinite()
+        diverged = (astray & ~unmade)[:, 1:].any(1)
         training, validation = (each.masked_fill(unmade, torch.nan) for each in chosen[:2])
         parts = (training, validation, chosen.decay, diverged)
         arrays = [to_numpy(part.unflatten(0, (len(task.y), -1))) for part in parts]
@@ -86,8 +85,8 @@ class Curves:
         """The rest of a warning that begins with the learner's name."""
         if count := self.diverged[replicate].sum():
             return (
-                f"diverged in {count} of its {self.diverged.shape[1]} networks, which keep the "
-                "weights of an earlier check. Lower its learning_rate."
+                f"diverged in {count} of its {self.diverged.shape[1]} networks, whose loss ran "
+                "away during training. Lower its learning_rate."
             )
         if self._still_improving(replicate):
             return (

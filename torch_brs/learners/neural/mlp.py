@@ -182,9 +182,10 @@ class MLP(Learner):
         schedule = self._schedule(rows)
         sizes = [features, *self.hidden]
         weights = 64 * features + 2 * sum(a * b for a, b in zip(sizes, sizes[1:]))
-        activations = 2 * schedule.batch_size * (6 * sum(sizes) + 8 * features)
+        activations = schedule.batch_size * (4 * sum(sizes) + 8 * features)
         networks = fits * self.members * len(schedule.decays)
-        return 4 * networks * (6 * weights + activations) + 40 * rows * (features + fits)
+        per_row = 40 * (features + fits) + 16 * fits * self.members
+        return 4 * networks * (6 * weights + activations) + rows * per_row
 
     def _perceptron(self, task: Task) -> Perceptron:
         whole_number("The number of hidden layers", len(self.hidden), 1)

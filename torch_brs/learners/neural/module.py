@@ -84,8 +84,10 @@ class TorchModule(Learner):
         An ``nn.Module``, whose present weights are each copy's start. Or a function that makes a
         new one, and may take the number of features. It returns one number a row: the
         standardised outcome, or a logit.
-    members, learning_rate, weight_decay, batch_size, patience
-        As for ``MLP``. By default three decays are tried, or just one if it reads inputs.
+    members, learning_rate, batch_size, patience
+        As for ``MLP``.
+    weight_decay
+        A number, or several to choose from. By default three are tried, or one if it reads inputs.
     max_steps
         By default 700 at 1,000 rows, or 300 if it reads inputs. It grows with the rows.
     pooled

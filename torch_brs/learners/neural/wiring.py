@@ -164,13 +164,14 @@ class Wired(nn.Module):
         return columns[:, 0] + (in_arm * (self.shift + differences)).sum(1)
 
 
-def row_loss(own: Any, family: str) -> Callable[[Tensor, Tensor], Tensor]:
+def row_loss(own: Any, family: str, device: torch.device) -> Callable[[Tensor, Tensor], Tensor]:
     """The family's loss, or the user's, as a function of two flat tensors that keeps their rows."""
     if own is None:
         return lambda eta, y: loss(eta, y, family)
-    if hasattr(own, "reduction"):
-        own = copy.deepcopy(own)
-        own.reduction = "none"
+    if isinstance(own, nn.Module):
+        own = copy.deepcopy(own).to(device)
+        if hasattr(own, "reduction"):
+            vars(own)["reduction"] = "none"
     options = {}
     if inspect.isfunction(own) and "reduction" in inspect.signature(own).parameters:
         options["reduction"] = "none"

@@ -53,7 +53,7 @@ class Workshop:
         self.task = task
         self.schedule = schedule
         self.device = task.y.device
-        self.loss = row_loss(learner.loss, task.family)
+        self.loss = row_loss(learner.loss, task.family, self.device)
         with seeded(0, self.device):  # so that the template depends on no replicate
             self.template = self._template()
             self.read = Reader(task, self.template.needs_inputs, self._encode())
