@@ -200,13 +200,13 @@ def test_a_module_that_reads_only_inputs_may_have_a_column_for_each_arm():
 )
 def test_the_users_loss_is_minimised_with_the_rows_weights(loss):
     """The absolute error is least at the weighted median, not at the mean or the plain median."""
-    y = np.resize([0.0, 1.0, 2.0, 9.0], 400)
-    weight = np.resize([1, 1, 5, 1], 400)
+    y = np.resize([0.0, 1.0, 2.0, 4.0, 20.0], 400)
+    weight = np.resize([1, 1, 1, 6, 1], 400)
     study = prepare(np.ones(400), y, np.arange(400) // 200, sample_weight=weight)
     batch = stack([study], [Stream(0)], CPU)
-    learner = TorchModule(nn.Linear(1, 1), 2, 0.05, 0, max_steps=80, loss=loss)
+    learner = TorchModule(lambda: nn.Linear(1, 1), 2, 0.05, 0, max_steps=80, loss=loss)
     mean = batch.centre + batch.scale * panel_of(learner, batch, "response").mean
-    assert mean.mean() == pytest.approx(2, abs=0.1)
+    assert mean.mean() == pytest.approx(4, abs=0.2)
 
 
 def test_the_users_optimizer_takes_the_steps_and_mixed_precision_is_used():
