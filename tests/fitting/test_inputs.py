@@ -18,7 +18,7 @@ from torch_brs.data.study import prepare
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe, recipe_for
 from torch_brs.learners.folds import held_out
-from torch_brs.learners.neural import workshop
+from torch_brs.learners.neural import module_training
 
 
 def pictured(n, rng):
@@ -156,7 +156,7 @@ class Frames(Dataset):
 
 
 def test_a_dataset_is_never_held_whole(monkeypatch):
-    monkeypatch.setattr(workshop, "CPU_STACK_BYTES", 2**18)
+    monkeypatch.setattr(module_training, "CPU_STACK_BYTES", 2**18)
     estimator = reading(lambda: nn.Sequential(nn.AdaptiveAvgPool2d(3), flat()), 1)
     estimator.set_params(propensity_learners=[learners.KnownPropensity(0.5)])
     estimator.outcome_learners[0].set_params(batch_size=8)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from torch_brs import BRSDR, learners, load, read_table, simulate
 
@@ -38,6 +39,19 @@ def check_a_fit(folder):
     assert abs(fit.effect().mean - 2) < 0.4 and not fit.warnings_, fit
 
 
+def check_inputs():
+    rng = np.random.default_rng(0)
+    level = rng.standard_normal(400)
+    z = rng.logistic(size=400) < level
+    y = 2 * z + level + 0.5 * rng.standard_normal(400)
+    inputs = level[:, None, None] + 0.1 * rng.standard_normal((400, 1, 4))
+    trunk = nn.Conv1d(1, 8, 2).requires_grad_(False)
+    network = nn.Sequential(trunk, nn.Flatten(), nn.BatchNorm1d(24), nn.Linear(24, 1))
+    reader = learners.TorchModule(network, reads="inputs", pooled=True)
+    fit = BRSDR(outcome_learners=[reader], folds=2, seed=0).fit(None, y, z, inputs=inputs)
+    assert abs(fit.effect().mean - 2) < 0.3 and abs(fit.predict(inputs=inputs).mean() - 2) < 0.3
+
+
 def check_a_study(folder):
     runs = simulate("sim2", 200, 4, ["glm", "brs"], out=folder / "study", workers=1)
     assert runs.estimates.error.isna().all() and runs.summary().rmse["brs"] < 1, runs
@@ -46,5 +60,6 @@ def check_a_study(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         check_a_fit(Path(name))
+        check_inputs()
         check_a_study(Path(name))
     print("A fit and a study work with these versions.")

@@ -53,13 +53,12 @@ def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
             f"The items of inputs cannot be stacked ({error}). Make each a tensor, or a dict of "
             "tensors, and pad them to one shape."
         ) from None
-    if not all(isinstance(leaf, Tensor) for leaf in tree_leaves(_plain(batch))):
+    if isinstance(batch, list) and len(batch) == 1:  # a TensorDataset wraps its tensor in a tuple
+        batch = batch[0]
+    batch = dict(batch) if isinstance(batch, Mapping) else batch
+    if not all(isinstance(leaf, Tensor) for leaf in tree_leaves(batch)):
         raise UnreadableInputs("The items of inputs must be tensors. Turn text into token numbers.")
-    return _plain(batch[0] if isinstance(batch, list) and len(batch) == 1 else batch)
-
-
-def _plain(batch: Any) -> Any:
-    return dict(batch) if isinstance(batch, Mapping) else batch
+    return batch
 
 
 def _refuse_gaps(batch: Any, rows: np.ndarray) -> None:

@@ -69,9 +69,8 @@ class Record(OnHost):
         """The covariates, and what stands for the inputs."""
         if self.input_summaries is None:
             return self.covariates
-        return pd.concat(
-            [self.covariates, self.input_summaries.set_axis(self.covariates.index)], axis=1
-        )
+        summaries = self.input_summaries.set_axis(self.covariates.index)
+        return pd.concat([self.covariates, summaries], axis=1)
 
     @property
     def sampling(self) -> Sampling:

@@ -131,9 +131,8 @@ def _fit(
     if role == "propensity":
         arms = range(1, batch.x.arm_count)
         tasks = (roles.propensity_task(batch, train, name, arm) for arm in arms)
-        return Fitted(
-            role, [learner.fit(task) for task in tasks], False, None, learner.reads_inputs
-        )
+        predictors = [learner.fit(task) for task in tasks]
+        return Fitted(role, predictors, False, None, learner.reads_inputs)
     pooled = learner.pooled or (role == "observation" and batch.few_gaps)
     task = roles.make_task(batch, role, train, pooled, name)
     bounded = restrain and not isinstance(learner, Predictions)

@@ -14,7 +14,7 @@ from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import TorchModule
 from torch_brs.learners.folds import held_out
-from torch_brs.learners.neural import workshop
+from torch_brs.learners.neural import module_training
 from torch_brs.learners.roles import make_task
 
 ROWS = 200
@@ -38,7 +38,7 @@ def reader(module, **options):
 
 def trial(learner, batch):
     task = make_task(batch, "outcome", ~held_out(batch, 2), True, "it")
-    return workshop.Workshop(learner, task, learner._schedule(ROWS))
+    return module_training.ModuleTraining(learner, task, learner._schedule(ROWS))
 
 
 def convolution(dropout=0.1):
@@ -101,7 +101,7 @@ def test_a_stack_trains_as_its_copies_would_one_at_a_time(monkeypatch):
     learner, batch = reader(steady, weight_decay=[0.1, 3.0], max_steps=20), sequences(0, 1)
     assert trial(learner, batch).at_once >= 16
     stacked = panel_of(learner, batch, "outcome", 2)
-    monkeypatch.setattr(workshop, "CPU_STACK_BYTES", 1)
+    monkeypatch.setattr(module_training, "CPU_STACK_BYTES", 1)
     in_turn = panel_of(learner, batch, "outcome", 2)
     torch.testing.assert_close(stacked.mean, in_turn.mean, atol=1e-3, rtol=0)
     assert stacked.var.median() > 1e-4  # the members began differently
@@ -170,7 +170,7 @@ def test_a_frozen_trunk_is_run_once_for_all_roles_if_only_the_inputs_reach_it(ho
         return
     assert Trunk.rows_seen < 2 * ROWS  # with the few on which it is tried
     at_new_rows = pickle.loads(pickle.dumps(once)).predict(sequences(1).x)
-    monkeypatch.setattr(workshop.trunks, "MOST_BYTES", 0)
+    monkeypatch.setattr(module_training.trunks, "MOST_BYTES", 0)
     always = panel_of(learner, sequences(0), "outcome", 2)
     torch.testing.assert_close(once.mean, always.mean, atol=1e-4, rtol=0)
     torch.testing.assert_close(at_new_rows, always.predict(sequences(1).x), atol=1e-4, rtol=0)
@@ -183,6 +183,16 @@ def test_a_wrong_output_gets_both_shapes(data):
         panel_of(TorchModule(lambda features: nn.Linear(features, 3)), batch_of(data), "outcome")
     with pytest.raises(ValueError, match=r"\(7, 2\) with a column for each arm.*shape \(7, 5, 1\)"):
         panel_of(reader(nn.Linear(2, 1)), sequences(0), "outcome")
+
+
+def test_a_layer_that_takes_the_rows_for_a_sequence_is_refused():
+    torch.manual_seed(0)
+    recurrent, attending = Recurrent(), attention()
+    recurrent.lstm.batch_first = False
+    attending[1].self_attn.batch_first = False
+    for module in (recurrent, attending):
+        with pytest.raises(ValueError, match="depends on the other rows.*batch_first=True"):
+            panel_of(reader(module), sequences(0), "outcome")
 
 
 def test_a_module_that_reads_only_inputs_may_have_a_column_for_each_arm():
@@ -209,6 +219,19 @@ def test_the_users_loss_is_minimised_with_the_rows_weights(loss):
     assert mean.mean() == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.parametrize("optimizer", [None, torch.optim.SGD])
+def test_the_arms_shift_is_learned_at_a_rate_for_fine_tuning(optimizer):
+    rng = np.random.default_rng(0)
+    z = rng.integers(2, size=400)
+    level = rng.standard_normal((400, 1))
+    batch = stack([prepare(None, level[:, 0] + 0.4 * z, z, inputs=level)], [Stream(0)], CPU)
+    module = nn.Linear(1, 1)
+    module.weight.data[:], module.bias.data[:] = 1 / batch.scale, -batch.centre / batch.scale
+    learner = reader(module, learning_rate=1e-5, max_steps=140, optimizer=optimizer)
+    shift = panel_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
+    assert shift.item() == pytest.approx(0.4, abs=0.03)
+
+
 def test_the_users_optimizer_takes_the_steps_and_mixed_precision_is_used():
     made, types = [], set()
 
@@ -217,9 +240,11 @@ def test_the_users_optimizer_takes_the_steps_and_mixed_precision_is_used():
         return made[-1]
 
     module = nn.Sequential(nn.Flatten(), nn.Linear(10, 1, bias=False))
-    module[1].register_forward_hook(lambda layer, given, output: types.add(output.dtype))
+    module[1].register_forward_hook(
+        lambda layer, _, output: types.add((layer.training, output.dtype))
+    )
     for options in ({"optimizer": optimizer}, {}):
         learner = reader(module, mixed_precision=True, **options)
         assert panel_of(learner, sequences(0), "outcome", 2).losses().max() < 0.1
     assert len(made) == 4 and all(state["step"] == 40 for state in made[0].state.values())
-    assert types == {torch.bfloat16}
+    assert (True, torch.bfloat16) in types and (True, torch.float32) not in types

@@ -17,11 +17,11 @@ from torch_brs._support.global_seed import seeded
 from torch_brs.data.batch import Features
 from torch_brs.learners.neural.curves import Curves, ranked_candidates
 from torch_brs.learners.neural.minibatches import make_copies
+from torch_brs.learners.neural.module_training import ModuleTraining
 from torch_brs.learners.neural.options import make_schedule, usual_steps
 from torch_brs.learners.neural.training import Schedule
 from torch_brs.learners.neural.trunks import run_trunks
 from torch_brs.learners.neural.wiring import Given, Wired
-from torch_brs.learners.neural.workshop import Workshop
 from torch_brs.learners.protocol import Learner, Task
 
 #: The steps at 1,000 rows, and the relative decays that are tried. Reading inputs costs far more.
@@ -160,7 +160,7 @@ class TorchModule(Learner):
         schedule = self._schedule(task.y.shape[1])
         copies = make_copies(task, whole_number("members", self.members, 2))
         with torch.inference_mode(False):
-            modules, history = Workshop(self, task, schedule).train(copies)
+            modules, history = ModuleTraining(self, task, schedule).train(copies)
         curves = Curves.of(history, self.members, schedule, task, own_loss=self.loss is not None)
         best = ranked_candidates(history, self.members)[1][:, 0]
         members: list[list[list[Wired]]] = [

@@ -25,6 +25,7 @@ class Trainable(NamedTuple):
     values: Tensor
     rate: float = 1.0  #: its learning rate, as a multiple of the network's
     decay: float = 1.0  #: likewise
+    least_rate: float = 0.0  #: for a weight that we added to a user's module
 
 
 class Optimizer(Protocol):
@@ -44,7 +45,9 @@ class LayerwiseAdam:
         self.flat = [each.values.detach().view(networks, -1) for each in trainables]
         self.averages = [torch.zeros_like(flat) for flat in self.flat]
         like = self.flat[0]
-        self.rates = like.new_tensor([rate * each.rate for each in trainables])
+        self.rates = like.new_tensor(
+            [max(rate * each.rate, each.least_rate) for each in trainables]
+        )
         self.decays = like.new_tensor([each.decay for each in trainables])
         self.sizes = like.new_tensor([flat.shape[1] for flat in self.flat])
         self.average_square = like.new_zeros(networks, len(trainables))
@@ -80,19 +83,25 @@ class OwnOptimizer:
 
     def __init__(self, make: Any, trainables: Sequence[Trainable], rate: float) -> None:
         self.trainables = trainables
-        tensors = [each.values for each in trainables]
-        self.optimizer = make(tensors, lr=rate) if isinstance(make, type) else make(tensors)
-        self.rates = [group["lr"] for group in self.optimizer.param_groups]
+        theirs = [each.values for each in trainables if not each.least_rate]
+        self.own = make(theirs, lr=rate) if isinstance(make, type) else make(theirs)
+        added = [each for each in trainables if each.least_rate]
+        self.others = [torch.optim.Adam([each.values], each.least_rate) for each in added]
+        self.groups = [group for each in (self.own, *self.others) for group in each.param_groups]
+        self.rates = [group["lr"] for group in self.groups]
 
     def step(self, objective: Callable[[], Tensor], share: float, decay: Tensor) -> None:
         def closure() -> Tensor:
-            self.optimizer.zero_grad()
+            for each in self.trainables:
+                each.values.grad = None
             value = objective()
             value.backward()
             return value.detach()
 
-        for group, rate in zip(self.optimizer.param_groups, self.rates):
+        for group, rate in zip(self.groups, self.rates):
             group["lr"] = share * rate
-        self.optimizer.step(closure)
+        self.own.step(closure)
+        for other in self.others:
+            other.step()
         for each in self.trainables:
             each.values.detach().mul_((-share * self.rates[0] * each.decay * decay[0, 0]).exp())

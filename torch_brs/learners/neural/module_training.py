@@ -14,15 +14,11 @@ from torch import nn
 from torch_brs._support import progress
 from torch_brs._support.global_seed import random_state, seeded
 from torch_brs.learners.neural import trunks
-from torch_brs.learners.neural.copies import (
-    Reader,
-    Single,
-    Stacked,
-    can_be_stacked,
-    working_bytes,
-)
 from torch_brs.learners.neural.minibatches import Copy
+from torch_brs.learners.neural.reader import Reader
+from torch_brs.learners.neural.stacking import Single, Stacked
 from torch_brs.learners.neural.training import History, Schedule, train
+from torch_brs.learners.neural.trials import can_be_stacked, check_rows_are_apart, working_bytes
 from torch_brs.learners.neural.wiring import Given, Wired, build, duplicate, private_copy, row_loss
 from torch_brs.learners.protocol import Task
 
@@ -47,7 +43,7 @@ def _join(histories: Sequence[History], dim: int) -> History:
     return History._make(torch.cat(parts, dim) for parts in zip(*histories))
 
 
-class Workshop:
+class ModuleTraining:
     def __init__(self, learner: TorchModule, task: Task, schedule: Schedule) -> None:
         self.learner = learner
         self.task = task
@@ -94,8 +90,11 @@ class Workshop:
         trunks.freeze_what_runs_without_gradients(wired, self._trial())
         if not any(each.requires_grad for each in wired.module.parameters()):
             raise ValueError("all its weights are frozen; add a head that can be trained")
+        if wired.reads == "features":
+            return wired
+        check_rows_are_apart(wired, self._trial())
         # Inputs that differ each time they are read are being augmented, and must stay so.
-        if wired.reads != "features" and trunks.alike(self._trial(), self._trial()):
+        if trunks.alike(self._trial(), self._trial()):
             wired.trunk_names = trunks.find_trunks(wired, self._trial(), self.task.y.shape[1])
             wired.trunk_key = trunks.fingerprint(wired, self._trial()) if wired.trunk_names else ""
         return wired
@@ -159,9 +158,8 @@ class Workshop:
         for decay in self.schedule.decays:
             single = Single(self._start(copy), self.read, self.loss, self.learner.optimizer)
             with progress.stage(1 / len(self.schedule.decays)):
-                histories.append(
-                    train(single, self.task, group, replace(self.schedule, decays=(decay,)))
-                )
+                schedule = replace(self.schedule, decays=(decay,))
+                histories.append(train(single, self.task, group, schedule))
             modules.append(single.trained())
         return [modules], _join(histories, 1)
 

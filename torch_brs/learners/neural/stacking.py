@@ -2,57 +2,23 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from torch_brs.learners.neural.minibatches import Minibatch
 from torch_brs.learners.neural.optimizers import Optimizer, OwnOptimizer, Trainable
+from torch_brs.learners.neural.reader import Reader
 from torch_brs.learners.neural.training import Networks
 from torch_brs.learners.neural.wiring import Given, Wired, duplicate, frozen_tensors
-from torch_brs.learners.protocol import Task
 
 RowLoss = Callable[[Tensor, Tensor], Tensor]
-
-
-class Reader:
-    """Fetches the rows of a minibatch, for all its copies."""
-
-    def __init__(self, task: Task, needs_inputs: bool, encoded: Sequence[Any]) -> None:
-        self.features = task.x.values.float()
-        self.inputs = task.x.inputs if needs_inputs else None
-        self.encoded = encoded  #: by replicate
-
-    def _of_one_replicate(self, replicate: int, rows: np.ndarray) -> tuple[Any, Any]:
-        device = self.features.device
-        inputs = () if self.inputs is None else self.inputs[replicate].read(rows, device)
-        if not self.encoded:
-            return inputs, ()
-        index = torch.as_tensor(rows, device=device)
-        return inputs, tree_map_only(Tensor, lambda each: each[index], self.encoded[replicate])
-
-    def __call__(self, rows: Minibatch) -> Given:
-        """Each tensor is (copy, row, …)."""
-        features = rows.of(self.features)
-        if self.inputs is None and not self.encoded:
-            return Given(features, ())
-        replicate, places = np.divmod(rows.places.ravel(), self.features.shape[1])
-        parts = [self._of_one_replicate(r, places[replicate == r]) for r in np.unique(replicate)]
-
-        def join(*leaves: Tensor | None) -> Tensor | None:
-            tensors = [leaf for leaf in leaves if leaf is not None]
-            if not tensors:
-                return None
-            joined = torch.cat(tensors) if len(tensors) > 1 else tensors[0]
-            return joined.unflatten(0, rows.places.shape)
-
-        return Given(features, *tree_map(join, *parts))
+#: The arms' shifts start from nothing, and could not get far at a rate meant for fine-tuning.
+LEAST_SHIFT_RATE = 0.01
 
 
 def own_state(wired: Wired) -> dict[str, Tensor]:
@@ -64,8 +30,15 @@ def own_state(wired: Wired) -> dict[str, Tensor]:
 
 def _trainables(state: dict[str, Tensor], own_dimensions: int) -> list[Trainable]:
     """Biases and the gains of normalisation are vectors, and do not decay."""
-    weights = [each for each in state.values() if each.requires_grad]
-    return [Trainable(each, decay=float(each.dim() - own_dimensions > 1)) for each in weights]
+    return [
+        Trainable(
+            values=each,
+            decay=float(each.dim() - own_dimensions > 1),
+            least_rate=LEAST_SHIFT_RATE if name == "shift" else 0.0,
+        )
+        for name, each in state.items()
+        if each.requires_grad
+    ]
 
 
 class Single(Networks):
@@ -106,7 +79,7 @@ class Single(Networks):
         return self.wired.eval()
 
 
-def _call_stacked(template: Wired, state: dict[str, Tensor], given: Given) -> Tensor:
+def call_stacked(template: Wired, state: dict[str, Tensor], given: Given) -> Tensor:
     """From weights and rows that both lead with the networks, to η (network, row)."""
     leaves, layout = tree_flatten(given)
 
@@ -117,7 +90,7 @@ def _call_stacked(template: Wired, state: dict[str, Tensor], given: Given) -> Te
     return torch.vmap(call, dimensions, randomness="different")(state, *leaves)
 
 
-def _stack_state(modules: Sequence[Wired], repeats: int) -> dict[str, Tensor]:
+def stack_state(modules: Sequence[Wired], repeats: int) -> dict[str, Tensor]:
     states = [own_state(module) for module in modules for _ in range(repeats)]
     return {
         name: torch.stack([s[name].detach() for s in states]).requires_grad_(first.requires_grad)
@@ -137,7 +110,7 @@ class Stacked(Networks):
         self.candidates = candidates
         self.read = read
         self.loss = loss
-        self.state = _stack_state(modules, candidates)
+        self.state = stack_state(modules, candidates)
         self.trainables = _trainables(self.state, 1)
 
     @property
@@ -151,7 +124,7 @@ class Stacked(Networks):
         if self.template.training != training:
             self.template.train(training)
         given = tree_map_only(Tensor, self._for_each_candidate, self.read(rows))
-        eta = _call_stacked(self.template, self.state, given)
+        eta = call_stacked(self.template, self.state, given)
         y = self._for_each_candidate(rows.y)
         return self.loss(eta.flatten(), y.flatten()).view(len(rows.y), self.candidates, -1)
 
@@ -165,53 +138,3 @@ class Stacked(Networks):
         """By copy and candidate."""
         starts = range(0, len(self.trainables[0].values), self.candidates)
         return [[self._unstacked(at + k) for k in range(self.candidates)] for at in starts]
-
-
-def working_bytes(template: Wired, given: Given, batch_size: int) -> float:
-    """About what one copy holds during a step, judged by the ``given`` rows."""
-    weights = own_state(template)
-    module = duplicate(template).train()
-    places = {each.data_ptr() for each in module.parameters()}
-    saved = [leaf.nbytes for leaf in tree_leaves(given) if leaf is not None]
-
-    def count(tensor: Tensor) -> Tensor:
-        saved.append(0 if tensor.data_ptr() in places else tensor.nbytes)
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        module(tree_map_only(Tensor, torch.clone, given))
-    return sum(saved) * batch_size / len(given.features) + 4 * sum(
-        w.nbytes for w in weights.values()
-    )
-
-
-def _changed_by(step: Callable[[], Any], state: Callable[[], dict[str, Tensor]]) -> set[str]:
-    before = {name: tensor.detach().clone() for name, tensor in state().items()}
-    step()
-    return {name for name, tensor in state().items() if not torch.equal(tensor, before[name])}
-
-
-def can_be_stacked(template: Wired, given: Given) -> bool:
-    """Whether a stack of two needs no slow path, and predicts and keeps its buffers as one does."""
-    module = duplicate(template)
-    state = _stack_state([module], 2)
-
-    def alone() -> Tensor:
-        return module(tree_map_only(Tensor, torch.clone, given))
-
-    def stacked() -> Tensor:
-        twice = tree_map_only(Tensor, lambda each: torch.stack([each, each]), given)
-        return _call_stacked(module, state, twice)
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*(performance drop|batching rule)")
-            module.eval()
-            with torch.no_grad():
-                alike = torch.allclose(stacked()[1], alone(), 0.02, 0.02)
-            module.train()
-            changed = _changed_by(lambda: stacked().sum().backward(), lambda: state)
-            duplicate(module)  # which fails if the call has left a stacked tensor in it
-            return alike and changed == _changed_by(alone, lambda: own_state(module))
-    except Exception:  # it has run alone, so it is the stacking that it cannot bear
-        return False
