@@ -14,6 +14,7 @@ from tests.helpers import CPU, campaign, light
 from torch_brs import BRSRegressor, BRSWarning, learners, load, simulate
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
+from torch_brs.data.inputs import ITEMS_AT_ONCE
 from torch_brs.data.study import prepare
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe, recipe_for
@@ -193,6 +194,19 @@ def test_a_study_takes_inputs_from_its_design():
     assert (estimates[["raw", "table"]] > 2).all()
 
 
+class Changing(Dataset):
+    """Its items shrink once a minibatch is under way, to a shape that would broadcast."""
+
+    full_reads = 0
+
+    def __len__(self):
+        return 400
+
+    def __getitems__(self, rows):
+        self.full_reads += len(rows) == ITEMS_AT_ONCE
+        return [torch.ones(1 if self.full_reads == 2 else 3, 3) for _ in rows]
+
+
 GAPPY = PICTURES.index_fill(0, torch.tensor([17]), torch.nan)
 
 
@@ -207,6 +221,7 @@ GAPPY = PICTURES.index_fill(0, torch.tensor([17]), torch.nan)
         (["text"] * 400, "token numbers"),
         (pd.DataFrame({"a": Y}), "pass a table as X"),
         ([torch.ones(1 + row % 2, 9) for row in range(400)], "pad them to one shape"),
+        (Changing(), "one has torch.float32 .1, 3., unlike those before it"),
         (PICTURES[:, 0], "No propensity learner that reads the inputs could be fitted"),
         (None, "reads inputs, and there are none"),
     ],

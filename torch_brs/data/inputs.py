@@ -19,6 +19,7 @@ from torch_brs._support.global_seed import seeded
 
 #: Arrays are searched for gaps in blocks of about so many elements.
 BLOCK_ELEMENTS = 2**20
+ITEMS_AT_ONCE = 16
 KINDS = "a tensor with a row for each unit, a dict of such tensors, or a map-style Dataset"
 
 #: For each tensor of a row: its key, its shape and its type.
@@ -40,7 +41,14 @@ def _array_rows(array: Tensor | np.ndarray, rows: np.ndarray) -> Tensor:
     return array.index_select(0, torch.as_tensor(rows, device=array.device))
 
 
-def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
+def _cannot_stack(reason: object) -> UnreadableInputs:
+    return UnreadableInputs(
+        f"The items of inputs cannot be stacked ({reason}). Make each a tensor, or a dict of "
+        "tensors, and pad them to one shape."
+    )
+
+
+def _stacked_items(dataset: Any, rows: np.ndarray) -> Any:
     numbers = rows.tolist()
     if callable(getattr(dataset, "__getitems__", None)):
         items = dataset.__getitems__(numbers)
@@ -49,10 +57,7 @@ def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
     try:
         batch = default_collate(items)
     except (RuntimeError, TypeError, KeyError) as error:
-        raise UnreadableInputs(
-            f"The items of inputs cannot be stacked ({error}). Make each a tensor, or a dict of "
-            "tensors, and pad them to one shape."
-        ) from None
+        raise _cannot_stack(error) from None
     if isinstance(batch, list) and len(batch) == 1:  # a TensorDataset wraps its tensor in a tuple
         batch = batch[0]
     batch = dict(batch) if isinstance(batch, Mapping) else batch
@@ -61,9 +66,37 @@ def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
     return batch
 
 
+def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
+    """Filled a few items at a time, so that a minibatch is not in memory twice."""
+    batch = None
+    for start in range(0, len(rows), ITEMS_AT_ONCE):
+        place = slice(start, start + ITEMS_AT_ONCE)
+        part = _stacked_items(dataset, rows[place])
+        _refuse_gaps(part, rows[place])
+        if batch is None:
+            batch = tree_map_only(Tensor, lambda t: t.new_empty(len(rows), *t.shape[1:]), part)
+        if _layout(part) != _layout(batch):
+            raise _cannot_stack(f"one has {_in_words(_layout(part))}, unlike those before it")
+        whole = dict(tree_flatten_with_path(batch)[0])
+        for path, values in tree_flatten_with_path(part)[0]:
+            whole[path][place] = values.detach()
+    return batch
+
+
+def _layout(batch: Any) -> Layout:
+    leaves = tree_flatten_with_path(batch)[0]
+    return tuple(sorted((keystr(path), tuple(t.shape[1:]), str(t.dtype)) for path, t in leaves))
+
+
+def _in_words(layout: Layout) -> str:
+    return ", ".join(f"{name} {dtype} {shape}".strip() for name, shape, dtype in layout)
+
+
 def _refuse_gaps(batch: Any, rows: np.ndarray) -> None:
     for values in tree_leaves(batch):
-        if values.is_floating_point() and not (finite := values.float().isfinite()).all():
+        if not values.is_floating_point() or values.sum().isfinite():  # the quick way to know
+            continue
+        if not (finite := values.isfinite()).all():
             faulty = ~finite.reshape(len(rows), -1).all(1).cpu().numpy()
             raise UnreadableInputs(
                 f"inputs has missing or infinite values, in row {rows[faulty].min():,} (counted "
@@ -105,8 +138,6 @@ class Inputs:
     def read(self, rows: np.ndarray, device: torch.device) -> Any:
         """A copy of these rows on ``device``. Floats become float32, and other types are kept."""
         batch = self._raw(self.places[rows])
-        if self.is_dataset:
-            _refuse_gaps(batch, self.places[rows])
         return tree_map_only(Tensor, lambda values: _for_a_network(values, device), batch)
 
     def first_row(self) -> Any:
@@ -116,8 +147,7 @@ class Inputs:
     @property
     def layout(self) -> Layout:
         """Inputs can share a batch if they share this."""
-        leaves = tree_flatten_with_path(self.first_row())[0]
-        return tuple(sorted((keystr(path), tuple(t.shape[1:]), str(t.dtype)) for path, t in leaves))
+        return _layout(self.first_row())
 
     def like(self, fitted: Layout) -> Inputs:
         """Refuse new rows of another kind. Sizes may differ, as sequences are padded as needed."""
@@ -125,13 +155,10 @@ class Inputs:
         def kind(layout: Layout) -> list[tuple[str, int, str]]:
             return [(name, len(shape), dtype) for name, shape, dtype in layout]
 
-        def text(layout: Layout) -> str:
-            return ", ".join(f"{name} {dtype} {shape}".strip() for name, shape, dtype in layout)
-
         if kind(self.layout) != kind(fitted):
             raise ValueError(
-                f"A row of inputs has {text(self.layout)}, and in the fit it had {text(fitted)}. "
-                "Prepare the new rows in the same way."
+                f"A row of inputs has {_in_words(self.layout)}, and in the fit it had "
+                f"{_in_words(fitted)}. Prepare the new rows in the same way."
             )
         return self
 

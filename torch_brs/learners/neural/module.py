@@ -168,5 +168,5 @@ class TorchModule(Learner):
         ]
         for copy, candidates, candidate in zip(copies, modules, best.tolist()):
             members[copy.replicate][copy.fit].append(candidates[candidate])
-        rows_at_once = 2 * self.batch_size if self.reads_inputs else TABLE_ROWS_AT_ONCE
+        rows_at_once = self.batch_size if self.reads_inputs else TABLE_ROWS_AT_ONCE
         return ModuleFit(members, rows_at_once, curves)

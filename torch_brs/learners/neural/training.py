@@ -133,7 +133,7 @@ class _Training:
         self.schedule = schedule
         self.gaussian = task.family == "gaussian"
         self.rows = Minibatches(task, copies)
-        self.held_out = self.rows.validation().split(2 * schedule.batch_size)
+        self.held_out = self.rows.validation().split(schedule.batch_size)
         count = len(copies) * len(schedule.decays)
         self.optimizer = networks.optimizer(count, schedule.learning_rate)
         self.candidates = self.rows.worth.new_tensor(schedule.decays).expand(len(copies), -1)
