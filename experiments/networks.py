@@ -41,12 +41,12 @@ SEED = 2026
 TABLE_REPLICATES = {1000: 3, 10_000: 1}
 TABLE_METHODS = ("MLP", "GaussianProcess", "RealMLP")
 INPUT_REPLICATES = 50
-#: The design, the network, and its options beyond the defaults.
+#: The design and the network.
 CASES = {
-    "faded ink": (network_designs.faded_picture, network_models.pooling, {}),
-    "order of tokens": (network_designs.token_order, network_models.Recurrent, {"max_steps": 200}),
-    "digit, pretrained": (network_designs.digit_value, network_models.pretrained, {}),
-    "digit, from scratch": (network_designs.digit_value, network_models.convolutional, {}),
+    "faded ink": (network_designs.faded_picture, network_models.pooling),
+    "order of tokens": (network_designs.token_order, network_models.Recurrent),
+    "digit, pretrained": (network_designs.digit_value, network_models.pretrained),
+    "digit, from scratch": (network_designs.digit_value, network_models.convolutional),
 }
 
 
@@ -118,9 +118,9 @@ def unadjusted(X: None, y: np.ndarray, z: np.ndarray) -> float:
 
 
 def _reader(case: str) -> tuple[Callable[..., tuple], learners.Learner]:
-    design, network, options = CASES[case]
+    design, network = CASES[case]
     network = network() if network is network_models.pretrained else network
-    return design, learners.TorchModule(network, reads="inputs", pooled=True, **options)
+    return design, learners.TorchModule(network, reads="inputs", pooled=True)
 
 
 def inputs(options: argparse.Namespace) -> None:
@@ -128,10 +128,12 @@ def inputs(options: argparse.Namespace) -> None:
     for case in options.cases:
         design, reader = _reader(case)
         methods = {"brs": BRSDR(outcome_learners=[reader]), "unadjusted": unadjusted}
-        folder = RUNS / f"{case} {options.seed}"
-        runs = simulate(
-            design, 1000, options.replicates, methods, options.seed, out=folder, batch_size=1
-        )
+        where = {
+            "out": RUNS / f"{case} {options.seed}",
+            "workers": options.workers,
+            "batch_size": 1,
+        }
+        runs = simulate(design, 1000, options.replicates, methods, options.seed, **where)
         summary = runs.summary()
         removed = 1 - abs(summary.bias["brs"] / summary.bias["unadjusted"])
         rows[case] = pages.brief(summary).loc["brs"].to_dict() | {"bias removed": f"{removed:.0%}"}
@@ -191,15 +193,15 @@ def _peak_megabytes(rows: int, side: int) -> float:
 
 def memory(options: argparse.Namespace) -> None:
     """Each fit has a new process. The first only warms the cache of compiled kernels."""
-    sizes = [(200, 8), (2000, 64), (2000, 203), (20_000, 64)]
+    sizes = [(200, 8), (2000, 64), (2000, 203), (20_000, 20), (20_000, 64)]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         peaks = list(pool.map(_peak_megabytes, *zip(*sizes)))[1:]
     table = pd.DataFrame(sizes[1:], columns=["rows", "side"])
     table["megabytes of pictures"] = table.rows * 12 * table.side**2 / 2**20
     table["peak over the first"] = np.divide(peaks, peaks[0])
     table = table.set_index(["rows", "side"])
-    print(table.to_string(), peaks)
-    pages.publish("networks_memory", table, PAGE, table)
+    print(table.to_string())
+    pages.publish("networks_memory", table, "performance.md", table)
 
 
 SECTIONS = {section.__name__: section for section in (tables, inputs, ihdp, memory)}
@@ -213,6 +215,7 @@ def main() -> None:
     add("--methods", nargs="+", default=TABLE_METHODS, choices=TABLE_METHODS, help="on tables")
     add("--cases", nargs="+", default=list(CASES), choices=CASES, help="of inputs")
     add("--seed", type=int, default=SEED, help="for inputs; choose another to tune on")
+    add("--workers", type=int, help="for inputs")
     add("--replicates", type=int, default=INPUT_REPLICATES, help="for inputs")
     options = parser.parse_args()
     warnings.simplefilter("ignore", BRSWarning)

@@ -47,6 +47,20 @@ GLMS = {"outcome_learners": [learners.GLM()], "propensity_learners": [learners.G
 INTERVAL = ["mean", "sd", "lower", "upper"]
 
 
+#: The networks now suit these to the data, unless a program sets them.
+TRAINING = ["learning_rate", "weight_decay", "batch_size", "max_steps", "patience"]
+RETUNED = {
+    "learners.MLP": TRAINING,
+    "learners.TwoHeadedMLP": TRAINING,
+    "learners.TorchModule": ["weight_decay", "max_steps", "patience"],
+}
+
+
+def without_retuned_default(name, parameter):
+    option, equals, _ = parameter.partition("=")
+    return option + equals if option in RETUNED.get(name, ()) else parameter
+
+
 def as_text(parameter):
     star = "*" if parameter.kind == parameter.KEYWORD_ONLY else ""
     default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
@@ -56,10 +70,21 @@ def as_text(parameter):
 def test_every_parameter_keeps_its_name_place_and_default():
     for name, then in SIGNATURES.items():
         parameters = inspect.signature(attrgetter(name)(torch_brs)).parameters.values()
-        now = [as_text(each) for each in parameters]
+        now = [without_retuned_default(name, as_text(each)) for each in parameters]
+        then = [without_retuned_default(name, each) for each in then]
         positional = [each for each in then if not each.startswith("*")]
         assert now[: len(positional)] == positional and set(then) <= set(now), name
         assert all("=" in each for each in set(now) - set(then)), name
+
+
+def test_the_networks_train_with_this_releases_defaults_spelled_out():
+    chosen = [
+        learners.MLP((32, 32), 4, 0.01, 0.05, 64, 2000, 6, True),
+        learners.TorchModule(lambda width: nn.Linear(width, 1), 2, 0.01, 0.05, 64, 2000, 4, False),
+    ]
+    est = BRSDR(**GLMS | {"outcome_learners": chosen}, metric="standardized", folds=2, **SHORT)
+    losses = est.fit(X, Y, treatment=Z).learner_table().loc["treated"].loss
+    assert len(losses) == 2 and (losses < 0.5).all() and abs(est.effect().mean - 2) < 0.3
 
 
 def test_a_fit_and_all_that_it_answers(tmp_path):

@@ -54,7 +54,7 @@ class Page(HTMLParser):
 def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "r.html", by=SCRIPT)
     report, notebook = Page((tmp_path / "r.html").read_text("utf-8")), Page(awkward._repr_html_())
-    assert len(report.sources) == len(PLOTS) and all(
+    assert len(report.sources) == len(PLOTS.keys() - {"training"}) and all(
         s.startswith("data:image/png") for s in report.sources
     )
     for page in (report, notebook):
