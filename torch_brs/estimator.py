@@ -215,7 +215,7 @@ class BRSDR(Result, Movable, BaseEstimator):
 
     @leaving_no_trace()
     def predict(
-        self, X: Any = None, interval: float | None = None, *, inputs: Any = None
+        self, X: Any, interval: float | None = None, *, inputs: Any = None
     ) -> pd.Series | pd.DataFrame:
         """The conditional effect E[y(arm) − y(control) | x] at each row of X, on X's index.
 
@@ -224,7 +224,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         Parameters
         ----------
         X
-            New rows, with the covariates of the fit.
+            New rows, with the covariates of the fit, or ``None`` if it had only inputs.
         interval
             A level such as 0.95, to get the columns mean, sd, lower and upper.
         inputs

@@ -65,13 +65,13 @@ def test_a_confounder_in_a_picture_is_adjusted_for_and_shows_in_the_balance(fit,
 def test_new_rows_are_predicted_by_a_fit_that_keeps_no_inputs(fit):
     stored = pickle.dumps(fit)
     assert PICTURES[5].numpy().tobytes() not in stored
-    effects = pickle.loads(stored).predict(inputs=PICTURES[:50])
+    effects = pickle.loads(stored).predict(None, inputs=PICTURES[:50])
     assert len(effects) == 50 and effects.median() == pytest.approx(1, abs=0.3)
     assert effects[7] == pytest.approx(fit.predict(None, inputs=PICTURES[7:8])[0], abs=1e-4)
     with pytest.raises(ValueError, match="Pass those of the new rows as inputs"):
-        fit.predict()
+        fit.predict(None)
     with pytest.raises(ValueError, match=r"float32 \(9,\), and in the fit it had.*\(3, 3\)"):
-        fit.predict(inputs=PICTURES.flatten(1))
+        fit.predict(None, inputs=PICTURES.flatten(1))
 
 
 class Keyed(nn.Module):

@@ -49,7 +49,8 @@ def check_inputs():
     network = nn.Sequential(trunk, nn.Flatten(), nn.BatchNorm1d(24), nn.Linear(24, 1))
     reader = learners.TorchModule(network, reads="inputs", pooled=True)
     fit = BRSDR(outcome_learners=[reader], folds=2, seed=0).fit(None, y, z, inputs=inputs)
-    assert abs(fit.effect().mean - 2) < 0.3 and abs(fit.predict(inputs=inputs).mean() - 2) < 0.3
+    assert abs(fit.effect().mean - 2) < 0.3
+    assert abs(fit.predict(None, inputs=inputs).mean() - 2) < 0.3
 
 
 def check_a_study(folder):
