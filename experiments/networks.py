@@ -120,8 +120,7 @@ def unadjusted(X: None, y: np.ndarray, z: np.ndarray) -> float:
 def _reader(case: str) -> tuple[Callable[..., tuple], learners.Learner]:
     design, network = CASES[case]
     network = network() if network is network_models.pretrained else network
-    steps = 200 if network is network_models.Recurrent else None  # which is slow to train
-    return design, learners.TorchModule(network, reads="inputs", pooled=True, max_steps=steps)
+    return design, learners.TorchModule(network, reads="inputs", pooled=True)
 
 
 def inputs(options: argparse.Namespace) -> None:
