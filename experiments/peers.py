@@ -4,8 +4,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import StratifiedKFold, cross_val_predict, train_test_split
 
 BOOSTING = {"max_iter": 150, "learning_rate": 0.08, "max_leaf_nodes": 8, "min_samples_leaf": 10}
 #: The propensity gets a more cautious fit: overconfident scores wreck inverse weights.
@@ -38,6 +39,46 @@ def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, floa
     model.set_sample_splitting(list(StratifiedKFold(5, shuffle=True, random_state=0).split(y, z)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        lower, upper = model.fit().confint().to_numpy()[0]
+    return float(model.coef[0]), float(lower), float(upper)
+
+
+def _tuned(kind: type, x: np.ndarray, y: np.ndarray) -> object:
+    """LightGBM with the size and the number of trees that do best on a quarter of the rows."""
+    from lightgbm import early_stopping
+
+    classes = y if kind.__name__.endswith("Classifier") else None
+    x, x_held, y, y_held = train_test_split(x, y, test_size=0.25, random_state=0, stratify=classes)
+    shared = {"learning_rate": 0.1, "min_child_samples": 10, "reg_lambda": 1.0, "max_bin": 63}
+    fits = [
+        kind(num_leaves=leaves, n_estimators=600, n_jobs=1, verbose=-1, **shared).fit(
+            x, y, eval_set=[(x_held, y_held)], callbacks=[early_stopping(20, verbose=False)]
+        )
+        for leaves in (2, 5, 16)
+    ]
+    best = min(fits, key=lambda fit: min(fit.best_score_["valid_0"].values()))
+    return clone(best).set_params(n_estimators=best.best_iteration_)
+
+
+def tuned_doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
+    """That model with LightGBM tuned to each data set, and normalised weights."""
+    import doubleml as dml
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    x = _matrix(X)
+    larger_arm = z == np.bincount(z).argmax()
+    kind = LGBMClassifier if np.isin(y, (0, 1)).all() else LGBMRegressor
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = dml.DoubleMLIRM(
+            dml.DoubleMLData.from_arrays(x, y, z),
+            _tuned(kind, x[larger_arm], y[larger_arm]),
+            _tuned(LGBMClassifier, x, z),
+            normalize_ipw=True,
+            draw_sample_splitting=False,
+        )
+        folds = StratifiedKFold(5, shuffle=True, random_state=0)
+        model.set_sample_splitting(list(folds.split(y, z)))
         lower, upper = model.fit().confint().to_numpy()[0]
     return float(model.coef[0]), float(lower), float(upper)
 
