@@ -30,7 +30,7 @@ from torch_brs.data.study import prepare
 from torch_brs.effects.baselines import Panels
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import per_unit
-from torch_brs.fitting import pipeline
+from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import LEAST_CLIP
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.metric import Scaled
@@ -125,7 +125,7 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         variants[f"no {name}"] = recipe, replace(learned, panels=panels)
     results = {}
     for name, variant in variants.items():
-        means = pipeline.draw_effects(batch, *variant).effects.draws(EVERYONE).numpy()
+        means = drawing.draw_effects(batch, *variant).effects.draws(EVERYONE).numpy()
         draws = means[..., 1] - means[..., 0]
         results[name] = (draws.mean(), *np.quantile(draws, [0.025, 0.975]))
     return results

@@ -196,6 +196,6 @@ class TestAwkwardData:
     ],
 )
 def test_bad_settings_are_refused_before_sampling(data, options, message, monkeypatch):
-    monkeypatch.delattr("torch_brs.fitting.pipeline.sample")
+    monkeypatch.delattr("torch_brs.fitting.drawing.sample")
     with pytest.raises(ValueError, match=message):
         light(**options).fit(*data)

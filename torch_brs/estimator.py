@@ -46,13 +46,19 @@ class BRSDR(Result, Movable, BaseEstimator):
         The weights' correlation: ``"exponential"``, ``"matern32"``, ``"matern52"`` or a gpytorch
         kernel.
     prior
-        A ``Prior``.
+        A ``Prior``. With one, a continuous outcome's synthesis is not anchored at a stack.
     metric
         The distance in which the weights vary: ``"learned"``, ``"standardized"``, or an embedding,
         as an array with a row for each row of X or as a function of the covariates' frame. The
         first two include what the networks predict from any inputs.
     folds
         For cross-fitting the learners; 1 fits them in sample.
+    repeats
+        How many splits into folds to fit and pool. Each costs as much as a fit. More of them make
+        the estimate depend less on the seed, and let ``summary`` say by how much it still does.
+    debias
+        Whether to correct for a bias that the learners share, and widen the interval by the doubt
+        in that. The paper's preset does not.
     clip
         The least probability that is ever divided by.
     chains, warmup, draws
@@ -99,6 +105,8 @@ class BRSDR(Result, Movable, BaseEstimator):
         prior: Prior | None = None,
         metric: Any = None,
         folds: int | None = None,
+        repeats: int = 1,
+        debias: bool | None = None,
         clip: float | None = None,
         chains: int = 4,
         warmup: int | None = None,
@@ -122,6 +130,8 @@ class BRSDR(Result, Movable, BaseEstimator):
         self.prior = prior
         self.metric = metric
         self.folds = folds
+        self.repeats = repeats
+        self.debias = debias
         self.clip = clip
         self.chains = chains
         self.warmup = warmup

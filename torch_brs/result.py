@@ -28,7 +28,7 @@ class Result:
 
     Many methods take ``arm`` and ``versus``, the labels of the two arms to compare. ``versus`` is
     the control unless it is given. Without ``arm``, a table has every other arm as an outer index,
-    unless there is only one.
+    unless there is only one. Some take ``target``, which ``effect`` explains.
     """
 
     def __init__(self, record: Record) -> None:
@@ -51,7 +51,14 @@ class Result:
         """The arms' labels, the control first."""
         return list(self._record.arms.shown_labels)
 
-    def effect(self, estimand: str = "ate", *, arm: Any = None, versus: Any = None) -> Effect:
+    def effect(
+        self,
+        estimand: str = "ate",
+        *,
+        arm: Any = None,
+        versus: Any = None,
+        target: str = "population",
+    ) -> Effect:
         """The posterior of one estimand.
 
         Parameters
@@ -66,16 +73,20 @@ class Result:
             An arm's label. With two arms it is the treated one unless it is given.
         versus
             The arm to compare with, by default the control.
+        target
+            ``"population"`` asks about everyone whom the rows were drawn from. ``"sample"`` asks
+            about the mean effect at these very rows. The estimate is the same, and the interval is
+            shorter as far as the effect varies between rows.
         """
         record = self._record
-        return record.effect(ask(record.arms, record.family, estimand, arm, versus))
+        return record.effect(ask(record.arms, record.family, estimand, arm, versus).of(target))
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimand's mean, SD, interval, R-hat and effective size.
+    def summary(self, level: float = 0.95, *, target: str = "population") -> pd.DataFrame:
+        """Every estimand's mean, SD, interval, R-hat, effective size and Monte Carlo error.
 
         With several arms there is a row for each estimand and arm, against the control.
         """
-        return tables.summary(self._record, level)
+        return tables.summary(self._record, level, target)
 
     def group_effects(
         self,
@@ -85,6 +96,7 @@ class Result:
         *,
         arm: Any = None,
         versus: Any = None,
+        target: str = "population",
     ) -> pd.DataFrame:
         """The estimand within each group. ``by`` is a covariate's name, or a label for each row.
 
@@ -93,7 +105,7 @@ class Result:
         """
         tails(level)
         notes: list[str] = []
-        questions = self._questions(estimand, arm, versus)
+        questions = [each.of(target) for each in self._questions(estimand, arm, versus)]
         table = group_effects(self._record, by, questions, level, notes)
         warn_of(notes)
         return table
@@ -184,25 +196,36 @@ class Result:
         """The draws as an ArviZ ``InferenceData``."""
         return inference_data.to_arviz(self._record)
 
-    def to_text(self, by: Any = None) -> str:
+    def to_text(self, by: Any = None, *, target: str = "population") -> str:
         """What was compared and the summary, with the effects by group if ``by`` is given."""
-        text = f"{tables.headline(self._record)}\n{tables.as_text(self.summary())}"
-        return text if by is None else f"{text}\n\n{tables.as_text(self.group_effects(by))}"
+        summary = tables.as_text(self.summary(target=target))
+        text = f"{tables.headline(self._record, target)}\n{summary}"
+        if by is None:
+            return text
+        return f"{text}\n\n{tables.as_text(self.group_effects(by, target=target))}"
 
     @leaving_no_trace()
-    def report(self, path: str | os.PathLike[str], by: Any = None) -> None:
+    def report(
+        self, path: str | os.PathLike[str], by: Any = None, *, target: str = "population"
+    ) -> None:
         """Write one self-contained HTML page, with effects by group if ``by`` is given."""
-        groups = None if by is None else self.group_effects(by)
-        write_atomically(path, html.page(self._record, groups).encode())
+        groups = None if by is None else self.group_effects(by, target=target)
+        write_atomically(path, html.page(self._record, groups, target).encode())
 
     @leaving_no_trace()
-    def export(self, path: str | os.PathLike[str], table: str | pd.DataFrame | None = None) -> None:
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        table: str | pd.DataFrame | None = None,
+        *,
+        target: str = "population",
+    ) -> None:
         """Write tables for a spreadsheet: all to an .xlsx, or the summary to a .csv.
 
         ``table`` picks one by name, or is a frame of your own. Text is never run as a formula: in a
-        .csv, text that starts like one gets a leading apostrophe.
+        .csv, text that starts like one gets a leading apostrophe. ``target`` is the summary's.
         """
-        spreadsheets.export(self._record, path, table)
+        spreadsheets.export(self._record, path, table, target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the findings to one file for ``load``. It holds the data's rows, but no learner."""

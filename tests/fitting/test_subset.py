@@ -64,7 +64,7 @@ def test_the_extension_draws_what_the_sampler_predicts():
     rng = np.random.default_rng(0)
     x, y, mean = (torch.tensor(rng.normal(size=(1, 60, *tail))) for tail in ((2,), (), (2,)))
     inputs = x, y + mean[..., 0], mean, 0.3 + 0 * mean, (torch.arange(60) < 40)[None], "gaussian"
-    settings = Settings(chains=4, warmup=20, draws=400, at_means=True, from_neighbors=True)
+    settings = Settings(chains=4, warmup=20, draws=400, at_means=True)
     whole, deferred = (build_model(*inputs, settings, [Stream(0)], defer=d) for d in (False, True))
     expected = torch.cat([blocks[0].eta for blocks, _ in sample([whole], settings)], 2)[0]
     recorder = Recorder(deferred, settings)

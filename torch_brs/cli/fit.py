@@ -26,6 +26,7 @@ MODEL_OPTIONS = (
     "draws",
     "neighbors",
     "folds",
+    "repeats",
     "clip",
     "subset",
 )
@@ -85,9 +86,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--family", default="auto", choices=("auto", "gaussian", "bernoulli"))
     for name in ("chains", "warmup", "draws", "neighbors", "folds"):
         add(f"--{name}", type=int)
+    add("--repeats", type=int, help="how many splits into folds to pool")
     add("--subset", type=int, help="the most rows that a synthesis is fitted to")
     add("--clip", type=float, help="the least probability that is divided by")
     add = parser.add_argument_group("output").add_argument
+    add(
+        "--target",
+        default="population",
+        choices=("population", "sample"),
+        help="sample: give intervals for these very rows",
+    )
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, help="write an HTML page")
     add("--export", type=Path, help="write all tables to an .xlsx, or the summary to a .csv")
@@ -143,13 +151,14 @@ def _nested(table: pd.DataFrame) -> dict[Any, Any]:
     return {key: _nested(rows.droplevel(0)) for key, rows in table.groupby(level=0, sort=False)}
 
 
-def _document(estimator: BRSDR, by: pd.Series | None) -> dict[str, Any]:
+def _document(estimator: BRSDR, by: pd.Series | None, target: str) -> dict[str, Any]:
     sensitivity = estimator.sensitivity()
     several = sensitivity.ndim == 2
     document = {
         "n": estimator.n_,
         "arms": estimator.arms_,
-        "effects": _nested(estimator.summary()),
+        "effects": _nested(estimator.summary(target=target)),
+        "target": target,
         "warnings": estimator.warnings_,
         "overlap": _nested(estimator.overlap()),
         "sensitivity": _nested(sensitivity) if several else sensitivity.to_dict(),
@@ -157,16 +166,16 @@ def _document(estimator: BRSDR, by: pd.Series | None) -> dict[str, Any]:
         "seed": estimator.seed_,
     }
     if by is not None:
-        groups = estimator.group_effects(by.rename("group"))
+        groups = estimator.group_effects(by.rename("group"), target=target)
         document["groups"] = groups.reset_index().to_dict("records")
     return document
 
 
-def _print(estimator: BRSDR, by: pd.Series | None, as_json: bool) -> None:
-    if as_json:
-        print_json(_document(estimator, by))
+def _print(estimator: BRSDR, by: pd.Series | None, options: argparse.Namespace) -> None:
+    if options.json:
+        print_json(_document(estimator, by, options.target))
     else:
-        print(estimator.to_text(by))
+        print(estimator.to_text(by, target=options.target))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -189,10 +198,10 @@ def run(options: argparse.Namespace) -> None:
         if options.save:
             estimator.save(options.save)
         if options.export:
-            estimator.export(options.export)
+            estimator.export(options.export, target=options.target)
         if options.report:
-            estimator.report(options.report, by)
-        _print(estimator, by, options.json)
+            estimator.report(options.report, by, target=options.target)
+        _print(estimator, by, options)
     except ValueError:  # whatever fails after the fit, its estimates are not lost
-        _print(estimator, None, options.json)
+        _print(estimator, None, options)
         raise

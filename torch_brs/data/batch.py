@@ -120,6 +120,11 @@ class Batch:
     weighted: bool = False  #: whether the weights differ, or there are counts
     observed: Tensor | None = None  #: which rows have an outcome; ``None`` if all do
     few_gaps: bool = False  #: see ``Study.few_gaps``
+    repeats: int = 1  #: so many replicates on end are one data set, with different streams
+
+    @property
+    def data_sets(self) -> int:
+        return len(self.y) // self.repeats
 
     @property
     def everyone(self) -> Tensor:
@@ -139,7 +144,12 @@ class Batch:
         return torch.stack([self.weight_within(rows) for rows in inside.unbind(1)], 1)
 
 
-def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.device) -> Batch:
+def stack(
+    studies: Sequence[Study], streams: Sequence[Stream], device: torch.device, repeats: int = 1
+) -> Batch:
+    studies = [study for study in studies for _ in range(repeats)]
+    streams = [each.child("repeat", k) if k else each for each in streams for k in range(repeats)]
+
     def stacked(arrays: list[Any]) -> Any:
         return None if arrays[0] is None else torch.as_tensor(np.stack(arrays), device=device)
 
@@ -180,4 +190,5 @@ def stack(studies: Sequence[Study], streams: Sequence[Stream], device: torch.dev
         weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
         observed=observed if first.has_gaps else None,
         few_gaps=first.few_gaps,
+        repeats=repeats,
     )

@@ -109,12 +109,12 @@ def _best_blend(predictions: np.ndarray, y: np.ndarray, weight: np.ndarray) -> n
 
 def _stack(panel: Panel) -> Tensor:
     parts = (panel.expected(), panel.responses.y, panel.responses.weight)
-    blends = map(_best_blend, *(to_numpy(part[0]) for part in parts))
-    return torch.tensor(np.stack(list(blends)))[None, :, None]
+    blends = map(_best_blend, *(to_numpy(part.flatten(0, 1)) for part in parts))
+    return torch.tensor(np.stack(list(blends))).view(*parts[1].shape[:2], 1, -1)
 
 
 def held_out_stack(panels: Panels, least_observation: float) -> Nuisance:
-    """One data set's nuisances, each the best convex blend of its learners.
+    """Nuisances on the CPU, each the best convex blend of its learners.
 
     With one weight a learner, it cannot fit a row's own noise as a synthesis can.
     """

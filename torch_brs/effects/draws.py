@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_brs.data.batch import Batch
+from torch_brs.effects import correction
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import Population
-from torch_brs.effects.scores import Nuisance, Units, arm_means, unit_scores
+from torch_brs.effects.scores import Nuisance, Score, Units, arm_means, unit_scores
 
 #: float32 sums are moved into float64 after this many rows.
 PIECE = 2**15
@@ -38,12 +39,20 @@ class EffectDraws:
         self.clip = clip
         arms = batch.x.arm_count
         self.units = Units.of(batch.y.float(), batch.z, arms, batch.observed)
+        self.fixed = (batch.weight / batch.weight.sum(1, True)).float()[:, None, None]
         self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
         self.values = batch.y.new_empty(len(batch.y), len(populations), chains, draws, arms)
         self.done = 0
         self.summed = 0
         self.total: Nuisance | None = None
+        self.directions: Tensor | None = None
         self.kept: list[Nuisance] = []
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (values * self.fixed).sum(-1, keepdim=True)
+
+    def _scores(self, population: Population, nuisance: Nuisance, units: Units) -> Score:
+        return unit_scores(population, nuisance, units, self.clip, self._average)
 
     def _store(self, means: Tensor) -> None:
         """``means`` are (replicate, population, chain, draw, arm)."""
@@ -66,7 +75,7 @@ class EffectDraws:
         """
         length = nuisance.outcome.shape[2] // self.chains
         weight = self.bootstrap.next(length).flatten(1, 2).unsqueeze(1)
-        means = arm_means(self.populations, nuisance, self.units, self.clip, weight)
+        means = arm_means(self.populations, nuisance, self.units, self.clip, weight, self.fixed)
         self._store(means.unflatten(2, (-1, length)))
         self._remember(nuisance, snapshot)
 
@@ -74,12 +83,23 @@ class EffectDraws:
         """Make so many ``draws`` from one nuisance draw a chain, each with its own bootstrap."""
         columns = []
         for population in self.populations:
-            numerator, denominator = unit_scores(population, nuisance, self.units, self.clip)
+            numerator, denominator = self._scores(population, nuisance, self.units)
             columns += [*numerator.unbind(1), denominator[:, 0].expand_as(numerator[:, 0])]
         sums = _weighted_sums(self.bootstrap.next(draws), torch.stack(columns, 2))
         sums = sums.unflatten(2, (len(self.populations), -1)).permute(0, 2, 1, 4, 3)
         self._store(sums[..., :-1] / sums[..., -1:])
         self._remember(nuisance, snapshot)
+
+    def correct(self, directions: Tensor) -> None:
+        """Add the imbalance of an error in μ to all the draws, once they are made."""
+        scored = correction.as_scored(directions, self.means(), self.units)
+        draws = self.values.shape[2:4]
+        multipliers = correction.multipliers(directions.shape[2], draws.numel(), self.values)
+        for number, population in enumerate(self.populations):
+            numerator, denominator = map(self._average, self._scores(population, *scored))
+            imbalance = (numerator / denominator).squeeze(-1)
+            self.values[:, number] += (multipliers @ imbalance.mT).unflatten(1, draws)
+        self.directions = directions
 
     def draws(self, population: Population) -> Tensor:
         """The arms' mean outcomes in the user's units, (replicate, chain, draw, arm)."""

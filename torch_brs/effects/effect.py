@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,7 @@ class Effect:
     estimand: str
     by_chain: np.ndarray
     _which_arms: str = ""
+    _by_repeat: np.ndarray | None = None  #: the estimate from each split into folds
 
     @property
     def draws(self) -> np.ndarray:
@@ -69,10 +71,22 @@ class Effect:
         """How many independent draws the chains are worth."""
         return effective_size(self.by_chain)
 
+    @property
+    def mcse(self) -> float:
+        """The Monte Carlo standard error of ``mean``.
+
+        With ``repeats`` it is how far another seed would move the estimate. Without, it is only the
+        sampler's part of that, and leaves out the luck of the split into folds.
+        """
+        sampling = self.sd / math.sqrt(self.ess)
+        if self._by_repeat is None:
+            return sampling
+        return max(sampling, float(self._by_repeat.std(ddof=1)) / math.sqrt(len(self._by_repeat)))
+
     def row(self, level: float = 0.95) -> dict[str, float]:
         """All of these numbers by name, as in a row of ``summary``."""
-        numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess)
-        return dict(zip((*COLUMNS, "rhat", "ess"), numbers))
+        numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess, self.mcse)
+        return dict(zip((*COLUMNS, "rhat", "ess", "mcse"), numbers))
 
     def __repr__(self) -> str:
         lower, upper = self.interval()

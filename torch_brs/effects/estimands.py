@@ -151,11 +151,14 @@ ESTIMANDS = {
 class Population(NamedTuple):
     tilt: Callable[[Assignment, int | None], Tilt]
     focus: int | None = None
+    #: Whether it is these very rows. Who they are is then given, and only their outcomes vary.
+    sample: bool = False
 
     @property
     def name(self) -> str:
         """Saved results keep their draws under this, so a tilt's function must keep its name."""
-        return self.tilt.__name__ if self.focus is None else f"{self.tilt.__name__} {self.focus}"
+        name = self.tilt.__name__ if self.focus is None else f"{self.tilt.__name__} {self.focus}"
+        return f"{name} in the sample" if self.sample else name
 
 
 EVERYONE = Population(everyone)
@@ -164,8 +167,9 @@ EVERYONE = Population(everyone)
 def all_populations(arms: int) -> list[Population]:
     """Those that some estimand in the table needs."""
     needed = [
-        Population(estimand.population, focus)
+        Population(estimand.population, focus, sample)
         for estimand in ESTIMANDS.values()
         for focus in (range(arms) if estimand.focus else [None])
+        for sample in (False, True)
     ]
     return list(dict.fromkeys(needed))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels
@@ -16,6 +17,7 @@ from torch_brs.data.encoder import GAP
 from torch_brs.data.frames import as_series, check_index
 from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
+from torch_brs.effects import correction
 from torch_brs.effects.effect import COLUMNS, describe
 from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
@@ -48,17 +50,31 @@ def _group_means(record: Record, population: Population, codes: np.ndarray) -> n
     units = record.units
     bootstrap = record.bootstrap("groups")
     group = torch.tensor(codes)
+    weight = torch.tensor(record.weight)
+
+    def sums(values: Tensor) -> Tensor:
+        return values.new_zeros(*values.shape[:-1], codes.max() + 1).index_add_(-1, group, values)
+
+    def average(values: Tensor) -> Tensor:
+        return (sums(weight * values) / sums(weight))[..., group]
+
     snapshots = record.snapshots.outcome.shape[2]
     draws = []
     for number in range(snapshots):
         nuisance = record.snapshots.map(itemgetter(np.s_[:, :, number, None]))
-        score = unit_scores(population, nuisance.map(torch.Tensor.double), units, record.clip)
+        score = unit_scores(population, nuisance.map(Tensor.double), units, record.clip, average)
         table = torch.cat(list(score), 1)[0, :, 0]
         for _ in range(math.ceil(DRAWS / snapshots)):
-            weighted = bootstrap.next(1).flatten() * table
-            sums = table.new_zeros(len(table), codes.max() + 1).index_add_(1, group, weighted)
-            draws.append((sums[:-1] / sums[-1]).T)
-    return record.in_units(torch.stack(draws, 1).numpy())
+            totals = sums(bootstrap.next(1).flatten() * table)
+            draws.append((totals[:-1] / totals[-1]).T)
+    means = torch.stack(draws, 1)
+    if record.directions is not None:
+        directions = torch.tensor(record.directions[None]).double()
+        scored = correction.as_scored(directions, record.means, units)
+        numerator, denominator = unit_scores(population, *scored, record.clip, average)
+        imbalance = (sums(weight * numerator) / sums(weight * denominator))[0].permute(2, 1, 0)
+        means += correction.multipliers(directions.shape[2], len(draws), means) @ imbalance
+    return record.in_units(means.numpy())
 
 
 def _row(

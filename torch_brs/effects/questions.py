@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from torch_brs._support.checks import listing, one_of
 from torch_brs.data.arms import Arms, Label
 from torch_brs.effects.estimands import ESTIMANDS, Estimand, Population, Undefined
 
+TARGETS = ("population", "sample")
+
 
 @dataclass(frozen=True)
 class Question:
@@ -20,6 +22,7 @@ class Question:
     arms: Arms
     arm: int
     versus: int  #: the same as ``arm`` if the estimand is about one arm alone
+    sample: bool = False  #: whether it is asked of these very rows
 
     @property
     def estimand(self) -> Estimand:
@@ -28,7 +31,7 @@ class Question:
     @property
     def population(self) -> Population:
         focus = {"arm": self.arm, "versus": self.versus, None: None}[self.estimand.focus]
-        return Population(self.estimand.population, focus)
+        return Population(self.estimand.population, focus, self.sample)
 
     @property
     def label(self) -> Label:
@@ -47,6 +50,9 @@ class Question:
     def title(self) -> str:
         """Its name among the other questions of a summary."""
         return f"{self.name} [{self.label}]" if self.arms.several else self.name
+
+    def of(self, target: str) -> Question:
+        return replace(self, sample=one_of("target", target, TARGETS) == "sample")
 
     def answer(self, means: np.ndarray) -> np.ndarray:
         """The estimand, from the arms' mean outcomes (…, arm) in its population."""

@@ -63,6 +63,9 @@ class Record(OnHost):
     weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
     curves: pd.DataFrame | None = None  #: of the networks' training
     input_summaries: pd.DataFrame | None = None  #: by unit, what the networks read in its inputs
+    #: The error that is left in μ, (arm, direction, unit), as ``effects.correction`` describes it.
+    directions: np.ndarray | None = None
+    by_repeat: dict[str, np.ndarray] | None = None  #: by population, the arms' means (repeat, arm)
 
     @property
     def adjusted_for(self) -> pd.DataFrame:
@@ -107,20 +110,24 @@ class Record(OnHost):
     def effect(self, question: Question) -> Effect:
         means = self._means_for(question)
         if means is None:
+            what = "target='sample'" if question.sample else repr(question.name)
             raise ValueError(
-                f"This result was saved before {question.name!r} existed, and lacks its draws. "
-                "Fit again."
+                f"This result was saved before {what} existed, and lacks its draws. Fit again."
             )
         draws = question.answer(means)
-        return Effect(question.name, draws, question.which_arms if self.arms.several else "")
+        which_arms = question.which_arms if self.arms.several else ""
+        if self.by_repeat is None:
+            return Effect(question.name, draws, which_arms)
+        by_repeat = question.answer(self.by_repeat[question.population.name])
+        return Effect(question.name, draws, which_arms, by_repeat)
 
-    def usual_effects(self) -> list[tuple[Question, Effect]]:
+    def usual_effects(self, target: str = "population") -> list[tuple[Question, Effect]]:
         """What a summary lists, without any that is undefined or is newer than the record."""
         effects = []
         for question in usual_questions(self.arms, self.family):
             if self._means_for(question) is not None:
                 with suppress(Undefined):
-                    effects.append((question, self.effect(question)))
+                    effects.append((question, self.effect(question.of(target))))
         return effects
 
     def bootstrap(self, purpose: str) -> Bootstrap:

@@ -6,6 +6,7 @@ Tensors are (replicate, arm, draw, unit), with a size of 1 along what they do no
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -72,10 +73,23 @@ def residuals(nuisance: Nuisance, units: Units) -> Tensor:
     return residual * units.observed / nuisance.observation
 
 
-def unit_scores(population: Population, nuisance: Nuisance, units: Units, clip: float) -> Score:
+def unit_scores(
+    population: Population,
+    nuisance: Nuisance,
+    units: Units,
+    clip: float,
+    average: Callable[[Tensor], Tensor] | None = None,
+) -> Score:
+    """For the sample's own effect, all but the residuals' term is replaced by its ``average``
+    over units, which a bootstrap then cannot move.
+    """
     share, weight = tilt_of(population, nuisance, units, clip)
     correction = units.member * (weight * residuals(nuisance, units))
-    return Score(share * nuisance.outcome + correction, share)
+    predicted = share * nuisance.outcome
+    if population.sample:
+        assert average is not None
+        return Score(average(predicted) + correction, average(share).expand_as(share))
+    return Score(predicted + correction, share)
 
 
 def _sum_of_products(values: Tensor, factor: Tensor) -> Tensor:
@@ -86,22 +100,42 @@ def _sum_of_products(values: Tensor, factor: Tensor) -> Tensor:
 
 
 def arm_means(
-    populations: Sequence[Population], nuisance: Nuisance, units: Units, clip: float, weight: Tensor
+    populations: Sequence[Population],
+    nuisance: Nuisance,
+    units: Units,
+    clip: float,
+    weight: Tensor,
+    fixed: Tensor,
 ) -> Tensor:
     """``unit_scores`` averaged by ``weight``, as (replicate, population, draw, arm) in float64.
 
-    No tensor of all the scores is made, and the populations share what they can.
+    ``fixed`` has the units' own weights, which add up to 1 and are the same in all draws. No tensor
+    of all the scores is made, and the populations share what they can.
     """
     assignment = assignment_of(nuisance, units, clip)
-    weighted_outcome = weight * nuisance.outcome
     weighted_residual = weight * residuals(nuisance, units)
     member = units.member[:, :, 0].mT
+    whole = weight.sum(-1).mT
+
+    @lru_cache(1)
+    def tilted(population: Population) -> tuple[Tensor, Tensor]:
+        share, inverse = population.tilt(assignment, population.focus)
+        return share, (weighted_residual * inverse)[:, 0] @ member
+
+    @cache
+    def weighted_outcome() -> Tensor:
+        return weight * nuisance.outcome
+
     means = []
     for population in populations:
-        tilt = population.tilt(assignment, population.focus)
-        predicted = _sum_of_products(weighted_outcome, tilt.share).mT
-        correction = (weighted_residual * tilt.weight)[:, 0] @ member
-        total = _sum_of_products(weight, tilt.share).mT
+        share, correction = tilted(population._replace(sample=False))
+        if population.sample:
+            share = fixed * share
+            predicted = whole * _sum_of_products(nuisance.outcome, share).mT
+            total = whole * share.sum(-1).mT
+        else:
+            predicted = _sum_of_products(weighted_outcome(), share).mT
+            total = _sum_of_products(weight, share).mT
         means.append((predicted.double() + correction) / total)
     return torch.stack(means, 1)
 

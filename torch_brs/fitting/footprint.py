@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.fitting.subset import nuisance_draws
 from torch_brs.synthesis.driver import footprint, snapshot_count
 
 #: Of its peak, about what a learner keeps in order to predict.
@@ -31,7 +30,7 @@ def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
     if recipe.subset is None:
         return count * footprint(rows, features, learners, settings, fused)
     fitted = min(rows, 2 * recipe.subset)
-    thinned = settings.chains * nuisance_draws(rows, settings.chains)
+    thinned = settings.chains * recipe.thinned
     kept = settings.chains * snapshot_count(rows, settings.chains)
     per_row = (
         4 * thinned
@@ -51,4 +50,4 @@ def memory_needed(
     peaks = _learners(recipe, rows, features, family, device.type == "cpu")
     data = 8 * rows * (4 * features + 6 * recipe.arms * (recipe.folds + len(peaks)))
     working = max((1 - KEPT_SHARE) * max(peaks), _syntheses(recipe, rows, features))
-    return data + KEPT_SHARE * sum(peaks) + working
+    return recipe.repeats * (data + KEPT_SHARE * sum(peaks) + working)

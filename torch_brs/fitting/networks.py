@@ -16,7 +16,7 @@ def training_curves(panels: Panels, batch: Batch) -> pd.DataFrame | None:
     for role, panel in panels.by_role.items():
         for name, fit in panel.fitted.items():
             for number, curves in enumerate(fit.curves):
-                table = curves.table(0, float(batch.scale))
+                table = curves.table(0, float(batch.scale[0]))
                 table["network"] += number * curves.decay.shape[1]
                 table.insert(0, "learner", name)
                 table.insert(0, "role", role)
@@ -30,7 +30,7 @@ def input_summaries(panels: Panels, batch: Batch) -> pd.DataFrame | None:
     columns: dict[str, np.ndarray] = {}
     if readers := panels.outcome.readers:
         standardised = panels.outcome.expected()[0, :, :, readers].mean(-1)
-        outcome = to_numpy(batch.centre + batch.scale * standardised)
+        outcome = to_numpy(batch.centre[0] + batch.scale[0] * standardised)
         columns |= {f"inputs: outcome under {arms.labels[k]}": outcome[k] for k in arms.shown}
     if readers := panels.propensity.readers:
         logits = to_numpy(panels.propensity.mean[0, :, :, readers].mean(-1))

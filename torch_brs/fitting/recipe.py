@@ -16,7 +16,7 @@ from torch_brs.learners.readers import check_readers, learners_with_inputs
 from torch_brs.learners.registry import default_learners, named, neural_learners
 from torch_brs.learners.supplied import KnownPropensity, Predictions
 from torch_brs.synthesis.model import Settings
-from torch_brs.synthesis.priors import Prior
+from torch_brs.synthesis.priors import LONG_RANGES, Prior
 
 PRESETS = ("default", "neural", "paper")
 #: From this many features on, the paper's learners select variables.
@@ -24,10 +24,12 @@ MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
 LEAST_CLIP = 1e-7
 #: With so many rows a synthesis's weights are well determined.
-SUBSET = 5000
+SUBSET = 4000
 #: A subset's error in the effect is of order 1/subset, and must stay below the SD, of order 1/√n.
 SUBSET_PER_ROOT = 10
 LEAST_SUBSET = 100
+MOST_REPEATS = 100
+THINNED_DRAWS = 64
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Recipe:
     propensity_learners: dict[str, Learner]
     observation_learners: dict[str, Learner]  #: empty unless some outcomes are missing
     folds: int
+    repeats: int  #: how many splits into folds are pooled
+    debias: bool  #: whether to correct for a bias that the learners share
     metric: Any
     clip: float  #: the least propensity that is divided by
     observation_clip: float  #: the least chance of having an outcome that is divided by
@@ -63,6 +67,11 @@ class Recipe:
         ours = all(type(each).__module__.startswith("torch_brs.") for each in learners)
         plain = isinstance(self.metric, str) and isinstance(self.settings.kernel, str)
         return ours and plain and all(each._batched for each in learners)
+
+    @property
+    def thinned(self) -> int:
+        """At how many draws of each chain the nuisances are scored, if not at all of them."""
+        return min(self.settings.draws, math.ceil(THINNED_DRAWS / self.settings.chains))
 
     @property
     def known_propensity(self) -> bool:
@@ -93,8 +102,8 @@ def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]
         "folds": 5,
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
-        "prior": Prior(),
-        "warmup": 100 if rows <= 2000 else 200,
+        "prior": Prior(field_variance=(4.0, 0.03), ranges=LONG_RANGES),
+        "warmup": 100 if rows <= 2000 else 150,
         "draws": 300,
         "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, worth)))),
     }
@@ -143,6 +152,10 @@ def make_recipe(
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
     observation = named("observation_learners", _observation_learners(chosen, preset))
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
+    debias = chosen.get("debias", name != "paper")
+    if debias not in (True, False):
+        raise ValueError(f"debias must be True or False; got {debias!r}.")
+    anchored = name != "paper" and "prior" not in given
     subset = chosen["subset"]
     if "subset" in given:
         whole_number("subset", subset, LEAST_SUBSET)
@@ -153,13 +166,15 @@ def make_recipe(
         propensity_learners=propensity,
         observation_learners=observation if gaps else {},
         folds=whole_number("folds", chosen["folds"], 1, min(rows, 100)),
+        repeats=whole_number("repeats", chosen.get("repeats", 1), 1, MOST_REPEATS),
+        debias=bool(debias),
         metric=chosen["metric"],
         clip=max(0.0 if known else propensity_clip, LEAST_CLIP),
         observation_clip=max(float(clip), LEAST_CLIP),
         as_probabilities=name == "paper",
         robust=name != "paper",
         subset=subset if rows > subset else None,
-        settings=Settings(**sampler, at_means=name != "paper", from_neighbors=arms > 2 or gaps),
+        settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
     )
 
 

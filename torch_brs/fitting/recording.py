@@ -1,4 +1,4 @@
-"""Gather what the stages leave behind, for a batch of one, into a ``Record``."""
+"""Gather what the stages leave behind, for one data set, into a ``Record``."""
 
 from __future__ import annotations
 
@@ -19,16 +19,20 @@ from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
+from torch_brs.effects import repeats
 from torch_brs.effects.baselines import Panels, comparators, held_out_stack
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.questions import usual_questions
 from torch_brs.effects.record import Record
+from torch_brs.fitting.drawing import Sampled
 from torch_brs.fitting.networks import input_summaries, training_curves
-from torch_brs.fitting.pipeline import Learned, Sampled, learn
+from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
+
+ByPopulation = dict[str, np.ndarray]
 
 
 class _Synthesis(NamedTuple):
@@ -46,7 +50,7 @@ def learner_rows(
 
     Both are averaged over the synthesis's rows, by their weights.
     """
-    losses = to_numpy(panel.losses()[0, synthesis]) * scale**2
+    losses = to_numpy(panel.losses()[:, synthesis].mean(0)) * scale**2
     row_weight = to_numpy(panel.responses.weight[0, synthesis])
     share = 1.0 if blend is None else np.average(blend[:, 1:], 0, row_weight)
     return pd.DataFrame({"loss": losses, "weight": share}, pd.Index(panel.fitted, name="learner"))
@@ -65,16 +69,17 @@ def _names(arms: Arms, role: str) -> dict[int, str]:
 def _syntheses_of(
     role: str, panel: Panel, sampled: Sampled, batch: Batch
 ) -> Iterator[tuple[str, _Synthesis]]:
-    scale = float(batch.scale) if role == "outcome" else 1.0
+    scale = float(batch.scale[0]) if role == "outcome" else 1.0
     names = _names(batch.x.arms[0], role)
     if role not in sampled.recorders:
         for number, name in names.items():
             yield name, _Synthesis(learner_rows(panel, number, scale, None), None, None)
         return
-    weights = to_numpy(sampled.mean_weights(role))
+    weights = to_numpy(sampled.mean_weights(role).unflatten(0, (batch.repeats, -1)).mean(0))
     draws = sampled.recorders[role].parameters()
     for number, name in names.items():
-        parameters = {key: to_numpy(values[number]) for key, values in draws.items()}
+        own = slice(number, None, len(names))  # in each repeat
+        parameters = {key: to_numpy(values[own].flatten(0, 1)) for key, values in draws.items()}
         if "noise_variance" in parameters:
             parameters["noise_variance"] = parameters["noise_variance"] * scale**2
         learners = learner_rows(panel, number, scale, weights[number])
@@ -92,6 +97,9 @@ def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
         "draws": sampler.draws,
         "neighbors": sampler.neighbors,
         "prior": repr(sampler.prior),
+        "anchored": sampler.anchored and batch.family == "gaussian",
+        "debias": recipe.debias,
+        "repeats": recipe.repeats,
         "device": str(batch.y.device),
         "torch-brs": version("torch-brs"),
     }
@@ -110,19 +118,22 @@ def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> Panels:
     return learned.panels
 
 
-def _draws(study: Study, effects: EffectDraws) -> dict[str, np.ndarray]:
+def _draws(study: Study, effects: EffectDraws) -> tuple[ByPopulation, ByPopulation]:
+    """The pooled draws, and each repeat's means."""
     by_population = {}
+    by_repeat = {}
     for population in effects.populations:
-        draws = to_numpy(effects.draws(population)[0])
+        draws = to_numpy(effects.draws(population))
         if not np.isfinite(draws).all():
             raise ValueError(
                 "The sampler gave draws that are not finite. Look for a learner with wild "
                 "predictions or variances, or for an extreme prior."
             )
+        draws, by_repeat[population.name] = repeats.pooled(draws)
         all_chains = draws.reshape(-1, len(study.arms))
         widened = widen(all_chains, study.sampling, study.z)
         by_population[population.name] = widened.reshape(draws.shape)
-    return by_population
+    return by_population, by_repeat
 
 
 def _merge_copies(record: Record, study: Study) -> Record:
@@ -151,6 +162,7 @@ def _merge_copies(record: Record, study: Study) -> Record:
         cluster=None if record.cluster is None else record.cluster[first],
         means=record.means.map(averaged),
         held_out=record.held_out.map(averaged),
+        directions=None if record.directions is None else average(record.directions),
         snapshots=record.snapshots.map(averaged),
         comparators={name: each.map(averaged) for name, each in record.comparators.items()},
         weights={name: average(each.T).T for name, each in record.weights.items()},
@@ -197,13 +209,15 @@ def make_record(
     cross_fitted = _cross_fitted(batch, recipe, learned)
     fixed = comparators(learned.panels, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
+    draws, by_repeat = _draws(study, sampled.effects)
+    directions = sampled.effects.directions
     record = Record(
         settings=_settings(recipe, batch),
         names=study.names,
         arms=study.arms,
         family=study.family,
-        centre=float(batch.centre),
-        scale=float(batch.scale),
+        centre=float(batch.centre[0]),
+        scale=float(batch.scale[0]),
         clip=recipe.clip,
         notes=study.notes + learned.panels.training_notes(0),
         covariates=study.frame,
@@ -213,16 +227,18 @@ def make_record(
         weight=study.sampling.weight,
         count=None,
         cluster=study.sampling.cluster,
-        draws=_draws(study, sampled.effects),
-        means=sampled.effects.means().map(Tensor.cpu),
-        snapshots=sampled.effects.snapshots().map(Tensor.cpu),
-        comparators={name: each.map(Tensor.cpu) for name, each in fixed.items()},
-        held_out=held_out_stack(cross_fitted, recipe.observation_clip),
+        draws=draws,
+        means=repeats.averaged(sampled.effects.means()),
+        snapshots=repeats.joined(sampled.effects.snapshots()),
+        comparators={name: repeats.averaged(each) for name, each in fixed.items()},
+        held_out=repeats.averaged(held_out_stack(cross_fitted, recipe.observation_clip)),
         learners=pd.concat(learners, names=["synthesis"]),
         parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
         weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
         curves=training_curves(learned.panels, batch),
         input_summaries=input_summaries(cross_fitted, batch),
+        directions=None if directions is None else to_numpy(directions.mean(0).float()),
+        by_repeat=by_repeat if batch.repeats > 1 else None,
     )
     record = _merge_copies(record, study)
     record.notes.extend(_diagnose(record))

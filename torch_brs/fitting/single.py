@@ -17,7 +17,7 @@ from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_b
 from torch_brs.data.study import Study, encode_new
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.record import Record
-from torch_brs.fitting import pipeline
+from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import Recipe, recipe_for
 from torch_brs.fitting.recording import make_record
@@ -37,16 +37,18 @@ class Fit:
     given: list[str]  #: the covariates as the user gave them
     recipe: Recipe
     learned: pipeline.Learned
-    fields: Fields  #: the outcome's, with the arms in the place of replicates
+    fields: Fields  #: the outcome's, with each repeat's arms in the place of replicates
     input_layout: Layout | None = None
 
     def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
         record = self.record
         arms = record.arms
         mean, var = self.learned.panels.outcome.predict(x)
-        points = self.learned.points(x, mean).expand(len(arms), -1, -1)
-        mean, var = pipeline.synthesis_inputs(mean[0], var[0], record.family, self.recipe)
-        by_arm = list(zip(*self.fields.predict(points, mean, var)))
+        points = self.learned.points(x, mean).repeat_interleave(len(arms), 0)
+        inputs = pipeline.synthesis_inputs(mean, var, record.family, self.recipe)
+        moments = self.fields.predict(points, *(part.flatten(0, 1) for part in inputs))
+        # Each repeat's snapshots follow those of the last.
+        by_arm = list(zip(*(torch.cat(part.split(len(arms)), -1) for part in moments)))
         tables = {}
         for arm in arms.others:
             pair = [by_arm[arms.control], by_arm[arm]]
@@ -75,12 +77,17 @@ class Fit:
         inputs = self._new_inputs(X, source)
         frame, values = encode_new(self.encoder, self.given, table_beside(X, inputs), strict, notes)
         check_rows(inputs, len(frame))
+        repeats = self.recipe.repeats
         parts = []
         for start in range(0, len(frame), ROWS_AT_ONCE):
             rows = slice(start, start + ROWS_AT_ONCE)
             block = torch.as_tensor(values[None, rows], device=self.fields.sites.device)
-            own = None if inputs is None else [inputs.take(rows)]
-            x = Features(block, [frame.iloc[rows]], arms=[self.record.arms], inputs=own)
+            x = Features(
+                values=block.expand(repeats, -1, -1),
+                frames=[frame.iloc[rows]] * repeats,
+                arms=[self.record.arms] * repeats,
+                inputs=None if inputs is None else [inputs.take(rows)] * repeats,
+            )
             parts.append(self._effects_at(x, level))
         return pd.concat(parts).set_axis(frame.index)
 
@@ -93,13 +100,13 @@ def fit_study(
     needed = memory_needed(recipe, study.values.shape, device, study.family)
     memory.batch_size(needed, device, options["memory_gb"])
     pipeline.compile_ahead(recipe, device)
-    batch = stack([study], [stream], device)
+    batch = stack([study], [stream], device, recipe.repeats)
     with progress.stage(LEARNING_SHARE[recipe.preset]):
         learned = pipeline.learn(batch, recipe, study.notes)
     with progress.stage(0.95 - LEARNING_SHARE[recipe.preset]):
-        snapshots = snapshot_count(len(study.y), recipe.settings.chains)
+        snapshots = snapshot_count(len(study.y), recipe.settings.chains * recipe.repeats)
         populations = all_populations(len(study.arms))
-        sampled = pipeline.draw_effects(batch, recipe, learned, populations, snapshots)
+        sampled = drawing.draw_effects(batch, recipe, learned, populations, snapshots)
     with progress.stage(0.05, "Summarising"):
         record = make_record(study, batch, recipe, learned, sampled)
     fields = sampled.recorders["outcome"].fields()

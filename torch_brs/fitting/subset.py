@@ -27,8 +27,3 @@ def choose(inside: Tensor, y: Tensor, family: str, size: int, streams: Sequence[
     order = permutations(streams, "subset", y.shape[-1], y.device).unsqueeze(1).expand_as(inside)
     rank = rank_in_order(inside, order)
     return inside & (rank <= size * growth)
-
-
-def nuisance_draws(rows: int, chains: int) -> int:
-    """At how many draws of each chain all the rows are predicted: 128 in all, down to 64."""
-    return -(-max(64, min(128, 2**22 // rows)) // chains)

@@ -210,7 +210,7 @@ def fit_panel(
         except Exception as error:
             faults.raise_if_of_the_machine(error)
             of_the_data = isinstance(error, UnreadableInputs) or isinstance(learner, Predictions)
-            if len(held) > 1 or of_the_data:
+            if batch.data_sets > 1 or of_the_data:
                 raise
             failures.append(
                 f"The {role} learner {name} was dropped ({type(error).__name__}: {error})."

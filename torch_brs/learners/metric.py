@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_brs._support.tensors import moments, to_numpy
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
 from torch_brs.learners.roles import make_task
 from torch_brs.learners.supplied import on_kept_rows
@@ -26,6 +27,7 @@ class Scaled:
     """The standardised covariates, each times its relevance if there is one."""
 
     relevance: Tensor | None = None  #: (replicate, feature), at most 1
+    kernel: Covariance | None = None  #: the one that the relevance was read from
 
     def __call__(self, x: Features) -> Tensor:
         if self.relevance is None:
@@ -93,13 +95,17 @@ def summarise_inputs(metric: Any, batch: Batch, panel: Panel) -> InputSummary | 
     return InputSummary.fit(panel, panel.readers or list(range(len(panel.fitted))))
 
 
-def _relevance(batch: Batch, role: str, panel: Panel) -> Tensor:
-    """A Gaussian process's steepness along each feature: the panel's own, or a new one's."""
+def kernel_in(panel: Panel) -> Covariance | None:
+    """That of the first Gaussian process among the learners, if it spans the arms."""
     for fit in panel.fitted.values():
-        if isinstance(fit.predictors[0], ProcessFit):
-            return fit.predictors[0].relevance
+        if isinstance(fit.predictors[0], ProcessFit) and (fit.pooled or fit.role == "response"):
+            return fit.predictors[0].posterior.basis.kernel
+    return None
+
+
+def _new_kernel(batch: Batch, role: str) -> Covariance:
     task = make_task(batch, role, batch.everyone.unsqueeze(1), True, "metric")
-    return GaussianProcess().covariance(task).relevance
+    return GaussianProcess().covariance(task)
 
 
 def make_metric(
@@ -110,15 +116,16 @@ def make_metric(
     if metric == "standardized" or not batch.x.values.shape[-1]:
         return Scaled()
     try:
-        relevance = _relevance(batch, role, panel) * (batch.x.values.std(1) > 0)
+        kernel = kernel_in(panel) or _new_kernel(batch, role)
     except torch.linalg.LinAlgError:
-        if len(batch.y) > 1:  # as for a learner: the caller finds out alone whose failure it is
+        if batch.data_sets > 1:  # as for a learner: the caller finds out alone whose failure it is
             raise
         notes.append(
             "The metric could not be learned, so standardised covariates are used. Look for "
             "extreme values among them."
         )
         return Scaled()
+    relevance = kernel.relevance * (batch.x.values.std(1) > 0)
     relevance = relevance / relevance.amax(1, keepdim=True).clamp_min(1e-300)
     cut = relevance.topk(min(MOST_DIMENSIONS, relevance.shape[1])).values[:, -1:]
-    return Scaled(relevance * (relevance >= cut.clamp_min(LEAST_RELEVANCE)))
+    return Scaled(relevance * (relevance >= cut.clamp_min(LEAST_RELEVANCE)), kernel)

@@ -31,10 +31,10 @@ def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     process = GaussianProcess() if wide or rows <= MANY_ROWS else GaussianProcess(600, steps=40)
     if role != "outcome":  # a yes or a no says little about the hyperparameters
         block = None if wide else 200 if rows <= 2000 else 400
-        process.set_params(steps=25 + 15 * wide, block=block)
+        process.set_params(steps=22 + 18 * wide, block=block)
     selects = wide and rows < AMPLE_ROWS * features
     linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
-    return [process, Boosting(resamples=0), linear]
+    return [process, Boosting(resamples=0, splines=role == "outcome"), linear]
 
 
 def neural_learners(role: str) -> list[Learner]:

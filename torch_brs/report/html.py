@@ -33,16 +33,17 @@ def brief_html(record: Record) -> str:
     return str(Markup("<p><b>{}</b></p>{}<ul>{}</ul>").format(headline(record), summary, notes))
 
 
-def page(record: Record, groups: pd.DataFrame | None) -> str:
+def page(record: Record, groups: pd.DataFrame | None, target: str) -> str:
     from torch_brs.report.plots import plot
 
     questions = ask_each(record.arms, record.family, "ate")
+    asked = [question.of(target) for question in questions]
 
     def picture(kind: str) -> str:
-        content = plot(record, kind, questions)._repr_png_()
+        content = plot(record, kind, asked if kind == "posterior" else questions)._repr_png_()
         return f"data:image/png;base64,{base64.b64encode(content).decode()}"
 
-    summary = tables.summary(record, 0.95)
+    summary = tables.summary(record, 0.95, target)
     names = summary.index.get_level_values("estimand")
     summary.insert(0, "meaning", [ESTIMANDS[name].meaning for name in names])
     ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
@@ -50,8 +51,8 @@ def page(record: Record, groups: pd.DataFrame | None) -> str:
     environment.filters |= {"table": table_html, "number": tables.format_number}
     return environment.from_string((files(__package__) / "page.html").read_text("utf-8")).render(
         record=record,
-        headline=headline(record),
-        answers=[(question.which_arms, record.effect(question).row()) for question in questions],
+        headline=headline(record, target),
+        answers=[(question.which_arms, record.effect(question).row()) for question in asked],
         summary=summary,
         groups=groups,
         overlap=overlap(record, questions),

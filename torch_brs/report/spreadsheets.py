@@ -43,10 +43,12 @@ def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
     return content.getvalue()
 
 
-def export(record: Record, path: str | os.PathLike[str], table: str | pd.DataFrame | None) -> None:
+def export(
+    record: Record, path: str | os.PathLike[str], table: str | pd.DataFrame | None, target: str
+) -> None:
     questions = ask_each(record.arms, record.family, "ate")
     makers = {
-        "summary": lambda: summary(record, 0.95),
+        "summary": lambda: summary(record, 0.95, target),
         "comparators": lambda: comparators(record, questions, 0.95),
         "learners": lambda: record.learners,
         "overlap": lambda: overlap(record, questions),

@@ -20,7 +20,7 @@ from torch_brs.effects.scores import unit_scores
 COMPARATOR_DRAWS = 1500
 
 
-def headline(record: Record) -> str:
+def headline(record: Record, target: str = "population") -> str:
     """What was compared, and in how much data."""
     arms = record.arms
     size = f"{len(record.z):,} rows"
@@ -34,13 +34,13 @@ def headline(record: Record) -> str:
         size += f", {record.people[~record.observed].sum():,} without an outcome"
     control, *others = arms.shown_labels
     compared = f"{', '.join(map(str, others))} against {control}"
-    return (
-        f"Effect of {record.names['treatment']} ({compared}) on {record.names['outcome']}: {size}"
-    )
+    effect = "Effect, in these very rows," if target == "sample" else "Effect"
+    names = record.names
+    return f"{effect} of {names['treatment']} ({compared}) on {names['outcome']}: {size}"
 
 
-def summary(record: Record, level: float) -> pd.DataFrame:
-    effects = record.usual_effects()
+def summary(record: Record, level: float, target: str = "population") -> pd.DataFrame:
+    effects = record.usual_effects(target)
     keys = [(question.name, question.label) for question, _ in effects]
     index = pd.MultiIndex.from_tuples(keys, names=["estimand", "arm"])
     table = pd.DataFrame([effect.row(level) for _, effect in effects], index)
@@ -106,5 +106,5 @@ def as_text(table: pd.DataFrame) -> str:
 
 
 def formatters(table: pd.DataFrame) -> dict[str, Any]:
-    known = {"rhat": "{:.3f}".format, "ess": "{:,.0f}".format, "effective_n": "{:,.0f}".format}
-    return {name: each for name, each in known.items() if name in table}
+    known = {"rhat": "{:.3f}", "ess": "{:,.0f}", "mcse": "{:.2g}", "effective_n": "{:,.0f}"}
+    return {name: each.format for name, each in known.items() if name in table}

@@ -18,8 +18,9 @@ from torch_brs.diagnostics.convergence import wild_draw_warnings
 from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import EVERYONE
+from torch_brs.effects.repeats import pooled
 from torch_brs.effects.scores import Units, count_clipped, unit_scores
-from torch_brs.fitting import pipeline
+from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import recipe_for
 from torch_brs.simulation.drawn import Drawn
 from torch_brs.simulation.store import Row
@@ -59,15 +60,16 @@ class SharedLearners:
         device: torch.device,
     ) -> None:
         self.studies = studies
-        self.batch = stack(studies, streams, device)
         self.recipe = recipe_for(options, studies[0])
+        self.batch = stack(studies, streams, device, self.recipe.repeats)
         self.notes: list[str] = []
         self.learned = pipeline.learn(self.batch, self.recipe, self.notes)
         # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
         self.comparators: dict[str, list[list[Row]]] = {}
 
-    def _rows(self, *by_replicate: torch.Tensor) -> list[list[Row]]:
-        return list(map(_effects, self.batch.x.arms, *map(to_numpy, by_replicate)))
+    def _rows(self, *by_replicate: Any) -> list[list[Row]]:
+        arms = [study.arms for study in self.studies]
+        return list(map(_effects, arms, *map(to_numpy, by_replicate)))
 
     def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
@@ -87,9 +89,11 @@ class SharedLearners:
         }
 
     def _synthesis(self) -> list[list[Row]]:
-        effects = pipeline.draw_effects(self.batch, self.recipe, self.learned).effects
-        draws = effects.draws(EVERYONE).flatten(1, 2)
-        clipped = count_clipped(effects.means().propensity, self.recipe.clip)
+        effects = drawing.draw_effects(self.batch, self.recipe, self.learned).effects
+        repeats = self.recipe.repeats
+        by_data_set = to_numpy(effects.draws(EVERYONE).unflatten(0, (-1, repeats)))
+        draws = np.stack([np.concatenate(pooled(each)[0]) for each in by_data_set])
+        clipped = count_clipped(effects.means().propensity[::repeats], self.recipe.clip)
         return self._rows(draws.mean(1), draws, clipped)
 
     def run(self, method: Any) -> list[list[Row]]:
@@ -104,7 +108,7 @@ class SharedLearners:
 
         def with_notes(row: Row, replicate: int) -> Row:
             notes = self.studies[replicate].notes + row["warnings"] + self.notes
-            notes += self.learned.panels.training_notes(replicate)
+            notes += self.learned.panels.training_notes(replicate * self.recipe.repeats)
             return row | {"warnings": " ".join(notes) or None}
 
         return [[with_notes(row, r) for row in rows] for r, rows in enumerate(results)]

@@ -63,4 +63,4 @@ def extend(model: Model, fields: Fields, share: Tensor) -> Extension:
         eta[..., block] = draws.mT
 
     over_blocks(fill, range(0, a.shape[1], ROWS_AT_ONCE), a.device)
-    return Extension(eta, weights)
+    return Extension(eta, model.plain_weights(weights))

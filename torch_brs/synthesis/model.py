@@ -15,6 +15,7 @@ from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, moments, snap, take
 from torch_brs.nngp.factors import Correlation
 from torch_brs.nngp.graph import Graph, build_graph, condition
+from torch_brs.synthesis.anchor import ANCHORED_PRIOR, Anchor
 from torch_brs.synthesis.priors import Prior
 from torch_brs.synthesis.state import Problem, Targets
 
@@ -38,12 +39,12 @@ class Settings:
     kernel: Any = "exponential"
     backend: str = "auto"
     mixing_moves: bool = True
-    #: Evaluate η around the learners' means a, and not at the latent f, which has absorbed the
-    #: unit's own residual. A Gaussian η gets a fresh draw from each learner; a logit gets none.
+    #: Evaluate a fitted unit as any other: around the learners' means, with weights from its
+    #: neighbours. Its own weights and latent f have absorbed a part of its residual, which would
+    #: undo the double robustness. A plain Gaussian η gets a fresh draw from each learner.
     at_means: bool = False
-    #: With ``at_means``, take a fitted unit's weights from its neighbours, as for any other unit.
-    #: Its own have absorbed a part of its residual too, the more so the worse the learners are.
-    from_neighbors: bool = False
+    #: Give a Gaussian response the model and the prior of ``anchor``.
+    anchored: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Prior):
@@ -70,9 +71,20 @@ class Model:
     """A problem, and the way back from its η to the outcome's units: centre + scale·η."""
 
     problem: Problem
-    centre: Tensor  #: (replicate,)
+    centre: Tensor  #: (replicate,); 0 with an anchor
     scale: Tensor  #: (replicate,)
     deferred: Deferred | None = None
+    anchor: Anchor | None = None
+    offset: Tensor | None = None  #: (replicate, row): the anchor's blend, which is then added
+    latent_sd: Tensor | None = None  #: (replicate, row, field): the learners', if η leaves it out
+
+    def plain_weights(self, beta: Tensor) -> Tensor:
+        return beta if self.anchor is None else self.anchor.plain_weights(beta)
+
+    def in_units_(self, eta: Tensor) -> Tensor:
+        """Convert η (replicate, chain, draw, row) in place."""
+        shift = self.centre.unsqueeze(1) if self.offset is None else self.offset
+        return eta.mul_(self.scale.float().view(-1, 1, 1, 1)).add_(shift.float()[:, None, None])
 
 
 def with_intercept(values: Tensor, intercept: float) -> Tensor:
@@ -141,8 +153,9 @@ def build_model(
 
     With ``defer``, the sampler sees the fitted rows alone, and ``extension`` predicts all later.
     """
-    prior = settings.prior
     bernoulli = family == "bernoulli"
+    anchored = settings.anchored and not bernoulli
+    prior = ANCHORED_PRIOR if anchored else settings.prior
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
     level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
@@ -150,7 +163,15 @@ def build_model(
     power = torch.ones_like(y) if power is None else power.clamp_min(LEAST_POWER)
     centre = y.new_zeros(len(y), 1)
     scale = y.new_ones(len(y), 1)
-    if standardize and not bernoulli:
+    anchor = None
+    offset = None
+    if anchored:
+        anchor = Anchor.fit(y, mean, power * mask)
+        offset = anchor.blend(mean).squeeze(-1)
+        scale = anchor.unit.squeeze(-1)
+        y = (y - offset) * mask
+        mean, var = anchor.departures(mean, var)
+    elif standardize and not bernoulli:
         centre, scale = moments(y, power * mask)
     mean = with_intercept(snap((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
     sd = with_intercept(snap(var.sqrt() / scale.unsqueeze(-1)), 0.0)
@@ -171,9 +192,11 @@ def build_model(
         people = count.float().unsqueeze(-1)
         sd = sd * (people == 1)
         spread = None if spread is None else spread * people.rsqrt()
+    latent_sd = spread if anchored else None
+    spread = None if anchored else spread
     deferred = Deferred(points, _alone_at_its_site(graph, mask), mean, spread) if defer else None
     wanted = torch.zeros_like(mask) if defer else wanted
-    targets = _targets(graph, points, wanted, mean, spread, kernel, settings.from_neighbors)
+    targets = _targets(graph, points, wanted, mean, spread, kernel, settings.at_means)
     real = graph.unit_real
     problem = Problem(
         graph=graph,
@@ -193,4 +216,4 @@ def build_model(
     if defer:
         in_order = torch.arange(real.shape[1], device=real.device).expand_as(real)
         problem = replace(problem, graph=replace(graph, unit=in_order), rows=real.shape[1])
-    return Model(problem, centre.squeeze(1), scale.squeeze(1), deferred)
+    return Model(problem, centre.squeeze(1), scale.squeeze(1), deferred, anchor, offset, latent_sd)

@@ -13,6 +13,7 @@ from brs_kernels import layout
 from torch_brs._support.tensors import take
 from torch_brs.nngp.factors import Correlation, at_ranges, interpolate, interpolate_at_ranges
 from torch_brs.nngp.graph import condition
+from torch_brs.synthesis.anchor import Anchor
 from torch_brs.synthesis.model import Model, Settings, with_intercept
 from torch_brs.synthesis.state import Block, place_rows
 
@@ -30,6 +31,7 @@ class Fields:
     scale: Tensor  #: (replicate,)
     neighbors: int
     kernel: Any
+    anchor: Anchor | None = None
 
     def weights_at(
         self, points: Tensor, skip: Tensor | None = None
@@ -61,7 +63,12 @@ class Fields:
         """
         centre = self.centre.view(-1, 1, 1)
         scale = self.scale.view(-1, 1, 1)
-        a = with_intercept((mean - centre) / scale, 1.0)
+        if self.anchor is None:
+            mean = mean - centre
+        else:
+            centre = self.anchor.blend(mean)
+            mean, var = self.anchor.departures(mean, var)
+        a = with_intercept(mean / scale, 1.0)
         b = with_intercept(var / scale.square(), 0.0)
         blocks = [
             blend(beta, spread, a[:, rows], b[:, rows])
@@ -106,8 +113,9 @@ class Recorder:
         trace = self.trace
         problem = self.model.problem
         index = trace[..., layout.TRACE_RANGE, :].long()
+        level = trace[..., layout.TRACE_LEVEL, :]
         draws = {
-            "weight": trace[..., layout.TRACE_LEVEL, :],
+            "weight": self.model.plain_weights(level.flatten(1, 2)).view(level.shape),
             "field_variance": trace[..., layout.TRACE_FIELD_VARIANCE, :],
             "range": problem.graph.ranges.gather(1, index.flatten(1)).view(index.shape),
         }
@@ -115,6 +123,15 @@ class Recorder:
             unit = self.model.scale.square().view(-1, 1, 1)
             draws["noise_variance"] = trace[..., layout.TRACE_NOISE_VARIANCE, 0] * unit
         return draws
+
+    def latent_variance(self) -> Tensor | None:
+        """What the learners' own variances add to that of η, (replicate, row), if draws lack it."""
+        model = self.model
+        if model.latent_sd is None:
+            return None
+        squares = self.trace[..., layout.TRACE_LEVEL, :].double().square().mean((1, 2))
+        total = (model.latent_sd.double().square() * squares.unsqueeze(1)).sum(-1)
+        return total * model.scale.square().unsqueeze(1)
 
     def mean_weights(self) -> Tensor:
         """The posterior mean of β at every row, (replicate, row, field), from the snapshots.
@@ -130,7 +147,8 @@ class Recorder:
         inside = take(mean, graph.unit_site)
         outside = interpolate(mean, targets.neighbors, weight)
         rows = place_rows(self.model.problem, inside, outside)
-        return rows + fields.trace[:, :, layout.TRACE_LEVEL].mean(1, keepdim=True)
+        level = fields.trace[:, :, layout.TRACE_LEVEL].mean(1, keepdim=True)
+        return self.model.plain_weights(rows + level)
 
     def fields(self) -> Fields:
         model = self.model
@@ -149,4 +167,5 @@ class Recorder:
             scale=model.scale,
             neighbors=graph.columns.shape[-1] - 1,
             kernel=self.settings.kernel,
+            anchor=model.anchor,
         )

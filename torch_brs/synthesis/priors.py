@@ -11,6 +11,8 @@ from brs_kernels.cpu.records import MAX_RANGES
 
 #: A fixed variance is an inverse gamma with this shape: its spread is 1e-4 of its value.
 FIXED_SHAPE = 1e8
+#: From 0.3 to 10 median distances. A field with a shorter range would imitate the noise.
+LONG_RANGES = tuple(round(0.3 * 1.476**k, 2) for k in range(10))
 
 
 def inverse_gamma(variance: float | Sequence[float]) -> tuple[float, float]:
@@ -28,7 +30,8 @@ def _positive(values: Sequence[object]) -> bool:
 class Prior:
     """The prior of the weights β_j(x) = β̄_j + w_j(x) and of the noise.
 
-    ``Prior()`` is the default preset's prior, and ``Prior.paper()`` the paper's.
+    ``Prior.paper()`` is the paper's. A fit that is given one uses the plain model, where the
+    default preset would anchor a continuous outcome's synthesis at a stack.
 
     Parameters
     ----------

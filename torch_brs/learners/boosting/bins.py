@@ -15,7 +15,7 @@ MOST_BINS = 256
 SAMPLE = 30_000
 
 
-def _edges(x: Tensor, bins: int) -> Tensor:
+def edges_of(x: Tensor, bins: int) -> Tensor:
     """(replicate, feature, bin − 1): midway between values, and at quantiles if there are many."""
     ordered = x[:, :: -(-x.shape[1] // SAMPLE)].mT.sort(-1).values.contiguous()
     rank = torch.nn.functional.pad(ordered.diff() > 0, (1, 0)).cumsum(-1)
@@ -44,7 +44,7 @@ class Bins:
         categories = [columns for columns in x.categories if len(columns) < MOST_BINS]
         others = sorted(set(range(x.values.shape[-1])).difference(*categories))
         numeric = torch.as_tensor(others, dtype=torch.long, device=x.values.device)
-        return cls(numeric, _edges(x.values.index_select(-1, numeric), bins), categories)
+        return cls(numeric, edges_of(x.values.index_select(-1, numeric), bins), categories)
 
     @property
     def count(self) -> int:

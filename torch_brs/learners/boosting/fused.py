@@ -19,6 +19,7 @@ MANY_ROWS = 2000
 def grow(sample: Sample, rules: Rules) -> Forest:
     forest = Forest.planted(sample, rules)
     start, size, feature, goes_right, value = (part.numpy() for part in forest)
+    first_score = forest.first_score(sample).numpy()
     codes, y, weight, watched = (part.contiguous().numpy() for part in sample[:4])
     trees, depth, least_leaf, ridge = (part.numpy() for part in rules[3:])
     features = codes.shape[2]
@@ -48,7 +49,7 @@ def grow(sample: Sample, rules: Rules) -> Forest:
             numeric=sample.numeric,
         )
         work = kernels.Work(
-            score=np.full(rows, start[fit]),
+            score=first_score[fit][own],
             terms=np.zeros((rows, kernels.TERMS)),
             node=np.zeros(rows, np.int64),
             histogram=np.zeros(value.shape[-1] * features * sample.bins * kernels.TERMS),

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import whole_number
+from torch_brs._support.tensors import snap
 from torch_brs.data.batch import Features
 from torch_brs.learners.adapters.histogram import fit_with_sklearn
 from torch_brs.learners.boosting import fused, trees
@@ -19,6 +20,7 @@ from torch_brs.learners.boosting.bins import Bins
 from torch_brs.learners.boosting.trees import Forest, Rules, Sample
 from torch_brs.learners.folds import validation_rows
 from torch_brs.learners.protocol import Learner, Predictor, Task
+from torch_brs.learners.splines.fit import Splines, fit_splines
 
 MOST_DEPTH = 8
 #: With more rows than this, trees take turns among them.
@@ -124,6 +126,7 @@ def plan(task: Task, options: dict[str, Any], resamples: int) -> tuple[Bins, Sam
 class BoostedFit:
     bins: Bins
     forest: Forest
+    splines: Splines | None = None
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         codes = self.bins(x)
@@ -133,7 +136,7 @@ class BoostedFit:
         else:
             score = trees.evaluate(self.forest, codes)
         by_copy = score.unflatten(1, (copies, -1))
-        mean = by_copy[:, 0]
+        mean = by_copy[:, 0] + (0 if self.splines is None else self.splines(x.values))
         return mean, by_copy[:, 1:].var(1) if copies > 1 else torch.zeros_like(mean)
 
 
@@ -152,16 +155,24 @@ class Boosting(Learner):
         fitting, one model at a time on the CPU.
     pooled
         Whether one model serves all arms.
+    splines
+        Whether the trees start from adaptive splines, and learn only what those leave. It has no
+        effect on a yes/no response.
     """
 
     takes_weights = True
 
     def __init__(
-        self, resamples: int = 2, options: dict[str, Any] | None = None, pooled: bool = True
+        self,
+        resamples: int = 2,
+        options: dict[str, Any] | None = None,
+        pooled: bool = True,
+        splines: bool = False,
     ) -> None:
         self.resamples = resamples
         self.options = options
         self.pooled = pooled
+        self.splines = splines
 
     @property
     def _batched(self) -> bool:
@@ -176,7 +187,13 @@ class Boosting(Learner):
             whole_number("resamples, if not 0,", self.resamples, 2)
         options = _usual_options(task) | (self.options or {})
         if not self._batched:
+            if self.splines:
+                raise ValueError(f"splines=True goes only with the options {', '.join(RANGES)}")
             return fit_with_sklearn(task, options, self.resamples)
         bins, sample, rules = plan(task, options, self.resamples)
         grow = fused.grow if task.y.device.type == "cpu" else trees.grow
-        return BoostedFit(bins, grow(sample, rules))
+        if not (self.splines and task.family == "gaussian"):
+            return BoostedFit(bins, grow(sample, rules))
+        splines = fit_splines(task)
+        offset = snap(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
+        return BoostedFit(bins, grow(sample._replace(offset=offset), rules), splines)

@@ -34,6 +34,7 @@ class Sample(NamedTuple):
     family: str
     bins: int
     numeric: int  #: how many features are ordered. The others are categories
+    offset: Tensor | None = None  #: (replicate, fit, row): a prediction that the trees add to
 
 
 class Rules(NamedTuple):
@@ -60,7 +61,8 @@ class Forest(NamedTuple):
     @classmethod
     def planted(cls, sample: Sample, rules: Rules) -> Forest:
         """One whose trees are still to grow."""
-        mean = (sample.weight * sample.y.unsqueeze(1)).sum(-1) / sample.weight.sum(-1)
+        left = sample.y.unsqueeze(1) - (0 if sample.offset is None else sample.offset)
+        mean = (sample.weight * left).sum(-1) / sample.weight.sum(-1)
         start = snap(mean if sample.family == "gaussian" else mean.logit(1e-6), RESOLUTION)
         leaves = 2 ** int(rules.depth.max())
         nodes = (*start.shape, int(rules.trees.max()), leaves - 1)
@@ -71,6 +73,10 @@ class Forest(NamedTuple):
             goes_right=start.new_zeros(*nodes, sample.bins, dtype=torch.bool),
             value=start.new_zeros(*nodes[:-1], leaves),
         )
+
+    def first_score(self, sample: Sample) -> Tensor:
+        start = self.start.unsqueeze(-1).expand_as(sample.weight)
+        return start if sample.offset is None else start + sample.offset
 
     @property
     def depth(self) -> int:
@@ -149,7 +155,7 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
 def grow(sample: Sample, rules: Rules) -> Forest:
     """Each fit grows its trees until it runs out of patience, or all if it watches no rows."""
     forest = Forest.planted(sample, rules)
-    score = forest.start.unsqueeze(-1).expand_as(sample.weight)
+    score = forest.first_score(sample)
     unwatched = sample.watched.sum(-1) == 0
     least = torch.full_like(forest.start, torch.inf)
     waited = torch.zeros_like(forest.size)

@@ -1,0 +1,71 @@
+"""What error is likely to be left in the synthesised μ, as ``effects.correction`` takes it.
+
+A doubly robust estimate is biased by the product of the errors in μ and in π. Learners that miss
+the same confounder in both leave a bias that no blend of them can see. Three things speak of it:
+
+- The residuals still hold a signal, which a Gaussian process that smooths little can find.
+- What the weaker learners miss, and the synthesis has found, shows how much a missed signal
+  confounds. What the synthesis misses in turn is taken to confound as much, for its size.
+- Where an arm has next to no rows, nothing checks μ.
+
+Tensors are (replicate, arm, row) unless stated.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_brs.data.batch import Batch
+from torch_brs.effects.scores import Nuisance
+from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.gp.covariance import Covariance
+from torch_brs.learners.gp.smoothing import smooth
+from torch_brs.learners.roles import make_task
+
+#: The correction's own SD, as a share of its size.
+DOUBT = 0.5
+#: A row lies beyond an arm's data if its chance of that arm is clipped, or under this over n.
+FEWEST_ALIKE = 10
+#: There, errors in μ all lean one way, and are so many times what its posterior SD says.
+UNCHECKED = 2.0
+
+
+def _extrapolation(mean: Tensor, variance: Tensor, panel: Panel) -> Tensor:
+    """A step from each learner to the synthesis and beyond, in proportion to μ's ``variance``."""
+    weight = panel.responses.weight / panel.responses.weight.sum((1, 2), True)
+    learners = panel.restrained(panel.mean)
+    gaps = mean.unsqueeze(-1) - (learners if panel.family == "gaussian" else learners.sigmoid())
+    error = (weight * variance).sum((1, 2), True).unsqueeze(-1)
+    distance = (weight.unsqueeze(-1) * gaps.square()).sum((1, 2), True)
+    their_error = (distance + error).clamp_min(1e-300)
+    witnesses = (distance / their_error).sum(-1).clamp_min(1)
+    return (gaps * error / their_error).sum(-1) / witnesses
+
+
+def _beyond_the_data(variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
+    """A direction for each arm, (replicate, arm, direction, row)."""
+    _, arms, rows = variance.shape
+    beyond = propensity < max(clip, FEWEST_ALIKE / rows * 2 / arms)
+    eye = torch.eye(arms, device=variance.device, dtype=variance.dtype)
+    return (UNCHECKED * variance.sqrt() * beyond).unsqueeze(2) * eye.unsqueeze(-1)
+
+
+def error_directions(
+    batch: Batch,
+    panel: Panel,
+    means: Nuisance,
+    variance: Tensor,
+    kernel: Covariance | None,
+    points: Tensor,
+    clip: float,
+) -> Tensor:
+    """``panel`` is the outcome's, and ``variance`` is that of μ's posterior."""
+    mean = means.outcome[:, :, 0]
+    error = _extrapolation(mean, variance, panel)
+    if kernel is not None:
+        task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
+        residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
+        error = error + smooth(kernel, task, points, residual)
+    unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
+    return torch.cat([torch.stack([error, DOUBT * error], 2), unchecked], 2)

@@ -1,0 +1,111 @@
+"""Adaptive splines for each of a task's fits."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_brs._support.tensors import map_tensors, permutations, snap, take
+from torch_brs._support.threads import in_parallel
+from torch_brs.learners.boosting.bins import edges_of
+from torch_brs.learners.gp.posterior import rows_of
+from torch_brs.learners.protocol import Task
+from torch_brs.learners.splines.knots import Grid
+from torch_brs.learners.splines.nominees import Model, Sample
+from torch_brs.learners.splines.search import Limits, search
+from torch_brs.learners.splines.terms import FACTORS, Terms, columns
+from torch_brs.learners.tails import Compression
+
+#: A fit learns from at most so many random rows.
+MOST_ROWS = 2**14
+#: On a CPU, fits run together until they have so many rows between them.
+ROWS_AT_ONCE = 2**13
+
+
+@dataclass(frozen=True)
+class Splines:
+    """Tensors begin with the replicate and the fit, flattened."""
+
+    tails: Compression
+    terms: Terms
+    coefficient: Tensor
+    #: (…, feature, 1): the span of the training rows, beyond which the function is flat.
+    low: Tensor
+    high: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """From (replicate, row, feature) to (replicate, fit, row)."""
+        fits = len(self.low) // len(x)
+        values = []
+        for block in self.tails(x).mT.split(ROWS_AT_ONCE // 8, -1):
+            within = block.repeat_interleave(fits, 0).clamp(self.low, self.high)
+            ones = torch.ones_like(within[:, 0])
+            values.append(self.coefficient.unsqueeze(1) @ columns(self.terms, within, ones))
+        return torch.cat(values, -1).view(len(x), fits, -1)
+
+
+def _limits(rows: int) -> Limits:
+    if rows <= 2000:
+        return Limits(rounds=9, terms=48, places=40, nominees=16)
+    return Limits(rounds=12, terms=120, places=64, nominees=20)
+
+
+def _grid(x: Tensor, bins: int) -> Grid:
+    """Of ``x`` (replicate, feature, row)."""
+    edges = edges_of(x.mT, bins)
+    codes = torch.searchsorted(edges, x)
+    count, total = x.new_zeros(2, *edges.shape[:2], bins)
+    count.scatter_add_(-1, codes, torch.ones_like(x))
+    total.scatter_add_(-1, codes, snap(x))
+    knots = torch.cat([x.amin(-1, True), edges], -1)
+    return Grid(codes.byte(), knots, total / count.clamp_min(1))
+
+
+def _sample(task: Task, x: Tensor) -> Sample:
+    fits, rows = task.train.shape[1:]
+    order = permutations(task.streams, "splines", rows, x.device)
+    places, real = (part[..., :MOST_ROWS] for part in rows_of(task.train_weight > 0, order))
+    places = torch.where(real, places, places[..., :1])
+    grid = _grid(x.mT.contiguous(), 64 if rows <= 2000 else 256)
+
+    def by_fit(values: Tensor) -> Tensor:
+        return take(values, places).flatten(0, 1)
+
+    return Sample(
+        x=by_fit(x).mT.contiguous(),
+        y=by_fit(task.y),
+        root_weight=(task.train_weight.gather(-1, places) * real).flatten(0, 1).sqrt(),
+        grid=Grid(
+            by_fit(grid.codes.mT).mT, *(part.repeat_interleave(fits, 0) for part in grid[1:])
+        ),
+    )
+
+
+def fit_splines(task: Task) -> Splines:
+    tails = Compression.fit(task.x.values)
+    sample = _sample(task, tails(task.x.values))
+    limits = _limits(task.y.shape[1])
+    shape = task.train.shape[1], limits.rounds, FACTORS * limits.terms
+    draws = [stream.child("parents").generator().random(shape) for stream in task.streams]
+    luck = sample.y.new_tensor(np.concatenate(draws))
+    fits, rows = sample.y.shape
+    step = math.ceil(ROWS_AT_ONCE / rows) if luck.device.type == "cpu" else fits
+    models: dict[int, Model] = {}
+
+    def search_some(first: int) -> None:
+        some = slice(first, first + step)
+        models[first] = search(map_tensors(lambda part: part[some], sample), limits, luck[some])
+
+    in_parallel(search_some, [(first,) for first in range(0, fits, step)], fits > step)
+    found = [models[first] for first in sorted(models)]
+    return Splines(
+        tails=tails,
+        terms=Terms._make(map(torch.cat, zip(*(model.terms for model in found)))),
+        coefficient=torch.cat([model.coefficient for model in found]),
+        low=sample.x.amin(-1, True),
+        high=sample.x.amax(-1, True),
+    )

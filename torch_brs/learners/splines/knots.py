@@ -1,0 +1,103 @@
+"""For a parent term, the knot of each feature and kind that would best explain a target.
+
+The gain of a factor h is the sum of squares that parent·h explains beyond the parent itself. It
+comes from histograms, with each row at its bin's centre, and only nominates terms for the fit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brs_kernels.cpu import splines as kernels
+from brs_kernels.cpu.splines import GUARD, LEAST_FOR_HINGE, LEAST_FOR_STEP
+from torch_brs._support.tensors import take
+
+KINDS = 5
+
+
+class Grid(NamedTuple):
+    """Tensors begin with (fit, feature)."""
+
+    codes: Tensor  #: (…, row): each row's bin, as a byte
+    knots: Tensor  #: (…, bin): each bin's lower end
+    centres: Tensor  #: (…, bin)
+
+    def take(self, features: Tensor) -> Grid:
+        return Grid._make(take(part, features) for part in self)
+
+
+class Places(NamedTuple):
+    """Where a factor is sought: in a term's blank, or in the place of one of its factors.
+
+    In the second case the target is the residual plus what the term explains now.
+    """
+
+    parents: Tensor  #: (fit, place, row): the product of the term's other factors
+    term: Tensor  #: (fit, place): its number in the design
+    returned: Tensor  #: (fit, place): its coefficient if it would be replaced, and otherwise 0
+
+
+class Found(NamedTuple):
+    gain: Tensor  #: (fit, place, feature, kind). A step's two sides tie, so BELOW is left at 0
+    code: Tensor  #: likewise: the bin that begins at the knot
+    present_gain: Tensor  #: (fit, place): that of the factor that would be replaced
+
+
+def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
+    """The residual, the design and the parents come multiplied by the root of the rows' weights."""
+    parents = places.parents
+    explained = places.returned.unsqueeze(-1) * take(design, places.term)
+    target = residual.unsqueeze(1) + explained
+    by_row = torch.stack([parents * target, parents.square(), (parents != 0).to(parents)])
+    along_parent = (parents * explained).sum(-1).square() / (by_row[1].sum(-1) + GUARD)
+    histograms = []
+    for codes in grid.codes.long().unbind(1):
+        empty = parents.new_zeros(*by_row.shape[:3], grid.knots.shape[-1])
+        histograms.append(empty.scatter_add_(-1, codes.unsqueeze(1).expand_as(by_row), by_row))
+    # From the top bin down, so that a running sum is over the rows above a knot.
+    cross, square, rows = torch.stack(histograms, 3).flip(-1)
+    knot, x = (part.unsqueeze(1).flip(-1) for part in (grid.knots, grid.centres))
+
+    def sides(values: Tensor) -> tuple[Tensor, Tensor]:
+        above = values.cumsum(-1)
+        return above, above[..., -1:] - above
+
+    def gain(with_target: Tensor, with_parent: Tensor, own: Tensor, enough: Tensor) -> Tensor:
+        slope = with_parent / (square.sum(-1, True) + GUARD)
+        shared = with_target - slope * cross.sum(-1, True)
+        return shared.square() / (own - slope * with_parent + GUARD) * (enough & (rows > 0))
+
+    moments = (cross, cross * x, square, square * x, square * x * x, rows)
+    above, below = zip(*map(sides, moments))
+    step = gain(above[0], above[2], above[2], above[-1].minimum(below[-1]) >= LEAST_FOR_STEP)
+    hinges = [
+        gain(
+            target_x - knot * target,
+            mass_x - knot * mass,
+            mass_xx - 2 * knot * mass_x + knot.square() * mass,
+            count >= LEAST_FOR_HINGE,
+        )
+        for target, target_x, mass, mass_x, mass_xx, count in (above, below)
+    ]
+    nothing = torch.zeros_like(step)
+    best, place = torch.stack([nothing, step, nothing, *hinges], 3).max(-1)
+    code = (knot.shape[-1] - 1 - place) * (best > 0)
+    return Found(best, code, explained.square().sum(-1) - along_parent)
+
+
+def best_knots(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
+    if residual.device.type != "cpu":
+        return best_knots_anywhere(grid, residual, design, places)
+    gain = residual.new_zeros(*places.term.shape, grid.knots.shape[1], KINDS)
+    found = Found(gain, gain.long(), torch.zeros_like(places.returned))
+    rows = residual.shape[1]
+    sums = np.zeros(grid.knots[0].numel() * kernels.SUMS)
+    scratch = sums, np.zeros(rows, np.uint32), np.zeros(rows * kernels.SUMS)
+    given = grid.codes.mT, grid.knots, grid.centres, residual, places.parents, design, *places[1:]
+    for arrays in zip(*(part.contiguous().numpy() for part in (*given, *found))):
+        kernels.best_knots(*arrays[: len(given)], *scratch, *arrays[len(given) :])
+    return found
