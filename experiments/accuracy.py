@@ -110,13 +110,15 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         "no cross-fitting": (recipe, pipeline.learn(batch, replace(recipe, folds=1), [])),
         "no learned metric": (recipe, replace(learned, metric=Scaled())),
         "the paper's prior": (
-            replace(recipe, settings=replace(settings, prior=Prior.paper())),
+            replace(recipe, settings=replace(settings, prior=Prior.paper(), anchored=False)),
             learned,
         ),
         "latent predictions": (
             replace(recipe, settings=replace(settings, at_means=False)),
             learned,
         ),
+        "no anchor": (replace(recipe, settings=replace(settings, anchored=False)), learned),
+        "no correction": (replace(recipe, debias=False), learned),
         "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
     }
     for name in ("GaussianProcess", "Boosting"):

@@ -1,24 +1,30 @@
 """The default against its peers on the families of designs, at 1,000 and 10,000 rows.
 
-    python experiments/shared_bias.py               # everything; resumes where it stopped
+    python experiments/shared_bias.py               # the default; resumes where it stopped
     python experiments/shared_bias.py --report      # only rewrite the tables
 
-For release 0.1.0's rows, run it with --methods 0.1.0 where that release is installed.
+The peers' estimates are stored. --methods makes them anew, and 0.1.0 needs that release installed.
 """
 
 import argparse
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 import families
+import pages
 import peers
+import shared_bias_tables as tables
 import torch_brs
 
 RUNS = Path(__file__).parent / "runs" / "shared_bias"
+PEERS = pages.RESULTS / "families_peers.csv"
 #: The default was developed on seed 1.
 SEED = 2026
 #: By method and number of rows. The slow methods run the first replicates of the same data.
@@ -51,8 +57,9 @@ def _fit(method: str, data: families.Draw, replicate: int) -> list[tuple]:
     if method in ("DoubleML", "BART"):
         peer = peers.tuned_doubleml if method == "DoubleML" else peers.bart
         return [(method, data.ate, *peer(*data[:3]))]
-    if (method == "0.1.0") != (torch_brs.__version__ == "0.1.0"):
-        raise SystemExit(f"{method} cannot run, as release {torch_brs.__version__} is installed.")
+    first_release = "repeats" not in torch_brs.BRSDR().get_params()
+    if first_release != (method == "0.1.0"):
+        raise SystemExit(f"{method} cannot run, as another release is installed.")
     fit = torch_brs.BRSDR(seed=replicate).fit(*data[:3])
     rows = [_row(method, data.ate, fit.effect())]
     if method == "brs":
@@ -66,8 +73,12 @@ def _fit(method: str, data: families.Draw, replicate: int) -> list[tuple]:
     return rows
 
 
+def _path(method: str, family: str, rows: int, replicate: int) -> Path:
+    return RUNS / f"{method}_{family}_{rows}_{replicate}.json"
+
+
 def run(method: str, family: str, rows: int, replicate: int) -> None:
-    path = RUNS / f"{method}_{family}_{rows}_{replicate}.json"
+    path = _path(method, family, rows, replicate)
     if path.exists():
         return
     found = _fit(method, families.draw(family, rows, SEED, replicate), replicate)
@@ -86,13 +97,39 @@ def fits() -> Iterator[tuple[str, str, int, int]]:
         yield "brs", "Simulation 1", MIDDLE["rows"], replicate
 
 
+def _finished() -> pd.DataFrame:
+    """The rows of each method and size that has run in full. A peer's may be the stored ones."""
+    planned: dict[tuple[str, int], list[Path]] = defaultdict(list)
+    for method, family, rows, replicate in fits():
+        planned[method, rows].append(_path(method, family, rows, replicate))
+    stored = pd.read_csv(PEERS, dtype={"method": str}) if PEERS.exists() else None
+    parts = []
+    for (method, rows), paths in planned.items():
+        if all(path.exists() for path in paths):
+            parts.append(pd.DataFrame([row for p in paths for row in json.loads(p.read_text())]))
+        elif stored is not None:
+            parts.append(stored[(stored.method == method) & (stored.rows == rows)])
+    return pd.concat(parts)
+
+
 def report() -> None:
-    pass
+    rows = _finished()
+    of_peers = rows[rows.method.isin(REPLICATES) & (rows.method != "brs")]
+    of_peers.drop(columns="sd", errors="ignore").to_csv(PEERS, index=False, float_format="%.5g")
+    rows = rows[rows.rows.isin(rows.rows[rows.method == "brs"])]
+    if rows.empty:
+        raise SystemExit("The default has not yet run in full at any size.")
+    intervals = tables.intervals(rows)
+    ratios = tables.ratios(rows)
+    pages.publish("families_intervals", intervals, "accuracy.md", tables.show_intervals(intervals))
+    pages.publish("families_ratios", ratios, "accuracy.md", ratios.round(2))
+    for table in (intervals, ratios):
+        print(table.round(3).to_string(), end="\n\n")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--methods", nargs="+", choices=REPLICATES, default=list(REPLICATES)[:3])
+    parser.add_argument("--methods", nargs="+", choices=REPLICATES, default=["brs"])
     parser.add_argument("--only", nargs="+", choices=families.FAMILIES, default=families.FAMILIES)
     parser.add_argument("--rows", nargs="+", type=int, default=[1000, 2000, 10_000])
     parser.add_argument("--report", action="store_true")

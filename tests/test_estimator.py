@@ -45,7 +45,7 @@ def test_units_matter_only_as_they_should(data):
 
 def test_the_torch_back_end_gives_the_same_posterior():
     """The outcome's learner is off by a smooth function, which only the sampler can mend."""
-    X, y, z = confounded(60)
+    X, y, z = confounded(200)
     options = {"chains": 4, "warmup": 40, "draws": 80, "neighbors": 3}
     options["outcome_learners"] = [Predictions(np.column_stack([X.b, -X.b]))]
     plain, fused = (light(backend=b, **options).fit(X, y, z) for b in ("torch", "numba"))

@@ -77,7 +77,8 @@ def test_progress_names_every_stage_and_the_time_left(subset, monkeypatch):
         "Finding neighbours",
         "Sampling",
         *["Predicting every row's propensity", "Predicting every row's outcome"] * bool(subset),
-        *["Drawing the effects"] * bool(subset),
+        "Drawing the effects",
+        "Correcting the shared bias",
         "Summarising",
     ]
     shares = [int(line.partition("%")[0]) for line in shown]

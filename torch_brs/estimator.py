@@ -65,7 +65,7 @@ class BRSDR(Result, Movable, BaseEstimator):
         Each of the ``chains`` is warmed up, and then keeps ``draws``.
     subset
         With more rows than this, each synthesis is fitted to so many random ones, and predicts the
-        rest. The effect still uses them all. In the default preset it is 5,000, or 10·√n if more.
+        rest. The effect still uses them all. In the default preset it is 4,000, or 10·√n if more.
     mixing_moves
         Whether to add over-relaxation and moves on whole fields to the paper's Gibbs steps.
     family

@@ -82,8 +82,9 @@ class Result:
         return record.effect(ask(record.arms, record.family, estimand, arm, versus).of(target))
 
     def summary(self, level: float = 0.95, *, target: str = "population") -> pd.DataFrame:
-        """Every estimand's mean, SD, interval, R-hat, effective size and Monte Carlo error.
+        """Every estimand's mean, SD, interval, R-hat and effective size.
 
+        A fit with ``repeats`` also has ``mcse``, which is how far another seed would move the mean.
         With several arms there is a row for each estimand and arm, against the control.
         """
         return tables.summary(self._record, level, target)

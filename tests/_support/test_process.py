@@ -55,21 +55,22 @@ def test_a_thread_that_starts_during_sampling_gets_the_usual_thread_count(data, 
             counts.append((torch.get_num_threads(), pool.submit(torch.get_num_threads).result()))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torch_brs.effects.draws.EffectDraws.add", count_in_a_new_thread)
+    monkeypatch.setattr("torch_brs.synthesis.posterior.Recorder.add", count_in_a_new_thread)
     torch.set_num_threads(2)
     with pytest.raises(KeyboardInterrupt):
         light().fit(*data)
     assert counts == [(1, 2)]
 
 
-def test_an_interrupted_fit_gives_its_threads_back(data, monkeypatch):
+@pytest.mark.parametrize("during", ["synthesis.posterior.Recorder", "effects.draws.EffectDraws"])
+def test_an_interrupted_fit_gives_its_threads_back(data, monkeypatch, during):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("torch_brs.effects.draws.EffectDraws.add", interrupt)
+    monkeypatch.setattr(f"torch_brs.{during}.add", interrupt)
     torch.set_num_threads(2)
     with pytest.raises(KeyboardInterrupt) as kept:  # as a notebook keeps the traceback
-        light().fit(*data)
+        light(debias=False).fit(*data)
     assert kept.traceback and torch.get_num_threads() == 2
 
 

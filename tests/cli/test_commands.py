@@ -79,6 +79,17 @@ def test_a_file_as_people_save_it_gives_the_clean_files_answer(tmp_path, capsys)
         assert estimate(capsys, tmp_path / "messy.csv", "--na", codes) == expected
 
 
+def test_repeats_and_the_samples_effect_match_python(fit, tmp_path, capsys):
+    flags = ["--treated", "drug", "--covariates", "a,b,site", "--repeats", "2", "--folds", "3"]
+    outputs = ["--save", str(tmp_path / "r.brs"), "--export", str(tmp_path / "r.csv"), "--json"]
+    assert main([*fit, *flags, "--target", "sample", *outputs]) == 0
+    document = json.loads(capsys.readouterr().out)
+    expected = load(tmp_path / "r.brs").effect("att", target="sample")
+    assert document["target"] == "sample" and expected.by_chain.shape == (8, 100)
+    assert document["effects"]["att"] == pytest.approx(expected.row())
+    assert pd.read_csv(tmp_path / "r.csv", index_col=0).sd["att"] == pytest.approx(expected.sd)
+
+
 def test_counts_match_python(tmp_path, capsys):
     X, y, z = confounded(200)
     table = X.assign(y=y, z=z, people=1 + X.index % 3)

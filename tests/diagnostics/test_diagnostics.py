@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -44,6 +46,7 @@ def test_rhat_sees_drift_in_a_single_chain():
 def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeypatch):
     assert not any("extreme draws" in note for note in fitted.warnings_)
     add = EffectDraws.add
+    every_draw = partial(light, debias=False)
 
     def with_a_wild_draw(self, nuisance, snapshot):
         if not self.done:  # in the first data set, a treated unit gets no chance of treatment
@@ -52,10 +55,10 @@ def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeyp
 
     monkeypatch.setattr(EffectDraws, "add", with_a_wild_draw)
     with pytest.warns(BRSWarning, match="extreme draws.*ate has mean.*larger clip"):
-        assert light(clip=0).fit(*data).effect().rhat < 1.05
-    assert not any("extreme draws" in note for note in light(clip=0.01).fit(*data).warnings_)
+        assert every_draw(clip=0).fit(*data).effect().rhat < 1.05
+    assert not any("extreme draws" in note for note in every_draw(clip=0.01).fit(*data).warnings_)
     with pytest.warns(BRSWarning, match="1 of 2 estimates came with warnings.*extreme draws"):
-        simulate("sim3", 200, 2, [light(clip=0)])
+        simulate("sim3", 200, 2, [every_draw(clip=0)])
 
 
 def test_convergence_agrees_with_arviz(fitted):

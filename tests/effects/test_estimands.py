@@ -85,9 +85,14 @@ def test_the_shared_sums_match_the_average_of_the_units_scores(draws):
     nuisance, weight = Nuisance(outcome, chance, extra[:, :1] + 0.1), extra[:, 1:2]
     z, observed = torch.arange(80).view(2, 40) % 3, torch.arange(80).view(2, 40) % 4 > 0
     units = Units.of(outcome[:, 0, 0].square(), z, 3, observed)
-    means = arm_means(all_populations(3), nuisance, units, 0.1, weight)
+    fixed = extra[:, 2:, :1] / extra[:, 2:, :1].sum(-1, True)
+    means = arm_means(all_populations(3), nuisance, units, 0.1, weight, fixed)
+
+    def average(values):
+        return (fixed * values).sum(-1, True)
+
     for k, population in enumerate(all_populations(3)):
-        top, bottom = unit_scores(population, nuisance, units, 0.1)
+        top, bottom = unit_scores(population, nuisance, units, 0.1, average)
         expected = (weight * top).sum(-1) / (weight * bottom).sum(-1)
         torch.testing.assert_close(means[:, k].float(), expected.mT, rtol=1e-4, atol=1e-5)
 

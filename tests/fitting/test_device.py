@@ -19,6 +19,7 @@ from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners.boosting import fused
 from torch_brs.learners.registry import default_learners
+from torch_brs.learners.splines import fit as splines
 from torch_brs.simulation import designs
 from torch_brs.synthesis.backends import choice
 
@@ -63,8 +64,9 @@ def short(steps=2, **options):
     return BRSDR(**lists, **settings, device="cuda", backend="torch", memory_gb=8, **options)
 
 
-def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait():
+def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch):
     def study(replicates, steps):
+        monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(steps, 8, 4, 2))
         with MockGpu() as gpu:
             runs = simulate("sim1", 100, replicates, [short(steps)], device="cuda", memory_gb=8)
         assert runs.estimates.error.isna().all()

@@ -115,6 +115,7 @@ WEIGHABLE = [
     learners.GaussianProcess(steps=15, block=150),
     learners.GaussianProcess(inducing=50, steps=15, block=150),
     learners.Boosting(resamples=0),
+    learners.Boosting(resamples=0, splines=True),
     learners.MLP(max_steps=150),
     learners.TwoHeadedMLP(max_steps=150),
     learners.BayesianMLP(steps=120),

@@ -39,6 +39,7 @@ EITHER = [
     learners.GaussianProcess(steps=20, block=150),
     learners.GaussianProcess(inducing=100, steps=20, block=150),
     learners.Boosting(),
+    learners.Boosting(splines=True),
     learners.MLP(max_steps=200),
     learners.TwoHeadedMLP(max_steps=200),
     learners.BayesianMLP(steps=120),

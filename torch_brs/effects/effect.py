@@ -84,9 +84,10 @@ class Effect:
         return max(sampling, float(self._by_repeat.std(ddof=1)) / math.sqrt(len(self._by_repeat)))
 
     def row(self, level: float = 0.95) -> dict[str, float]:
-        """All of these numbers by name, as in a row of ``summary``."""
-        numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess, self.mcse)
-        return dict(zip((*COLUMNS, "rhat", "ess", "mcse"), numbers))
+        """All of these numbers by name, as in a row of ``summary``. ``mcse`` needs ``repeats``."""
+        numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess)
+        row = dict(zip((*COLUMNS, "rhat", "ess"), numbers))
+        return row if self._by_repeat is None else row | {"mcse": self.mcse}
 
     def __repr__(self) -> str:
         lower, upper = self.interval()

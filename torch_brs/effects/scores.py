@@ -6,7 +6,7 @@ Tensors are (replicate, arm, draw, unit), with a size of 1 along what they do no
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -113,18 +113,15 @@ def arm_means(
     of all the scores is made, and the populations share what they can.
     """
     assignment = assignment_of(nuisance, units, clip)
+    weighted_outcome = weight * nuisance.outcome
     weighted_residual = weight * residuals(nuisance, units)
     member = units.member[:, :, 0].mT
     whole = weight.sum(-1).mT
 
-    @lru_cache(1)
+    @lru_cache(1)  # a population is followed by its sample
     def tilted(population: Population) -> tuple[Tensor, Tensor]:
         share, inverse = population.tilt(assignment, population.focus)
         return share, (weighted_residual * inverse)[:, 0] @ member
-
-    @cache
-    def weighted_outcome() -> Tensor:
-        return weight * nuisance.outcome
 
     means = []
     for population in populations:
@@ -134,7 +131,7 @@ def arm_means(
             predicted = whole * _sum_of_products(nuisance.outcome, share).mT
             total = whole * share.sum(-1).mT
         else:
-            predicted = _sum_of_products(weighted_outcome(), share).mT
+            predicted = _sum_of_products(weighted_outcome, share).mT
             total = _sum_of_products(weight, share).mT
         means.append((predicted.double() + correction) / total)
     return torch.stack(means, 1)

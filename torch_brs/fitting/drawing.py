@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import torch
@@ -114,7 +115,7 @@ def _extend(sampled: Sampled, learned: Learned, chains: int) -> dict[str, Tensor
 
 def _run_samplers(
     sampled: Sampled, settings: Settings, snapshots: int
-) -> Iterator[tuple[dict[str, Tensor], bool]]:
+) -> Generator[tuple[dict[str, Tensor], bool], None, None]:
     """Each role's next block of η, and whether it ends in a snapshot."""
     recorders = sampled.recorders
     for blocks, fields in sample([each.model for each in recorders.values()], settings, snapshots):
@@ -156,7 +157,7 @@ def draw_effects(
     sampled = Sampled(effects, recorders, {})
     thinned = recipe.thinned
     stretches = _run_samplers(sampled, settings, snapshots if recipe.subset is None else thinned)
-    with progress.stage(0.9 * sampling, "Sampling"):
+    with progress.stage(0.9 * sampling, "Sampling"), closing(stretches):
         if recipe.subset is None and not recipe.debias:  # every draw is used, as it arrives
             for etas, snapshot in stretches:
                 means = {

@@ -21,6 +21,7 @@ from torch_brs.effects.scores import Nuisance
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
+from torch_brs.learners.metric import kernel_in
 from torch_brs.learners.roles import make_task
 
 #: The correction's own SD, as a share of its size.
@@ -65,7 +66,9 @@ def error_directions(
     error = _extrapolation(mean, variance, panel)
     if kernel is not None:
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
-        residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
+        # A process that is none of the learners would find the same error again, and double it.
+        explained = mean if kernel_in(panel) else mean + error
+        residual = batch.target - explained.gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
     return torch.cat([torch.stack([error, DOUBT * error], 2), unchecked], 2)

@@ -20,7 +20,7 @@ from torch_brs.learners.boosting.bins import Bins
 from torch_brs.learners.boosting.trees import Forest, Rules, Sample
 from torch_brs.learners.folds import validation_rows
 from torch_brs.learners.protocol import Learner, Predictor, Task
-from torch_brs.learners.splines.fit import Splines, fit_splines
+from torch_brs.learners.splines.fit import Splines, bytes_needed, fit_splines
 
 MOST_DEPTH = 8
 #: With more rows than this, trees take turns among them.
@@ -180,7 +180,9 @@ class Boosting(Learner):
 
     def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
         growing = 0 if fused else features * (40 * min(rows, ROWS_PER_TREE) + 2**17)
-        return fits * (1 + self.resamples) * (48 * rows + growing + 2**19) + 24 * rows * features
+        trees = fits * (1 + self.resamples) * (48 * rows + growing + 2**19) + 24 * rows * features
+        with_splines = self.splines and family == "gaussian"
+        return trees + with_splines * bytes_needed(rows, features, fits, fused)
 
     def fit(self, task: Task) -> Predictor:
         if self.resamples != 0:

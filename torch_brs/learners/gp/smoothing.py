@@ -68,16 +68,14 @@ def smooth(kernel: Covariance, task: Task, points: Tensor, residual: Tensor) -> 
         weight = take(task.row_weight, own) * (cell < rows)
         noise = torch.where(weight > 0, NOISE * kernel.noise(x) / weight, IGNORED)
         anchors = embed(x)
-        root = kernel.root(
-            anchors, noise, None if task.cluster is None else take(task.cluster, own)
-        )
+        cluster = None if task.cluster is None else take(task.cluster, own)
+        root = kernel.root(anchors, noise, cluster)
         white = torch.linalg.solve_triangular(root, take(residual, own).unsqueeze(-1), upper=False)
         coefficient = torch.linalg.solve_triangular(root.mT, white, upper=True)
         for arm in range(arms):
             x[..., kernel.features :] = indicators[arm]
-            found[:, arm].scatter_(
-                1, cell, (kernel.between(embed(x), anchors) @ coefficient)[..., 0]
-            )
+            mean = kernel.between(embed(x), anchors) @ coefficient
+            found[:, arm].scatter_(1, cell, mean.squeeze(-1))
 
     over_blocks(fill, cells.unbind(1), residual.device)
     return found[..., :rows]

@@ -15,11 +15,13 @@ from torch_brs.learners.boosting.bins import edges_of
 from torch_brs.learners.gp.posterior import rows_of
 from torch_brs.learners.protocol import Task
 from torch_brs.learners.splines.knots import Grid
-from torch_brs.learners.splines.nominees import Model, Sample
+from torch_brs.learners.splines.nominees import MOST_FEATURES, Model, Sample
 from torch_brs.learners.splines.search import Limits, search
 from torch_brs.learners.splines.terms import FACTORS, Terms, columns
 from torch_brs.learners.tails import Compression
 
+#: Beyond so many rows there are more knots to choose from, and more terms.
+FEW_ROWS = 2000
 #: A fit learns from at most so many random rows.
 MOST_ROWS = 2**14
 #: On a CPU, fits run together until they have so many rows between them.
@@ -49,9 +51,13 @@ class Splines:
 
 
 def _limits(rows: int) -> Limits:
-    if rows <= 2000:
+    if rows <= FEW_ROWS:
         return Limits(rounds=9, terms=48, places=40, nominees=16)
     return Limits(rounds=12, terms=120, places=64, nominees=20)
+
+
+def _bins(rows: int) -> int:
+    return 64 if rows <= FEW_ROWS else 256
 
 
 def _grid(x: Tensor, bins: int) -> Grid:
@@ -69,8 +75,9 @@ def _sample(task: Task, x: Tensor) -> Sample:
     fits, rows = task.train.shape[1:]
     order = permutations(task.streams, "splines", rows, x.device)
     places, real = (part[..., :MOST_ROWS] for part in rows_of(task.train_weight > 0, order))
-    places = torch.where(real, places, places[..., :1])
-    grid = _grid(x.mT.contiguous(), 64 if rows <= 2000 else 256)
+    places = torch.where(real, places, places[..., :1])  # padding must not widen the span
+    codes, *by_feature = _grid(x.mT.contiguous(), _bins(rows))
+    knots, centres = (part.repeat_interleave(fits, 0) for part in by_feature)
 
     def by_fit(values: Tensor) -> Tensor:
         return take(values, places).flatten(0, 1)
@@ -79,10 +86,20 @@ def _sample(task: Task, x: Tensor) -> Sample:
         x=by_fit(x).mT.contiguous(),
         y=by_fit(task.y),
         root_weight=(task.train_weight.gather(-1, places) * real).flatten(0, 1).sqrt(),
-        grid=Grid(
-            by_fit(grid.codes.mT).mT, *(part.repeat_interleave(fits, 0) for part in grid[1:])
-        ),
+        grid=Grid(by_fit(codes.mT).mT, knots, centres),
     )
+
+
+def bytes_needed(rows: int, features: int, fits: int, fused: bool) -> float:
+    """About the peak for one data set."""
+    limits = _limits(rows)
+    used = min(rows, MOST_ROWS)
+    columns_in_a_round = limits.terms + limits.places + 7 * limits.nominees
+    searching = (
+        used * columns_in_a_round * (min(fits, 1 + ROWS_AT_ONCE // used) if fused else 4 * fits)
+    )
+    scanning = 0 if fused else 30 * fits * _bins(rows) * (limits.places * MOST_FEATURES + features)
+    return 8 * (features * (3 * rows + 2 * fits * used) + searching + scanning)
 
 
 def fit_splines(task: Task) -> Splines:

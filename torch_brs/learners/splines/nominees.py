@@ -68,9 +68,10 @@ def _options(parent: Terms, place: Tensor, found: Found, features: Tensor) -> li
         gain, code = (part[..., first : first + kinds].flatten(2) for part in found[:2])
         most, best = untied(gain).max(-1, True)
         feature = features.gather(-1, best // kinds)
-        factor = feature, first + best % kinds, code.gather(-1, best)
+        kind = first + best % kinds
+        feature, kind, code = (each.squeeze(-1) for each in (feature, kind, code.gather(-1, best)))
         net = (most.squeeze(-1) - found.present_gain) * PRODUCT_SHARE**parent.degree
-        options.append(_Options(parent, place, *(part.squeeze(-1) for part in factor), net))
+        options.append(_Options(parent, place, feature, kind, code, net))
     return options
 
 

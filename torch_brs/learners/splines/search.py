@@ -36,9 +36,8 @@ def _costs(nominees: Terms, values: Tensor, noise_ratio: Tensor) -> Tensor:
     """Where the noise is larger than usual, so is the gain that it can fake."""
     mass = values.square()
     local = (mass @ noise_ratio.unsqueeze(-1)).squeeze(-1) / mass.sum(-1).clamp_min(1e-300)
-    return (COST + FACTOR_COST * (nominees.degree - 1).clamp_min(0)) * (local / NOISIER).clamp_min(
-        1
-    )
+    usual = COST + FACTOR_COST * (nominees.degree - 1).clamp_min(0)
+    return usual * (local / NOISIER).clamp_min(1)
 
 
 def _gram(design: Tensor, values: Tensor) -> Tensor:
@@ -82,16 +81,18 @@ def _next_model(sample: Sample, model: Model, limits: Limits, luck: Tensor, on: 
     on_host = present.device.type == "cpu"  # there, reading how many are left costs nothing
     kept = highest(present.double(), int(present.sum(1).max()) if on_host else limits.terms)
     terms = Terms.joined([model.terms, nominees]).take(kept)
-    parts = (take(part, kept) for part in (snap(coefficient, 2.0**-24), present, cost))
-    return Model(terms, *parts, noise_of(coefficient, present))
+    noise = noise_of(coefficient, present)
+    coefficient, present, cost = (take(part, kept) for part in (coefficient, present, cost))
+    return Model(terms, snap(coefficient, 2.0**-24), present, cost, noise)
 
 
 def _padded(model: Model, size: int) -> Model:
     numbers = torch.arange(size, device=model.noise.device).expand(len(model.noise), -1)
     real = numbers < model.present.shape[1]
     index = numbers * real
-    parts = (take(part, index) * real for part in (model.coefficient, model.present, model.cost))
-    return Model(model.terms.take(index), *parts, model.noise)
+    parts = model.coefficient, model.present, model.cost
+    coefficient, present, cost = (take(part, index) * real for part in parts)
+    return Model(model.terms.take(index), coefficient, present, cost, model.noise)
 
 
 def _chosen(on: Tensor, new: Model, old: Model) -> Model:

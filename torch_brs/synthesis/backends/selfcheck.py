@@ -34,7 +34,7 @@ class Variant(NamedTuple):
 
 
 #: Those of a default fit with a continuous outcome.
-DEFAULT_VARIANTS = Variant("bernoulli", 3, True, False), Variant("gaussian", 3, False, True)
+DEFAULT_VARIANTS = Variant("bernoulli", 3, True, False), Variant("gaussian", 3, True, True)
 
 
 def small_problem(
@@ -56,7 +56,7 @@ def small_problem(
     points, response, means, variances = (torch.as_tensor(a, device=device) for a in arrays)
     fitted = torch.as_tensor(mask, device=device)
     streams = [Stream(0).child(r) for r in range(2)]
-    settings = Settings(neighbors=4, at_means=at_means)
+    settings = Settings(neighbors=4, at_means=at_means, anchored=at_means)
     power = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
     return build_model(
         points, response, means, variances, fitted, family, settings, streams, power=power

@@ -1,0 +1,78 @@
+"""The tables of ``shared_bias.py``, from a row for each method and data set."""
+
+import numpy as np
+import pandas as pd
+
+from families import FAMILIES, LOCAL
+
+KEYS = ["rows", "family"]
+
+
+def _rmse(rows: pd.DataFrame) -> float:
+    return float(np.sqrt(np.mean((rows.estimate - rows.truth) ** 2)))
+
+
+def _coverage(rows: pd.DataFrame) -> float:
+    return rows.truth.between(rows.lower, rows.upper).mean() if len(rows) else np.nan
+
+
+def _by_family(rows: pd.DataFrame, summary) -> pd.DataFrame:
+    ordered = rows.assign(family=pd.Categorical(rows.family, list(FAMILIES)))
+    table = ordered.groupby(KEYS, observed=True).apply(summary)
+    return table.set_axis(pd.MultiIndex.from_tuples(table.index.tolist(), names=KEYS))
+
+
+def _with_averages(table: pd.DataFrame, name: str, average) -> pd.DataFrame:
+    """Add a row for each size at which all the families ran."""
+    parts = []
+    for size, own in table.groupby(level="rows"):
+        parts.append(own)
+        if len(own) == len(FAMILIES):
+            index = pd.MultiIndex.from_tuples([(size, name)], names=KEYS)
+            parts.append(pd.DataFrame([average(own)], index))
+    return pd.concat(parts)
+
+
+def intervals(rows: pd.DataFrame) -> pd.DataFrame:
+    """The default's error and intervals, and the others' coverage."""
+
+    def summary(rows: pd.DataFrame) -> pd.Series:
+        own = rows[rows.method == "brs"]
+        numbers = {
+            "replicates": len(own),
+            "bias": (own.estimate - own.truth).mean(),
+            "rmse": _rmse(own),
+            "sd / rmse": own.sd.mean() / _rmse(own),
+            "coverage": _coverage(own),
+        }
+        others = ("sample ATE", "sample ATT", "stack", "0.1.0", "DoubleML", "BART")
+        return pd.Series(numbers | {name: _coverage(rows[rows.method == name]) for name in others})
+
+    table = _by_family(rows, summary)
+    return _with_averages(table, "average", lambda own: own.loc[:, "sd / rmse":].mean())
+
+
+def show_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    shares = table.loc[:, "coverage":].map("{:.0%}".format, na_action="ignore")
+    errors = table[["bias", "rmse"]].map("{:.3f}".format, na_action="ignore")
+    return pd.concat([table.replicates, errors, table["sd / rmse"].round(2), shares], axis=1)
+
+
+def ratios(rows: pd.DataFrame) -> pd.DataFrame:
+    """The default's RMSE over each other method's, on the replicates that both ran."""
+
+    def summary(rows: pd.DataFrame) -> pd.Series:
+        def ratio(method: str, other: str) -> float:
+            theirs = rows[rows.method == other]
+            own = rows[(rows.method == method) & rows.replicate.isin(theirs.replicate)]
+            return _rmse(own) / _rmse(theirs) if len(theirs) else np.nan
+
+        found = {name: ratio("brs", name) for name in ("0.1.0", "DoubleML", "BART")}
+        found["better peer"] = np.fmax(found["DoubleML"], found["BART"])
+        found["stack"] = ratio("brs", "stack")
+        found["synthesis alone / stack"] = ratio("synthesis alone", "stack")
+        return pd.Series(found)
+
+    table = _by_family(rows, summary)
+    table = _with_averages(table, "geometric mean", lambda own: np.exp(np.log(own).mean()))
+    return table.rename({name: f"{name} (local)" for name in LOCAL}, level="family")

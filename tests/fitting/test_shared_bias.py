@@ -1,0 +1,150 @@
+"""The correction for a bias that the learners share."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import batch_of, confounded, light, panel_of, z_score
+from torch_brs import BRSDR, load
+from torch_brs.fitting import shared_bias
+from torch_brs.fitting.recipe import make_recipe
+from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
+from torch_brs.learners.gp import smoothing
+from torch_brs.learners.roles import make_task
+
+
+def wavy(n, seed):
+    """A confounder that no straight line sees. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2))
+    wave = np.cos(2 * x[:, 0])
+    z = rng.logistic(size=n) < wave
+    return x, wave + x[:, 1] + z + 0.3 * rng.normal(size=n), z
+
+
+@pytest.fixture(scope="module")
+def smoothed():
+    """A fit that has a Gaussian process, and so both parts of the correction."""
+    X, y, z = confounded(200)
+    learners = [GLM("ridge"), GaussianProcess(steps=3)]
+    return X, light(outcome_learners=learners, chains=4, draws=500).fit(X, y + np.sin(3 * X.a), z)
+
+
+def test_the_smooth_of_the_residuals_gives_the_weights_that_balance_the_kernel():
+    """They minimise the squared imbalance in the kernel's norm, plus the noise of their change."""
+    batch = batch_of(wavy(60, 0))
+    task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "it")
+    kernel = GaussianProcess(steps=2).covariance(task)
+    z = batch.z[0].numpy()
+    both = kernel.embed(
+        torch.cat([batch.x.with_treatment(0 * batch.z + a).values for a in (0, 1)], 1)
+    )
+    gram = kernel.between(both, both)[0].numpy()
+    own = 60 * z + np.arange(60)
+    rng = np.random.default_rng(0)
+    weight = (2 * z - 1) * rng.uniform(1, 4, 60)
+    residual = rng.normal(size=60)
+    unbalanced = np.repeat([-1.0, 1.0], 60)
+    unbalanced[own] -= weight
+    noise = smoothing.NOISE * kernel.noise(task.x.values)[0].numpy()
+    change = np.linalg.solve(gram[np.ix_(own, own)] + np.diag(noise), gram[own] @ unbalanced)
+
+    smooth = smoothing.smooth(kernel, task, batch.x.values, torch.tensor(residual)[None])
+    assert unbalanced @ smooth.flatten().numpy() == pytest.approx(change @ residual)
+
+
+def test_cells_hold_each_row_once_with_rows_that_are_near():
+    points = torch.tensor(np.random.default_rng(0).random((2, 1001, 2)))
+    cells = smoothing.cells_of(points, 100)
+    assert cells.shape == (2, 16, 63)
+    assert (cells.flatten(1).sort().values == torch.arange(1008)).all()
+    assert points[0, cells[0] % 1001].std(1).max() < 0.4 * points.std()
+
+
+def test_a_confounder_that_every_learner_misses_is_corrected_and_covered(monkeypatch):
+    """The rows fall into several cells, as large data do."""
+    monkeypatch.setattr(smoothing, "LARGE_CELL", 150)
+    options = {"outcome_learners": [GLM("ridge")], "metric": "learned", "draws": 100}
+    fits = [light(**options, seed=seed).fit(*wavy(300, seed)) for seed in range(8)]
+    plain = np.array([fit.comparators()["mean"]["GLM"] - 1 for fit in fits])
+    errors = np.array([fit.effect().mean - 1 for fit in fits])
+    sds = np.array([fit.effect().sd for fit in fits])
+    assert z_score(plain) > 10 and abs(z_score(errors)) < 3
+    assert np.abs(errors / sds).max() < 3 and sds.mean() < plain.mean() / 4
+
+
+def test_a_missed_signal_is_taken_to_confound_as_one_that_was_found():
+    """The truth has two equal parts. The synthesis has one of them, and the learner neither."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40_000, 2))
+    z = rng.logistic(size=40_000) < 0.5 * x.sum(1)
+    nothing = Predictions(np.zeros((40_000, 2)))
+    batch = batch_of((x, x.sum(1), z))
+    panel = panel_of(nothing, batch, "outcome")
+    found, missed = (batch.x.values[:, None, :, k].expand(1, 2, -1) for k in (0, 1))
+    step = shared_bias._extrapolation(panel.mean[..., 0] + 3 * found, 1 + 0 * found, panel)
+
+    def imbalance(values):
+        return (2 * batch.z - 1) * values[:, 0]
+
+    # For its variance, the missed part confounds three times as much as the found one.
+    expected = 3 * imbalance(missed) / (9 + 1)
+    assert abs(z_score((imbalance(step) - expected).flatten())) < 4
+    assert z_score(imbalance(step).flatten()) > 20
+
+
+def test_two_arms_are_doubly_robust_to_outcome_learners_that_see_nothing():
+    errors = []
+    for seed in range(12):
+        X, y, z = confounded(400, seed)
+        blind = Predictions(np.zeros((400, 2)))
+        fit = light(outcome_learners=[blind], draws=60, debias=False, seed=seed).fit(X, y, z)
+        errors.append(fit.effect().mean - 1 - X.b.mean())
+    assert abs(z_score(errors)) < 3 and np.std(errors) < 0.15
+
+
+def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 2))
+    z = rng.logistic(size=500) < 8 * np.minimum(x[:, 0], 0)
+    y = np.sin(2 * x[:, 0]) + z + rng.normal(size=500)
+
+    def sds():
+        with pytest.warns(match="overlap"):
+            fit = light(draws=1000).fit(x, y, z)
+        return fit.summary().sd
+
+    wide = sds()
+    monkeypatch.setattr(shared_bias, "UNCHECKED", 0.0)
+    ratio = wide / sds()
+    assert ratio["ate"] > 1.3 and ratio["att"] < 1.03 and ratio["mean0"] < 1.03
+
+
+def test_groups_and_saved_results_carry_the_correction(smoothed, tmp_path):
+    X, fit = smoothed
+    fit.save(tmp_path / "fit.brs")
+    result = load(tmp_path / "fit.brs")
+    result._record.directions[:, 0] += 0.5 * X.b.to_numpy() * [[0], [1]] + (fit._record.z == 0)
+    everyone = np.zeros(200)
+    found = fit.group_effects(everyone).iloc[0]
+    effect = fit.effect()
+    assert abs(found["mean"] - effect.mean) < 4 * effect.sd * np.hypot(1000**-0.5, effect.ess**-0.5)
+    assert abs(found.sd / effect.sd - 1) < 4 * np.hypot(2000**-0.5, (2 * effect.ess) ** -0.5)
+
+    record = fit._record
+    added = result._record.directions[:, 0] - record.directions[:, 0]
+    own = record.z, np.arange(200)
+    weight = (2 * record.z - 1) / record.propensity[own].clip(record.clip)
+    expected = record.scale * np.mean(added[1] - added[0] - weight * added[own])
+    moved = result.group_effects(everyone)["mean"].iloc[0] - found["mean"]
+    assert moved == pytest.approx(expected, rel=1e-3)
+
+
+def test_there_is_no_correction_in_a_trial_or_in_the_papers_model(data):
+    known = light(propensity_learners=[KnownPropensity(0.5)], draws=20).fit(*data)
+    assert known._record.directions is None
+    assert light(draws=20, debias=False).fit(*data)._record.directions is None
+    paper = make_recipe({"preset": "paper"}, 400, 3)
+    assert not (paper.debias or paper.settings.anchored or paper.settings.at_means)
+    with pytest.raises(ValueError, match="debias must be True or False; got 'no'"):
+        BRSDR(debias="no").fit(*data)
