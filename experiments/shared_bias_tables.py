@@ -1,11 +1,14 @@
 """The tables of ``shared_bias.py``, from a row for each method and data set."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from families import FAMILIES, LOCAL
 
 KEYS = ["rows", "family"]
+Summary = Callable[[pd.DataFrame], pd.Series]
 
 
 def _rmse(rows: pd.DataFrame) -> float:
@@ -16,13 +19,13 @@ def _coverage(rows: pd.DataFrame) -> float:
     return rows.truth.between(rows.lower, rows.upper).mean() if len(rows) else np.nan
 
 
-def _by_family(rows: pd.DataFrame, summary) -> pd.DataFrame:
+def _by_family(rows: pd.DataFrame, summary: Summary) -> pd.DataFrame:
     ordered = rows.assign(family=pd.Categorical(rows.family, list(FAMILIES)))
     table = ordered.groupby(KEYS, observed=True).apply(summary)
     return table.set_axis(pd.MultiIndex.from_tuples(table.index.tolist(), names=KEYS))
 
 
-def _with_averages(table: pd.DataFrame, name: str, average) -> pd.DataFrame:
+def _with_averages(table: pd.DataFrame, name: str, average: Summary) -> pd.DataFrame:
     """Add a row for each size at which all the families ran."""
     parts = []
     for size, own in table.groupby(level="rows"):

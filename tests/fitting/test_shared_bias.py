@@ -6,6 +6,7 @@ import torch
 
 from tests.helpers import batch_of, confounded, light, panel_of, z_score
 from torch_brs import BRSDR, load
+from torch_brs.effects import correction
 from torch_brs.fitting import shared_bias
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
@@ -148,3 +149,12 @@ def test_there_is_no_correction_in_a_trial_or_in_the_papers_model(data):
     assert not (paper.debias or paper.settings.anchored or paper.settings.at_means)
     with pytest.raises(ValueError, match="debias must be True or False; got 'no'"):
         BRSDR(debias="no").fit(*data)
+
+
+def test_a_correction_is_damped_as_far_as_it_is_slight_and_its_doubt_is_not():
+    rng = np.random.default_rng(0)
+    draws = torch.tensor(rng.normal(size=(1, 500, 2)) + 9 * rng.normal(size=(1, 500, 1)))
+    sd = float(draws.diff().std(correction=0))
+    shift = torch.tensor([[5, 5], [5, 5 + 0.4 * sd], [0, 4 * sd]], dtype=torch.float64)
+    found = correction.damped(torch.ones(3, 2, 2, 1).double(), shift, draws.expand(3, -1, -1))
+    np.testing.assert_allclose(found[:, 0, :, 0], [[0, 1], [0.5, 1], [100 / 101, 1]])

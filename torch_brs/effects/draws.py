@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_brs.data.batch import Batch
 from torch_brs.effects import correction
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.estimands import Population
+from torch_brs.effects.estimands import EVERYONE, Population
 from torch_brs.effects.scores import Nuisance, Score, Units, arm_means, unit_scores
 
 #: float32 sums are moved into float64 after this many rows.
@@ -90,15 +90,22 @@ class EffectDraws:
         self._store(sums[..., :-1] / sums[..., -1:])
         self._remember(nuisance, snapshot)
 
+    def _imbalance(self, population: Population, directions: Tensor) -> Tensor:
+        """(replicate, arm, direction)."""
+        scored = correction.as_scored(directions, self.means(), self.units)
+        numerator, denominator = map(self._average, self._scores(population, *scored))
+        return (numerator / denominator).squeeze(-1)
+
     def correct(self, directions: Tensor) -> None:
         """Add the imbalance of an error in μ to all the draws, once they are made."""
-        scored = correction.as_scored(directions, self.means(), self.units)
-        draws = self.values.shape[2:4]
-        multipliers = correction.multipliers(directions.shape[2], draws.numel(), self.values)
+        values = self.values.flatten(2, 3)
+        shift = self._imbalance(EVERYONE, directions)[..., 0]
+        directions = correction.damped(
+            directions, shift, values[:, self.populations.index(EVERYONE)]
+        )
+        multipliers = correction.multipliers(directions.shape[2], values.shape[2], values)
         for number, population in enumerate(self.populations):
-            numerator, denominator = map(self._average, self._scores(population, *scored))
-            imbalance = (numerator / denominator).squeeze(-1)
-            self.values[:, number] += (multipliers @ imbalance.mT).unflatten(1, draws)
+            values[:, number] += multipliers @ self._imbalance(population, directions).mT
         self.directions = directions
 
     def draws(self, population: Population) -> Tensor:

@@ -102,7 +102,7 @@ def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]
         "folds": 5,
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
-        "prior": Prior(field_variance=(4.0, 0.03), ranges=LONG_RANGES),
+        "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
         "warmup": 100 if rows <= 2000 else 150,
         "draws": 300,
         "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, worth)))),

@@ -25,7 +25,9 @@ from torch_brs.learners.metric import kernel_in
 from torch_brs.learners.roles import make_task
 
 #: The correction's own SD, as a share of its size.
-DOUBT = 0.5
+DOUBT = 0.75
+#: That share if the process is none of the learners. Most of what it finds is then plain signal.
+DOUBT_IF_NEW = 0.25
 #: A row lies beyond an arm's data if its chance of that arm is clipped, or under this over n.
 FEWEST_ALIKE = 10
 #: There, errors in μ all lean one way, and are so many times what its posterior SD says.
@@ -64,11 +66,14 @@ def error_directions(
     """``panel`` is the outcome's, and ``variance`` is that of μ's posterior."""
     mean = means.outcome[:, :, 0]
     error = _extrapolation(mean, variance, panel)
+    doubt = DOUBT
     if kernel is not None:
+        if kernel_in(panel) is None:
+            # A process that is new to the data would find the same error again, and double it.
+            mean = mean + error
+            doubt = DOUBT_IF_NEW
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
-        # A process that is none of the learners would find the same error again, and double it.
-        explained = mean if kernel_in(panel) else mean + error
-        residual = batch.target - explained.gather(1, batch.z.unsqueeze(1)).squeeze(1)
+        residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
-    return torch.cat([torch.stack([error, DOUBT * error], 2), unchecked], 2)
+    return torch.cat([torch.stack([error, doubt * error], 2), unchecked], 2)

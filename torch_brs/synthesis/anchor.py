@@ -27,7 +27,7 @@ LEAST_NOISE = 1e-3
 #: The variance of the blend's weights around equal ones.
 WEIGHT_VARIANCE = 0.25
 #: A weight varies by about a third, and the light tail keeps the chains together.
-ANCHORED_PRIOR = Prior(field_variance=(4.0, 0.4), ranges=LONG_RANGES)
+ANCHORED_PRIOR = Prior(field_variance=(7.0, 0.6), ranges=LONG_RANGES)
 
 
 class Anchor(NamedTuple):
