@@ -134,7 +134,8 @@ class Result:
 
         The columns are ``mu0``, ``mu1`` and ``propensity``. With several arms they are ``mu[a]``
         and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
-        ``observation`` is the chance of having one.
+        ``observation`` is the chance of having one. None of them holds the correction for a bias
+        that the learners share.
         """
         return tables.nuisances(self._record)
 

@@ -158,3 +158,11 @@ def test_a_correction_is_damped_as_far_as_it_is_slight_and_its_doubt_is_not():
     shift = torch.tensor([[5, 5], [5, 5 + 0.4 * sd], [0, 4 * sd]], dtype=torch.float64)
     found = correction.damped(torch.ones(3, 2, 2, 1).double(), shift, draws.expand(3, -1, -1))
     np.testing.assert_allclose(found[:, 0, :, 0], [[0, 1], [0.5, 1], [100 / 101, 1]])
+
+
+def test_mu_is_held_at_its_mean_only_where_the_residuals_are_out_of_fold(data):
+    def varies(**options):
+        fit = light(debias=True, warmup=10, draws=20, **options).fit(*data)
+        return bool(fit._record.snapshots.outcome.diff(dim=2).any())
+
+    assert not varies() and varies(folds=1) and varies(preset="paper", folds=5)

@@ -74,8 +74,8 @@ def _draw_from_thinned(
 ) -> None:
     """Each of the thinned draws of η, (synthesis, chain, draw, row), stands for several.
 
-    With ``debias``, μ stays at its mean in each chain. The residuals are out of fold, so they hold
-    its error already, and what they cannot show comes from the correction.
+    With ``debias``, μ stays at its mean in each chain if the residuals are out of fold. They then
+    hold its error already, and what they cannot show comes from the correction.
     """
     batch = sampled.effects.batch
     means = {
@@ -83,7 +83,7 @@ def _draw_from_thinned(
         for role, eta in etas.items()
     }
     outcome = means["outcome"]
-    if recipe.debias:
+    if recipe.debias and recipe.folds > 1 and recipe.settings.at_means:
         means["outcome"] = outcome.mean(3, keepdim=True).expand_as(outcome)
     thinned = outcome.shape[3]
     ends = [0, *snapshot_ends(recipe.settings.draws, thinned)]
