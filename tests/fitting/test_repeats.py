@@ -17,6 +17,7 @@ def test_pooling_steadies_the_estimate_by_what_the_monte_carlo_error_says():
     stated = np.mean([effect.mcse**2 for effect in effects])
     assert chi2.ppf(0.001, 11) < 11 * between_seeds / stated < chi2.ppf(0.999, 11)
     single_splits = np.concatenate([effect._by_repeat for effect in effects])
+    assert stated == pytest.approx(single_splits.var() / 6, rel=0.4)
     assert between_seeds < single_splits.var() / 2
     assert all(effect.mean == pytest.approx(effect._by_repeat.mean()) for effect in effects)
     assert max(effect.rhat for effect in effects) < 1.05
