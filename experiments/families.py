@@ -167,8 +167,6 @@ FAMILIES = {
     "skewed": skewed,
     "rare events": rare_events,
 }
-#: Nothing was fitted to these until the default was settled.
-KEPT_ASIDE = ("segments", "skewed", "rare events")
 #: In these, different learners are right in different regions.
 LOCAL = ("regions", "segments")
 
