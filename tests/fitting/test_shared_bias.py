@@ -115,10 +115,21 @@ def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
             fit = light(draws=1000).fit(x, y, z)
         return fit.summary().sd
 
+    monkeypatch.setattr(shared_bias, "DOUBT", 0.0)  # it widens the interval here too
     wide = sds()
     monkeypatch.setattr(shared_bias, "UNCHECKED", 0.0)
     ratio = wide / sds()
     assert ratio["ate"] > 1.3 and ratio["att"] < 1.03 and ratio["mean0"] < 1.03
+
+
+def test_a_propensity_of_many_covariates_is_not_overfitted():
+    """Treatment is a coin toss, so honest predictions cannot follow it."""
+    rng = np.random.default_rng(0)
+    z = rng.random(300) < 0.5
+    batch = batch_of((rng.normal(size=(300, 40)), rng.normal(size=300), z))
+    for learner in make_recipe({}, 300, 40).propensity_learners.values():
+        logit = panel_of(learner, batch, "propensity", folds=5).mean.flatten().numpy()
+        assert z_score((logit - logit.mean()) * (z - z.mean())) < 3
 
 
 def test_groups_and_saved_results_carry_the_correction(smoothed, tmp_path):

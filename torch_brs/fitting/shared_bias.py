@@ -24,8 +24,12 @@ from torch_brs.learners.gp.smoothing import smooth
 from torch_brs.learners.metric import kernel_in
 from torch_brs.learners.roles import make_task
 
+#: μ's squared error is about so many times its posterior variance, which misses a shared error.
+UNSEEN = 3.0
+#: The share of the smooth that is added. The step beyond the synthesis has found the rest already.
+SMOOTH_SHARE = 0.7
 #: The correction's own SD, as a share of its size.
-DOUBT = 0.75
+DOUBT = 0.4
 #: That share if the process is none of the learners. Most of what it finds is then plain signal.
 DOUBT_IF_NEW = 0.25
 #: A row lies beyond an arm's data if its chance of that arm is clipped, or under this over n.
@@ -65,15 +69,17 @@ def error_directions(
 ) -> Tensor:
     """``panel`` is the outcome's, and ``variance`` is that of μ's posterior."""
     mean = means.outcome[:, :, 0]
-    error = _extrapolation(mean, variance, panel)
+    error = _extrapolation(mean, UNSEEN * variance, panel)
+    share = SMOOTH_SHARE
     doubt = DOUBT
     if kernel is not None:
         if kernel_in(panel) is None:
             # A process that is new to the data would find the same error again, and double it.
             mean = mean + error
+            share = 1.0
             doubt = DOUBT_IF_NEW
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
-        error = error + smooth(kernel, task, points, residual)
+        error = error + share * smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
     return torch.cat([torch.stack([error, doubt * error], 2), unchecked], 2)

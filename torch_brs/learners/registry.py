@@ -34,7 +34,12 @@ def default_learners(role: str, rows: int, features: int) -> list[Learner]:
         process.set_params(steps=22 + 18 * wide, block=block)
     selects = wide and rows < AMPLE_ROWS * features
     linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
-    return [process, Boosting(resamples=0, splines=role == "outcome"), linear]
+    trees = Boosting(resamples=0, splines=role == "outcome")
+    if selects and role != "outcome":
+        # The process learns its many scales from all the rows, and so fits their chance events.
+        # A synthesis would take that for skill, and give propensities that are too extreme.
+        return [trees, linear]
+    return [process, trees, linear]
 
 
 def neural_learners(role: str) -> list[Learner]:
