@@ -10,7 +10,7 @@ import argparse
 import json
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -25,14 +25,14 @@ import torch_brs
 
 RUNS = Path(__file__).parent / "runs" / "shared_bias"
 PEERS = pages.RESULTS / "families_peers.csv"
-#: The default was developed on seed 1.
+#: The default was developed on seed 1, and on the first 100 replicates of this seed at 1,000 rows.
 SEED = 2026
-#: By method and number of rows. The slow methods run the first replicates of the same data.
-REPLICATES = {
-    "brs": {1000: 100, 10_000: 50},
-    "DoubleML": {1000: 100, 10_000: 50},
-    "BART": {1000: 25},
-    "0.1.0": {1000: 25, 10_000: 5},
+#: By method and number of rows. The slow methods have few, which the default runs too.
+REPLICATES: dict[str, dict[int, Sequence[int]]] = {
+    "brs": {1000: [*tables.FRESH, *range(25)], 10_000: range(50)},
+    "DoubleML": {1000: range(100), 10_000: range(50)},
+    "BART": {1000: range(25)},
+    "0.1.0": {1000: range(25), 10_000: range(5)},
 }
 #: Simulation 1 also runs at this size, with the default alone.
 MIDDLE = {"rows": 2000, "replicates": 100}
@@ -90,8 +90,8 @@ def run(method: str, family: str, rows: int, replicate: int) -> None:
 
 def fits() -> Iterator[tuple[str, str, int, int]]:
     for method, sizes in REPLICATES.items():
-        for rows, count in sizes.items():
-            for replicate, family in product(range(count), families.FAMILIES):
+        for rows, replicates in sizes.items():
+            for replicate, family in product(replicates, families.FAMILIES):
                 yield method, family, rows, replicate
     for replicate in range(MIDDLE["replicates"]):
         yield "brs", "Simulation 1", MIDDLE["rows"], replicate

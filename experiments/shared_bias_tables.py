@@ -7,6 +7,9 @@ import pandas as pd
 
 from families import FAMILIES, LOCAL
 
+#: The replicates at 1,000 rows that no version of the default was adjusted to.
+FRESH = range(100, 200)
+OUR_OWN = ("brs", "sample ATE", "sample ATT", "stack", "synthesis alone")
 KEYS = ["rows", "family"]
 Summary = Callable[[pd.DataFrame], pd.Series]
 
@@ -19,8 +22,13 @@ def _coverage(rows: pd.DataFrame) -> float:
     return rows.truth.between(rows.lower, rows.upper).mean() if len(rows) else np.nan
 
 
+def _fresh(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the default's earlier replicates, which serve only to pair it with slow methods."""
+    return rows[~rows.method.isin(OUR_OWN) | (rows.n != 1000) | rows.replicate.isin(FRESH)]
+
+
 def _by_family(rows: pd.DataFrame, summary: Summary) -> pd.DataFrame:
-    ordered = rows.assign(family=pd.Categorical(rows.family, list(FAMILIES)))
+    ordered = rows.assign(family=pd.Categorical(rows.family, list(FAMILIES)), n=rows.rows)
     table = ordered.groupby(KEYS, observed=True).apply(summary)
     return table.set_axis(pd.MultiIndex.from_tuples(table.index.tolist(), names=KEYS))
 
@@ -40,6 +48,7 @@ def intervals(rows: pd.DataFrame) -> pd.DataFrame:
     """The default's error and intervals, and the others' coverage."""
 
     def summary(rows: pd.DataFrame) -> pd.Series:
+        rows = _fresh(rows)
         own = rows[rows.method == "brs"]
         numbers = {
             "replicates": len(own),
@@ -62,12 +71,14 @@ def show_intervals(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def ratios(rows: pd.DataFrame) -> pd.DataFrame:
-    """The default's RMSE over each other method's, on the replicates that both ran."""
+    """The default's RMSE over each other method's, on the same data if the default ran them all."""
 
     def summary(rows: pd.DataFrame) -> pd.Series:
         def ratio(method: str, other: str) -> float:
-            theirs = rows[rows.method == other]
-            own = rows[(rows.method == method) & rows.replicate.isin(theirs.replicate)]
+            theirs = _fresh(rows[rows.method == other])
+            own = rows[rows.method == method]
+            paired = theirs.replicate.isin(own.replicate).all()
+            own = own[own.replicate.isin(theirs.replicate)] if paired else _fresh(own)
             return _rmse(own) / _rmse(theirs) if len(theirs) else np.nan
 
         found = {name: ratio("brs", name) for name in ("0.1.0", "DoubleML", "BART")}

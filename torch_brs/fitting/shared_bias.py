@@ -8,6 +8,8 @@ the same confounder in both leave a bias that no blend of them can see. Three th
   confounds. What the synthesis misses in turn is taken to confound as much, for its size.
 - Where an arm has next to no rows, nothing checks μ.
 
+The product is also random, since each nuisance is learned from the other folds' noise.
+
 Tensors are (replicate, arm, row) unless stated.
 """
 
@@ -17,7 +19,9 @@ import torch
 from torch import Tensor
 
 from torch_brs.data.batch import Batch
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.correction import as_scored
+from torch_brs.effects.estimands import EVERYONE
+from torch_brs.effects.scores import Nuisance, Units, unit_scores
 from torch_brs.learners.crossfit import Panel
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
@@ -25,13 +29,15 @@ from torch_brs.learners.metric import kernel_in
 from torch_brs.learners.roles import make_task
 
 #: μ's squared error is about so many times its posterior variance, which misses a shared error.
-UNSEEN = 3.0
+UNSEEN = 2.5
 #: The share of the smooth that is added. The step beyond the synthesis has found the rest already.
 SMOOTH_SHARE = 0.7
 #: The correction's own SD, as a share of its size.
-DOUBT = 0.4
+DOUBT = 0.5
 #: That share if the process is none of the learners. Most of what it finds is then plain signal.
 DOUBT_IF_NEW = 0.25
+#: Errors of so many times μ's posterior variance, independent between rows, widen the interval.
+SCATTER = 1.5
 #: A row lies beyond an arm's data if its chance of that arm is clipped, or under this over n.
 FEWEST_ALIKE = 10
 #: There, errors in μ all lean one way, and are so many times what its posterior SD says.
@@ -50,12 +56,25 @@ def _extrapolation(mean: Tensor, variance: Tensor, panel: Panel) -> Tensor:
     return (gaps * error / their_error).sum(-1) / witnesses
 
 
-def _beyond_the_data(variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
+def _arm_by_arm(error: Tensor) -> Tensor:
     """A direction for each arm, (replicate, arm, direction, row)."""
+    eye = torch.eye(error.shape[1], device=error.device, dtype=error.dtype)
+    return error.unsqueeze(2) * eye.unsqueeze(-1)
+
+
+def _scatter(batch: Batch, means: Nuisance, variance: Tensor, clip: float) -> Tensor:
+    """The part of independent errors of this ``variance`` that moves each arm's mean."""
+    units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
+    scored = as_scored(torch.ones_like(variance).unsqueeze(2), means, units)
+    imbalance = unit_scores(EVERYONE, *scored, clip).numerator[:, :, 0] * batch.weight.unsqueeze(1)
+    covariance = variance * imbalance
+    return covariance / (covariance * imbalance).sum(-1, True).sqrt().clamp_min(1e-300)
+
+
+def _beyond_the_data(variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
     _, arms, rows = variance.shape
     beyond = propensity < max(clip, FEWEST_ALIKE / rows * 2 / arms)
-    eye = torch.eye(arms, device=variance.device, dtype=variance.dtype)
-    return (UNCHECKED * variance.sqrt() * beyond).unsqueeze(2) * eye.unsqueeze(-1)
+    return UNCHECKED * variance.sqrt() * beyond
 
 
 def error_directions(
@@ -82,4 +101,6 @@ def error_directions(
         residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + share * smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
-    return torch.cat([torch.stack([error, doubt * error], 2), unchecked], 2)
+    scatter = _scatter(batch, means, SCATTER * variance, clip)
+    correction = torch.stack([error, doubt * error], 2)
+    return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)
