@@ -16,6 +16,7 @@ nav:
       - guide/effect.md
       - guide/trust.md
       - guide/whom.md
+      - guide/targeting.md
       - guide/arms.md
       - guide/missing.md
       - guide/sampling.md

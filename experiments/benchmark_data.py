@@ -68,17 +68,23 @@ REAL = {
 INSTANCES = {"ihdp": 50, "acic": 5} | dict.fromkeys(REAL, 1)
 
 
+def outcomes(name: str, replicate: int, folder: Path) -> pd.DataFrame:
+    """An instance of IHDP or ACIC, with each row's mean outcomes ``mu0`` and ``mu1``."""
+    stem = {"ihdp": "ihdp/ihdp", "acic": "acic/zymu"}[name]
+    return pd.read_csv(folder / f"{stem}_{replicate + 1}.csv.gz")
+
+
 def load(name: str, replicate: int, seed: int, folder: Path | None) -> Sample:
     if name in SIMULATED:
         return SIMULATED[name](Stream(seed).child(replicate, "data").generator())
     if folder is None:
         raise SystemExit(f"{name} is read from files: pass --data FOLDER.")
     if name == "ihdp":
-        table = pd.read_csv(folder / f"ihdp/ihdp_{replicate + 1}.csv.gz")
+        table = outcomes(name, replicate, folder)
         X = table.filter(regex=r"^x")
         y = table.y
     elif name == "acic":
-        table = pd.read_csv(folder / f"acic/zymu_{replicate + 1}.csv.gz")
+        table = outcomes(name, replicate, folder)
         X = pd.read_csv(folder / "acic/x.csv.gz")
         y = table.y1.where(table.z == 1, table.y0)
     else:

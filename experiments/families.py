@@ -31,19 +31,19 @@ class Draw(NamedTuple):
     propensity: np.ndarray
 
 
-def _standard(values: np.ndarray) -> np.ndarray:
+def standard(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(0)) / values.std(0)
 
 
-def _normal_noise(sd: float, rng: Generator) -> Callable[[np.ndarray], np.ndarray]:
+def normal_noise(sd: float, rng: Generator) -> Callable[[np.ndarray], np.ndarray]:
     return lambda mean: mean + sd * rng.standard_normal(len(mean))
 
 
-def _confounded(terms: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+def confounded(terms: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
     """Two standardised sums of the ``terms``, whose coefficients have a correlation of 0.7."""
     own, other = rng.standard_normal((2, terms.shape[1]))
-    terms = _standard(terms)
-    return _standard(terms @ own), _standard(terms @ (0.7 * own + 0.71 * other))
+    terms = standard(terms)
+    return standard(terms @ own), standard(terms @ (0.7 * own + 0.71 * other))
 
 
 def _rules(x: np.ndarray, count: int, rng: Generator) -> np.ndarray:
@@ -56,7 +56,7 @@ def _rules(x: np.ndarray, count: int, rng: Generator) -> np.ndarray:
     return np.column_stack([np.prod([condition(j) for j in each], 0) for each in columns])
 
 
-def _waves(x: np.ndarray, count: int, frequency: float, rng: Generator) -> np.ndarray:
+def waves(x: np.ndarray, count: int, frequency: float, rng: Generator) -> np.ndarray:
     directions = rng.standard_normal((x.shape[1], count))
     directions /= np.linalg.norm(directions, axis=0)
     return np.sin(frequency * x @ directions + rng.uniform(0, 2 * np.pi, count))
@@ -66,64 +66,64 @@ def steps(n: int, rng: Generator) -> People:
     """Thresholds and their products, in six of ten covariates."""
     x = rng.standard_normal((n, 10))
     rules = _rules(x[:, :6], 8, rng)
-    outcome, selection = _confounded(rules, rng)
-    effect = 1 + 0.5 * _standard(rules[:, 0])
-    return People(x, selection, 2 * outcome, effect, _normal_noise(1, rng))
+    outcome, selection = confounded(rules, rng)
+    effect = 1 + 0.5 * standard(rules[:, 0])
+    return People(x, selection, 2 * outcome, effect, normal_noise(1, rng))
 
 
 def thin_overlap(n: int, rng: Generator) -> People:
     """Smooth functions of six covariates. A quarter of the propensities lie beyond 5% or 95%."""
     x = rng.standard_normal((n, 6))
-    line, selection = _confounded(x, rng)
-    curve = _standard(_waves(x, 4, 1.0, rng) @ rng.standard_normal(4))
+    line, selection = confounded(x, rng)
+    curve = standard(waves(x, 4, 1.0, rng) @ rng.standard_normal(4))
     control = 1.5 * line + 0.7 * curve + rng.normal(0, 0.2) * selection**2
-    effect = 1 + 0.5 * _standard(_waves(np.column_stack([selection, x[:, 0]]), 1, 1.0, rng)[:, 0])
+    effect = 1 + 0.5 * standard(waves(np.column_stack([selection, x[:, 0]]), 1, 1.0, rng)[:, 0])
     logit = rng.uniform(2.2, 2.8) * selection + rng.uniform(-1, 1)
-    return People(x, logit, control, effect, _normal_noise(1, rng))
+    return People(x, logit, control, effect, normal_noise(1, rng))
 
 
 def weak_confounders(n: int, rng: Generator) -> People:
     """Sixty covariates, each of which confounds a little, and slightly bent."""
     x = rng.standard_normal((n, 60), np.float32)
-    outcome, selection = _confounded(x + rng.normal(0, 0.2, 60).astype("f") * np.abs(x), rng)
-    return People(x, selection, 1.5 * outcome, 1 + 0.5 * x[:, 0], _normal_noise(1, rng))
+    outcome, selection = confounded(x + rng.normal(0, 0.2, 60).astype("f") * np.abs(x), rng)
+    return People(x, selection, 1.5 * outcome, 1 + 0.5 * x[:, 0], normal_noise(1, rng))
 
 
 def hidden_factors(n: int, rng: Generator) -> People:
     """Twenty correlated covariates, which act only through four of their combinations."""
     loadings = rng.standard_normal((4, 20)) / 2
     x = rng.standard_normal((n, 4)) @ loadings + 0.5 * rng.standard_normal((n, 20))
-    a, b, c, d = _standard(x @ np.linalg.pinv(loadings)).T
+    a, b, c, d = standard(x @ np.linalg.pinv(loadings)).T
     terms = [a, np.tanh(2 * b), np.abs(c), np.tanh(a * d), np.sin(1.5 * d)]
-    outcome, selection = _confounded(np.column_stack(terms), rng)
-    return People(x, selection, 1.5 * outcome, 1 + 0.3 * b, _normal_noise(0.5, rng))
+    outcome, selection = confounded(np.column_stack(terms), rng)
+    return People(x, selection, 1.5 * outcome, 1 + 0.3 * b, normal_noise(0.5, rng))
 
 
 def regions(n: int, rng: Generator) -> People:
     """Waves on one side of a boundary, which suit a Gaussian process, and steps on the other."""
     x = rng.standard_normal((n, 6))
-    smooth = _confounded(_waves(x[:, 1:4], 4, 1.3, rng), rng)
-    rough = _confounded(_rules(x[:, 1:4], 4, rng), rng)
+    smooth = confounded(waves(x[:, 1:4], 4, 1.3, rng), rng)
+    rough = confounded(_rules(x[:, 1:4], 4, rng), rng)
     outcome, selection = np.where(x[:, 0] > rng.uniform(-0.3, 0.3), smooth, rough)
-    return People(x, selection, 2 * outcome, np.ones(n), _normal_noise(0.3, rng))
+    return People(x, selection, 2 * outcome, np.ones(n), normal_noise(0.3, rng))
 
 
 def segments(n: int, rng: Generator) -> People:
     """Three kinds of customer, whose outcomes follow a line, waves and steps."""
     x = rng.standard_normal((n, 6))
     kind = rng.choice(3, n, p=rng.dirichlet([20, 20, 20]))
-    shapes = [x, _waves(x[:, :3], 3, 1.2, rng), _rules(x[:, 2:], 3, rng)]
-    by_kind = np.array([_confounded(terms, rng) for terms in shapes])
+    shapes = [x, waves(x[:, :3], 3, 1.2, rng), _rules(x[:, 2:], 3, rng)]
+    by_kind = np.array([confounded(terms, rng) for terms in shapes])
     outcome, selection = by_kind[kind, :, np.arange(n)].T
     x = np.column_stack([x, kind == 1, kind == 2])
-    return People(x, selection, 2 * outcome, 1 + 0.2 * kind, _normal_noise(0.4, rng))
+    return People(x, selection, 2 * outcome, 1 + 0.2 * kind, normal_noise(0.4, rng))
 
 
 def skewed(n: int, rng: Generator) -> People:
     """Log-normal covariates, and a gamma outcome that the treatment multiplies."""
     normal = rng.standard_normal((n, 8))
-    terms = np.column_stack([normal[:, :5], _waves(normal[:, :3], 2, 1.0, rng)])
-    outcome, selection = _confounded(terms, rng)
+    terms = np.column_stack([normal[:, :5], waves(normal[:, :3], 2, 1.0, rng)])
+    outcome, selection = confounded(terms, rng)
     control = np.exp(0.6 * outcome)
     shape = rng.uniform(1, 3)
 
@@ -136,8 +136,8 @@ def skewed(n: int, rng: Generator) -> People:
 def rare_events(n: int, rng: Generator) -> People:
     """A yes/no outcome that 3 to 7% have."""
     x = rng.standard_normal((n, 8))
-    terms = np.column_stack([x[:, :4], _rules(x[:, :6], 2, rng), _waves(x[:, :3], 1, 1.0, rng)])
-    outcome, selection = _confounded(terms, rng)
+    terms = np.column_stack([x[:, :4], _rules(x[:, :6], 2, rng), waves(x[:, :3], 1, 1.0, rng)])
+    outcome, selection = confounded(terms, rng)
     log_odds = outcome + rng.uniform(-4.2, -3.3)
     control = expit(log_odds)
 
@@ -153,7 +153,7 @@ def kang_schafer(n: int, rng: Generator) -> People:
     x = [np.exp(u1 / 2), u2 / (1 + np.exp(u1)) + 10, (u1 * u3 / 25 + 0.6) ** 3, (u2 + u4 + 20) ** 2]
     logit = -u1 + 0.5 * u2 - 0.25 * u3 - 0.1 * u4
     control = 210 + 27.4 * u1 + 13.7 * (u2 + u3 + u4)
-    return People(np.column_stack(x), logit, control, np.zeros(n), _normal_noise(1, rng))
+    return People(np.column_stack(x), logit, control, np.zeros(n), normal_noise(1, rng))
 
 
 FAMILIES = {

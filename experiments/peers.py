@@ -43,7 +43,7 @@ def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, floa
     return float(model.coef[0]), float(lower), float(upper)
 
 
-def _tuned(kind: type, x: np.ndarray, y: np.ndarray) -> object:
+def tuned(kind: type, x: np.ndarray, y: np.ndarray) -> object:
     """LightGBM with the size and the number of trees that do best on a quarter of the rows."""
     from lightgbm import early_stopping
 
@@ -72,8 +72,8 @@ def tuned_doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float
         warnings.simplefilter("ignore")
         model = dml.DoubleMLIRM(
             dml.DoubleMLData.from_arrays(x, y, z),
-            _tuned(kind, x[larger_arm], y[larger_arm]),
-            _tuned(LGBMClassifier, x, z),
+            tuned(kind, x[larger_arm], y[larger_arm]),
+            tuned(LGBMClassifier, x, z),
             normalize_ipw=True,
             draw_sample_splitting=False,
         )

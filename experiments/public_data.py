@@ -58,7 +58,7 @@ def acic(options: argparse.Namespace) -> pd.DataFrame:
     rows = {}
     for instance in range(benchmark_data.INSTANCES["acic"]):
         X, y, z, _ = benchmark_data.load("acic", instance, 0, options.data)
-        means = pd.read_csv(options.data / f"acic/zymu_{instance + 1}.csv.gz")
+        means = benchmark_data.outcomes("acic", instance, options.data)
         truth = (means.mu1 - means.mu0)[z == 1].mean()
         fit = BRSDR(seed=instance).fit(X, y, z)
         lower, upper = fit.effect("att", target="sample").interval()

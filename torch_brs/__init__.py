@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torch_brs.supervised import BRSRegressor as BRSRegressor
     from torch_brs.synthesis.api import synthesize as synthesize
     from torch_brs.synthesis.priors import Prior as Prior
+    from torch_brs.targeting.policy import Policy as Policy
 
 #: Each name is imported at its first use, so that help and bad input need not wait for torch.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "BRSClassifier": "supervised",
     "BRSRegressor": "supervised",
     "BRSWarning": "_support.checks",
+    "Policy": "targeting.policy",
     "Prior": "synthesis.priors",
     "check": "checkup",
     "load": "result",

@@ -17,11 +17,11 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.files.reading import notes_on_reading
 from torch_brs.data.study import prepare
 from torch_brs.effects.effect import tails
-from torch_brs.effects.record import Record
 from torch_brs.fitting.single import fit_study
 from torch_brs.result import Result
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.synthesis.priors import Prior
+from torch_brs.targeting.findings import Findings
 
 
 class BRSDR(Result, Movable, BaseEstimator):
@@ -229,7 +229,9 @@ class BRSDR(Result, Movable, BaseEstimator):
     ) -> pd.Series | pd.DataFrame:
         """The conditional effect E[y(arm) − y(control) | x] at each row of X, on X's index.
 
-        It comes from the outcome syntheses alone, and is not doubly robust.
+        It blends the outcome models' differences with learners of doubly robust scores, and shrinks
+        toward a constant as far as the data show no variation. The first call fits those learners.
+        The paper's preset gives the plain difference of its outcome syntheses.
 
         Parameters
         ----------
@@ -261,10 +263,10 @@ class BRSDR(Result, Movable, BaseEstimator):
         return hasattr(self, "_fit")
 
     @property
-    def _record(self) -> Record:
+    def _findings(self) -> Findings:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This BRSDR is not fitted. Call fit(X, y, treatment=z) first.")
-        return self._fit.record
+        return self._fit.findings
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         settings = BaseEstimator.__repr__(self, N_CHAR_MAX)

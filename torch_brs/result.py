@@ -16,6 +16,9 @@ from torch_brs.effects.groups import group_effects
 from torch_brs.effects.questions import Question, ask, ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import archive, html, inference_data, spreadsheets, tables
+from torch_brs.targeting.choosing import Goal
+from torch_brs.targeting.findings import Findings
+from torch_brs.targeting.policy import Policy, as_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,11 +35,15 @@ class Result:
     """
 
     def __init__(self, record: Record) -> None:
-        self._loaded = record
+        self._loaded = Findings(record)
+
+    @property
+    def _findings(self) -> Findings:
+        return self._loaded
 
     @property
     def _record(self) -> Record:
-        return self._loaded
+        return self._findings.record
 
     def _questions(self, estimand: str, arm: Any, versus: Any) -> list[Question]:
         return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
@@ -110,6 +117,102 @@ class Result:
         table = group_effects(self._record, by, questions, level, notes)
         warn_of(notes)
         return table
+
+    def heterogeneity(
+        self, level: float = 0.95, *, arm: Any = None, versus: Any = None
+    ) -> pd.DataFrame:
+        """Whether the rows that are predicted to have larger effects do have them.
+
+        Each row is ranked by a model that was learned anew without its outcome. ``autoc`` is the
+        area under the targeting curve, and ``qini`` that under the Qini curve, in the outcome's
+        units. ``calibration`` is the slope of the effect on its prediction, which is ideally 1. All
+        three are 0 if the ranking is worthless: an interval above 0 shows that the effect varies.
+        """
+        tails(level)
+        return self._findings.heterogeneity(self._questions("ate", arm, versus), level)
+
+    def projection(
+        self, columns: Any, level: float = 0.95, *, arm: Any = None, versus: Any = None
+    ) -> pd.DataFrame:
+        """The best linear summary of the effect in these covariates, which are given by name.
+
+        The rows are the intercept and a slope for each, in its own units, or in days for a date.
+        A category has a row for each level but its first, and a covariate with gaps has one for
+        those. The effect need not be linear for the intervals to hold.
+        """
+        tails(level)
+        notes: list[str] = []
+        questions = self._questions("ate", arm, versus)
+        table = self._findings.projection(columns, questions, level, notes)
+        warn_of(notes)
+        return table
+
+    def importance(self, *, arm: Any = None, versus: Any = None) -> pd.Series | pd.DataFrame:
+        """How far the estimated effect varies with each covariate, the largest first.
+
+        It is the SD of that effect as the covariate alone varies, in the outcome's units. It
+        describes the estimate, and is no test: ask ``heterogeneity`` first. With several arms there
+        is a column for each.
+        """
+        table = self._findings.importance(self._questions("ate", arm, versus))
+        return table if table.shape[1] > 1 else table.iloc[:, 0].rename("importance")
+
+    def policy(
+        self,
+        depth: int = 2,
+        cost: Any = 0.0,
+        budget: float | None = None,
+        *,
+        minimize: bool = False,
+        columns: Any = None,
+    ) -> Policy:
+        """Learn a small tree that says whom to treat, with an honest value.
+
+        Parameters
+        ----------
+        depth
+            The most questions that are asked about a person, up to 4.
+        cost
+            Of treating one person, in the outcome's units. With several arms it may be a dict from
+            their labels.
+        budget
+            The largest share of people to treat, from 0 to 1.
+        minimize
+            Whether a lower outcome is better. Costs are then added to it.
+        columns
+            The covariates that the rules may use, by name; by default all.
+        """
+        goal = Goal.checked(self._record.arms, cost, minimize, depth, budget)
+        notes: list[str] = []
+        policy = self._findings.policy(goal, columns, notes)
+        warn_of(notes)
+        return policy
+
+    def policy_value(
+        self, rule: Any, cost: Any = 0.0, *, versus: Any = None, minimize: bool = False
+    ) -> Effect:
+        """The mean outcome, net of costs, if a rule of your own were followed.
+
+        The rule must have been chosen without these rows' outcomes.
+
+        Parameters
+        ----------
+        rule
+            An arm for each row, one arm for all, a function from the covariates' frame to the
+            arms, or a ``Policy``. With two arms, True is the treated one.
+        cost, minimize
+            As for ``policy``.
+        versus
+            Another rule. The answer is then the gain over it.
+        """
+        goal = Goal.checked(self._record.arms, cost, minimize)
+        notes: list[str] = []
+        rules = {"rule": rule} if versus is None else {"rule": rule, "versus": versus}
+        draws = self._findings.values(rules, goal, notes)
+        warn_of(notes)
+        if versus is None:
+            return as_effect("value", draws[0])
+        return as_effect("gain", draws[0] - draws[1])
 
     def comparators(
         self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
@@ -185,14 +288,15 @@ class Result:
         arm: Any = None,
         versus: Any = None,
     ) -> Figure:
-        """Draw "posterior", "forest", "overlap", "balance", "trace", "training" or "weights".
+        """Draw "posterior", "forest", "overlap", "balance", "trace", or one of these.
 
-        "training" shows the networks' curves. "weights" shows the learners'
-        weights along ``covariate``.
+        "training" shows the networks' curves, and "weights" the learners' weights along
+        ``covariate``. "effect" shows the effect along it, by default along the most important one.
+        "targeting" shows the effect among those who are predicted to have the largest.
         """
         from torch_brs.report.plots import plot
 
-        return plot(self._record, kind, self._questions(estimand, arm, versus), covariate)
+        return plot(self._findings, kind, self._questions(estimand, arm, versus), covariate)
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ ``InferenceData``."""
@@ -208,11 +312,22 @@ class Result:
 
     @leaving_no_trace()
     def report(
-        self, path: str | os.PathLike[str], by: Any = None, *, target: str = "population"
+        self,
+        path: str | os.PathLike[str],
+        by: Any = None,
+        *,
+        target: str = "population",
+        policy: Policy | bool = True,
     ) -> None:
-        """Write one self-contained HTML page, with effects by group if ``by`` is given."""
+        """Write one self-contained HTML page, with effects by group if ``by`` is given.
+
+        Its section on who benefits shows the ``policy``, or else that of ``policy()``. It can take
+        longer than the fit did, and ``policy=False`` leaves it out.
+        """
+        if not isinstance(policy, Policy | bool):
+            raise ValueError(f"policy must be a Policy, True or False; got {policy!r}.")
         groups = None if by is None else self.group_effects(by, target=target)
-        write_atomically(path, html.page(self._record, groups, target).encode())
+        write_atomically(path, html.page(self._findings, groups, target, policy).encode())
 
     @leaving_no_trace()
     def export(

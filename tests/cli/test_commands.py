@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.helpers import campaign, confounded
-from torch_brs import BRSDR, checkup, load
+from torch_brs import BRSDR, Policy, checkup, load
 from torch_brs.cli import fit as fit_command
 from torch_brs.cli import main, shared
 from torch_brs.fitting.recipe import PRESETS
@@ -39,9 +39,31 @@ def test_fit_prints_only_json_and_matches_python(fit, tmp_path, capsys):
     assert load(outputs[1]).effect().mean == document["effects"]["ate"]["mean"]
 
 
+def test_fit_writes_each_rows_effect_and_arm(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y, z = campaign(300)
+    X.assign(y=y.mask(X.index < 2), z=z, who=[f"={k}" for k in X.index]).to_csv(
+        "t.csv", index=False
+    )
+    flags = "--outcome y --treatment z --control none --id who --depth 1 --cost mail=0.5,call=1.5"
+    outputs = "--effects e.csv --policy p.json --json"
+    assert main(["fit", "t.csv", *flags.split(), *outputs.split(), *SHORT]) == 0
+    rows = pd.read_csv("e.csv")
+    assert list(rows.who) == [f"'={k}" for k in X.index]
+    assert (1 + X.b).between(rows["lower [mail]"], rows["upper [mail]"]).mean() > 0.9
+    assert rows["effect [mail]"].corr(X.b) > 0.9
+    assert rows.recommended.equals(Policy.load("p.json").predict(X))
+    assert (rows.recommended == "mail").corr(X.b > 0) > 0.7
+    document = json.loads(capsys.readouterr().out)
+    assert (
+        document["policy"]["rules"]["if"]["column"] == "b" and len(document["heterogeneity"]) == 6
+    )
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        (["--effects", "e.txt"], "--effects's file type"),
         ([], "'drug', 'placebo'.*--treated"),
         (["--outcome", "yy"], "Did you mean 'y'"),
         (["--covariates", "a,sight"], "no column 'sight'"),

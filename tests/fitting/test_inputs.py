@@ -20,7 +20,7 @@ from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe, recipe_for
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.neural import module_training
-from torch_brs.report.plots import PLOTS
+from torch_brs.report.plots import PLOTS, TARGETING_PLOTS
 
 
 def pictured(n, rng):
@@ -59,7 +59,8 @@ def test_a_confounder_in_a_picture_is_adjusted_for_and_shows_in_the_balance(fit,
     assert load(tmp_path / "fit.brs").balance().equals(balance)
     fit.report(tmp_path / "fit.html", by=Y > 0)
     page = (tmp_path / "fit.html").read_text("utf-8")
-    assert page.count("data:image/png") == len(PLOTS) and "inputs: logit of treatment" in page
+    assert page.count("data:image/png") == len(PLOTS) + len(TARGETING_PLOTS)
+    assert "inputs: logit of treatment" in page
 
 
 def test_new_rows_are_predicted_by_a_fit_that_keeps_no_inputs(fit):

@@ -1,6 +1,7 @@
 """A synthesis that is fitted to a subset, against the full fit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -94,3 +95,13 @@ def test_the_subset_grows_with_the_root_of_the_rows_or_of_the_people_counted():
     assert sizes == [None, 4000, 20_000]
     assert make_recipe({}, 9000, 3, worth=1e9).subset is None
     assert make_recipe({"preset": "paper"}, 9000, 3).subset is None
+
+
+def test_a_subset_of_counted_rows_is_not_trusted_as_so_many_people():
+    """Outcome and treatment are coin tosses, of which each of 40 cells has 1,000."""
+    tosses = np.random.default_rng(0).integers(0, [40, 2, 2], (40_000, 3))
+    table = pd.DataFrame(tosses, columns=["cell", "z", "y"]).value_counts().reset_index()
+    table = table.astype({"cell": "category"})
+    fit = light(draws=40, subset=200).fit(table, "y", "z", frequency_weight="count")
+    assert fit.nuisances().std().max() < 0.05
+    assert abs(fit.effect().mean) < 3 * fit.effect().sd < 4 * 40_000**-0.5

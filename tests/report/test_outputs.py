@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import campaign, light
 from torch_brs import load
 from torch_brs.learners import GLM
-from torch_brs.report.plots import PLOTS
+from torch_brs.report.plots import PLOTS, TARGETING_PLOTS
 
 SCRIPT, DOLLARS, FORMULA = "<script>alert(1)</script>", "$x_$", "=1+1"
 QUESTIONS = [
@@ -54,9 +54,10 @@ class Page(HTMLParser):
 def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "r.html", by=SCRIPT)
     report, notebook = Page((tmp_path / "r.html").read_text("utf-8")), Page(awkward._repr_html_())
-    assert len(report.sources) == len(PLOTS.keys() - {"training"}) and all(
+    assert len(report.sources) == len(PLOTS.keys() - {"training"}) + len(TARGETING_PLOTS) and all(
         s.startswith("data:image/png") for s in report.sources
     )
+    assert "Who benefits" in report.text and str(awkward.policy()) in report.text
     for page in (report, notebook):
         assert "script" not in page.tags and SCRIPT in page.text and "is empty" in page.text
         assert f"{awkward.effect().mean:.4g}" in page.text

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch_brs
+from torch_brs.cli import targeting
 from torch_brs.cli.shared import add_run_arguments, check_writable, print_json, require, run_options
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from torch_brs import BRSDR
+    from torch_brs import BRSDR, Policy
 
 PRESETS = ("default", "neural", "paper")
 MODEL_OPTIONS = (
@@ -69,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--weights", type=_name, help="a column of sampling weights")
     add("--counts", type=_name, help="a column of how many people each row stands for")
     add("--clusters", type=_name, help="a column of cluster labels")
+    add("--id", type=_name, help="a column that names the rows in --effects")
     add("--by", type=_name, help="also give the average effect in each group of this column")
     add("--na", action="append", default=[], help="codes for gaps: -99,refused or age=99")
     add(
@@ -98,24 +100,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, help="write an HTML page")
+    add("--brief", action="store_true", help="leave who benefits out of that page, to save time")
     add("--export", type=Path, help="write all tables to an .xlsx, or the summary to a .csv")
     add("--save", type=Path, help="write the result, for torch_brs.load")
+    targeting.add_arguments(parser)
     add_run_arguments(parser)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
     """Before the fit, so that no work is lost."""
     taken = {options.file.resolve()}
-    for path in filter(None, (options.report, options.export, options.save)):
+    outputs = options.report, options.export, options.save, options.effects, options.policy
+    for path in filter(None, outputs):
         if path.resolve() in taken:
             raise ValueError(f"{path} is the input or another output. Choose another name.")
         check_writable(path)
         taken.add(path.resolve())
-    suffix = options.export.suffix.lower() if options.export else ".csv"
-    if suffix not in (".csv", ".xlsx"):
-        raise ValueError(f"--export's file type must be '.csv' or '.xlsx'; got {suffix!r}.")
-    if suffix == ".xlsx":
-        require("openpyxl", "files")
+    for flag, path in (("--export", options.export), ("--effects", options.effects)):
+        suffix = path.suffix.lower() if path else ".csv"
+        if suffix not in (".csv", ".xlsx"):
+            raise ValueError(f"{flag}'s file type must be '.csv' or '.xlsx'; got {suffix!r}.")
+        if suffix == ".xlsx":
+            require("openpyxl", "files")
 
 
 def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -127,7 +133,8 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
             "A column is given two roles. Name the outcome and the treatment only once."
         )
     named = [*roles, *(options.covariates or ()), *options.categorical, *filter(None, [options.by])]
-    needed = list(dict.fromkeys(named))
+    ids = [options.id] if options.id else []
+    needed = list(dict.fromkeys(named + ids))
     frame = torch_brs.read_table(
         options.file,
         columns=None if options.covariates is None else needed,
@@ -140,7 +147,7 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     for name in options.categorical:
         frame[name] = frame[name].astype("category")
     if options.covariates is None:
-        return frame, frame.drop(columns=roles)
+        return frame, frame.drop(columns=roles + ids)
     return frame, frame[options.covariates]
 
 
@@ -171,11 +178,15 @@ def _document(estimator: BRSDR, by: pd.Series | None, target: str) -> dict[str, 
     return document
 
 
-def _print(estimator: BRSDR, by: pd.Series | None, options: argparse.Namespace) -> None:
+def _print(
+    estimator: BRSDR, by: pd.Series | None, policy: Policy | None, options: argparse.Namespace
+) -> None:
     if options.json:
-        print_json(_document(estimator, by, options.target))
+        document = _document(estimator, by, options.target)
+        print_json(document | (targeting.as_document(estimator, policy) if policy else {}))
     else:
-        print(estimator.to_text(by, target=options.target))
+        text = estimator.to_text(by, target=options.target)
+        print(text + (targeting.as_text(estimator, policy) if policy else ""))
 
 
 def run(options: argparse.Namespace) -> None:
@@ -199,9 +210,16 @@ def run(options: argparse.Namespace) -> None:
             estimator.save(options.save)
         if options.export:
             estimator.export(options.export, target=options.target)
+        policy = targeting.learn_policy(estimator, options)
+        if policy and options.policy:
+            policy.save(options.policy)
+        if policy and options.effects:
+            effects = targeting.effects_table(estimator, policy, covariates, frame.get(options.id))
+            estimator.export(options.effects, effects)
         if options.report:
-            estimator.report(options.report, by, target=options.target)
-        _print(estimator, by, options)
+            shown = False if options.brief else policy or True
+            estimator.report(options.report, by, target=options.target, policy=shown)
+        _print(estimator, by, policy, options)
     except ValueError:  # whatever fails after the fit, its estimates are not lost
-        _print(estimator, None, options)
+        _print(estimator, None, None, options)
         raise

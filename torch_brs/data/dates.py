@@ -108,3 +108,8 @@ def as_days(name: str, values: pd.Series, known: bool = False) -> np.ndarray | N
         return None
     days = _levels_as_days(name, list(levels), few)
     return None if days is None else np.append(days, np.nan)[codes]
+
+
+def holds_durations(values: pd.Series) -> bool:
+    """Whether a column that ``as_days`` reads has durations or times of day, and not dates."""
+    return isinstance(values.dropna().iloc[0], timedelta | np.timedelta64 | time)

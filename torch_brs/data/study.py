@@ -21,6 +21,7 @@ from torch_brs.data.columns import (
     is_scale,
     is_yes_no,
 )
+from torch_brs.data.dates import holds_durations
 from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.evidence import design_effect, effective_weight
 from torch_brs.data.frames import align, as_frame
@@ -61,6 +62,7 @@ class Study:
     names: dict[str, str]  #: of the outcome and the treatment
     notes: list[str]
     inputs: Inputs | None = None
+    durations: frozenset[str] = frozenset()  #: the covariates in days that are no dates
 
     @property
     def has_gaps(self) -> bool:
@@ -234,6 +236,7 @@ def prepare(
         },
         notes=notes,
         inputs=None if inputs is None else inputs.take(np.flatnonzero(keep)[origin]).checked(),
+        durations=frozenset(name for name in dates if holds_durations(frame[name])),
     )
 
 

@@ -107,7 +107,8 @@ def _best_blend(predictions: np.ndarray, y: np.ndarray, weight: np.ndarray) -> n
     return predictions @ shares / shares.sum()
 
 
-def _stack(panel: Panel) -> Tensor:
+def convex_stack(panel: Panel) -> Tensor:
+    """The best convex blend of the learners, (replicate, synthesis, 1, unit)."""
     parts = (panel.expected(), panel.responses.y, panel.responses.weight)
     blends = map(_best_blend, *(to_numpy(part.flatten(0, 1)) for part in parts))
     return torch.tensor(np.stack(list(blends))).view(*parts[1].shape[:2], 1, -1)
@@ -118,9 +119,9 @@ def held_out_stack(panels: Panels, least_observation: float) -> Nuisance:
 
     With one weight a learner, it cannot fit a row's own noise as a synthesis can.
     """
-    observation = None if panels.observation is None else _stack(panels.observation)
-    outcome = _stack(panels.outcome)
-    return as_nuisance(outcome, _stack(panels.propensity), observation, least_observation)
+    observation = None if panels.observation is None else convex_stack(panels.observation)
+    outcome = convex_stack(panels.outcome)
+    return as_nuisance(outcome, convex_stack(panels.propensity), observation, least_observation)
 
 
 class PlugIn(NamedTuple):

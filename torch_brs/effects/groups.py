@@ -28,19 +28,27 @@ from torch_brs.effects.scores import unit_scores
 DRAWS = 1000
 
 
+def for_each_row(record: Record, name: str, given: Any) -> pd.Series:
+    """The argument ``name`` at the rows that were used. It has a value for those, or for all."""
+    kept = record.kept.iloc[:, 0]
+    values = as_series(name, given)
+    if len(values) not in (len(kept), len(record.z)):
+        raise ValueError(
+            f"{name} has {len(values):,} rows and X had {len(kept):,}. Pass one for each."
+        )
+    for_all = len(values) == len(kept)
+    if isinstance(given, pd.Series):
+        check_index(name, given.index, "X", kept.index if for_all else record.covariates.index)
+    return values[kept.to_numpy()] if for_all else values
+
+
 def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
     frame = record.covariates
-    kept = record.kept.iloc[:, 0]
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
         gaps = frame.get(f"{by} {GAP}")
         return frame[by] if gaps is None else frame[by].mask(gaps.to_numpy() > 0)
-    labels = as_series("by", by)
-    if len(labels) not in (len(kept), len(frame)):
-        raise ValueError(f"by has {len(labels):,} rows and X had {len(kept):,}. Pass one for each.")
-    if isinstance(by, pd.Series):
-        check_index("by", by.index, "X", kept.index if len(labels) == len(kept) else frame.index)
-    labels = labels[kept.to_numpy()] if len(labels) == len(kept) else labels
+    labels = for_each_row(record, "by", by)
     is_text = pd.api.types.infer_dtype(labels) == "string"
     return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
 

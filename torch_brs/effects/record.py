@@ -66,6 +66,7 @@ class Record(OnHost):
     #: The error that is left in μ, (arm, direction, unit), as ``effects.correction`` describes it.
     directions: np.ndarray | None = None
     by_repeat: dict[str, np.ndarray] | None = None  #: by population, the arms' means (repeat, arm)
+    reading: dict[str, Any] | None = None  #: of the covariates, as in ``data.reading_rules``
 
     @property
     def adjusted_for(self) -> pd.DataFrame:
@@ -74,6 +75,16 @@ class Record(OnHost):
             return self.covariates
         summaries = self.input_summaries.set_axis(self.covariates.index)
         return pd.concat([self.covariates, summaries], axis=1)
+
+    @property
+    def from_first_release(self) -> bool:
+        return self.settings["torch-brs"] == "0.1.0"
+
+    @property
+    def out_of_fold(self) -> bool:
+        """Whether ``means`` leave each row's residual whole."""
+        cross_fitted = self.settings["folds"] > 1 and self.settings["preset"] != "paper"
+        return cross_fitted and not self.from_first_release
 
     @property
     def sampling(self) -> Sampling:

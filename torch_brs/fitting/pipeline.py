@@ -97,14 +97,18 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
     """All of a role's syntheses, which the sampler takes for so many more data sets."""
     syntheses = panel.mean.shape[1]
     y, inside, _, family = panel.responses
+    eligible = inside
     if recipe.subset is not None:
-        inside = subset.choose(inside, y, family, recipe.subset, batch.streams)
+        inside = subset.choose(eligible, y, family, recipe.subset, batch.streams)
     mean = panel.restrained(panel.mean)
     powers = [
         likelihood_power(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
         for k in range(syntheses)
     ]
     powers_given = [power for power in powers if power is not None]
+    power = torch.stack(powers_given, 1) if powers_given else None
+    if power is not None and batch.count is not None:
+        power = power / subset.design_effect(inside, eligible, batch.count)
     mean, var = synthesis_inputs(mean, panel.var, family, recipe)
     return build_model(
         points=points.repeat_interleave(syntheses, 0),
@@ -115,7 +119,7 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
         family=family,
         settings=recipe.settings,
         streams=[_stream(each, role, k) for each in batch.streams for k in range(syntheses)],
-        power=torch.stack(powers_given, 1).flatten(0, 1) if powers_given else None,
+        power=None if power is None else power.flatten(0, 1),
         count=None if batch.count is None else batch.count.repeat_interleave(syntheses, 0),
         defer=recipe.subset is not None,
     )

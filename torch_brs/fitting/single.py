@@ -23,7 +23,9 @@ from torch_brs.fitting.recipe import Recipe, recipe_for
 from torch_brs.fitting.recording import make_record
 from torch_brs.synthesis.driver import snapshot_count
 from torch_brs.synthesis.posterior import Fields
-from torch_brs.targeting.conditional import conditional_effects
+from torch_brs.targeting.conditional import as_table, plain_differences, response_moments
+from torch_brs.targeting.findings import Findings
+from torch_brs.targeting.learning import Moments
 
 ROWS_AT_ONCE = 4096
 #: By preset, about how much of a fit's time its learners take.
@@ -33,6 +35,7 @@ LEARNING_SHARE = {"default": 0.55, "neural": 0.9, "paper": 0.05}
 @dataclass(frozen=True)
 class Fit:
     record: Record
+    findings: Findings
     encoder: Encoder
     given: list[str]  #: the covariates as the user gave them
     recipe: Recipe
@@ -40,21 +43,28 @@ class Fit:
     fields: Fields  #: the outcome's, with each repeat's arms in the place of replicates
     input_layout: Layout | None = None
 
-    def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
-        record = self.record
-        arms = record.arms
-        mean, var = self.learned.panels.outcome.predict(x)
-        points = self.learned.points(x, mean).repeat_interleave(len(arms), 0)
-        inputs = pipeline.synthesis_inputs(mean, var, record.family, self.recipe)
+    def _outcomes_at(self, x: Features) -> tuple[Moments, dict[str, Moments]]:
+        """Each arm's mean outcome (arm, row), by the synthesis and by each learner."""
+        family = self.record.family
+        arms = len(self.record.arms)
+        panel = self.learned.panels.outcome
+        mean, var = panel.predict(x)
+        points = self.learned.points(x, mean).repeat_interleave(arms, 0)
+        inputs = pipeline.synthesis_inputs(mean, var, family, self.recipe)
         moments = self.fields.predict(points, *(part.flatten(0, 1) for part in inputs))
         # Each repeat's snapshots follow those of the last.
-        by_arm = list(zip(*(torch.cat(part.split(len(arms)), -1) for part in moments)))
-        tables = {}
-        for arm in arms.others:
-            pair = [by_arm[arms.control], by_arm[arm]]
-            summary = conditional_effects(pair, record.family == "bernoulli", level)
-            tables[arms.labels[arm]] = pd.DataFrame(summary) * record.scale
-        return pd.concat(tables, axis=1, names=["arm", None])
+        snapshots, spreads = (torch.cat(part.split(arms), -1) for part in moments)
+        by_learner = zip(panel.fitted, mean.movedim(0, -1).unbind(2), var.movedim(0, -1).unbind(2))
+        learners = {name: response_moments(own, spread, family) for name, own, spread in by_learner}
+        return response_moments(snapshots, spreads, family), learners
+
+    def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
+        synthesis, learners = self._outcomes_at(x)
+        if self.recipe.preset == "paper":
+            effects = plain_differences(synthesis, self.record.arms)
+        else:
+            effects = self.findings.conditional.predict(x.frames[0], synthesis, learners)
+        return as_table(effects, self.record, level)
 
     def _new_inputs(self, X: Any, source: Any) -> Inputs | None:
         if X is None and self.encoder.rules:
@@ -111,4 +121,6 @@ def fit_study(
         record = make_record(study, batch, recipe, learned, sampled)
     fields = sampled.recorders["outcome"].fields()
     layout = None if study.inputs is None else study.inputs.layout
-    return Fit(record, study.encoder, study.given, recipe, learned, fields, layout)
+    return Fit(
+        record, Findings(record), study.encoder, study.given, recipe, learned, fields, layout
+    )

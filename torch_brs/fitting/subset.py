@@ -27,3 +27,14 @@ def choose(inside: Tensor, y: Tensor, family: str, size: int, streams: Sequence[
     order = permutations(streams, "subset", y.shape[-1], y.device).unsqueeze(1).expand_as(inside)
     rank = rank_in_order(inside, order)
     return inside & (rank <= size * growth)
+
+
+def design_effect(chosen: Tensor, eligible: Tensor, count: Tensor) -> Tensor:
+    """By how much a subset of counted rows is noisier than so many people, (replicate, set, 1).
+
+    A row's people all have one outcome, and are chosen or left out together.
+    """
+    people = chosen * count.unsqueeze(1)
+    typical = people.square().sum(-1, True) / people.sum(-1, True)
+    left_out = 1 - chosen.sum(-1, True) / eligible.sum(-1, True)
+    return 1 + left_out * (typical - 1)

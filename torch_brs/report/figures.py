@@ -9,6 +9,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torch_brs.effects.questions import Question
+
 BLUE = "#2563a8"
 ORANGE = "#d9741a"
 GREY = "#777777"
@@ -45,3 +47,8 @@ def make_panels(
 
 def short(text: Any, most: int = 36) -> str:
     return str(text) if len(str(text)) <= most else f"{str(text)[: most - 1]}…"
+
+
+def name_arms(axes: Axes, question: Question) -> None:
+    if question.arms.several or question.estimand.single:
+        axes.set_title(short(question.which_arms), loc="left", fontweight="bold")

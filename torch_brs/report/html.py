@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from importlib.resources import files
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment
@@ -13,10 +14,15 @@ from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import overlap
 from torch_brs.diagnostics.sensitivity import sensitivities
 from torch_brs.effects.estimands import ESTIMANDS
-from torch_brs.effects.questions import ask_each
+from torch_brs.effects.questions import Question, ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import tables
 from torch_brs.report.tables import headline
+from torch_brs.targeting.choosing import Goal
+from torch_brs.targeting.findings import Findings
+from torch_brs.targeting.policy import Policy
+
+MOST_IMPORTANT = 8
 
 
 def table_html(table: pd.DataFrame) -> Markup:
@@ -33,14 +39,38 @@ def brief_html(record: Record) -> str:
     return str(Markup("<p><b>{}</b></p>{}<ul>{}</ul>").format(headline(record), summary, notes))
 
 
-def page(record: Record, groups: pd.DataFrame | None, target: str) -> str:
+def _who_benefits(
+    findings: Findings, questions: list[Question], policy: Policy | bool
+) -> dict[str, Any]:
+    """As much of that section as the result allows, and the ``reason`` if that is not all."""
+    section: dict[str, Any] = {}
+    try:
+        section["heterogeneity"] = findings.heterogeneity(questions, 0.95)
+        importance = findings.importance(questions).head(MOST_IMPORTANT)
+        one_arm = len(questions) == 1
+        section["importance"] = (
+            importance.set_axis(["importance"], axis=1) if one_arm else importance
+        )
+        if not isinstance(policy, Policy):
+            policy = findings.policy(Goal.checked(findings.record.arms, 0.0, False, 2), None, [])
+        section["policy"] = policy
+    except ValueError as reason:
+        section["reason"] = str(reason)
+    return section
+
+
+def page(
+    findings: Findings, groups: pd.DataFrame | None, target: str, policy: Policy | bool
+) -> str:
     from torch_brs.report.plots import plot
 
+    record = findings.record
     questions = ask_each(record.arms, record.family, "ate")
     asked = [question.of(target) for question in questions]
 
-    def picture(kind: str) -> str:
-        content = plot(record, kind, asked if kind == "posterior" else questions)._repr_png_()
+    def picture(kind: str, covariate: str | None = None) -> str:
+        shown = asked if kind == "posterior" else questions
+        content = plot(findings, kind, shown, covariate)._repr_png_()
         return f"data:image/png;base64,{base64.b64encode(content).decode()}"
 
     summary = tables.summary(record, 0.95, target)
@@ -55,6 +85,7 @@ def page(record: Record, groups: pd.DataFrame | None, target: str) -> str:
         answers=[(question.which_arms, record.effect(question).row()) for question in asked],
         summary=summary,
         groups=groups,
+        who=_who_benefits(findings, questions, policy) if policy else None,
         overlap=overlap(record, questions),
         robustness=sensitivities(record, questions, 0.95),
         e_values=sensitivities(record, ratios, 0.95),

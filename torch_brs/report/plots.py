@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
-from matplotlib.axes import Axes
 
 from torch_brs._support.checks import one_of
 from torch_brs._support.process import SHARED_STATE
@@ -14,8 +13,10 @@ from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.convergence import traces
 from torch_brs.effects.questions import Question
 from torch_brs.effects.record import Record
-from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, short
+from torch_brs.report import targeting_plots
+from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, name_arms, short
 from torch_brs.report.tables import comparators, format_number, training_curves
+from torch_brs.targeting.findings import Findings
 
 MOST_COVARIATES = 25
 PANELS_IN_A_ROW = 3
@@ -23,11 +24,6 @@ PANELS_IN_A_ROW = 3
 
 def _axis_label(record: Record, question: Question) -> str:
     return f"{short(record.names['outcome'])}: {question.estimand.meaning}"
-
-
-def _name_arms(axes: Axes, question: Question) -> None:
-    if question.arms.several or question.estimand.single:
-        axes.set_title(short(question.which_arms), loc="left", fontweight="bold")
 
 
 def _posterior(record: Record, questions: list[Question], covariate: str | None) -> Plot:
@@ -45,7 +41,7 @@ def _posterior(record: Record, questions: list[Question], covariate: str | None)
         title = "Mean {}, 95% interval {} to {}".format(*numbers)
         axes.set_title(title, loc="center" if len(questions) == 1 else "right")
         axes.set_ylabel("draws")
-        _name_arms(axes, question)
+        name_arms(axes, question)
     panels[-1].set_xlabel(_axis_label(record, questions[0]))
     return figure
 
@@ -61,7 +57,7 @@ def _forest(record: Record, questions: list[Question], covariate: str | None) ->
         axes.scatter(table["mean"], places, c=colours, zorder=3)
         axes.set_yticks(places, [short(name) for name in table.index])
         axes.margins(y=0.12)
-        _name_arms(axes, question)
+        name_arms(axes, question)
     panels[-1].set_xlabel(_axis_label(record, questions[0]))
     return figure
 
@@ -99,7 +95,7 @@ def _balance(record: Record, questions: list[Question], covariate: str | None) -
         axes.scatter(shown.after, places, color=BLUE, label="after")
         axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)
         axes.set_yticks(places, [short(name) for name in shown.index])
-        _name_arms(axes, question)
+        name_arms(axes, question)
     cut = f" (the {count} largest of {len(tables[0])})" if count < len(tables[0]) else ""
     panels[-1].set_xlabel(f"absolute standardised difference{cut}")
     panels[-1].legend(frameon=False, loc="lower right")
@@ -171,10 +167,16 @@ PLOTS = {
     "training": _training,
     "weights": _weights,
 }
+TARGETING_PLOTS = {"effect": targeting_plots.effect, "targeting": targeting_plots.targeting}
 
 
 def plot(
-    record: Record, kind: str, questions: list[Question], covariate: str | None = None
+    findings: Findings, kind: str, questions: list[Question], covariate: str | None = None
 ) -> Plot:
+    one_of("The plot's kind", kind, [*PLOTS, *TARGETING_PLOTS])
+    if kind in TARGETING_PLOTS and questions[0].name not in ("ate", "risk_difference"):
+        raise ValueError(f"The plot {kind!r} is of the estimand 'ate' alone. Leave that out.")
     with SHARED_STATE, rc_context(STYLE):
-        return PLOTS[one_of("The plot's kind", kind, PLOTS)](record, questions, covariate)
+        if kind in TARGETING_PLOTS:
+            return TARGETING_PLOTS[kind](findings, questions, covariate)
+        return PLOTS[kind](findings.record, questions, covariate)

@@ -19,6 +19,7 @@ from torch_brs.effects.record import Record
 from torch_brs.report.tables import balances, comparators, summary
 
 EXPORT_SUFFIXES = (".csv", ".xlsx")
+SHEET_ROWS = 2**20 - 1
 
 
 def _defuse(cell: Any) -> Any:
@@ -31,6 +32,10 @@ def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
     content = io.BytesIO()
     book.remove(book.active)
     for name, table in tables.items():
+        if len(table) > SHEET_ROWS:
+            raise ValueError(
+                f"The table has {len(table):,} rows and a sheet holds {SHEET_ROWS:,}. Write a .csv."
+            )
         sheet = book.create_sheet(name)
         flat = table.reset_index(allow_duplicates=True)
         for i, row in enumerate([flat.columns, *flat.itertuples(index=False)], 1):

@@ -1,32 +1,101 @@
-"""Conditional effects at new rows."""
+"""A fit's conditional effects: its outcome models and the effect learners, blended."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
 import torch
 from scipy.stats import norm
 from torch import Tensor
 
-from torch_brs._support.streams import Stream
-from torch_brs.effects.effect import describe
+from torch_brs.data.arms import Arms
+from torch_brs.data.batch import Features
+from torch_brs.data.encoder import Encoder
+from torch_brs.effects.effect import COLUMNS, tails
+from torch_brs.effects.record import Record, per_unit
+from torch_brs.targeting.cases import Cases, columns_of
+from torch_brs.targeting.learning import EffectModel, Moments, Nuisances, fit_effects
 
-DRAWS = 1000
+#: So many of the best outcome learners join the blend, beside their synthesis.
+MOST_LEARNERS = 3
+#: Gauss and Hermite's points, for the mean of a function of a normal variable.
+NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
-def conditional_effects(
-    arms: list[tuple[Tensor, Tensor]], binary: bool, level: float
-) -> dict[str, np.ndarray]:
-    """Summarise μ1 − μ0, given each arm's mean and variance of η as (row, snapshot), control first.
+def response_moments(mean: Tensor, variance: Tensor, family: str) -> Moments:
+    """Of E[y], given an equal mixture along the last axis of normal distributions for η."""
+    if family == "bernoulli":
+        weight = mean.new_tensor(NODE_WEIGHTS / NODE_WEIGHTS.sum())
+        risk = (
+            mean.unsqueeze(-1) + variance.sqrt().unsqueeze(-1) * mean.new_tensor(NODES)
+        ).sigmoid()
+        mean = risk @ weight
+        variance = (risk - mean.unsqueeze(-1)).square() @ weight
+    total = variance.mean(-1) + mean.var(-1, correction=0)
+    return Moments(mean.mean(-1).cpu().numpy(), total.cpu().numpy())
 
-    The normal mixture is integrated on fixed, symmetric points, the same for every row, so a
-    row's answer does not depend on the other rows or on chance.
-    """
-    snapshots = arms[0][0].shape[1]
-    half = -(-DRAWS // (2 * snapshots))
-    grid = norm.ppf((np.arange(half * snapshots) + 0.5) / (half * snapshots))
-    outcomes = []
-    for arm, (mean, variance) in enumerate(arms):
-        points = mean.new_tensor(Stream(arm).generator().permutation(grid)).view(snapshots, half)
-        eta = mean.unsqueeze(-1) + variance.sqrt().unsqueeze(-1) * torch.cat([points, -points], 1)
-        outcomes.append(eta.sigmoid() if binary else eta)
-    return describe((outcomes[1] - outcomes[0]).flatten(1).cpu().numpy(), level)
+
+def plain_differences(outcomes: Moments, arms: Arms) -> list[Moments]:
+    """Each other arm's mean outcome less the control's, from (arm, row)."""
+    mean, variance = outcomes
+    control = arms.control
+    return [Moments(mean[k] - mean[control], variance[k] + variance[control]) for k in arms.others]
+
+
+def as_table(effects: list[Moments], record: Record, level: float) -> pd.DataFrame:
+    """In the outcome's units, with a group of columns for each arm but the control."""
+    tables = {}
+    for arm, (mean, variance) in zip(record.arms.others, effects):
+        sd = np.sqrt(variance)
+        bounds = (mean + quantile * sd for quantile in norm.ppf(tails(level)))
+        table = record.scale * pd.DataFrame(dict(zip(COLUMNS, (mean, sd, *bounds))))
+        is_risk = record.family == "bernoulli"
+        tables[record.arms.labels[arm]] = table.clip(-1, 1) if is_risk else table
+    return pd.concat(tables, axis=1, names=["arm", None])
+
+
+def _best_learners(record: Record) -> list[str]:
+    """None, if their predictions are in sample and so cannot be judged."""
+    if not record.out_of_fold:
+        return []
+
+    def squared_error(name: str) -> float:
+        own = per_unit(record.comparators[name].outcome)[record.z, np.arange(len(record.z))]
+        return float(np.nansum(record.weight * (record.y - own) ** 2))
+
+    names = [name for name in record.comparators if name not in ("SA", "SIC", "BMA")]
+    return sorted(names, key=squared_error)[:MOST_LEARNERS]
+
+
+@dataclass(frozen=True)
+class ConditionalEffects:
+    encoder: Encoder
+    arms: Arms
+    learners: list[str]  #: the outcome learners in the blend, which follow their synthesis
+    models: list[EffectModel]
+
+    @classmethod
+    def fit(cls, record: Record, cases: Cases) -> ConditionalEffects:
+        """The plain stack is judged in place of the synthesis, whose weights saw every outcome."""
+        learners = _best_learners(record)
+        judged = [record.held_out, *(record.comparators[name] for name in learners)]
+        outcomes = np.stack([per_unit(each.outcome) for each in judged], -1)
+        nuisances = Nuisances(
+            outcome=per_unit(cases.nuisance.outcome),
+            propensity=per_unit(cases.nuisance.propensity),
+            models=outcomes[:, cases.study.origin].astype(float),
+        )
+        models = fit_effects(cases, cases.batch(), nuisances)
+        return cls(cases.study.encoder, record.arms, learners, models)
+
+    def predict(
+        self, frame: pd.DataFrame, synthesis: Moments, learners: dict[str, Moments]
+    ) -> list[Moments]:
+        """At rows whose gaps are filled, given their mean outcomes (arm, row) by each model."""
+        values = self.encoder.transform(columns_of(frame), frame.index, [])[1]
+        x = Features(torch.tensor(values[None]), [frame], arms=[self.arms])
+        chosen = [synthesis, *(learners[name] for name in self.learners)]
+        outcomes = Moments._make(np.stack(parts, -1) for parts in zip(*chosen))
+        return [model.predict(x, outcomes) for model in self.models]

@@ -1,0 +1,74 @@
+"""Conditional effects, and the blend that they come from."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import torch
+from scipy.special import expit
+from scipy.stats import dirichlet, norm
+
+from tests.helpers import confounded, light, z_score
+from torch_brs.data.weights import Sampling
+from torch_brs.fitting import single
+from torch_brs.learners import GLM
+from torch_brs.targeting import blend
+from torch_brs.targeting.conditional import response_moments
+
+
+def test_the_blend_of_one_estimate_has_the_posterior_of_a_weighted_regression():
+    rng = np.random.default_rng(0)
+    estimate = rng.normal(size=300)
+    precision = rng.uniform(0.1, 1, 300)
+    score = 2 + 0.3 * estimate + 2 * rng.normal(size=300) / np.sqrt(precision)
+    found = blend.Blend.fit(estimate[:, None], score, precision, Sampling(precision, None, None))
+
+    fit = sm.WLS(score, sm.add_constant(estimate), precision).fit(cov_type="HC0")
+    prior = dirichlet([blend.ESTIMATE_PRIOR, blend.CONSTANT_PRIOR]).rvs(10**5, rng)[:, 0]
+    prior *= rng.random(10**5) > blend.NO_VARIATION
+    likelihood = norm.pdf(prior, fit.params[1], fit.bse[1])
+    mean = np.average(prior, weights=likelihood)
+    error = np.std(likelihood * (prior - mean)) / likelihood.mean()
+    assert abs(found.weight.item() - mean) < 4 * error * np.hypot(
+        1e5**-0.5, blend.PRIOR_DRAWS**-0.5
+    )
+
+
+def test_the_moments_of_a_risk_are_those_of_its_draws():
+    rng = np.random.default_rng(0)
+    mean, sd = np.array([-2.0, 0.5]), np.array([1.0, 0.3])
+    found = response_moments(torch.tensor(mean[None]), torch.tensor(sd[None] ** 2), "bernoulli")
+    which = rng.integers(0, 2, 20_000)
+    deviation = expit(rng.normal(mean[which], sd[which])) - found.mean
+    assert abs(z_score(deviation)) < 4 and abs(z_score(deviation**2 - found.variance)) < 4
+
+
+def test_a_constant_effect_is_shrunk_to_a_constant():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 10))
+    z = rng.logistic(size=500) < x[:, 0]
+    fit = light(draws=40).fit(x, 2 * x[:, 0] + z + rng.normal(size=500), z)
+    plain = fit.nuisances().eval("mu1 - mu0")
+    table = fit.predict(x, interval=0.95)
+    assert table["mean"].std() < plain.std() / 3
+    assert (table.lower < 1).mean() > 0.9 < (table.upper > 1).mean() and table.sd.mean() < 0.2
+
+
+def test_the_effect_is_found_though_the_outcome_learner_cannot_see_it():
+    """That learner has only the site. The right propensity makes up for it."""
+    X, y, z = confounded(1500)
+    blind = GLM(terms=lambda frame: frame.site == "west")
+    predicted = light(outcome_learners=[blind], draws=20).fit(X, y, z).predict(X)
+    error = 2 * y.std() / np.sqrt(1500)
+    intercept, of_a, of_b = np.linalg.lstsq(np.c_[np.ones(1500), X.a, X.b], predicted)[0]
+    assert max(abs(intercept - 1), abs(of_a), abs(of_b - 1)) < 3 * error < 0.5
+
+
+def test_nothing_is_learned_until_it_is_asked_for_and_blocks_do_not_matter(data, monkeypatch):
+    X = data[0]
+    fit = light(draws=20).fit(*data)
+    fit.summary()
+    assert list(vars(fit._findings)) == ["record"]
+    whole = fit.predict(X, interval=0.9)
+    monkeypatch.setattr(single, "ROWS_AT_ONCE", 150)
+    pd.testing.assert_frame_equal(fit.predict(X, interval=0.9), whole, atol=1e-5)
+    assert fit.fit(X, -data[1], data[2]).predict(X).corr(whole["mean"]) < -0.99

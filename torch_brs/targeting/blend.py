@@ -1,0 +1,98 @@
+"""The synthesis of several estimates f_j of the effect: τ(x) = level + Σ b_j·(f_j(x) − centre_j).
+
+The weights b are non-negative, and whatever they lack of 1 goes to a constant. A priori they are
+all 0, or else come from a sparse Dirichlet. So an estimate that the scores do not bear out gets
+next to nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from torch_brs._support.streams import Stream
+from torch_brs.data.weights import Sampling
+
+PRIOR_DRAWS = 2**15
+#: The prior chance that the effect is constant.
+NO_VARIATION = 0.5
+#: The Dirichlet's parameter for each estimate, and that for the constant.
+ESTIMATE_PRIOR = 0.2
+CONSTANT_PRIOR = 0.6
+#: The share of the estimates' disagreement that their average is taken to keep as error.
+SHARED_ERROR = 0.5
+
+
+@lru_cache
+def _prior(estimates: int) -> np.ndarray:
+    """(draw, estimate)."""
+    rng = Stream(0).child("blend").generator()
+    weights = rng.dirichlet([CONSTANT_PRIOR] + estimates * [ESTIMATE_PRIOR], PRIOR_DRAWS)[:, 1:]
+    weights[: round(NO_VARIATION * PRIOR_DRAWS)] = 0
+    return weights
+
+
+def covariance_of_sum(terms: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Of the sum of ``terms`` (case, column) that have mean zero, allowing for clusters."""
+    if sampling.cluster is not None:
+        terms = np.column_stack([np.bincount(sampling.cluster, each) for each in terms.T])
+    elif sampling.count is not None:
+        terms = terms / np.sqrt(sampling.count)[:, None]
+    return terms.T @ terms
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Its posterior. Estimates are given as (row, estimate)."""
+
+    level: float
+    level_variance: float
+    centre: np.ndarray
+    weight: np.ndarray
+    weight_covariance: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, estimates: np.ndarray, score: np.ndarray, precision: np.ndarray, sampling: Sampling
+    ) -> Blend:
+        """From out-of-fold ``estimates``. The ``score`` has the effect as its conditional mean.
+
+        The likelihood is that of the least-squares slopes with their sandwich covariance, so it
+        holds under weights, clusters and uneven noise.
+        """
+        share = precision / precision.sum()
+        centre = share @ estimates
+        level = share @ score
+        centred = estimates - centre
+        weighted = share[:, None] * centred
+        gram = weighted.T @ centred
+        pull = weighted.T @ score
+        residual = score - level - centred @ np.linalg.lstsq(gram, pull, rcond=1e-10)[0]
+        noise = covariance_of_sum(weighted * residual[:, None], sampling)
+
+        draws = _prior(len(centre))
+        misfit = pull - draws @ gram
+        distance = (misfit @ np.linalg.pinv(noise, 1e-10, hermitian=True) * misfit).sum(1)
+        posterior = np.exp((distance.min() - distance) / 2)
+        weight = np.average(draws, 0, posterior)
+        return cls(
+            level=float(level),
+            level_variance=covariance_of_sum((share * residual)[:, None], sampling).item(),
+            centre=centre,
+            weight=weight,
+            weight_covariance=np.atleast_2d(np.cov(draws.T, aweights=posterior, ddof=0)),
+        )
+
+    def mean(self, estimates: np.ndarray) -> np.ndarray:
+        return self.level + (estimates - self.centre) @ self.weight
+
+    def variance(self, estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """That of the level, of the weights and of the estimates, and a part for their bias."""
+        centred = estimates - self.centre
+        departure = centred @ self.weight
+        disagreement = centred**2 @ self.weight - departure**2
+        of_weights = (centred @ self.weight_covariance * centred).sum(1)
+        of_estimates = variances @ self.weight**2
+        return self.level_variance + of_weights + of_estimates + SHARED_ERROR * disagreement

@@ -1,0 +1,150 @@
+"""A fit's rows, made ready for learning who benefits. It needs nothing but the record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_brs._support.devices import CPU
+from torch_brs._support.streams import Stream
+from torch_brs.data.batch import Batch, membership, stack
+from torch_brs.data.encoder import Column, Encoder
+from torch_brs.data.outliers import UNBOUNDED
+from torch_brs.data.screening import covariate_bounds, outcome_bounds
+from torch_brs.data.study import Study
+from torch_brs.data.weights import Sampling
+from torch_brs.effects.record import Record, per_unit
+from torch_brs.effects.scores import Nuisance, Units
+from torch_brs.learners.folds import deal
+
+FOLDS = 5
+#: Four of each arm in every fold.
+LEAST_ARM = 20
+
+
+def columns_of(frame: pd.DataFrame) -> dict[str, Column]:
+    """Of a frame whose gaps are filled."""
+    return {
+        name: values.array if values.dtype == "category" else values.to_numpy(float)
+        for name, values in frame.items()
+    }
+
+
+def _deal(record: Record, stream: Stream) -> tuple[np.ndarray, np.ndarray, Sampling]:
+    """Each case's row and fold, and their sampling. A counted row's people fall at random."""
+    rng = stream.child("folds").generator()
+    if record.count is None or record.cluster is not None:
+        fold = deal(2 * record.z + record.observed, record.cluster, FOLDS, rng)
+        return np.arange(len(fold)), fold, record.sampling
+    people = rng.multinomial(record.count, np.full(FOLDS, 1 / FOLDS))
+    row, fold = people.nonzero()
+    count = people[row, fold].astype(float)
+    return row, fold, Sampling(record.weight[row] * count / record.count[row], count, None)
+
+
+@dataclass(frozen=True)
+class Cases:
+    """A case is a row, or those of a counted row's people who share a fold.
+
+    Outcomes are standardised as in the record.
+    """
+
+    study: Study  #: its ``origin`` is each case's row
+    fold: np.ndarray
+    nuisance: Nuisance  #: out of fold
+    directions: Tensor | None  #: of the correction for shared bias, if it goes with ``nuisance``
+    blind_propensity: np.ndarray  #: (arm, case), from learners that saw no outcome
+    clip: float
+    stream: Stream
+
+    @classmethod
+    def of(cls, record: Record, covariates: pd.DataFrame) -> Cases:
+        if record.settings["folds"] == 1 and record.from_first_release:
+            raise ValueError(
+                "This result was saved before out-of-fold predictions were kept for a fit with one "
+                "fold, and this question needs them. Fit again."
+            )
+        stream = Stream(record.settings["seed"]).child("targeting")
+        row, fold, sampling = _deal(record, stream)
+        frame = covariates.iloc[row]
+        columns = columns_of(frame)
+        encoder = Encoder.fit(columns, covariate_bounds(columns, np.zeros(len(row))), set())
+        study = Study(
+            frame=frame,
+            values=encoder.transform(columns, frame.index, [])[1],
+            encoder=encoder,
+            y=record.y[row],
+            z=record.z[row],
+            arms=record.arms,
+            family=record.family,
+            bounds=UNBOUNDED,
+            sampling=sampling,
+            origin=row,
+            kept=record.kept.iloc[:, 0],
+            given=list(frame),
+            names=record.names,
+            notes=[],
+        )
+        nuisance = record.means if record.out_of_fold else record.held_out
+        directions = None
+        if record.out_of_fold and record.directions is not None:
+            directions = torch.tensor(record.directions[None, ..., row]).double()
+        at_cases = nuisance.map(lambda part: part[..., row].double())
+        blind_propensity = per_unit(record.held_out.propensity)[:, row]
+        return cls(study, fold, at_cases, directions, blind_propensity, record.clip, stream)
+
+    def check_size(self) -> None:
+        """Refuse data that are too few to learn on some folds and check on another."""
+        study = self.study
+        for arm in study.arms.shown:
+            size = study.sampling.size((study.z == arm) & ~np.isnan(study.y))
+            if size < LEAST_ARM:
+                raise ValueError(
+                    f"The {study.arms.name(arm)} arm has only {size} {study.sampling.unit} with an "
+                    f"outcome, and checking who benefits needs {LEAST_ARM}. Collect more, or keep "
+                    "to the average effect."
+                )
+
+    @property
+    def share(self) -> np.ndarray:
+        """Each case's share of all the weight."""
+        return self.study.sampling.weight / self.study.sampling.weight.sum()
+
+    @property
+    def share_of_fold(self) -> np.ndarray:
+        return self.share / np.bincount(self.fold, self.share)[self.fold]
+
+    def centred_in_folds(self, values: np.ndarray) -> np.ndarray:
+        """``values`` (…, case) less their fold's mean."""
+        averaging = (self.fold[:, None] == np.arange(FOLDS)) * self.share_of_fold[:, None]
+        return values - (values @ averaging)[..., self.fold]
+
+    @property
+    def chance_of_outcome(self) -> np.ndarray | float:
+        observation = self.nuisance.observation
+        return 1.0 if observation is None else per_unit(observation)[0]
+
+    def without_outcomes_of(self, fold: int) -> Cases:
+        hidden = np.where(self.fold == fold, np.nan, self.study.y)
+        return replace(self, study=replace(self.study, y=hidden))
+
+    def batch(self) -> Batch:
+        """As learners see them, with wild outcomes pulled in."""
+        study = self.study
+        bounds = outcome_bounds(columns_of(study.frame), study.y, [])
+        return stack([replace(study, bounds=bounds)], [self.stream], CPU)
+
+    @property
+    def held(self) -> Tensor:
+        """(replicate, fold, case)."""
+        return membership(torch.tensor(self.fold[None]), FOLDS)
+
+    @property
+    def units(self) -> Units:
+        y = torch.tensor(self.study.y[None])
+        z = torch.tensor(self.study.z[None])
+        return Units.of(y.nan_to_num(), z, len(self.study.arms), ~y.isnan())

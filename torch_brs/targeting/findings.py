@@ -1,0 +1,129 @@
+"""The answers about who benefits, with what they share worked out once."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torch_brs._support.devices import OnHost
+from torch_brs.effects.questions import Question, by_arm
+from torch_brs.effects.record import Record
+from torch_brs.targeting import choosing, own_rules, projection, rules
+from torch_brs.targeting.averages import arm_scores, posterior, table_of
+from torch_brs.targeting.cases import FOLDS, Cases
+from torch_brs.targeting.choosing import Goal
+from torch_brs.targeting.conditional import ConditionalEffects
+from torch_brs.targeting.held_out import held_out_effects
+from torch_brs.targeting.heterogeneity import MEASURES, Ranking
+from torch_brs.targeting.importance import importance
+from torch_brs.targeting.learning import effects_at_cases
+from torch_brs.targeting.policy import Policy
+
+
+class Findings(OnHost):
+    """Nothing is computed until it is asked for. Answers are in the outcome's units."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+
+    @cached_property
+    def cases(self) -> Cases:
+        return Cases.of(self.record, self.record.adjusted_for)
+
+    @cached_property
+    def conditional(self) -> ConditionalEffects:
+        """Its effect learners read the table alone. Inputs reach it through the outcome models."""
+        record = self.record
+        has_inputs = record.input_summaries is not None
+        cases = Cases.of(record, record.covariates) if has_inputs else self.cases
+        return ConditionalEffects.fit(record, cases)
+
+    @cached_property
+    def effects(self) -> np.ndarray:
+        """(arm, case), against the control."""
+        return self.record.scale * effects_at_cases(self.conditional.models)
+
+    @cached_property
+    def held_out(self) -> np.ndarray:
+        """(fold, arm, case): the effects as learned without that fold's outcomes."""
+        return self.record.scale * held_out_effects(self.cases)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """(arm, layer, case)."""
+        scores = self.record.scale * arm_scores(self.cases)
+        scores[:, 0] += self.record.centre
+        return scores
+
+    def effect_scores(self, question: Question) -> np.ndarray:
+        return self.scores[question.arm] - self.scores[question.versus]
+
+    def ranking(self, question: Question) -> Ranking:
+        predicted = self.held_out[:, question.arm] - self.held_out[:, question.versus]
+        return Ranking.of(self.cases, predicted)
+
+    def heterogeneity(self, questions: list[Question], level: float) -> pd.DataFrame:
+        tables = {}
+        for question in questions:
+            measures = self.ranking(question).measures(self.effect_scores(question))
+            draws = posterior(self.cases, measures)
+            tables[question.label] = table_of(draws, MEASURES, "measure", level)
+        return by_arm(tables)
+
+    def projection(
+        self, columns: Any, questions: list[Question], level: float, notes: list[str]
+    ) -> pd.DataFrame:
+        cases = self.cases
+        terms = projection.terms_of(projection.chosen_columns(cases.study.frame, columns, notes))
+        tables = {}
+        for question in questions:
+            coefficients = projection.least_squares(cases, terms, self.effect_scores(question))
+            draws = posterior(cases, coefficients)
+            tables[question.label] = table_of(draws, list(terms), "term", level)
+        involved = {arm for question in questions for arm in question.involved}
+        notes += projection.thin_terms(cases, terms, sorted(involved))
+        return by_arm(tables)
+
+    def importance(self, questions: list[Question]) -> pd.DataFrame:
+        """A column for each question. The covariate that matters most to any comes first."""
+        effects = self.effects
+        columns = {
+            each.label: importance(self.cases, effects[each.arm] - effects[each.versus])
+            for each in questions
+        }
+        table = pd.DataFrame(columns).rename_axis(columns="arm")
+        return table.iloc[np.argsort(-table.max(axis=1).to_numpy(), kind="stable")]
+
+    def policy(self, goal: Goal, columns: Any, notes: list[str]) -> Policy:
+        record = self.record
+        reading = own_rules.reading_in(record)
+        cases = self.cases
+        frame = record.covariates.iloc[cases.study.origin]
+        if columns is not None:
+            frame = projection.chosen_columns(frame, columns, notes)
+        by_fold = [
+            choosing.learn_tree(cases, frame, self.held_out[fold], goal, cases.fold != fold)[1]
+            for fold in range(FOLDS)
+        ]
+        everyone = np.ones(len(frame), bool)
+        tree, final = choosing.learn_tree(cases, frame, self.effects, goal, everyone)
+        scores = choosing.net_scores(self.scores, goal)
+        return Policy(
+            arms=record.arms.shown_labels,
+            treated_share=float(cases.share @ (final != record.arms.control)),
+            settings=vars(goal) | {"cost": goal.cost[record.arms.shown].tolist()},
+            _names=record.names,
+            _tree=tree,
+            _reading=rules.reading_for(tree, reading),
+            _fingerprint=own_rules.fingerprint(record),
+            _draws=choosing.honest_values(cases, scores, np.stack(by_fold), final),
+        )
+
+    def values(self, given: dict[str, Any], goal: Goal, notes: list[str]) -> np.ndarray:
+        """Draws (rule, draw) of the value of the user's rules, which are ``given`` by argument."""
+        by_row = [own_rules.arms_by(self.record, *each, notes) for each in given.items()]
+        assignments = [arms[self.cases.study.origin] for arms in by_row]
+        return choosing.values_of(self.cases, choosing.net_scores(self.scores, goal), assignments)
