@@ -72,3 +72,16 @@ def test_nothing_is_learned_until_it_is_asked_for_and_blocks_do_not_matter(data,
     monkeypatch.setattr(single, "ROWS_AT_ONCE", 150)
     pd.testing.assert_frame_equal(fit.predict(X, interval=0.9), whole, atol=1e-5)
     assert fit.fit(X, -data[1], data[2]).predict(X).corr(whole["mean"]) < -0.99
+
+
+def test_quiet_rows_are_not_drowned_by_noisy_ones():
+    """The outcome, its effect and its noise all grow with the size."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 2))
+    z = rng.random(1500) < 0.5
+    size = np.exp(x[:, 0])
+    y = size * (2 + 0.5 * z + 2 * rng.standard_t(3, 1500))
+    small = x[:, 0] < -0.5
+    predicted = light(draws=20).fit(x, y, z).predict(x)
+    error = 2 * y[small].std() / np.sqrt(small.sum())
+    assert abs((predicted - 0.5 * size)[small].mean()) < 2 * error

@@ -137,6 +137,13 @@ def test_the_value_of_rules_that_fit_noise_is_not_flattered(fitted):
     assert abs(z_score(standardised)) < 3 and abs(z_score(np.square(standardised) - 1)) < 3
 
 
+def test_a_policy_without_a_split_gains_nothing_over_its_own_arm(fitted):
+    findings = fitted._findings
+    by_fold = np.random.default_rng(0).integers(0, 2, (5, 400))
+    draws = choosing.honest_values(findings.cases, findings.scores, by_fold, np.ones(400, int))
+    np.testing.assert_array_equal(draws[0], draws[2])
+
+
 def test_several_arms_with_weights_and_missing_outcomes():
     """Net of these costs, mail gains 0.5 + b and a call 0.5. Weights move b's mean to 0.5."""
     X, y, z = campaign(700)

@@ -23,7 +23,7 @@ NEAR_NORMAL = 5.0
 SCORING_STEPS = 20
 
 
-def _noise_profile(prediction: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
+def noise_profile(prediction: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
     """The noise's variance, up to a factor: a gamma regression of its square on the prediction."""
     level = Compression.fit(prediction.unsqueeze(-1))(prediction.unsqueeze(-1)).squeeze(-1)
     centre, scale = moments(level, weight)
@@ -44,7 +44,7 @@ def noise_discount(y: Tensor, prediction: Tensor, weight: Tensor) -> Tensor:
     residuals of a nearly exact fit are the learner's few failures, which are worth learning from.
     """
     residual = y - prediction
-    precision = 1 / _noise_profile(prediction, residual, weight)
+    precision = 1 / noise_profile(prediction, residual, weight)
     precision = precision / moments(precision, weight)[0]
     excess = (kurtosis(residual * precision.sqrt(), weight) - NEAR_NORMAL).clamp_min(0)
     unexplained = (moments(residual, weight)[1] / moments(y, weight)[1]).square().clamp_max(1)

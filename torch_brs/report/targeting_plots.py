@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from torch_brs.data.reading_rules import as_time
 from torch_brs.effects.effect import describe
@@ -40,6 +41,12 @@ def _bins(findings: Findings, values: pd.Series) -> tuple[np.ndarray, np.ndarray
     return bins, as_time(places, "date") if is_date else places
 
 
+def _legend(figure: Plot, axes: Axes) -> None:
+    figure.legend(
+        *axes.get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=2
+    )
+
+
 def effect(findings: Findings, questions: list[Question], covariate: str | None) -> Plot:
     cases = findings.cases
     covariate = covariate or str(findings.importance(questions).index[0])
@@ -62,7 +69,7 @@ def effect(findings: Findings, questions: list[Question], covariate: str | None)
         name_arms(axes, question)
     if is_category:
         panels[-1].set_xticks(along, places, rotation=45)
-    panels[0].legend(frameon=False)
+    _legend(figure, panels[0])
     panels[-1].set_xlabel(short(values.name))
     return figure
 
@@ -77,6 +84,6 @@ def targeting(findings: Findings, questions: list[Question], covariate: str | No
         axes.axhline(found["mean"][-1], color=GREY, linestyle="--", label="in everyone")
         axes.set_ylabel(f"effect on {short(findings.record.names['outcome'], 20)}")
         name_arms(axes, question)
-    panels[0].legend(frameon=False)
+    _legend(figure, panels[0])
     panels[-1].set_xlabel("share of people, from the highest predicted effect down")
     return figure

@@ -21,8 +21,6 @@ NO_VARIATION = 0.5
 #: The Dirichlet's parameter for each estimate, and that for the constant.
 ESTIMATE_PRIOR = 0.2
 CONSTANT_PRIOR = 0.6
-#: The share of the estimates' disagreement that their average is taken to keep as error.
-SHARED_ERROR = 0.5
 
 
 @lru_cache
@@ -89,10 +87,10 @@ class Blend:
         return self.level + (estimates - self.centre) @ self.weight
 
     def variance(self, estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """That of the level, of the weights and of the estimates, and a part for their bias."""
+        """That of the level, of the weights and of the estimates, and their disagreement."""
         centred = estimates - self.centre
         departure = centred @ self.weight
         disagreement = centred**2 @ self.weight - departure**2
         of_weights = (centred @ self.weight_covariance * centred).sum(1)
         of_estimates = variances @ self.weight**2
-        return self.level_variance + of_weights + of_estimates + SHARED_ERROR * disagreement
+        return self.level_variance + of_weights + of_estimates + disagreement

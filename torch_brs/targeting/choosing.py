@@ -109,18 +109,23 @@ def honest_values(
 
     ``by_fold`` (fold, case) are the arms given by the tree that was learned without that fold, and
     ``final`` those given by the policy. As far as the trees differ, the folds' values depend on
-    each other, and on a tree that is not the policy. Each adds the variance of those differences.
+    each other, and are not the policy's. Both widen the interval. A policy that gives everyone the
+    same arm has that arm's value, whatever the other trees do.
     """
     every = np.arange(len(final))
+    if np.ptp(final) == 0:
+        by_fold = np.tile(final, (FOLDS, 1))
     held_out = by_fold[cases.fold, every]
     for_all = [np.full(len(final), arm) for arm in cases.study.arms.shown]
     draws = values_of(cases, scores, [held_out, *for_all])
 
     by_tree = scores[np.vstack([by_fold, final]), 0, every]
     differences = by_tree - by_tree[-1]
+    gap = differences[:-1].mean(0) @ cases.share
     differences -= differences.mean(0)
     differences -= (differences @ cases.share)[:, None]
     covariance = covariance_of_sum((cases.share * differences).T, cases.study.sampling)
     order = cases.stream.child("trees").generator().permutation(DRAWS)
-    draws[0] += np.sqrt(2 * covariance.trace() / FOLDS) * norm.ppf((order + 0.5) / DRAWS)
+    doubt = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
+    draws[0] += doubt * norm.ppf((order + 0.5) / DRAWS)
     return draws

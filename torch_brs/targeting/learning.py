@@ -2,7 +2,7 @@
 
 With e a row's arm less its chance of that arm, the score μ_arm − μ_control + (y − μ_own)/e has
 the effect as its e²-weighted mean at every x, if either μ or the propensity is right. Regressing
-it on x with those weights is the R-learner (Nie and Wager, 2021).
+it on x with those weights, over the noise's variance, is the R-learner (Nie and Wager, 2021).
 
 Outcomes are standardised as in the record.
 """
@@ -20,11 +20,14 @@ from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.boosting.learner import Boosting
 from torch_brs.learners.crossfit import Panel, fit_panel
 from torch_brs.learners.linear import GLM
+from torch_brs.learners.reliability import noise_profile
 from torch_brs.targeting.blend import Blend
 from torch_brs.targeting.cases import Cases
 
 #: However little the fit clips, no residual is divided by less.
 LEAST_CHANCE = 0.01
+#: A row's noise is taken to be within this factor of a typical row's.
+MOST_UNEVEN = 30.0
 
 
 class Moments(NamedTuple):
@@ -40,6 +43,12 @@ class Nuisances(NamedTuple):
     models: np.ndarray  #: (arm, case, model): outcome models whose differences join the blend
 
 
+def _noise(level: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The outcome's variance, up to a factor. It depends on x alone, through the mean ``level``."""
+    profile = noise_profile(*(torch.tensor(each[None]) for each in (level, residual, weight)))
+    return profile[0].numpy().clip(1 / MOST_UNEVEN, MOST_UNEVEN)
+
+
 def _residualised(
     cases: Cases, y: np.ndarray, nuisances: Nuisances, arm: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +62,9 @@ def _residualised(
     outcome_residual = y - outcome[study.z, np.arange(len(y))]
     score = outcome[arm] - outcome[control] + outcome_residual / treatment_residual
     used = np.isin(study.z, [arm, control]) & ~np.isnan(study.y)
-    precision = study.sampling.weight * treatment_residual**2 / cases.chance_of_outcome
-    return used * score, used * precision
+    weight = used * study.sampling.weight / cases.chance_of_outcome
+    noise = _noise(outcome[[arm, control]].mean(0), outcome_residual, weight)
+    return used * score, weight * treatment_residual**2 / noise
 
 
 def _spread(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
