@@ -17,7 +17,7 @@ OUTCOMES = {
     "effect.md": "-280 < est.effect().mean < -170",
     "trust.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
     "whom.md": "est.effect('risk_ratio').interval()[0] > 1",
-    "targeting.md": "est.projection('inc').lower['inc'] > 0 and 0.2 < policy.treated_share < 0.6",
+    "targeting.md": "est.heterogeneity().lower['qini'] > 0 and 0.2 < policy.treated_share < 0.6",
     "arms.md": "abs(est.effect(arm='call', versus='mail').mean - 1) < 0.25 and not est.warnings_",
     "missing.md": "est.effect().interval()[0] < 2 < est.effect().interval()[1]",
     "sampling.md": "abs(est.effect().mean - 0.1) < 0.02",

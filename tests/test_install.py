@@ -64,7 +64,15 @@ def test_a_wheel_and_a_git_url_install_the_same_files_and_a_fit_runs(tmp_path):
     options = (
         "--outcome y --treatment z --preset paper --backend torch --warmup 10 --draws 20 --json"
     )
-    command = [site / "bin" / "torch-brs", "fit", "t.csv", *options.split(), "--report", "r.html"]
+    command = [
+        site / "bin" / "torch-brs",
+        "fit",
+        "t.csv",
+        *options.split(),
+        "--report",
+        "r.html",
+        "--brief",
+    ]
     printed = call(*command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
     ate = json.loads(printed)["effects"]["ate"]
     assert abs(ate["mean"] - 1) < 3 * ate["sd"] < 2 and (tmp_path / "r.html").exists()

@@ -181,8 +181,11 @@ def test_conditional_and_group_effects(fit):
     predicted = fit.predict(X)
     assert list(predicted) == ["call", "mail"] and predicted.mail.corr(X.b) > 0.95
     assert (predicted.call - 2).abs().mean() < 0.2
-    bounded = fit.predict(X[:200], interval=0.95)["mail"]
-    assert (1 + X.b[:200]).between(bounded.lower, bounded.upper).mean() > 0.9
+    # One fit's rows err together, so coverage is taken over several data sets.
+    others = [light(draws=60).fit(*campaign(len(X), seed), control="none") for seed in (11, 12, 13)]
+    bounded = pd.concat(each.predict(X[:200], interval=0.95)["mail"] for each in [fit, *others])
+    covered = (1 + X.b[bounded.index]).between(bounded.lower, bounded.upper)
+    assert covered.mean() > 0.9 and bounded.sd.mean() < 0.2
     groups = fit.group_effects(X.b > 0)
     truth = pd.concat(
         {"call": pd.Series(2.0, [False, True]), "mail": 1 + X.b.groupby(X.b > 0).mean()}

@@ -133,7 +133,8 @@ def test_the_value_of_rules_that_fit_noise_is_not_flattered(fitted):
         arms = np.stack([np.bincount(cell, rows * noise)[cell] > 0 for rows in others]).astype(int)
         scores = np.stack([0 * noise, noise])[:, None]
         draws = choosing.honest_values(cases, scores, arms[:5], arms[5])[0]
-        standardised.append(draws.mean() / draws.std())
+        if draws.any():  # a policy that treats nobody gains exactly 0
+            standardised.append(draws.mean() / draws.std())
     assert abs(z_score(standardised)) < 3 and abs(z_score(np.square(standardised) - 1)) < 3
 
 
