@@ -133,7 +133,7 @@ def test_the_scatter_moves_an_arms_mean_as_independent_errors_do():
     chance = rng.uniform(0.1, 0.9, 200)
     propensity = np.stack([1 - chance, chance])
     means = Nuisance(torch.zeros(1, 2, 1, 200), torch.tensor(propensity)[None, :, None])
-    variance = rng.exponential(size=(2, 200))
+    variance = rng.exponential(9, (2, 200))
     found = shared_bias._scatter(batch, means, torch.tensor(variance[None]), 0.01)[0].numpy()
 
     def moves(errors):

@@ -8,6 +8,7 @@ from scipy.special import expit
 from scipy.stats import dirichlet, norm
 
 from tests.helpers import confounded, light, z_score
+from torch_brs import Prior
 from torch_brs.data.weights import Sampling
 from torch_brs.fitting import single
 from torch_brs.learners import GLM
@@ -54,10 +55,11 @@ def test_a_constant_effect_is_shrunk_to_a_constant():
 
 
 def test_the_effect_is_found_though_the_outcome_learner_cannot_see_it():
-    """That learner has only the site. The right propensity makes up for it."""
+    """That learner has only the site, and its weight is constant. The right propensity makes up for it."""
     X, y, z = confounded(1500)
     blind = GLM(terms=lambda frame: frame.site == "west")
-    predicted = light(outcome_learners=[blind], draws=20).fit(X, y, z).predict(X)
+    flat = Prior(field_variance=1e-8)
+    predicted = light(outcome_learners=[blind], prior=flat, draws=20).fit(X, y, z).predict(X)
     error = 2 * y.std() / np.sqrt(1500)
     intercept, of_a, of_b = np.linalg.lstsq(np.c_[np.ones(1500), X.a, X.b], predicted)[0]
     assert max(abs(intercept - 1), abs(of_a), abs(of_b - 1)) < 3 * error < 0.5

@@ -94,6 +94,9 @@ def test_counted_people_are_dealt_to_the_folds_at_random():
     fit = light(draws=20).fit(table, "y", "z", frequency_weight="count")
     found = fit.heterogeneity()
     assert (found["mean"].abs() < 3 * found.sd).all() and found.sd["qini"] < 0.003
+    study = fit._findings.cases.study
+    people = table["count"].to_numpy()[study.origin]
+    assert abs(z_score((study.sampling.count - people / 5) ** 2 - people * 4 / 25)) < 4
 
 
 def test_the_projection_is_doublemls_best_linear_predictor(data):
