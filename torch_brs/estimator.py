@@ -249,10 +249,10 @@ class BRSDR(Result, Movable, BaseEstimator):
             control.
         """
         several = self._record.arms.several
-        level = 0.95 if interval is None else interval
-        tails(level)
+        if interval is not None:
+            tails(interval)
         notes: list[str] = []
-        table = self._fit.conditional_effects(X, inputs, level, self.missing == "error", notes)
+        table = self._fit.conditional_effects(X, inputs, interval, self.missing == "error", notes)
         warn_of(notes)
         if several:
             return table.xs("mean", axis=1, level=1) if interval is None else table

@@ -118,6 +118,7 @@ class Result:
         warn_of(notes)
         return table
 
+    @leaving_no_trace()
     def heterogeneity(
         self, level: float = 0.95, *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
@@ -147,6 +148,7 @@ class Result:
         warn_of(notes)
         return table
 
+    @leaving_no_trace()
     def importance(self, *, arm: Any = None, versus: Any = None) -> pd.Series | pd.DataFrame:
         """How far the estimated effect varies with each covariate, the largest first.
 
@@ -157,6 +159,7 @@ class Result:
         table = self._findings.importance(self._questions("ate", arm, versus))
         return table if table.shape[1] > 1 else table.iloc[:, 0].rename("importance")
 
+    @leaving_no_trace()
     def policy(
         self,
         depth: int = 2,

@@ -7,7 +7,7 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, PolynomialKernel
 
-from tests.helpers import batch_of, panel_of
+from tests.helpers import batch_of, confounded, panel_of
 from torch_brs.data.batch import Features
 from torch_brs.learners import GaussianProcess
 from torch_brs.learners.gp import curvature, posterior
@@ -166,3 +166,10 @@ def test_a_process_on_a_part_of_the_rows_keeps_the_rare_answers_and_their_rate()
     assert float(chance) == pytest.approx(0.01, rel=0.1)
     effect = panel_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
     assert float(effect) == pytest.approx(y[z].mean() + 1, abs=4 / 3800**0.5)
+
+
+@pytest.mark.parametrize("inducing", [20, 200])
+def test_the_means_alone_are_those_that_come_with_the_variances(inducing):
+    panel = panel_of(GaussianProcess(inducing, steps=2), batch_of(confounded(150)), "outcome", 3)
+    new = batch_of(confounded(40, 1)).x
+    torch.testing.assert_close(panel.predict(new, means_only=True)[0], panel.predict(new)[0])

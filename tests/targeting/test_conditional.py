@@ -55,7 +55,7 @@ def test_a_constant_effect_is_shrunk_to_a_constant():
 
 
 def test_the_effect_is_found_though_the_outcome_learner_cannot_see_it():
-    """That learner has only the site, and its weight is constant. The right propensity makes up for it."""
+    """That learner has only the site, and a constant weight. The propensity makes up for it."""
     X, y, z = confounded(1500)
     blind = GLM(terms=lambda frame: frame.site == "west")
     flat = Prior(field_variance=1e-8)

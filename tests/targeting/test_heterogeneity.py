@@ -171,7 +171,7 @@ def test_an_older_file_answers_what_it_can_and_says_what_it_lacks(version):
 
 def test_too_few_rows_are_refused_and_the_report_says_so(tmp_path):
     result = load(Path(__file__).parents[1] / "report" / "version1.brs")
-    message = "The treated arm has only 8 rows with an outcome, and checking who benefits needs 20"
+    message = "The treated arm has only 8 rows with an outcome, and checking who benefits needs 10"
     with pytest.raises(ValueError, match=message):
         result.heterogeneity()
     result.report(tmp_path / "r.html")

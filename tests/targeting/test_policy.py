@@ -27,6 +27,7 @@ def customers(n, seed):
     X["joined"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 20, n), unit="D")
     X["age"] = np.where(rng.random(n) < 0.4, np.nan, rng.integers(20, 60, n))
     X["wait"] = pd.to_timedelta(rng.integers(0, 5, n), unit="D")
+    X["tier"] = pd.Categorical(np.arange(n) % 3)
     helped = np.where(X.site == "west", X.joined > "2024-01-10", X.age.isna())
     z = pd.Series(rng.choice(["none", "offer"], n), name="sent")
     return X, (z == "offer") * (2.0 * helped - 1) + 0.2 * rng.normal(size=n), z, helped
@@ -91,7 +92,7 @@ def test_a_rule_of_ones_own_sees_the_columns_as_they_were_given(offers):
     X, _, _, helped = customers(500, 0)
 
     def rule(frame):
-        assert (frame.wait == X.wait).all()
+        assert (frame.wait == X.wait).all() and list(frame.tier[:3]) == [0, 1, 2]
         return np.where(frame.site == "west", frame.joined > "2024-01-10", frame.age.isna())
 
     expected = fit.policy_value(np.where(helped, "offer", "none"))

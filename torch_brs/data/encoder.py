@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, label
-from torch_brs.data.dates import as_days
+from torch_brs.data.dates import as_days, holds_durations
 from torch_brs.data.limits import MAX_LEVELS, check_size
 from torch_brs.data.outliers import UNBOUNDED, Bounds, beyond
 from torch_brs.data.spelling import folded
@@ -84,6 +84,31 @@ class Rule:
                 "Merge rare levels, leave it out, or use it as the clusters."
             )
         return cls(name, (*levels, GAP) if gaps and GAP not in levels else levels)
+
+    def as_plain(self, given: pd.Series) -> dict[str, Any]:
+        """For a file, with what is needed to show the covariate as it was ``given``."""
+        time = None
+        values = None
+        if self.date:
+            time = "duration" if holds_durations(given) else "date"
+        if self.levels is not None:
+            distinct = given.drop_duplicates().tolist()
+            numbers = {label(each): each for each in distinct if isinstance(each, int | float)}
+            values = [numbers.get(level, level) for level in self.levels]
+        return {
+            "name": self.name,
+            "levels": None if self.levels is None else list(self.levels),
+            "values": values,
+            "fill": self.fill,
+            "indicator": self.indicator,
+            "time": time,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Rule:
+        levels = None if plain["levels"] is None else tuple(plain["levels"])
+        is_time = plain["time"] is not None
+        return cls(plain["name"], levels, plain["fill"], plain["indicator"], date=is_time)
 
     @property
     def features(self) -> list[str]:

@@ -1,7 +1,7 @@
 """How a fit read its covariates, as plain data that a saved result or policy can hold.
 
-It is a dict. ``given`` lists the columns of X in their order. ``rules`` has, for each one that is
-used, its ``name``, ``levels``, ``fill``, ``indicator`` and ``time``: "date", "duration" or None.
+It is a dict. ``given`` lists the columns of X in their order. ``rules`` has ``Rule.as_plain`` for
+each one that is used.
 """
 
 from __future__ import annotations
@@ -12,37 +12,14 @@ import numpy as np
 import pandas as pd
 
 from torch_brs.data.encoder import GAP, Encoder, Rule
-from torch_brs.data.study import Study, encode_new
+from torch_brs.data.study import encode_new
 
 Reading = dict[str, Any]
 
 
-def reading_of(study: Study) -> Reading:
-    def plain(rule: Rule) -> dict[str, Any]:
-        time = "duration" if rule.name in study.durations else "date"
-        return {
-            "name": rule.name,
-            "levels": None if rule.levels is None else list(rule.levels),
-            "fill": rule.fill,
-            "indicator": rule.indicator,
-            "time": time if rule.date else None,
-        }
-
-    return {"given": study.given, "rules": [plain(rule) for rule in study.encoder.rules]}
-
-
 def read_by(reading: Reading, X: Any, notes: list[str]) -> pd.DataFrame:
     """New rows with their gaps filled, and with dates and durations in days."""
-    rules = tuple(
-        Rule(
-            name=rule["name"],
-            levels=None if rule["levels"] is None else tuple(rule["levels"]),
-            fill=rule["fill"],
-            indicator=rule["indicator"],
-            date=rule["time"] is not None,
-        )
-        for rule in reading["rules"]
-    )
+    rules = tuple(map(Rule.from_plain, reading["rules"]))
     encoder = Encoder(rules, np.zeros(1), np.ones(1))
     return encode_new(encoder, reading["given"], X, False, notes)[0]
 
@@ -54,13 +31,14 @@ def as_time(days: Any, time: str) -> Any:
 
 
 def as_given(reading: Reading, frame: pd.DataFrame) -> pd.DataFrame:
-    """Undo ``read_by``: the covariates with their gaps, dates and durations."""
+    """Undo ``read_by``: the covariates with their gaps, dates and numbered levels."""
     columns = {}
     for rule in reading["rules"]:
         values = frame[rule["name"]]
         if rule["indicator"]:
             values = values.mask(frame[f"{rule['name']} {GAP}"].to_numpy() > 0)
-        if GAP in (rule["levels"] or ()):
-            values = values.cat.remove_categories(GAP)
+        if rule["levels"] is not None:
+            values = values.cat.rename_categories(dict(zip(rule["levels"], rule["values"])))
+            values = values.cat.remove_categories([GAP] if GAP in rule["levels"] else [])
         columns[rule["name"]] = as_time(values, rule["time"]) if rule["time"] else values
     return pd.DataFrame({name: values.array for name, values in columns.items()}, frame.index)

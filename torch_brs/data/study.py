@@ -21,7 +21,6 @@ from torch_brs.data.columns import (
     is_scale,
     is_yes_no,
 )
-from torch_brs.data.dates import holds_durations
 from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.evidence import design_effect, effective_weight
 from torch_brs.data.frames import align, as_frame
@@ -62,7 +61,7 @@ class Study:
     names: dict[str, str]  #: of the outcome and the treatment
     notes: list[str]
     inputs: Inputs | None = None
-    durations: frozenset[str] = frozenset()  #: the covariates in days that are no dates
+    rules: tuple[dict[str, Any], ...] = ()  #: the encoder's, as plain data
 
     @property
     def has_gaps(self) -> bool:
@@ -236,7 +235,7 @@ def prepare(
         },
         notes=notes,
         inputs=None if inputs is None else inputs.take(np.flatnonzero(keep)[origin]).checked(),
-        durations=frozenset(name for name in dates if holds_durations(frame[name])),
+        rules=tuple(rule.as_plain(frame[rule.name]) for rule in encoder.rules),
     )
 
 

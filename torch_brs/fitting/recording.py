@@ -16,7 +16,6 @@ from torch import Tensor
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.arms import TWO_ARMS, Arms
 from torch_brs.data.batch import Batch
-from torch_brs.data.reading_rules import reading_of
 from torch_brs.data.study import Study
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
@@ -240,7 +239,7 @@ def make_record(
         input_summaries=input_summaries(cross_fitted, batch),
         directions=None if directions is None else to_numpy(directions.mean(0).float()),
         by_repeat=by_repeat if batch.repeats > 1 else None,
-        reading=reading_of(study),
+        reading={"given": study.given, "rules": list(study.rules)},
     )
     record = _merge_copies(record, study)
     record.notes.extend(_diagnose(record))

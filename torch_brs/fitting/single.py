@@ -43,12 +43,12 @@ class Fit:
     fields: Fields  #: the outcome's, with each repeat's arms in the place of replicates
     input_layout: Layout | None = None
 
-    def _outcomes_at(self, x: Features) -> tuple[Moments, dict[str, Moments]]:
+    def _outcomes_at(self, x: Features, means_only: bool) -> tuple[Moments, dict[str, Moments]]:
         """Each arm's mean outcome (arm, row), by the synthesis and by each learner."""
         family = self.record.family
         arms = len(self.record.arms)
         panel = self.learned.panels.outcome
-        mean, var = panel.predict(x)
+        mean, var = panel.predict(x, means_only and family == "gaussian")  # a risk's needs both
         points = self.learned.points(x, mean).repeat_interleave(arms, 0)
         inputs = pipeline.synthesis_inputs(mean, var, family, self.recipe)
         moments = self.fields.predict(points, *(part.flatten(0, 1) for part in inputs))
@@ -58,8 +58,8 @@ class Fit:
         learners = {name: response_moments(own, spread, family) for name, own, spread in by_learner}
         return response_moments(snapshots, spreads, family), learners
 
-    def _effects_at(self, x: Features, level: float) -> pd.DataFrame:
-        synthesis, learners = self._outcomes_at(x)
+    def _effects_at(self, x: Features, level: float | None) -> pd.DataFrame:
+        synthesis, learners = self._outcomes_at(x, level is None)
         if self.recipe.preset == "paper":
             effects = plain_differences(synthesis, self.record.arms)
         else:
@@ -78,9 +78,9 @@ class Fit:
         return as_inputs(source).like(self.input_layout).checked()
 
     def conditional_effects(
-        self, X: Any, source: Any, level: float, strict: bool, notes: list[str]
+        self, X: Any, source: Any, level: float | None, strict: bool, notes: list[str]
     ) -> pd.DataFrame:
-        """For each arm against the control: the columns mean, sd, lower and upper.
+        """For each arm against the control: the mean, and with a ``level`` sd, lower and upper.
 
         ``source`` is the new rows' inputs, or ``None``.
         """

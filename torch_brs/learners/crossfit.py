@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch_brs._support import faults, progress
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.inputs import UnreadableInputs
 from torch_brs.learners import roles
-from torch_brs.learners.gp.learner import GaussianProcess
+from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
 from torch_brs.learners.neural.curves import Curves
 from torch_brs.learners.protocol import Learner, Predictor
 from torch_brs.learners.regression import loss
@@ -26,6 +26,15 @@ def _mix_folds(values: Tensor, share: Tensor) -> Tensor:
     by_fold = values.to(share).unflatten(1, (-1, share.shape[1]))
     share = share.unsqueeze(1)
     return (torch.where(share > 0, by_fold, 0.0) * share).sum(2)
+
+
+@dataclass(frozen=True)
+class _WithoutVariance:
+    process: ProcessFit
+
+    def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self.process.means(x)
+        return mean, torch.zeros_like(mean)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,11 @@ class Fitted:
         """Of its training, if it is a network."""
         found = (getattr(predictor, "curves", None) for predictor in self.predictors)
         return [each for each in found if isinstance(each, Curves)]
+
+    def for_means(self) -> Fitted:
+        """The same fit, but free to skip a variance that takes long."""
+        quick = [_WithoutVariance(p) if isinstance(p, ProcessFit) else p for p in self.predictors]
+        return replace(self, predictors=quick)
 
     def _by_fold(self, x: Features, wanted: Tensor) -> list[tuple[Tensor, Tensor]]:
         if self.role in ("propensity", "response"):
@@ -95,10 +109,14 @@ class Panel:
         """Predictions as a synthesis gets them."""
         return mean if self.restraint is None else self.restraint(mean)
 
-    def predict(self, x: Features) -> tuple[Tensor, Tensor]:
-        """At new rows, averaged over the folds and restrained."""
+    def predict(self, x: Features, means_only: bool = False) -> tuple[Tensor, Tensor]:
+        """At new rows, averaged over the folds and restrained.
+
+        With ``means_only`` the variances mean nothing.
+        """
+        fits = [fit.for_means() if means_only else fit for fit in self.fitted.values()]
         share = x.values.new_full((len(x.values), self.folds, x.values.shape[1]), 1 / self.folds)
-        means, variances = zip(*(fit.predict(x, share) for fit in self.fitted.values()))
+        means, variances = zip(*(fit.predict(x, share) for fit in fits))
         return self.restrained(torch.stack(means, -1)), torch.stack(variances, -1)
 
     def training_notes(self, replicate: int) -> list[str]:

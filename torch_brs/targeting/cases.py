@@ -22,8 +22,8 @@ from torch_brs.effects.scores import Nuisance, Units
 from torch_brs.learners.folds import deal
 
 FOLDS = 5
-#: Four of each arm in every fold.
-LEAST_ARM = 20
+#: Two of each arm in every fold.
+LEAST_ARM = 10
 
 
 def columns_of(frame: pd.DataFrame) -> dict[str, Column]:

@@ -44,13 +44,15 @@ def plain_differences(outcomes: Moments, arms: Arms) -> list[Moments]:
     return [Moments(mean[k] - mean[control], variance[k] + variance[control]) for k in arms.others]
 
 
-def as_table(effects: list[Moments], record: Record, level: float) -> pd.DataFrame:
+def as_table(effects: list[Moments], record: Record, level: float | None) -> pd.DataFrame:
     """In the outcome's units, with a group of columns for each arm but the control."""
     tables = {}
     for arm, (mean, variance) in zip(record.arms.others, effects):
-        sd = np.sqrt(variance)
-        bounds = (mean + quantile * sd for quantile in norm.ppf(tails(level)))
-        table = record.scale * pd.DataFrame(dict(zip(COLUMNS, (mean, sd, *bounds))))
+        columns = [mean]
+        if level is not None:
+            sd = np.sqrt(variance)
+            columns += [sd, *(mean + quantile * sd for quantile in norm.ppf(tails(level)))]
+        table = record.scale * pd.DataFrame(dict(zip(COLUMNS, columns)))
         is_risk = record.family == "bernoulli"
         tables[record.arms.labels[arm]] = table.clip(-1, 1) if is_risk else table
     return pd.concat(tables, axis=1, names=["arm", None])

@@ -18,10 +18,14 @@ from torch_brs.targeting.averages import Averages
 from torch_brs.targeting.cases import FOLDS, Cases
 
 MEASURES = ("calibration", "autoc", "qini")
-#: Predictions with a smaller SD than this are taken to be all alike.
-LEAST_SPREAD = 1e-9
+#: Predictions that differ by less than this share of the largest are taken to be alike.
+RESOLUTION = 1e-9
 
 Curve = Callable[[np.ndarray], np.ndarray]
+
+
+def _grain(predicted: np.ndarray) -> float:
+    return max(RESOLUTION * float(np.abs(predicted).max()), 1e-150)
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,11 @@ class Ranking:
     @classmethod
     def of(cls, cases: Cases, predicted: np.ndarray) -> Ranking:
         own = predicted[cases.fold, np.arange(len(cases.fold))]
-        keys = np.column_stack([cases.fold, -np.round(own / LEAST_SPREAD)])
+        keys = np.column_stack([cases.fold, -np.round(own / _grain(predicted))])
         tie = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         width = np.bincount(tie, cases.share_of_fold)
-        end = (width.cumsum()[tie] - cases.fold).clip(0, 1)
+        earlier_folds = np.unique(cases.fold, return_inverse=True)[1]
+        end = (width.cumsum()[tie] - earlier_folds).clip(0, 1)
         return cls(cases, predicted, tie, (end - width[tie]).clip(0, 1), end)
 
     def _mean_over_places(self, integral: Curve) -> np.ndarray:
@@ -68,7 +73,7 @@ class Ranking:
         """The slope of the scores on the predictions."""
         cases = self.cases
         own = cases.centred_in_folds(self.predicted[cases.fold, np.arange(len(cases.fold))])
-        weight = own / max(cases.share @ own**2, LEAST_SPREAD**2)
+        weight = own / max(cases.share @ own**2, _grain(self.predicted) ** 2)
         slope = scores @ (cases.share * weight)
         return Averages(slope, weight * (cases.centred_in_folds(scores[0]) - slope[0] * own))
 
@@ -77,7 +82,7 @@ class Ranking:
         """The share of the ranking that is the luck of its training rows, by the jackknife."""
         share = self.cases.share
         centred = self.predicted - (self.predicted @ share)[:, None]
-        standardised = centred / np.sqrt(centred**2 @ share).clip(LEAST_SPREAD)[:, None]
+        standardised = centred / np.sqrt(centred**2 @ share).clip(_grain(self.predicted))[:, None]
         return min(1.0, (FOLDS - 1) * float(standardised.var(0, ddof=1) @ share))
 
     def measures(self, scores: np.ndarray) -> Averages:

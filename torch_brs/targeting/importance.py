@@ -22,7 +22,7 @@ def importance(cases: Cases, effects: np.ndarray) -> pd.Series:
     Boosted splines first learn the ``effects`` at the cases, since a saved result has no learners.
     """
     level = cases.share @ effects
-    sd = max(np.sqrt(cases.share @ (effects - level) ** 2), 1e-12)
+    sd = max(np.sqrt(cases.share @ (effects - level) ** 2), 1e-150)
     target = torch.tensor((effects[None] - level) / sd)
     batch = replace(cases.batch(), target=target, unscaled=target, family="gaussian")
     task = make_task(batch, "response", batch.everyone.unsqueeze(1), True, "importance")

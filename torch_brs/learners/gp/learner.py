@@ -72,9 +72,8 @@ class ProcessFit:
     posterior: Posterior
     gain: Tensor  #: (replicate, 1, 1): the factor on the covariance
 
-    @property
-    def relevance(self) -> Tensor:
-        return self.posterior.basis.kernel.relevance
+    def means(self, x: Features) -> Tensor:
+        return posterior.means_at(self.posterior, x.values) * self.gain.sqrt()
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         mean, var = x.values.new_zeros(2, *wanted.shape)

@@ -245,3 +245,13 @@ def moments_at(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
     unknown = (posterior.directions @ features.mT).square_().sum(-2)
     explained = features.square_().sum(-1)
     return mean, (prior - explained).clamp_min(0) + unknown
+
+
+def means_at(posterior: Posterior, x: Tensor) -> Tensor:
+    """The means alone, at ``x`` (replicate, row, column). They cost far less than the variances."""
+    basis = posterior.basis
+    weight = torch.linalg.solve_triangular(
+        basis.root, posterior.coefficient, upper=False, left=False
+    )
+    across = (basis.kernel.embed(rows) for rows in x.split(ROWS_AT_ONCE, 1))
+    return torch.cat([weight @ basis.kernel.between(rows, basis.anchors).mT for rows in across], -1)
