@@ -166,7 +166,10 @@ def test_several_arms_with_weights_and_missing_outcomes():
 def test_a_yes_or_no_outcome():
     X, _, z = confounded(800)
     risk = 0.5 + 0.3 * z * np.sign(X.b)
-    policy = light(draws=20).fit(X, np.random.default_rng(1).random(800) < risk, z).policy(depth=1)
+    policy = (
+        light(draws=20).fit(X, np.random.default_rng(1).random(800) < risk, z > 0).policy(depth=1)
+    )
+    assert policy.predict(X).dtype == bool
     assert (policy.predict(X) == (X.b > 0)).mean() > 0.9 and covers(policy.value, 0.65, 0.04)
 
 

@@ -88,9 +88,11 @@ def _key(text: str) -> str:
 
 
 def _as_given(texts: list[str], values: pd.Series) -> list[Label]:
-    """The labels of a column of numbers are numbers."""
+    """The labels of a column of numbers are numbers, and those of one of booleans are booleans."""
+    if types.infer_dtype(values.drop_duplicates().dropna().tolist()) == "boolean":
+        return [text == "True" for text in texts]
     dtype = values.cat.categories.dtype if values.dtype == "category" else values.dtype
-    if types.is_bool_dtype(dtype) or not types.is_numeric_dtype(dtype):
+    if not types.is_numeric_dtype(dtype):
         return list(texts)
     return [int(text) if text.lstrip("-").isdigit() else float(text) for text in texts]
 
