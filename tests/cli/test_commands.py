@@ -49,7 +49,7 @@ def test_fit_writes_each_rows_effect_and_arm(tmp_path, capsys, monkeypatch):
     outputs = "--effects e.csv --policy p.json --json"
     assert main(["fit", "t.csv", *flags.split(), *outputs.split(), *SHORT]) == 0
     rows = pd.read_csv("e.csv")
-    assert list(rows.who) == [f"'={k}" for k in X.index]
+    assert list(rows.who) == [f"'={k}" for k in X.index] and (rows.line == X.index + 2).all()
     assert (1 + X.b).between(rows["lower [mail]"], rows["upper [mail]"]).mean() > 0.9
     assert rows["effect [mail]"].corr(X.b) > 0.9
     assert rows.recommended.equals(Policy.load("p.json").predict(X))

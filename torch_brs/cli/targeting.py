@@ -66,8 +66,8 @@ def effects_table(
     if table.columns.nlevels > 1:
         table.columns = [f"{column} [{arm}]" for arm, column in table.columns]
     table["recommended"] = policy.predict(covariates).to_numpy()
-    numbers = pd.RangeIndex(1, len(table) + 1, name="row")
-    return table.set_axis(numbers if ids is None else pd.Index(ids))
+    table = table.rename_axis(table.index.name or "row")
+    return table if ids is None else table.set_index(pd.Index(ids), append=True)
 
 
 def as_document(estimator: BRSDR, policy: Policy) -> dict[str, Any]:
