@@ -31,6 +31,12 @@ def _as_batch(values: np.ndarray | None) -> Any:
     return None if values is None else torch.tensor(values[None])
 
 
+def bootstrap_of(sampling: Sampling, stream: Stream) -> Bootstrap:
+    """One chain of weights for one data set, on the CPU."""
+    weight = _as_batch(sampling.weight)
+    return Bootstrap([stream], 1, weight, _as_batch(sampling.cluster), _as_batch(sampling.count))
+
+
 @dataclass(frozen=True)
 class Record(OnHost):
     """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
@@ -142,9 +148,7 @@ class Record(OnHost):
         return effects
 
     def bootstrap(self, purpose: str) -> Bootstrap:
-        stream = Stream(self.settings["seed"]).child(purpose)
-        weight = _as_batch(self.weight)
-        return Bootstrap([stream], 1, weight, _as_batch(self.cluster), _as_batch(self.count))
+        return bootstrap_of(self.sampling, Stream(self.settings["seed"]).child(purpose))
 
     def in_units(self, outcomes: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * outcomes

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 
 from torch_brs.effects import correction
-from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.effect import describe
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.record import bootstrap_of
 from torch_brs.effects.scores import unit_scores
 from torch_brs.targeting.cases import Cases
 
@@ -43,13 +43,7 @@ class Averages(NamedTuple):
 
 def _bootstrap(cases: Cases, influence: np.ndarray) -> np.ndarray:
     """The Bayesian bootstrap of the mean influence, (draw, quantity)."""
-    sampling = cases.study.sampling
-    weight, cluster, count = (
-        None if part is None else torch.tensor(part[None])
-        for part in (sampling.weight, sampling.cluster, sampling.count)
-    )
-    assert weight is not None
-    bootstrap = Bootstrap([cases.stream], 1, weight, cluster, count)
+    bootstrap = bootstrap_of(cases.study.sampling, cases.stream)
     centred = influence - (influence @ cases.share)[:, None]
     table = torch.tensor(np.vstack([centred, np.ones(centred.shape[1])]).T)
     step = max(1, BLOCK // len(table))

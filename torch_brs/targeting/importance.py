@@ -30,7 +30,7 @@ def importance(cases: Cases, effects: np.ndarray) -> pd.Series:
 
     rng = cases.stream.child("importance").generator()
     own, other = (
-        batch.x.values[:, rng.choice(len(effects), SHUFFLED, p=cases.share)] for _ in "ab"
+        batch.x.values[:, rng.choice(len(effects), SHUFFLED, p=cases.share)] for _ in range(2)
     )
     wanted = torch.ones(1, 1, SHUFFLED, dtype=torch.bool)
 
@@ -46,4 +46,4 @@ def importance(cases: Cases, effects: np.ndarray) -> pd.Series:
         shuffled = own.clone()
         shuffled[..., features] = other[..., features]
         found[rule.name] = sd * float(((effect_at(shuffled) - before).square().mean() / 2).sqrt())
-    return pd.Series(found, name="importance").rename_axis("covariate")
+    return pd.Series(found).rename_axis("covariate")
