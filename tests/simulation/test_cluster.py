@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from tests.helpers import process_state
 from torch_brs import simulate
 from torch_brs.simulation import designs
-from torch_brs.simulation.cluster import own_device, seats
+from torch_brs.simulation.cluster import await_workers, connect, own_device, seats
 
 METHODS = ["glm", "brs-paper"]
 LOOPBACK = {
@@ -94,10 +94,18 @@ def test_only_the_replicate_that_kills_its_worker_fails():
         return y[0]
 
     fatal = simulate("sim1", 60, 1, [first_outcome]).estimates.estimate[0]
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+    impatient = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1ms"}
+    with dask.config.set({f"distributed.{name}": each for name, each in impatient.items()}):
         runs = simulate("sim1", 60, 3, [lethal_once], workers=1, batch_size=1)
     assert runs.estimates.error.notna().tolist() == [True, False, False]
     assert "KilledWorker" in runs.estimates.error[0]
+
+
+def test_a_study_does_not_wait_for_local_workers_that_are_gone_for_good():
+    with connect(1, None, None) as client:
+        client.sync(client.cluster.workers[0].close)
+        with pytest.raises(RuntimeError, match="could not start them again"):
+            await_workers(client, remote=False)
 
 
 def test_a_study_says_that_it_waits_for_a_worker_and_counts_each_second_once(monkeypatch):

@@ -6,7 +6,7 @@ import logging
 import time
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cloudpickle
@@ -14,7 +14,7 @@ import torch
 from joblib import cpu_count
 
 from torch_brs._support.checks import optional, warn_of
-from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.process import SharedChange, leaving_no_trace
 from torch_brs._support.threads import all_threads
 from torch_brs.simulation.job import Job, failed_rows, run_batch
 from torch_brs.simulation.store import Row
@@ -24,6 +24,15 @@ CONNECT_SECONDS = 10
 #: After so long without a worker, the user is told what the study is waiting for.
 PATIENCE_SECONDS = 3.0
 POLL_SECONDS = 0.02
+
+_LOST_WORKERS = SharedChange()
+
+
+def _keeping_lost_workers() -> AbstractContextManager[Any]:
+    """Dask gives up a worker that is absent 15 seconds after a death, even if it is restarting."""
+    import dask
+
+    return dask.config.set({"distributed.deploy.lost-worker-timeout": "365 days"})
 
 
 @contextmanager
@@ -51,7 +60,11 @@ def connect(workers: int | None, scheduler: str | None, client: Any) -> Iterator
             memory_limit=0,
             silence_logs=logging.ERROR,
         )
-        with local, distributed.Client(local, set_as_default=False) as own:
+        with (
+            _LOST_WORKERS.held(_keeping_lost_workers),
+            local,
+            distributed.Client(local, set_as_default=False) as own,
+        ):
             yield own
 
 
@@ -85,10 +98,21 @@ def _work(
         return run_batch(work, replicates, where)
 
 
-def await_workers(client: Any, announce: bool) -> dict[str, dict[str, Any]]:
-    """The cluster's workers, once it has any."""
+def _check_some_will_restart(local: Any) -> None:
+    if all(nanny.status.name in ("closed", "failed") for nanny in local.workers.values()):
+        raise RuntimeError(
+            "The study's workers have stopped, and Dask could not start them again. Check the "
+            "machine's free memory, and run the study again. With out=, it resumes."
+        )
+
+
+def await_workers(client: Any, remote: bool) -> dict[str, dict[str, Any]]:
+    """The cluster's workers, once it has any. Only a ``remote`` one can be given more."""
     began = time.monotonic()
+    announce = remote
     while not (workers := client.sync(client.scheduler.identity, n_workers=-1)["workers"]):
+        if not remote:
+            _check_some_will_restart(client.cluster)
         if announce and time.monotonic() - began > PATIENCE_SECONDS:
             address = client.scheduler.address
             message = (
@@ -101,19 +125,19 @@ def await_workers(client: Any, announce: bool) -> dict[str, dict[str, Any]]:
     return dict(workers)
 
 
-def _next_finished(client: Any, finished: Any, announce: bool) -> Any:
+def _next_finished(client: Any, finished: Any, remote: bool) -> Any:
     """Wait for a batch, and notice if the last worker leaves meanwhile."""
     checked = time.monotonic()
     while not finished.has_ready():
         time.sleep(POLL_SECONDS)
         if time.monotonic() - checked > PATIENCE_SECONDS:
-            await_workers(client, announce)
+            await_workers(client, remote)
             checked = time.monotonic()
     return next(finished)
 
 
 def run_on_cluster(
-    client: Any, job: Job, batches: Sequence[Sequence[int]], device: Any, announce: bool
+    client: Any, job: Job, batches: Sequence[Sequence[int]], device: Any, remote: bool
 ) -> Iterator[tuple[list[Row], float]]:
     """Yield batches as they finish, with only a few in flight for each worker.
 
@@ -130,7 +154,7 @@ def run_on_cluster(
     finished = as_completed(loop=client.loop)
     try:
         while waiting or running or suspects:
-            workers = await_workers(client, announce)
+            workers = await_workers(client, remote)
             room = 2 * sum(worker["nthreads"] for worker in workers.values())
             if alone := not (waiting or running):
                 waiting.append([suspects.popleft()])
@@ -139,7 +163,7 @@ def run_on_cluster(
                 future = client.submit(_work, packed, batch, device, seats(workers), pure=False)
                 running[future] = batch
                 finished.add(future)
-            future = _next_finished(client, finished, announce)
+            future = _next_finished(client, finished, remote)
             batch = running.pop(future)
             try:
                 yield future.result()
