@@ -60,6 +60,16 @@ def test_fit_writes_each_rows_effect_and_arm(tmp_path, capsys, monkeypatch):
     )
 
 
+def test_ids_are_copied_as_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y, z = confounded(100)
+    ids = ["999", "NA", "1.10", "1,100", "1e3", *(f"{k:03}" for k in range(95))]
+    X.assign(y=y, z=z, Who=ids).to_csv("t.csv", index=False)
+    flags = "--outcome y --treatment z --id who --na 999 --depth 0 --effects e.csv"
+    assert main(["fit", "t.csv", *flags.split(), *SHORT]) == 0
+    assert list(pd.read_csv("e.csv", dtype=str, na_filter=False).who) == ids
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -143,6 +143,7 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
         sheet=options.sheet,
         na_values=_gap_codes(options.na),
         required=needed,
+        verbatim=[name for name in ids if name not in named],
     )
     for name in options.categorical:
         frame[name] = frame[name].astype("category")

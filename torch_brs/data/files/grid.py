@@ -70,9 +70,13 @@ def to_frame(
     columns: Sequence[str] | None,
     decimal: str | None,
     usual_decimal: str | None,
+    verbatim: Sequence[str],
     notes: list[str],
 ) -> pd.DataFrame:
-    """Only ``columns`` are converted, if given. The index is the line number."""
+    """Only ``columns`` are read, if given. The index is the line number.
+
+    The ``verbatim`` ones, which must be ``expected``, are not converted.
+    """
     full = ((line, row) for line, row in rows if any(tidy(cell) for cell in row))
     if not (top := list(islice(full, SAMPLE_ROWS))):
         raise ValueError("The file is empty. Check the path, and the sheet if it has several.")
@@ -105,8 +109,14 @@ def to_frame(
     ]
     if nameless and columns is None:
         notes.append(f"Column {listing(nameless)} has no name and was left out. Name it to use it.")
-    cells = [Cells(names[k], [row[k] for row in body]) for k in chosen]
-    others = (Cells("", [r[k] for r in body[:SAMPLE_ROWS]]) for k, name in enumerate(names) if name)
+    values: dict[str, Any] = {names[k]: [row[k] for row in body] for k in chosen}
+    untouched = {"", *(meant[name] for name in verbatim)}
+    cells = [Cells(name, column) for name, column in values.items() if name not in untouched]
+    others = (
+        Cells("", [row[k] for row in body[:SAMPLE_ROWS]])
+        for k, name in enumerate(names)
+        if name not in untouched
+    )
     proven = {mark for column in chain(cells, others) for mark in column.marks()}
-    values = {c.name: c.values(decimal or choose_mark(c, proven, usual_decimal)) for c in cells}
+    values |= {c.name: c.values(decimal or choose_mark(c, proven, usual_decimal)) for c in cells}
     return pd.DataFrame(values, pd.Index(lines, name="line"))

@@ -54,6 +54,7 @@ class Reading:
     decimal: str | None = None
     sheet: str | None = None
     na_values: Any = None
+    verbatim: Sequence[str] = ()
 
 
 def _table(
@@ -73,10 +74,12 @@ def _table(
     content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         rows = enumerate(_sheet(content, reading.sheet, expected), 1)
-        return to_frame(rows, expected, columns, reading.decimal, None, notes)
+        return to_frame(rows, expected, columns, reading.decimal, None, reading.verbatim, notes)
     lines, delimiter = split_rows(decode(content, reading.encoding, notes), list(expected))
     usual_decimal = None if delimiter == ";" else "."
-    return to_frame(lines, expected, columns, reading.decimal, usual_decimal, notes)
+    return to_frame(
+        lines, expected, columns, reading.decimal, usual_decimal, reading.verbatim, notes
+    )
 
 
 def _named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -99,8 +102,11 @@ def _read(
     if reading.decimal is not None:
         one_of("decimal", reading.decimal, (".", ","))
     try:
-        frame = _table(path, expected, columns, reading, notes)
-        return open_gaps(_named_as_asked(frame, expected, notes), reading.na_values)
+        frame = _named_as_asked(_table(path, expected, columns, reading, notes), expected, notes)
+        opened = open_gaps(frame, reading.na_values)
+        for name in frame.columns.intersection(reading.verbatim):
+            opened[name] = frame[name]
+        return opened
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except OSError as error:
@@ -123,6 +129,7 @@ def read_table(
     sheet: str | None = None,
     na_values: Any = None,
     required: Sequence[str] = (),
+    verbatim: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Stata or Excel file, or a folder of Parquet files.
 
@@ -142,10 +149,13 @@ def read_table(
     required
         Columns that must be there, when all are read. They help to find the header and the sheet,
         and get these very names if the file spells them in another case.
+    verbatim
+        Columns to keep as the file has them, such as identifiers: 007 does not become 7, and no
+        code becomes a gap.
     """
     notes: list[str] = []
-    expected = list(dict.fromkeys([*(columns or ()), *required]))
-    reading = Reading(encoding, decimal, sheet, na_values)
+    expected = list(dict.fromkeys([*(columns or ()), *required, *verbatim]))
+    reading = Reading(encoding, decimal, sheet, na_values, verbatim)
     frame = _read(Path(path), expected, columns, reading, notes)
     frame.attrs.pop(NOTES, None)  # Parquet keeps those of an earlier reading
     if notes:
