@@ -251,9 +251,9 @@ class BRSDR(Result, Movable, BaseEstimator):
         several = self._record.arms.several
         if interval is not None:
             tails(interval)
-        notes: list[str] = []
-        table = self._fit.conditional_effects(X, inputs, interval, self.missing == "error", notes)
-        warn_of(notes)
+        strict = self.missing == "error"
+        with self._learning_effects() as notes:
+            table = self._fit.conditional_effects(X, inputs, interval, strict, notes)
         if several:
             return table.xs("mean", axis=1, level=1) if interval is None else table
         table = table.droplevel("arm", axis=1)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -47,6 +49,13 @@ class Result:
 
     def _questions(self, estimand: str, arm: Any, versus: Any) -> list[Question]:
         return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
+
+    @contextmanager
+    def _learning_effects(self) -> Iterator[list[str]]:
+        """Afterwards warn of the notes given, and of any learner of the effects that failed."""
+        notes: list[str] = []
+        yield notes
+        warn_of(notes + self._findings.notes)
 
     @property
     def warnings_(self) -> list[str]:
@@ -130,7 +139,8 @@ class Result:
         three are 0 if the ranking is worthless: an interval above 0 shows that the effect varies.
         """
         tails(level)
-        return self._findings.heterogeneity(self._questions("ate", arm, versus), level)
+        with self._learning_effects():
+            return self._findings.heterogeneity(self._questions("ate", arm, versus), level)
 
     def projection(
         self, columns: Any, level: float = 0.95, *, arm: Any = None, versus: Any = None
@@ -156,7 +166,8 @@ class Result:
         describes the estimate, and is no test: ask ``heterogeneity`` first. With several arms there
         is a column for each.
         """
-        table = self._findings.importance(self._questions("ate", arm, versus))
+        with self._learning_effects():
+            table = self._findings.importance(self._questions("ate", arm, versus))
         return table if table.shape[1] > 1 else table.iloc[:, 0].rename("importance")
 
     @leaving_no_trace()
@@ -186,10 +197,8 @@ class Result:
             The covariates that the rules may use, by name; by default all.
         """
         goal = Goal.checked(self._record.arms, cost, minimize, depth, budget)
-        notes: list[str] = []
-        policy = self._findings.policy(goal, columns, notes)
-        warn_of(notes)
-        return policy
+        with self._learning_effects() as notes:
+            return self._findings.policy(goal, columns, notes)
 
     def policy_value(
         self, rule: Any, cost: Any = 0.0, *, versus: Any = None, minimize: bool = False
@@ -299,7 +308,8 @@ class Result:
         """
         from torch_brs.report.plots import plot
 
-        return plot(self._findings, kind, self._questions(estimand, arm, versus), covariate)
+        with self._learning_effects():
+            return plot(self._findings, kind, self._questions(estimand, arm, versus), covariate)
 
     def to_arviz(self) -> Any:
         """The draws as an ArviZ ``InferenceData``."""

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.api as sm
 import torch
 from scipy.special import expit
 from scipy.stats import dirichlet, norm
 
 from tests.helpers import confounded, light, z_score
-from torch_brs import Prior
+from torch_brs import BRSWarning, Prior
 from torch_brs.data.weights import Sampling
 from torch_brs.fitting import single
-from torch_brs.learners import GLM
+from torch_brs.learners import GLM, Boosting
 from torch_brs.targeting import blend
 from torch_brs.targeting.conditional import response_moments
 
@@ -69,7 +70,7 @@ def test_nothing_is_learned_until_it_is_asked_for_and_blocks_do_not_matter(data,
     X = data[0]
     fit = light(draws=20).fit(*data)
     fit.summary()
-    assert list(vars(fit._findings)) == ["record"]
+    assert list(vars(fit._findings)) == ["record", "notes"]
     whole = fit.predict(X, interval=0.9)
     monkeypatch.setattr(single, "ROWS_AT_ONCE", 150)
     pd.testing.assert_frame_equal(fit.predict(X, interval=0.9), whole, atol=1e-5)
@@ -87,3 +88,27 @@ def test_quiet_rows_are_not_drowned_by_noisy_ones():
     predicted = light(draws=20).fit(x, y, z).predict(x)
     error = 2 * y[small].std() / np.sqrt(small.sum())
     assert abs((predicted - 0.5 * size)[small].mean()) < 2 * error
+
+
+@pytest.mark.parametrize("broken", [[Boosting], [Boosting, GLM]])
+def test_a_learner_of_the_effect_that_fails_is_named(data, monkeypatch, broken):
+    fit = light(draws=20).fit(*data)
+    for learner in broken:
+        monkeypatch.setattr(learner, "fit", lambda *_: 1 / 0)
+    with pytest.warns(BRSWarning, match="fewer learners.*trees was dropped .ZeroDivisionError"):
+        assert abs(fit.predict(data[0]).mean() - 1) < 0.25
+
+
+def test_a_learner_that_fails_without_a_fold_is_named_once(data, monkeypatch, tmp_path):
+    fit = light(draws=20).fit(*data)
+    fit_usually = Boosting.fit
+
+    def fit_only_effects(learner, task):
+        return 1 / 0 if task.role == "outcome" else fit_usually(learner, task)
+
+    monkeypatch.setattr(Boosting, "fit", fit_only_effects)
+    with pytest.warns(BRSWarning, match="outcome learner Boosting was dropped") as seen:
+        fit.heterogeneity()
+    assert len(seen) == 1
+    fit.report(tmp_path / "page.html")
+    assert "outcome learner Boosting was dropped" in (tmp_path / "page.html").read_text("utf-8")

@@ -95,6 +95,7 @@ class Panel:
     responses: roles.Responses
     folds: int
     restraint: Restraint | None = None
+    failures: tuple[str, ...] = ()  #: why each of the other learners was dropped
 
     @property
     def family(self) -> str:
@@ -251,4 +252,4 @@ def fit_panel(
     restraint = None
     if restrain:
         restraint = Restraint.fit(mean, responses.y, responses.weight, responses.family)
-    return Panel(fitted, mean, var, responses, folds, restraint)
+    return Panel(fitted, mean, var, responses, folds, restraint, tuple(failures))

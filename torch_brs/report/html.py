@@ -56,7 +56,7 @@ def _who_benefits(
         section["policy"] = policy
     except ValueError as reason:
         section["reason"] = str(reason)
-    return section
+    return section | {"notes": findings.notes}
 
 
 def page(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,7 +63,8 @@ class Cases:
     stream: Stream
 
     @classmethod
-    def of(cls, record: Record, covariates: pd.DataFrame) -> Cases:
+    def of(cls, record: Record, covariates: pd.DataFrame, notes: list[str]) -> Cases:
+        """``notes`` will be told of any learner that fails on these cases."""
         if record.settings["folds"] == 1 and record.from_first_release:
             raise ValueError(
                 "This result was saved before out-of-fold predictions were kept for a fit with one "
@@ -87,7 +89,7 @@ class Cases:
             kept=record.kept.iloc[:, 0],
             given=list(frame),
             names=record.names,
-            notes=[],
+            notes=notes,
         )
         nuisance = record.means if record.out_of_fold else record.held_out
         directions = None
@@ -108,6 +110,15 @@ class Cases:
                     f"outcome, and checking who benefits needs {LEAST_ARM}. Collect more, or keep "
                     "to the average effect."
                 )
+
+    def note_failures(self, failures: Iterable[str]) -> None:
+        for failure in failures:
+            note = (
+                "Who benefits was learned with fewer learners, and may be less accurate. "
+                f"{failure} More rows usually help."
+            )
+            if note not in self.study.notes:
+                self.study.notes.append(note)
 
     @property
     def share(self) -> np.ndarray:

@@ -28,17 +28,18 @@ class Findings(OnHost):
 
     def __init__(self, record: Record) -> None:
         self.record = record
+        self.notes: list[str] = []  #: of the learners that have failed so far
 
     @cached_property
     def cases(self) -> Cases:
-        return Cases.of(self.record, self.record.adjusted_for)
+        return Cases.of(self.record, self.record.adjusted_for, self.notes)
 
     @cached_property
     def conditional(self) -> ConditionalEffects:
         """Its effect learners read the table alone. Inputs reach it through the outcome models."""
         record = self.record
         has_inputs = record.input_summaries is not None
-        cases = Cases.of(record, record.covariates) if has_inputs else self.cases
+        cases = Cases.of(record, record.covariates, self.notes) if has_inputs else self.cases
         return ConditionalEffects.fit(record, cases)
 
     @cached_property

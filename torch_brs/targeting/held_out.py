@@ -23,6 +23,7 @@ def _effects(cases: Cases) -> np.ndarray:
     usual = default_learners("outcome", *cases.study.values.shape)
     quick = {each.name: each for each in usual if not isinstance(each, GaussianProcess)}
     panel = fit_panel(quick, batch, "outcome", cases.held, [], restrain=True)
+    cases.note_failures(panel.failures)
     centre = batch.centre.item()
     scale = batch.scale.item()
     outcome = centre + scale * per_unit(convex_stack(panel))

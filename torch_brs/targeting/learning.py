@@ -9,7 +9,6 @@ Outcomes are standardised as in the record.
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -98,9 +97,13 @@ def _fit_learners(
         "lasso": GLM("lasso", compress_tails=True),
         "trees": Boosting(resamples=0, splines=True),
     }
-    with suppress(ValueError):
-        return fit_panel(learners, on_scores, "response", cases.held, [], restrain=True)
-    return None
+    try:
+        panel = fit_panel(learners, on_scores, "response", cases.held, [], restrain=True)
+    except ValueError as error:
+        cases.note_failures([str(error)])
+        return None
+    cases.note_failures(panel.failures)
+    return panel
 
 
 @dataclass(frozen=True)
