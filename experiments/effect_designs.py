@@ -13,8 +13,10 @@ from families import Generator, People
 
 INSTANCES = {name: benchmark_data.INSTANCES[name] for name in ("ihdp", "acic")}
 ROWS = 1000
-#: Predictions and policies are judged on so many further people.
+#: Predictions are judged on so many further people.
 NEW_ROWS = 2000
+#: A policy's true value needs more, or its own noise would count against the interval.
+POPULATION = 100_000
 
 
 class Trial(NamedTuple):
@@ -49,14 +51,14 @@ DESIGNS = {
 } | families.FAMILIES
 
 
-def draw(design: str, seed: int, replicate: int, folder: Path | None) -> Trial:
+def draw(design: str, seed: int, replicate: int, folder: Path | None, new_rows: int) -> Trial:
     """IHDP and ACIC are judged at their own rows."""
     if design in INSTANCES:
         X, y, z, _ = benchmark_data.load(design, replicate, seed, folder)
         means = benchmark_data.outcomes(design, replicate, folder)
         return Trial(X, y, z, X, (means.mu1 - means.mu0).to_numpy(), means.mu0.to_numpy())
     rng = np.random.default_rng([seed, list(DESIGNS).index(design), replicate])
-    people = DESIGNS[design](ROWS + NEW_ROWS, rng)
+    people = DESIGNS[design](ROWS + new_rows, rng)
     x, logit, control, effect = (part.astype(float) for part in people[:4])
     treatment = (rng.logistic(size=ROWS) < logit[:ROWS]).astype(int)
     y = people.observe(control[:ROWS] + treatment * effect[:ROWS])

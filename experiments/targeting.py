@@ -20,13 +20,13 @@ import pandas as pd
 import effect_designs
 import effect_peers
 import pages
-from effect_designs import Trial
+from effect_designs import NEW_ROWS, POPULATION, Trial
 from torch_brs import BRSDR
 from torch_brs._support.atomic import write_atomically
 
 RUNS = Path(__file__).parent / "runs" / "targeting"
-#: The methods were developed on seed 1, IHDP 1 to 10 and ACIC 1 to 3.
-SEED = 2026
+#: The methods were developed on seeds 1 and 2026, IHDP 1 to 10 and ACIC 1 to 3.
+SEED = 2027
 SIMULATED = ("constant", "waves", "steps", "thin overlap", "hidden factors", "segments", "skewed")
 #: For each section, the replicates of each design.
 REPLICATES = {
@@ -100,6 +100,12 @@ def fits(section: str) -> Iterator[Fit]:
             yield Fit(section, method, design, replicate)
 
 
+def run(fit: Fit, seed: int, folder: Path | None) -> dict[str, float]:
+    new_rows = POPULATION if fit.section == "policies" else NEW_ROWS
+    data = effect_designs.draw(fit.design, seed, fit.replicate, folder, new_rows)
+    return {name: float(each) for name, each in SECTIONS[fit.section](fit, data).items()}
+
+
 def _effects_table(rows: pd.DataFrame) -> pd.DataFrame:
     """The default's error and intervals, and its error over each peer's on the same data."""
     own = rows[rows.method == "brs"].groupby("design", sort=False)
@@ -149,9 +155,7 @@ def main() -> None:
             chosen = fit.method in (options.methods or [fit.method])
             possible = options.data or fit.design not in effect_designs.INSTANCES
             if chosen and possible and fit.replicate < options.replicates and not path.exists():
-                data = effect_designs.draw(fit.design, options.seed, fit.replicate, options.data)
-                found = {name: float(each) for name, each in SECTIONS[section](fit, data).items()}
-                write_atomically(path, json.dumps(found).encode())
+                write_atomically(path, json.dumps(run(fit, options.seed, options.data)).encode())
         report(section, options.seed)
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from tests.helpers import campaign, confounded, light, z_score
 from torch_brs import BRSWarning, Policy, load
-from torch_brs.targeting import choosing
+from torch_brs.targeting.values import honest_values
 
 #: A policy of format version 1. Never write it again.
 STORED = Path(__file__).parent / "policy1.json"
@@ -133,7 +133,7 @@ def test_the_value_of_rules_that_fit_noise_is_not_flattered(fitted):
     for noise in np.random.default_rng(0).normal(size=(150, 400)):
         arms = np.stack([np.bincount(cell, rows * noise)[cell] > 0 for rows in others]).astype(int)
         scores = np.stack([0 * noise, noise])[:, None]
-        draws = choosing.honest_values(cases, scores, arms[:5], arms[5])[0]
+        draws = honest_values(cases, scores, arms[:5], arms[5])[0]
         if draws.any():  # a policy that treats nobody gains exactly 0
             standardised.append(draws.mean() / draws.std())
     assert abs(z_score(standardised)) < 3 and abs(z_score(np.square(standardised) - 1)) < 3
@@ -142,7 +142,7 @@ def test_the_value_of_rules_that_fit_noise_is_not_flattered(fitted):
 def test_a_policy_without_a_split_gains_nothing_over_its_own_arm(fitted):
     findings = fitted._findings
     by_fold = np.random.default_rng(0).integers(0, 2, (5, 400))
-    draws = choosing.honest_values(findings.cases, findings.scores, by_fold, np.ones(400, int))
+    draws = honest_values(findings.cases, findings.scores, by_fold, np.ones(400, int))
     np.testing.assert_array_equal(draws[0], draws[2])
 
 
@@ -187,3 +187,15 @@ def test_a_yes_or_no_outcome():
 def test_bad_requests_are_refused(fitted, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(fitted)
+
+
+def test_treating_people_of_whom_none_were_treated_gets_the_variance_of_the_design():
+    """Their chance of treatment is raised to 3%. The noise has an SD of 3."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=1000), "remote": np.arange(1000) < 100})
+    z = (rng.random(1000) < 0.5) & ~X.remote
+    y = X.x + z + 3 * rng.normal(size=1000)
+    fit = light(draws=20, clip=0.03, debias=False).fit(X, y, z)
+    gain = fit.policy_value(X.remote, versus=0)
+    expected = 3 * np.sqrt(100 / 0.03 + 100 / 0.97) / 1000
+    assert gain.sd == pytest.approx(expected, rel=3 / np.sqrt(2 * 450))

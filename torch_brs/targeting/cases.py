@@ -59,6 +59,7 @@ class Cases:
     nuisance: Nuisance  #: out of fold
     directions: Tensor | None  #: of the correction for shared bias, if it goes with ``nuisance``
     blind_propensity: np.ndarray  #: (arm, case), from learners that saw no outcome
+    scale: float  #: from standardised outcomes to their own units
     clip: float
     stream: Stream
 
@@ -97,7 +98,9 @@ class Cases:
             directions = torch.tensor(record.directions[None, ..., row]).double()
         at_cases = nuisance.map(lambda part: part[..., row].double())
         blind_propensity = per_unit(record.held_out.propensity)[:, row]
-        return cls(study, fold, at_cases, directions, blind_propensity, record.clip, stream)
+        return cls(
+            study, fold, at_cases, directions, blind_propensity, record.scale, record.clip, stream
+        )
 
     def check_size(self) -> None:
         """Refuse data that are too few to learn on some folds and check on another."""

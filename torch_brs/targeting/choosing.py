@@ -1,4 +1,4 @@
-"""Learn a policy from the conditional effects, and value it on rows that it did not learn from."""
+"""Learn a policy from the conditional effects."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 from torch_brs._support.checks import whole_number
 from torch_brs.data.arms import Arms
 from torch_brs.targeting import rules
-from torch_brs.targeting.averages import DRAWS, Averages, posterior
-from torch_brs.targeting.blend import covariance_of_sum
 from torch_brs.targeting.budget import grow_within
-from torch_brs.targeting.cases import FOLDS, Cases
+from torch_brs.targeting.cases import Cases
 from torch_brs.targeting.cuts import as_rules, choose_cuts, codes_of
 from torch_brs.targeting.search import Problem, assign
 
@@ -89,43 +86,3 @@ def learn_tree(
 def net_scores(scores: np.ndarray, goal: Goal) -> np.ndarray:
     """Only the first layer of ``scores`` (arm, layer, case) is an outcome."""
     return np.concatenate([goal.net(scores[:, 0])[:, None], scores[:, 1:]], 1)
-
-
-def values_of(cases: Cases, scores: np.ndarray, assignments: list[np.ndarray]) -> np.ndarray:
-    """Draws (assignment, draw) of the mean net outcome, with each case in its assigned arm."""
-    every = np.arange(len(cases.fold))
-    by_layer = np.stack([cases.share @ scores[arm, :, every] for arm in assignments])
-    influence = np.stack([scores[arm, 0, every] for arm in assignments])
-    draws = posterior(cases, Averages(by_layer, influence))
-    # Equal rules must not differ by rounding, or the interval of their difference could miss 0.
-    first_alike = [[np.array_equal(a, b) for b in assignments].index(True) for a in assignments]
-    return draws[first_alike]
-
-
-def honest_values(
-    cases: Cases, scores: np.ndarray, by_fold: np.ndarray, final: np.ndarray
-) -> np.ndarray:
-    """Draws of the policy's value, and then of each arm's for all.
-
-    ``by_fold`` (fold, case) are the arms given by the tree that was learned without that fold, and
-    ``final`` those given by the policy. As far as the trees differ, the folds' values depend on
-    each other, and are not the policy's. Both widen the interval. A policy that gives everyone the
-    same arm has that arm's value, whatever the other trees do.
-    """
-    every = np.arange(len(final))
-    if np.ptp(final) == 0:
-        by_fold = np.tile(final, (FOLDS, 1))
-    held_out = by_fold[cases.fold, every]
-    for_all = [np.full(len(final), arm) for arm in cases.study.arms.shown]
-    draws = values_of(cases, scores, [held_out, *for_all])
-
-    by_tree = scores[np.vstack([by_fold, final]), 0, every]
-    differences = by_tree - by_tree[-1]
-    gap = differences[:-1].mean(0) @ cases.share
-    differences -= differences.mean(0)
-    differences -= (differences @ cases.share)[:, None]
-    covariance = covariance_of_sum((cases.share * differences).T, cases.study.sampling)
-    order = cases.stream.child("trees").generator().permutation(DRAWS)
-    doubt = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
-    draws[0] += doubt * norm.ppf((order + 0.5) / DRAWS)
-    return draws

@@ -21,6 +21,7 @@ from torch_brs.targeting.heterogeneity import MEASURES, Ranking
 from torch_brs.targeting.importance import importance
 from torch_brs.targeting.learning import effects_at_cases
 from torch_brs.targeting.policy import Policy
+from torch_brs.targeting.values import honest_values, values_of
 
 
 class Findings(OnHost):
@@ -120,11 +121,11 @@ class Findings(OnHost):
             _tree=tree,
             _reading=rules.reading_for(tree, reading),
             _fingerprint=own_rules.fingerprint(record),
-            _draws=choosing.honest_values(cases, scores, np.stack(by_fold), final),
+            _draws=honest_values(cases, scores, np.stack(by_fold), final),
         )
 
     def values(self, given: dict[str, Any], goal: Goal, notes: list[str]) -> np.ndarray:
         """Draws (rule, draw) of the value of the user's rules, which are ``given`` by argument."""
         by_row = [own_rules.arms_by(self.record, *each, notes) for each in given.items()]
         assignments = [arms[self.cases.study.origin] for arms in by_row]
-        return choosing.values_of(self.cases, choosing.net_scores(self.scores, goal), assignments)
+        return values_of(self.cases, choosing.net_scores(self.scores, goal), assignments)
