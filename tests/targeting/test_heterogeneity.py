@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 from tests.helpers import confounded, light, z_score
 from torch_brs import BRSWarning, load
+from torch_brs.targeting import projection
 from torch_brs.targeting.averages import DRAWS
 from torch_brs.targeting.findings import Findings
 from torch_brs.targeting.heterogeneity import Ranking
@@ -131,6 +132,19 @@ def test_the_projection_allows_for_weights_and_clusters():
     np.testing.assert_allclose(ours.sd, theirs.bse, rtol=4 * SD_ERROR)
     cases = fit._findings.cases
     assert (pd.Series(cases.fold).groupby(cluster).nunique() == 1).all()
+
+
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_slopes_influence_is_the_change_on_leaving_a_row_or_a_cluster_out(size):
+    X, y, z = confounded(200)
+    cluster = np.arange(200) // size
+    X = X.assign(b=X.b.to_numpy()[cluster])
+    findings = light(draws=20).fit(X, y, z, clusters=cluster if size > 1 else None)._findings
+    scores = np.diff(findings.scores, axis=0)[0]
+    found = projection.least_squares(findings.cases, projection.terms_of(X[["b"]]), scores)
+    without = [np.polyfit(X.b[cluster != k], scores[0, cluster != k], 1)[0] for k in set(cluster)]
+    change = np.bincount(cluster, found.influence[1]) / 200
+    np.testing.assert_allclose(change, found.by_layer[1, 0] - without, atol=1e-9)
 
 
 def test_an_intercept_alone_is_the_average_effect_with_its_correction(fitted):

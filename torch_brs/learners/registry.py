@@ -23,6 +23,8 @@ MANY_FEATURES = 20
 AMPLE_ROWS = 200
 #: Beyond this the process does about half the work, at some cost in error where noise is low.
 MANY_ROWS = 5000
+#: The names of the learners' fixed averages, which stand beside theirs among the comparators.
+AVERAGES = ("SA", "SIC", "BMA")
 
 
 def default_learners(role: str, rows: int, features: int) -> list[Learner]:
@@ -80,7 +82,7 @@ def named(option: str, learners: Any) -> dict[str, Learner]:
     for name, learner in pairs:
         unique = name
         count = 1
-        while unique in result or unique in ("SA", "SIC", "BMA", "BRS", "intercept"):
+        while unique in result or unique in (*AVERAGES, "BRS", "intercept"):
             count += 1
             unique = f"{name} {count}"
         result[unique] = learner

@@ -15,6 +15,8 @@ from torch_brs.targeting.averages import Averages
 from torch_brs.targeting.cases import Cases
 
 MOST_TERMS = 200
+#: At a leverage of 1 the residual is 0, and no factor can restore it.
+MOST_LEVERAGE = 0.75
 
 
 def chosen_columns(frame: pd.DataFrame, columns: Any, notes: list[str]) -> pd.DataFrame:
@@ -58,8 +60,24 @@ def thin_terms(cases: Cases, terms: pd.DataFrame, arms: list[int]) -> list[str]:
     ]
 
 
+def _leverage(cases: Cases, design: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """How far each case's own scores pull the fit toward them. A cluster counts as its mean row."""
+    sampling = cases.study.sampling
+    share = cases.share
+    if sampling.cluster is not None:
+        sums = [np.bincount(sampling.cluster, share * column) for column in design.T]
+        share = np.bincount(sampling.cluster, share)[sampling.cluster]
+        design = np.column_stack(sums)[sampling.cluster] / share[:, None]
+    elif sampling.count is not None:
+        share = share / sampling.count
+    return share * (design * np.linalg.solve(gram, design.T).T).sum(1)
+
+
 def least_squares(cases: Cases, terms: pd.DataFrame, scores: np.ndarray) -> Averages:
-    """The coefficients of the ``terms``, for the effect's scores (layer, case)."""
+    """The coefficients of the ``terms``, for the effect's scores (layer, case).
+
+    Residuals are those of leaving a row or a cluster out, or few clusters would look too sure.
+    """
     design = terms.to_numpy()
     centre = np.append(0.0, cases.share @ design[:, 1:])
     scale = np.sqrt(cases.share @ (design - centre) ** 2).clip(1e-300)
@@ -72,7 +90,9 @@ def least_squares(cases: Cases, terms: pd.DataFrame, scores: np.ndarray) -> Aver
     weight = np.linalg.solve(gram, standardised.T) / scale[:, None]
     weight[0] -= centre @ weight
     coefficient = (weight * cases.share) @ scores.T
-    return Averages(coefficient, weight * (scores[0] - design @ coefficient[:, 0]))
+    leverage = _leverage(cases, standardised, gram).clip(max=MOST_LEVERAGE)
+    residual = (scores[0] - design @ coefficient[:, 0]) / (1 - leverage)
+    return Averages(coefficient, weight * residual)
 
 
 def group_means(cases: Cases, group: np.ndarray, scores: np.ndarray) -> Averages:
