@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from tests.helpers import batch_of, confounded, light, panel_of, z_score
-from torch_brs import BRSDR, load
+from torch_brs import BRSDR, Prior, load
 from torch_brs.effects import correction
 from torch_brs.effects.scores import Nuisance
-from torch_brs.fitting import shared_bias
+from torch_brs.fitting import drawing, shared_bias
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
 from torch_brs.learners.gp import smoothing
@@ -105,6 +105,25 @@ def test_two_arms_are_doubly_robust_to_outcome_learners_that_see_nothing():
         fit = light(outcome_learners=[blind], draws=60, debias=False, seed=seed).fit(X, y, z)
         errors.append(fit.effect().mean - 1 - X.b.mean())
     assert abs(z_score(errors)) < 3 and np.std(errors) < 0.15
+
+
+def test_a_wide_prior_claims_no_more_error_than_the_residuals_hold(monkeypatch):
+    """Uncertain learners under the paper's prior give μ far more variance than it has error."""
+    given = []
+
+    def spy(batch, panel, means, variance, *others):
+        given.append(variance[0, batch.z[0], np.arange(300)].mean().item())
+        return shared_bias.error_directions(batch, panel, means, variance, *others)
+
+    monkeypatch.setattr(drawing, "error_directions", spy)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 2))
+    z = rng.logistic(size=300) < x[:, 0]
+    y = np.sin(2 * x[:, 0]) + x[:, 1] + z + 0.05 * rng.normal(size=300)
+    learners = [GLM("ridge"), GaussianProcess(steps=3)]
+    fit = light(outcome_learners=learners, prior=Prior.paper()).fit(x, y, z)
+    fitted = np.where(z, fit.nuisances().mu1, fit.nuisances().mu0)
+    assert given[0] * fit._record.scale**2 == pytest.approx(np.mean((y - fitted) ** 2), rel=1e-3)
 
 
 def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):

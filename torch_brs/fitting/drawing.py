@@ -18,7 +18,7 @@ from torch_brs.effects.estimands import EVERYONE, Population
 from torch_brs.effects.scores import Nuisance
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.fitting.shared_bias import error_directions
+from torch_brs.fitting.shared_bias import error_directions, within_the_residuals
 from torch_brs.synthesis.driver import sample, snapshot_ends
 from torch_brs.synthesis.extension import extend
 from torch_brs.synthesis.model import Model, Settings
@@ -64,6 +64,8 @@ def _correct(
         variance = variance + latent.view_as(variance)
     points = learned.points(batch.x, panel.mean)
     means = sampled.effects.means()
+    if recipe.folds > 1:
+        variance = within_the_residuals(variance, means.outcome[:, :, 0], batch, panel)
     sampled.effects.correct(
         error_directions(batch, panel, means, variance, learned.kernel, points, recipe.clip)
     )

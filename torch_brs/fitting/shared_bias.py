@@ -44,6 +44,17 @@ FEWEST_ALIKE = 10
 UNCHECKED = 2.0
 
 
+def within_the_residuals(variance: Tensor, mean: Tensor, batch: Batch, panel: Panel) -> Tensor:
+    """Scale down a ``variance`` of μ that exceeds its out-of-fold squared residuals.
+
+    They hold all of μ's error, and the noise too. A wide prior can claim several times as much.
+    """
+    weight = panel.responses.weight
+    seen = (weight * (batch.target.unsqueeze(1) - mean).square()).sum((1, 2), True)
+    claimed = (weight * variance).sum((1, 2), True)
+    return variance * (seen / claimed.clamp_min(1e-300)).clamp_max(1)
+
+
 def _extrapolation(mean: Tensor, variance: Tensor, panel: Panel) -> Tensor:
     """A step from each learner to the synthesis and beyond, in proportion to μ's ``variance``."""
     weight = panel.responses.weight / panel.responses.weight.sum((1, 2), True)
