@@ -55,6 +55,36 @@ def test_a_constant_effect_is_shrunk_to_a_constant():
     assert (table.lower < 1).mean() > 0.9 < (table.upper > 1).mean() and table.sd.mean() < 0.2
 
 
+def test_effects_are_corrected_for_a_bias_that_the_learners_share():
+    """No straight line sees the confounder. The effect is 1."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 2))
+    wave = np.cos(2 * x[:, 0])
+    z = rng.logistic(size=600) < wave
+    y = wave + x[:, 1] + z + 0.3 * rng.normal(size=600)
+    flat = Prior(field_variance=1e-8)
+    fit = light(outcome_learners=[GLM("ridge")], metric="learned", prior=flat).fit(x, y, z)
+    table = fit.predict(x, interval=0.95)
+    sd = fit.effect().sd
+    assert abs(table["mean"].mean() - 1) < 2 * sd < fit.comparators()["mean"]["GLM"] - 1
+    assert (table.lower < 1).mean() > 0.9 < (table.upper > 1).mean() and table.sd.mean() < 2 * sd
+
+
+def test_intervals_reach_the_average_effect_where_quiet_rows_set_the_level():
+    """The effect is 0 in the quiet rows and 4 in the noisy ones, and is taken for a constant."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 2))
+    z = rng.random(600) < 0.5
+    noisy = x[:, 0] > 0.5
+    y = noisy * (20 + 4 * z) + np.where(noisy, 5, 0.3) * rng.normal(size=600)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blend, "_prior", lambda estimates: np.zeros((2, estimates)))
+        fit = light(outcome_learners=[Boosting()], draws=100).fit(x, y, z)
+        table = fit.predict(x, interval=0.95)
+    gap = fit.effect().mean - table["mean"].mean()
+    assert gap > 0.5 and table.sd.between(gap, 1.1 * gap).all()
+
+
 def test_the_effect_is_found_though_the_outcome_learner_cannot_see_it():
     """That learner has only the site, and a constant weight. The propensity makes up for it."""
     X, y, z = confounded(1500)

@@ -14,6 +14,7 @@ from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Features
 from torch_brs.data.encoder import Encoder
 from torch_brs.effects.effect import COLUMNS, tails
+from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.learners.registry import AVERAGES
 from torch_brs.targeting.cases import Cases, columns_of
@@ -72,12 +73,18 @@ def _best_learners(record: Record) -> list[str]:
     return sorted(names, key=squared_error)[:MOST_LEARNERS]
 
 
+def _gap_from_average(record: Record, cases: Cases, model: EffectModel) -> float:
+    means = record.draws[EVERYONE.name].mean((0, 1)) / record.scale
+    return float(cases.share @ model.at_cases - (means[model.arm] - means[model.control]))
+
+
 @dataclass(frozen=True)
 class ConditionalEffects:
     encoder: Encoder
     arms: Arms
     learners: list[str]  #: the outcome learners in the blend, which follow their synthesis
     models: list[EffectModel]
+    gaps: list[float]  #: of each model's mean from the ATE, which stands for what its level misses
 
     @classmethod
     def fit(cls, record: Record, cases: Cases) -> ConditionalEffects:
@@ -89,9 +96,11 @@ class ConditionalEffects:
             outcome=per_unit(cases.nuisance.outcome),
             propensity=per_unit(cases.nuisance.propensity),
             models=outcomes[:, cases.study.origin].astype(float),
+            error=None if cases.directions is None else cases.directions[0, :, 0].numpy(),
         )
         models = fit_effects(cases, cases.batch(), nuisances)
-        return cls(cases.study.encoder, record.arms, learners, models)
+        gaps = [_gap_from_average(record, cases, model) for model in models]
+        return cls(cases.study.encoder, record.arms, learners, models, gaps)
 
     def predict(
         self, frame: pd.DataFrame, synthesis: Moments, learners: dict[str, Moments]
@@ -101,4 +110,5 @@ class ConditionalEffects:
         x = Features(torch.tensor(values[None]), [frame], arms=[self.arms])
         chosen = [synthesis, *(learners[name] for name in self.learners)]
         outcomes = Moments._make(np.stack(parts, -1) for parts in zip(*chosen))
-        return [model.predict(x, outcomes) for model in self.models]
+        effects = [model.predict(x, outcomes) for model in self.models]
+        return [Moments(each.mean, each.variance + gap**2) for each, gap in zip(effects, self.gaps)]

@@ -40,6 +40,7 @@ class Nuisances(NamedTuple):
     outcome: np.ndarray  #: (arm, case): the μ in the scores
     propensity: np.ndarray  #: (arm, case)
     models: np.ndarray  #: (arm, case, model): outcome models whose differences join the blend
+    error: np.ndarray | None = None  #: (arm, case): what the correction for shared bias adds to μ
 
 
 def _noise(level: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -54,7 +55,8 @@ def _residualised(
     """Each case's score and its weight. Both are 0 in other arms, and without an outcome."""
     study = cases.study
     control = study.arms.control
-    outcome, propensity, _ = nuisances
+    outcome = nuisances.outcome
+    propensity = nuisances.propensity
     least = max(cases.clip, LEAST_CHANCE)
     chance = (propensity[arm] + 1e-12) / (propensity[arm] + propensity[control] + 2e-12)
     treatment_residual = (study.z == arm) - chance.clip(least, 1 - least)
@@ -122,7 +124,8 @@ class EffectModel:
     def fit(cls, cases: Cases, batch: Batch, nuisances: Nuisances, arm: int) -> EffectModel:
         control = cases.study.arms.control
         sampling = cases.study.sampling
-        score, precision = _residualised(cases, batch.unscaled[0].numpy(), nuisances, arm)
+        y = batch.unscaled[0].numpy()
+        score, precision = _residualised(cases, y, nuisances, arm)
         baseline = nuisances.outcome[control]
         baseline_spread = _spread(baseline, sampling.weight)
         batch = replace(batch, x=_with_baseline(batch.x, baseline, baseline_spread))
@@ -134,6 +137,11 @@ class EffectModel:
         learned = score_scale * learned
         # A fit's level falls as the scores that it left out rise, which would count against it.
         levelled = cases.centred_in_folds(learned.T).T + np.average(learned, 0, sampling.weight)
+        if nuisances.error is not None:
+            # The error saw each row's own outcome, so it moves the level and trains nothing.
+            corrected = nuisances._replace(outcome=nuisances.outcome + nuisances.error)
+            change = _residualised(cases, y, corrected, arm)[0] - score
+            score = score + np.average(change, weights=precision)
         blend = Blend.fit(np.hstack([differences, levelled]), score, precision, sampling)
         at_cases = blend.mean(np.hstack([differences, learned]))
         return cls(arm, control, baseline_spread, learners, score_scale, blend, at_cases)
