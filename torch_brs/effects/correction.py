@@ -36,8 +36,13 @@ def as_scored(directions: Tensor, means: Nuisance, units: Units) -> tuple[Nuisan
     return means._replace(outcome=directions), units._replace(y=torch.zeros_like(units.y))
 
 
+def even_normals(draws: int, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spaced quantiles in a random order, which add no Monte Carlo error."""
+    return norm.ppf((rng.permutation(draws) + 0.5) / draws)
+
+
 def multipliers(directions: int, draws: int, like: Tensor) -> Tensor:
-    """(draw, direction). They are evenly spaced quantiles, which add no Monte Carlo error."""
+    """(draw, direction)."""
     rng = Stream(0).child("multipliers").generator()
-    normals = [norm.ppf((rng.permutation(draws) + 0.5) / draws) for _ in range(directions - 1)]
+    normals = [even_normals(draws, rng) for _ in range(directions - 1)]
     return like.new_tensor(np.column_stack([np.ones(draws), *normals]))

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.stats import norm
 
+from torch_brs.effects.correction import even_normals
 from torch_brs.effects.record import per_unit
 from torch_brs.targeting.averages import DRAWS, Averages, posterior
 from torch_brs.targeting.blend import covariance_of_sum
 from torch_brs.targeting.cases import FOLDS, Cases
-
-
-def _normals(rng: np.random.Generator) -> np.ndarray:
-    """Evenly spaced quantiles in a random order, which add no Monte Carlo error."""
-    return norm.ppf((rng.permutation(DRAWS) + 0.5) / DRAWS)
 
 
 def _unseen_variance(cases: Cases, arm: int) -> np.ndarray:
@@ -40,7 +35,7 @@ def _unseen_noise(cases: Cases, assignments: np.ndarray) -> np.ndarray:
         sizes.append(given * np.sqrt(variance.clip(0)))
     size = np.hstack(sizes)
     rng = cases.stream.child("unseen").generator()
-    return size @ np.stack([_normals(rng) for _ in size.T])
+    return size @ np.stack([even_normals(DRAWS, rng) for _ in size.T])
 
 
 def values_of(cases: Cases, scores: np.ndarray, assignments: list[np.ndarray]) -> np.ndarray:
@@ -79,5 +74,5 @@ def honest_values(
     differences -= (differences @ cases.share)[:, None]
     covariance = covariance_of_sum((cases.share * differences).T, cases.study.sampling)
     doubt = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
-    draws[0] += doubt * _normals(cases.stream.child("trees").generator())
+    draws[0] += doubt * even_normals(DRAWS, cases.stream.child("trees").generator())
     return draws
