@@ -25,7 +25,7 @@ from torch_brs import BRSDR
 from torch_brs._support.atomic import write_atomically
 
 RUNS = Path(__file__).parent / "runs" / "targeting"
-#: The methods were developed on seeds 1, 2026 and 2027, IHDP 1 to 10 and ACIC 1 to 3.
+#: The methods were developed on seeds 1, 2026 and 2027. IHDP and ACIC were not held out.
 SEED = 2028
 SIMULATED = ("constant", "waves", "steps", "thin overlap", "hidden factors", "segments", "skewed")
 #: For each section, the replicates of each design.

@@ -40,6 +40,15 @@ def campaign(n, seed=0):
     return X, y.rename("y"), z.rename("z")
 
 
+def wavy(n, seed):
+    """A confounder that no straight line sees. The effect is 1."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2))
+    wave = np.cos(2 * x[:, 0])
+    z = rng.logistic(size=n) < wave
+    return x, wave + x[:, 1] + z + 0.3 * rng.normal(size=n), z
+
+
 def light(**options):
     settings = {
         "outcome_learners": [GLM("ridge"), GQM("ridge")],

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import batch_of, confounded, light, panel_of, z_score
+from tests.helpers import batch_of, confounded, light, panel_of, wavy, z_score
 from torch_brs import BRSDR, Prior, load
 from torch_brs.effects import correction
 from torch_brs.effects.scores import Nuisance
@@ -15,15 +15,6 @@ from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
 from torch_brs.learners.gp import smoothing
 from torch_brs.learners.roles import make_task
-
-
-def wavy(n, seed):
-    """A confounder that no straight line sees. The effect is 1."""
-    rng = np.random.default_rng(seed)
-    x = rng.normal(size=(n, 2))
-    wave = np.cos(2 * x[:, 0])
-    z = rng.logistic(size=n) < wave
-    return x, wave + x[:, 1] + z + 0.3 * rng.normal(size=n), z
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import torch
 from scipy.special import expit
 from scipy.stats import dirichlet, norm
 
-from tests.helpers import confounded, light, z_score
+from tests.helpers import confounded, light, wavy, z_score
 from torch_brs import BRSWarning, Prior
 from torch_brs.data.weights import Sampling
 from torch_brs.fitting import single
@@ -56,12 +56,7 @@ def test_a_constant_effect_is_shrunk_to_a_constant():
 
 
 def test_effects_are_corrected_for_a_bias_that_the_learners_share():
-    """No straight line sees the confounder. The effect is 1."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(600, 2))
-    wave = np.cos(2 * x[:, 0])
-    z = rng.logistic(size=600) < wave
-    y = wave + x[:, 1] + z + 0.3 * rng.normal(size=600)
+    x, y, z = wavy(600, 0)
     flat = Prior(field_variance=1e-8)
     fit = light(outcome_learners=[GLM("ridge")], metric="learned", prior=flat).fit(x, y, z)
     table = fit.predict(x, interval=0.95)
