@@ -215,7 +215,8 @@ class Result:
         cost, minimize
             As for ``policy``.
         versus
-            Another rule. The answer is then the gain over it.
+            Another rule. The answer is then the gain over it, which with ``minimize`` is negative
+            if ``rule`` is the better one.
         """
         goal = Goal.checked(self._record.arms, cost, minimize)
         notes: list[str] = []
@@ -223,8 +224,8 @@ class Result:
         draws = self._findings.values(rules, goal, notes)
         warn_of(notes)
         if versus is None:
-            return as_effect("value", draws[0])
-        return as_effect("gain", draws[0] - draws[1])
+            return as_effect("value", draws[0], goal.minimize)
+        return as_effect("gain", draws[0] - draws[1], goal.minimize)
 
     def comparators(
         self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
@@ -312,7 +313,10 @@ class Result:
             return plot(self._findings, kind, self._questions(estimand, arm, versus), covariate)
 
     def to_arviz(self) -> Any:
-        """The draws as an ArviZ ``InferenceData``."""
+        """The draws as an ``InferenceData`` or, from ArviZ 1 on, a ``DataTree``.
+
+        It needs the ``arviz`` extra.
+        """
         return inference_data.to_arviz(self._record)
 
     def to_text(self, by: Any = None, *, target: str = "population") -> str:

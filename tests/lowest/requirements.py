@@ -5,7 +5,8 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-extras = [project["optional-dependencies"][name] for name in ("demo", "files", "gam", "dask")]
+names = ("arviz", "demo", "files", "gam", "dask")
+extras = [project["optional-dependencies"][name] for name in names]
 for requirement in sum(extras, project["dependencies"]):
     name, lowest = re.match(r"(.+)>=([\d.]+)", requirement).groups()
     print(f"{name}=={lowest}")

@@ -70,6 +70,38 @@ def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple
     return mean, torch.where(sd > 1e-14 * mean.abs(), sd, 1.0)
 
 
+def median(values: Tensor) -> Tensor:
+    """The lower median along dimension 1, which is kept. NaN is passed over, unless all are NaN.
+
+    Under ``torch.use_deterministic_algorithms``, torch's own raises an error on CUDA.
+    """
+    middle = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp_min(0) // 2
+    return values.sort(1).values.gather(1, middle)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """``cumsum`` along a short last dimension, which for floats is not deterministic on CUDA."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+
+
+def add_at_(total: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """``index_add_`` along dimension 0, in a fixed order. On CUDA, torch's own has none."""
+    if total.device.type == "cpu":
+        return total.index_add_(0, index, values)
+    return total.index_put_((index,), values, accumulate=True)
+
+
+def precise_float() -> torch.dtype:
+    """float32, unless torch may cut the factors of its matrix products to TF32 or bfloat16."""
+    try:
+        full = torch.get_float32_matmul_precision() == "highest"
+    except RuntimeError:  # it has been set for one back end
+        full = False
+    return torch.float32 if full else torch.float64
+
+
 def large_empty(like: Tensor, *shape: int) -> Tensor:
     """float64 memory. NumPy asks for huge pages, which take far fewer page faults."""
     return torch.from_numpy(np.empty(shape)) if like.device.type == "cpu" else like.new_empty(shape)
@@ -99,4 +131,5 @@ def permutations(
 ) -> Tensor:
     """A random order for each stream, (replicate, size), which is the same on every device."""
     orders = [stream.child(purpose).generator().permutation(size) for stream in streams]
-    return torch.as_tensor(np.stack(orders), device=device)
+    # On Windows, NumPy 1 gives int32, by which torch cannot gather.
+    return torch.as_tensor(np.stack(orders).astype(np.int64, copy=False), device=device)

@@ -127,7 +127,8 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use under the names that the flags give them, and the covariates alone."""
     both = [options.outcome, options.treatment]
-    roles = [*both, *filter(None, (options.weights, options.counts, options.clusters))]
+    sampling = [name for name in (options.weights, options.counts, options.clusters) if name]
+    roles = both + sampling
     if len(set(roles)) < len(roles) or set(both) & set(options.covariates or ()):
         raise ValueError(
             "A column is given two roles. Name the outcome and the treatment only once."
@@ -144,6 +145,7 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
         na_values=_gap_codes(options.na),
         required=needed,
         verbatim=[name for name in ids if name not in named],
+        complete=[] if options.missing == "error" else sampling,
     )
     for name in options.categorical:
         frame[name] = frame[name].astype("category")

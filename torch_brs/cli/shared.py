@@ -39,7 +39,7 @@ def require(package: str, extra: str) -> None:
 
 
 def check_writable(path: Path) -> None:
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
+    if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
         raise ValueError(f"Cannot write {path}. Name a file in a folder that exists.")
 
 

@@ -77,6 +77,7 @@ def as_document(estimator: BRSDR, policy: Policy) -> dict[str, Any]:
             "rules": policy.to_dict()["tree"],
             "treated_share": policy.treated_share,
             "values": policy.summary().to_dict("index"),
+            "better": "lower" if policy.settings["minimize"] else "higher",
         },
     }
 
@@ -86,7 +87,8 @@ def as_text(estimator: BRSDR, policy: Policy) -> str:
         table.to_string(float_format="{:.4g}".format)
         for table in (estimator.heterogeneity(), policy.summary())
     )
+    better = "\nSo a negative gain is an improvement." * policy.settings["minimize"]
     return (
         f"\n\nDoes the effect vary? An interval above 0 says that it does.\n{heterogeneity}\n\n"
-        f"Rules that treat {policy.treated_share:.0%} of people:\n{policy}\n\n{values}"
+        f"Rules that treat {policy.treated_share:.0%} of people:\n{policy}\n\n{values}{better}"
     )

@@ -92,7 +92,10 @@ def _counts(values: pd.Series) -> np.ndarray:
 def _clusters(values: pd.Series, notes: list[str]) -> np.ndarray:
     labels = as_labels(values, notes)
     if gaps := int(labels.isna().sum()):
-        raise ValueError(f"{gaps:,} rows have no cluster. Give each row one, its own if need be.")
+        raise ValueError(
+            f"{gaps:,} rows have no cluster. Give each row one, its own if need be, or leave those "
+            "rows out, as the command line does without --missing error."
+        )
     return pd.factorize(labels)[0]
 
 

@@ -40,6 +40,7 @@ class Effect:
     by_chain: np.ndarray
     _which_arms: str = ""
     _by_repeat: np.ndarray | None = None  #: the estimate from each split into folds
+    _lower_is_better: bool = False
 
     @property
     def draws(self) -> np.ndarray:
@@ -94,5 +95,5 @@ class Effect:
         name = f"{self.estimand} of {self._which_arms}" if self._which_arms else self.estimand
         return (
             f"Effect({name}: {self.mean:.4g}, SD {self.sd:.3g}, "
-            f"95% interval {lower:.4g} to {upper:.4g})"
+            f"95% interval {lower:.4g} to {upper:.4g}{'; lower is better' * self._lower_is_better})"
         )

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import moments
+from torch_brs._support.tensors import median, moments
 
 #: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
 LONG_TAIL = 12.0
@@ -44,12 +44,12 @@ class Compression:
     def fit(cls, x: Tensor) -> Compression:
         ordered = x[:, :: -(-x.shape[1] // SAMPLE)].sort(1).values
         last = ordered.shape[1] - 1
-        low, median, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
-        anchor = torch.where(high - median > LOPSIDED * (median - low), low, median)
-        anchor = torch.where(median - low > LOPSIDED * (high - median), high, anchor)
+        low, middle, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
+        anchor = torch.where(high - middle > LOPSIDED * (middle - low), low, middle)
+        anchor = torch.where(middle - low > LOPSIDED * (high - middle), high, anchor)
         distance = (ordered - anchor).abs()
-        typical = distance.masked_fill(distance == 0, torch.nan).nanmedian(1, True).values
-        width = typical.nan_to_num(1.0) * torch.where(anchor == median, 1.5, 0.5)
+        typical = median(distance.masked_fill(distance == 0, torch.nan))
+        width = typical.nan_to_num(1.0) * torch.where(anchor == middle, 1.5, 0.5)
         varied = (ordered.diff(dim=1) > 0).sum(1, True) > 1  # a rare yes is no tail
         long = varied & (kurtosis(x) > LONG_TAIL)
         return cls(long, anchor, width, *moments(torch.asinh((x - anchor) / width)))

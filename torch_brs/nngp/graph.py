@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, permutations, snap, take
+from torch_brs._support.tensors import first_true, median, permutations, snap, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
 
@@ -58,8 +58,7 @@ def _median_distance(points: Tensor, real: Tensor) -> Tensor:
     norms = points.square().sum(-1)
     squares = norms.unsqueeze(1) + norms.unsqueeze(2) - 2 * points @ points.mT
     pairs = (real.unsqueeze(1) & real.unsqueeze(2)).triu(1)
-    median = squares.masked_fill(~pairs, torch.nan).flatten(1).nanmedian(1).values
-    return median.sqrt().nan_to_num(1.0)
+    return median(squares.masked_fill(~pairs, torch.nan).flatten(1))[:, 0].sqrt().nan_to_num(1.0)
 
 
 def build_graph(

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from brs_kernels.cpu.graph import scan
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import precise_float, take
 
 #: A k-d tree beats the blocked search up to about this many dimensions.
 TREE_DIMENSIONS = 10
@@ -31,11 +31,12 @@ def _untie(points: Tensor) -> Tensor:
 def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Tensor:
     """Compare a block of queries with all points at a time. Runs on any device.
 
-    The comparison is in float32, and its best few are then put in order in float64.
+    The comparison is in float32 if that is precise, and its best few are put in order in float64.
     """
     found = limit.new_zeros(*limit.shape, m)
     centre = points[:, :1]
-    rough = (points - centre).float()
+    dtype = precise_float()
+    rough = (points - centre).to(dtype)
     norms = rough.square().sum(-1).unsqueeze(1)
     reaches = limit.amax(0).clamp_min(m).cpu().numpy()
     budget = BLOCK_ELEMENTS * (1 if points.device.type == "cpu" else 16)
@@ -43,7 +44,7 @@ def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Te
     for start in range(0, queries.shape[1], rows):
         block = slice(start, start + rows)
         reach = int(reaches[block].max())
-        asking = (queries[:, block] - centre).float()
+        asking = (queries[:, block] - centre).to(dtype)
         score = torch.baddbmm(norms[..., :reach], asking, rough[:, :reach].mT, alpha=-2)
         barred = torch.arange(reach, device=points.device) >= limit[:, block, None]
         score.masked_fill_(barred, torch.inf)

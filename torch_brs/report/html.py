@@ -27,7 +27,7 @@ MOST_IMPORTANT = 8
 
 def table_html(table: pd.DataFrame) -> Markup:
     """pandas escapes the cells and the labels."""
-    flat = table.reset_index(allow_duplicates=True)
+    flat = table.reset_index(allow_duplicates=True).rename_axis(columns=None)
     formats = {"float_format": tables.format_number, "formatters": tables.formatters(flat)}
     return Markup(flat.to_html(index=False, border=0, na_rep="–", escape=True, **formats))
 

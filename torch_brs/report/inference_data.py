@@ -7,13 +7,13 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from itertools import groupby
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from torch_brs._support.checks import optional
 from torch_brs._support.process import SHARED_STATE, leaving_no_trace
 from torch_brs.effects.record import Record
 
@@ -39,10 +39,10 @@ def _arviz() -> ModuleType:
     with SHARED_STATE, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            return import_module("arviz")
+            return optional("arviz", "arviz")
         except OSError:
             with _temporary_home():
-                return import_module("arviz")
+                return optional("arviz", "arviz")
 
 
 def to_arviz(record: Record) -> Any:
@@ -63,4 +63,7 @@ def to_arviz(record: Record) -> Any:
         for name, draws in parameters.items():
             posterior[f"{synthesis}_{name}"] = draws.copy()
             dims[f"{synthesis}_{name}"] = [f"{synthesis}_field"] * (draws.ndim - 2)
-    return _arviz().from_dict(posterior=posterior, coords=coords, dims=dims)
+    arviz = _arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)

@@ -66,7 +66,7 @@ def simulate(
         ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
         ``BRSDR``, or a function of (X, y, treatment) that returns an estimate or
         (estimate, lower, upper), or a dict of those by arm. The default is the paper's seven. A
-        function with an argument named ``inputs`` also gets those.
+        function with an argument named ``inputs`` also gets those. A bound may be infinite.
     out
         A folder for results as they finish. The same call resumes or extends the study.
     device, backend, progress

@@ -13,7 +13,7 @@ class Options(dict[str, Any]):
     defaults: frozenset[str] = frozenset()
     former_defaults: Mapping[str, Any] = MappingProxyType({})
 
-    def at_default_in_both(self, stored: Mapping[str, Any]) -> set[str]:
+    def alike_in_both(self, stored: Mapping[str, Any]) -> set[str]:
         """Those that ``stored`` lacks because they are newer, or has at an earlier default."""
         former = self.former_defaults
         return {
@@ -23,10 +23,19 @@ class Options(dict[str, Any]):
         }
 
 
+class Function(dict[str, Any]):
+    """A function's description. Its text may differ, as by a comment, if its instructions agree."""
+
+    def alike_in_both(self, stored: Mapping[str, Any]) -> set[str]:
+        """Folders from before 0.3.0 have neither its ``instructions`` nor what it ``reads``."""
+        same = stored.get("instructions") == self["instructions"]
+        return {"instructions"} | ({"reads"} - stored.keys()) | ({"source"} if same else set())
+
+
 def differences(stored: Any, wanted: Any, path: str = "") -> Iterator[str]:
     """Where two descriptions differ."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        alike = wanted.at_default_in_both(stored) if isinstance(wanted, Options) else ()
+        alike = wanted.alike_in_both(stored) if isinstance(wanted, Options | Function) else ()
         for key in {**stored, **wanted}:
             if key not in alike:
                 place = f"{path}.{key}".lstrip(".")

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import dis
 import hashlib
 import inspect
+import re
+from argparse import Namespace
 from collections.abc import Mapping
 from functools import partial
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,9 +18,15 @@ import pandas as pd
 import torch
 
 from torch_brs._support.tensors import to_numpy
-from torch_brs.simulation.differences import Options
+from torch_brs.simulation.differences import Function, Options
 
 _PLAIN = (str, int, float, tuple)
+_CONTAINERS = (dict, list, pd.Series, SimpleNamespace, Namespace)
+#: What follows a container's name where it is changed: a method that does so, or an assignment.
+_WRITING = (
+    r"(\[[^\n]*?\]|\.\w+)*"
+    r"(\.(append|extend|insert|add|update|setdefault|pop|remove|clear)\(|\s*[-+*/|]?=(?!=))"
+)
 MAX_DEPTH = 12
 
 
@@ -33,25 +43,70 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _function(function: Any, depth: int) -> dict[str, Any]:
-    """Its name, its text, and the values and helper functions that it refers to.
+def _instructions(code: CodeType) -> str:
+    """What a function does, without its comments and layout. Python's releases differ in it."""
+    steps = []
+    for step in dis.get_instructions(code):
+        value = step.argval
+        if step.opname in ("NOP", "EXTENDED_ARG"):
+            continue
+        if inspect.iscode(value):
+            value = _instructions(value)
+        steps.append((step.opname, sorted(map(repr, value)) if type(value) is frozenset else value))
+    return _digest(repr([code.co_varnames[: code.co_argcount], steps]).encode())
 
-    Mutable globals such as lists are not followed: they are usually counters and caches.
-    """
+
+def _briefly(description: Any) -> Any:
+    text = repr(description)
+    return description if len(text) < 1000 else _digest(text.encode())
+
+
+def _global_names(code: CodeType) -> set[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return own.union(*(_global_names(each) for each in code.co_consts if inspect.iscode(each)))
+
+
+def _is_followed(value: Any, function: Any) -> bool:
+    is_helper = inspect.isfunction(value) and value.__module__ == function.__module__
+    return is_helper or isinstance(value, (*_PLAIN, np.ndarray, pd.DataFrame, torch.Tensor))
+
+
+def _is_setting(name: str, value: Any, text: str) -> bool:
+    """Whether it is a container that the function only reads, unlike a counter or a cache."""
+    is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
+    if not (is_record or isinstance(value, _CONTAINERS)):
+        return False
+    return not re.search(rf"\b{re.escape(name)}{_WRITING}", text)
+
+
+def _function(function: Any, depth: int) -> dict[str, Any]:
+    """Its name, its text, and the values and helper functions that it refers to."""
     try:
-        source = _digest(inspect.getsource(function).encode())
+        text = inspect.getsource(function)
+        source = _digest(text.encode())
     except (OSError, TypeError):
+        text = ""
         constants = [c for c in function.__code__.co_consts if not inspect.iscode(c)]
         source = _digest(function.__code__.co_code + repr(constants).encode())
     scope = inspect.getclosurevars(function)
-    uses = {
-        name: describe(value, depth + 4)
-        for name, value in (dict(scope.globals) | dict(scope.nonlocals)).items()
-        if isinstance(value, (*_PLAIN, np.ndarray, pd.DataFrame, torch.Tensor))
-        or (inspect.isfunction(value) and value.__module__ == function.__module__)
+    names = dict(scope.globals) | dict(scope.nonlocals)
+    uses = {name: value for name, value in names.items() if _is_followed(value, function)}
+    # Unlike ``getclosurevars``, this looks into comprehensions and inner functions too.
+    inner = _global_names(function.__code__) & function.__globals__.keys()
+    names |= {name: function.__globals__[name] for name in inner}
+    reads = {
+        name: value
+        for name, value in sorted(names.items())
+        if name not in uses and (_is_followed(value, function) or _is_setting(name, value, text))
     }
-    defaults = describe([function.__defaults__, function.__kwdefaults__], depth)
-    return {"function": function.__qualname__, "source": source, "defaults": defaults, "uses": uses}
+    return Function(
+        function=function.__qualname__,
+        source=source,
+        defaults=describe([function.__defaults__, function.__kwdefaults__], depth),
+        uses={name: describe(value, depth + 4) for name, value in uses.items()},
+        reads={name: _briefly(describe(value, depth + 4)) for name, value in reads.items()},
+        instructions=_instructions(function.__code__),
+    )
 
 
 def describe(value: Any, depth: int = 0) -> Any:

@@ -24,6 +24,7 @@ from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners.readers import reads_inputs
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
+from torch_brs.simulation.checksums import checksums
 from torch_brs.simulation.drawn import Drawn, checked
 from torch_brs.simulation.methods import SharedLearners, call
 from torch_brs.simulation.store import Row
@@ -175,11 +176,16 @@ def _share_out(
     return {key: rows for results in found for key, rows in results.items()}
 
 
+def _is_an_answer(row: Row) -> bool:
+    """An interval may be unbounded, as that of a method that cannot tell is."""
+    bounds = [row.get(key, 0) for key in ("lower", "upper")]
+    return math.isfinite(row.get("estimate", 0)) and not any(map(math.isnan, bounds))
+
+
 def _beside_truth(rows: list[Row], truth: Any) -> list[Row]:
     """A row for each true effect. Only a truth by arm gives the rows an ``arm``."""
-    numbers = [row.get(key, 0) for row in rows for key in ("estimate", "lower", "upper")]
-    if not all(map(math.isfinite, numbers)):
-        rows = _failure(ArithmeticError("the estimate or its interval is not finite"))
+    if not all(map(_is_an_answer, rows)):
+        rows = _failure(ArithmeticError("the estimate is not finite, or its interval is undefined"))
     if not isinstance(truth, Mapping):
         return [{"truth": truth} | {key: each for key, each in rows[0].items() if key != "arm"}]
     by_arm = {label(row["arm"]): row for row in rows if "arm" in row}
@@ -203,10 +209,14 @@ def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> li
         except Exception as error:
             faults.raise_if_of_the_machine(error)
             rows += failed_rows(job, replicate, error)
+    sums = {replicate: checksums(sample) for replicate, sample in samples.items()}
     for methods in job.groups():
         for (replicate, method), found in _share_out(job, methods, samples, device).items():
             key = {"replicate": replicate, "method": method}
             rows += [key | row for row in _beside_truth(found, samples[replicate].truth)]
+    for row in rows:
+        if row["replicate"] in sums:  # a replicate's first row keeps them
+            row["checksums"] = sums.pop(row["replicate"])
     return rows
 
 

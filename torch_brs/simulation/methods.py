@@ -118,7 +118,18 @@ def _numbers(result: Any) -> Row:
     numbers = np.atleast_1d(np.asarray(result, float)).tolist()
     if len(numbers) not in (1, 3):
         raise ValueError("A method must return an estimate, or (estimate, lower, upper).")
-    return dict(zip(("estimate", "lower", "upper"), numbers))
+    row = dict(zip(("estimate", "lower", "upper"), numbers))
+    estimate = row["estimate"]
+    slack = 1e-9 * abs(estimate)  # for rounding, where an interval ends at the estimate
+    if (
+        row.get("lower", estimate) > estimate + slack
+        or row.get("upper", estimate) < estimate - slack
+    ):
+        raise ValueError(
+            f"A method returned {tuple(numbers)}, which cannot be (estimate, lower, upper). In "
+            "place of a standard error, give the estimate less and plus 1.96 times it."
+        )
+    return row
 
 
 def call(function: Callable[..., Any], sample: Drawn) -> list[Row]:

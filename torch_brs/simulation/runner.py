@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,8 +20,9 @@ from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
 from torch_brs.simulation.job import Job, run_batch
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
+from torch_brs.simulation.resuming import changes_in_data
 from torch_brs.simulation.runs import Runs
-from torch_brs.simulation.store import GridStore, Row, Store, hit_by_faults
+from torch_brs.simulation.store import GridStore, Judge, Row, Store, hit_by_faults
 from torch_brs.synthesis.backends.choice import choose_device
 
 
@@ -120,17 +121,21 @@ class _Runner:
         return [plan.cell.keys | row for row in rows], seconds
 
 
-def _open_stores(plans: list[_Plan], methods: Any, out: Any, stack: ExitStack) -> list[Store]:
+def _open_stores(
+    plans: list[_Plan], methods: Any, out: Any, remote: bool, stack: ExitStack
+) -> list[Store]:
     """Every cell's settings are compared with the stored ones before any runs."""
+    wanted: list[tuple[dict[str, Any], Judge]]
+    wanted = [(plan.settings(), partial(changes_in_data, plan.job, remote)) for plan in plans]
     if not plans[0].cell.keys:
         store = Store(out)
-        stack.enter_context(store.writing(plans[0].settings()))
+        stack.enter_context(store.writing(*wanted[0]))
         return [store]
     grid = GridStore(out)
-    first = plans[0].settings()
+    first = wanted[0][0]
     shared = {"seed": first["seed"], "methods": None if methods is None else first["methods"]}
     stack.enter_context(grid.writing(shared))
-    return grid.open_cells([plan.settings() for plan in plans])
+    return grid.open_cells(wanted)
 
 
 def run_study(
@@ -145,7 +150,9 @@ def run_study(
     with ExitStack() as stack:
         runner = _Runner(machines, stack)
         plans = [_plan(cell, methods, seed, machines) for cell in cells]
-        stores = [None] * len(plans) if out is None else _open_stores(plans, methods, out, stack)
+        stores: Sequence[Store | None] = [None] * len(plans)
+        if out is not None:
+            stores = _open_stores(plans, methods, out, machines.remote, stack)
         total = replicates * len(plans)
         bar = stack.enter_context(
             tqdm(total=total, unit="replicate", disable=not show, smoothing=0)

@@ -50,7 +50,7 @@ def _summarise(rows: pd.DataFrame) -> dict[str, float]:
         "coverage": covered.mean(),
         "coverage_se": covered.sem(ddof=0),
         "length": length.mean(),
-        "length_se": length.sem(),
+        "length_se": length.sem() if np.isfinite(length).all() else np.nan,
     }
 
 

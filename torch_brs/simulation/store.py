@@ -6,24 +6,38 @@ A grid's folder has its own ``study.json``, and in ``cells/`` a study's folder f
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version as installed
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
 from torch_brs.simulation.differences import differences
+from torch_brs.simulation.locking import lock
 
 Row = dict[str, Any]
 #: What made a part that does not say.
 FIRST_RELEASE = "0.1.0"
+#: What Windows leaves in a folder. macOS's files, and our lock, begin with a dot.
+_SYSTEM_FILES = ("Thumbs.db", "desktop.ini")
+#: From the stored rows to how the design's data differ from theirs, or ``None`` if they cannot say.
+Judge = Callable[[list[Row]], list[str] | None]
+
+
+def _is_ours(path: Path) -> bool:
+    hidden = path.name in (".lock", ".DS_Store") or path.name.startswith(("._", ".nfs"))
+    return not (hidden or path.name in _SYSTEM_FILES or path.suffix == PARTIAL_SUFFIX)
+
+
+def _as_json(row: Row) -> Row:
+    """JSON has no infinity, so an unbounded interval's ends are "-inf" and "inf"."""
+    return row | {key: str(row[key]) for key in ("lower", "upper") if math.isinf(row.get(key, 0))}
 
 
 def hit_by_faults(rows: list[Row]) -> set[int]:
@@ -34,7 +48,8 @@ def hit_by_faults(rows: list[Row]) -> set[int]:
 class Store:
     FORMAT = "torch-brs-study"
     #: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
-    VERSION = 2
+    #: Version 3 adds "checksums" of each replicate's data, and unbounded intervals.
+    VERSION = 3
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -76,7 +91,7 @@ class Store:
         """
         replicates: dict[int, list[Row]] = {}
         seconds = 0.0
-        for path in sorted(self.parts.glob("*.json")):
+        for path in sorted(filter(_is_ours, self.parts.glob("*.json"))):
             try:
                 part = json.loads(path.read_bytes())
                 found: dict[int, dict[Any, Row]] = defaultdict(dict)
@@ -105,40 +120,41 @@ class Store:
 
     def add(self, rows: list[Row], seconds: float) -> None:
         first = min(row["replicate"] for row in rows)
-        part = {"torch-brs": self.release, "seconds": seconds, "rows": rows}
+        part = {"torch-brs": self.release, "seconds": seconds, "rows": list(map(_as_json, rows))}
         content = json.dumps(part, allow_nan=False)
         names = (f"{first:09d}_{again}" if again else f"{first:09d}" for again in count())
         paths = (self.parts / f"{name}.json" for name in names)
         write_atomically(next(path for path in paths if not path.exists()), content.encode())
 
-    def claim(self, settings: dict[str, Any]) -> None:
-        names = {path.name for path in self.folder.iterdir() if path.suffix != PARTIAL_SUFFIX}
-        if not names - {".lock"}:
+    def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
+        """A design of the user's is judged by its data, and only failing that by its text."""
+        stored = self.settings()
+        design = stored.pop("design", None)
+        in_text = list(differences(design, wanted.get("design"), "design"))
+        others = list(differences(stored, {k: v for k, v in wanted.items() if k != "design"}))
+        by_name = isinstance(design, str) or isinstance(wanted.get("design"), str)
+        if others or by_name or judge is None or (in_data := judge(self.read()[0])) is None:
+            return in_text + others
+        return in_data and in_data + in_text
+
+    def claim(self, settings: dict[str, Any], judge: Judge | None = None) -> None:
+        if not any(map(_is_ours, self.folder.iterdir())):
             header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}
             write_atomically(self.header, json.dumps(header, indent=1).encode())
-        if changes := list(differences(self.settings(), settings)):
+        if changes := self._changes(settings, judge):
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "
                 "Use those settings, or another folder."
             )
         self.parts.mkdir(exist_ok=True)
         for leftover in self.parts.glob(f".*{PARTIAL_SUFFIX}"):
-            leftover.unlink()
+            leftover.unlink(missing_ok=True)  # macOS removes a "._" file with its owner
 
     @contextmanager
-    def writing(self, settings: dict[str, Any]) -> Iterator[None]:
-        """Create or reopen the folder, as its only writer. The lock dies with the process."""
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.folder / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise ValueError(
-                f"Another process is writing to {self.folder}. Wait for it, or stop it."
-            ) from None
-        except OSError as error:
-            raise ValueError(f"Cannot use {self.folder} as a folder: {error.strerror}.") from None
-        with lock:
-            self.claim(settings)
+    def writing(self, settings: dict[str, Any], judge: Judge | None = None) -> Iterator[None]:
+        """Create or reopen the folder, as its only writer."""
+        with lock(self.folder):
+            self.claim(settings, judge)
             yield
 
 
@@ -155,7 +171,7 @@ class GridStore(Store):
     def cells(self) -> list[Store]:
         return [Store(header.parent) for header in sorted(self.parts.glob("*/study.json"))]
 
-    def open_cells(self, wanted: list[dict[str, Any]]) -> list[Store]:
+    def open_cells(self, wanted: list[tuple[dict[str, Any], Judge]]) -> list[Store]:
         """The folder of each cell with these settings. New ones are made last, if all else fits."""
 
         def key(settings: dict[str, Any]) -> frozenset[Any]:
@@ -163,9 +179,9 @@ class GridStore(Store):
 
         stores = {key(store.settings()): store for store in self.cells()}
         free = (Store(self.parts / f"{number:04d}") for number in count(1))
-        for settings in sorted(wanted, key=lambda each: key(each) not in stores):
+        for settings, judge in sorted(wanted, key=lambda each: key(each[0]) not in stores):
             if key(settings) not in stores:
                 stores[key(settings)] = next(store for store in free if not store.header.exists())
                 stores[key(settings)].folder.mkdir(exist_ok=True)
-            stores[key(settings)].claim(settings)
-        return [stores[key(settings)] for settings in wanted]
+            stores[key(settings)].claim(settings, judge)
+        return [stores[key(settings)] for settings, _ in wanted]

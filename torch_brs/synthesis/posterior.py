@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import median, take
 from torch_brs.nngp.factors import Correlation, at_ranges, interpolate, interpolate_at_ranges
 from torch_brs.nngp.graph import condition
 from torch_brs.synthesis.anchor import Anchor
@@ -142,7 +142,7 @@ class Recorder:
         targets = self.model.problem.targets
         fields = self.fields()
         mean = fields.weights.mean(2)
-        typical = fields.trace[:, :, layout.TRACE_RANGE].long().median(1, keepdim=True).values
+        typical = median(fields.trace[:, :, layout.TRACE_RANGE]).long()
         weight = at_ranges(targets.weight, typical)[:, :, :-1, 0]
         inside = take(mean, graph.unit_site)
         outside = interpolate(mean, targets.neighbors, weight)

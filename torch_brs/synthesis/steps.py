@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import add_at_, take
 from torch_brs.nngp.factors import at_ranges, interpolate
 from torch_brs.synthesis.plan import Colour, Plan
 from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
@@ -56,8 +56,8 @@ def _observe_shared(
     """``observe`` for sites with several units: the precision is diag(γ) + Σ ω f fᵀ."""
     loading, weighted = loading.double(), (loading / noise.unsqueeze(-1)).double()
     precision = torch.diag_embed(1 / prior_variance.double())
-    precision.index_add_(0, colour.unit_site, weighted.unsqueeze(-1) * loading.unsqueeze(-2))
-    pull = (draw / prior_variance).double().index_add_(0, colour.unit_site, weighted * u[..., None])
+    add_at_(precision, colour.unit_site, weighted.unsqueeze(-1) * loading.unsqueeze(-2))
+    pull = add_at_((draw / prior_variance).double(), colour.unit_site, weighted * u[..., None])
     return torch.linalg.solve_ex(precision, pull.unsqueeze(-1)).result.squeeze(-1).float()
 
 
@@ -82,10 +82,8 @@ def draw_weights(
     for colour in plan.colours:
         column = factor[colour.entry]
         old = weights[colour.site]
-        norm = torch.zeros_like(old).index_add_(0, colour.entry_site, column.square())
-        pull = torch.zeros_like(old).index_add_(
-            0, colour.entry_site, column * innovation[colour.row]
-        )
+        norm = add_at_(torch.zeros_like(old), colour.entry_site, column.square())
+        pull = add_at_(torch.zeros_like(old), colour.entry_site, column * innovation[colour.row])
         prior_variance = state.field_variance[colour.replicate] / norm
         draw = old - pull / norm + prior_variance.sqrt() * epsilon[colour.site]
         seen = latent[colour.unit], u[colour.unit], variance[colour.unit]
@@ -95,6 +93,7 @@ def draw_weights(
             new = observe(draw, prior_variance, *seen)
         new = old + problem.stride * (new - old)
         weights.index_copy_(0, colour.site, new)
+        # No row comes twice in a colour, so this sum has no order to vary.
         innovation.index_add_(0, colour.row, column * (new - old)[colour.entry_site])
     shape = state.weights.shape
     return state._replace(weights=weights.view(shape), innovation=innovation.view(shape))

@@ -25,8 +25,8 @@ VERSION = 1
 CHAINS = 4
 
 
-def as_effect(name: str, draws: np.ndarray) -> Effect:
-    return Effect(name, draws.reshape(CHAINS, -1).copy())
+def as_effect(name: str, draws: np.ndarray, minimize: bool) -> Effect:
+    return Effect(name, draws.reshape(CHAINS, -1).copy(), _lower_is_better=minimize)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,19 +70,23 @@ class Policy:
 
         It is judged on rows whose outcomes had no part in choosing their arms.
         """
-        return as_effect("value", self._draws[0])
+        return as_effect("value", self._draws[0], self.settings["minimize"])
 
     def gain(self, versus: Any = None) -> Effect:
-        """``value`` less that of putting everyone in the arm ``versus``, by default the control."""
+        """``value`` less that of putting everyone in the arm ``versus``, by default the control.
+
+        It is in the outcome's own direction: with ``minimize``, a good policy's is negative.
+        """
         numbered = Arms(self.arms, list(range(len(self.arms))))
         place = 0 if versus is None else numbered.number("versus", versus)
-        return as_effect("gain", self._draws[0] - self._draws[1 + place])
+        return as_effect("gain", self._draws[0] - self._draws[1 + place], self.settings["minimize"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The mean, SD and interval of ``value``, and of the ``gain`` over each arm for all."""
         names = ["value", *(f"gain over {arm} for all" for arm in self.arms)]
         draws = np.vstack([self._draws[0], self._draws[0] - self._draws[1:]])
-        return pd.DataFrame(describe(draws, level), pd.Index(names, name="quantity"))
+        table = pd.DataFrame(describe(draws, level), pd.Index(names, name="quantity"))
+        return table.rename_axis(columns="lower is better") if self.settings["minimize"] else table
 
     def __repr__(self) -> str:
         return "\n".join(rules.lines(self._tree, self._reading, self._names["treatment"]))

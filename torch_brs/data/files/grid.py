@@ -10,12 +10,14 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support.checks import listing
-from torch_brs.data.files.numerals import Cells, choose_mark, is_number, tidy
+from torch_brs.data.files.numerals import Cells, choose_mark, is_gap, is_number, tidy
 from torch_brs.data.files.text import SAMPLE_ROWS
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import has_headers, match_columns
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
+#: So many rows show which columns hold numbers.
+UNITS_SAMPLE = 20
 
 
 def _filled(row: Sequence[Any]) -> int:
@@ -64,6 +66,18 @@ def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], li
     return lines, kept
 
 
+def _holds_units(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
+    """Whether a row has words, and no number, in two or more columns of numbers."""
+    words = 0
+    for cell, *others in zip(row, *below):
+        filled = [each for each in others if not is_gap(each)]
+        if filled and all(map(is_number, filled)):
+            if is_number(cell):
+                return False
+            words += not is_gap(cell)
+    return words >= min(2, sum(not is_gap(cell) for cell in row)) > 0
+
+
 def to_frame(
     rows: Rows,
     expected: Sequence[str],
@@ -99,6 +113,12 @@ def to_frame(
     lines, body = _body(chain(below, full), names, notes)
     if not body:
         raise ValueError("The file has a header and no rows. Check that it was saved whole.")
+    if _holds_units(body[0], body[1 : 1 + UNITS_SAMPLE]):
+        words = listing([tidy(cell) for cell in body.pop(0) if tidy(cell)], 5)
+        notes.append(
+            f"Line {lines.pop(0)} seems to hold the columns' units or descriptions ({words}), and "
+            "was skipped. Check that it is not data."
+        )
     chosen = [k for k, name in enumerate(names) if name and (columns is None or name in columns)]
     if repeated := [name for name, count in Counter(names[k] for k in chosen).items() if count > 1]:
         raise ValueError(f"More than one column is named {listing(repeated)}. Rename the copies.")

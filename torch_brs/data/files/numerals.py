@@ -47,6 +47,11 @@ def _number(text: str, mark: str) -> float | None:
     return value / 100 if parts[3] else value
 
 
+def is_gap(cell: Any) -> bool:
+    """Whether it would be a missing value among numbers."""
+    return tidy(cell) in GAPS or tidy(cell).lower() in NUMBER_GAPS
+
+
 def is_number(cell: Any) -> bool:
     return any(_number(tidy(cell), mark) is not None for mark in ".,")
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from torch_brs._support.checks import listing, one_of, optional, warn_of
 from torch_brs._support.process import leaving_no_trace
-from torch_brs.data.columns import SCORES
+from torch_brs.data.columns import SCORES, as_labels
 from torch_brs.data.files.grid import to_frame
 from torch_brs.data.files.parquet import read_parquet
 from torch_brs.data.files.stata import read_stata
@@ -119,6 +119,18 @@ def _read(
         ) from None
 
 
+def _rows_with(name: str, frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    lacking = as_labels(frame[name]).isna().to_numpy()
+    if lacking.all():
+        raise ValueError(f"The column {name!r} is empty. Check its name, and the file.")
+    if lacking.any():
+        notes.append(
+            f"{lacking.sum():,} of {len(frame):,} rows have no value of {name!r}, and were left "
+            f"out: {listing(frame.index[lacking].tolist(), 5)}. The estimate describes the others."
+        )
+    return frame[~lacking]
+
+
 @leaving_no_trace()
 def read_table(
     path: str | os.PathLike[str],
@@ -130,6 +142,7 @@ def read_table(
     na_values: Any = None,
     required: Sequence[str] = (),
     verbatim: Sequence[str] = (),
+    complete: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Parquet, Stata or Excel file, or a folder of Parquet files.
 
@@ -152,11 +165,16 @@ def read_table(
     verbatim
         Columns to keep as the file has them, such as identifiers: 007 does not become 7, and no
         code becomes a gap.
+    complete
+        Columns in which a row must have a value, such as its cluster. Rows that lack one are left
+        out, with a warning.
     """
     notes: list[str] = []
-    expected = list(dict.fromkeys([*(columns or ()), *required, *verbatim]))
+    expected = list(dict.fromkeys([*(columns or ()), *required, *verbatim, *complete]))
     reading = Reading(encoding, decimal, sheet, na_values, verbatim)
     frame = _read(Path(path), expected, columns, reading, notes)
+    for name in complete:
+        frame = _rows_with(name, frame, notes)
     frame.attrs.pop(NOTES, None)  # Parquet keeps those of an earlier reading
     if notes:
         frame.attrs[NOTES] = notes

@@ -36,7 +36,7 @@ def grow(sample: Sample, rules: Rules) -> Forest:
             codes=codes[r, own],
             y=y[r, own],
             weight=(weight[fit] + watched[fit])[own],
-            starts=np.cumsum([0, *map(len, turns)]),
+            starts=np.cumsum([0, *map(len, turns)], dtype=np.int64),
             bernoulli=sample.family == "bernoulli",
         )
         limits = kernels.Limits(

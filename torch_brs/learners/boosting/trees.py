@@ -22,7 +22,7 @@ from brs_kernels.cpu.trees import (
     ROOT_SHARE,
 )
 from torch_brs._support import progress
-from torch_brs._support.tensors import settled, snap
+from torch_brs._support.tensors import running_sum, settled, snap
 from torch_brs.learners.regression import curvature, loss
 
 
@@ -107,7 +107,7 @@ def _best_splits(histogram: Tensor, numeric: int, rules: Rules) -> tuple[Tensor,
     key = histogram[0] / (histogram[1] + LEVEL_SMOOTHING * ridge.clamp_min(1))
     key[..., :numeric, :] = 0
     order = key.argsort(dim=-1, stable=True)
-    left = histogram.gather(-1, order.expand_as(histogram)).cumsum(-1)
+    left = running_sum(histogram.gather(-1, order.expand_as(histogram)))
     whole = left[..., -1:]
     right = whole - left
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.func import functional_call
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
@@ -14,7 +14,13 @@ from torch_brs.learners.neural.minibatches import Minibatch
 from torch_brs.learners.neural.optimizers import Optimizer, OwnOptimizer, Trainable
 from torch_brs.learners.neural.reader import Reader
 from torch_brs.learners.neural.training import Networks
-from torch_brs.learners.neural.wiring import Given, Wired, duplicate, frozen_tensors
+from torch_brs.learners.neural.wiring import (
+    Given,
+    Wired,
+    duplicate,
+    frozen_tensors,
+    recurrent_layers,
+)
 
 RowLoss = Callable[[Tensor, Tensor], Tensor]
 #: The arms' shifts start from nothing, and could not get far at a rate meant for fine-tuning.
@@ -54,9 +60,8 @@ class Single(Networks):
         state = own_state(wired)
         self.trainables = _trainables(state, 0)
         self.buffer_names = [name for name, each in state.items() if not each.requires_grad]
-        for part in wired.train().modules():
-            if isinstance(part, nn.RNNBase):
-                part.flatten_parameters()  # as cuDNN wants them, and copying has undone
+        for layer in recurrent_layers(wired.train()):
+            layer.flatten_parameters()  # as cuDNN wants them, and copying has undone
 
     @property
     def buffers(self) -> list[Tensor]:

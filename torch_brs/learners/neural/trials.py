@@ -20,9 +20,10 @@ def check_rows_are_apart(template: Wired, given: Given) -> None:
     module = duplicate(template).eval()
     module.mixed = False
     rows = torch.arange(len(given.features), device=given.features.device)
-    among_all, again, among_fewer = (module(given.take(each)) for each in (rows, rows, rows[3:]))
+    trials = rows, rows, rows.clamp_min(3)  # as many rows in each, so that TF32 rounds them alike
+    among_all, again, among_others = (module(given.take(each)) for each in trials)
     is_steady = torch.allclose(among_all, again, atol=1e-5)
-    if is_steady and (among_all[3:] - among_fewer).abs().max() > 1e-3 + 0.01 * among_all.std():
+    if is_steady and (among_all - among_others)[3:].abs().max() > 1e-3 + 0.01 * among_all.std():
         raise ValueError(
             "its prediction for a row depends on the other rows of the minibatch; give recurrent "
             "and attention layers batch_first=True, and normalisation running statistics"

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch_brs._support import progress
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.inputs import Inputs
-from torch_brs.learners.neural.wiring import Given, Wired, duplicate, is_frozen
+from torch_brs.learners.neural.wiring import Given, Wired, duplicate, is_frozen, recurrent_layers
 
 #: A trunk whose outputs for one data set would take more bytes is run at every step instead.
 MOST_BYTES = 2**30
@@ -72,7 +72,10 @@ def freeze_what_runs_without_gradients(wired: Wired, given: Given) -> None:
     with ExitStack() as hooks:
         for part in _hookable(wired).values():
             hooks.enter_context(part.register_forward_pre_hook(note))
-        eta = wired.eval()(given)
+        for layer in recurrent_layers(wired.eval()):
+            layer.train()
+        eta = wired(given)
+    wired.eval()
     for part in without - with_gradients:
         weights = [each for each in part.parameters() if each.requires_grad]
         if weights and eta.requires_grad:
@@ -91,6 +94,11 @@ def alike(first: Any, second: Any) -> bool:
 
 def _first_rows(values: Any, count: int) -> Any:
     return tree_map_only(Tensor, lambda each: each[:count].clone(), values)
+
+
+def _has_rows(values: Any, count: int) -> bool:
+    leaves = [leaf for leaf in tree_leaves(values) if leaf is not None]
+    return all(isinstance(leaf, Tensor) and leaf.shape[:1] == (count,) for leaf in leaves)
 
 
 def _outputs_of_frozen_parts(wired: Wired, given: Given) -> dict[str, list[Any]]:
@@ -115,22 +123,25 @@ def find_trunks(wired: Wired, given: Given, rows: int) -> list[str]:
     """The outermost frozen parts whose output for a row depends on that row's inputs alone.
 
     That is tried on the ``given`` rows: with other weights, features and fellow rows, and in
-    training mode, a trunk must give what it gave before.
+    training mode, a trunk must give what it gave before. The rows stay as many, because a GPU
+    chooses its algorithm by their number, and in TF32 two algorithms differ by a thousandth.
     """
     count = len(given.features)
-    fewer = _first_rows(given._replace(features=given.features + 1), count - 2)
+    places = torch.arange(count, device=given.features.device)
+    others = given._replace(features=given.features + 1).take(places % (count - 2))
     usual = _outputs_of_frozen_parts(wired.eval(), given)
-    later = _outputs_of_frozen_parts(_disturbed(wired), fewer) if usual else {}
+    later = _outputs_of_frozen_parts(_disturbed(wired), others) if usual else {}
+    fewer = _outputs_of_frozen_parts(wired, given.take(places[:2])) if usual else {}
     names: list[str] = []
     for name, calls in usual.items():
         leaves = [leaf for leaf in tree_leaves(calls) if leaf is not None]
-        by_row = all(isinstance(leaf, Tensor) and leaf.shape[:1] == (count,) for leaf in leaves)
+        by_row = _has_rows(calls, count) and _has_rows(fewer[name], 2)
         inner = any(name.startswith(f"{outer}.") for outer in names)
         lookup = isinstance(wired.get_submodule(name), nn.Embedding)
         if len(calls) != 1 or len(later[name]) != 1 or inner or lookup or not by_row:
             continue
         small = sum(leaf.nbytes for leaf in leaves) / count * rows <= MOST_BYTES
-        if small and alike(_first_rows(calls, count - 2), later[name]):
+        if small and alike(_first_rows(calls, count - 2), _first_rows(later[name], count - 2)):
             names.append(name)
     return names if names and _replays(wired, names, given, usual) else []
 

@@ -86,6 +86,11 @@ def is_frozen(module: nn.Module) -> bool:
     return bool(flags) and not any(flags)
 
 
+def recurrent_layers(module: nn.Module) -> list[nn.RNNBase]:
+    """cuDNN passes a gradient back through these only in training mode, even if they are frozen."""
+    return [part for part in module.modules() if isinstance(part, nn.RNNBase)]
+
+
 def frozen_tensors(module: nn.Module) -> list[Tensor]:
     buffers = [each for part in filter(is_frozen, module.modules()) for each in part.buffers()]
     return buffers + [each for each in module.parameters() if not each.requires_grad]
@@ -133,6 +138,9 @@ class Wired(nn.Module):
         super().train(mode)
         for part in filter(is_frozen, self.module.modules()):
             part.eval()
+        for layer in filter(is_frozen, recurrent_layers(self.module)):
+            layer.dropout = 0.0
+            layer.train(mode)
         return self
 
     def _output(self, given: Given) -> Any:

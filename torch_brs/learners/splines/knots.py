@@ -14,7 +14,7 @@ from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
 from brs_kernels.cpu.splines import GUARD, LEAST_FOR_HINGE, LEAST_FOR_STEP
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import running_sum, take
 
 KINDS = 5
 
@@ -63,7 +63,7 @@ def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Pl
     knot, x = (part.unsqueeze(1).flip(-1) for part in (grid.knots, grid.centres))
 
     def sides(values: Tensor) -> tuple[Tensor, Tensor]:
-        above = values.cumsum(-1)
+        above = running_sum(values)
         return above, above[..., -1:] - above
 
     def gain(with_target: Tensor, with_parent: Tensor, own: Tensor, enough: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torch_brs._support import faults
-from torch_brs._support.checks import optional, warn_of
+from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import CPU, device_fault, usable_device
 from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
@@ -19,12 +19,17 @@ from torch_brs.synthesis.backends.selfcheck import Variant
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.state import Problem, Sampler
 
+NO_TRITON = (
+    "Triton is not installed. On Linux it comes with torch's CUDA and ROCm builds, and on Windows "
+    "with the 'gpu' extra"
+)
+
 
 @cache
 def triton_fault(device: torch.device, variant: Variant) -> str | None:
     """Why the Triton kernels of this variant cannot be trusted on this device, if they cannot."""
     if importlib.util.find_spec("triton") is None:
-        return "Triton is not installed; it comes with the 'gpu' extra"
+        return NO_TRITON
     try:
         from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
@@ -64,7 +69,8 @@ def check_backend(name: str, device: torch.device) -> None:
             raise ValueError(
                 f"The triton back end needs a GPU, and the device is {device}. Use backend='auto'."
             )
-        optional("triton", "gpu")
+        if importlib.util.find_spec("triton") is None:
+            raise ValueError(f"{NO_TRITON}. Or use backend='torch'.")
 
 
 def choose_backend(name: str, problems: Sequence[Problem]) -> type[Sampler]:
