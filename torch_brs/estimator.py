@@ -211,6 +211,7 @@ class BRSDR(Result, Movable, BaseEstimator):
                     family=self.family,
                     missing=self.missing,
                     inputs=inputs,
+                    seed=stream.seed,
                 )
             with progress.stage(0.97):
                 self._fit = fit_study(study, self.get_params(deep=False), stream, device)

@@ -14,7 +14,6 @@ from torch_brs._support.checks import warn_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.diagnostics import convergence, overlap, sensitivity
 from torch_brs.effects.effect import Effect, tails
-from torch_brs.effects.groups import group_effects
 from torch_brs.effects.questions import Question, ask, ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import archive, html, inference_data, spreadsheets, tables
@@ -66,6 +65,16 @@ class Result:
     def arms_(self) -> list[Any]:
         """The arms' labels, the control first."""
         return list(self._record.arms.shown_labels)
+
+    @property
+    def covariates_(self) -> list[str]:
+        """The columns that were adjusted for."""
+        return self._record.covariate_names
+
+    @property
+    def left_out_(self) -> list[str]:
+        """The columns of X that were not, as they are empty, IDs or free text."""
+        return self._record.left_out
 
     def effect(
         self,
@@ -123,7 +132,7 @@ class Result:
         tails(level)
         notes: list[str] = []
         questions = [each.of(target) for each in self._questions(estimand, arm, versus)]
-        table = group_effects(self._record, by, questions, level, notes)
+        table = self._findings.group_effects(by, questions, level, notes)
         warn_of(notes)
         return table
 
@@ -320,9 +329,11 @@ class Result:
         return inference_data.to_arviz(self._record)
 
     def to_text(self, by: Any = None, *, target: str = "population") -> str:
-        """What was compared and the summary, with the effects by group if ``by`` is given."""
+        """What was compared, the summary, the covariates, and any effects ``by`` group."""
         summary = tables.as_text(self.summary(target=target))
-        text = f"{tables.headline(self._record, target)}\n{summary}"
+        text = "\n".join(
+            [tables.headline(self._record, target), summary, *tables.adjustment(self._record)]
+        )
         if by is None:
             return text
         return f"{text}\n\n{tables.as_text(self.group_effects(by, target=target))}"

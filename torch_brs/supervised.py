@@ -25,7 +25,7 @@ from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.frames import align, as_frame
 from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.screening import covariate_bounds
-from torch_brs.data.study import encode_new
+from torch_brs.data.study import encode_new, new_columns
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.pipeline import compile_ahead
 from torch_brs.fitting.recipe import make_recipe
@@ -120,7 +120,9 @@ class _Synthesis(Movable, BaseEstimator):
 
         kept = pd.Series(True, frame.index)
         features = target.new_tensor(matrix[None])
-        x = Features(features, [filled], kept, categories=self._encoder.categories)
+        x = Features(
+            features, [filled], kept, categories=self._encoder.categories, own_columns=[frame]
+        )
         binary = self._family == "bernoulli"
         ones = torch.ones_like(target)
         centre, scale = (0 * ones[:, :1], ones[:, :1]) if binary else moments(target)
@@ -168,11 +170,10 @@ class _Synthesis(Movable, BaseEstimator):
         """The mean and variance of standardised η given each snapshot, (row, snapshot)."""
         check_is_fitted(self, "learner_table_")
         notes: list[str] = []
-        frame, matrix = encode_new(
-            self._encoder, self._encoder.names, self._table(X, False), False, notes
-        )
+        own = new_columns(self._encoder, self._encoder.names, self._table(X, False), notes)
+        frame, matrix = encode_new(self._encoder, self._encoder.names, own, False, notes)
         warn_of(notes)
-        x = Features(self._fields.sites.new_tensor(matrix[None]), [frame])
+        x = Features(self._fields.sites.new_tensor(matrix[None]), [frame], own_columns=[own])
         mean, var = self._panel.predict(x)
         centre, spread = self._fields.predict(self._metric(x), mean[:, 0], var[:, 0])
         return centre[0], spread[0]

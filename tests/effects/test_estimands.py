@@ -1,6 +1,5 @@
 import doubleml
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -142,8 +141,7 @@ def test_binary_outcomes(data, fitted):
         fitted.effect("risk_ratio")
 
 
-def test_a_ratio_without_events_says_why_it_is_missing(data):
-    X, y, z = data
-    with pytest.warns(BRSWarning, match="risk ratio is undefined"):
-        fit = light().fit(X, pd.Series((y > 2) & (z == 1)), z)
-    assert "risk_ratio" not in fit.summary().index
+def test_a_ratio_of_risks_that_are_not_positive_says_why_it_is_missing():
+    question = ask(Arms([0, 1], [0, 1]), "bernoulli", "risk_ratio")
+    with pytest.raises(ValueError, match="risk ratio is undefined"):
+        question.answer(np.array([[0.2, 0.3], [-0.1, 0.3]]))

@@ -145,8 +145,8 @@ def test_damaged_and_newer_files(fitted, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 3}))
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 4}))
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         load(path)
 
 

@@ -59,6 +59,8 @@ def test_a_grid_of_format_version_1_still_extends(tmp_path):
     settings = "sim2", [100, 150, 120], 2, ["glm"]
     extended = simulate(*settings, parameters={"q": 5}, out=tmp_path / "grid").estimates
     expected = simulate(*settings, parameters={"q": 5}).estimates
+    stored = (expected.replicate == 0) & (expected.n != 120)
+    expected.loc[stored, "warnings"] = None  # that release kept no warning of poor overlap
     pd.testing.assert_frame_equal(extended, expected, rtol=1e-5, atol=1e-6)
 
 

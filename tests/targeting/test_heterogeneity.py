@@ -68,7 +68,7 @@ def test_the_measures_vary_as_their_influences_say(fitted, noise):
     found = []
     for effect in rng.normal(size=(600, 400)):
         scores = effect + noise * rng.normal(size=400)
-        found.append(Ranking.of(cases, np.tile(effect, (5, 1))).measures(scores[None]))
+        found.append(Ranking.of(cases, np.tile(effect, (5, 1))).measures(scores[None])[:2])
     estimates, influences = map(np.stack, zip(*found))
     squares = (estimates[..., 0] - estimates[..., 0].mean(0)) ** 2
     assert np.abs(z_score(squares - influences.var(-1) / 400)).max() < 3.5
@@ -95,9 +95,10 @@ def test_counted_people_are_dealt_to_the_folds_at_random():
     fit = light(draws=20).fit(table, "y", "z", frequency_weight="count")
     found = fit.heterogeneity()
     assert (found["mean"].abs() < 3 * found.sd).all() and found.sd["qini"] < 0.003
-    study = fit._findings.cases.study
-    people = table["count"].to_numpy()[study.origin]
-    assert abs(z_score((study.sampling.count - people / 5) ** 2 - people * 4 / 25)) < 4
+    cases = fit._findings.cases
+    in_fold = np.bincount(5 * fit._record.source + cases.fold, cases.study.sampling.count)
+    people = table["count"].to_numpy().repeat(5)
+    assert abs(z_score((in_fold - people / 5) ** 2 - people * 4 / 25)) < 4
 
 
 def test_the_projection_is_doublemls_best_linear_predictor(data):
@@ -141,7 +142,7 @@ def test_a_slopes_influence_is_the_change_on_leaving_a_row_or_a_cluster_out(size
     X = X.assign(b=X.b.to_numpy()[cluster])
     findings = light(draws=20).fit(X, y, z, clusters=cluster if size > 1 else None)._findings
     scores = np.diff(findings.scores, axis=0)[0]
-    found = projection.least_squares(findings.cases, projection.terms_of(X[["b"]]), scores)
+    found = projection.least_squares(findings.cases, projection.terms_of(X[["b"]]), scores, [1, 0])
     without = [np.polyfit(X.b[cluster != k], scores[0, cluster != k], 1)[0] for k in set(cluster)]
     change = np.bincount(cluster, found.influence[1]) / 200
     np.testing.assert_allclose(change, found.by_layer[1, 0] - without, atol=1e-9)

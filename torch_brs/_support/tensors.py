@@ -133,3 +133,11 @@ def permutations(
     orders = [stream.child(purpose).generator().permutation(size) for stream in streams]
     # On Windows, NumPy 1 gives int32, by which torch cannot gather.
     return torch.as_tensor(np.stack(orders).astype(np.int64, copy=False), device=device)
+
+
+def some_rows(values: Tensor, most: int) -> Tensor:
+    """All the rows, or so many random ones. Every k-th would miss a part of a periodic table."""
+    if values.shape[1] <= most:
+        return values
+    rows = Stream(0).child("rows").generator().choice(values.shape[1], most, replace=False)
+    return values.index_select(1, torch.as_tensor(np.sort(rows), device=values.device))

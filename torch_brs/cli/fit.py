@@ -167,6 +167,8 @@ def _document(estimator: BRSDR, by: pd.Series | None, target: str) -> dict[str, 
     document = {
         "n": estimator.n_,
         "arms": estimator.arms_,
+        "covariates": estimator.covariates_,
+        "left_out": estimator.left_out_,
         "effects": _nested(estimator.summary(target=target)),
         "target": target,
         "warnings": estimator.warnings_,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch_brs._support.tensors import moments, snap
 from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.inputs import Inputs
+from torch_brs.data.own_columns import FrameFunction
 from torch_brs.data.study import Study
 
 
@@ -72,6 +73,9 @@ class Features:
     inputs
         ``None``, or for each replicate the fit's ``inputs``. Their ``read(rows, device)`` gives a
         minibatch, for a NumPy array of row numbers.
+    own_columns
+        ``None``, or for each replicate those covariates that are not plain floats, as they were
+        given.
     """
 
     values: Tensor
@@ -82,6 +86,11 @@ class Features:
     arms: Sequence[Arms] = ()
     categories: Sequence[range] = ()  #: the columns of each category with over two levels
     inputs: Sequence[Inputs] | None = None
+    own_columns: Sequence[pd.DataFrame] | None = None
+
+    def function(self, own: Callable[[pd.DataFrame], Any]) -> FrameFunction:
+        """The user's function of the frame, made ready for these rows and for new ones."""
+        return FrameFunction(own, self.frames[0], self.own_columns[0] if self.own_columns else None)
 
     @property
     def arm_count(self) -> int:
@@ -117,9 +126,11 @@ class Batch:
     weight: Tensor
     count: Tensor | None = None
     cluster: Tensor | None = None
+    subsample: Tensor | None = None  #: see ``weights.expand``
     weighted: bool = False  #: whether the weights differ, or there are counts
     observed: Tensor | None = None  #: which rows have an outcome; ``None`` if all do
     few_gaps: bool = False  #: see ``Study.few_gaps``
+    evidence: float | None = None  #: see ``Study.evidence``; ``None`` for as many as the rows
     repeats: int = 1  #: so many replicates on end are one data set, with different streams
 
     @property
@@ -173,6 +184,8 @@ def stack(
         arms=[study.arms for study in studies],
         categories=first.encoder.categories,
         inputs=[study.inputs for study in studies if study.inputs is not None] or None,
+        own_columns=[s.own_columns.iloc[s.origin] for s in studies if s.own_columns is not None]
+        or None,
     )
     return Batch(
         x=x,
@@ -187,8 +200,10 @@ def stack(
         weight=stacked([each.weight for each in samplings]),
         count=stacked([each.count for each in samplings]),
         cluster=stacked([each.cluster for each in samplings]),
+        subsample=stacked([each.subsample for each in samplings]),
         weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
         observed=observed if first.has_gaps else None,
         few_gaps=first.few_gaps,
+        evidence=first.evidence,
         repeats=repeats,
     )

@@ -110,6 +110,27 @@ def holds_numbers(values: pd.Series) -> bool:
     return mostly or len(parsed) == len(numbers)
 
 
+def _starts_with_a_word(values: pd.Series) -> bool:
+    """Whether its first value is text, and those that follow are numbers."""
+    if not isinstance(values.iloc[0], str):
+        return False
+    top = as_labels(values.iloc[:50])
+    is_word = np.isnan(_parse(top)) & top.notna().to_numpy()
+    return bool(is_word[0] and not is_word[1:].any() and top.iloc[1:].notna().any())
+
+
+def refuse_a_row_of_units(covariates: pd.DataFrame, *roles: pd.Series) -> None:
+    """It would be taken for another arm, or for stray text in one column after another."""
+    if not any(map(_starts_with_a_word, roles)):
+        return
+    columns = [*roles, *(values for _, values in covariates.items())]
+    if len(words := [each.iloc[0] for each in columns if _starts_with_a_word(each)]) > 1:
+        raise ValueError(
+            f"The first row seems to hold the columns' units or descriptions: {listing(words, 5)}. "
+            "Leave it out, or read the file with read_table, which does."
+        )
+
+
 def as_scores(name: str, values: pd.Series, notes: list[str]) -> np.ndarray:
     """An ordered category as numbers: its codes if it came from Stata, and otherwise 1, 2, 3, …"""
     levels = [label(level) for level in values.cat.categories]

@@ -23,9 +23,12 @@ def _reach(distances: np.ndarray) -> float:
     return float(outer * max(outer / inner, 1.8) ** 2.5)
 
 
-def plausible_bounds(values: np.ndarray) -> Bounds:
-    """Where a column's values can plausibly lie. A value that many rows share always can."""
-    distinct, rows = np.unique(values[~np.isnan(values)], return_counts=True)
+def plausible_bounds(values: np.ndarray, count: np.ndarray | None = None) -> Bounds:
+    """Where a column's values can plausibly lie. A value that many people share always can."""
+    present = ~np.isnan(values)
+    distinct, rows = np.unique(values[present], return_counts=True)
+    if count is not None:
+        rows = np.bincount(np.searchsorted(distinct, values[present]), count[present])
     if len(distinct) < LEAST_DISTINCT or rows.sum() < 20:
         return UNBOUNDED
     middle = np.median(distinct)
@@ -42,12 +45,12 @@ def far_out(values: np.ndarray) -> np.ndarray:
     return np.abs(values - np.nanmean(values)) > FAR_OUT * np.nanstd(values)
 
 
-def tame_bounds(values: np.ndarray, believed: np.ndarray) -> Bounds:
+def tame_bounds(values: np.ndarray, believed: np.ndarray, count: np.ndarray | None) -> Bounds:
     """The span of the values that are not wild, or no bound on a side that has no wild one.
 
     The rows that are ``believed`` have none.
     """
-    low, high = plausible_bounds(values)
+    low, high = plausible_bounds(values, count)
     below = (values < low) & ~believed
     above = (values > high) & ~believed
     rest = values[~below & ~above]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support.checks import one_of
+from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms, read_arms
 from torch_brs.data.columns import (
     as_binary,
@@ -20,6 +22,7 @@ from torch_brs.data.columns import (
     holds_numbers,
     is_scale,
     is_yes_no,
+    refuse_a_row_of_units,
 )
 from torch_brs.data.encoder import Encoder, report_gaps, typed
 from torch_brs.data.evidence import design_effect, effective_weight
@@ -27,14 +30,15 @@ from torch_brs.data.frames import align, as_frame
 from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
 from torch_brs.data.outliers import Bounds
-from torch_brs.data.screening import covariate_bounds, outcome_bounds, report_repeats, screen
+from torch_brs.data.own_columns import not_plain
+from torch_brs.data.review import Table, review
+from torch_brs.data.screening import covariate_bounds, outcome_bounds, screen, usable_columns
 from torch_brs.data.spelling import match_columns
 from torch_brs.data.weights import (
     Sampling,
     check_arms,
     expand,
     read_sampling,
-    report_counted_means,
     weightless_rows,
 )
 
@@ -62,6 +66,8 @@ class Study:
     notes: list[str]
     inputs: Inputs | None = None
     rules: tuple[dict[str, Any], ...] = ()  #: the encoder's, as plain data
+    own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``own_columns.not_plain``
+    is_panel: bool = False  #: whether it looks like one in which units take up the treatment
 
     @property
     def has_gaps(self) -> bool:
@@ -78,7 +84,7 @@ class Study:
     def shape(self) -> Hashable:
         """Studies can share a batch if they share this."""
         columns = self.values.shape, self.encoder.categories, self.inputs and self.inputs.layout
-        return columns, self.family, len(self.arms), self.has_gaps, self.few_gaps
+        return columns, self.family, len(self.arms), self.has_gaps, self.few_gaps, self.evidence
 
     @property
     def people(self) -> int:
@@ -86,8 +92,19 @@ class Study:
         return len(self.y) if self.sampling.count is None else round(self.sampling.count.sum())
 
     @property
+    def evidence(self) -> float:
+        """About how many independent outcomes there are: the rows, times a power of two.
+
+        It is so coarse in order that the data sets of one design mostly agree in it.
+        """
+        share = self.worth / len(self.y) * np.mean(~np.isnan(self.y))
+        return len(self.y) * 2.0 ** round(math.log2(share))
+
+    @property
     def worth(self) -> float:
         """How many independent, equally weighted rows would say as much about who is treated."""
+        if self.sampling.cluster is None:
+            return self.sampling.effective_size(np.ones(len(self.z), bool))
         count, cluster = (
             None if each is None else torch.tensor(each[None])
             for each in (self.sampling.count, self.sampling.cluster)
@@ -167,8 +184,12 @@ def prepare(
     family: str = "auto",
     missing: str = "impute",
     inputs: Any = None,
+    seed: int = 0,
 ) -> Study:
-    """Check and encode. Whatever was changed or left out is in the study's ``notes``."""
+    """Check and encode. Whatever was changed or left out is in the study's ``notes``.
+
+    The ``seed`` splits a large table of counts.
+    """
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
     strict = one_of("missing", missing, MISSING) == "error"
     if y is None or treatment is None:
@@ -186,6 +207,7 @@ def prepare(
     check_rows(inputs, len(frame))
     if not len(frame):
         raise ValueError("There are no rows. Check the data and any filter applied to it.")
+    refuse_a_row_of_units(frame, series["y"], series["treatment"])
     keep = ~weightless_rows(series, len(frame), notes)
     assigned = series["treatment"][keep]
     observed = series["y"][keep]
@@ -201,48 +223,60 @@ def prepare(
     check_arms(arms, z, has_outcome, sampling, notes)
     _check_variation(outcome[has_outcome], z[has_outcome])
 
-    columns, dates = typed(frame[keep], notes)
-    columns = screen(columns, dates, outcome, z, notes)
+    own_columns = frame[keep]
+    typed_columns, dates = typed(own_columns, notes)
+    columns = usable_columns(typed_columns, dates, sampling.count is not None, notes)
     if not columns and inputs is None:
         raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))
+    names = {
+        "outcome": "y" if observed.name is None else str(observed.name),
+        "treatment": "treatment" if assigned.name is None else str(assigned.name),
+    }
+    table = Table(
+        columns=typed_columns,
+        covariates=list(columns),
+        dates=dates,
+        index=own_columns.index,
+        y=outcome,
+        z=z,
+        arms=arms,
+        sampling=sampling,
+        names=names,
+        has_inputs=inputs is not None,
+    )
+    origin, sampling = expand(sampling, Stream(seed))
+    copies = {name: values[origin] for name, values in columns.items()}
+    separating = screen(copies, outcome[origin], z[origin], notes)
     report_gap_codes(columns | {"the outcome": outcome}, notes)
     report_gaps(columns, strict, notes)
-    if frequency_weight is None and clusters is None and inputs is None:
-        report_repeats(columns, outcome, z, notes)
-    report_counted_means(outcome, sampling, notes)
-    origin, sampling = expand(sampling)
-    columns = {name: values[origin] for name, values in columns.items()}
+    is_panel = review(table, separating, notes)
     outcome = outcome[origin]
-    z = z[origin]
-    encoder = Encoder.fit(columns, covariate_bounds(columns, outcome), dates)
-    filled, values = encoder.transform(columns, frame.index[keep][origin], notes)
+    encoder = Encoder.fit(copies, covariate_bounds(copies, outcome, sampling.count), dates)
+    filled, values = encoder.transform(copies, own_columns.index[origin], notes)
     return Study(
         frame=filled,
         values=values,
         encoder=encoder,
         y=outcome,
-        z=z,
+        z=z[origin],
         arms=arms,
         family=family,
-        bounds=outcome_bounds(columns, outcome, notes),
+        bounds=outcome_bounds(copies, outcome, sampling.count, notes),
         sampling=sampling,
         origin=origin,
         kept=pd.Series(keep, frame.index),
         given=list(frame.columns),
-        names={
-            "outcome": "y" if observed.name is None else str(observed.name),
-            "treatment": "treatment" if assigned.name is None else str(assigned.name),
-        },
+        names=names,
         notes=notes,
         inputs=None if inputs is None else inputs.take(np.flatnonzero(keep)[origin]).checked(),
         rules=tuple(rule.as_plain(frame[rule.name]) for rule in encoder.rules),
+        own_columns=not_plain(own_columns, columns),
+        is_panel=is_panel,
     )
 
 
-def encode_new(
-    encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[str]
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Encode new rows. A frame is read by name, and an array in the order of ``given``."""
+def new_columns(encoder: Encoder, given: list[str], X: Any, notes: list[str]) -> pd.DataFrame:
+    """New rows' covariates. A frame is read by name, and an array in the order of ``given``."""
     frame = as_frame(X)
     if not (hasattr(X, "columns") or isinstance(X, dict)):
         if frame.shape[1] != len(given):
@@ -253,6 +287,14 @@ def encode_new(
     found = match_columns(encoder.names, frame.columns, notes)
     if not len(frame):
         raise ValueError("X has no rows to predict.")
-    columns = {rule.name: rule.read(frame[found[rule.name]], notes) for rule in encoder.rules}
+    return frame[[found[name] for name in encoder.names]].set_axis(encoder.names, axis=1)
+
+
+def encode_new(
+    encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """New rows as the frame that learners see, and as the standardised matrix."""
+    frame = new_columns(encoder, given, X, notes)
+    columns = {rule.name: rule.read(frame[rule.name], notes) for rule in encoder.rules}
     report_gaps(columns, strict, notes)
     return encoder.transform(columns, frame.index, notes)

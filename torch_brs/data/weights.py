@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.columns import as_labels, as_numbers
 from torch_brs.data.limits import FEW_UNITS, MAX_PEOPLE, MIN_ARM
 
 #: A table of counts becomes a row a person if that gives no more rows than this.
 EXPANDED_ROWS = 5000
-#: In a larger table a row is still split so many times, for each fold to have its share.
-LEAST_COPIES = 5
-#: Counted rows with more distinct outcomes than this share of them look like averages.
-DISTINCT_SHARE = 0.8
+#: The people of a larger one fall into so many subsamples: two for each of five folds, and more
+#: in a table of few rows.
+LEAST_SUBSAMPLES = 10
+MOST_SUBSAMPLES = 100
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Sampling:
     weight: np.ndarray  #: of all the people whom a row stands for, together
     count: np.ndarray | None  #: how many they are; ``None`` for one each
     cluster: np.ndarray | None  #: numbered from 0
+    subsample: np.ndarray | None = None  #: in a large table of counts; see ``expand``
 
     def effective_size(self, inside: np.ndarray) -> float:
         """Kish's effective number of clusters or, without clusters, of people."""
@@ -135,34 +137,40 @@ def check_arms(
             )
 
 
-def report_counted_means(y: np.ndarray, sampling: Sampling, notes: list[str]) -> None:
-    """People who share an outcome exactly share a coarse one, which other rows have too."""
-    if sampling.count is None or sampling.cluster is not None:
-        return
-    shared = y[(sampling.count > 1) & ~np.isnan(y)]
-    if len(shared) >= FEW_UNITS / 2 and len(np.unique(shared)) > DISTINCT_SHARE * len(shared):
-        notes.append(
-            "frequency_weight says that all the people in a row have that very outcome, but nearly "
-            "every row has an outcome of its own. If these are averages, the variation within the "
-            "rows is lost and the interval is wrong: give a row to each outcome. If the counts are "
-            "sampling weights, pass them as sample_weight (--weights)."
-        )
+def split_people(
+    sampling: Sampling, parts: int, rng: np.random.Generator
+) -> tuple[np.ndarray, Sampling]:
+    """Put each counted person in one of so many subsamples, at random.
+
+    A row gives a copy for each subsample that it has people in. Returns the copies' rows, and
+    their sampling. Whole clusters are held out anyway, so with those the subsamples are not kept.
+    """
+    assert sampling.count is not None
+    people = rng.multinomial(sampling.count.astype(np.int64), np.full(parts, 1 / parts))
+    origin, subsample = people.nonzero()
+    count = people[origin, subsample].astype(float)
+    weight = sampling.weight[origin] * count / sampling.count[origin]
+    if sampling.cluster is not None:
+        return origin, Sampling(weight, count, sampling.cluster[origin])
+    return origin, Sampling(weight, count, None, np.unique(subsample, return_inverse=True)[1])
 
 
-def expand(sampling: Sampling) -> tuple[np.ndarray, Sampling]:
+def expand(sampling: Sampling, stream: Stream) -> tuple[np.ndarray, Sampling]:
     """Split each counted row into copies: the row that each copy comes from, and their sampling.
 
-    Cross-fitting deals people to folds, not cells of a table. Were a cell's people with the event
-    all in one fold, the other folds would see only those without it.
+    Cross-fitting must hold out people, not cells of a table: were a cell's people with the event
+    all in one fold, the other folds would see only those without it. So a copy is one person or,
+    if they are too many, those of its row in one random subsample. Holding out whole subsamples is
+    then exactly what holding out random people would be.
     """
     if sampling.count is None:
         return np.arange(len(sampling.weight)), sampling
-    share = np.ceil(sampling.count * EXPANDED_ROWS / sampling.count.sum())
-    copies = np.minimum(sampling.count, share.clip(LEAST_COPIES)).astype(np.int64)
-    origin = np.repeat(np.arange(len(copies)), copies)
-    count = (sampling.count / copies)[origin]
-    return origin, Sampling(
-        weight=(sampling.weight / copies)[origin],
-        count=count if (count > 1).any() else None,
-        cluster=None if sampling.cluster is None else sampling.cluster[origin],
-    )
+    rows = len(sampling.count)
+    tens = EXPANDED_ROWS // (rows * LEAST_SUBSAMPLES)
+    parts = int(np.clip(tens * LEAST_SUBSAMPLES, LEAST_SUBSAMPLES, MOST_SUBSAMPLES))
+    expected_copies = parts * (1 - (1 - 1 / parts) ** sampling.count).sum()
+    if sampling.count.sum() > max(EXPANDED_ROWS, 1.25 * expected_copies):
+        return split_people(sampling, parts, stream.child("subsamples").generator())
+    origin = np.repeat(np.arange(rows), sampling.count.astype(np.int64))
+    cluster = None if sampling.cluster is None else sampling.cluster[origin]
+    return origin, Sampling((sampling.weight / sampling.count)[origin], None, cluster)

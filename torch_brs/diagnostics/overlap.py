@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs.data.study import Study
 from torch_brs.effects.estimands import Population
 from torch_brs.effects.questions import Question, by_arm
 from torch_brs.effects.record import Record, per_unit
@@ -16,6 +17,8 @@ from torch_brs.effects.scores import tilt_of
 
 #: Overlap is poor when more than this share of the rows has an extreme propensity.
 POOR_SHARE = 0.1
+#: Beyond this share, even those who could have been in either arm are too few to report on.
+HOPELESS_SHARE = 0.9
 #: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
 EXTREME = 0.02
 CLUSTERED_EDGE = 0.05
@@ -23,6 +26,7 @@ CLUSTERED_EDGE = 0.05
 #: if more than this share of the rows have one.
 RARELY_OBSERVED = 0.05
 RARE_SHARE = 0.01
+_NOT_IN_A_PANEL = "In a panel another estimand does not mend that; compare changes in the outcome."
 
 
 def unit_weights(record: Record, population: Population) -> np.ndarray:
@@ -69,42 +73,48 @@ def overlap(record: Record, questions: list[Question]) -> pd.DataFrame:
     return table if len(labels) == 1 else table.rename_axis(["population", "arm"])
 
 
-def _edge(record: Record) -> float:
-    """The propensity below which a row counts towards poor overlap."""
-    scale = 2 / len(record.arms)
-    # Few clusters raise the clip because the propensities are uncertain, not because they are low.
-    clip = record.clip if record.cluster is None else min(record.clip, scale * CLUSTERED_EDGE)
-    return max(scale * EXTREME, clip)
-
-
-def _poor_overlap_of_two(record: Record) -> list[str]:
-    edge = _edge(record)
-    rarely_control, rarely_treated = record.propensity < edge
+def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> list[str]:
+    weight = study.sampling.weight
+    rarely_control, rarely_treated = propensity < edge
     shares = {
-        "ate": np.average(rarely_control | rarely_treated, weights=record.weight),
-        "att": np.average(rarely_control, weights=record.weight * record.z),
-        "atc": np.average(rarely_treated, weights=record.weight * (1 - record.z)),
+        "ate": np.average(rarely_control | rarely_treated, weights=weight),
+        "att": np.average(rarely_control, weights=weight * study.z),
+        "atc": np.average(rarely_treated, weights=weight * (1 - study.z)),
     }
     poor = [name for name, share in shares.items() if share > POOR_SHARE]
     better = [repr(name) for name in (*shares, "ato") if name not in ("ate", *poor)]
+    advice = f"Report {' or '.join(better)} instead, or restrict the sample."
+    if study.is_panel:
+        advice = _NOT_IN_A_PANEL
+    elif shares["ate"] > HOPELESS_SHARE and "att" in poor and "atc" in poor:
+        advice = "Too few rows are left for any estimand. Look for a covariate that tells the arm."
     message = (
         f"Poor overlap: {shares['ate']:.0%} of the rows have a propensity below {edge:.2g} or "
         f"above {1 - edge:.2g}, so {' and '.join(name.upper() for name in poor)} lean on "
-        f"extrapolation. Report {' or '.join(better)} instead, or restrict the sample."
+        f"extrapolation. {advice}"
     )
     return [message] if poor else []
 
 
-def _poor_overlap_of_several(record: Record) -> list[str]:
-    edge = _edge(record)
-    shares = np.average(record.propensity < edge, 1, record.weight)
-    poor = [record.arms.labels[arm] for arm in record.arms.shown if shares[arm] > POOR_SHARE]
+def _poor_overlap_of_several(study: Study, propensity: np.ndarray, edge: float) -> list[str]:
+    shares = np.average(propensity < edge, 1, study.sampling.weight)
+    poor = [study.arms.labels[arm] for arm in study.arms.shown if shares[arm] > POOR_SHARE]
+    advice = "Report the effect on those in that arm ('att') or 'ato' instead, or merge arms."
     message = (
         f"Poor overlap: up to {shares.max():.0%} of the rows have a propensity below {edge:.2g} "
         f"for {listing(poor)}, so every average effect of or against that leans on extrapolation. "
-        "Report the effect on those in that arm ('att') or 'ato' instead, or merge arms."
+        + (_NOT_IN_A_PANEL if study.is_panel else advice)
     )
     return [message] if poor else []
+
+
+def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[str]:
+    """A warning if many rows have an extreme ``propensity``, which is (arm, row)."""
+    scale = 2 / len(study.arms)
+    # Few clusters raise the clip because the propensities are uncertain, not because they are low.
+    clip = clip if study.sampling.cluster is None else min(clip, scale * CLUSTERED_EDGE)
+    check = _poor_overlap_of_several if study.arms.several else _poor_overlap_of_two
+    return check(study, propensity, max(scale * EXTREME, clip))
 
 
 def _clipped(record: Record) -> list[str]:
@@ -136,6 +146,6 @@ def _rarely_observed(record: Record) -> list[str]:
     return [message]
 
 
-def overlap_warnings(record: Record) -> list[str]:
-    poor = _poor_overlap_of_several if record.arms.several else _poor_overlap_of_two
-    return poor(record) + _clipped(record) + _rarely_observed(record)
+def overlap_warnings(record: Record, study: Study) -> list[str]:
+    poor = poor_overlap(study, record.propensity, record.clip)
+    return poor + _clipped(record) + _rarely_observed(record)

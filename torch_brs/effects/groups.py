@@ -29,20 +29,20 @@ DRAWS = 1000
 
 
 def for_each_row(record: Record, name: str, given: Any) -> pd.Series:
-    """The argument ``name`` at the rows that were used. It has a value for those, or for all."""
+    """The argument ``name`` at the units. It has a value for each row that was used, or for all."""
     kept = record.kept.iloc[:, 0]
     values = as_series(name, given)
-    if len(values) not in (len(kept), len(record.z)):
+    if len(values) not in (len(kept), kept.sum()):
         raise ValueError(
             f"{name} has {len(values):,} rows and X had {len(kept):,}. Pass one for each."
         )
     for_all = len(values) == len(kept)
     if isinstance(given, pd.Series):
-        check_index(name, given.index, "X", kept.index if for_all else record.covariates.index)
-    return values[kept.to_numpy()] if for_all else values
+        check_index(name, given.index, "X", kept.index if for_all else kept.index[kept.to_numpy()])
+    return (values[kept.to_numpy()] if for_all else values).iloc[record.source]
 
 
-def _labels(record: Record, by: Any, notes: list[str]) -> pd.Series:
+def labels_of(record: Record, by: Any, notes: list[str]) -> pd.Series:
     frame = record.covariates
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
@@ -85,6 +85,18 @@ def _group_means(record: Record, population: Population, codes: np.ndarray) -> n
     return record.in_units(means.numpy())
 
 
+def _posteriors(record: Record, population: Population, codes: np.ndarray) -> list[np.ndarray]:
+    """Each group's draws (draw, arm), allowing for few clusters and for few events."""
+    events = record.events
+    weight = record.residual_weights(population)
+    posteriors = []
+    for group, means in enumerate(_group_means(record, population, codes)):
+        inside = codes == group
+        widened = widen(means, record.sampling, record.z, inside)
+        posteriors.append(events.posterior(widened, weight * inside))
+    return posteriors
+
+
 def _row(
     record: Record, question: Question, inside: np.ndarray, means: np.ndarray, level: float
 ) -> dict[str, Any]:
@@ -102,7 +114,7 @@ def _row(
         note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
         return row | {"note": note}
     try:
-        row |= describe(question.answer(widen(means, sampling, record.z, inside)), level)
+        row |= describe(question.answer(means), level)
     except Undefined as reason:
         return row | {"note": str(reason)}
     effective = round(min(sampling.effective_size(rows) for rows in arms.values()))
@@ -127,16 +139,16 @@ def _warnings(table: pd.DataFrame) -> list[str]:
 
 
 def group_effects(
-    record: Record, by: Any, questions: list[Question], level: float, notes: list[str]
+    record: Record, labels: pd.Series, questions: list[Question], level: float, notes: list[str]
 ) -> pd.DataFrame:
-    labels = _labels(record, by, notes)
+    """``labels`` come from ``labels_of``."""
     codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
     if len(groups) > min(MAX_LEVELS, max(2, record.people.sum() // (2 * MIN_ARM))):
         raise ValueError(
             f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
         )
     populations = {question.population for question in questions}
-    means = {population: _group_means(record, population, codes) for population in populations}
+    means = {population: _posteriors(record, population, codes) for population in populations}
     index = pd.Index(groups, name=labels.name or "group")
     tables = {}
     for question in questions:

@@ -17,9 +17,10 @@ from torch_brs.data.arms import Arms
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.effect import Effect
-from torch_brs.effects.estimands import Undefined, difference
+from torch_brs.effects.estimands import Population, Undefined, difference
+from torch_brs.effects.few_events import Events
 from torch_brs.effects.questions import Question, usual_questions
-from torch_brs.effects.scores import Nuisance, Units
+from torch_brs.effects.scores import Nuisance, Units, residual_weights
 
 
 def per_unit(values: Tensor) -> np.ndarray:
@@ -41,7 +42,8 @@ def bootstrap_of(sampling: Sampling, stream: Stream) -> Bootstrap:
 class Record(OnHost):
     """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
 
-    Nuisances are batches of one on the CPU. Syntheses go by name, such as "control".
+    Nuisances are batches of one on the CPU. Syntheses go by name, such as "control". The units are
+    the rows that were kept or, since format version 3, the copies of a table of counts.
     """
 
     settings: dict[str, Any]  #: for the reader; it includes the seed
@@ -73,6 +75,32 @@ class Record(OnHost):
     directions: np.ndarray | None = None
     by_repeat: dict[str, np.ndarray] | None = None  #: by population, the arms' means (repeat, arm)
     reading: dict[str, Any] | None = None  #: of the covariates, as in ``data.reading_rules``
+    origin: np.ndarray | None = None  #: for copies of counted rows, the kept row of each
+    subsample: np.ndarray | None = None  #: of each such copy, if they are not single people
+    own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``data.own_columns``
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """As the user knows them. Format version 1 has only the encoded ones."""
+        if self.reading is None:
+            return list(self.covariates)
+        return [rule["name"] for rule in self.reading["rules"]]
+
+    @property
+    def left_out(self) -> list[str]:
+        """The columns of X that are no covariates."""
+        in_use = set(self.covariate_names)
+        return [name for name in (self.reading or {}).get("given", []) if name not in in_use]
+
+    @property
+    def source(self) -> np.ndarray:
+        """For each unit, the user's kept row that it is, or is a copy of."""
+        return np.arange(len(self.z)) if self.origin is None else self.origin
+
+    @property
+    def first_copies(self) -> np.ndarray:
+        """A unit for each of the user's kept rows."""
+        return np.flatnonzero(np.diff(self.source, prepend=-1))
 
     @property
     def adjusted_for(self) -> pd.DataFrame:
@@ -94,7 +122,7 @@ class Record(OnHost):
 
     @property
     def sampling(self) -> Sampling:
-        return Sampling(self.weight, self.count, self.cluster)
+        return Sampling(self.weight, self.count, self.cluster, self.subsample)
 
     @property
     def people(self) -> np.ndarray:
@@ -116,6 +144,15 @@ class Record(OnHost):
         observed = None if self.observed.all() else self.observed
         y = _as_batch(np.nan_to_num(self.y))
         return Units.of(y, _as_batch(self.z), len(self.arms), _as_batch(observed))
+
+    @property
+    def events(self) -> Events:
+        return Events.of(self.in_units(self.y), self.z, self.count)
+
+    def residual_weights(self, population: Population) -> np.ndarray:
+        """With the sampling weights."""
+        weight = residual_weights(population, self.means, self.units, self.clip)
+        return self.weight * weight[0].numpy()
 
     def _means_for(self, question: Question) -> np.ndarray | None:
         """A file of format version 1 has, for some populations, only the arms' difference."""
@@ -147,8 +184,11 @@ class Record(OnHost):
                     effects.append((question, self.effect(question.of(target))))
         return effects
 
+    def stream(self, purpose: str) -> Stream:
+        return Stream(self.settings["seed"]).child(purpose)
+
     def bootstrap(self, purpose: str) -> Bootstrap:
-        return bootstrap_of(self.sampling, Stream(self.settings["seed"]).child(purpose))
+        return bootstrap_of(self.sampling, self.stream(purpose))
 
     def in_units(self, outcomes: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * outcomes

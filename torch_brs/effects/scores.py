@@ -73,6 +73,14 @@ def residuals(nuisance: Nuisance, units: Units) -> Tensor:
     return residual * units.observed / nuisance.observation
 
 
+def residual_weights(
+    population: Population, nuisance: Nuisance, units: Units, clip: float
+) -> Tensor:
+    """(replicate, unit): what multiplies each residual in the scores of a single draw."""
+    weight = tilt_of(population, nuisance, units, clip).weight
+    return (weight if nuisance.observation is None else weight / nuisance.observation)[:, 0, 0]
+
+
 def unit_scores(
     population: Population,
     nuisance: Nuisance,

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.arms import TWO_ARMS, Arms
@@ -19,10 +17,11 @@ from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
+from torch_brs.diagnostics.randomisation import contradictions
 from torch_brs.effects import repeats
 from torch_brs.effects.baselines import Panels, comparators, held_out_stack
 from torch_brs.effects.draws import EffectDraws
-from torch_brs.effects.estimands import Undefined
+from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.questions import usual_questions
 from torch_brs.effects.record import Record
@@ -136,37 +135,35 @@ def _draws(study: Study, effects: EffectDraws) -> tuple[ByPopulation, ByPopulati
     return by_population, by_repeat
 
 
-def _merge_copies(record: Record, study: Study) -> Record:
-    """Go back from the copies of a table of counts to its rows."""
-    copies = np.bincount(study.origin)
-    if len(copies) == study.people:
+def _counts(study: Study) -> dict[str, Any]:
+    """The record's fields for a table of counts, unless each row is one person."""
+    if study.people == study.kept.sum():
+        return {"count": None}
+    sampling = study.sampling
+    count = np.ones(len(study.z)) if sampling.count is None else sampling.count
+    return {
+        "count": count.astype(np.int64),
+        "origin": study.origin,
+        "subsample": sampling.subsample,
+    }
+
+
+def _allowing_for_few_events(record: Record, populations: list[Population]) -> Record:
+    events = record.events
+    if not any(map(events.mean_square, record.arms.shown)):
         return record
-    first = copies.cumsum() - copies
-    count = np.ones(len(study.origin)) if study.sampling.count is None else study.sampling.count
-
-    def average(values: np.ndarray) -> np.ndarray:
-        return (np.add.reduceat(values, first, -1, float) / copies).astype(values.dtype)
-
-    def averaged(values: Tensor) -> Tensor:
-        return torch.from_numpy(average(values.numpy()))
-
-    summaries = record.input_summaries
-    return replace(
-        record,
-        input_summaries=None if summaries is None else summaries.groupby(study.origin).mean(),
-        covariates=record.covariates.iloc[first],
-        y=record.y[first],
-        z=record.z[first],
-        weight=np.add.reduceat(record.weight, first),
-        count=np.add.reduceat(count, first).round().astype(np.int64),
-        cluster=None if record.cluster is None else record.cluster[first],
-        means=record.means.map(averaged),
-        held_out=record.held_out.map(averaged),
-        directions=None if record.directions is None else average(record.directions),
-        snapshots=record.snapshots.map(averaged),
-        comparators={name: each.map(averaged) for name, each in record.comparators.items()},
-        weights={name: average(each.T).T for name, each in record.weights.items()},
-    )
+    draws = dict(record.draws)
+    by_repeat = dict(record.by_repeat or {})
+    for population in populations:
+        name = population.name
+        old = draws[name].reshape(-1, len(record.arms))
+        new = events.posterior(old, record.residual_weights(population))
+        draws[name] = new.reshape(draws[name].shape)
+        if by_repeat:
+            moved = by_repeat[name] + new.mean(0) - old.mean(0)
+            by_repeat[name] = moved.clip(new.min(0), new.max(0))
+    notes = record.notes + events.warnings(record.arms)
+    return replace(record, draws=draws, by_repeat=by_repeat or None, notes=notes)
 
 
 def _undefined_ratios(record: Record) -> list[str]:
@@ -179,15 +176,17 @@ def _undefined_ratios(record: Record) -> list[str]:
     return reasons
 
 
-def _diagnose(record: Record) -> list[str]:
+def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[str]:
     """The diagnostics' warnings. One that fails is reported, and costs no fit."""
     draws = convergence.linear_draws(record)
     checks: dict[str, Callable[[], list[str]]] = {
-        "overlap": lambda: overlap_warnings(record),
+        "overlap": lambda: overlap_warnings(record, study),
         "convergence": lambda: convergence.convergence_warnings(draws),
         "extreme draws": lambda: convergence.wild_draw_warnings(draws),
         "ratios": lambda: _undefined_ratios(record),
     }
+    if recipe.known_propensity:
+        checks["the known propensity"] = lambda: contradictions(study, record.propensity)
     notes: list[str] = []
     for name, check in checks.items():
         try:
@@ -225,7 +224,6 @@ def make_record(
         y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
         z=study.z,
         weight=study.sampling.weight,
-        count=None,
         cluster=study.sampling.cluster,
         draws=draws,
         means=repeats.averaged(sampled.effects.means()),
@@ -240,7 +238,9 @@ def make_record(
         directions=None if directions is None else to_numpy(directions.mean(0).float()),
         by_repeat=by_repeat if batch.repeats > 1 else None,
         reading={"given": study.given, "rules": list(study.rules)},
+        own_columns=study.own_columns,
+        **_counts(study),
     )
-    record = _merge_copies(record, study)
-    record.notes.extend(_diagnose(record))
+    record = _allowing_for_few_events(record, sampled.effects.populations)
+    record.notes.extend(_diagnose(record, study, recipe))
     return record

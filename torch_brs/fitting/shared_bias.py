@@ -42,6 +42,8 @@ SCATTER = 1.5
 FEWEST_ALIKE = 10
 #: There, errors in μ all lean one way, and are so many times what its posterior SD says.
 UNCHECKED = 2.0
+#: The smooth has a slope for each feature in each arm, and needs so many rows for each.
+LEAST_ROWS_PER_SLOPE = 4
 
 
 def within_the_residuals(variance: Tensor, mean: Tensor, batch: Batch, panel: Panel) -> Tensor:
@@ -78,14 +80,23 @@ def _scatter(batch: Batch, means: Nuisance, variance: Tensor, clip: float) -> Te
     units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
     scored = as_scored(torch.ones_like(variance).unsqueeze(2), means, units)
     imbalance = unit_scores(EVERYONE, *scored, clip).numerator[:, :, 0] * batch.weight.unsqueeze(1)
-    covariance = variance * imbalance
+    people = 1 if batch.count is None else batch.count.unsqueeze(1)
+    covariance = variance * imbalance / people
     return covariance / (covariance * imbalance).sum(-1, True).sqrt().clamp_min(1e-300)
 
 
-def _beyond_the_data(variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
+def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
     _, arms, rows = variance.shape
-    beyond = propensity < max(clip, FEWEST_ALIKE / rows * 2 / arms)
+    people = rows if batch.count is None else batch.count.sum(1).view(-1, 1, 1)
+    beyond = (propensity < clip) | (propensity < FEWEST_ALIKE / people * 2 / arms)
     return UNCHECKED * variance.sqrt() * beyond
+
+
+def _would_interpolate(batch: Batch) -> bool:
+    """With few rows for each slope, the smooth gives a residual back, and cancels its weight."""
+    _, rows, features = batch.x.values.shape
+    outcomes = batch.evidence if batch.evidence and batch.cluster is None else rows
+    return outcomes < LEAST_ROWS_PER_SLOPE * features * batch.x.arm_count
 
 
 def error_directions(
@@ -102,7 +113,7 @@ def error_directions(
     error = _extrapolation(mean, UNSEEN * variance, panel)
     share = SMOOTH_SHARE
     doubt = DOUBT
-    if kernel is not None:
+    if kernel is not None and not _would_interpolate(batch):
         if kernel_in(panel) is None:
             # A process that is new to the data would find the same error again, and double it.
             mean = mean + error
@@ -111,7 +122,7 @@ def error_directions(
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + share * smooth(kernel, task, points, residual)
-    unchecked = _beyond_the_data(variance, means.propensity[:, :, 0], clip)
+    unchecked = _beyond_the_data(batch, variance, means.propensity[:, :, 0], clip)
     scatter = _scatter(batch, means, SCATTER * variance, clip)
     correction = torch.stack([error, doubt * error], 2)
     return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)

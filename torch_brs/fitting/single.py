@@ -14,7 +14,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features, stack
 from torch_brs.data.encoder import Encoder
 from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_beside
-from torch_brs.data.study import Study, encode_new
+from torch_brs.data.study import Study, encode_new, new_columns
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.record import Record
 from torch_brs.fitting import drawing, pipeline
@@ -85,7 +85,8 @@ class Fit:
         ``source`` is the new rows' inputs, or ``None``.
         """
         inputs = self._new_inputs(X, source)
-        frame, values = encode_new(self.encoder, self.given, table_beside(X, inputs), strict, notes)
+        own = new_columns(self.encoder, self.given, table_beside(X, inputs), notes)
+        frame, values = encode_new(self.encoder, self.given, own, strict, notes)
         check_rows(inputs, len(frame))
         repeats = self.recipe.repeats
         parts = []
@@ -97,9 +98,12 @@ class Fit:
                 frames=[frame.iloc[rows]] * repeats,
                 arms=[self.record.arms] * repeats,
                 inputs=None if inputs is None else [inputs.take(rows)] * repeats,
+                own_columns=[own.iloc[rows]] * repeats,
             )
             parts.append(self._effects_at(x, level))
-        return pd.concat(parts).set_axis(frame.index)
+        table = pd.concat(parts).set_axis(frame.index)
+        self.findings.own_predictions.remember(frame, table)
+        return table
 
 
 def fit_study(

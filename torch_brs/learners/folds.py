@@ -1,4 +1,4 @@
-"""Ways to hold rows out and to resample them. All of them keep clusters whole."""
+"""Ways to hold rows out and to resample them. All of them keep clusters and subsamples whole."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import permutations, rank_in_order
 from torch_brs.data.batch import Batch, membership
 from torch_brs.learners.protocol import Task
@@ -19,7 +18,7 @@ class Rows(NamedTuple):
 
     places: np.ndarray  #: among all rows
     weight: np.ndarray | None
-    cluster: np.ndarray | None
+    cluster: np.ndarray | None  #: or subsample
 
     def take(self, chosen: np.ndarray) -> Rows:
         return Rows._make(None if part is None else part[chosen] for part in self)
@@ -33,7 +32,7 @@ def _on_host(values: Tensor | None, count: int) -> Any:
 def training_rows(task: Task) -> list[list[Rows]]:
     """By replicate and fit."""
     count, rows = task.y.shape
-    parts = (_on_host(part, count) for part in (task.weight, task.cluster, task.train))
+    parts = (_on_host(part, count) for part in (task.weight, task.held_together, task.train))
     return [
         [Rows(np.arange(rows), weight, cluster).take(mask) for mask in train]
         for weight, cluster, train in zip(*parts)
@@ -52,25 +51,27 @@ def deal(
     return (np.argsort(order) % folds)[cluster]
 
 
-def _fold_numbers(
-    batch: Batch, strata: np.ndarray, cluster: np.ndarray | None, folds: int, stream: Stream
-) -> np.ndarray:
-    rng = stream.child("folds").generator()
-    origin = batch.x.origin
-    if cluster is not None or batch.count is None or origin is None:
-        return deal(strata, cluster, folds, rng)
-    # So many people would fall evenly among the folds, and so do the copies that stand for them.
-    order = np.lexsort((rng.permutation(origin[-1] + 1)[origin], strata))
-    return np.argsort(order) % folds
-
-
 def held_out(batch: Batch, folds: int) -> Tensor:
     """(replicate, fold, row): each fold's rows, stratified by arm and by having an outcome."""
     strata = batch.z if batch.observed is None else 2 * batch.z + batch.observed
-    each = zip(strata.cpu().numpy(), _on_host(batch.cluster, len(strata)), batch.streams)
-    numbers = [_fold_numbers(batch, own, cluster, folds, stream) for own, cluster, stream in each]
+    together = batch.cluster
+    if batch.subsample is not None:  # which are alike already
+        strata = torch.zeros_like(strata)
+        together = batch.subsample
+    rngs = [stream.child("folds").generator() for stream in batch.streams]
+    each = zip(strata.cpu().numpy(), _on_host(together, len(strata)), rngs)
+    numbers = [deal(own, cluster, folds, rng) for own, cluster, rng in each]
     fold = torch.as_tensor(np.stack(numbers), device=strata.device)
     return membership(fold, folds)
+
+
+def random_order(task: Task, purpose: str) -> Tensor:
+    """(replicate, row): an order of the rows whose beginning is a random sample of the people."""
+    order = permutations(task.streams, purpose, task.y.shape[1], task.y.device)
+    if task.subsample is None:
+        return order
+    place_of_subsample = order.gather(1, task.subsample)
+    return order.gather(1, place_of_subsample.gather(1, order).argsort(dim=1, stable=True))
 
 
 def _ranks(task: Task, order: Tensor) -> Tensor:
@@ -78,8 +79,8 @@ def _ranks(task: Task, order: Tensor) -> Tensor:
     order = order.unsqueeze(1).expand_as(task.train)
     present = task.train
     cluster = None
-    if task.cluster is not None:
-        cluster = task.cluster.unsqueeze(1).expand_as(order)
+    if task.held_together is not None:
+        cluster = task.held_together.unsqueeze(1).expand_as(order)
         present = torch.zeros_like(order).scatter_add_(-1, cluster, task.train.long()) > 0
     rank = rank_in_order(present, order)
     return rank if cluster is None else rank.gather(-1, cluster)
@@ -93,10 +94,11 @@ def inner_folds(task: Task, folds: int, purpose: str) -> Tensor:
 def validation_rows(task: Task, share: float, purpose: str) -> Tensor:
     """(replicate, fit, row): that share of the training rows, with its share of the events."""
     order = permutations(task.streams, purpose, task.y.shape[1], task.y.device)
-    if task.family == "bernoulli" and task.cluster is None:
+    if task.family == "bernoulli" and task.held_together is None:
         order = order.gather(1, task.y.gather(1, order).argsort(dim=1, stable=True))
     rank = _ranks(task, order).double()
-    return task.train & ((rank * share).floor() > ((rank - 1) * share).floor())
+    rounded = torch.floor if task.subsample is None else torch.ceil  # of a few, at least one
+    return task.train & (rounded(rank * share) > rounded((rank - 1) * share))
 
 
 def split_validation(

@@ -56,12 +56,12 @@ class OwnTerms:
     """The user's function of the frame, standardised as on the fitted rows."""
 
     def __init__(self, function: Callable[[pd.DataFrame], object], x: Features) -> None:
-        self.function = function
+        self.function = x.function(function)
         self.centre, self.scale = moments(self._raw(x))
 
     def _raw(self, x: Features) -> Tensor:
-        terms = [np.asarray(self.function(f), float).reshape(len(f), -1) for f in x.frames]
-        return x.values.new_tensor(np.stack(terms))
+        terms = np.stack(self.function(x.frames, x.own_columns))
+        return x.values.new_tensor(terms).reshape(*x.values.shape[:2], -1)
 
     def __call__(self, x: Features) -> Tensor:
         return (self._raw(x) - self.centre) / self.scale
@@ -152,7 +152,8 @@ class GLM(_Linear):
     alpha
         The penalty's strength. By default 1 for the ridge, and cross-validated for the lasso.
     terms
-        A function from the covariates' frame to the columns to regress on; by default all.
+        A function from the covariates' frame to the columns to regress on; by default all. Columns
+        have their own types, but those of numbers are floats with their gaps filled.
     compress_tails
         Whether long-tailed covariates enter on a nearly logarithmic scale, if there are no
         ``terms``.

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import moments, to_numpy
+from torch_brs._support.tensors import moments
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
 from torch_brs.learners.roles import make_task
@@ -45,7 +46,7 @@ class Embedding:
     """
 
     def __init__(self, source: Any, x: Features) -> None:
-        self.source = source
+        self.source = x.function(source) if callable(source) else source
         points = self._raw(x)
         self.centre = points.mean(1, keepdim=True)
         self.scale = points.std(1, keepdim=True).amax(-1, keepdim=True).clamp_min(1e-300)
@@ -54,7 +55,7 @@ class Embedding:
         if not callable(self.source):
             points = on_kept_rows("The embedding", self.source, x, None)
             return points.expand(len(x.values), -1, -1)
-        arrays = np.stack([np.asarray(to_numpy(self.source(f)), float) for f in x.frames])
+        arrays = np.stack(self.source(x.frames, x.own_columns))
         if arrays.shape[:2] != x.values.shape[:2] or not np.isfinite(arrays).all():
             raise ValueError("The metric's function must return finite numbers for each row.")
         return x.values.new_tensor(arrays).reshape(*arrays.shape[:2], -1)
@@ -99,13 +100,13 @@ def kernel_in(panel: Panel) -> Covariance | None:
     """That of the first Gaussian process among the learners, if it spans the arms."""
     for fit in panel.fitted.values():
         if isinstance(fit.predictors[0], ProcessFit) and (fit.pooled or fit.role == "response"):
-            return fit.predictors[0].posterior.basis.kernel
+            return fit.predictors[0].kernel
     return None
 
 
-def _new_kernel(batch: Batch, role: str) -> Covariance:
-    task = make_task(batch, role, batch.everyone.unsqueeze(1), True, "metric")
-    return GaussianProcess().covariance(task)
+def _new_kernel(batch: Batch, role: str, folds: int) -> Covariance:
+    train = batch.everyone.unsqueeze(1) if folds == 1 else ~held_out(batch, folds)
+    return GaussianProcess().covariance(make_task(batch, role, train, True, "metric"))
 
 
 def make_metric(
@@ -116,7 +117,7 @@ def make_metric(
     if metric == "standardized" or not batch.x.values.shape[-1]:
         return Scaled()
     try:
-        kernel = kernel_in(panel) or _new_kernel(batch, role)
+        kernel = kernel_in(panel) or _new_kernel(batch, role, panel.folds)
     except torch.linalg.LinAlgError:
         if batch.data_sets > 1:  # as for a learner: the caller finds out alone whose failure it is
             raise

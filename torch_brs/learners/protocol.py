@@ -51,6 +51,11 @@ class Task:
         ``"outcome"``, ``"propensity"``, ``"observation"``, or ``"response"`` in a plain regression.
     arm
         For a propensity, the number of the arm that ``y`` tells from arm 0.
+    subsample
+        In a large table of counts, the random subsample of the people that a row belongs to.
+        Otherwise ``None``. Keep each whole, like a cluster, when you hold rows out.
+    evidence
+        About how many independent responses a data set has, or ``None`` for one in each row.
     """
 
     x: Features
@@ -66,6 +71,13 @@ class Task:
     known: Tensor | None = None
     role: str = "response"
     arm: int = 1
+    subsample: Tensor | None = None
+    evidence: float | None = None
+
+    @property
+    def held_together(self) -> Tensor | None:
+        """The clusters or else the subsamples, if there are either."""
+        return self.subsample if self.cluster is None else self.cluster
 
     @cached_property
     def row_weight(self) -> Tensor:

@@ -38,8 +38,7 @@ def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
     trees = Boosting(resamples=0, splines=role == "outcome")
     if selects and role != "outcome":
-        # The process learns its many scales from all the rows, and so fits their chance events.
-        # A synthesis would take that for skill, and give propensities that are too extreme.
+        # So few yes/no answers cannot settle the process's many scales, and it would take long.
         return [trees, linear]
     return [process, trees, linear]
 

@@ -64,6 +64,8 @@ def _plain_task(batch: Batch, role: str, train: Tensor, name: str, weight: Tenso
         cluster=batch.cluster,
         unscaled=batch.unscaled,
         role=role,
+        subsample=batch.subsample,
+        evidence=batch.evidence,
     )
 
 
@@ -87,7 +89,10 @@ def propensity_task(batch: Batch, train: Tensor, name: str, arm: int) -> Task:
     name = name if arm == 1 else f"{name} {arm}"
     task = _plain_task(batch, "propensity", train, name, batch.weight_within(pair))
     task = replace(_yes_or_no(task, batch.z == arm), arm=arm)
-    return _only_on(task, pair) if batch.x.arm_count > 2 else task
+    if batch.x.arm_count == 2:
+        return task
+    evidence = (task.evidence or pair.shape[1]) * 2 / batch.x.arm_count
+    return replace(_only_on(task, pair), evidence=evidence)
 
 
 def make_task(batch: Batch, role: str, train: Tensor, pooled: bool, name: str) -> Task:

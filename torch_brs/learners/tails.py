@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import median, moments
+from torch_brs._support.tensors import median, moments, some_rows
 
 #: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
 LONG_TAIL = 12.0
 #: A tail this many times longer than the other one is the only one.
 LOPSIDED = 3.0
-#: Quantiles are taken among at most this many evenly spaced rows.
+#: Quantiles are taken among at most this many random rows.
 SAMPLE = 30_000
 
 
@@ -42,7 +42,7 @@ class Compression:
 
     @classmethod
     def fit(cls, x: Tensor) -> Compression:
-        ordered = x[:, :: -(-x.shape[1] // SAMPLE)].sort(1).values
+        ordered = some_rows(x, SAMPLE).sort(1).values
         last = ordered.shape[1] - 1
         low, middle, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
         anchor = torch.where(high - middle > LOPSIDED * (middle - low), low, middle)

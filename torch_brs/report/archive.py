@@ -7,6 +7,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,9 @@ from torch_brs.effects.scores import Nuisance
 from torch_brs.report.version1 import upgrade
 
 FORMAT = "torch-brs-result"
-VERSION = 2
+VERSION = 3
 DOCUMENT = "result.json"
+_NULLABLE = (pd.arrays.BooleanArray, pd.arrays.IntegerArray, pd.arrays.FloatingArray)
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -44,23 +46,47 @@ def _plain(value: Any) -> Any:
 def _pack_column(values: pd.Index | pd.Series) -> dict[str, Any]:
     """Numbers and times keep their type. Labels are stored once each, as JSON values or as text."""
     column: dict[str, Any] = {"name": _plain(values.name)}
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
+    dtype = values.dtype
+    if isinstance(dtype, pd.DatetimeTZDtype):
         utc = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
-        return column | {"values": utc, "zone": str(values.dtype.tz)}
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
+        return column | {"values": utc, "zone": str(dtype.tz)}
+    if isinstance(dtype, pd.PeriodDtype):
+        starts = pd.PeriodIndex(values).to_timestamp().to_numpy()
+        return column | {"values": starts, "period": pd.PeriodIndex(values).freqstr}
+    if isinstance(dtype, pd.IntervalDtype):
+        ends = [_pack_column(each) for each in (values.array.left, values.array.right)]
+        return column | {"ends": ends, "closed": dtype.closed}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return column | {"values": values.to_numpy()}
     labels = pd.Categorical(values)
+    column |= {"codes": labels.codes, "category": isinstance(dtype, pd.CategoricalDtype)}
+    if column["category"] and labels.categories.dtype != object:
+        return column | {"categories": _pack_column(labels.categories), "ordered": labels.ordered}
+    if isinstance(values.array, _NULLABLE):
+        column["nullable"] = str(dtype)
     levels = [_plain(level) for level in labels.categories]
-    category = values.dtype == "category"
-    return column | {"codes": labels.codes, "levels": levels, "category": bool(category)}
+    return column | {"levels": levels, "ordered": labels.ordered}
+
+
+def _unpack_values(column: dict[str, Any]) -> pd.Index:
+    if "ends" in column:
+        return pd.IntervalIndex.from_arrays(*map(_unpack_values, column["ends"]), column["closed"])
+    if "zone" in column:
+        return pd.Index(column["values"]).tz_localize("UTC").tz_convert(column["zone"])
+    if "period" in column:
+        return pd.Index(column["values"]).to_period(column["period"])
+    if "values" in column:
+        return pd.Index(column["values"])
+    if "categories" in column:
+        levels = _unpack_values(column["categories"])
+    else:
+        levels = pd.Index(column["levels"], dtype=object)
+    labels = pd.Categorical.from_codes(column["codes"], levels, column.get("ordered", False))
+    return pd.Index(labels if column["category"] else list(labels), column.get("nullable"))
 
 
 def _unpack_column(column: dict[str, Any]) -> pd.Index:
-    if "values" in column:
-        values = pd.Index(column["values"], name=column["name"])
-        return values.tz_localize("UTC").tz_convert(column["zone"]) if "zone" in column else values
-    labels = pd.Categorical.from_codes(column["codes"], pd.Index(column["levels"], dtype=object))
-    return pd.Index(labels if column["category"] else list(labels), name=column["name"])
+    return _unpack_values(column).rename(column["name"])
 
 
 def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
@@ -107,6 +133,9 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
+    """Columns that were left out, which are mostly IDs and free text, are not stored."""
+    if record.own_columns is not None:
+        record = replace(record, own_columns=record.own_columns.drop(columns=record.left_out))
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         document = {"format": FORMAT, "version": VERSION, "record": _pack(vars(record), archive)}

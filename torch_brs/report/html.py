@@ -36,7 +36,8 @@ def brief_html(record: Record) -> str:
     """What a notebook shows."""
     notes = Markup("").join(Markup("<li>{}</li>").format(note) for note in record.notes)
     summary = table_html(tables.summary(record, 0.95))
-    return str(Markup("<p><b>{}</b></p>{}<ul>{}</ul>").format(headline(record), summary, notes))
+    parts = headline(record), summary, " ".join(tables.adjustment(record)), notes
+    return str(Markup("<p><b>{}</b></p>{}<p>{}</p><ul>{}</ul>").format(*parts))
 
 
 def _who_benefits(
@@ -83,6 +84,7 @@ def page(
         record=record,
         headline=headline(record, target),
         answers=[(question.which_arms, record.effect(question).row()) for question in asked],
+        adjustment=tables.adjustment(record, None),
         summary=summary,
         groups=groups,
         who=_who_benefits(findings, questions, policy) if policy else None,

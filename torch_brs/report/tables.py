@@ -18,12 +18,13 @@ from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import unit_scores
 
 COMPARATOR_DRAWS = 1500
+MOST_NAMED = 100
 
 
 def headline(record: Record, target: str = "population") -> str:
     """What was compared, and in how much data."""
     arms = record.arms
-    size = f"{len(record.z):,} rows"
+    size = f"{len(record.first_copies):,} rows"
     if record.count is not None:
         size = f"{record.count.sum():,} people in {size}"
     if record.cluster is not None:
@@ -37,6 +38,20 @@ def headline(record: Record, target: str = "population") -> str:
     effect = "Effect, in these very rows," if target == "sample" else "Effect"
     names = record.names
     return f"{effect} of {names['treatment']} ({compared}) on {names['outcome']}: {size}"
+
+
+def adjustment(record: Record, most: int | None = MOST_NAMED) -> list[str]:
+    """Sentences on what was adjusted for, with at ``most`` so many names in each."""
+
+    def some(names: list[str]) -> str:
+        more = len(names) - len(names[:most])
+        return ", ".join(names[:most]) + (f" and {more:,} more" if more else "")
+
+    inputs = [] if record.input_summaries is None else ["the inputs"]
+    sentences = [f"Adjusted for: {some(inputs + record.covariate_names)}."]
+    if record.left_out:
+        sentences.append(f"Left out: {some(record.left_out)}.")
+    return [*sentences, "No covariate may come after the treatment, or be affected by it."]
 
 
 def summary(record: Record, level: float, target: str = "population") -> pd.DataFrame:
@@ -57,7 +72,12 @@ def nuisances(record: Record) -> pd.DataFrame:
         columns = {"mu0": outcome[0], "mu1": outcome[1], "propensity": record.propensity[1]}
     if record.means.observation is not None:
         columns["observation"] = per_unit(record.means.observation)[0]
-    return pd.DataFrame(columns, record.covariates.index)
+    people = np.bincount(record.source, record.people)
+    by_row = {
+        name: (np.bincount(record.source, record.people * each) / people).astype(each.dtype)
+        for name, each in columns.items()
+    }
+    return pd.DataFrame(by_row, record.covariates.index[record.first_copies])
 
 
 def training_curves(record: Record) -> pd.DataFrame:
@@ -75,7 +95,11 @@ def _comparators(record: Record, question: Question, level: float) -> pd.DataFra
     weight = torch.tensor(record.weight[None])
     found = plug_in(scores, weight, record.bootstrap("comparators"), COMPARATOR_DRAWS)
     estimates, draws = (record.in_units(each[0].numpy()) for each in found)
-    draws = np.stack([widen(each, record.sampling, record.z) for each in draws])
+    events = record.events
+    weights = record.residual_weights(question.population)
+    widened = (widen(each, record.sampling, record.z) for each in draws)
+    draws = np.stack([events.posterior(each, weights) for each in widened])
+    estimates = estimates.clip(draws.min(1), draws.max(1))  # as a risk of 0 has no ratio
     index = pd.Index(record.comparators, name="method")
     table = pd.DataFrame(describe(question.answer(draws), level), index)
     table["mean"] = question.answer(estimates)

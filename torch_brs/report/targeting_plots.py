@@ -56,7 +56,8 @@ def effect(findings: Findings, questions: list[Question], covariate: str | None)
     along = np.arange(len(places)) if is_category else places
     figure, panels = make_panels(len(questions), 2.6, sharex=True)
     for axes, question in zip(panels, questions):
-        means = projection.group_means(cases, bins, findings.effect_scores(question))
+        scores = findings.effect_scores(question)
+        means = projection.group_means(cases, bins, scores, question.involved)
         found = describe(posterior(cases, means), 0.95)
         axes.vlines(along, found["lower"], found["upper"], GREY)
         axes.scatter(along, found["mean"], color=GREY, label="each group's own estimate")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
@@ -15,11 +16,14 @@ from torch_brs.data.arms import Arms
 from torch_brs.data.batch import stack
 from torch_brs.data.study import Study
 from torch_brs.diagnostics.convergence import wild_draw_warnings
+from torch_brs.diagnostics.overlap import poor_overlap
+from torch_brs.diagnostics.randomisation import contradictions
 from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import EVERYONE
+from torch_brs.effects.few_events import Events
 from torch_brs.effects.repeats import pooled
-from torch_brs.effects.scores import Units, count_clipped, unit_scores
+from torch_brs.effects.scores import Units, count_clipped, residual_weights, unit_scores
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import recipe_for
 from torch_brs.simulation.drawn import Drawn
@@ -30,7 +34,7 @@ BASELINE_CLIP = 0.01
 BASELINE_DRAWS = 1500
 
 
-def _effects(arms: Arms, estimate: np.ndarray, draws: np.ndarray, clipped: int) -> list[Row]:
+def _effects(arms: Arms, estimate: np.ndarray, draws: np.ndarray, shared: Row) -> list[Row]:
     """Each arm against the control, from the arms' means (arm,) and their draws (draw, arm)."""
     rows = []
     for arm in arms.others:
@@ -42,8 +46,8 @@ def _effects(arms: Arms, estimate: np.ndarray, draws: np.ndarray, clipped: int) 
                 "estimate": float(estimate[arm] - estimate[arms.control]),
                 "lower": lower,
                 "upper": upper,
-                "clipped": int(clipped),
-                "warnings": wild_draw_warnings({"ate": effect}),
+                "clipped": shared["clipped"],
+                "warnings": shared["warnings"] + wild_draw_warnings({"ate": effect}),
             }
         )
     return rows
@@ -67,9 +71,17 @@ class SharedLearners:
         # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
         self.comparators: dict[str, list[list[Row]]] = {}
 
-    def _rows(self, *by_replicate: Any) -> list[list[Row]]:
-        arms = [study.arms for study in self.studies]
-        return list(map(_effects, arms, *map(to_numpy, by_replicate)))
+    def _rows(self, estimate: Any, draws: Any, propensity: Tensor, clip: float) -> list[list[Row]]:
+        """Each begins with the data set. ``propensity`` is a single draw."""
+        parts = estimate, draws, propensity[:, :, 0], count_clipped(propensity, clip)
+        rows = []
+        for study, means, own, chance, clipped in zip(self.studies, *map(to_numpy, parts)):
+            warnings = poor_overlap(study, chance, clip)
+            if self.recipe.known_propensity:
+                warnings += contradictions(study, chance)
+            shared = {"clipped": int(clipped), "warnings": warnings}
+            rows.append(_effects(study.arms, means, own, shared))
+        return rows
 
     def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
@@ -83,7 +95,8 @@ class SharedLearners:
             name.lower(): self._rows(
                 estimate[:, k] * batch.scale,
                 draws[:, k] * batch.scale.unsqueeze(-1),
-                count_clipped(nuisance.propensity, clip),
+                nuisance.propensity,
+                clip,
             )
             for k, (name, nuisance) in enumerate(nuisances.items())
         }
@@ -92,9 +105,16 @@ class SharedLearners:
         effects = drawing.draw_effects(self.batch, self.recipe, self.learned).effects
         repeats = self.recipe.repeats
         by_data_set = to_numpy(effects.draws(EVERYONE).unflatten(0, (-1, repeats)))
-        draws = np.stack([np.concatenate(pooled(each)[0]) for each in by_data_set])
-        clipped = count_clipped(effects.means().propensity[::repeats], self.recipe.clip)
-        return self._rows(draws.mean(1), draws, clipped)
+        clip = self.recipe.clip
+        means = effects.means()
+        weights = to_numpy(residual_weights(EVERYONE, means, effects.units, clip)[::repeats])
+        draws = np.stack(
+            [
+                Events.of(study.y, study.z, None).posterior(np.concatenate(pooled(own)[0]), weight)
+                for study, own, weight in zip(self.studies, by_data_set, weights)
+            ]
+        )
+        return self._rows(draws.mean(1), draws, means.propensity[::repeats], clip)
 
     def run(self, method: Any) -> list[list[Row]]:
         """``method`` is a name, or the options of a ``BRSDR``."""

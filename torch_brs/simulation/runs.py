@@ -71,9 +71,10 @@ class Runs:
     ----------
     estimates
         A row for each replicate and method, with the 95% interval. ``error`` holds the cause of a
-        failure, ``warnings`` what was imputed or dropped and any wild draws, and ``clipped`` the
-        number of propensities clipped. If the truth is by arm, so are the rows, and the column
-        ``arm`` says which. A grid's first columns are ``design``, any parameters, and ``n``.
+        failure, ``warnings`` what was imputed or dropped, poor overlap and wild draws, and
+        ``clipped`` the number of propensities clipped. If the truth is by arm, so are the rows, and
+        the column ``arm`` says which. A grid's first columns are ``design``, any parameters, and
+        ``n``.
     seconds
         The processor time that the replicates took, over all workers.
     """

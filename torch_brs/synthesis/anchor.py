@@ -26,6 +26,8 @@ FARTHEST = 2.0
 LEAST_NOISE = 1e-3
 #: The variance of the blend's weights around equal ones.
 WEIGHT_VARIANCE = 0.25
+#: A row that decides its own blend has no residual left to restore.
+MOST_HAT = 0.5
 #: A weight varies by about a third, and the light tail keeps the chains together.
 ANCHORED_PRIOR = Prior(field_variance=(7.0, 0.6), ranges=LONG_RANGES)
 
@@ -38,6 +40,7 @@ class Anchor(NamedTuple):
     leverage: Tensor  #: (replicate, 1, learner): k
     unit: Tensor  #: (replicate, 1, 1): s
     outcome_sd: Tensor  #: (replicate, 1, 1)
+    hat: Tensor  #: (replicate, row): the derivative of a row's blend in its own outcome
 
     @classmethod
     def fit(cls, y: Tensor, mean: Tensor, weight: Tensor) -> Anchor:
@@ -63,11 +66,21 @@ class Anchor(NamedTuple):
         blend = intercept + mean @ shares.mT
         noise = (mean_square(y - blend) + least_variance).sqrt()
         leverage = (FARTHEST * noise / mean_square(mean - blend).sqrt()).clamp_max(1)
-        return cls(intercept, shares, snap(leverage), UNIT * noise, outcome_sd)
+        spread = (centred * torch.linalg.solve_ex(precision, centred.mT).result.mT).sum(-1, True)
+        hat = (weight * (1 / rows + spread)).squeeze(-1)
+        return cls(intercept, shares, snap(leverage), UNIT * noise, outcome_sd, hat)
 
     def blend(self, mean: Tensor) -> Tensor:
         """c, as (replicate, row, 1)."""
         return self.intercept + mean @ self.weight.mT
+
+    def own_pull(self, residual: Tensor, count: Tensor | None) -> Tensor:
+        """How far a row's own outcome has moved its blend, by the leave-one-out formula.
+
+        Of a row that stands for ``count`` people, one is left out. Tensors are (replicate, row).
+        """
+        hat = (self.hat if count is None else self.hat / count).clamp_max(MOST_HAT)
+        return residual * hat / (1 - hat)
 
     def departures(self, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """The means and variances that the fields multiply."""

@@ -170,6 +170,8 @@ def build_model(
         offset = anchor.blend(mean).squeeze(-1)
         scale = anchor.unit.squeeze(-1)
         y = (y - offset) * mask
+        if settings.at_means:
+            offset = offset - anchor.own_pull(y, count)
         mean, var = anchor.departures(mean, var)
     elif standardize and not bernoulli:
         centre, scale = moments(y, power * mask)

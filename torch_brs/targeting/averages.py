@@ -13,13 +13,16 @@ from torch_brs.effects import correction
 from torch_brs.effects.effect import describe
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.record import bootstrap_of
+from torch_brs.effects.few_events import Events
+from torch_brs.effects.record import bootstrap_of, per_unit
 from torch_brs.effects.scores import unit_scores
 from torch_brs.targeting.cases import Cases
 
 DRAWS = 2000
 #: So many bootstrap weights are made at a time.
 BLOCK = 2**22
+#: A normal interval for a risk holds its level if it counts two more events (Agresti and Coull).
+ADDED_EVENTS = 2
 
 
 def arm_scores(cases: Cases) -> np.ndarray:
@@ -39,6 +42,23 @@ class Averages(NamedTuple):
 
     by_layer: np.ndarray  #: (quantity, layer)
     influence: np.ndarray  #: (quantity, case): how each moves with a case's weight
+    unseen_variance: np.ndarray | None = None  #: (quantity,): of events that did not happen
+
+
+def added_events(cases: Cases, weight: np.ndarray, arm: int) -> np.ndarray:
+    """(…, case): each case's part in the variance of two more events of typical weight.
+
+    ``weight`` multiplies the arm's scores in an average. Without this, an average over rows with no
+    events would look certain.
+    """
+    study = cases.study
+    people = 1 if study.sampling.count is None else study.sampling.count
+    seen = (study.z == arm) & ~np.isnan(study.y)
+    chance = per_unit(cases.nuisance.propensity)[arm].clip(cases.clip) * cases.chance_of_outcome
+    squares = seen * (weight * cases.share / chance / people) ** 2
+    size = cases.scale**2 * Events.of(study.y, study.z, study.sampling.count).mean_square(arm)
+    typical = people * squares**2 / (people * squares).sum(-1, keepdims=True).clip(1e-300)
+    return ADDED_EVENTS * size * typical
 
 
 def _bootstrap(cases: Cases, influence: np.ndarray) -> np.ndarray:
@@ -60,6 +80,10 @@ def posterior(cases: Cases, averages: Averages) -> np.ndarray:
     if (directions := averages.by_layer.shape[1] - 1) > 0:
         multipliers = correction.multipliers(directions, DRAWS, torch.zeros(0, dtype=torch.float64))
         draws += multipliers.numpy() @ averages.by_layer[:, 1:].T
+    if averages.unseen_variance is not None and averages.unseen_variance.any():
+        rng = cases.stream.child("events").generator()
+        normals = np.column_stack([correction.even_normals(DRAWS, rng) for _ in draws.T])
+        draws += np.sqrt(averages.unseen_variance) * normals
     return draws.T
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import torch
+from pandas.util import hash_pandas_object
 from torch import Tensor
 
 from torch_brs._support.devices import CPU
@@ -17,7 +18,7 @@ from torch_brs.data.encoder import Column, Encoder
 from torch_brs.data.outliers import UNBOUNDED
 from torch_brs.data.screening import covariate_bounds, outcome_bounds
 from torch_brs.data.study import Study
-from torch_brs.data.weights import Sampling
+from torch_brs.data.weights import LEAST_SUBSAMPLES, Sampling, split_people
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import Nuisance, Units
 from torch_brs.learners.folds import deal
@@ -35,26 +36,59 @@ def columns_of(frame: pd.DataFrame) -> dict[str, Column]:
     }
 
 
+def _sites(frame: pd.DataFrame) -> np.ndarray:
+    """Number the distinct rows."""
+    return pd.factorize(hash_pandas_object(frame, index=False))[0]
+
+
+def _has_merged_counts(record: Record) -> bool:
+    """Release 0.2.0 saved a counted row whole, with the average of its people's nuisances."""
+    return record.count is not None and record.origin is None and record.cluster is None
+
+
 def _deal(record: Record, stream: Stream) -> tuple[np.ndarray, np.ndarray, Sampling]:
-    """Each case's row and fold, and their sampling. A counted row's people fall at random."""
+    """Each case's unit and fold, and their sampling."""
     rng = stream.child("folds").generator()
-    if record.count is None or record.cluster is not None:
-        fold = deal(2 * record.z + record.observed, record.cluster, FOLDS, rng)
-        return np.arange(len(fold)), fold, record.sampling
-    people = rng.multinomial(record.count, np.full(FOLDS, 1 / FOLDS))
-    row, fold = people.nonzero()
-    count = people[row, fold].astype(float)
-    return row, fold, Sampling(record.weight[row] * count / record.count[row], count, None)
+    unit = np.arange(len(record.z))
+    sampling = record.sampling
+    if _has_merged_counts(record):
+        unit, sampling = split_people(sampling, LEAST_SUBSAMPLES, rng)
+    if sampling.subsample is not None:
+        return unit, deal(np.zeros(len(unit)), sampling.subsample, FOLDS, rng), sampling
+    return unit, deal(2 * record.z + record.observed, record.cluster, FOLDS, rng), sampling
+
+
+def _as_function_of_covariates(record: Record) -> Record:
+    """Merged nuisances tell rows of the same covariates apart, and so give their outcomes away."""
+    site = torch.tensor(_sites(record.adjusted_for))
+    weight = torch.tensor(record.weight)
+
+    def sums(values: Tensor) -> Tensor:
+        return torch.zeros_like(values).index_add_(-1, site, values)[..., site]
+
+    def averaged(nuisance: Nuisance) -> Nuisance:
+        return nuisance.map(lambda part: sums(part * weight) / sums(weight))
+
+    return replace(
+        record,
+        means=averaged(record.means),
+        held_out=averaged(record.held_out),
+        comparators={name: averaged(each) for name, each in record.comparators.items()},
+    )
+
+
+def for_targeting(record: Record) -> Record:
+    return _as_function_of_covariates(record) if _has_merged_counts(record) else record
 
 
 @dataclass(frozen=True)
 class Cases:
-    """A case is a row, or those of a counted row's people who share a fold.
+    """A case is a unit of the record: a row, or some of a counted row's people.
 
     Outcomes are standardised as in the record.
     """
 
-    study: Study  #: its ``origin`` is each case's row
+    study: Study  #: its ``origin`` is each case's unit
     fold: np.ndarray
     nuisance: Nuisance  #: out of fold
     directions: Tensor | None  #: of the correction for shared bias, if it goes with ``nuisance``
@@ -71,11 +105,13 @@ class Cases:
                 "This result was saved before out-of-fold predictions were kept for a fit with one "
                 "fold, and this question needs them. Fit again."
             )
-        stream = Stream(record.settings["seed"]).child("targeting")
+        stream = record.stream("targeting")
         row, fold, sampling = _deal(record, stream)
         frame = covariates.iloc[row]
         columns = columns_of(frame)
-        encoder = Encoder.fit(columns, covariate_bounds(columns, np.zeros(len(row))), set())
+        encoder = Encoder.fit(
+            columns, covariate_bounds(columns, np.zeros(len(row)), sampling.count), set()
+        )
         study = Study(
             frame=frame,
             values=encoder.transform(columns, frame.index, [])[1],
@@ -129,6 +165,16 @@ class Cases:
         return self.study.sampling.weight / self.study.sampling.weight.sum()
 
     @property
+    def coarse(self) -> bool:
+        """Whether most people have their very covariates in common with some of every fold."""
+        frame = self.study.frame
+        if frame.empty:
+            return False
+        site = _sites(frame)
+        people = np.bincount(site, self.study.sampling.count)
+        return bool(self.share @ (people[site] >= 2 * FOLDS) > 0.5)
+
+    @property
     def share_of_fold(self) -> np.ndarray:
         return self.share / np.bincount(self.fold, self.share)[self.fold]
 
@@ -149,7 +195,7 @@ class Cases:
     def batch(self) -> Batch:
         """As learners see them, with wild outcomes pulled in."""
         study = self.study
-        bounds = outcome_bounds(columns_of(study.frame), study.y, [])
+        bounds = outcome_bounds(columns_of(study.frame), study.y, study.sampling.count, [])
         return stack([replace(study, bounds=bounds)], [self.stream], CPU)
 
     @property

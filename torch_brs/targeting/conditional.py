@@ -17,6 +17,7 @@ from torch_brs.effects.effect import COLUMNS, tails
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.learners.registry import AVERAGES
+from torch_brs.targeting.averages import added_events
 from torch_brs.targeting.cases import Cases, columns_of
 from torch_brs.targeting.learning import EffectModel, Moments, Nuisances, fit_effects
 
@@ -73,9 +74,12 @@ def _best_learners(record: Record) -> list[str]:
     return sorted(names, key=squared_error)[:MOST_LEARNERS]
 
 
-def _gap_from_average(record: Record, cases: Cases, model: EffectModel) -> float:
+def _level_error(record: Record, cases: Cases, model: EffectModel) -> float:
+    """The square of the model's distance from the ATE, and the variance of unseen events."""
     means = record.draws[EVERYONE.name].mean((0, 1)) / record.scale
-    return float(cases.share @ model.at_cases - (means[model.arm] - means[model.control]))
+    distance = cases.share @ model.at_cases - (means[model.arm] - means[model.control])
+    unseen = sum(added_events(cases, np.ones(1), arm).sum() for arm in (model.arm, model.control))
+    return float(distance**2 + unseen / record.scale**2)
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class ConditionalEffects:
     arms: Arms
     learners: list[str]  #: the outcome learners in the blend, which follow their synthesis
     models: list[EffectModel]
-    gaps: list[float]  #: of each model's mean from the ATE, which stands for what its level misses
+    level_errors: list[float]  #: for each model, the mean square of what its level misses
 
     @classmethod
     def fit(cls, record: Record, cases: Cases) -> ConditionalEffects:
@@ -99,8 +103,8 @@ class ConditionalEffects:
             error=None if cases.directions is None else cases.directions[0, :, 0].numpy(),
         )
         models = fit_effects(cases, cases.batch(), nuisances)
-        gaps = [_gap_from_average(record, cases, model) for model in models]
-        return cls(cases.study.encoder, record.arms, learners, models, gaps)
+        errors = [_level_error(record, cases, model) for model in models]
+        return cls(cases.study.encoder, record.arms, learners, models, errors)
 
     def predict(
         self, frame: pd.DataFrame, synthesis: Moments, learners: dict[str, Moments]
@@ -111,4 +115,5 @@ class ConditionalEffects:
         chosen = [synthesis, *(learners[name] for name in self.learners)]
         outcomes = Moments._make(np.stack(parts, -1) for parts in zip(*chosen))
         effects = [model.predict(x, outcomes) for model in self.models]
-        return [Moments(each.mean, each.variance + gap**2) for each, gap in zip(effects, self.gaps)]
+        pairs = zip(effects, self.level_errors)
+        return [Moments(each.mean, each.variance + error) for each, error in pairs]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.devices import OnHost
+from torch_brs.effects import groups
 from torch_brs.effects.questions import Question, by_arm
 from torch_brs.effects.record import Record
 from torch_brs.targeting import choosing, own_rules, projection, rules
 from torch_brs.targeting.averages import arm_scores, posterior, table_of
-from torch_brs.targeting.cases import FOLDS, Cases
+from torch_brs.targeting.cases import FOLDS, Cases, for_targeting
 from torch_brs.targeting.choosing import Goal
 from torch_brs.targeting.conditional import ConditionalEffects
 from torch_brs.targeting.held_out import held_out_effects
 from torch_brs.targeting.heterogeneity import MEASURES, Ranking
 from torch_brs.targeting.importance import importance
 from torch_brs.targeting.learning import effects_at_cases
+from torch_brs.targeting.own_predictions import OWN_GROUPS, OWN_RULE, OwnPredictions
 from torch_brs.targeting.policy import Policy
 from torch_brs.targeting.values import honest_values, values_of
 
@@ -32,13 +35,17 @@ class Findings(OnHost):
         self.notes: list[str] = []  #: of the learners that have failed so far
 
     @cached_property
+    def _source(self) -> Record:
+        return for_targeting(self.record)
+
+    @cached_property
     def cases(self) -> Cases:
-        return Cases.of(self.record, self.record.adjusted_for, self.notes)
+        return Cases.of(self._source, self.record.adjusted_for, self.notes)
 
     @cached_property
     def conditional(self) -> ConditionalEffects:
         """Its effect learners read the table alone. Inputs reach it through the outcome models."""
-        record = self.record
+        record = self._source
         has_inputs = record.input_summaries is not None
         cases = Cases.of(record, record.covariates, self.notes) if has_inputs else self.cases
         return ConditionalEffects.fit(record, cases)
@@ -59,6 +66,20 @@ class Findings(OnHost):
         scores = self.record.scale * arm_scores(self.cases)
         scores[:, 0] += self.record.centre
         return scores
+
+    @cached_property
+    def own_predictions(self) -> OwnPredictions:
+        return OwnPredictions(self.record)
+
+    def group_effects(
+        self, by: Any, questions: list[Question], level: float, notes: list[str]
+    ) -> pd.DataFrame:
+        labels = groups.labels_of(self.record, by, notes)
+        table = groups.group_effects(self.record, labels, questions, level, notes)
+        if not isinstance(by, str) and self.own_predictions.made(pd.factorize(labels)[0]):
+            notes.append(OWN_GROUPS)
+            table["note"] = (table["note"] + " Made from the fit's own predictions.").str.strip()
+        return table
 
     def effect_scores(self, question: Question) -> np.ndarray:
         return self.scores[question.arm] - self.scores[question.versus]
@@ -82,7 +103,8 @@ class Findings(OnHost):
         terms = projection.terms_of(projection.chosen_columns(cases.study.frame, columns, notes))
         tables = {}
         for question in questions:
-            coefficients = projection.least_squares(cases, terms, self.effect_scores(question))
+            scores = self.effect_scores(question)
+            coefficients = projection.least_squares(cases, terms, scores, question.involved)
             draws = posterior(cases, coefficients)
             tables[question.label] = table_of(draws, list(terms), "term", level)
         involved = {arm for question in questions for arm in question.involved}
@@ -106,12 +128,17 @@ class Findings(OnHost):
         frame = record.covariates.iloc[cases.study.origin]
         if columns is not None:
             frame = projection.chosen_columns(frame, columns, notes)
-        by_fold = [
-            choosing.learn_tree(cases, frame, self.held_out[fold], goal, cases.fold != fold)[1]
-            for fold in range(FOLDS)
-        ]
+        held_out = self.held_out
         everyone = np.ones(len(frame), bool)
         tree, final = choosing.learn_tree(cases, frame, self.effects, goal, everyone)
+        alike = replace(goal, depth=0) if np.ptp(final) == 0 else goal
+        by_fold = [
+            choosing.learn_tree(cases, frame, held_out[fold], alike, cases.fold != fold)[1]
+            for fold in range(FOLDS)
+        ]
+        first_cases = np.unique(cases.study.origin, return_index=True)[1]
+        self.own_predictions.remember_policy(final[first_cases])
+        reading = rules.reading_for(tree, reading)
         scores = choosing.net_scores(self.scores, goal)
         return Policy(
             arms=record.arms.shown_labels,
@@ -119,13 +146,16 @@ class Findings(OnHost):
             settings=vars(goal) | {"cost": goal.cost[record.arms.shown].tolist()},
             _names=record.names,
             _tree=tree,
-            _reading=rules.reading_for(tree, reading),
-            _fingerprint=own_rules.fingerprint(record),
+            _reading=reading,
+            _fingerprint=own_rules.fingerprint(record, reading),
             _draws=honest_values(cases, scores, np.stack(by_fold), final),
         )
 
     def values(self, given: dict[str, Any], goal: Goal, notes: list[str]) -> np.ndarray:
         """Draws (rule, draw) of the value of the user's rules, which are ``given`` by argument."""
         by_row = [own_rules.arms_by(self.record, *each, notes) for each in given.items()]
+        for (name, rule), arms in zip(given.items(), by_row):
+            if not isinstance(rule, Policy) and self.own_predictions.made(arms):
+                notes.append(f"The {name} {OWN_RULE}")
         assignments = [arms[self.cases.study.origin] for arms in by_row]
         return values_of(self.cases, choosing.net_scores(self.scores, goal), assignments)

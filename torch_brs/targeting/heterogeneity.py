@@ -96,7 +96,7 @@ class Ranking:
             self._area(scores, lambda u: -xlogy(u, u), lambda u: -1 / u),
             self._area(scores, lambda u: u * (1 - u) / 2, lambda u: -np.ones_like(u)),
         ]
-        by_layer, influence = map(np.stack, zip(*found))
+        by_layer, influence = map(np.stack, zip(*(each[:2] for each in found)))
         return Averages(by_layer, influence * np.sqrt(1 + self.instability))
 
     def among_the_top(self, scores: np.ndarray, shares: np.ndarray) -> Averages:

@@ -74,8 +74,12 @@ def _spread(values: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     return float(mean), max(float(np.average((values - mean) ** 2, weights=weight)) ** 0.5, 1e-9)
 
 
-def _with_baseline(x: Features, baseline: np.ndarray, spread: tuple[float, float]) -> Features:
+def _with_baseline(
+    x: Features, baseline: np.ndarray, spread: tuple[float, float] | None
+) -> Features:
     """Effects often grow with the outcome that is expected without treatment."""
+    if spread is None:
+        return x
     centre, scale = spread
     column = torch.tensor((baseline - centre) / scale)[None, :, None]
     return replace(x, values=torch.cat([x.values, column], -1))
@@ -114,7 +118,7 @@ class EffectModel:
 
     arm: int
     control: int
-    baseline_spread: tuple[float, float]
+    baseline_spread: tuple[float, float] | None  #: ``None`` if the baseline is no covariate
     learners: Panel | None
     score_scale: float  #: the learners' unit
     blend: Blend
@@ -127,7 +131,9 @@ class EffectModel:
         y = batch.unscaled[0].numpy()
         score, precision = _residualised(cases, y, nuisances, arm)
         baseline = nuisances.outcome[control]
-        baseline_spread = _spread(baseline, sampling.weight)
+        # Among rows of the same covariates, the baseline differs only by the fold of the fit. The
+        # learners would take that for a covariate, which new rows do not have.
+        baseline_spread = None if cases.coarse else _spread(baseline, sampling.weight)
         batch = replace(batch, x=_with_baseline(batch.x, baseline, baseline_spread))
         _, score_scale = _spread(score, precision)
         learners = _fit_learners(cases, batch, score / score_scale, precision)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from torch_brs.data.columns import label
 from torch_brs.data.reading_rules import Reading, as_given
@@ -15,9 +18,24 @@ from torch_brs.effects.record import Record
 from torch_brs.targeting.policy import Policy
 
 
-def fingerprint(record: Record) -> str:
-    """It is the same for two fits of the same rows, in the same order."""
-    return hashlib.sha256(np.nan_to_num(record.y).round(5).tobytes()).hexdigest()[:16]
+def fingerprint(record: Record, reading: Reading) -> str:
+    """Of the people's outcomes and arms, and of the covariates in a policy's ``reading``.
+
+    It does not depend on their order, on their being counted, or on the outcome's units.
+    """
+    names = [rule["name"] for rule in reading["rules"] if rule["name"] in record.covariates]
+    labels = np.array([label(each) for each in record.arms.labels], object)
+    columns = [np.unique(record.y, return_inverse=True)[1], labels[record.z]]
+    columns += [record.covariates[name].to_numpy() for name in names]
+    by_row = hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy()
+    return f"{int((by_row * record.people.astype(np.uint64)).sum()):016x}"
+
+
+def _was_learned_from(record: Record, policy: Policy) -> bool:
+    """Release 0.2.0 hashed the outcomes in their order."""
+    in_order = np.nan_to_num(record.y[record.first_copies]).round(5)
+    former = hashlib.sha256(in_order.tobytes()).hexdigest()[:16]
+    return policy._fingerprint in (fingerprint(record, policy._reading), former)
 
 
 def reading_in(record: Record) -> Reading:
@@ -29,13 +47,27 @@ def reading_in(record: Record) -> Reading:
     return record.reading
 
 
+def _call(rule: Callable[[pd.DataFrame], Any], record: Record, decoded: pd.DataFrame) -> Any:
+    """On the user's own columns. Release 0.2.0 gave the ``decoded`` ones, which a rule may need."""
+    if record.own_columns is None:
+        return rule(decoded)
+    columns = dict(decoded.items()) | dict(record.own_columns.items())
+    given = {name: columns[name].array for name in reading_in(record)["given"] if name in columns}
+    try:
+        return rule(pd.DataFrame(given, decoded.index))
+    except Exception:
+        with suppress(Exception):
+            return rule(decoded)
+        raise
+
+
 def _labels(record: Record, rule: Any, notes: list[str]) -> Any:
     if not (isinstance(rule, Policy) or callable(rule)):
         return rule
-    X = as_given(reading_in(record), record.covariates)
+    X = as_given(reading_in(record), record.covariates.iloc[record.first_copies])
     if callable(rule):
-        return rule(X)
-    if rule._fingerprint == fingerprint(record):
+        return _call(rule, record, X)
+    if _was_learned_from(record, rule):
         notes.append(
             "This policy was learned from these very rows, so this value is too hopeful. Use its "
             "own .value, or value it with a fit of other data."

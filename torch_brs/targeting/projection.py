@@ -11,7 +11,7 @@ from torch_brs._support.checks import listing
 from torch_brs.data.encoder import GAP
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.data.spelling import match_columns
-from torch_brs.targeting.averages import Averages
+from torch_brs.targeting.averages import Averages, added_events
 from torch_brs.targeting.cases import Cases
 
 MOST_TERMS = 200
@@ -73,8 +73,10 @@ def _leverage(cases: Cases, design: np.ndarray, gram: np.ndarray) -> np.ndarray:
     return share * (design * np.linalg.solve(gram, design.T).T).sum(1)
 
 
-def least_squares(cases: Cases, terms: pd.DataFrame, scores: np.ndarray) -> Averages:
-    """The coefficients of the ``terms``, for the effect's scores (layer, case).
+def least_squares(
+    cases: Cases, terms: pd.DataFrame, scores: np.ndarray, arms: list[int]
+) -> Averages:
+    """The coefficients of the ``terms``, for the scores (layer, case) of two ``arms``' difference.
 
     Residuals are those of leaving a row or a cluster out, or few clusters would look too sure.
     """
@@ -92,12 +94,14 @@ def least_squares(cases: Cases, terms: pd.DataFrame, scores: np.ndarray) -> Aver
     coefficient = (weight * cases.share) @ scores.T
     leverage = _leverage(cases, standardised, gram).clip(max=MOST_LEVERAGE)
     residual = (scores[0] - design @ coefficient[:, 0]) / (1 - leverage)
-    return Averages(coefficient, weight * residual)
+    unseen = np.sum([added_events(cases, weight, arm).sum(1) for arm in arms], 0)
+    return Averages(coefficient, weight * residual, unseen)
 
 
-def group_means(cases: Cases, group: np.ndarray, scores: np.ndarray) -> Averages:
+def group_means(cases: Cases, group: np.ndarray, scores: np.ndarray, arms: list[int]) -> Averages:
     """The mean effect in each group, by its number."""
     inside = group == np.arange(group.max() + 1)[:, None]
     weight = inside / (inside @ cases.share)[:, None]
     means = (weight * cases.share) @ scores.T
-    return Averages(means, weight * (scores[0] - means[:, :1]))
+    unseen = np.sum([added_events(cases, weight, arm).sum(1) for arm in arms], 0)
+    return Averages(means, weight * (scores[0] - means[:, :1]), unseen)

@@ -7,7 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-#: A split is chosen on at most so many cases, evenly spread. Its leaves see all.
+from torch_brs._support.streams import Stream
+
+#: A split is chosen on at most so many random cases. Its leaves see all.
 MOST_CASES = 20_000
 
 
@@ -85,14 +87,27 @@ def _best_leaf(problem: Problem) -> int:
     return problem.control if totals[problem.control] >= totals.max() else int(totals.argmax())
 
 
+def _sample(problem: Problem) -> Problem:
+    """At most ``MOST_CASES``, whose sums are unbiased for those of all.
+
+    This is priority sampling, which keeps every case of large weight, as a counted row may be.
+    """
+    if len(problem.weight) <= MOST_CASES:
+        return problem
+    uniform = 1 - Stream(0).child("search").generator().random(len(problem.weight))
+    priority = problem.weight / uniform
+    threshold = np.partition(priority, -MOST_CASES - 1)[-MOST_CASES - 1]
+    sample = problem.take(priority > threshold)
+    factor = np.maximum(1, threshold / sample.weight)
+    return replace(sample, gain=sample.gain * factor, weight=sample.weight * factor)
+
+
 def grow(problem: Problem, depth: int) -> Tree:
     """A deeper tree looks two levels ahead at each split."""
     leaf = _best_leaf(problem)
-    cases = len(problem.weight)
-    if depth == 0 or cases < 2:
+    if depth == 0 or len(problem.weight) < 2:
         return leaf
-    step = -(-cases // MOST_CASES)
-    sample = replace(problem.take(np.arange(0, cases, step)), penalty=problem.penalty / step)
+    sample = _sample(problem)
     gains_of = stump_gains if depth == 1 else _gains_two_deep
     best = sample.gain.sum(1).max() + sample.penalty
     chosen = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_brs.effects.correction import even_normals
 from torch_brs.effects.record import per_unit
-from torch_brs.targeting.averages import DRAWS, Averages, posterior
+from torch_brs.targeting.averages import DRAWS, Averages, added_events, posterior
 from torch_brs.targeting.blend import covariance_of_sum
 from torch_brs.targeting.cases import FOLDS, Cases
 
@@ -32,7 +32,8 @@ def _unseen_noise(cases: Cases, assignments: np.ndarray) -> np.ndarray:
     for arm in cases.study.arms.shown:
         given, cell = np.unique(assignments == arm, axis=1, return_inverse=True)
         variance = np.bincount(cell.ravel(), _unseen_variance(cases, arm))
-        sizes.append(given * np.sqrt(variance.clip(0)))
+        events = np.bincount(cell.ravel(), added_events(cases, np.ones(1), arm))
+        sizes.append(given * np.sqrt(variance.clip(0) + events))
     size = np.hstack(sizes)
     rng = cases.stream.child("unseen").generator()
     return size @ np.stack([even_normals(DRAWS, rng) for _ in size.T])
@@ -57,12 +58,10 @@ def honest_values(
 
     ``by_fold`` (fold, case) are the arms given by the tree that was learned without that fold, and
     ``final`` those given by the policy. As far as the trees differ, the folds' values depend on
-    each other, and are not the policy's. Both widen the interval. A policy that gives everyone the
-    same arm has that arm's value, whatever the other trees do.
+    each other, and are not the policy's. Both widen the interval. A policy that gives everyone
+    one arm has chosen it by these rows too, so that arm gets the policy's value.
     """
     every = np.arange(len(final))
-    if np.ptp(final) == 0:
-        by_fold = np.tile(final, (FOLDS, 1))
     held_out = by_fold[cases.fold, every]
     for_all = [np.full(len(final), arm) for arm in cases.study.arms.shown]
     draws = values_of(cases, scores, [held_out, *for_all])
@@ -75,4 +74,6 @@ def honest_values(
     covariance = covariance_of_sum((cases.share * differences).T, cases.study.sampling)
     doubt = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
     draws[0] += doubt * even_normals(DRAWS, cases.stream.child("trees").generator())
+    if np.ptp(final) == 0:
+        draws[1 + cases.study.arms.shown.index(final[0])] = draws[0]
     return draws

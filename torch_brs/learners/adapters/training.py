@@ -53,7 +53,11 @@ def _tune_by_cluster(model: Any, data: Training, rng: np.random.Generator) -> No
 
 
 def fit_copy(estimator: Any, data: Training, rng: np.random.Generator, **arguments: Any) -> Any:
-    """An estimator that cannot take weights gets its rows resampled by them."""
+    """An estimator that cannot take weights gets its rows resampled by them.
+
+    The rows come shuffled, because many estimators tune themselves on consecutive ones.
+    """
+    data = data.take(rng.permutation(len(data.rows.places)))
     model = packages.fresh_copy(estimator)
     for name, value in packages.parameters(model).items():
         if name.endswith("random_state") and value is None:

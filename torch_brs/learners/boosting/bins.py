@@ -7,17 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import some_rows
 from torch_brs.data.batch import Features
 
 #: A bin's number is a byte. A category with more levels stays as a column for each.
 MOST_BINS = 256
-#: The edges are found among about this many rows.
+#: The edges are found among at most this many random rows.
 SAMPLE = 30_000
 
 
 def edges_of(x: Tensor, bins: int) -> Tensor:
     """(replicate, feature, bin − 1): midway between values, and at quantiles if there are many."""
-    ordered = x[:, :: -(-x.shape[1] // SAMPLE)].mT.sort(-1).values.contiguous()
+    ordered = some_rows(x, SAMPLE).mT.sort(-1).values.contiguous()
     rank = torch.nn.functional.pad(ordered.diff() > 0, (1, 0)).cumsum(-1)
     top = rank[..., -1:]
     edge = torch.arange(bins - 1, device=x.device)

@@ -18,7 +18,7 @@ from torch_brs.learners.adapters.histogram import fit_with_sklearn
 from torch_brs.learners.boosting import fused, trees
 from torch_brs.learners.boosting.bins import Bins
 from torch_brs.learners.boosting.trees import Forest, Rules, Sample
-from torch_brs.learners.folds import validation_rows
+from torch_brs.learners.folds import random_order, validation_rows
 from torch_brs.learners.protocol import Learner, Predictor, Task
 from torch_brs.learners.splines.fit import Splines, bytes_needed, fit_splines
 
@@ -61,8 +61,9 @@ def _usual_options(task: Task) -> dict[str, Any]:
         raise ValueError("its training rows all have the same response")
     stops = (rows >= 100) & (rarest >= (20 if binary else -math.inf))
     # A leaf and the penalty are sized in independent rows, each worth so many of these.
-    worth = (rows / task.train_weight.sum(-1).amin(1)).clamp_min(1).float().double()
-    leaf = (worth * (20 if binary else 10)).round().long()
+    worth = (rows / task.train_weight.sum(-1).amin(1)).float().double()
+    worth = worth.clamp_min(1) if task.subsample is None else worth
+    leaf = (worth * (20 if binary else 10)).round().long().clamp_min(1)
     return {
         "learning_rate": 0.2,
         "max_iter": torch.where(stops, (rows // 8).clamp(40, 300), 20),
@@ -81,8 +82,8 @@ def _bootstrap_weights(task: Task, resamples: int) -> Tensor:
     shape = resamples, task.y.shape[1]
     draws = [each.child("resamples").generator().exponential(size=shape) for each in task.streams]
     weight = task.y.new_tensor(np.stack(draws))
-    if task.cluster is not None:
-        weight = weight.gather(-1, task.cluster.unsqueeze(1).expand_as(weight))
+    if task.held_together is not None:
+        weight = weight.gather(-1, task.held_together.unsqueeze(1).expand_as(weight))
     return torch.nn.functional.pad(weight, (0, 0, 1, 0), value=1.0).unsqueeze(2)
 
 
@@ -113,7 +114,8 @@ def plan(task: Task, options: dict[str, Any], resamples: int) -> tuple[Bins, Sam
     rules = Rules(
         rate=float(options["learning_rate"]),
         patience=int(options["n_iter_no_change"]),
-        stride=-(-task.y.shape[1] // ROWS_PER_TREE),
+        # A turn among counted rows would be a far smaller sample than its weights claim.
+        stride=-(-task.y.shape[1] // ROWS_PER_TREE) if task.subsample is None else 1,
         trees=by_fit(options["max_iter"]).long(),
         depth=depth.clamp_max(options.get("max_depth", MOST_DEPTH)).long(),
         least_leaf=by_fit(options["min_samples_leaf"]),
@@ -194,8 +196,11 @@ class Boosting(Learner):
             return fit_with_sklearn(task, options, self.resamples)
         bins, sample, rules = plan(task, options, self.resamples)
         grow = fused.grow if task.y.device.type == "cpu" else trees.grow
-        if not (self.splines and task.family == "gaussian"):
-            return BoostedFit(bins, grow(sample, rules))
-        splines = fit_splines(task)
-        offset = snap(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
-        return BoostedFit(bins, grow(sample._replace(offset=offset), rules), splines)
+        splines = None
+        if self.splines and task.family == "gaussian":
+            splines = fit_splines(task)
+            offset = snap(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
+            sample = sample._replace(offset=offset)
+        if rules.stride > 1:
+            sample = sample.in_order(random_order(task, "turns"))
+        return BoostedFit(bins, grow(sample, rules), splines)

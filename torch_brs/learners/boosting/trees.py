@@ -22,7 +22,7 @@ from brs_kernels.cpu.trees import (
     ROOT_SHARE,
 )
 from torch_brs._support import progress
-from torch_brs._support.tensors import running_sum, settled, snap
+from torch_brs._support.tensors import running_sum, settled, snap, take
 from torch_brs.learners.regression import curvature, loss
 
 
@@ -36,13 +36,27 @@ class Sample(NamedTuple):
     numeric: int  #: how many features are ordered. The others are categories
     offset: Tensor | None = None  #: (replicate, fit, row): a prediction that the trees add to
 
+    def in_order(self, order: Tensor) -> Sample:
+        """With its rows in this ``order``, (replicate, row)."""
+
+        def by_fit(values: Tensor) -> Tensor:
+            return values.gather(-1, order.unsqueeze(1).expand_as(values))
+
+        return self._replace(
+            codes=take(self.codes, order),
+            y=take(self.y, order),
+            weight=by_fit(self.weight),
+            watched=by_fit(self.watched),
+            offset=None if self.offset is None else by_fit(self.offset),
+        )
+
 
 class Rules(NamedTuple):
     """Tensors are (replicate, fit)."""
 
     rate: float
     patience: int  #: a fit stops after so many trees without a gain on its watched rows
-    stride: int  #: a tree learns from one row in so many
+    stride: int  #: a tree learns from one row in so many, so they must be in random order
     trees: Tensor
     depth: Tensor
     least_leaf: Tensor  #: in rows

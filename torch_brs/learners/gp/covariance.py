@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import large_empty
+from torch_brs._support.tensors import large_empty, map_tensors
 from torch_brs.learners.gp.curvature import Points, add_curves
 from torch_brs.learners.tails import Compression
 
@@ -119,6 +119,14 @@ class Covariance:
     def variances(self) -> Tensor:
         """Of the Matérn and the quadratic parts, (replicate, term, 2)."""
         return (2 * self.parameters.log_sd[..., ::2]).exp()
+
+    def averaged(self, folds: int) -> Covariance:
+        """One for each ``folds`` replicates on end, which are the fits of one data set."""
+        if folds == 1:
+            return self
+        mean = Parameters._make(part.unflatten(0, (-1, folds)).mean(1) for part in self.parameters)
+        tails, uneven = map_tensors(lambda part: part[::folds], (self.tails, self.uneven))
+        return Covariance(mean, self.arms, tails, uneven)
 
     def scales(self) -> list[Tensor]:
         """For each term, what ``curves`` takes. The factors are 1, and then t·t′."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import some_rows
 from torch_brs.data.batch import Features
 from torch_brs.learners.tails import SAMPLE, Compression
 
@@ -47,7 +48,7 @@ class Table:
         numbers = sorted(set(range(features)) - set(levels))
         order = torch.tensor(numbers + levels, device=values.device)
         tails = Compression.fit(values)
-        sample = _scaled(values[:, :: -(-values.shape[1] // SAMPLE)], tails, order)
+        sample = _scaled(some_rows(values, SAMPLE), tails, order)
         ordered = sample[..., : len(numbers)].mT.sort(-1).values
         pieces = 16 if values.shape[1] <= 3000 else 32
         shares = [EDGE + (1 - 2 * EDGE) * k / pieces for k in range(pieces + 1)]

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import map_tensors, permutations, snap, take
+from torch_brs._support.tensors import map_tensors, snap, take
 from torch_brs._support.threads import in_parallel
 from torch_brs.learners.boosting.bins import edges_of
+from torch_brs.learners.folds import random_order
 from torch_brs.learners.gp.posterior import rows_of
 from torch_brs.learners.protocol import Task
 from torch_brs.learners.splines.knots import Grid
@@ -73,7 +74,7 @@ def _grid(x: Tensor, bins: int) -> Grid:
 
 def _sample(task: Task, x: Tensor) -> Sample:
     fits, rows = task.train.shape[1:]
-    order = permutations(task.streams, "splines", rows, x.device)
+    order = random_order(task, "splines")
     places, real = (part[..., :MOST_ROWS] for part in rows_of(task.train_weight > 0, order))
     places = torch.where(real, places, places[..., :1])  # padding must not widen the span
     codes, *by_feature = _grid(x.mT.contiguous(), _bins(rows))

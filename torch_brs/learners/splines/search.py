@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ from torch_brs.learners.splines.terms import Terms, columns
 #: Noise alone gains about twice the logarithm of the number of terms that were tried.
 COST = 8.0
 FACTOR_COST = 6.0
+#: Those suit up to so many features. More give each factor more tries, and its cost rises to match.
+USUAL_FEATURES = 20
 #: A term costs more where the residuals' variance is over so many times the usual.
 NOISIER = 2.0
 #: The variance of a coefficient's prior, for a standardised response.
@@ -32,11 +35,12 @@ class Limits(NamedTuple):
     nominees: int
 
 
-def _costs(nominees: Terms, values: Tensor, noise_ratio: Tensor) -> Tensor:
+def _costs(nominees: Terms, values: Tensor, noise_ratio: Tensor, features: int) -> Tensor:
     """Where the noise is larger than usual, so is the gain that it can fake."""
     mass = values.square()
     local = (mass @ noise_ratio.unsqueeze(-1)).squeeze(-1) / mass.sum(-1).clamp_min(1e-300)
     usual = COST + FACTOR_COST * (nominees.degree - 1).clamp_min(0)
+    usual = usual + nominees.degree * 2 * math.log(max(1, features / USUAL_FEATURES))
     return usual * (local / NOISIER).clamp_min(1)
 
 
@@ -65,7 +69,7 @@ def _next_model(sample: Sample, model: Model, limits: Limits, luck: Tensor, on: 
     nominees, real = nominate(sample, model, design, residual, luck, limits.places, limits.nominees)
     values = columns(nominees, sample.x, sample.root_weight)
     noise_ratio = residual.square() / weight.clamp_min(1e-300) / model.noise
-    cost = torch.cat([model.cost, _costs(nominees, values, noise_ratio)], 1)
+    cost = torch.cat([model.cost, _costs(nominees, values, noise_ratio, sample.x.shape[1])], 1)
     present = torch.cat([model.present, real & on], 1)
     moment = torch.cat([y @ design.mT, y @ values.mT], -1).squeeze(1) * present
     covariance = _covariance(_gram(design, values), present, model.noise / PRIOR_VARIANCE)

@@ -1,0 +1,81 @@
+"""Whether the data bear out a propensity that the user says is known.
+
+If π is the chance of an arm, the residual [in that arm] − π has mean 0 at every x. So its weighted
+sum with any function of x is about normal around 0, which is Rao's score test.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.stats import norm
+
+from torch_brs.data.study import Study
+
+#: How often a right propensity is doubted, for its shares and again for the covariates.
+FALSE_ALARMS = 0.001
+_CONSEQUENCE = (
+    "The estimate then rests on the outcome models alone. Check how the arms were assigned and "
+    "logged, and whether rows were lost, or have the propensity learned."
+)
+
+
+def _scores(
+    study: Study, member: np.ndarray, chance: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Each column's statistic, in standard errors.
+
+    Its variance is the larger of the design's own and the sandwich's. The first is right for a rare
+    arm, and the second for clusters and for weights that depend on the arm.
+    """
+    sampling = study.sampling
+    people = 1 if sampling.count is None else sampling.count
+    residual = sampling.weight * (member - chance)
+    by_design = (sampling.weight**2 * chance * (1 - chance) / people) @ columns**2
+    if sampling.cluster is None:
+        sandwich = (residual**2 / people) @ columns**2
+    else:
+        by_cluster = sparse.csr_array((residual, (sampling.cluster, np.arange(len(residual)))))
+        sandwich = np.square(by_cluster @ columns).sum(0)
+    return np.abs(residual @ columns) / np.sqrt(np.maximum(by_design, sandwich) + 1e-12)
+
+
+def _share(study: Study, propensity: np.ndarray, arms: list[int]) -> list[str]:
+    ones = np.ones((len(study.z), 1))
+    scores = {arm: _scores(study, study.z == arm, propensity[arm], ones)[0] for arm in arms}
+    arm = max(scores, key=scores.__getitem__)
+    if scores[arm] < norm.isf(FALSE_ALARMS / 2 / len(arms)):
+        return []
+    expected, found = np.average([propensity[arm], study.z == arm], 1, study.sampling.weight)
+    return [
+        f"The known propensity puts {expected:.1%} in the {study.arms.name(arm)} arm, but "
+        f"{found:.1%} are in it, which is {scores[arm]:.1f} standard errors away: a sample ratio "
+        f"mismatch. {_CONSEQUENCE}"
+    ]
+
+
+def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[str]:
+    """Against each feature, its square, and the propensity itself."""
+    features = [f"the covariate {name!r}" for name in study.encoder.features]
+    names = [*features, *features, "the propensity itself"]
+    scores = np.zeros(len(names))
+    for arm in arms:
+        chance = propensity[arm]
+        information = study.sampling.weight * chance * (1 - chance)
+        parts = study.values, study.values**2, chance[:, None]
+        centred = (each - information @ each / information.sum() for each in parts)
+        found = [_scores(study, study.z == arm, chance, each) for each in centred]
+        scores = np.maximum(scores, np.concatenate(found))
+    if scores.max() < norm.isf(FALSE_ALARMS / 2 / len(arms) / len(names)):
+        return []
+    return [
+        f"The arms vary with {names[scores.argmax()]} otherwise than the known propensity says, by "
+        f"{scores.max():.1f} standard errors. {_CONSEQUENCE}"
+    ]
+
+
+def contradictions(study: Study, propensity: np.ndarray) -> list[str]:
+    """Warnings of a known ``propensity`` (arm, row) that the arms' shares or covariates belie."""
+    arms = study.arms.shown if study.arms.several else [1]
+    propensity = propensity.astype(float)
+    return _share(study, propensity, arms) + _covariates(study, propensity, arms)
