@@ -70,6 +70,12 @@ def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple
     return mean, torch.where(sd > 1e-14 * mean.abs(), sd, 1.0)
 
 
+def row_keys(values: Tensor) -> Tensor:
+    """A number for each row of (replicate, row, column), which only equal rows should share."""
+    columns = torch.arange(1, values.shape[-1] + 1, device=values.device, dtype=values.dtype)
+    return (values * torch.cos(columns**2)).sum(-1)
+
+
 def median(values: Tensor) -> Tensor:
     """The lower median along dimension 1, which is kept. NaN is passed over, unless all are NaN.
 

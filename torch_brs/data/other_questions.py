@@ -113,9 +113,9 @@ def censored_times(name: str, y: np.ndarray, columns: Codes) -> str | None:
         return None
     return (
         f"The outcome {name!r} may hold censored times: {sign}. Each is taken for the time of the "
-        "event, so the estimate is then no effect on survival. Ask instead whether the event came "
-        "by a horizon, with a gap for those censored before it and missing='model', or use a "
-        "survival analysis. An indicator of the event must not be a covariate."
+        "event, so the estimate is then no effect on survival. Use a survival analysis or, if all "
+        "were followed to some horizon, ask whether the event came by then. An indicator of the "
+        "event must not be a covariate."
     )
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, median, permutations, snap, take
+from torch_brs._support.tensors import first_true, median, permutations, row_keys, snap, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
 
@@ -39,9 +39,8 @@ class Graph:
 
 def _merge_repeats(points: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     """Number the distinct rows by first appearance; also mark each one's first unit."""
-    count, width = points.shape[1:]
-    direction = torch.cos(torch.arange(1, width + 1, device=points.device, dtype=points.dtype) ** 2)
-    key = (points * direction).sum(-1).masked_fill(~real, torch.inf)
+    count = points.shape[1]
+    key = row_keys(points).masked_fill(~real, torch.inf)
     order = key.argsort(dim=1, stable=True)
     rows = take(points, order)
     starts = torch.nn.functional.pad((rows[:, 1:] != rows[:, :-1]).any(-1), (1, 0), value=True)

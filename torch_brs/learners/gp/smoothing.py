@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import permutations, take
+from torch_brs._support.tensors import permutations, row_keys, take
 from torch_brs._support.threads import over_blocks
 from torch_brs.data.evidence import cluster_sums
 from torch_brs.learners.gp.covariance import Covariance, Embedded
@@ -60,9 +60,14 @@ class _Rows(NamedTuple):
         return _Rows._make(None if part is None else take(part, rows) for part in self)
 
 
-def _shuffled(data: _Rows, task: Task) -> tuple[_Rows, Tensor]:
-    """The rows in random order, and each one's place in that."""
+def _shuffled(data: _Rows, task: Task, features: int) -> tuple[_Rows, Tensor]:
+    """The rows in a new order, and each one's place in that.
+
+    Rows of the same covariates come together, so that cells seldom part them, and in random order.
+    """
     order = permutations(task.streams, "cells", data.x.shape[1], data.x.device)
+    key = row_keys(take(data.x[..., :features], order))
+    order = order.gather(1, key.argsort(dim=1, stable=True))
     return data.take(order), order.argsort(1)
 
 
@@ -91,7 +96,9 @@ def smooth(kernel: Covariance, task: Task, points: Tensor, residual: Tensor) -> 
     ``task`` is the pooled outcome's, and cells are formed among the ``points``.
     """
     data = _Rows(task.x.values, points, residual, task.row_weight, task.cluster)
-    data, place = _shuffled(data, task) if task.subsample is None else _merged(data)
+    data, place = (
+        _shuffled(data, task, kernel.features) if task.subsample is None else _merged(data)
+    )
     found = _smooth_in_cells(kernel, data)
     return found.gather(-1, place.unsqueeze(1).expand(-1, kernel.arms, -1))
 

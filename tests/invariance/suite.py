@@ -1,0 +1,123 @@
+"""The tables, sizes, changes and answers of the suite of invariances. Add new features here."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torch_brs import BRSDR
+
+ROWS = 600
+
+#: Every size at which the code changes path, lowered to below ``ROWS``.
+LOWERED = {
+    "data.weights.EXPANDED_ROWS": 100,
+    "data.leakage.MOST_ROWS": 300,
+    "effects.draws.PIECE": 256,
+    "fitting.recipe.SUBSET": 250,
+    "fitting.single.ROWS_AT_ONCE": 3,
+    "learners.boosting.bins.SAMPLE": 300,
+    "learners.boosting.learner.ROWS_PER_TREE": 300,
+    "learners.gp.learner.ROWS_PER_POINT": 25,
+    "learners.gp.smoothing.MANY_ROWS": 300,
+    "learners.gp.smoothing.SMALL_CELL": 100,
+    "learners.splines.fit.FEW_ROWS": 300,
+    "learners.splines.fit.MOST_ROWS": 300,
+    "learners.tails.SAMPLE": 300,
+    "nngp.neighbors.SCAN_POINTS": 100,
+    "synthesis.extension.ROWS_AT_ONCE": 256,
+    "targeting.search.MOST_CASES": 300,
+}
+
+
+class Table(NamedTuple):
+    """Each has the covariates ``first``, which the effect rises with, and ``visit``."""
+
+    rows: pd.DataFrame
+    options: dict  #: of ``fit``
+    unit: float = 1.0  #: of the outcome
+    first_unit: float = 1.0
+
+
+def _table(X, rng, coarse=False):
+    z = rng.logistic(size=ROWS) < 0.8 * X["first"] + 0.6 * X.visit - 0.5
+    y = X["first"] + X.visit + z * (X["first"] + 2 * X.visit - 1) + rng.normal(size=ROWS)
+    return X.assign(z=z.astype(int), y=y.round() if coarse else y)
+
+
+def continuous():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"first": rng.normal(size=ROWS), "income": rng.lognormal(size=ROWS)})
+    rows = _table(X.assign(visit=rng.permutation(ROWS) % 2), rng)
+    return rows.iloc[np.r_[: ROWS - 40, :40]].reset_index(drop=True)  # some are there twice
+
+
+def coarse():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"first": rng.integers(2, size=ROWS), "visit": rng.permutation(ROWS) % 2})
+    return _table(X, rng, coarse=True)
+
+
+def mixed():
+    rng = np.random.default_rng(2)
+    X = pd.DataFrame({"first": rng.normal(size=ROWS).round(), "visit": rng.permutation(ROWS) % 2})
+    return _table(X.assign(site=rng.choice(["north", "south", "west"], ROWS)), rng, coarse=True)
+
+
+TABLES = {each.__name__: each for each in (continuous, coarse, mixed)}
+
+
+def sorted_by(*columns):
+    return lambda rows: Table(rows.sort_values(list(columns), kind="stable"), {})
+
+
+def alternating(rows):
+    return Table(rows.iloc[np.lexsort((rows.visit, rows.groupby("visit").cumcount()))], {})
+
+
+def counted(rows):
+    return Table(rows.value_counts().reset_index(), {"frequency_weight": "count"})
+
+
+def rewritten(rows):
+    """In other units, under other labels, and with the columns in reverse order."""
+    rows = rows.assign(y=1000 * rows.y, first=12 * rows["first"], z=rows.z.map({0: "z", 1: "a"}))
+    rows = rows.replace({"site": {"north": "up", "west": "left"}})
+    return Table(rows.iloc[:, ::-1], {"treated": "a"}, 1000, 12)
+
+
+CHANGES = {
+    "sorted by the outcome": sorted_by("y"),
+    "sorted by the treatment": sorted_by("z", "y"),
+    "sorted by a covariate": sorted_by("first", "visit", "z", "y"),
+    "alternating": alternating,
+    "counted": counted,
+    "rewritten": rewritten,
+}
+
+
+def _numbers(effect):
+    return pd.DataFrame({"mean": [effect.mean], "sd": [effect.sd]})
+
+
+def answers(table, seed, **options):
+    """Each answer's mean and SD, in the first table's units, by feature."""
+    fit = BRSDR(chains=1, warmup=50, draws=400, seed=seed, **options)
+    fit.fit(table.rows, "y", "z", **table.options)
+    assert not any("dropped" in note for note in fit.warnings_)
+    people = {"first": table.first_unit * np.array([0, 0, 1, 1]), "visit": [0, 1, 0, 1]}
+    new = pd.DataFrame(people).assign(income=1.0, site="south")
+    projection = fit.projection(["first", "visit"])
+    projection.loc["first"] *= table.first_unit
+    policy = fit.policy(depth=1, columns=["visit"])
+    assert policy.predict(new).tolist() == 2 * fit.arms_
+    found = {
+        "effects": fit.summary(),
+        "sample effects": fit.summary(target="sample"),
+        "groups": fit.group_effects("visit"),
+        "predict": fit.predict(new, 0.95),
+        "projection": projection,
+        "policy": policy.summary(),
+        "rule": _numbers(fit.policy_value(lambda rows: rows["first"] > 0, versus=False)),
+    }
+    return {name: each[["mean", "sd"]].to_numpy() / table.unit for name, each in found.items()}

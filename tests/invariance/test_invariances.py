@@ -1,0 +1,57 @@
+"""A change that should not matter moves no answer further than another seed does."""
+
+import numpy as np
+import pytest
+
+from tests.invariance.suite import CHANGES, LOWERED, TABLES, Table, answers
+from torch_brs.learners.gp import learner as process
+from torch_brs.learners.registry import default_learners
+
+SEEDS = 5
+#: So many SDs between seeds are allowed.
+LIMIT = 5
+#: So few seeds may agree by chance. Over a dozen, means spread by 0.09 to 0.24 of their SD, and
+#: SDs by 3 to 8%. These are the least spreads that are believed.
+LEAST_SPREADS = 0.1, 0.04
+
+
+def with_large_paths(monkeypatch):
+    """Returns the options that go with them. Small tables' folds learn their scales apart."""
+    for name, size in LOWERED.items():
+        monkeypatch.setattr(f"torch_brs.{name}", size)
+    monkeypatch.setattr(process, "would_overfit", lambda rows, features: False)
+    chosen = {role: default_learners(role, 10**6, 3) for role in ("outcome", "propensity")}
+    for first, *_ in chosen.values():
+        first.set_params(inducing=100, steps=15, block=100)
+    return {f"{role}_learners": each for role, each in chosen.items()}
+
+
+def with_small_paths(monkeypatch):
+    monkeypatch.setattr(process, "would_overfit", lambda rows, features: True)
+    chosen = {role: default_learners(role, 100, 3) for role in ("outcome", "propensity")}
+    for first, *_ in chosen.values():
+        first.set_params(steps=15, block=100)
+    return {f"{role}_learners": each for role, each in chosen.items()}
+
+
+def distances(changed, by_seed):
+    """Of the means and of the SDs' logarithms, in SDs between seeds. Each is (answer,)."""
+    sd = by_seed[..., 1].mean(0)
+    both = np.concatenate([by_seed, changed[None]])
+    for values, least in zip((both[..., 0] / sd, np.log(both[..., 1])), LEAST_SPREADS):
+        spread = max(np.sqrt(values[:-1].var(0, ddof=1).mean()), least)
+        yield np.abs(values[-1] - values[:-1].mean(0)) / (spread * np.sqrt(1 + 1 / SEEDS))
+
+
+@pytest.mark.parametrize("paths", [with_small_paths, with_large_paths])
+@pytest.mark.parametrize("table", TABLES)
+def test_order_counts_units_and_labels_do_not_matter(table, paths, monkeypatch):
+    options = paths(monkeypatch)
+    rows = TABLES[table]()
+    by_seed = [answers(Table(rows, {}), seed, **options) for seed in range(SEEDS)]
+    moved = {}
+    for name, change in CHANGES.items():
+        for feature, changed in answers(change(rows), SEEDS, **options).items():
+            usual = np.stack([each[feature] for each in by_seed])
+            moved[name, feature] = max(map(np.max, distances(changed, usual)))
+    assert not {key: distance for key, distance in moved.items() if not distance < LIMIT}
