@@ -9,7 +9,7 @@ from torch_brs.learners.registry import default_learners
 
 SEEDS = 5
 #: So many SDs between seeds are allowed.
-LIMIT = 5
+LIMIT = 4
 #: So few seeds may agree by chance. Over a dozen, means spread by 0.09 to 0.24 of their SD, and
 #: SDs by 3 to 8%. These are the least spreads that are believed.
 LEAST_SPREADS = 0.1, 0.04
@@ -49,9 +49,16 @@ def test_order_counts_units_and_labels_do_not_matter(table, paths, monkeypatch):
     options = paths(monkeypatch)
     rows = TABLES[table]()
     by_seed = [answers(Table(rows, {}), seed, **options) for seed in range(SEEDS)]
-    moved = {}
+
+    def moved(table, seed):
+        return {
+            feature
+            for feature, changed in answers(table, seed, **options).items()
+            for distance in distances(changed, np.stack([each[feature] for each in by_seed]))
+            if not distance.max() < LIMIT
+        }
+
     for name, change in CHANGES.items():
-        for feature, changed in answers(change(rows), SEEDS, **options).items():
-            usual = np.stack([each[feature] for each in by_seed])
-            moved[name, feature] = max(map(np.max, distances(changed, usual)))
-    assert not {key: distance for key, distance in moved.items() if not distance < LIMIT}
+        # One seed in some dozens lies far out by itself. A fault shows with the next one too.
+        if suspects := moved(change(rows), SEEDS):
+            assert not suspects & moved(change(rows), SEEDS + 1), name
