@@ -180,6 +180,10 @@ def test_a_row_of_units_is_skipped_in_a_file_and_named_in_a_frame(tmp_path):
     np.testing.assert_allclose(table.y, y)
     with pytest.raises(ValueError, match="first row seems to hold the columns' units"):
         prepare(pd.read_csv(tmp_path / "t.csv"), "y", "z")
+    (tmp_path / "t.csv").write_text(
+        "\n".join([header, "Size,Ratio,Town,Mass,Arm", "m,1,,kg,-/+", *rows])
+    )
+    assert len(read_table(tmp_path / "t.csv")) == 400
     (tmp_path / "t.csv").write_text("\n".join([header, "NA,?,north,,", *rows]))
     assert len(read_table(tmp_path / "t.csv")) == 401
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import batch_of, z_score
-from torch_brs import BRSDR, learners
+from tests.helpers import batch_of, light, z_score
+from torch_brs import BRSDR, BRSWarning, learners
 from torch_brs.learners import roles
 from torch_brs.synthesis.anchor import Anchor
 
@@ -55,3 +55,11 @@ def test_the_anchors_own_pull_is_what_a_refit_without_the_row_takes_away():
     refits = Anchor.fit(y.expand(40, -1), mean.expand(40, -1, -1), 1 - torch.eye(40).double())
     pull = blend[0] - refits.blend(mean.expand(40, -1, -1))[..., 0].diagonal()
     assert (whole.own_pull(y - blend, None)[0] - pull).std() < 0.1 * pull.std()
+
+
+def test_learners_that_fit_the_noise_in_sample_bring_a_warning():
+    with pytest.warns(BRSWarning, match="fitted in sample.*folds=5"):
+        light(folds=1).fit(*wide(100, 20, 0)[:3])
+    assert not any(
+        "in sample" in note for note in light(folds=1).fit(*wide(400, 3, 0)[:3]).warnings_
+    )

@@ -31,6 +31,15 @@ def test_trees_that_take_turns_see_both_of_two_alternating_kinds(monkeypatch):
     assert panel_of(learners.Boosting(resamples=0), batch, "outcome", 2).losses().max() < 0.02
 
 
+def test_the_search_sees_both_of_two_alternating_kinds(monkeypatch):
+    monkeypatch.setattr(search, "MOST_CASES", 100)
+    visit = np.arange(200) % 2
+    problem = search.Problem(
+        visit[None], np.stack([0 * visit, 2 * visit - 1]), np.ones(200), 0, 1.0
+    )
+    assert search.grow(problem, 1) == search.Split(0, 0, 0, 1)
+
+
 def test_the_search_keeps_a_case_that_stands_for_many(monkeypatch):
     monkeypatch.setattr(search, "MOST_CASES", 100)
     weight = np.r_[np.ones(1999), 5000]
@@ -79,9 +88,9 @@ def test_a_table_of_counts_gives_the_stratified_estimates(scale):
 def test_many_cells_of_many_people_give_the_stratified_estimate():
     """Cells of the smoothing are then cut among the rows, and must keep a row's fellows with it."""
     rng = np.random.default_rng(0)
-    a, b, z = (each.ravel() for each in np.indices((12, 10, 2)))
+    a, b, z = (each.ravel() for each in np.indices((11, 9, 2)))
     risk = 0.2 + 0.03 * a + 0.1 * z
-    people = rng.poisson(10**5 * (1 + z * a / 6))
+    people = rng.poisson(10**7 * (1 + z * a / 6))
     events = rng.binomial(people, risk)
     cells = pd.DataFrame({"a": a, "b": b, "z": z})
     table = pd.concat([cells.assign(y=0, n=people - events), cells.assign(y=1, n=events)])

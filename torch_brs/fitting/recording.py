@@ -32,6 +32,8 @@ from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import Panel
 
 ByPopulation = dict[str, np.ndarray]
+#: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
+OVERFITTED = 0.7
 
 
 class _Synthesis(NamedTuple):
@@ -115,6 +117,17 @@ def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> Panels:
         with suppress(ValueError):  # the folds may be too small for the learners
             learned = learn(batch, replace(recipe, folds=5, metric="standardized"), [])
     return learned.panels
+
+
+def _overfitting(in_sample: Panel, out_of_fold: Panel) -> list[str]:
+    """A warning if the residuals that the scores use are far smaller than honest ones."""
+    seen, unseen = (float(each.losses().amin(-1).mean()) for each in (in_sample, out_of_fold))
+    if seen >= OVERFITTED * unseen:
+        return []
+    return [
+        f"The learners were fitted in sample, and the best one's loss there is {seen / unseen:.0%} "
+        "of the best out of fold. They fit the noise, so the interval is too narrow. Use folds=5."
+    ]
 
 
 def _draws(study: Study, effects: EffectDraws) -> tuple[ByPopulation, ByPopulation]:
@@ -206,6 +219,7 @@ def make_record(
     for role, panel in learned.panels.by_role.items():
         syntheses.update(_syntheses_of(role, panel, sampled, batch))
     cross_fitted = _cross_fitted(batch, recipe, learned)
+    overfitting = _overfitting(learned.panels.outcome, cross_fitted.outcome)
     fixed = comparators(learned.panels, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
     draws, by_repeat = _draws(study, sampled.effects)
@@ -218,7 +232,7 @@ def make_record(
         centre=float(batch.centre[0]),
         scale=float(batch.scale[0]),
         clip=recipe.clip,
-        notes=study.notes + learned.panels.training_notes(0),
+        notes=study.notes + learned.panels.training_notes(0) + overfitting,
         covariates=study.frame,
         kept=study.kept.to_frame("kept"),
         y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),

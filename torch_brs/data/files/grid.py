@@ -16,7 +16,8 @@ from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import has_headers, match_columns
 
 Rows = Iterable[tuple[int, Sequence[Any]]]
-#: So many rows show which columns hold numbers.
+#: So many rows under the header may describe the columns, and the next show which hold numbers.
+MOST_UNIT_ROWS = 2
 UNITS_SAMPLE = 20
 
 
@@ -67,15 +68,15 @@ def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], li
 
 
 def _holds_units(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
-    """Whether a row has words, and no number, in two or more columns of numbers."""
-    words = 0
+    """Whether a row has mostly words where those ``below`` have numbers."""
+    cells = []
     for cell, *others in zip(row, *below):
         filled = [each for each in others if not is_gap(each)]
-        if filled and all(map(is_number, filled)):
-            if is_number(cell):
-                return False
-            words += not is_gap(cell)
-    return words >= min(2, sum(not is_gap(cell) for cell in row)) > 0
+        if filled and all(map(is_number, filled)) and not is_gap(cell):
+            cells.append(cell)
+    numbers = sum(map(is_number, cells))
+    words = len(cells) - numbers
+    return words > 2 * numbers and (words > 1 or _filled(row) == 1)
 
 
 def to_frame(
@@ -113,7 +114,9 @@ def to_frame(
     lines, body = _body(chain(below, full), names, notes)
     if not body:
         raise ValueError("The file has a header and no rows. Check that it was saved whole.")
-    if _holds_units(body[0], body[1 : 1 + UNITS_SAMPLE]):
+    for _ in range(MOST_UNIT_ROWS):
+        if not _holds_units(body[0], body[MOST_UNIT_ROWS : MOST_UNIT_ROWS + UNITS_SAMPLE]):
+            break
         words = listing([tidy(cell) for cell in body.pop(0) if tidy(cell)], 5)
         notes.append(
             f"Line {lines.pop(0)} seems to hold the columns' units or descriptions ({words}), and "

@@ -17,8 +17,8 @@ from torch_brs.learners.splines.terms import Terms, columns
 #: Noise alone gains about twice the logarithm of the number of terms that were tried.
 COST = 8.0
 FACTOR_COST = 6.0
-#: Those suit up to so many features. More give each factor more tries, and its cost rises to match.
-USUAL_FEATURES = 20
+#: Those suit up to 20 covariates and the treatment. With more tries, a factor must gain more.
+USUAL_FEATURES = 21
 #: A term costs more where the residuals' variance is over so many times the usual.
 NOISIER = 2.0
 #: The variance of a coefficient's prior, for a standardised response.
