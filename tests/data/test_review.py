@@ -154,6 +154,9 @@ def test_a_panel_is_not_told_to_report_another_estimand():
     assert "Nobody is treated at the first value of 'year'" in said(
         X.assign(year=table.season), y, z
     )
+    state, time = (each.ravel() for each in np.indices((10, 40)))
+    few = pd.DataFrame({"state": pd.Categorical(state), "time": time})
+    assert "differences in differences" in said(few, y, (state < 3) & (time > 20 + state))
     crossover = RNG.integers(2, size=400)
     assert not said(table, y, crossover, clusters=unit)
 

@@ -44,6 +44,13 @@ def test_many_events_or_none_of_a_kind_leave_the_draws_alone():
         np.testing.assert_array_equal(found, draws)
 
 
+def test_the_many_light_cases_of_a_case_control_sample_are_not_few():
+    y = 1.0 * (np.arange(400) < 200)
+    draws = np.random.default_rng(0).normal(0.02, 0.003, (100, 2))
+    found = Events.of(y, np.arange(400) % 2, None).posterior(draws, np.where(y, 1.0, 50.0))
+    np.testing.assert_array_equal(found, draws)
+
+
 def test_an_arm_without_events():
     with pytest.warns(BRSWarning, match="Few events: of the treated arm's 70 outcomes, 0 differ"):
         fit = BRSDR(seed=0).fit(X, Y, Z)

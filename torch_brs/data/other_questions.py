@@ -12,7 +12,7 @@ import numpy as np
 
 from torch_brs._support.checks import listing
 from torch_brs.data.arms import Arms
-from torch_brs.data.repeated_units import Codes, count_of, distinct_rows
+from torch_brs.data.repeated_units import Codes, count_of
 from torch_brs.data.screening import ENOUGH_ROWS
 
 
@@ -30,27 +30,38 @@ _EVENT = _named(r"event|status|death|died|dead|censor\w*|cens|churn\w*|relapse\w
 _BINNED = _named("bins?|binned|bands?|brackets?|buckets?|terciles?|(quant|quart|quint|dec)iles?")
 _NUMBER = r"[-+]?[$€£]?(\d[\d,]*\.?\d*(e[-+]?\d+)?|inf)"
 _RANGE = re.compile(rf"[(\[]{_NUMBER}, ?{_NUMBER}[)\]]|{_NUMBER} ?(-|–|to) ?{_NUMBER}")
-#: So many units that all switch one way are no accident.
+#: So many units that all switch one way are no accident. Nor are fewer that stay so for long.
 LEAST_SWITCHES = 8
+#: So many columns are tried, in pairs, as a panel's units and periods.
+MOST_CANDIDATES = 20
 _DIFFERENCES = (
     "That is a question for differences in differences, which this fit does not answer: it "
     "compares levels, and takes no unit's earlier outcome into account."
 )
 
 
+def _evenest(columns: Codes) -> list[str]:
+    """Those whose values repeat most evenly, as a panel's units and periods do."""
+    unevenness = {}
+    for name, codes in columns.items():
+        rows = np.bincount(codes)
+        if 1 < len(rows) <= len(codes) / 1.5:
+            unevenness[name] = rows.max() / rows.mean()
+    return sorted(unevenness, key=unevenness.__getitem__)[:MOST_CANDIDATES]
+
+
 def _grids(columns: Codes, cluster: np.ndarray | None) -> Iterator[tuple[str, np.ndarray, str]]:
     """Each unit's name and codes, with a period's name, if a unit has one row in most periods."""
-    counts = {name: count_of(codes) for name, codes in columns.items()}
-    units = columns if cluster is None else {"cluster": cluster}
+    counts = {name: count_of(columns[name]) for name in _evenest(columns)}
+    units = {name: columns[name] for name in counts} if cluster is None else {"cluster": cluster}
     for name, unit in units.items():
         count = count_of(unit)
         rows = len(unit)
-        if not ENOUGH_ROWS <= count <= rows / 1.5:
-            continue
-        for period in (k for k, periods in counts.items() if 0.97 * rows <= count * periods):
-            is_grid = count * counts[period] <= 2 * rows and period != name
-            if is_grid and distinct_rows([unit, columns[period]]) >= 0.97 * rows:
-                yield name, unit, period
+        for period, periods in counts.items():
+            if period != name and 0.97 * rows <= count * periods <= 2 * rows:
+                cells = np.count_nonzero(np.bincount(unit * periods + columns[period]))
+                if cells >= 0.97 * rows:
+                    yield name, unit, period
 
 
 def adoption_in_a_panel(columns: Codes, cluster: np.ndarray | None, z: np.ndarray) -> str | None:
@@ -60,7 +71,8 @@ def adoption_in_a_panel(columns: Codes, cluster: np.ndarray | None, z: np.ndarra
         switches = np.diff(z[order].astype(int))[np.diff(unit[order]) == 0]
         # Labels such as "post" and "pre" may sort backwards.
         fewer, more = sorted([(switches > 0).sum(), (switches < 0).sum()])
-        if more >= LEAST_SWITCHES and fewer <= 0.05 * more:
+        lasting = more >= 2 and min(z.sum(), (~z).sum()) >= max(3 * more, LEAST_SWITCHES)
+        if (more >= LEAST_SWITCHES or lasting) and fewer <= 0.05 * more:
             return (
                 f"The rows look like a panel of {name!r} by {period!r}, in which {more:,} units "
                 f"take up the treatment. {_DIFFERENCES} Give one row for each unit, with its "
@@ -86,12 +98,14 @@ def before_and_after(columns: Codes, dates: Collection[str], z: np.ndarray) -> s
 
 def repeated_measures(columns: Codes) -> str | None:
     """Of a panel whose units are not named as the clusters."""
-    for name, _, period in _grids(columns, None):
-        return (
-            f"The rows look like a panel: each {name!r} is repeated, once for each {period!r}. If "
-            f"so, the interval is too narrow. Pass {name!r} as clusters (--clusters)."
-        )
-    return None
+    grids = {(name, period): count_of(unit) for name, unit, period in _grids(columns, None)}
+    if max(grids.values(), default=0) < ENOUGH_ROWS:
+        return None
+    name, period = max(grids, key=grids.__getitem__)
+    return (
+        f"The rows look like a panel: each {name!r} is repeated, once for each {period!r}. If so, "
+        f"the interval is too narrow. Pass {name!r} as clusters (--clusters)."
+    )
 
 
 def censored_times(name: str, y: np.ndarray, columns: Codes) -> str | None:

@@ -67,6 +67,10 @@ class Events:
         end = int(shares.argmax())
         return (end, max(0.0, 1 - shares[end])) if shares[end] >= 0.5 - 1e-9 else None
 
+    def _effective_size(self, weight: np.ndarray) -> float:
+        """Kish's."""
+        return float(weight.sum() ** 2 / max((weight**2 / self.people).sum(), 1e-300))
+
     def mean_square(self, arm: int) -> float:
         """Of an event's size in the user's units, or 0 if the arm's outcomes have no events."""
         found = self._commoner_end(self.people * (self.z == arm))
@@ -79,10 +83,12 @@ class Events:
             own = weight * (self.z == arm)
             if (found := self._commoner_end(own)) is None:
                 continue
-            end, share = found
-            rows = own.sum() ** 2 / (own**2 / self.people).sum()  # Kish's effective size
-            strength = np.clip(2 * (1 - share * rows / MANY_EVENTS), 0, 1)
+            end = found[0]
+            # In a case-control sample the events weigh little, and are many all the same.
+            events = self._effective_size(own * ~self.at_end[end])
+            strength = np.clip(2 * (1 - events / MANY_EVENTS), 0, 1)
             if strength > 0:
+                rows = self._effective_size(own)
                 start, span = self.ends[end], self.ends[1 - end] - self.ends[end]
                 stream = Stream(0).child("events", arm)
                 new = _as_beta((draws[:, arm] - start) / span, rows, self.size[end], stream)

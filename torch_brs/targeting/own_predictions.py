@@ -57,6 +57,10 @@ class OwnPredictions:
     def _covariates(self) -> pd.DataFrame:
         return self.record.covariates.iloc[self.units]
 
+    @cached_property
+    def _hashes(self) -> pd.Series:
+        return hash_pandas_object(self._covariates, index=False)
+
     def _places_in(self, frame: pd.DataFrame) -> np.ndarray:
         """Each unit's row in ``frame``, or −1. Rows with inputs are known by their place alone."""
         record = self.record
@@ -64,9 +68,8 @@ class OwnPredictions:
             kept = np.flatnonzero(record.kept.iloc[:, 0])
             by_length = {len(kept): np.arange(len(kept)), len(record.kept): kept}
             return by_length.get(len(frame), np.full(len(kept), -1))[record.source[self.units]]
-        own, given = (hash_pandas_object(each, index=False) for each in (self._covariates, frame))
-        distinct, first = np.unique(given, return_index=True)
-        return np.append(first, -1)[pd.Index(distinct).get_indexer(own)]
+        distinct, first = np.unique(hash_pandas_object(frame, index=False), return_index=True)
+        return np.append(first, -1)[pd.Index(distinct).get_indexer(self._hashes)]
 
     def remember(self, frame: pd.DataFrame, table: pd.DataFrame) -> None:
         """``table`` is what ``predict`` gives for the encoded ``frame``, by arm and column."""
