@@ -126,6 +126,12 @@ def test_a_few_sentences_are_a_category():
     assert "answer" in prepare(X.assign(answer=NOTES[:5] * 80), y, z).frame
 
 
+def test_long_names_of_strata_in_a_table_of_counts_are_a_category():
+    strata = pd.DataFrame({"ward": np.repeat(NOTES[:40], 2), "a": np.repeat(np.arange(40) % 5, 2)})
+    study = prepare(strata, BOUGHT[:80], np.arange(80) % 2, frequency_weight=np.full(80, 30))
+    assert "ward" in study.frame
+
+
 def test_the_text_and_the_report_list_what_was_adjusted_for(tmp_path):
     fit = light(draws=20).fit(X.assign(notes=NOTES, **{"<i>": X.a.mask(X.b > 1) ** 2}), y, z)
     assert fit.covariates_ == ["a", "b", "site", "<i>"] and fit.left_out_ == ["notes"]
@@ -187,8 +193,11 @@ def test_a_row_of_units_is_skipped_in_a_file_and_named_in_a_frame(tmp_path):
         "\n".join([header, "Size,Ratio,Town,Mass,Arm", "m,1,,kg,-/+", *rows])
     )
     assert len(read_table(tmp_path / "t.csv")) == 400
-    (tmp_path / "t.csv").write_text("\n".join([header, "NA,?,north,,", *rows]))
-    assert len(read_table(tmp_path / "t.csv")) == 401
+    (tmp_path / "t.csv").write_text("\n".join([header, "-,-,,-,-", *rows]))
+    assert read_table(tmp_path / "t.csv").z.tolist() == list(z)
+    for data in ("NA,?,north,,", "-,-,north,-,1"):
+        (tmp_path / "t.csv").write_text("\n".join([header, data, *rows]))
+        assert len(read_table(tmp_path / "t.csv")) == 401
 
 
 def doubts(chance, z, **options):

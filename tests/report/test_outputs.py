@@ -125,7 +125,7 @@ def test_a_saved_result_answers_everything_alike(data, tmp_path, index):
     assert loaded.warnings_ == fit.warnings_ and repr(loaded) in repr(fit)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_version_still_opens(version):
     result = load(Path(__file__).with_name(f"version{version}.brs"))
     expected = json.loads(Path(__file__).with_name(f"version{version}.json").read_text())

@@ -227,8 +227,9 @@ def test_format_version_1_still_extends(tmp_path):
     assert_same(extended.estimates, simulate("sim1", 100, 3, ["glm", "sa"]).estimates)
 
 
-def test_format_version_2_still_extends(tmp_path):
-    shutil.copytree(Path(__file__).with_name("version2"), tmp_path / "study")
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_format_versions_still_extend(tmp_path, version):
+    shutil.copytree(Path(__file__).with_name(f"version{version}"), tmp_path / "study")
     assert Runs.load(tmp_path / "study").estimates.arm.tolist() == [1, 2] * 2
     extended = simulate("arms3", 200, 3, ["glm"], out=tmp_path / "study")
     assert_same(extended.estimates, simulate("arms3", 200, 3, ["glm"]).estimates)

@@ -27,12 +27,14 @@ def as_codes(values: Column) -> np.ndarray:
     return np.where(values.codes < 0, np.nan, values.codes)
 
 
-def _is_text(values: Column, rows: int) -> bool:
+def _is_text(values: Column, rows: int, counted: bool) -> bool:
     """Whether it holds sentences, of which too few repeat for it to be a category."""
     if not isinstance(values, pd.Categorical):
         return False
     texts = values.remove_unused_categories().categories
-    if len(texts) < max(ENOUGH_ROWS, min(rows / 3, MAX_LEVELS + 1)):
+    # In a table of counts, a level with one row may stand for many people.
+    too_many = MAX_LEVELS + 1 if counted else min(rows / 3, MAX_LEVELS + 1)
+    if len(texts) < max(ENOUGH_ROWS, too_many):
         return False
     long = [
         len(text.split()) >= TEXT_WORDS or (len(text) >= TEXT_CHARACTERS and not text.isascii())
@@ -46,7 +48,7 @@ def _usable(name: str, values: Column, date: bool, counted: bool, notes: list[st
     if not len(present):
         notes.append(f"The column {name!r} is empty and was left out.")
         return False
-    if _is_text(values, len(present)):
+    if _is_text(values, len(present), counted):
         notes.append(
             f"The column {name!r} holds free text, and was left out: nothing that it says is "
             "adjusted for. If it may hold a confounder, turn it into columns of numbers, or give "

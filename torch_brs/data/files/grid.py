@@ -72,10 +72,13 @@ def _holds_units(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
     cells = []
     for cell, *others in zip(row, *below):
         filled = [each for each in others if not is_gap(each)]
-        if filled and all(map(is_number, filled)) and not is_gap(cell):
+        if filled and all(map(is_number, filled)):
             cells.append(cell)
     numbers = sum(map(is_number, cells))
-    words = len(cells) - numbers
+    words = sum(not is_gap(cell) and not is_number(cell) for cell in cells)
+    if not numbers:
+        # A dash stands for "no unit". Beside a number it would be a missing value.
+        words += sum(tidy(cell) in ("-", "–", "—") and is_gap(cell) for cell in cells)
     return words > 2 * numbers and (words > 1 or _filled(row) == 1)
 
 
