@@ -27,12 +27,12 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.effects.baselines import Panels
+from torch_brs.effects.baselines import CrossFits
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import per_unit
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import LEAST_CLIP
-from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.metric import Scaled
 from torch_brs.learners.restraint import Restraint
 from torch_brs.simulation.designs import Sample
@@ -91,12 +91,16 @@ def _fixed_blends(fit: BRSDR) -> dict[str, Interval]:
     return results
 
 
-def _without(panel: Panel, name: str) -> Panel:
-    keep = [k for k, each in enumerate(panel.fitted) if each != name]
-    fitted = {each: fit for each, fit in panel.fitted.items() if each != name}
-    mean = panel.mean[..., keep]
-    restraint = Restraint.fit(mean, panel.responses.y, panel.responses.weight, panel.family)
-    return replace(panel, fitted=fitted, mean=mean, var=panel.var[..., keep], restraint=restraint)
+def _without(crossfit: CrossFit, name: str) -> CrossFit:
+    keep = [k for k, each in enumerate(crossfit.fitted) if each != name]
+    fitted = {each: fit for each, fit in crossfit.fitted.items() if each != name}
+    mean = crossfit.mean[..., keep]
+    restraint = Restraint.fit(
+        mean, crossfit.responses.y, crossfit.responses.weight, crossfit.family
+    )
+    return replace(
+        crossfit, fitted=fitted, mean=mean, var=crossfit.var[..., keep], restraint=restraint
+    )
 
 
 def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
@@ -122,9 +126,9 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
     }
     for name in ("GaussianProcess", "Boosting"):
-        outcome, propensity, _ = learned.panels
-        panels = Panels(_without(outcome, name), _without(propensity, name), None)
-        variants[f"no {name}"] = recipe, replace(learned, panels=panels)
+        outcome, propensity, _ = learned.crossfits
+        crossfits = CrossFits(_without(outcome, name), _without(propensity, name), None)
+        variants[f"no {name}"] = recipe, replace(learned, crossfits=crossfits)
     results = {}
     for name, variant in variants.items():
         means = drawing.draw_effects(batch, *variant).effects.draws(EVERYONE).numpy()

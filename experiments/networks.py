@@ -31,7 +31,7 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.folds import held_out
 
 RUNS = Path(__file__).parent / "runs" / "networks"
@@ -81,7 +81,7 @@ def table_loss(design: str, rows: int, replicate: int, method: str) -> dict[str,
     if method == "RealMLP":
         predictions = _real_mlp(X, y, folds[:done])
     else:
-        panel = fit_panel({method: getattr(learners, method)()}, batch, "response", held, [])
+        panel = cross_fit({method: getattr(learners, method)()}, batch, "response", held, [])
         predictions = (batch.centre + batch.scale * panel.mean[0, 0, :, 0])[0].numpy()
     seconds = (time.process_time() - began) * len(folds) / done
     squares = (predictions - y) ** 2

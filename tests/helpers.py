@@ -14,7 +14,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.learners import GLM, GQM
-from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.folds import held_out
 
 CPU = torch.device("cpu")
@@ -67,8 +67,8 @@ def batch_of(*samples):
     return stack([prepare(*sample[:3]) for sample in samples], streams, CPU)
 
 
-def panel_of(learner, batch, role, folds=1):
-    return fit_panel({"it": learner}, batch, role, held_out(batch, folds), [])
+def crossfit_of(learner, batch, role, folds=1):
+    return cross_fit({"it": learner}, batch, role, held_out(batch, folds), [])
 
 
 def z_score(differences):

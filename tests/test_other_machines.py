@@ -47,8 +47,8 @@ def test_a_fit_under_deterministic_algorithms(deterministic):
 
 def test_the_stand_ins_give_what_torch_does(deterministic):
     values = torch.tensor(np.random.default_rng(0).normal(size=(3, 8, 5)))
-    with_gaps = values.masked_fill(values > 0.5, torch.nan)
-    torch.testing.assert_close(tensors.median(with_gaps), with_gaps.nanmedian(1, True).values)
+    with_missing = values.masked_fill(values > 0.5, torch.nan)
+    torch.testing.assert_close(tensors.median(with_missing), with_missing.nanmedian(1, True).values)
     index = torch.tensor([1, 0, 1])
     with MockGpu():
         there = values.to("cuda")

@@ -94,8 +94,8 @@ def _learners(device: torch.device) -> str:
     recipe = make_recipe({}, *study.values.shape)
     found = []
     for where in (CPU, device):
-        panels = pipeline.learn(stack([study], [Stream(0)], where), recipe, []).panels
-        found.append(torch.cat([panels.outcome.mean, panels.propensity.mean], 1).cpu())
+        crossfits = pipeline.learn(stack([study], [Stream(0)], where), recipe, []).crossfits
+        found.append(torch.cat([crossfits.outcome.mean, crossfits.propensity.mean], 1).cpu())
     torch.testing.assert_close(*found, atol=1e-3, rtol=0)
     return "their predictions match the CPU's"
 

@@ -38,8 +38,8 @@ class BRSDR(Result, Movable, BaseEstimator):
         A list, or a dict from names, of up to 31 learners: those of ``torch_brs.learners``,
         scikit-learn-style estimators or torch modules.
     observation_learners
-        Likewise, for the chance of having an outcome under ``missing="model"``. By default they
-        are the propensity's, unless those were made elsewhere.
+        Likewise, for the probability of having an outcome under ``missing="model"``. By default
+        they are the propensity's, unless those were made elsewhere.
     neighbors
         How many neighbours each unit's weights depend on.
     kernel
@@ -57,8 +57,8 @@ class BRSDR(Result, Movable, BaseEstimator):
         How many splits into folds to fit and pool. Each costs as much as a fit. More of them make
         the estimate depend less on the seed, and let ``summary`` say by how much it still does.
     debias
-        Whether to correct for a bias that the learners share, and widen the interval by the doubt
-        in that. The paper's preset does not.
+        Whether to correct for a bias that the learners share, and widen the interval by the
+        uncertainty in that. The paper's preset does not.
     clip
         The least probability that is ever divided by.
     chains, warmup, draws
@@ -73,7 +73,7 @@ class BRSDR(Result, Movable, BaseEstimator):
     missing
         ``"impute"`` fills covariates and leaves out rows without an outcome or a treatment, with
         a warning. ``"model"`` keeps the rows without an outcome, and corrects for their being
-        missing at random. ``"error"`` refuses any gap.
+        missing at random. ``"error"`` refuses any missing value.
     device
         Any torch device. ``"auto"`` takes a GPU if there is one that passes its checks.
     backend

@@ -13,8 +13,8 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import warn_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.diagnostics import convergence, overlap, sensitivity
+from torch_brs.effects.contrasts import Contrast, ask, ask_each
 from torch_brs.effects.effect import Effect, tails
-from torch_brs.effects.questions import Question, ask, ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import archive, html, inference_data, spreadsheets, tables
 from torch_brs.targeting.choosing import Goal
@@ -46,7 +46,7 @@ class Result:
     def _record(self) -> Record:
         return self._findings.record
 
-    def _questions(self, estimand: str, arm: Any, versus: Any) -> list[Question]:
+    def _contrasts(self, estimand: str, arm: Any, versus: Any) -> list[Contrast]:
         return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
 
     @contextmanager
@@ -131,8 +131,8 @@ class Result:
         """
         tails(level)
         notes: list[str] = []
-        questions = [each.of(target) for each in self._questions(estimand, arm, versus)]
-        table = self._findings.group_effects(by, questions, level, notes)
+        contrasts = [each.of(target) for each in self._contrasts(estimand, arm, versus)]
+        table = self._findings.group_effects(by, contrasts, level, notes)
         warn_of(notes)
         return table
 
@@ -149,7 +149,7 @@ class Result:
         """
         tails(level)
         with self._learning_effects():
-            return self._findings.heterogeneity(self._questions("ate", arm, versus), level)
+            return self._findings.heterogeneity(self._contrasts("ate", arm, versus), level)
 
     def projection(
         self, columns: Any, level: float = 0.95, *, arm: Any = None, versus: Any = None
@@ -157,13 +157,13 @@ class Result:
         """The best linear summary of the effect in these covariates, which are given by name.
 
         The rows are the intercept and a slope for each, in its own units, or in days for a date.
-        A category has a row for each level but its first, and a covariate with gaps has one for
-        those. The effect need not be linear for the intervals to hold.
+        A category has a row for each level but its first, and a covariate with missing values has
+        one for those. The effect need not be linear for the intervals to hold.
         """
         tails(level)
         notes: list[str] = []
-        questions = self._questions("ate", arm, versus)
-        table = self._findings.projection(columns, questions, level, notes)
+        contrasts = self._contrasts("ate", arm, versus)
+        table = self._findings.projection(columns, contrasts, level, notes)
         warn_of(notes)
         return table
 
@@ -176,7 +176,7 @@ class Result:
         is a column for each.
         """
         with self._learning_effects():
-            table = self._findings.importance(self._questions("ate", arm, versus))
+            table = self._findings.importance(self._contrasts("ate", arm, versus))
         return table if table.shape[1] > 1 else table.iloc[:, 0].rename("importance")
 
     @leaving_no_trace()
@@ -240,7 +240,7 @@ class Result:
         self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
         """Plug-in AIPW with each single learner and with their fixed averages, beside BRS."""
-        return tables.comparators(self._record, self._questions(estimand, arm, versus), level)
+        return tables.comparators(self._record, self._contrasts(estimand, arm, versus), level)
 
     def learner_table(self) -> pd.DataFrame:
         """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
@@ -259,20 +259,20 @@ class Result:
 
         The columns are ``mu0``, ``mu1`` and ``propensity``. With several arms they are ``mu[a]``
         and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
-        ``observation`` is the chance of having one. None of them holds the correction for a bias
-        that the learners share.
+        ``observation`` is the probability of having one. None of them holds the correction for a
+        bias that the learners share.
         """
         return tables.nuisances(self._record)
 
     def overlap(
         self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
-        """For each arm: its size, what it is worth after weighting, and the propensities' span.
+        """For each arm: its size, its effective size after weighting, and the propensities' span.
 
-        With two arms the span is that of the chance of treatment among the arm's rows. With more,
-        it is that of the chance of that arm among all rows.
+        With two arms the span is that of the probability of treatment among the arm's rows. With
+        more, it is that of the probability of that arm among all rows.
         """
-        return overlap.overlap(self._record, self._questions(estimand, arm, versus))
+        return overlap.overlap(self._record, self._contrasts(estimand, arm, versus))
 
     def balance(
         self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
@@ -281,7 +281,7 @@ class Result:
 
         Inputs appear as what the networks predict from them, out of fold.
         """
-        return tables.balances(self._record, self._questions(estimand, arm, versus))
+        return tables.balances(self._record, self._contrasts(estimand, arm, versus))
 
     def convergence(self) -> pd.DataFrame:
         """R-hat and effective size of the estimands and of every parameter of the syntheses."""
@@ -295,10 +295,10 @@ class Result:
         It is given for the estimate, and for the interval's end that is nearer to no effect.
         Several arms get a row each.
         """
-        questions = self._questions(estimand, arm, versus)
-        if len(questions) > 1:
-            return sensitivity.sensitivities(self._record, questions, level)
-        return sensitivity.sensitivity(self._record, questions[0], level)
+        contrasts = self._contrasts(estimand, arm, versus)
+        if len(contrasts) > 1:
+            return sensitivity.sensitivities(self._record, contrasts, level)
+        return sensitivity.sensitivity(self._record, contrasts[0], level)
 
     @leaving_no_trace()
     def plot(
@@ -319,7 +319,7 @@ class Result:
         from torch_brs.report.plots import plot
 
         with self._learning_effects():
-            return plot(self._findings, kind, self._questions(estimand, arm, versus), covariate)
+            return plot(self._findings, kind, self._contrasts(estimand, arm, versus), covariate)
 
     def to_arviz(self) -> Any:
         """The draws as an ``InferenceData`` or, from ArviZ 1 on, a ``DataTree``.

@@ -21,16 +21,16 @@ from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, to_numpy
 from torch_brs.data.batch import Batch, Features
-from torch_brs.data.encoder import Encoder, report_gaps, typed
+from torch_brs.data.encoder import Encoder, report_missing, typed
 from torch_brs.data.frames import align, as_frame
-from torch_brs.data.gap_codes import report_gap_codes
+from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.screening import covariate_bounds
 from torch_brs.data.study import encode_new, new_columns
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.pipeline import compile_ahead
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.fitting.recording import learner_rows
-from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import make_metric
 from torch_brs.learners.readers import check_readers
@@ -108,8 +108,8 @@ class _Synthesis(Movable, BaseEstimator):
         frame = align(self._table(X, True), given, notes)[0]
         target = torch.tensor(self._target(values)[None], device=device)
         columns, dates = typed(frame, notes)
-        report_gap_codes(columns, notes)
-        report_gaps(columns, False, notes)
+        report_missing_codes(columns, notes)
+        report_missing(columns, False, notes)
         self._encoder = Encoder.fit(columns, covariate_bounds(columns, to_numpy(target[0])), dates)
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
@@ -143,12 +143,12 @@ class _Synthesis(Movable, BaseEstimator):
         held = held_out(batch, recipe.folds)
         learners = recipe.outcome_learners
         with progress.stage(0.6):
-            panel = fit_panel(learners, batch, "response", held, notes, recipe.robust)
-        self._metric = make_metric(recipe.metric, batch, "response", panel, notes)
+            crossfit = cross_fit(learners, batch, "response", held, notes, recipe.robust)
+        self._metric = make_metric(recipe.metric, batch, "response", crossfit, notes)
         points = self._metric(x)
         settings = recipe.settings
         everyone = ones.bool()
-        inputs = panel.restrained(panel.mean)[:, 0], panel.var[:, 0]
+        inputs = crossfit.restrained(crossfit.mean)[:, 0], crossfit.var[:, 0]
         model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
         recorder = Recorder(model, settings)
         snapshots = snapshot_count(len(frame), settings.chains)
@@ -156,13 +156,13 @@ class _Synthesis(Movable, BaseEstimator):
             for (block,), fields in sample([model], settings, snapshots):
                 recorder.add(block, fields[0] if fields else None)
         self._fitted_on = device
-        self._panel = panel
+        self._crossfit = crossfit
         self._fields = recorder.fields()
         self._centre = float(centre)
         self._scale = float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
-        self.learner_table_ = learner_rows(panel, 0, self._scale, weights)
-        warn_of(notes + panel.training_notes(0))
+        self.learner_table_ = learner_rows(crossfit, 0, self._scale, weights)
+        warn_of(notes + crossfit.training_notes(0))
         return self
 
     @leaving_no_trace()
@@ -174,7 +174,7 @@ class _Synthesis(Movable, BaseEstimator):
         frame, matrix = encode_new(self._encoder, self._encoder.names, own, False, notes)
         warn_of(notes)
         x = Features(self._fields.sites.new_tensor(matrix[None]), [frame], own_columns=[own])
-        mean, var = self._panel.predict(x)
+        mean, var = self._crossfit.predict(x)
         centre, spread = self._fields.predict(self._metric(x), mean[:, 0], var[:, 0])
         return centre[0], spread[0]
 
@@ -231,10 +231,10 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
         mean, variance = self._eta(X)
         first = second = mean.new_zeros(len(mean))
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(15)):
-            chance = (mean + variance.sqrt() * node).sigmoid()
+            probability = (mean + variance.sqrt() * node).sigmoid()
             share = weight / np.sqrt(2 * np.pi)
-            first = first + share * chance.mean(1)
-            second = second + share * chance.square().mean(1)
+            first = first + share * probability.mean(1)
+            second = second + share * probability.square().mean(1)
         both = to_numpy(torch.stack([1 - first, first], 1).clamp(0, 1))
         return (
             (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both

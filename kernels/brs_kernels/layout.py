@@ -36,7 +36,9 @@ FIELD_SHAPE = 0
 FIELD_SCALE = 1
 NOISE_SCALE = 2
 LEVEL_VARIANCE = 3
-STRIDE = 4  #: how far a site moves towards its draw: 1 is plain Gibbs, more is over-relaxed
+OVER_RELAXATION = (
+    4  #: how far a site moves towards its draw: 1 is plain Gibbs, more is over-relaxed
+)
 
 #: The level move's Gram matrix is summed in float32 and is singular when learners coincide.
 #: Its diagonal is raised by this share, the size of its rounding error, to keep it definite.

@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import confounded
 from torch_brs import read_table
-from torch_brs.data.gap_codes import suspected_codes
+from torch_brs.data.missing_codes import suspected_codes
 from torch_brs.data.study import prepare
 
 RNG = np.random.default_rng(0)

@@ -61,7 +61,7 @@ def test_a_labelled_scale_is_a_category_as_a_covariate_and_its_codes_as_an_outco
 
 def test_a_label_that_suggests_a_gap_is_named_and_can_be_opened(tmp_path):
     labels = {"rating": WORDS | {5: "refused"}}
-    with pytest.warns(BRSWarning, match="suggest a gap: '5 = refused'"):
+    with pytest.warns(BRSWarning, match="suggest a missing value: '5 = refused'"):
         survey(tmp_path, labels)
     found = survey(tmp_path, labels, na_values={"rating": 5})[1]
     assert found.rating.isna().equals(RATING.rename("rating") == 5)

@@ -10,9 +10,9 @@ from torch_brs import BRSWarning
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.contrasts import ask
 from torch_brs.effects.estimands import all_populations
-from torch_brs.effects.questions import ask
-from torch_brs.effects.scores import Nuisance, Units, arm_means, unit_scores
+from torch_brs.effects.scores import Nuisances, Units, arm_means, unit_scores
 from torch_brs.learners import Predictions
 
 
@@ -48,20 +48,20 @@ def test_scores_survive_one_wrong_model(estimand, wrong, arms, gaps):
     seen = expit(1 + x - 0.3 * z)
     observed = rng.random(len(x)) < seen if gaps else np.ones(len(x), bool)
     tilt = {"att": chance[-1], "atc": chance[0], "ato": 1 / (1 / chance).sum(0)}.get(estimand)
-    question = ask(Arms([*range(arms)], [*range(arms)]), "gaussian", estimand, arms - 1)
-    truth = question.answer(np.average(outcome, 1, tilt))
+    contrast = ask(Arms([*range(arms)], [*range(arms)]), "gaussian", estimand, arms - 1)
+    truth = contrast.answer(np.average(outcome, 1, tilt))
     if wrong == "outcome":
         outcome = outcome + (2 * number - 1) * x + 1
     else:  # the overlap weights define their own population, so there only small errors cancel
         chance, seen = softmax((1.05 if estimand == "ato" else 0.5) * logits, 0), 0 * seen + 0.7
-    nuisance = Nuisance(outcome, chance, seen[None] if gaps else None)
+    nuisance = Nuisances(outcome, chance, seen[None] if gaps else None)
     nuisance = nuisance.map(lambda part: torch.tensor(part)[None, :, None])
     y, z, observed = (torch.tensor(each[None]) for each in (y * observed, z, observed))
     units = Units.of(y, z, arms, observed if gaps else None)
     top, bottom = (
-        part[0, :, 0].T.numpy() for part in unit_scores(question.population, nuisance, units, 0)
+        part[0, :, 0].T.numpy() for part in unit_scores(contrast.population, nuisance, units, 0)
     )
-    assert abs(stats.ttest_1samp(question.answer(top) - truth * bottom[:, 0], 0).statistic) < 4
+    assert abs(stats.ttest_1samp(contrast.answer(top) - truth * bottom[:, 0], 0).statistic) < 4
 
 
 @pytest.mark.parametrize("source", ["_exponentials", "_exponentials_anywhere"])
@@ -81,7 +81,7 @@ def test_bootstrap_weights_are_dirichlet_and_ignore_the_blocks(monkeypatch, sour
 @pytest.mark.parametrize("draws", [1, 5])
 def test_the_shared_sums_match_the_average_of_the_units_scores(draws):
     outcome, chance, extra = torch.rand(3, 2, 3, draws, 40, generator=torch.Generator())
-    nuisance, weight = Nuisance(outcome, chance, extra[:, :1] + 0.1), extra[:, 1:2]
+    nuisance, weight = Nuisances(outcome, chance, extra[:, :1] + 0.1), extra[:, 1:2]
     z, observed = torch.arange(80).view(2, 40) % 3, torch.arange(80).view(2, 40) % 4 > 0
     units = Units.of(outcome[:, 0, 0].square(), z, 3, observed)
     fixed = extra[:, 2:, :1] / extra[:, 2:, :1].sum(-1, True)
@@ -142,6 +142,6 @@ def test_binary_outcomes(data, fitted):
 
 
 def test_a_ratio_of_risks_that_are_not_positive_says_why_it_is_missing():
-    question = ask(Arms([0, 1], [0, 1]), "bernoulli", "risk_ratio")
+    contrast = ask(Arms([0, 1], [0, 1]), "bernoulli", "risk_ratio")
     with pytest.raises(ValueError, match="risk ratio is undefined"):
-        question.answer(np.array([[0.2, 0.3], [-0.1, 0.3]]))
+        contrast.answer(np.array([[0.2, 0.3], [-0.1, 0.3]]))

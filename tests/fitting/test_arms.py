@@ -10,7 +10,7 @@ from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
 
-from tests.helpers import CPU, campaign, light, panel_of, z_score
+from tests.helpers import CPU, campaign, crossfit_of, light, z_score
 from torch_brs import BRSDR, BRSWarning, learners, simulate
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
@@ -112,8 +112,8 @@ def test_plug_in_means_match_doublemls_average_potential_outcomes():
 
 def test_a_logistic_learner_gives_the_multinomial_logit(batch):
     """Pairwise fits are a little less efficient, so they agree within part of the joint's error."""
-    panel = panel_of(learners.GLM(), batch, "propensity")
-    ours = arm_probabilities(panel.expected()[..., 0])[0].T.numpy()
+    crossfit = crossfit_of(learners.GLM(), batch, "propensity")
+    ours = arm_probabilities(crossfit.expected()[..., 0])[0].T.numpy()
     design = sm.add_constant(pd.get_dummies(X, drop_first=True, dtype=float))
     joint = np.asarray(sm.MNLogit(batch.z[0].numpy(), design).fit(disp=0).predict(design))
     error = np.abs(joint - CHANCE[batch.x.arms[0].labels].to_numpy()).mean()
@@ -150,7 +150,7 @@ def test_the_gaussian_process_puts_all_arms_equally_far_apart():
     ids=lambda learner: learner.name,
 )
 def test_outcome_learners_tell_the_arms_apart(batch, learner):
-    mean = panel_of(learner, batch, "outcome", folds=2).mean[0, :, :, 0].mean(1)
+    mean = crossfit_of(learner, batch, "outcome", folds=2).mean[0, :, :, 0].mean(1)
     expected = OUTCOME[batch.x.arms[0].labels].mean().to_numpy()
     np.testing.assert_allclose((batch.centre + batch.scale * mean)[0], expected, atol=0.35)
 
@@ -161,7 +161,7 @@ def test_outcome_learners_tell_the_arms_apart(batch, learner):
     ids=lambda learner: as_learner(learner).name,
 )
 def test_propensity_learners_beat_the_arms_shares(batch, learner):
-    breaks = panel_of(as_learner(learner), batch, "propensity", folds=3).expected()[..., 0]
+    breaks = crossfit_of(as_learner(learner), batch, "propensity", folds=3).expected()[..., 0]
     truth = CHANCE[batch.x.arms[0].labels].to_numpy()
     error = np.abs(arm_probabilities(breaks)[0].T.numpy() - truth).mean()
     assert error < 0.75 * np.abs(truth - truth.mean(0)).mean()

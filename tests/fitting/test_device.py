@@ -97,7 +97,7 @@ def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
         assert on_gpu(fit._fit.fields.sites) and not any("dropped" in w for w in fit.warnings_)
         expected, stored = fit.predict(X), pickle.dumps(fit)
         assert not on_gpu(fit.to("cpu")._fit.fields.sites) and fit.device == "cpu"
-        assert on_gpu(fit.to("cuda")._fit.learned.panels.outcome.mean)
+        assert on_gpu(fit.to("cuda")._fit.learned.crossfits.outcome.mean)
         assert not on_gpu(fit._record.means.outcome)
         np.testing.assert_allclose(fit.predict(X), expected, atol=1e-5)
     restored = pickle.loads(stored)

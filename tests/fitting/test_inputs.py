@@ -97,7 +97,7 @@ def test_every_form_of_inputs_gives_the_same_predictions():
     forms = [(flat, PICTURES.float().requires_grad_()), (flat, PICTURES.numpy())]
     forms += [(flat, TensorDataset(PICTURES)), (lambda: Keyed(), keyed), (lambda: Keyed(), items)]
     means = [
-        learned(reading(net, 3), None, Y, Z, inputs=x)[1].panels.outcome.mean for net, x in forms
+        learned(reading(net, 3), None, Y, Z, inputs=x)[1].crossfits.outcome.mean for net, x in forms
     ]
     assert all(torch.equal(mean, means[0]) for mean in means)
 
@@ -135,7 +135,9 @@ def test_rows_that_are_left_out_or_copied_stay_with_their_inputs():
 def test_a_rows_own_outcome_does_not_move_it_in_the_metric():
     def points(y):
         batch, found = learned(reading(steps=10), None, y, Z, inputs=PICTURES)
-        return found.panels.outcome.mean[0], found.points(batch.x, found.panels.outcome.mean)[0]
+        return found.crossfits.outcome.mean[0], found.points(batch.x, found.crossfits.outcome.mean)[
+            0
+        ]
 
     fold = held_out(stack([prepare(None, Y, Z, inputs=PICTURES)], [Stream(0)], CPU), 2)[
         0, 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import batch_of, confounded, light, panel_of
+from tests.helpers import batch_of, confounded, crossfit_of, light
 from torch_brs import BRSDR, BRSWarning, learners
 from torch_brs.data.study import prepare
 from torch_brs.learners.reliability import noise_discount
@@ -34,9 +34,9 @@ FAULTS = {
 )
 def test_one_odd_cell_leaves_a_learners_predictions_near_the_outcomes(learner, fault):
     batch = batch_of((FAULTS[fault], y, z))
-    panel = panel_of(learner, batch, "outcome", folds=3)
-    assert panel.mean.abs().max() < 1.5 * batch.y.abs().max()
-    assert panel.losses().max() < 0.3
+    crossfit = crossfit_of(learner, batch, "outcome", folds=3)
+    assert crossfit.mean.abs().max() < 1.5 * batch.y.abs().max()
+    assert crossfit.losses().max() < 0.3
 
 
 def test_wild_values_are_named_and_ordinary_long_tails_are_not():

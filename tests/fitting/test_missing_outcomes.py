@@ -74,7 +74,7 @@ def test_gaps_in_one_arm_only_drop_no_learner():
 
 
 def test_a_kind_of_row_that_never_has_an_outcome_is_reported():
-    with pytest.warns(BRSWarning, match="chance below .* of having an outcome.*extrapolation"):
+    with pytest.warns(BRSWarning, match="probability below .* of having an outcome.*extrapolation"):
         light(missing="model").fit(X, y.mask(X.a > 0.5), z)
 
 

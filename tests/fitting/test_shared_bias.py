@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import batch_of, confounded, light, panel_of, wavy, z_score
+from tests.helpers import batch_of, confounded, crossfit_of, light, wavy, z_score
 from torch_brs import BRSDR, Prior, load
 from torch_brs.effects import correction
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting import drawing, shared_bias
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
@@ -75,9 +75,9 @@ def test_a_missed_signal_is_taken_to_confound_as_one_that_was_found():
     z = rng.logistic(size=40_000) < 0.5 * x.sum(1)
     nothing = Predictions(np.zeros((40_000, 2)))
     batch = batch_of((x, x.sum(1), z))
-    panel = panel_of(nothing, batch, "outcome")
+    crossfit = crossfit_of(nothing, batch, "outcome")
     found, missed = (batch.x.values[:, None, :, k].expand(1, 2, -1) for k in (0, 1))
-    step = shared_bias._extrapolation(panel.mean[..., 0] + 3 * found, 1 + 0 * found, panel)
+    step = shared_bias._extrapolation(crossfit.mean[..., 0] + 3 * found, 1 + 0 * found, crossfit)
 
     def imbalance(values):
         return (2 * batch.z - 1) * values[:, 0]
@@ -102,9 +102,9 @@ def test_a_wide_prior_claims_no_more_error_than_the_residuals_hold(monkeypatch):
     """Uncertain learners under the paper's prior give μ far more variance than it has error."""
     given = []
 
-    def spy(batch, panel, means, variance, *others):
+    def spy(batch, crossfit, means, variance, *others):
         given.append(variance[0, batch.z[0], np.arange(300)].mean().item())
-        return shared_bias.error_directions(batch, panel, means, variance, *others)
+        return shared_bias.error_directions(batch, crossfit, means, variance, *others)
 
     monkeypatch.setattr(drawing, "error_directions", spy)
     rng = np.random.default_rng(0)
@@ -128,7 +128,7 @@ def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
             fit = light(draws=1000).fit(x, y, z)
         return fit.summary().sd
 
-    for other_widening in ("DOUBT", "SCATTER"):
+    for other_widening in ("BIAS_PRIOR_SD", "SCATTER"):
         monkeypatch.setattr(shared_bias, other_widening, 0.0)
     wide = sds()
     monkeypatch.setattr(shared_bias, "UNCHECKED", 0.0)
@@ -142,7 +142,7 @@ def test_the_scatter_moves_an_arms_mean_as_independent_errors_do():
     batch = replace(batch, weight=torch.tensor(rng.uniform(1, 3, (1, 200))))
     chance = rng.uniform(0.1, 0.9, 200)
     propensity = np.stack([1 - chance, chance])
-    means = Nuisance(torch.zeros(1, 2, 1, 200), torch.tensor(propensity)[None, :, None])
+    means = Nuisances(torch.zeros(1, 2, 1, 200), torch.tensor(propensity)[None, :, None])
     variance = rng.exponential(9, (2, 200))
     found = shared_bias._scatter(batch, means, torch.tensor(variance[None]), 0.01)[0].numpy()
 
@@ -160,7 +160,7 @@ def test_a_propensity_of_many_covariates_is_not_overfitted():
     z = rng.random(300) < 0.5
     batch = batch_of((rng.normal(size=(300, 40)), rng.normal(size=300), z))
     for learner in make_recipe({}, 300, 40).propensity_learners.values():
-        logit = panel_of(learner, batch, "propensity", folds=5).mean.flatten().numpy()
+        logit = crossfit_of(learner, batch, "propensity", folds=5).mean.flatten().numpy()
         assert z_score((logit - logit.mean()) * (z - z.mean())) < 3
 
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from torch import nn
 
-from tests.helpers import CPU, assert_same_effect, confounded, light, panel_of
+from tests.helpers import CPU, assert_same_effect, confounded, crossfit_of, light
 from torch_brs import BRSDR, BRSWarning, learners
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
@@ -137,7 +137,7 @@ def test_every_learner_follows_the_weights(role, learner):
     y = high + 0.1 * rng.standard_normal(600)
     study = prepare(X, y, z, sample_weight=1 + 8 * (high if role == "outcome" else z))
     batch = stack([study], [Stream(0)], CPU)
-    predicted = panel_of(as_learner(learner), batch, role, folds=2).expected().mean()
+    predicted = crossfit_of(as_learner(learner), batch, role, folds=2).expected().mean()
     if role == "outcome":
         predicted = batch.centre + batch.scale * predicted
     error = 0.36 * 0.5 / 600**0.5  # by the delta method, of a weighted share of 0.9
@@ -171,7 +171,9 @@ def test_the_diagnostics_describe_the_weighted_population(data):
     means = [np.average(X.b[z == arm], weights=weight[z == arm]) for arm in (0, 1)]
     assert fit.balance().before["b"] == pytest.approx(means[1] - means[0], rel=0.2)
     assert abs(fit.balance().after["b"]) < 0.2 < fit.balance().before["b"] / 2
-    with pytest.warns(BRSWarning, match="weigh so unequally that they are worth only"):
+    with pytest.warns(
+        BRSWarning, match="weigh so unequally that their effective sample size is only"
+    ):
         light().fit(X, y, z, sample_weight=np.exp(4 * X.b))
 
 

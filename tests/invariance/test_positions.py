@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from tests.helpers import batch_of, confounded, light, panel_of, z_score
+from tests.helpers import batch_of, confounded, crossfit_of, light, z_score
 from torch_brs import BRSDR, BRSWarning, learners, load
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import some_rows
@@ -28,7 +28,7 @@ def test_trees_that_take_turns_see_both_of_two_alternating_kinds(monkeypatch):
     X = pd.DataFrame({"visit": np.arange(1000) % 2, "a": rng.normal(size=1000)})
     y = 3 * X.visit + 0.1 * rng.normal(size=1000)
     batch = batch_of((X, y, rng.integers(2, size=1000)))
-    assert panel_of(learners.Boosting(resamples=0), batch, "outcome", 2).losses().max() < 0.02
+    assert crossfit_of(learners.Boosting(resamples=0), batch, "outcome", 2).losses().max() < 0.02
 
 
 def test_the_search_sees_both_of_two_alternating_kinds(monkeypatch):
@@ -63,7 +63,7 @@ class Sorted(RegressorMixin, BaseEstimator):
 
 def test_another_packages_estimator_gets_its_rows_shuffled():
     X, y, z = (part.iloc[np.argsort(confounded(800)[1])] for part in confounded(800))
-    trends = panel_of(learners.Sklearn(Sorted()), batch_of((X, y, z)), "outcome", 2).mean
+    trends = crossfit_of(learners.Sklearn(Sorted()), batch_of((X, y, z)), "outcome", 2).mean
     assert trends.abs().max() < 4 / 200**0.5
 
 

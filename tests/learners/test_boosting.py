@@ -8,7 +8,7 @@ import pytest
 import torch
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from tests.helpers import CPU, batch_of, confounded, panel_of
+from tests.helpers import CPU, batch_of, confounded, crossfit_of
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features, stack
 from torch_brs.data.study import prepare
@@ -76,7 +76,7 @@ def test_many_levels_and_informative_gaps_are_learned_as_well_as_by_scikit_learn
     X = pd.DataFrame({"a": np.where(gap, np.nan, x[0]), "b": x[1], "g": level.astype(str)})
     batch = batch_of((X, y, z))
     ours, theirs = (
-        panel_of(Boosting(0, options), batch, "outcome", 2) for options in ({}, {"tol": 1e-7})
+        crossfit_of(Boosting(0, options), batch, "outcome", 2) for options in ({}, {"tol": 1e-7})
     )
     assert isinstance(theirs.fitted["it"].predictors[0], RowwiseFits)
     assert ours.losses().mean() < theirs.losses().mean()

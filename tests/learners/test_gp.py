@@ -7,12 +7,12 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, PolynomialKernel
 
-from tests.helpers import batch_of, confounded, panel_of
+from tests.helpers import batch_of, confounded, crossfit_of
 from torch_brs.data.batch import Features
 from torch_brs.learners import GaussianProcess
 from torch_brs.learners.gp import curvature, posterior
-from torch_brs.learners.gp.covariance import Covariance, Parameters, contrasts, mates
-from torch_brs.learners.gp.learner import ProcessFit
+from torch_brs.learners.gp.covariance import Covariance, Parameters, contrasts, same_cluster
+from torch_brs.learners.gp.learner import GaussianProcessFit
 from torch_brs.learners.gp.posterior import Observations
 from torch_brs.learners.gp.training import surrogate
 from torch_brs.learners.tails import Compression
@@ -64,7 +64,7 @@ def test_the_covariance_and_its_gradient_are_gpytorchs(arms, awkward):
     absent = (torch.arange(ROWS) == ROWS - 1).expand(2, -1)
     found = surrogate(kernel, x, y, CLUSTER if awkward else None, absent)
     matrix = by_gpytorch(kernel, x, x) + torch.diag_embed(kernel.noise(x))
-    matrix = matrix + awkward * kernel.cluster_variance * mates(CLUSTER)
+    matrix = matrix + awkward * kernel.cluster_variance * same_cluster(CLUSTER)
     normal = torch.distributions.MultivariateNormal(0 * y[:, :-1], matrix[:, :-1, :-1])
     gradients = [
         torch.autograd.grad(each, free) for each in (found, -normal.log_prob(y[:, :-1]).sum())
@@ -108,9 +108,11 @@ def test_one_factorisation_gives_each_fits_dense_posterior(method, clustered, ki
     )
     other_arm = torch.cat([x[..., :2], 1 - x[..., 2:]], -1)
     noisy = by_gpytorch(kernel, x, x) + torch.diag_embed(kernel.noise(x) / weight)
-    noisy = (noisy + clustered * kernel.cluster_variance * mates(CLUSTER)).detach()
+    noisy = (noisy + clustered * kernel.cluster_variance * same_cluster(CLUSTER)).detach()
     for new, wanted in ((x, ~train), (other_arm, torch.ones_like(train))):
-        mean, var = ProcessFit(found, torch.ones(2, 1, 1)).predict(Features(new, []), wanted)
+        mean, var = GaussianProcessFit(found, torch.ones(2, 1, 1)).predict(
+            Features(new, []), wanted
+        )
         across, prior = (by_gpytorch(kernel, new, each).detach() for each in (x, new))
         for r, f in np.ndindex(train.shape[:2]):
             rows, asked = train[r, f], wanted[r, f]
@@ -125,7 +127,7 @@ def test_the_logistic_process_is_at_its_mode_with_laplaces_variance():
     kernel, x, y = case(1)
     y, train, gain = (y > 0).double(), fits("folds"), torch.full((2, 1, 1), 6.0).double()
     found = posterior.logistic(kernel, Observations(x, y, train, 1 + 0 * y, None), x, gain)
-    mean, var = ProcessFit(found, gain).predict(Features(x, []), torch.ones_like(train))
+    mean, var = GaussianProcessFit(found, gain).predict(Features(x, []), torch.ones_like(train))
     prior = (gain * by_gpytorch(kernel, x, x)).detach().unsqueeze(1)
     slope = (y.unsqueeze(1) - mean.sigmoid()) * train
     torch.testing.assert_close(mean, (prior @ slope.unsqueeze(-1)).squeeze(-1), atol=0.02, rtol=0)
@@ -162,14 +164,16 @@ def test_a_process_on_a_part_of_the_rows_keeps_the_rare_answers_and_their_rate()
     X, y, z = rng.normal(size=(20_000, 1)), rng.normal(size=20_000), np.arange(20_000) < 200
     learner = GaussianProcess(inducing=20, steps=2, block=50)
     batch = batch_of((X, y + z, z))
-    chance = panel_of(learner, batch, "propensity").expected().mean()
+    chance = crossfit_of(learner, batch, "propensity").expected().mean()
     assert float(chance) == pytest.approx(0.01, rel=0.1)
-    effect = panel_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
+    effect = crossfit_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
     assert float(effect) == pytest.approx(y[z].mean() + 1, abs=4 / 3800**0.5)
 
 
 @pytest.mark.parametrize("inducing", [20, 200])
 def test_the_means_alone_are_those_that_come_with_the_variances(inducing):
-    panel = panel_of(GaussianProcess(inducing, steps=2), batch_of(confounded(150)), "outcome", 3)
+    crossfit = crossfit_of(
+        GaussianProcess(inducing, steps=2), batch_of(confounded(150)), "outcome", 3
+    )
     new = batch_of(confounded(40, 1)).x
-    torch.testing.assert_close(panel.predict(new, means_only=True)[0], panel.predict(new)[0])
+    torch.testing.assert_close(crossfit.predict(new, means_only=True)[0], crossfit.predict(new)[0])

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import brentq
 from sklearn.linear_model import Lasso, LogisticRegression
 
-from tests.helpers import batch_of, panel_of
+from tests.helpers import batch_of, crossfit_of
 from torch_brs.learners import GAM, GLM, GQM
 from torch_brs.simulation import designs
 
@@ -25,7 +25,7 @@ def arrays(batch):
 def test_means_and_standard_errors_match_statsmodels(batch, learner):
     x, y, z = arrays(batch)
     design = sm.add_constant(np.hstack([x, x**2]) if isinstance(learner, GQM) else x)
-    outcome, propensity = (panel_of(learner, batch, role) for role in ("outcome", "propensity"))
+    outcome, propensity = (crossfit_of(learner, batch, role) for role in ("outcome", "propensity"))
     for arm in (0, 1):
         expected = sm.OLS(y[z == arm], design[z == arm]).fit().get_prediction(design)
         np.testing.assert_allclose(outcome.mean[0, arm, :, 0], expected.predicted_mean, atol=1e-8)
@@ -41,12 +41,12 @@ def test_the_lasso_matches_scikit_learn_at_a_fixed_penalty():
     x, y, z = arrays(wide)
     expected = Lasso(0.03, tol=1e-10).fit(x[z == 1], y[z == 1]).predict(x)
     np.testing.assert_allclose(
-        panel_of(GLM("lasso", 0.03), wide, "outcome").mean[0, 1, :, 0], expected, atol=1e-4
+        crossfit_of(GLM("lasso", 0.03), wide, "outcome").mean[0, 1, :, 0], expected, atol=1e-4
     )
     logistic = LogisticRegression(
         l1_ratio=1, C=1 / (0.03 * 200), solver="saga", tol=1e-8, max_iter=9999
     )
-    ours = panel_of(GLM("lasso", 0.03), wide, "propensity").mean[0, 0, :, 0]
+    ours = crossfit_of(GLM("lasso", 0.03), wide, "propensity").mean[0, 0, :, 0]
     np.testing.assert_allclose(ours, logistic.fit(x, z).decision_function(x), atol=1e-3)
 
 
@@ -55,7 +55,8 @@ def test_the_group_lasso_finds_curves_among_noise():
     truth = (X.X5**2 + np.sin(1.5 * X.X6)).to_numpy()
     wide = batch_of((X, truth + 0.3 * rng.standard_normal(400), z))
     fitted = (
-        panel_of(GAM("lasso"), wide, "response").mean[0, 0, :, 0] * wide.scale[0] + wide.centre[0]
+        crossfit_of(GAM("lasso"), wide, "response").mean[0, 0, :, 0] * wide.scale[0]
+        + wide.centre[0]
     )
     assert np.std(fitted.numpy() - truth) < 0.25  # the truth's own spread is 1.6
 
@@ -66,8 +67,8 @@ def test_the_gam_matches_pygam_at_equal_smoothness(role):
     x = rng.uniform(-2, 2, (600, 2))
     signal = np.sin(2 * x[:, 0]) + x[:, 1] ** 2 - 1
     batch = batch_of((x, signal + rng.standard_normal(600), rng.logistic(size=600) < signal))
-    panel, (x, y, z) = panel_of(GAM(), batch, role), arrays(batch)
-    df = float(panel.fitted["it"].predictors[0].solution.df) - (role == "response")
+    crossfit, (x, y, z) = crossfit_of(GAM(), batch, role), arrays(batch)
+    df = float(crossfit.fitted["it"].predictors[0].solution.df) - (role == "response")
     assert role == "propensity" or df == pytest.approx(9, abs=0.3)  # logistic df are approximate
 
     def reference(log_lam):
@@ -75,7 +76,7 @@ def test_the_gam_matches_pygam_at_equal_smoothness(role):
         return kind(lam=np.exp(log_lam)).fit(x, target)
 
     gam = reference(brentq(lambda lam: reference(lam).statistics_["edof"] - df, -2, 9, xtol=0.01))
-    mean = panel.mean[0, 0, :, 0]
+    mean = crossfit.mean[0, 0, :, 0]
     ours = mean if role == "response" else mean.sigmoid()
     assert np.std(ours.numpy() - gam.predict_mu(x)) < 0.03 * np.std(gam.predict_mu(x))
 
@@ -89,7 +90,7 @@ def test_separation_collinear_and_constant_columns(learner):
         {"a": a, "b": b, "twice": 2 * a, "same": 3.0, "treated only": z * rng.integers(2, size=80)}
     )
     batch = batch_of((X, a + 0.1 * rng.standard_normal(80), z))
-    outcome, propensity = (panel_of(learner, batch, role) for role in ("outcome", "propensity"))
+    outcome, propensity = (crossfit_of(learner, batch, role) for role in ("outcome", "propensity"))
     assert ((propensity.mean[0, 0, :, 0] > 0) == torch.tensor(z)).float().mean() > 0.95
     assert outcome.losses().max() < 0.05
     assert outcome.var.max() < 10
@@ -99,6 +100,6 @@ def test_separation_collinear_and_constant_columns(learner):
 def test_a_data_set_does_not_feel_its_batch(learner):
     samples = [designs.sim4(150, np.random.default_rng(k)) for k in range(3)]
     alone, together = (
-        panel_of(learner, batch_of(*s), "propensity") for s in (samples[:1], samples)
+        crossfit_of(learner, batch_of(*s), "propensity") for s in (samples[:1], samples)
     )
     torch.testing.assert_close(alone.mean[0], together.mean[0], atol=1e-9, rtol=0)

@@ -16,7 +16,7 @@ from skorch import NeuralNetBinaryClassifier, NeuralNetClassifier, NeuralNetRegr
 from torch import nn
 from xgboost import XGBClassifier, XGBRegressor
 
-from tests.helpers import CPU, confounded, light, panel_of
+from tests.helpers import CPU, confounded, crossfit_of, light
 from torch_brs import learners
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
@@ -40,7 +40,7 @@ def predictions(estimator, role, table=NAMED, outcome=y, **reading):
     """Out of fold and in the user's units, (arm, row). A learner that fails raises."""
     batch = stack([prepare(table, outcome, z, **reading)], [Stream(0)], CPU)
     learner = learners.Sklearn(estimator, resamples=0)
-    mean = panel_of(learner, batch, role, folds=3).expected()[0, :, :, 0]
+    mean = crossfit_of(learner, batch, role, folds=3).expected()[0, :, :, 0]
     return (batch.centre + batch.scale * mean if role == "outcome" else mean).numpy()
 
 

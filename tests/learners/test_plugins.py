@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from torch import nn
 
-from tests.helpers import CPU, batch_of, confounded, light, panel_of
+from tests.helpers import CPU, batch_of, confounded, crossfit_of, light
 from torch_brs import BRSWarning, learners
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
@@ -64,22 +64,22 @@ PROPENSITY = [pipeline(LogisticRegression()), RandomForestClassifier(20, min_sam
 def test_contract(data, role, learner):
     X, batch = data[0], batch_of(data)
     before = torch.get_rng_state(), np.random.get_state()[1].copy()
-    panel = panel_of(as_learner(learner), batch, role, folds=2)
+    crossfit = crossfit_of(as_learner(learner), batch, role, folds=2)
     assert torch.equal(before[0], torch.get_rng_state())
     assert (before[1] == np.random.get_state()[1]).all()
-    mean = panel.mean[0, :, :, 0].numpy()
+    mean = crossfit.mean[0, :, :, 0].numpy()
     assert np.corrcoef(mean[0], X.a)[0, 1] > (0.85 if role == "outcome" else 0.5)
     if role == "outcome":
         assert np.corrcoef(mean[1] - mean[0], X.b)[0, 1] > 0.6
-    assert 0 < panel.var.median() < 1
-    again = pickle.loads(pickle.dumps(panel))
-    torch.testing.assert_close(again.predict(batch.x), panel.predict(batch.x))
+    assert 0 < crossfit.var.median() < 1
+    again = pickle.loads(pickle.dumps(crossfit))
+    torch.testing.assert_close(again.predict(batch.x), crossfit.predict(batch.x))
 
 
 def test_an_ensemble_does_not_feel_its_batch():
     samples, learner = [confounded(100, k) for k in range(2)], learners.MLP(max_steps=60)
     alone, together = (
-        panel_of(learner, batch_of(*s), "outcome", 2) for s in (samples[:1], samples)
+        crossfit_of(learner, batch_of(*s), "outcome", 2) for s in (samples[:1], samples)
     )
     torch.testing.assert_close(alone.mean[0], together.mean[0], atol=1e-4, rtol=0)
 
@@ -88,8 +88,8 @@ def test_the_learned_metric_drops_idle_covariates(data):
     X, y, z = data
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(len(X), 8)))
     fit = light(metric="learned").fit(pd.concat([X[["a", "b"]], noise], axis=1), y, z)
-    relevance = fit._fit.learned.metric.relevance[0]
-    assert relevance.argmax() < 2 and (relevance[2:] == 0).sum() >= 4
+    inverse_length_scale = fit._fit.learned.metric.inverse_length_scale[0]
+    assert inverse_length_scale.argmax() < 2 and (inverse_length_scale[2:] == 0).sum() >= 4
 
 
 def test_folds_are_stratified_and_keep_clusters_whole(data):
@@ -112,8 +112,8 @@ class Memoriser(RegressorMixin, BaseEstimator):
 
 
 def test_predictions_are_out_of_fold_and_frames_keep_their_categories(data):
-    assert not panel_of(as_learner(Memoriser()), batch_of(data), "outcome", 5).mean.any()
-    assert panel_of(as_learner(Memoriser()), batch_of(data), "outcome", 1).mean.any()
+    assert not crossfit_of(as_learner(Memoriser()), batch_of(data), "outcome", 5).mean.any()
+    assert crossfit_of(as_learner(Memoriser()), batch_of(data), "outcome", 1).mean.any()
 
 
 @pytest.mark.parametrize(

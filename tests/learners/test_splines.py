@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from brs_kernels.cpu.splines import ABOVE, FALLING, RISING
-from tests.helpers import batch_of, panel_of
+from tests.helpers import batch_of, crossfit_of
 from torch_brs.learners import Boosting
 from torch_brs.learners.splines import knots, pruning
 
@@ -79,7 +79,9 @@ def bent(n, noise=0.3):
 
 def held_out_error(learner, sample):
     batch = batch_of(sample)
-    own_arm = panel_of(learner, batch, "outcome", 2).mean[0, batch.z[0], range(len(sample[1])), 0]
+    own_arm = crossfit_of(learner, batch, "outcome", 2).mean[
+        0, batch.z[0], range(len(sample[1])), 0
+    ]
     return np.mean(((batch.centre + batch.scale * own_arm).numpy() - sample[3]) ** 2)
 
 
@@ -92,7 +94,7 @@ def test_splines_learn_products_that_trees_cannot_and_keep_improving():
 def test_noise_gets_next_to_no_terms_even_where_it_is_large():
     x, _, z, _ = bent(800)
     y = np.exp(x[:, 0]) * np.random.default_rng(1).normal(size=800)
-    fit = panel_of(Boosting(0, splines=True), batch_of((x, y, z)), "outcome", 5).fitted["it"]
+    fit = crossfit_of(Boosting(0, splines=True), batch_of((x, y, z)), "outcome", 5).fitted["it"]
     terms = (fit.predictors[0].splines.coefficient != 0).sum(1)
     assert terms.double().mean() < 2.5
 
@@ -100,4 +102,4 @@ def test_noise_gets_next_to_no_terms_even_where_it_is_large():
 def test_splines_say_why_they_cannot_go_with_scikit_learns_trees():
     learner = Boosting(0, {"max_features": 0.5}, splines=True)
     with pytest.raises(ValueError, match="splines=True goes only with the options learning_rate"):
-        panel_of(learner, batch_of(bent(100)), "outcome")
+        crossfit_of(learner, batch_of(bent(100)), "outcome")

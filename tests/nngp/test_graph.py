@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from tests.helpers import CPU
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import snap
+from torch_brs._support.tensors import quantise
 from torch_brs.nngp import neighbors
 from torch_brs.nngp.factors import (
     NUGGET,
@@ -24,7 +24,7 @@ from torch_brs.nngp.schedule import colour, generations
 
 
 def normal(*shape, seed=0):
-    return snap(torch.from_numpy(np.random.default_rng(seed).standard_normal(shape)))
+    return quantise(torch.from_numpy(np.random.default_rng(seed).standard_normal(shape)))
 
 
 def graph_of(points, m, kernel="exponential", mask=None):

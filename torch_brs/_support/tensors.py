@@ -28,7 +28,7 @@ def settled(done: Tensor, step: int) -> bool:
     return (done.device.type == "cpu" or (step + 1) % POLL == 0) and bool(done.all())
 
 
-def snap(values: Tensor, resolution: float = RESOLUTION) -> Tensor:
+def quantise(values: Tensor, resolution: float = RESOLUTION) -> Tensor:
     return (values / resolution).round() * resolution
 
 

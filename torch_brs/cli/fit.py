@@ -44,7 +44,7 @@ def _names(text: str) -> list[str]:
     ]
 
 
-def _gap_codes(texts: list[str]) -> dict[str | None, list[str]]:
+def _missing_codes(texts: list[str]) -> dict[str | None, list[str]]:
     """The codes of ``--na`` by column, and under ``None`` those for every column."""
     codes: dict[str | None, list[str]] = {}
     for item in (item for text in texts for item in _names(text)):
@@ -72,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--clusters", type=_name, help="a column of cluster labels")
     add("--id", type=_name, help="a column that names the rows in --effects")
     add("--by", type=_name, help="also give the average effect in each group of this column")
-    add("--na", action="append", default=[], help="codes for gaps: -99,refused or age=99")
+    add("--na", action="append", default=[], help="codes for missing values: -99,refused or age=99")
     add(
         "--missing",
         default="impute",
@@ -142,7 +142,7 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
         encoding=options.encoding,
         decimal=options.decimal,
         sheet=options.sheet,
-        na_values=_gap_codes(options.na),
+        na_values=_missing_codes(options.na),
         required=needed,
         verbatim=[name for name in ids if name not in named],
         complete=[] if options.missing == "error" else sampling,

@@ -124,7 +124,7 @@ def _control_among(name: str, arms: Arms, treated: Any, control: Any) -> int:
         return arms.number("control", 0)
     raise ValueError(
         f"{found} Name the reference with control=... (--control on the command line). If a label "
-        "stands for a gap, make it NaN or name it with --na."
+        "stands for a missing value, make it NaN or name it with --na."
     )
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import moments, snap
+from torch_brs._support.tensors import moments, quantise
 from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.inputs import Inputs
@@ -129,7 +129,7 @@ class Batch:
     subsample: Tensor | None = None  #: see ``weights.expand``
     weighted: bool = False  #: whether the weights differ, or there are counts
     observed: Tensor | None = None  #: which rows have an outcome; ``None`` if all do
-    few_gaps: bool = False  #: see ``Study.few_gaps``
+    few_missing_outcomes: bool = False  #: see ``Study.few_missing_outcomes``
     evidence: float | None = None  #: see ``Study.evidence``; ``None`` for as many as the rows
     repeats: int = 1  #: so many replicates on end are one data set, with different streams
 
@@ -174,10 +174,10 @@ def stack(
     scale = y.new_ones(len(y), 1)
     if first.family == "gaussian":
         centre, scale = moments(unscaled, observed)
-        y = snap((y - centre) / scale, 2.0**-24)
-        target = snap((unscaled - centre) / scale, 2.0**-24)
+        y = quantise((y - centre) / scale, 2.0**-24)
+        target = quantise((unscaled - centre) / scale, 2.0**-24)
     x = Features(
-        values=snap(stacked([study.values for study in studies]), 2.0**-24),
+        values=quantise(stacked([study.values for study in studies]), 2.0**-24),
         frames=[study.frame for study in studies],
         kept=first.kept,
         origin=first.origin,
@@ -202,8 +202,8 @@ def stack(
         cluster=stacked([each.cluster for each in samplings]),
         subsample=stacked([each.subsample for each in samplings]),
         weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
-        observed=observed if first.has_gaps else None,
-        few_gaps=first.few_gaps,
+        observed=observed if first.has_missing_outcomes else None,
+        few_missing_outcomes=first.few_missing_outcomes,
         evidence=first.evidence,
         repeats=repeats,
     )

@@ -33,7 +33,7 @@ def label(value: Any) -> str:
 
 
 def as_labels(values: pd.Series, notes: list[str] | None = None) -> pd.Series:
-    """The column as a category of text. Blank text is a gap.
+    """The column as a category of text. Blank text is a missing value.
 
     Labels that differ only in their spelling become one, and ``notes`` say so.
     """
@@ -70,12 +70,12 @@ def _stray_text(name: str, labels: pd.Series, stray: np.ndarray) -> ValueError:
     return ValueError(
         f"{name} should hold numbers, but has {stray.sum():,} text values: "
         f"{listing(labels[stray].unique(), 5)} (the first in {labels.index.name or 'row'} {row}). "
-        "Correct them, or leave them empty to count as gaps."
+        "Correct them, or leave them empty to count as missing values."
     )
 
 
 def as_numbers(name: str, values: pd.Series) -> np.ndarray:
-    """The column as float64, with NaN for gaps. Dates and durations count days."""
+    """The column as float64, with NaN for missing values. Dates and durations count days."""
     if types.is_complex_dtype(values):
         raise ValueError(f"{name} holds complex numbers. Split it into two columns.")
     if not types.is_numeric_dtype(values) and (days := as_days(name, values, True)) is not None:

@@ -44,13 +44,13 @@ def _refuse_near_dates(name: str, texts: list[str]) -> None:
         unread = [text for text in texts if not is_date(text)] or texts
         raise ValueError(
             f"{name} seems to hold dates, but they cannot all be read, as among "
-            f"{listing(unread, 5)}. Write them as 2024-01-31 and leave gaps empty, or leave the "
-            "column out."
+            f"{listing(unread, 5)}. Write them as 2024-01-31 and leave missing ones empty, or "
+            "leave the column out."
         )
 
 
 def _levels_as_days(name: str, levels: list[Any], could_be_category: bool) -> np.ndarray | None:
-    """Each distinct value as days. Blank text is a gap."""
+    """Each distinct value as days. Blank text is a missing value."""
     days = np.full(len(levels), np.nan)
     texts: dict[int, str] = {}
     for k, level in enumerate(levels):
@@ -83,7 +83,7 @@ def _compact_dates(values: pd.Series) -> bool:
 
 
 def as_days(name: str, values: pd.Series, known: bool = False) -> np.ndarray | None:
-    """The column in days with NaN for gaps, or ``None`` if it holds no dates or durations.
+    """The column in days with NaN where missing, or ``None`` if it holds no dates or durations.
 
     A category of a few dates stays a category, unless it is ``known`` to be wanted as days.
     """

@@ -17,7 +17,7 @@ from torch_brs.data.limits import MAX_LEVELS, check_size
 from torch_brs.data.outliers import UNBOUNDED, Bounds, beyond
 from torch_brs.data.spelling import folded
 
-GAP = "(missing)"
+MISSING_LEVEL = "(missing)"
 #: How far a new row may lie beyond the fitted ones, as a share of their span.
 EXTRAPOLATION = 0.5
 
@@ -27,7 +27,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 
 
 def typed(frame: pd.DataFrame, notes: list[str]) -> tuple[dict[str, Column], set[str]]:
-    """The covariates with their gaps still open, and which of them are dates."""
+    """The covariates with their missing values still open, and which of them are dates."""
     columns: dict[str, Column] = {}
     dates = set()
     for name, values in frame.items():
@@ -41,18 +41,18 @@ def typed(frame: pd.DataFrame, notes: list[str]) -> tuple[dict[str, Column], set
     return columns, dates
 
 
-def report_gaps(columns: dict[str, Column], strict: bool, notes: list[str]) -> None:
+def report_missing(columns: dict[str, Column], strict: bool, notes: list[str]) -> None:
     counts = {name: int(pd.isna(values).sum()) for name, values in columns.items()}
-    gaps = [f"{name} ({count:,})" for name, count in counts.items() if count]
-    if not gaps:
+    missing = [f"{name} ({count:,})" for name, count in counts.items() if count]
+    if not missing:
         return
-    found = f"{sum(counts.values()):,} covariate values are missing: {', '.join(gaps[:12])}"
-    found += ", …" if len(gaps) > 12 else ""
+    found = f"{sum(counts.values()):,} covariate values are missing: {', '.join(missing[:12])}"
+    found += ", …" if len(missing) > 12 else ""
     if strict:
         raise ValueError(f"{found}. Fill them in, or use missing='impute'.")
     notes.append(
         f"{found}. They were imputed: numbers by the median, with an indicator where the fitted "
-        "rows had gaps, and categories by a level of their own. missing='error' refuses gaps."
+        "rows lacked one, and categories by a level of their own. missing='error' refuses them."
     )
 
 
@@ -69,21 +69,23 @@ class Rule:
 
     @classmethod
     def fit(cls, name: str, values: Column, bounds: Bounds, date: bool) -> Rule:
-        gaps = bool(pd.isna(values).any())
+        missing = bool(pd.isna(values).any())
         if isinstance(values, np.ndarray):
             ordinary = values.clip(*bounds)
             low = float(np.nanmin(ordinary))
             high = float(np.nanmax(ordinary))
             room = EXTRAPOLATION * (high - low)
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
-            return cls(name, None, float(np.nanmedian(values)), gaps, bounds, date)
+            return cls(name, None, float(np.nanmedian(values)), missing, bounds, date)
         levels = tuple(values.remove_unused_categories().categories)
         if len(levels) > MAX_LEVELS:
             raise ValueError(
                 f"The column {name!r} has {len(levels):,} levels and the limit is {MAX_LEVELS:,}. "
                 "Merge rare levels, leave it out, or use it as the clusters."
             )
-        return cls(name, (*levels, GAP) if gaps and GAP not in levels else levels)
+        return cls(
+            name, (*levels, MISSING_LEVEL) if missing and MISSING_LEVEL not in levels else levels
+        )
 
     def as_plain(self, given: pd.Series) -> dict[str, Any]:
         """For a file, with what is needed to show the covariate as it was ``given``."""
@@ -114,7 +116,7 @@ class Rule:
     def features(self) -> list[str]:
         """A category takes a column a level, or just one if it has two levels."""
         if self.levels is None:
-            return [self.name, f"{self.name} {GAP}"][: 1 + self.indicator]
+            return [self.name, f"{self.name} {MISSING_LEVEL}"][: 1 + self.indicator]
         return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
 
     def read(self, values: pd.Series, notes: list[str]) -> Column:
@@ -142,18 +144,18 @@ class Rule:
     def apply(self, values: Column, notes: list[str]) -> tuple[dict[str, object], np.ndarray]:
         """The filled columns for a frame, and the features; NaN there stands for "the average"."""
         if isinstance(values, np.ndarray):
-            gaps = np.isnan(values)
-            numbers = np.where(gaps, self.fill, values)
+            missing = np.isnan(values)
+            numbers = np.where(missing, self.fill, values)
             if (wild := beyond(numbers, self.bounds)).any():
                 notes.append(
                     f"The column {self.name!r} has values far beyond the rest of the fitted rows: "
                     f"{listing(np.unique(numbers[wild]).tolist(), 5)}. The built-in learners see "
                     "them pulled in to the edge of the data. Correct any that is an error."
                 )
-            features = [numbers.clip(*self.bounds), gaps * 1.0][: 1 + self.indicator]
-            return dict(zip(self.features, [numbers, gaps * 1.0])), np.column_stack(features)
+            features = [numbers.clip(*self.bounds), missing * 1.0][: 1 + self.indicator]
+            return dict(zip(self.features, [numbers, missing * 1.0])), np.column_stack(features)
         known = pd.Index(self.levels, dtype=object)
-        codes = known.get_indexer([*values.categories, GAP])[values.codes]
+        codes = known.get_indexer([*values.categories, MISSING_LEVEL])[values.codes]
         if (unseen := (codes < 0) & values.notna()).any():
             notes.append(
                 f"The column {self.name!r} has levels that were not seen in fitting, in "

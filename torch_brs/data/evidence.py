@@ -1,4 +1,4 @@
-"""How much weighted or clustered rows are worth, counted in independent rows.
+"""The effective sample size of weighted or clustered rows.
 
 Tensors are (replicate, row).
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import moments, snap
+from torch_brs._support.tensors import moments, quantise
 
 
 def effective_weight(weight: Tensor, count: Tensor | None, inside: Tensor) -> Tensor:
@@ -37,10 +37,12 @@ def design_effect(weight: Tensor, cluster: Tensor | None, residual: Tensor) -> T
     centre, scale = moments(residual, weight)
     score = weight * (residual - centre) / scale
 
-    def between_mates(values: Tensor) -> Tensor:
+    def within_cluster_pairs(values: Tensor) -> Tensor:
         """The sum of the products of all pairs of different rows in a cluster."""
         return (cluster_sums(values, cluster).square() - values.square()).sum(1, True)
 
-    correlation = (between_mates(score) / between_mates(weight).clamp_min(1e-6)).clamp(0, 1)
+    correlation = (
+        within_cluster_pairs(score) / within_cluster_pairs(weight).clamp_min(1e-6)
+    ).clamp(0, 1)
     size = cluster_sums(weight, cluster).square().sum(1, True) / weight.sum(1, True)
-    return snap(1 + correlation * (size - 1).clamp_min(0), 2.0**-8)
+    return quantise(1 + correlation * (size - 1).clamp_min(0), 2.0**-8)

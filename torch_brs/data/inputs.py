@@ -17,7 +17,7 @@ from torch_brs._support.checks import listing
 from torch_brs._support.devices import CPU
 from torch_brs._support.global_seed import seeded
 
-#: Arrays are searched for gaps in blocks of about so many elements.
+#: Arrays are searched for missing values in blocks of about so many elements.
 BLOCK_ELEMENTS = 2**20
 ITEMS_AT_ONCE = 16
 KINDS = "a tensor with a row for each unit, a dict of such tensors, or a map-style Dataset"
@@ -72,7 +72,7 @@ def _dataset_rows(dataset: Any, rows: np.ndarray) -> Any:
     for start in range(0, len(rows), ITEMS_AT_ONCE):
         place = slice(start, start + ITEMS_AT_ONCE)
         part = _stacked_items(dataset, rows[place])
-        _refuse_gaps(part, rows[place])
+        _refuse_missing(part, rows[place])
         if batch is None:
             batch = tree_map_only(Tensor, lambda t: t.new_empty(len(rows), *t.shape[1:]), part)
         if _layout(part) != _layout(batch):
@@ -92,7 +92,7 @@ def _in_words(layout: Layout) -> str:
     return ", ".join(f"{name} {dtype} {shape}".strip() for name, shape, dtype in layout)
 
 
-def _refuse_gaps(batch: Any, rows: np.ndarray) -> None:
+def _refuse_missing(batch: Any, rows: np.ndarray) -> None:
     for values in tree_leaves(batch):
         if not values.is_floating_point() or values.sum().isfinite():  # the quick way to know
             continue
@@ -100,7 +100,7 @@ def _refuse_gaps(batch: Any, rows: np.ndarray) -> None:
             faulty = ~finite.reshape(len(rows), -1).all(1).cpu().numpy()
             raise UnreadableInputs(
                 f"inputs has missing or infinite values, in row {rows[faulty].min():,} (counted "
-                "from 0) and perhaps others. Fill them in, and pass a mask if the gaps matter."
+                "from 0) and perhaps others. Fill them in, and pass a mask to say which they were."
             )
 
 
@@ -163,12 +163,12 @@ class Inputs:
         return self
 
     def checked(self) -> Inputs:
-        """Refuse gaps in arrays now. A data set's are found when they are read."""
+        """Refuse missing values in arrays now. A data set's are found when they are read."""
         size = sum(leaf.numel() for leaf in tree_leaves(self.first_row()))
         step = max(1, BLOCK_ELEMENTS // max(1, size))
         for start in () if self.is_dataset else range(0, len(self), step):
             places = self.places[start : start + step]
-            _refuse_gaps(self._raw(places), places)
+            _refuse_missing(self._raw(places), places)
         return self
 
 

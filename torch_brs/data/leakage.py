@@ -1,7 +1,7 @@
 """Covariates that give the outcome or the arm away, as those recorded after the treatment do.
 
 The measure is the correlation ratio η²: the share of one column's variance that bins of the other
-explain. Columns are given as codes in the order of their values, with the last for a gap.
+explain. Columns are given as codes in the order of their values, with the last for a missing value.
 """
 
 from __future__ import annotations

@@ -41,7 +41,7 @@ def _as_fitted(values: pd.Series, dtype: Any) -> pd.Series:
 class FrameFunction:
     """A function from the covariates' frame to numbers, for a learner's terms or for the metric.
 
-    Those must be finite, so columns of numbers come as floats, with their gaps filled.
+    Those must be finite, so columns of numbers come as floats, with their missing values filled.
     """
 
     def __init__(

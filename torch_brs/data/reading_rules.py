@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torch_brs.data.encoder import GAP, Encoder, Rule
+from torch_brs.data.encoder import MISSING_LEVEL, Encoder, Rule
 from torch_brs.data.study import encode_new
 
 Reading = dict[str, Any]
 
 
 def read_by(reading: Reading, X: Any, notes: list[str]) -> pd.DataFrame:
-    """New rows with their gaps filled, and with dates and durations in days."""
+    """New rows with their missing values filled, and with dates and durations in days."""
     rules = tuple(map(Rule.from_plain, reading["rules"]))
     encoder = Encoder(rules, np.zeros(1), np.ones(1))
     return encode_new(encoder, reading["given"], X, False, notes)[0]
@@ -31,14 +31,16 @@ def as_time(days: Any, time: str) -> Any:
 
 
 def as_given(reading: Reading, frame: pd.DataFrame) -> pd.DataFrame:
-    """Undo ``read_by``: the covariates with their gaps, dates and numbered levels."""
+    """Undo ``read_by``: the covariates with their missing values, dates and numbered levels."""
     columns = {}
     for rule in reading["rules"]:
         values = frame[rule["name"]]
         if rule["indicator"]:
-            values = values.mask(frame[f"{rule['name']} {GAP}"].to_numpy() > 0)
+            values = values.mask(frame[f"{rule['name']} {MISSING_LEVEL}"].to_numpy() > 0)
         if rule["levels"] is not None:
             values = values.cat.rename_categories(dict(zip(rule["levels"], rule["values"])))
-            values = values.cat.remove_categories([GAP] if GAP in rule["levels"] else [])
+            values = values.cat.remove_categories(
+                [MISSING_LEVEL] if MISSING_LEVEL in rule["levels"] else []
+            )
         columns[rule["name"]] = as_time(values, rule["time"]) if rule["time"] else values
     return pd.DataFrame({name: values.array for name, values in columns.items()}, frame.index)

@@ -1,6 +1,6 @@
 """Rows that are not independent people: joins, repeated IDs and stacked imputations.
 
-Each makes the interval too narrow. Columns are given as codes, with a code of its own for a gap.
+Each makes the interval too narrow. Columns are given as codes, one of which means "missing".
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ _UNIT_NAME = re.compile(
 )
 _IMPUTATION_NAME = re.compile(r"(?i)[\W_]*(imp|imputation|imputation[\W_]?(no|number)|mi_m|mult)_?")
 _IMPUTATIONS = (
-    "If they are stacked imputations, pass the table with its gaps, or fit each imputation alone "
-    "and pool the draws."
+    "If they are stacked imputations, pass the table with its missing values, or fit each "
+    "imputation alone and pool the draws."
 )
 
 
@@ -108,7 +108,7 @@ def _kappa(codes: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
 def near_copies(columns: Codes, y: np.ndarray, z: np.ndarray) -> str | None:
     """A warning of rows that agree in a fine column, the treatment and the outcome, if not in all.
 
-    Imputations leave these, as they differ only where there were gaps.
+    Imputations leave these, as they differ only where there were missing values.
     """
     rows = len(y)
     fine = max(ENOUGH_ROWS, rows / (2 * ROWS_PER_ID))

@@ -17,7 +17,7 @@ from torch_brs.data.weights import Sampling
 
 
 def _codes(values: Column) -> np.ndarray:
-    """Number the values in their order. Gaps come last, and are one value."""
+    """Number the values in their order. Missing values come last, and are one value."""
     return np.unique(as_codes(values), return_inverse=True)[1]
 
 

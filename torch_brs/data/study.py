@@ -24,11 +24,11 @@ from torch_brs.data.columns import (
     is_yes_no,
     refuse_a_row_of_units,
 )
-from torch_brs.data.encoder import Encoder, report_gaps, typed
+from torch_brs.data.encoder import Encoder, report_missing, typed
 from torch_brs.data.evidence import design_effect, effective_weight
 from torch_brs.data.frames import align, as_frame
-from torch_brs.data.gap_codes import report_gap_codes
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
+from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.outliers import Bounds
 from torch_brs.data.own_columns import not_plain
 from torch_brs.data.review import Table, review
@@ -43,14 +43,14 @@ from torch_brs.data.weights import (
 )
 
 MISSING = ("impute", "model", "error")
-FEW_GAPS = 20
+FEW_MISSING = 20
 
 
 @dataclass(frozen=True)
 class Study:
     """Its rows are the user's that were kept or, for a table of counts, copies of those."""
 
-    frame: pd.DataFrame  #: the covariates with gaps filled, on the user's index
+    frame: pd.DataFrame  #: the covariates with missing values filled, on the user's index
     values: np.ndarray  #: (row, feature), standardised
     encoder: Encoder
     y: np.ndarray  #: NaN where it is missing, if that is to be modelled
@@ -70,21 +70,28 @@ class Study:
     is_panel: bool = False  #: whether it looks like one in which units take up the treatment
 
     @property
-    def has_gaps(self) -> bool:
+    def has_missing_outcomes(self) -> bool:
         """Whether some rows have no outcome."""
         return bool(np.isnan(self.y).any())
 
     @property
-    def few_gaps(self) -> bool:
-        """Whether some arm has too few gaps, or outcomes, to learn alone who has which."""
+    def few_missing_outcomes(self) -> bool:
+        """Whether some arm has too few rows with an outcome, or without, to learn who has one."""
         counts = np.bincount(2 * self.z + np.isnan(self.y), minlength=2 * len(self.arms))
-        return bool(counts.min() < FEW_GAPS)
+        return bool(counts.min() < FEW_MISSING)
 
     @property
     def shape(self) -> Hashable:
         """Studies can share a batch if they share this."""
         columns = self.values.shape, self.encoder.categories, self.inputs and self.inputs.layout
-        return columns, self.family, len(self.arms), self.has_gaps, self.few_gaps, self.evidence
+        return (
+            columns,
+            self.family,
+            len(self.arms),
+            self.has_missing_outcomes,
+            self.few_missing_outcomes,
+            self.evidence,
+        )
 
     @property
     def people(self) -> int:
@@ -97,12 +104,12 @@ class Study:
 
         It is so coarse in order that the data sets of one design mostly agree in it.
         """
-        share = self.worth / len(self.y) * np.mean(~np.isnan(self.y))
+        share = self.effective_size / len(self.y) * np.mean(~np.isnan(self.y))
         return len(self.y) * 2.0 ** round(math.log2(share))
 
     @property
-    def worth(self) -> float:
-        """How many independent, equally weighted rows would say as much about who is treated."""
+    def effective_size(self) -> float:
+        """The effective sample size for who is treated, given the weights and the clusters."""
         if self.sampling.cluster is None:
             return self.sampling.effective_size(np.ones(len(self.z), bool))
         count, cluster = (
@@ -138,7 +145,7 @@ def _outcome(
 
 
 def _usable_rows(y: np.ndarray, z: np.ndarray, missing: str, notes: list[str]) -> np.ndarray:
-    """The rows with a treatment and, unless its gaps are to be modelled, an outcome."""
+    """The rows with a treatment and, unless its missing values are to be modelled, an outcome."""
     needed = {"treatment": z} if missing == "model" else {"outcome": y, "treatment": z}
     usable = np.ones(len(z), bool)
     for role, values in needed.items():
@@ -149,7 +156,7 @@ def _usable_rows(y: np.ndarray, z: np.ndarray, missing: str, notes: list[str]) -
         found = f"{count:,} {'row has' if count == 1 else 'rows have'} no {role}"
         if missing == "error":
             raise ValueError(f"{found}. Remove them, or use missing='impute' to leave them out.")
-        advice = "missing='error' refuses gaps."
+        advice = "missing='error' refuses missing values."
         if role == "outcome":
             advice = f"missing='model' (--missing model) corrects for who they are, and {advice}"
         notes.append(
@@ -247,8 +254,8 @@ def prepare(
     origin, sampling = expand(sampling, Stream(seed))
     copies = {name: values[origin] for name, values in columns.items()}
     separating = screen(copies, outcome[origin], z[origin], notes)
-    report_gap_codes(columns | {"the outcome": outcome}, notes)
-    report_gaps(columns, strict, notes)
+    report_missing_codes(columns | {"the outcome": outcome}, notes)
+    report_missing(columns, strict, notes)
     is_panel = review(table, separating, notes)
     outcome = outcome[origin]
     encoder = Encoder.fit(copies, covariate_bounds(copies, outcome, sampling.count), dates)
@@ -296,5 +303,5 @@ def encode_new(
     """New rows as the frame that learners see, and as the standardised matrix."""
     frame = new_columns(encoder, given, X, notes)
     columns = {rule.name: rule.read(frame[rule.name], notes) for rule in encoder.rules}
-    report_gaps(columns, strict, notes)
+    report_missing(columns, strict, notes)
     return encoder.transform(columns, frame.index, notes)

@@ -72,7 +72,7 @@ def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[str]) -
 def _positive(name: str, values: pd.Series) -> np.ndarray:
     numbers = as_numbers(name, values)
     if not (numbers > 0).all():
-        raise ValueError(f"{name} has gaps or negative values. Correct it.")
+        raise ValueError(f"{name} has missing values or negative values. Correct it.")
     return numbers
 
 
@@ -93,10 +93,10 @@ def _counts(values: pd.Series) -> np.ndarray:
 
 def _clusters(values: pd.Series, notes: list[str]) -> np.ndarray:
     labels = as_labels(values, notes)
-    if gaps := int(labels.isna().sum()):
+    if missing := int(labels.isna().sum()):
         raise ValueError(
-            f"{gaps:,} rows have no cluster. Give each row one, its own if need be, or leave those "
-            "rows out, as the command line does without --missing error."
+            f"{missing:,} rows have no cluster. Give each row one, its own if need be, or leave "
+            "those rows out, as the command line does without --missing error."
         )
     return pd.factorize(labels)[0]
 
@@ -127,8 +127,8 @@ def check_arms(
             raise ValueError(f"{found}, and at least {MIN_ARM} are needed. {remedy}.")
         if size >= FEW_UNITS > round(effective):
             found = (
-                f"The {arms.name(arm)} arm's {size:,} {unit} weigh so unequally that they are "
-                f"worth only {effective:.0f}"
+                f"The {arms.name(arm)} arm's {size:,} {unit} weigh so unequally that their "
+                f"effective sample size is only {effective:.0f}"
             )
         if round(effective) < FEW_UNITS:
             notes.append(

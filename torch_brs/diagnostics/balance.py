@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 
 from torch_brs.diagnostics.overlap import unit_weights
-from torch_brs.effects.questions import Question
+from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.record import Record
 
 
-def balance(record: Record, question: Question) -> pd.DataFrame:
+def balance(record: Record, contrast: Contrast) -> pd.DataFrame:
     """Standardised mean differences between the question's arms, before and after weighting."""
-    if question.estimand.single:
-        raise ValueError(f"Balance is between two arms, and {question.name!r} has one. Use 'ate'.")
+    if contrast.estimand.single:
+        raise ValueError(f"Balance is between two arms, and {contrast.name!r} has one. Use 'ate'.")
     features = pd.get_dummies(record.adjusted_for, prefix_sep="=", dtype=float)
     values = features.to_numpy(float)
     values = values - values[0]
-    arms = [record.z == arm for arm in question.involved]
+    arms = [record.z == arm for arm in contrast.involved]
 
     def variance(rows: np.ndarray) -> np.ndarray:
         deviation = values[rows] - np.average(values[rows], 0, record.weight[rows])
@@ -31,6 +31,6 @@ def balance(record: Record, question: Question) -> pd.DataFrame:
 
     columns = {
         "before": difference(record.weight),
-        "after": difference(unit_weights(record, question.population)),
+        "after": difference(unit_weights(record, contrast.population)),
     }
     return pd.DataFrame(columns, features.columns.rename("covariate"))

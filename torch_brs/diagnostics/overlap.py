@@ -10,8 +10,8 @@ import pandas as pd
 
 from torch_brs._support.checks import listing
 from torch_brs.data.study import Study
+from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.estimands import Population
-from torch_brs.effects.questions import Question, by_arm
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import tilt_of
 
@@ -22,8 +22,8 @@ HOPELESS_SHARE = 0.9
 #: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
 EXTREME = 0.02
 CLUSTERED_EDGE = 0.05
-#: A chance of having an outcome below this is extreme. It is reported if it is near the clip, or
-#: if more than this share of the rows have one.
+#: A probability of having an outcome below this is extreme. It is reported if it is near the clip,
+#: or if more than this share of the rows have one.
 RARELY_OBSERVED = 0.05
 RARE_SHARE = 0.01
 _NOT_IN_A_PANEL = "In a panel another estimand does not mend that; compare changes in the outcome."
@@ -36,16 +36,16 @@ def unit_weights(record: Record, population: Population) -> np.ndarray:
 
 
 def _propensities(record: Record, arm: int) -> dict[str, Any]:
-    """Of two arms, the chance of treatment among its rows. Of more, its own among all rows."""
+    """Of two arms, the probability of treatment among its rows. Of more, its own among all rows."""
     several = record.arms.several
     rows = np.ones(len(record.z), bool) if several else record.z == arm
-    chance = record.propensity[arm if several else 1, rows]
+    probability = record.propensity[arm if several else 1, rows]
     people = record.people[rows]
     return {
-        "min_propensity": chance.min(),
-        "max_propensity": chance.max(),
-        "clipped_low": int(people[chance < record.clip].sum()),
-        "clipped_high": int(people[chance > 1 - record.clip].sum()),
+        "min_propensity": probability.min(),
+        "max_propensity": probability.max(),
+        "clipped_low": int(people[probability < record.clip].sum()),
+        "clipped_high": int(people[probability > 1 - record.clip].sum()),
     }
 
 
@@ -63,12 +63,12 @@ def _overlap_in(record: Record, population: Population) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(names, name="arm"))
 
 
-def overlap(record: Record, questions: list[Question]) -> pd.DataFrame:
+def overlap(record: Record, contrasts: list[Contrast]) -> pd.DataFrame:
     """For each arm: the propensities' span, how many lie beyond the clip, and Kish's size.
 
     With counts, ``n`` and the clipped are people. With clusters, the effective size is in clusters.
     """
-    labels = {question.population: question.label for question in questions}
+    labels = {contrast.population: contrast.label for contrast in contrasts}
     table = by_arm({label: _overlap_in(record, each) for each, label in labels.items()})
     return table if len(labels) == 1 else table.rename_axis(["population", "arm"])
 
@@ -134,14 +134,14 @@ def _rarely_observed(record: Record) -> list[str]:
         return []
     least = record.settings["observation clip"]
     edge = max(RARELY_OBSERVED, 1.5 * least)
-    chance = per_unit(record.means.observation)[0]
-    rare = int(record.people[chance < edge].sum())
-    if chance.min() > 1.5 * least and rare <= RARE_SHARE * record.people.sum():
+    probability = per_unit(record.means.observation)[0]
+    rare = int(record.people[probability < edge].sum())
+    if probability.min() > 1.5 * least and rare <= RARE_SHARE * record.people.sum():
         return []
     message = (
-        f"{rare:,} of {record.people.sum():,} rows have a chance below {edge:.2g} of having an "
-        f"outcome, which is clipped at {least:.2g} when divided by. For rows like them the "
-        "estimate leans on extrapolation. Restrict the sample if they are many."
+        f"{rare:,} of {record.people.sum():,} rows have a probability below {edge:.2g} of "
+        f"having an outcome, which is clipped at {least:.2g} when divided by. For rows like them "
+        "the estimate leans on extrapolation. Restrict the sample if they are many."
     )
     return [message]
 

@@ -1,7 +1,7 @@
 """Whether the data bear out a propensity that the user says is known.
 
-If π is the chance of an arm, the residual [in that arm] − π has mean 0 at every x. So its weighted
-sum with any function of x is about normal around 0, which is Rao's score test.
+If π is the probability of an arm, the residual [in that arm] − π has mean 0 at every x. So its
+weighted sum with any function of x is about normal around 0, which is Rao's score test.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ _CONSEQUENCE = (
 
 
 def _scores(
-    study: Study, member: np.ndarray, chance: np.ndarray, columns: np.ndarray
+    study: Study, member: np.ndarray, probability: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """Each column's statistic, in standard errors.
 
@@ -30,8 +30,8 @@ def _scores(
     """
     sampling = study.sampling
     people = 1 if sampling.count is None else sampling.count
-    residual = sampling.weight * (member - chance)
-    by_design = (sampling.weight**2 * chance * (1 - chance) / people) @ columns**2
+    residual = sampling.weight * (member - probability)
+    by_design = (sampling.weight**2 * probability * (1 - probability) / people) @ columns**2
     if sampling.cluster is None:
         sandwich = (residual**2 / people) @ columns**2
     else:
@@ -60,11 +60,11 @@ def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[s
     names = [*features, *features, "the propensity itself"]
     scores = np.zeros(len(names))
     for arm in arms:
-        chance = propensity[arm]
-        information = study.sampling.weight * chance * (1 - chance)
-        parts = study.values, study.values**2, chance[:, None]
+        probability = propensity[arm]
+        information = study.sampling.weight * probability * (1 - probability)
+        parts = study.values, study.values**2, probability[:, None]
         centred = (each - information @ each / information.sum() for each in parts)
-        found = [_scores(study, study.z == arm, chance, each) for each in centred]
+        found = [_scores(study, study.z == arm, probability, each) for each in centred]
         scores = np.maximum(scores, np.concatenate(found))
     if scores.max() < norm.isf(FALSE_ALARMS / 2 / len(arms) / len(names)):
         return []

@@ -12,34 +12,38 @@ from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.scores import Nuisance, Score
-from torch_brs.learners.crossfit import Fitted, Panel
+from torch_brs.effects.scores import Nuisances, Score
+from torch_brs.learners.crossfit import CrossFit, Fitted
 from torch_brs.learners.linear import LinearFit
 from torch_brs.learners.sticks import arm_probabilities
 
 
-class Panels(NamedTuple):
+class CrossFits(NamedTuple):
     """The fitted learners of each role."""
 
-    outcome: Panel
-    propensity: Panel
-    observation: Panel | None
+    outcome: CrossFit
+    propensity: CrossFit
+    observation: CrossFit | None
 
     @property
-    def by_role(self) -> dict[str, Panel]:
-        return {role: panel for role, panel in self._asdict().items() if panel is not None}
+    def by_role(self) -> dict[str, CrossFit]:
+        return {role: crossfit for role, crossfit in self._asdict().items() if crossfit is not None}
 
     def training_notes(self, replicate: int) -> list[str]:
-        return [note for panel in self.by_role.values() for note in panel.training_notes(replicate)]
+        return [
+            note
+            for crossfit in self.by_role.values()
+            for note in crossfit.training_notes(replicate)
+        ]
 
 
-def as_nuisance(
+def as_nuisances(
     outcome: Tensor, breaks: Tensor, observation: Tensor | None, least_observation: float
-) -> Nuisance:
+) -> Nuisances:
     """From the syntheses' mean responses, each (replicate, synthesis, draw, unit)."""
     if observation is not None:
         observation = observation.clamp_min(least_observation)
-    return Nuisance(outcome, arm_probabilities(breaks), observation)
+    return Nuisances(outcome, arm_probabilities(breaks), observation)
 
 
 class _Likelihood(NamedTuple):
@@ -59,42 +63,42 @@ def _likelihood(fit: Fitted) -> _Likelihood | None:
     return _Likelihood(maximum.sum(1, keepdim=True), df.sum(1, keepdim=True))
 
 
-def averaging_weights(panel: Panel) -> dict[str, Tensor]:
+def averaging_weights(crossfit: CrossFit) -> dict[str, Tensor]:
     """Weights (replicate, synthesis or 1, learner) of SA and, for in-sample likelihoods, SIC, BMA.
 
     SIC's are Akaike weights. BMA's are posterior model probabilities by the BIC approximation.
     """
-    weights = {"SA": torch.full_like(panel.mean[:, :, 0], 1 / len(panel.fitted))}
-    likelihoods = [each for each in map(_likelihood, panel.fitted.values()) if each is not None]
-    if panel.folds == 1 and len(likelihoods) == len(panel.fitted):
+    weights = {"SA": torch.full_like(crossfit.mean[:, :, 0], 1 / len(crossfit.fitted))}
+    likelihoods = [each for each in map(_likelihood, crossfit.fitted.values()) if each is not None]
+    if crossfit.folds == 1 and len(likelihoods) == len(crossfit.fitted):
         maximum, df = (torch.stack(parts, -1) for parts in zip(*likelihoods))
-        rows = panel.responses.weight[:, : df.shape[1]].sum(-1, keepdim=True)
+        rows = crossfit.responses.weight[:, : df.shape[1]].sum(-1, keepdim=True)
         weights["SIC"] = (maximum - df).softmax(-1)
         weights["BMA"] = (maximum - df * rows.log() / 2).softmax(-1)
     return weights
 
 
-def _candidates(panel: Panel) -> dict[str, Tensor]:
+def _candidates(crossfit: CrossFit) -> dict[str, Tensor]:
     """Each learner's predictions and each average's, (replicate, synthesis, 1, unit)."""
-    mean = panel.expected()
-    averages = averaging_weights(panel)
+    mean = crossfit.expected()
+    averages = averaging_weights(crossfit)
     blends = {name: (mean * weight.unsqueeze(2)).sum(-1) for name, weight in averages.items()}
-    singles = dict(zip(panel.fitted, mean.unbind(-1)))
+    singles = dict(zip(crossfit.fitted, mean.unbind(-1)))
     return {name: each.unsqueeze(2) for name, each in (singles | blends).items()}
 
 
-def comparators(panels: Panels, least_observation: float) -> dict[str, Nuisance]:
+def comparators(crossfits: CrossFits, least_observation: float) -> dict[str, Nuisances]:
     """An outcome learner goes with the other roles' learner of its name, or else their average."""
-    breaks = _candidates(panels.propensity)
-    observations = {} if panels.observation is None else _candidates(panels.observation)
+    breaks = _candidates(crossfits.propensity)
+    observations = {} if crossfits.observation is None else _candidates(crossfits.observation)
     return {
-        name: as_nuisance(
+        name: as_nuisances(
             outcome,
             breaks.get(name, breaks["SA"]),
             observations.get(name, observations.get("SA")),
             least_observation,
         )
-        for name, outcome in _candidates(panels.outcome).items()
+        for name, outcome in _candidates(crossfits.outcome).items()
     }
 
 
@@ -107,21 +111,21 @@ def _best_blend(predictions: np.ndarray, y: np.ndarray, weight: np.ndarray) -> n
     return predictions @ shares / shares.sum()
 
 
-def convex_stack(panel: Panel) -> Tensor:
+def convex_stack(crossfit: CrossFit) -> Tensor:
     """The best convex blend of the learners, (replicate, synthesis, 1, unit)."""
-    parts = (panel.expected(), panel.responses.y, panel.responses.weight)
+    parts = (crossfit.expected(), crossfit.responses.y, crossfit.responses.weight)
     blends = map(_best_blend, *(to_numpy(part.flatten(0, 1)) for part in parts))
     return torch.tensor(np.stack(list(blends))).view(*parts[1].shape[:2], 1, -1)
 
 
-def held_out_stack(panels: Panels, least_observation: float) -> Nuisance:
+def held_out_stack(crossfits: CrossFits, least_observation: float) -> Nuisances:
     """Nuisances on the CPU, each the best convex blend of its learners.
 
     With one weight a learner, it cannot fit a row's own noise as a synthesis can.
     """
-    observation = None if panels.observation is None else convex_stack(panels.observation)
-    outcome = convex_stack(panels.outcome)
-    return as_nuisance(outcome, convex_stack(panels.propensity), observation, least_observation)
+    observation = None if crossfits.observation is None else convex_stack(crossfits.observation)
+    outcome = convex_stack(crossfits.outcome)
+    return as_nuisances(outcome, convex_stack(crossfits.propensity), observation, least_observation)
 
 
 class PlugIn(NamedTuple):

@@ -14,7 +14,7 @@ from scipy.stats import norm
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs.effects.scores import Nuisance, Units
+from torch_brs.effects.scores import Nuisances, Units
 
 #: A correction of this many SDs of the effect is halved. A much smaller one is mostly noise.
 SLIGHT = 0.4
@@ -31,7 +31,7 @@ def damped(directions: Tensor, shift: Tensor, draws: Tensor) -> Tensor:
     return torch.cat([share.view(-1, 1, 1, 1) * directions[:, :, :1], directions[:, :, 1:]], 2)
 
 
-def as_scored(directions: Tensor, means: Nuisance, units: Units) -> tuple[Nuisance, Units]:
+def as_scored(directions: Tensor, means: Nuisances, units: Units) -> tuple[Nuisances, Units]:
     """What to score for the directions' imbalance. ``means`` is a single draw."""
     return means._replace(outcome=directions), units._replace(y=torch.zeros_like(units.y))
 

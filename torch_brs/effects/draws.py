@@ -12,7 +12,7 @@ from torch_brs.data.batch import Batch
 from torch_brs.effects import correction
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.scores import Nuisance, Score, Units, arm_means, unit_scores
+from torch_brs.effects.scores import Nuisances, Score, Units, arm_means, unit_scores
 
 #: float32 sums are moved into float64 after this many rows.
 PIECE = 2**15
@@ -44,14 +44,14 @@ class EffectDraws:
         self.values = batch.y.new_empty(len(batch.y), len(populations), chains, draws, arms)
         self.done = 0
         self.summed = 0
-        self.total: Nuisance | None = None
+        self.total: Nuisances | None = None
         self.directions: Tensor | None = None
-        self.kept: list[Nuisance] = []
+        self.kept: list[Nuisances] = []
 
     def _average(self, values: Tensor) -> Tensor:
         return (values * self.fixed).sum(-1, keepdim=True)
 
-    def _scores(self, population: Population, nuisance: Nuisance, units: Units) -> Score:
+    def _scores(self, population: Population, nuisance: Nuisances, units: Units) -> Score:
         return unit_scores(population, nuisance, units, self.clip, self._average)
 
     def _store(self, means: Tensor) -> None:
@@ -60,7 +60,7 @@ class EffectDraws:
         self.done += means.shape[3]
         self.values[:, :, :, begin : self.done] = means
 
-    def _remember(self, nuisance: Nuisance, snapshot: bool) -> None:
+    def _remember(self, nuisance: Nuisances, snapshot: bool) -> None:
         length = nuisance.outcome.shape[2] // self.chains
         sums = nuisance.map(lambda part: part.sum(2, keepdim=True).double())
         self.total = sums if self.total is None else self.total.map(torch.add, sums)
@@ -68,7 +68,7 @@ class EffectDraws:
         if snapshot:
             self.kept.append(nuisance.map(lambda part: part[:, :, length - 1 :: length].clone()))
 
-    def add(self, nuisance: Nuisance, snapshot: bool) -> None:
+    def add(self, nuisance: Nuisances, snapshot: bool) -> None:
         """Along its draws, ``nuisance`` holds a block of one chain, then that of the next.
 
         With ``snapshot``, each chain's last draw is kept for effects by group.
@@ -79,7 +79,7 @@ class EffectDraws:
         self._store(means.unflatten(2, (-1, length)))
         self._remember(nuisance, snapshot)
 
-    def add_thinned(self, nuisance: Nuisance, draws: int, snapshot: bool) -> None:
+    def add_thinned(self, nuisance: Nuisances, draws: int, snapshot: bool) -> None:
         """Make so many ``draws`` from one nuisance draw a chain, each with its own bootstrap."""
         columns = []
         for population in self.populations:
@@ -114,11 +114,11 @@ class EffectDraws:
         centre = self.batch.centre.view(-1, 1, 1, 1)
         return centre + scale * self.values[:, self.populations.index(population)]
 
-    def means(self) -> Nuisance:
+    def means(self) -> Nuisances:
         """The nuisances' posterior means, as a single draw."""
         assert self.total is not None
         return self.total.map(partial(torch.div, other=self.summed))
 
-    def snapshots(self) -> Nuisance:
+    def snapshots(self) -> Nuisances:
         first, *later = self.kept
         return first.map(lambda *parts: torch.cat(parts, 2), *later)

@@ -69,7 +69,7 @@ class Effect:
 
     @property
     def ess(self) -> float:
-        """How many independent draws the chains are worth."""
+        """The effective sample size of the draws."""
         return effective_size(self.by_chain)
 
     @property
@@ -77,7 +77,7 @@ class Effect:
         """The Monte Carlo standard error of ``mean``.
 
         With ``repeats`` it is how far another seed would move the estimate. Without, it is only the
-        sampler's part of that, and leaves out the luck of the split into folds.
+        sampler's part of that, and leaves out the randomness of the split into folds.
         """
         sampling = self.sd / math.sqrt(self.ess)
         if self._by_repeat is None:

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels
-from torch_brs.data.encoder import GAP
+from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.frames import as_series, check_index
 from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
 from torch_brs.effects import correction
+from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.effect import COLUMNS, describe
 from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.questions import Question, by_arm
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import unit_scores
 
@@ -46,8 +46,8 @@ def labels_of(record: Record, by: Any, notes: list[str]) -> pd.Series:
     frame = record.covariates
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
-        gaps = frame.get(f"{by} {GAP}")
-        return frame[by] if gaps is None else frame[by].mask(gaps.to_numpy() > 0)
+        missing = frame.get(f"{by} {MISSING_LEVEL}")
+        return frame[by] if missing is None else frame[by].mask(missing.to_numpy() > 0)
     labels = for_each_row(record, "by", by)
     is_text = pd.api.types.infer_dtype(labels) == "string"
     return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
@@ -98,15 +98,15 @@ def _posteriors(record: Record, population: Population, codes: np.ndarray) -> li
 
 
 def _row(
-    record: Record, question: Question, inside: np.ndarray, means: np.ndarray, level: float
+    record: Record, contrast: Contrast, inside: np.ndarray, means: np.ndarray, level: float
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
     sampling = record.sampling
     row: dict[str, Any] = {
         "n": int(record.people[inside].sum()),
-        "treated": int(record.people[inside & (record.z == question.arm)].sum()),
+        "treated": int(record.people[inside & (record.z == contrast.arm)].sum()),
     }
-    arms = {arm: inside & record.observed & (record.z == arm) for arm in question.involved}
+    arms = {arm: inside & record.observed & (record.z == arm) for arm in contrast.involved}
     sizes = {arm: sampling.size(rows) for arm, rows in arms.items()}
     counted = " and ".join(f"{size} {record.arms.name(arm)}" for arm, size in sizes.items())
     found = f"It has {counted} {sampling.unit}"
@@ -114,14 +114,14 @@ def _row(
         note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
         return row | {"note": note}
     try:
-        row |= describe(question.answer(means), level)
+        row |= describe(contrast.answer(means), level)
     except Undefined as reason:
         return row | {"note": str(reason)}
     effective = round(min(sampling.effective_size(rows) for rows in arms.values()))
     if effective >= FEW_UNITS:
         return row | {"note": ""}
     if effective < min(sizes.values()):
-        found += f", and by their weights one arm is worth only {effective}"
+        found += f", and one arm's effective sample size is only {effective}"
     return row | {"note": f"{found}, so its interval may be too narrow. Merge it with another."}
 
 
@@ -139,7 +139,7 @@ def _warnings(table: pd.DataFrame) -> list[str]:
 
 
 def group_effects(
-    record: Record, labels: pd.Series, questions: list[Question], level: float, notes: list[str]
+    record: Record, labels: pd.Series, contrasts: list[Contrast], level: float, notes: list[str]
 ) -> pd.DataFrame:
     """``labels`` come from ``labels_of``."""
     codes, groups = pd.factorize(labels, sort=True, use_na_sentinel=False)
@@ -147,15 +147,15 @@ def group_effects(
         raise ValueError(
             f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
         )
-    populations = {question.population for question in questions}
+    populations = {contrast.population for contrast in contrasts}
     means = {population: _posteriors(record, population, codes) for population in populations}
     index = pd.Index(groups, name=labels.name or "group")
     tables = {}
-    for question in questions:
+    for contrast in contrasts:
         rows = [
-            _row(record, question, codes == k, draws, level)
-            for k, draws in enumerate(means[question.population])
+            _row(record, contrast, codes == k, draws, level)
+            for k, draws in enumerate(means[contrast.population])
         ]
-        tables[question.label] = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
-        notes += _warnings(tables[question.label])
+        tables[contrast.label] = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
+        notes += _warnings(tables[contrast.label])
     return by_arm(tables)

@@ -16,11 +16,11 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.contrasts import Contrast, usual_contrasts
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import Population, Undefined, difference
 from torch_brs.effects.few_events import Events
-from torch_brs.effects.questions import Question, usual_questions
-from torch_brs.effects.scores import Nuisance, Units, residual_weights
+from torch_brs.effects.scores import Nuisances, Units, residual_weights
 
 
 def per_unit(values: Tensor) -> np.ndarray:
@@ -54,7 +54,7 @@ class Record(OnHost):
     scale: float
     clip: float
     notes: list[str]
-    covariates: pd.DataFrame  #: with gaps filled
+    covariates: pd.DataFrame  #: with missing values filled
     kept: pd.DataFrame  #: one column: for each of the user's rows, whether it was used
     y: np.ndarray  #: NaN where it is missing
     z: np.ndarray  #: the arms' numbers
@@ -62,10 +62,10 @@ class Record(OnHost):
     count: np.ndarray | None  #: the people in each row; ``weight`` is for all of them
     cluster: np.ndarray | None
     draws: dict[str, np.ndarray]  #: by population, the arms' mean outcomes (chain, draw, arm)
-    means: Nuisance  #: the posterior means
-    snapshots: Nuisance  #: thinned draws
-    comparators: dict[str, Nuisance]
-    held_out: Nuisance  #: from fits that have not seen the row, for the robustness value
+    means: Nuisances  #: the posterior means
+    snapshots: Nuisances  #: thinned draws
+    comparators: dict[str, Nuisances]
+    held_out: Nuisances  #: from fits that have not seen the row, for the robustness value
     learners: pd.DataFrame  #: a row for each synthesis and learner
     parameters: dict[str, dict[str, np.ndarray]]  #: by synthesis and name, (chain, draw, …)
     weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
@@ -154,34 +154,34 @@ class Record(OnHost):
         weight = residual_weights(population, self.means, self.units, self.clip)
         return self.weight * weight[0].numpy()
 
-    def _means_for(self, question: Question) -> np.ndarray | None:
+    def _means_for(self, contrast: Contrast) -> np.ndarray | None:
         """A file of format version 1 has, for some populations, only the arms' difference."""
-        name = question.population.name
-        if name not in self.draws and question.estimand.compare is difference:
+        name = contrast.population.name
+        if name not in self.draws and contrast.estimand.compare is difference:
             name = f"difference in {name}"
         return self.draws.get(name)
 
-    def effect(self, question: Question) -> Effect:
-        means = self._means_for(question)
+    def effect(self, contrast: Contrast) -> Effect:
+        means = self._means_for(contrast)
         if means is None:
-            what = "target='sample'" if question.sample else repr(question.name)
+            what = "target='sample'" if contrast.sample else repr(contrast.name)
             raise ValueError(
                 f"This result was saved before {what} existed, and lacks its draws. Fit again."
             )
-        draws = question.answer(means)
-        which_arms = question.which_arms if self.arms.several else ""
+        draws = contrast.answer(means)
+        which_arms = contrast.which_arms if self.arms.several else ""
         if self.by_repeat is None:
-            return Effect(question.name, draws, which_arms)
-        by_repeat = question.answer(self.by_repeat[question.population.name])
-        return Effect(question.name, draws, which_arms, by_repeat)
+            return Effect(contrast.name, draws, which_arms)
+        by_repeat = contrast.answer(self.by_repeat[contrast.population.name])
+        return Effect(contrast.name, draws, which_arms, by_repeat)
 
-    def usual_effects(self, target: str = "population") -> list[tuple[Question, Effect]]:
+    def usual_effects(self, target: str = "population") -> list[tuple[Contrast, Effect]]:
         """What a summary lists, without any that is undefined or is newer than the record."""
         effects = []
-        for question in usual_questions(self.arms, self.family):
-            if self._means_for(question) is not None:
+        for contrast in usual_contrasts(self.arms, self.family):
+            if self._means_for(contrast) is not None:
                 with suppress(Undefined):
-                    effects.append((question, self.effect(question.of(target))))
+                    effects.append((contrast, self.effect(contrast.of(target))))
         return effects
 
     def stream(self, purpose: str) -> Stream:

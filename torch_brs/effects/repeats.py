@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.scores import Nuisances
 
 
-def averaged(nuisance: Nuisance) -> Nuisance:
+def averaged(nuisance: Nuisances) -> Nuisances:
     return nuisance.map(lambda part: part.mean(0, keepdim=True).cpu())
 
 
-def joined(snapshots: Nuisance) -> Nuisance:
+def joined(snapshots: Nuisances) -> Nuisances:
     """One repeat's draws after another's."""
 
     def join(part: Tensor) -> Tensor:

@@ -16,17 +16,17 @@ from torch_brs.data.batch import membership
 from torch_brs.effects.estimands import Assignment, Population, Tilt
 
 
-class Nuisance(NamedTuple):
+class Nuisances(NamedTuple):
     """Draws or estimates of what the scores depend on."""
 
     outcome: Tensor  #: μ, standardised
     propensity: Tensor  #: π
-    observation: Tensor | None = None  #: ρ, the chance of having an outcome, if some have none
+    observation: Tensor | None = None  #: ρ, the probability of having an outcome, if some have none
 
-    def map(self, function: Callable[..., Tensor], *others: Nuisance) -> Nuisance:
+    def map(self, function: Callable[..., Tensor], *others: Nuisances) -> Nuisances:
         """Apply ``function`` to each part, with the same part of the ``others``."""
         parts = zip(self, *others)
-        return Nuisance._make(None if each[0] is None else function(*each) for each in parts)
+        return Nuisances._make(None if each[0] is None else function(*each) for each in parts)
 
 
 class Units(NamedTuple):
@@ -57,15 +57,15 @@ class Score(NamedTuple):
     denominator: Tensor
 
 
-def assignment_of(nuisance: Nuisance, units: Units, clip: float) -> Assignment:
+def assignment_of(nuisance: Nuisances, units: Units, clip: float) -> Assignment:
     return Assignment(nuisance.propensity, units.own(nuisance.propensity), units.member, clip)
 
 
-def tilt_of(population: Population, nuisance: Nuisance, units: Units, clip: float) -> Tilt:
+def tilt_of(population: Population, nuisance: Nuisances, units: Units, clip: float) -> Tilt:
     return population.tilt(assignment_of(nuisance, units, clip), population.focus)
 
 
-def residuals(nuisance: Nuisance, units: Units) -> Tensor:
+def residuals(nuisance: Nuisances, units: Units) -> Tensor:
     """y − μ. Where outcomes are missing, the others stand in for them, with the weight 1/ρ."""
     residual = units.y - units.own(nuisance.outcome)
     if units.observed is None or nuisance.observation is None:
@@ -74,7 +74,7 @@ def residuals(nuisance: Nuisance, units: Units) -> Tensor:
 
 
 def residual_weights(
-    population: Population, nuisance: Nuisance, units: Units, clip: float
+    population: Population, nuisance: Nuisances, units: Units, clip: float
 ) -> Tensor:
     """(replicate, unit): what multiplies each residual in the scores of a single draw."""
     weight = tilt_of(population, nuisance, units, clip).weight
@@ -83,7 +83,7 @@ def residual_weights(
 
 def unit_scores(
     population: Population,
-    nuisance: Nuisance,
+    nuisance: Nuisances,
     units: Units,
     clip: float,
     average: Callable[[Tensor], Tensor] | None = None,
@@ -109,7 +109,7 @@ def _sum_of_products(values: Tensor, factor: Tensor) -> Tensor:
 
 def arm_means(
     populations: Sequence[Population],
-    nuisance: Nuisance,
+    nuisance: Nuisances,
     units: Units,
     clip: float,
     weight: Tensor,

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_brs._support import progress
 from torch_brs.data.batch import Batch
-from torch_brs.effects.baselines import as_nuisance
+from torch_brs.effects.baselines import as_nuisances
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.shared_bias import error_directions, within_the_residuals
@@ -44,13 +44,13 @@ def _mean_response(model: Model, eta: Tensor, replicates: int) -> Tensor:
     return mean.unflatten(0, (replicates, -1))
 
 
-def _nuisance(means: dict[str, Tensor], recipe: Recipe, learned: Learned) -> Nuisance:
+def _nuisance(means: dict[str, Tensor], recipe: Recipe, learned: Learned) -> Nuisances:
     """From each role's mean responses. One chain's draws follow another's."""
     means = {role: each.flatten(2, 3) for role, each in means.items()}
     if recipe.known_propensity:
-        known = learned.panels.propensity.expected().mT.float()
+        known = learned.crossfits.propensity.expected().mT.float()
         means["propensity"] = known.expand(-1, -1, means["outcome"].shape[2], -1)
-    return as_nuisance(
+    return as_nuisances(
         means["outcome"], means["propensity"], means.get("observation"), recipe.observation_clip
     )
 
@@ -59,15 +59,15 @@ def _correct(
     batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled, variance: Tensor
 ) -> None:
     """``variance`` is that of μ's draws, (replicate, arm, row)."""
-    panel = learned.panels.outcome
+    crossfit = learned.crossfits.outcome
     if (latent := sampled.recorders["outcome"].latent_variance()) is not None:
         variance = variance + latent.view_as(variance)
-    points = learned.points(batch.x, panel.mean)
+    points = learned.points(batch.x, crossfit.mean)
     means = sampled.effects.means()
     if recipe.folds > 1:
-        variance = within_the_residuals(variance, means.outcome[:, :, 0], batch, panel)
+        variance = within_the_residuals(variance, means.outcome[:, :, 0], batch, crossfit)
     sampled.effects.correct(
-        error_directions(batch, panel, means, variance, learned.kernel, points, recipe.clip)
+        error_directions(batch, crossfit, means, variance, learned.kernel, points, recipe.clip)
     )
 
 
@@ -107,7 +107,7 @@ def _extend(sampled: Sampled, learned: Learned, chains: int) -> dict[str, Tensor
     etas = {}
     for role, recorder in sampled.recorders.items():
         model = recorder.model
-        inside = getattr(learned.panels, role).responses.inside
+        inside = getattr(learned.crossfits, role).responses.inside
         share = model.problem.graph.unit_real.sum(1) / inside.sum(-1).flatten()
         with progress.stage(len(model.scale) / total, f"Predicting every row's {role}"):
             eta, sampled.extended_weights[role] = extend(model, recorder.fields(), share)

@@ -7,14 +7,14 @@ import pandas as pd
 
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch
-from torch_brs.effects.baselines import Panels
+from torch_brs.effects.baselines import CrossFits
 
 
-def training_curves(panels: Panels, batch: Batch) -> pd.DataFrame | None:
+def training_curves(crossfits: CrossFits, batch: Batch) -> pd.DataFrame | None:
     """A row for each role, learner, network and check. ``None`` if there is no network."""
     tables = []
-    for role, panel in panels.by_role.items():
-        for name, fit in panel.fitted.items():
+    for role, crossfit in crossfits.by_role.items():
+        for name, fit in crossfit.fitted.items():
             for number, curves in enumerate(fit.curves):
                 table = curves.table(0, float(batch.scale[0]))
                 table["network"] += number * curves.decay.shape[1]
@@ -24,16 +24,16 @@ def training_curves(panels: Panels, batch: Batch) -> pd.DataFrame | None:
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def input_summaries(panels: Panels, batch: Batch) -> pd.DataFrame | None:
+def input_summaries(crossfits: CrossFits, batch: Batch) -> pd.DataFrame | None:
     """For each row, the mean prediction of the learners that read inputs, which is out of fold."""
     arms = batch.x.arms[0]
     columns: dict[str, np.ndarray] = {}
-    if readers := panels.outcome.readers:
-        standardised = panels.outcome.expected()[0, :, :, readers].mean(-1)
+    if readers := crossfits.outcome.readers:
+        standardised = crossfits.outcome.expected()[0, :, :, readers].mean(-1)
         outcome = to_numpy(batch.centre[0] + batch.scale[0] * standardised)
         columns |= {f"inputs: outcome under {arms.labels[k]}": outcome[k] for k in arms.shown}
-    if readers := panels.propensity.readers:
-        logits = to_numpy(panels.propensity.mean[0, :, :, readers].mean(-1))
+    if readers := crossfits.propensity.readers:
+        logits = to_numpy(crossfits.propensity.mean[0, :, :, readers].mean(-1))
         if arms.several:
             columns |= {f"inputs: logit of {k}": -v for k, v in zip(arms.labels, logits)}
         else:

@@ -11,10 +11,10 @@ from torch_brs._support import progress
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
-from torch_brs.effects.baselines import Panels
+from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners.crossfit import Panel, fit_panel
+from torch_brs.learners.crossfit import CrossFit, cross_fit
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.metric import (
@@ -26,7 +26,7 @@ from torch_brs.learners.metric import (
     summarise_inputs,
 )
 from torch_brs.learners.protocol import Learner
-from torch_brs.learners.reliability import likelihood_power
+from torch_brs.learners.reliability import likelihood_tempering
 from torch_brs.synthesis.backends import numba_backend
 from torch_brs.synthesis.model import Model, build_model
 
@@ -35,7 +35,7 @@ from torch_brs.synthesis.model import Model, build_model
 class Learned:
     """The fitted learners, and the space in which their weights vary."""
 
-    panels: Panels
+    crossfits: CrossFits
     metric: Scaled | Embedding
     input_summary: InputSummary | None = None
 
@@ -43,7 +43,7 @@ class Learned:
     def kernel(self) -> Covariance | None:
         """The outcome's Gaussian process, if a learner or the metric has one."""
         own = self.metric.kernel if isinstance(self.metric, Scaled) else None
-        return own or kernel_in(self.panels.outcome)
+        return own or kernel_in(self.crossfits.outcome)
 
     def points(self, x: Features, outcome: Tensor) -> Tensor:
         """Where the rows lie in that space. ``outcome`` has the outcome learners' means at them."""
@@ -64,17 +64,19 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     """
     held = held_out(batch, recipe.folds)
 
-    def panel(learners: dict[str, Learner], role: str, share: float) -> Panel:
+    def crossfit(learners: dict[str, Learner], role: str, share: float) -> CrossFit:
         with progress.stage(share):
-            return fit_panel(learners, batch, role, held, notes, recipe.robust)
+            return cross_fit(learners, batch, role, held, notes, recipe.robust)
 
-    gaps = batch.observed is not None
-    propensity = panel(recipe.propensity_learners, "propensity", 0.2)
-    outcome = panel(recipe.outcome_learners, "outcome", 0.6 if gaps else 0.8)
-    observation = panel(recipe.observation_learners, "observation", 0.2) if gaps else None
+    missing_outcomes = batch.observed is not None
+    propensity = crossfit(recipe.propensity_learners, "propensity", 0.2)
+    outcome = crossfit(recipe.outcome_learners, "outcome", 0.6 if missing_outcomes else 0.8)
+    observation = (
+        crossfit(recipe.observation_learners, "observation", 0.2) if missing_outcomes else None
+    )
     metric = make_metric(recipe.metric, batch, "outcome", outcome, notes)
     input_summary = summarise_inputs(recipe.metric, batch, outcome)
-    return Learned(Panels(outcome, propensity, observation), metric, input_summary)
+    return Learned(CrossFits(outcome, propensity, observation), metric, input_summary)
 
 
 def synthesis_inputs(
@@ -93,23 +95,23 @@ def _stream(data_set: Stream, role: str, synthesis: int) -> Stream:
     return data_set.child(f"{role} {synthesis}" if synthesis else role)
 
 
-def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor) -> Model:
+def _model(batch: Batch, recipe: Recipe, role: str, crossfit: CrossFit, points: Tensor) -> Model:
     """All of a role's syntheses, which the sampler takes for so many more data sets."""
-    syntheses = panel.mean.shape[1]
-    y, inside, _, family = panel.responses
+    syntheses = crossfit.mean.shape[1]
+    y, inside, _, family = crossfit.responses
     eligible = inside
     if recipe.subset is not None:
         inside = subset.choose(eligible, y, family, recipe.subset, batch.streams)
-    mean = panel.restrained(panel.mean)
-    powers = [
-        likelihood_power(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
+    mean = crossfit.restrained(crossfit.mean)
+    temperings = [
+        likelihood_tempering(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
         for k in range(syntheses)
     ]
-    powers_given = [power for power in powers if power is not None]
-    power = torch.stack(powers_given, 1) if powers_given else None
-    if power is not None and batch.count is not None:
-        power = power / subset.design_effect(inside, eligible, batch.count)
-    mean, var = synthesis_inputs(mean, panel.var, family, recipe)
+    temperings_given = [tempering for tempering in temperings if tempering is not None]
+    tempering = torch.stack(temperings_given, 1) if temperings_given else None
+    if tempering is not None and batch.count is not None:
+        tempering = tempering / subset.design_effect(inside, eligible, batch.count)
+    mean, var = synthesis_inputs(mean, crossfit.var, family, recipe)
     return build_model(
         points=points.repeat_interleave(syntheses, 0),
         y=y.flatten(0, 1),
@@ -119,7 +121,7 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
         family=family,
         settings=recipe.settings,
         streams=[_stream(each, role, k) for each in batch.streams for k in range(syntheses)],
-        power=None if power is None else power.flatten(0, 1),
+        tempering=None if tempering is None else tempering.flatten(0, 1),
         count=None if batch.count is None else batch.count.repeat_interleave(syntheses, 0),
         defer=recipe.subset is not None,
     )
@@ -127,14 +129,14 @@ def _model(batch: Batch, recipe: Recipe, role: str, panel: Panel, points: Tensor
 
 def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Model]:
     """A model for each role. The yes-or-no ones come first, because they take longest."""
-    panels = {
-        "propensity": None if recipe.known_propensity else learned.panels.propensity,
-        "observation": learned.panels.observation,
-        "outcome": learned.panels.outcome,
+    crossfits = {
+        "propensity": None if recipe.known_propensity else learned.crossfits.propensity,
+        "observation": learned.crossfits.observation,
+        "outcome": learned.crossfits.outcome,
     }
-    points = learned.points(batch.x, learned.panels.outcome.mean)
+    points = learned.points(batch.x, learned.crossfits.outcome.mean)
     return {
-        role: _model(batch, recipe, role, panel, points)
-        for role, panel in panels.items()
-        if panel is not None
+        role: _model(batch, recipe, role, crossfit, points)
+        for role, crossfit in crossfits.items()
+        if crossfit is not None
     }

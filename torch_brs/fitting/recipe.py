@@ -78,7 +78,7 @@ class Recipe:
         return any(isinstance(each, KnownPropensity) for each in self.propensity_learners.values())
 
 
-def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]:
+def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[str, Any]:
     if name == "paper":
         penalty = "lasso" if features >= MANY_FEATURES else None
         learners = [GLM(penalty), GQM(penalty), GAM(penalty)]
@@ -101,11 +101,11 @@ def _preset(name: str, rows: int, worth: float, features: int) -> dict[str, Any]
         "propensity_learners": learners_for("propensity"),
         "folds": 5,
         "metric": "learned",
-        "clip": min(0.1, 5 / (math.sqrt(worth) * math.log(worth))),
+        "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
         "warmup": 100 if rows <= 2000 else 150,
         "draws": 300,
-        "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, worth)))),
+        "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, effective_size)))),
     }
 
 
@@ -123,19 +123,19 @@ def make_recipe(
     rows: int,
     features: int,
     *,
-    worth: float | None = None,
+    effective_size: float | None = None,
     arms: int = 2,
-    gaps: bool = False,
+    missing_outcomes: bool = False,
     inputs: bool = False,
 ) -> Recipe:
     """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
 
-    ``worth`` is how many independent rows the data are worth, if not ``rows``. ``gaps`` says
-    whether some outcomes are missing, and ``inputs`` whether there are inputs beside the table.
+    ``effective_size`` is the effective sample size, if not ``rows``. ``inputs`` says whether there
+    are inputs beside the table.
     """
     name = one_of("preset", options.get("preset", "default"), PRESETS)
     given = {option: value for option, value in options.items() if value is not None}
-    preset = _preset(name, rows, max(2, worth or rows), features)
+    preset = _preset(name, rows, max(2, effective_size or rows), features)
     if inputs:
         preset |= learners_with_inputs(given, preset, features > 0)
     chosen = preset | given
@@ -164,7 +164,7 @@ def make_recipe(
         arms=arms,
         outcome_learners=named("outcome_learners", chosen["outcome_learners"]),
         propensity_learners=propensity,
-        observation_learners=observation if gaps else {},
+        observation_learners=observation if missing_outcomes else {},
         folds=whole_number("folds", chosen["folds"], 1, min(rows, 100)),
         repeats=whole_number("repeats", chosen.get("repeats", 1), 1, MOST_REPEATS),
         debias=bool(debias),
@@ -185,9 +185,9 @@ def recipe_for(options: Mapping[str, Any], study: Study) -> Recipe:
         options,
         rows,
         features,
-        worth=study.worth,
+        effective_size=study.effective_size,
         arms=len(study.arms),
-        gaps=study.has_gaps,
+        missing_outcomes=study.has_missing_outcomes,
         inputs=inputs,
     )
     check_readers(recipe.learners, inputs)

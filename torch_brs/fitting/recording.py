@@ -19,17 +19,17 @@ from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
 from torch_brs.diagnostics.randomisation import contradictions
 from torch_brs.effects import repeats
-from torch_brs.effects.baselines import Panels, comparators, held_out_stack
+from torch_brs.effects.baselines import CrossFits, comparators, held_out_stack
+from torch_brs.effects.contrasts import usual_contrasts
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.questions import usual_questions
 from torch_brs.effects.record import Record
 from torch_brs.fitting.drawing import Sampled
 from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.crossfit import CrossFit
 
 ByPopulation = dict[str, np.ndarray]
 #: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
@@ -45,16 +45,18 @@ class _Synthesis(NamedTuple):
 
 
 def learner_rows(
-    panel: Panel, synthesis: int, scale: float, blend: np.ndarray | None
+    crossfit: CrossFit, synthesis: int, scale: float, blend: np.ndarray | None
 ) -> pd.DataFrame:
     """Each learner's loss in the outcome's units and its weight in the ``blend``.
 
     Both are averaged over the synthesis's rows, by their weights.
     """
-    losses = to_numpy(panel.losses()[:, synthesis].mean(0)) * scale**2
-    row_weight = to_numpy(panel.responses.weight[0, synthesis])
+    losses = to_numpy(crossfit.losses()[:, synthesis].mean(0)) * scale**2
+    row_weight = to_numpy(crossfit.responses.weight[0, synthesis])
     share = 1.0 if blend is None else np.average(blend[:, 1:], 0, row_weight)
-    return pd.DataFrame({"loss": losses, "weight": share}, pd.Index(panel.fitted, name="learner"))
+    return pd.DataFrame(
+        {"loss": losses, "weight": share}, pd.Index(crossfit.fitted, name="learner")
+    )
 
 
 def _names(arms: Arms, role: str) -> dict[int, str]:
@@ -68,13 +70,13 @@ def _names(arms: Arms, role: str) -> dict[int, str]:
 
 
 def _syntheses_of(
-    role: str, panel: Panel, sampled: Sampled, batch: Batch
+    role: str, crossfit: CrossFit, sampled: Sampled, batch: Batch
 ) -> Iterator[tuple[str, _Synthesis]]:
     scale = float(batch.scale[0]) if role == "outcome" else 1.0
     names = _names(batch.x.arms[0], role)
     if role not in sampled.recorders:
         for number, name in names.items():
-            yield name, _Synthesis(learner_rows(panel, number, scale, None), None, None)
+            yield name, _Synthesis(learner_rows(crossfit, number, scale, None), None, None)
         return
     weights = to_numpy(sampled.mean_weights(role).unflatten(0, (batch.repeats, -1)).mean(0))
     draws = sampled.recorders[role].parameters()
@@ -83,7 +85,7 @@ def _syntheses_of(
         parameters = {key: to_numpy(values[own].flatten(0, 1)) for key, values in draws.items()}
         if "noise_variance" in parameters:
             parameters["noise_variance"] = parameters["noise_variance"] * scale**2
-        learners = learner_rows(panel, number, scale, weights[number])
+        learners = learner_rows(crossfit, number, scale, weights[number])
         yield name, _Synthesis(learners, weights[number], parameters)
 
 
@@ -111,15 +113,15 @@ def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
     return settings
 
 
-def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> Panels:
+def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> CrossFits:
     """The learners out of fold. In-sample ones are fitted anew."""
     if recipe.folds == 1:
         with suppress(ValueError):  # the folds may be too small for the learners
             learned = learn(batch, replace(recipe, folds=5, metric="standardized"), [])
-    return learned.panels
+    return learned.crossfits
 
 
-def _overfitting(in_sample: Panel, out_of_fold: Panel) -> list[str]:
+def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[str]:
     """A warning if the residuals that the scores use are far smaller than honest ones."""
     seen, unseen = (float(each.losses().amin(-1).mean()) for each in (in_sample, out_of_fold))
     if seen >= OVERFITTED * unseen:
@@ -181,7 +183,7 @@ def _allowing_for_few_events(record: Record, populations: list[Population]) -> R
 
 def _undefined_ratios(record: Record) -> list[str]:
     reasons = []
-    for question in usual_questions(record.arms, record.family):
+    for question in usual_contrasts(record.arms, record.family):
         try:
             record.effect(question)
         except Undefined as reason:
@@ -216,11 +218,11 @@ def make_record(
     study: Study, batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled
 ) -> Record:
     syntheses: dict[str, _Synthesis] = {}
-    for role, panel in learned.panels.by_role.items():
-        syntheses.update(_syntheses_of(role, panel, sampled, batch))
+    for role, crossfit in learned.crossfits.by_role.items():
+        syntheses.update(_syntheses_of(role, crossfit, sampled, batch))
     cross_fitted = _cross_fitted(batch, recipe, learned)
-    overfitting = _overfitting(learned.panels.outcome, cross_fitted.outcome)
-    fixed = comparators(learned.panels, recipe.observation_clip)
+    overfitting = _overfitting(learned.crossfits.outcome, cross_fitted.outcome)
+    fixed = comparators(learned.crossfits, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
     draws, by_repeat = _draws(study, sampled.effects)
     directions = sampled.effects.directions
@@ -232,7 +234,7 @@ def make_record(
         centre=float(batch.centre[0]),
         scale=float(batch.scale[0]),
         clip=recipe.clip,
-        notes=study.notes + learned.panels.training_notes(0) + overfitting,
+        notes=study.notes + learned.crossfits.training_notes(0) + overfitting,
         covariates=study.frame,
         kept=study.kept.to_frame("kept"),
         y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
@@ -247,7 +249,7 @@ def make_record(
         learners=pd.concat(learners, names=["synthesis"]),
         parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
         weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
-        curves=training_curves(learned.panels, batch),
+        curves=training_curves(learned.crossfits, batch),
         input_summaries=input_summaries(cross_fitted, batch),
         directions=None if directions is None else to_numpy(directions.mean(0).float()),
         by_repeat=by_repeat if batch.repeats > 1 else None,

@@ -21,8 +21,8 @@ from torch import Tensor
 from torch_brs.data.batch import Batch
 from torch_brs.effects.correction import as_scored
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.scores import Nuisance, Units, unit_scores
-from torch_brs.learners.crossfit import Panel
+from torch_brs.effects.scores import Nuisances, Units, unit_scores
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
 from torch_brs.learners.metric import kernel_in
@@ -33,12 +33,12 @@ UNSEEN = 2.5
 #: The share of the smooth that is added. The step beyond the synthesis has found the rest already.
 SMOOTH_SHARE = 0.7
 #: The correction's own SD, as a share of its size.
-DOUBT = 0.5
+BIAS_PRIOR_SD = 0.5
 #: That share if the process is none of the learners. Most of what it finds is then plain signal.
-DOUBT_IF_NEW = 0.25
+BIAS_PRIOR_SD_IF_NEW = 0.25
 #: Errors of so many times μ's posterior variance, independent between rows, widen the interval.
 SCATTER = 1.5
-#: A row lies beyond an arm's data if its chance of that arm is clipped, or under this over n.
+#: A row lies beyond an arm's data if its probability of that arm is clipped, or under this over n.
 FEWEST_ALIKE = 10
 #: There, errors in μ all lean one way, and are so many times what its posterior SD says.
 UNCHECKED = 2.0
@@ -46,27 +46,31 @@ UNCHECKED = 2.0
 LEAST_ROWS_PER_SLOPE = 4
 
 
-def within_the_residuals(variance: Tensor, mean: Tensor, batch: Batch, panel: Panel) -> Tensor:
+def within_the_residuals(
+    variance: Tensor, mean: Tensor, batch: Batch, crossfit: CrossFit
+) -> Tensor:
     """Scale down a ``variance`` of μ that exceeds its out-of-fold squared residuals.
 
     They hold all of μ's error, and the noise too. A wide prior can claim several times as much.
     """
-    weight = panel.responses.weight
+    weight = crossfit.responses.weight
     seen = (weight * (batch.target.unsqueeze(1) - mean).square()).sum((1, 2), True)
     claimed = (weight * variance).sum((1, 2), True)
     return variance * (seen / claimed.clamp_min(1e-300)).clamp_max(1)
 
 
-def _extrapolation(mean: Tensor, variance: Tensor, panel: Panel) -> Tensor:
+def _extrapolation(mean: Tensor, variance: Tensor, crossfit: CrossFit) -> Tensor:
     """A step from each learner to the synthesis and beyond, in proportion to μ's ``variance``."""
-    weight = panel.responses.weight / panel.responses.weight.sum((1, 2), True)
-    learners = panel.restrained(panel.mean)
-    gaps = mean.unsqueeze(-1) - (learners if panel.family == "gaussian" else learners.sigmoid())
+    weight = crossfit.responses.weight / crossfit.responses.weight.sum((1, 2), True)
+    learners = crossfit.restrained(crossfit.mean)
+    differences = mean.unsqueeze(-1) - (
+        learners if crossfit.family == "gaussian" else learners.sigmoid()
+    )
     error = (weight * variance).sum((1, 2), True).unsqueeze(-1)
-    distance = (weight.unsqueeze(-1) * gaps.square()).sum((1, 2), True)
+    distance = (weight.unsqueeze(-1) * differences.square()).sum((1, 2), True)
     their_error = (distance + error).clamp_min(1e-300)
     witnesses = (distance / their_error).sum(-1).clamp_min(1)
-    return (gaps * error / their_error).sum(-1) / witnesses
+    return (differences * error / their_error).sum(-1) / witnesses
 
 
 def _arm_by_arm(error: Tensor) -> Tensor:
@@ -75,7 +79,7 @@ def _arm_by_arm(error: Tensor) -> Tensor:
     return error.unsqueeze(2) * eye.unsqueeze(-1)
 
 
-def _scatter(batch: Batch, means: Nuisance, variance: Tensor, clip: float) -> Tensor:
+def _scatter(batch: Batch, means: Nuisances, variance: Tensor, clip: float) -> Tensor:
     """The part of independent errors of this ``variance`` that moves each arm's mean."""
     units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
     scored = as_scored(torch.ones_like(variance).unsqueeze(2), means, units)
@@ -101,28 +105,28 @@ def _would_interpolate(batch: Batch) -> bool:
 
 def error_directions(
     batch: Batch,
-    panel: Panel,
-    means: Nuisance,
+    crossfit: CrossFit,
+    means: Nuisances,
     variance: Tensor,
     kernel: Covariance | None,
     points: Tensor,
     clip: float,
 ) -> Tensor:
-    """``panel`` is the outcome's, and ``variance`` is that of μ's posterior."""
+    """``crossfit`` is the outcome's, and ``variance`` is that of μ's posterior."""
     mean = means.outcome[:, :, 0]
-    error = _extrapolation(mean, UNSEEN * variance, panel)
+    error = _extrapolation(mean, UNSEEN * variance, crossfit)
     share = SMOOTH_SHARE
-    doubt = DOUBT
+    prior_sd = BIAS_PRIOR_SD
     if kernel is not None and not _would_interpolate(batch):
-        if kernel_in(panel) is None:
+        if kernel_in(crossfit) is None:
             # A process that is new to the data would find the same error again, and double it.
             mean = mean + error
             share = 1.0
-            doubt = DOUBT_IF_NEW
+            prior_sd = BIAS_PRIOR_SD_IF_NEW
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - mean.gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + share * smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(batch, variance, means.propensity[:, :, 0], clip)
     scatter = _scatter(batch, means, SCATTER * variance, clip)
-    correction = torch.stack([error, doubt * error], 2)
+    correction = torch.stack([error, prior_sd * error], 2)
     return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)

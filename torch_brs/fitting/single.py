@@ -47,14 +47,16 @@ class Fit:
         """Each arm's mean outcome (arm, row), by the synthesis and by each learner."""
         family = self.record.family
         arms = len(self.record.arms)
-        panel = self.learned.panels.outcome
-        mean, var = panel.predict(x, means_only and family == "gaussian")  # a risk's needs both
+        crossfit = self.learned.crossfits.outcome
+        mean, var = crossfit.predict(x, means_only and family == "gaussian")  # a risk's needs both
         points = self.learned.points(x, mean).repeat_interleave(arms, 0)
         inputs = pipeline.synthesis_inputs(mean, var, family, self.recipe)
         moments = self.fields.predict(points, *(part.flatten(0, 1) for part in inputs))
         # Each repeat's snapshots follow those of the last.
         snapshots, spreads = (torch.cat(part.split(arms), -1) for part in moments)
-        by_learner = zip(panel.fitted, mean.movedim(0, -1).unbind(2), var.movedim(0, -1).unbind(2))
+        by_learner = zip(
+            crossfit.fitted, mean.movedim(0, -1).unbind(2), var.movedim(0, -1).unbind(2)
+        )
         learners = {name: response_moments(own, spread, family) for name, own, spread in by_learner}
         return response_moments(snapshots, spreads, family), learners
 
@@ -70,7 +72,7 @@ class Fit:
         if X is None and self.encoder.rules:
             raise ValueError("The fit had covariates. Pass those of the new rows as X.")
         if source is None:
-            if self.learned.panels.outcome.readers:
+            if self.learned.crossfits.outcome.readers:
                 raise ValueError("The fit read inputs. Pass those of the new rows as inputs=.")
             return None
         if self.input_layout is None:

@@ -12,7 +12,7 @@ from torch_brs._support import faults, progress
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.inputs import UnreadableInputs
 from torch_brs.learners import roles
-from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
+from torch_brs.learners.gp.learner import GaussianProcess, GaussianProcessFit
 from torch_brs.learners.neural.curves import Curves
 from torch_brs.learners.protocol import Learner, Predictor
 from torch_brs.learners.regression import loss
@@ -30,7 +30,7 @@ def _mix_folds(values: Tensor, share: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _WithoutVariance:
-    process: ProcessFit
+    process: GaussianProcessFit
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.process.means(x)
@@ -55,7 +55,9 @@ class Fitted:
 
     def for_means(self) -> Fitted:
         """The same fit, but free to skip a variance that takes long."""
-        quick = [_WithoutVariance(p) if isinstance(p, ProcessFit) else p for p in self.predictors]
+        quick = [
+            _WithoutVariance(p) if isinstance(p, GaussianProcessFit) else p for p in self.predictors
+        ]
         return replace(self, predictors=quick)
 
     def _by_fold(self, x: Features, wanted: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -86,7 +88,7 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Panel:
+class CrossFit:
     """The learners that could be fitted for one role, and their predictions."""
 
     fitted: dict[str, Fitted]
@@ -152,7 +154,7 @@ def _fit(
         tasks = (roles.propensity_task(batch, train, name, arm) for arm in arms)
         predictors = [learner.fit(task) for task in tasks]
         return Fitted(role, predictors, False, None, learner.reads_inputs)
-    pooled = learner.pooled or (role == "observation" and batch.few_gaps)
+    pooled = learner.pooled or (role == "observation" and batch.few_missing_outcomes)
     task = roles.make_task(batch, role, train, pooled, name)
     bounded = restrain and not isinstance(learner, Predictions)
     limits = span(task.y, task.family) if bounded else None
@@ -200,14 +202,14 @@ def _check_inputs_were_read(
         )
 
 
-def fit_panel(
+def cross_fit(
     learners: Mapping[str, Learner],
     batch: Batch,
     role: str,
     held: Tensor,
     notes: list[str],
     restrain: bool = False,
-) -> Panel:
+) -> CrossFit:
     """Fit each learner. With a single fold, predictions are in sample.
 
     A learner that fails is dropped with a note. In a batch of several data sets its error is
@@ -252,4 +254,4 @@ def fit_panel(
     restraint = None
     if restrain:
         restraint = Restraint.fit(mean, responses.y, responses.weight, responses.family)
-    return Panel(fitted, mean, var, responses, folds, restraint, tuple(failures))
+    return CrossFit(fitted, mean, var, responses, folds, restraint, tuple(failures))

@@ -39,10 +39,10 @@ def training_rows(task: Task) -> list[list[Rows]]:
     ]
 
 
-def deal(
+def assign_folds(
     strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Shuffle the clusters, sort them by their mean stratum, and deal them out like cards."""
+    """Shuffle the clusters, sort them by their mean stratum, and give them to the folds in turn."""
     cluster = np.arange(len(strata)) if cluster is None else np.unique(cluster, False, True)[1]
     level = np.bincount(cluster, strata) / np.bincount(cluster)
     # The stratum of the first row leads, so that swapping the labels leaves the folds as they are.
@@ -60,7 +60,7 @@ def held_out(batch: Batch, folds: int) -> Tensor:
         together = batch.subsample
     rngs = [stream.child("folds").generator() for stream in batch.streams]
     each = zip(strata.cpu().numpy(), _on_host(together, len(strata)), rngs)
-    numbers = [deal(own, cluster, folds, rng) for own, cluster, rng in each]
+    numbers = [assign_folds(own, cluster, folds, rng) for own, cluster, rng in each]
     fold = torch.as_tensor(np.stack(numbers), device=strata.device)
     return membership(fold, folds)
 

@@ -11,31 +11,32 @@ from torch import Tensor
 
 from torch_brs._support.tensors import moments
 from torch_brs.data.batch import Batch, Features
-from torch_brs.learners.crossfit import Panel
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
-from torch_brs.learners.gp.learner import GaussianProcess, ProcessFit
+from torch_brs.learners.gp.learner import GaussianProcess, GaussianProcessFit
 from torch_brs.learners.roles import make_task
 from torch_brs.learners.supplied import on_kept_rows
 
-#: The learned metric keeps at most so many features, each at least so relevant beside the first.
+#: The learned metric keeps at most so many features, each with at least this share of the largest
+#: inverse length scale.
 MOST_DIMENSIONS = 8
-LEAST_RELEVANCE = 0.1
+LEAST_INVERSE_LENGTH_SCALE = 0.1
 
 
 @dataclass(frozen=True)
 class Scaled:
-    """The standardised covariates, each times its relevance if there is one."""
+    """The standardised covariates, each over its length scale if there is one."""
 
-    relevance: Tensor | None = None  #: (replicate, feature), at most 1
-    kernel: Covariance | None = None  #: the one that the relevance was read from
+    inverse_length_scale: Tensor | None = None  #: (replicate, feature), at most 1
+    kernel: Covariance | None = None  #: the one that the length scales were read from
 
     def __call__(self, x: Features) -> Tensor:
-        if self.relevance is None:
+        if self.inverse_length_scale is None:
             return x.values
-        order = self.relevance.argsort(dim=1, descending=True, stable=True)
-        order = order[:, : max(1, int((self.relevance > 0).sum(1).max()))]
-        scaled = x.values * self.relevance.unsqueeze(1)
+        order = self.inverse_length_scale.argsort(dim=1, descending=True, stable=True)
+        order = order[:, : max(1, int((self.inverse_length_scale > 0).sum(1).max()))]
+        scaled = x.values * self.inverse_length_scale.unsqueeze(1)
         return scaled.gather(-1, order.unsqueeze(1).expand(-1, scaled.shape[1], -1))
 
 
@@ -77,10 +78,10 @@ class InputSummary:
     scale: Tensor  #: (replicate, 1, 1)
 
     @classmethod
-    def fit(cls, panel: Panel, readers: list[int]) -> InputSummary:
-        shares = panel.mean.new_tensor([k in readers for k in range(len(panel.fitted))])
+    def fit(cls, crossfit: CrossFit, readers: list[int]) -> InputSummary:
+        shares = crossfit.mean.new_tensor([k in readers for k in range(len(crossfit.fitted))])
         shares = shares / len(readers)
-        centre, scale = moments((panel.mean @ shares).mT)
+        centre, scale = moments((crossfit.mean @ shares).mT)
         return cls(shares, centre, scale.square().sum(-1, keepdim=True).sqrt())
 
     def __call__(self, mean: Tensor) -> Tensor:
@@ -88,18 +89,20 @@ class InputSummary:
         return ((mean @ self.readers).mT - self.centre) / self.scale
 
 
-def summarise_inputs(metric: Any, batch: Batch, panel: Panel) -> InputSummary | None:
+def summarise_inputs(metric: Any, batch: Batch, crossfit: CrossFit) -> InputSummary | None:
     """``None`` if there are no inputs to add to the distance, or the user gave an embedding."""
     has_table = batch.x.values.shape[-1] > 0
-    if not isinstance(metric, str) or (has_table and not panel.readers):
+    if not isinstance(metric, str) or (has_table and not crossfit.readers):
         return None
-    return InputSummary.fit(panel, panel.readers or list(range(len(panel.fitted))))
+    return InputSummary.fit(crossfit, crossfit.readers or list(range(len(crossfit.fitted))))
 
 
-def kernel_in(panel: Panel) -> Covariance | None:
+def kernel_in(crossfit: CrossFit) -> Covariance | None:
     """That of the first Gaussian process among the learners, if it spans the arms."""
-    for fit in panel.fitted.values():
-        if isinstance(fit.predictors[0], ProcessFit) and (fit.pooled or fit.role == "response"):
+    for fit in crossfit.fitted.values():
+        if isinstance(fit.predictors[0], GaussianProcessFit) and (
+            fit.pooled or fit.role == "response"
+        ):
             return fit.predictors[0].kernel
     return None
 
@@ -110,14 +113,14 @@ def _new_kernel(batch: Batch, role: str, folds: int) -> Covariance:
 
 
 def make_metric(
-    metric: Any, batch: Batch, role: str, panel: Panel, notes: list[str]
+    metric: Any, batch: Batch, role: str, crossfit: CrossFit, notes: list[str]
 ) -> Scaled | Embedding:
     if not isinstance(metric, str):
         return Embedding(metric, batch.x)
     if metric == "standardized" or not batch.x.values.shape[-1]:
         return Scaled()
     try:
-        kernel = kernel_in(panel) or _new_kernel(batch, role, panel.folds)
+        kernel = kernel_in(crossfit) or _new_kernel(batch, role, crossfit.folds)
     except torch.linalg.LinAlgError:
         if batch.data_sets > 1:  # as for a learner: the caller finds out alone whose failure it is
             raise
@@ -126,7 +129,14 @@ def make_metric(
             "extreme values among them."
         )
         return Scaled()
-    relevance = kernel.relevance * (batch.x.values.std(1) > 0)
-    relevance = relevance / relevance.amax(1, keepdim=True).clamp_min(1e-300)
-    cut = relevance.topk(min(MOST_DIMENSIONS, relevance.shape[1])).values[:, -1:]
-    return Scaled(relevance * (relevance >= cut.clamp_min(LEAST_RELEVANCE)), kernel)
+    inverse_length_scale = kernel.inverse_length_scale * (batch.x.values.std(1) > 0)
+    inverse_length_scale = inverse_length_scale / inverse_length_scale.amax(
+        1, keepdim=True
+    ).clamp_min(1e-300)
+    cut = inverse_length_scale.topk(min(MOST_DIMENSIONS, inverse_length_scale.shape[1])).values[
+        :, -1:
+    ]
+    return Scaled(
+        inverse_length_scale * (inverse_length_scale >= cut.clamp_min(LEAST_INVERSE_LENGTH_SCALE)),
+        kernel,
+    )

@@ -87,12 +87,12 @@ class Task:
 
     @cached_property
     def design_effect(self) -> Tensor:
-        """(replicate, 1): how many clustered rows are worth one independent row, judged by y."""
+        """(replicate, 1): the design effect of the clusters (Kish), judged by y."""
         return design_effect(self.row_weight, self.cluster, self.y)
 
     @property
     def train_weight(self) -> Tensor:
-        """(replicate, fit, row): each training row's worth in independent rows, and 0 elsewhere."""
+        """(replicate, fit, row): weights that add up to the effective size; 0 if held out."""
         return self.train * (self.row_weight / self.design_effect).unsqueeze(1)
 
 

@@ -1,6 +1,6 @@
-"""Stick-breaking: the chances of several arms as a chain of yes-or-no questions.
+"""Stick-breaking: the probabilities of several arms as a chain of yes-or-no questions.
 
-Break j is the chance of lying beyond arm j, for a row that is in none of the arms before it.
+Break j is the probability of lying beyond arm j, for a row that is in none of the arms before it.
 Tensors have the arm or the break as dimension 1.
 """
 
@@ -29,11 +29,11 @@ def break_logits(log_odds: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def arm_probabilities(breaks: Tensor) -> Tensor:
-    """The chance of each arm, from that of each break. They add up to 1."""
+    """The probability of each arm, from that of each break. They add up to 1."""
     first, *later = breaks.unbind(1)
-    chances = [1 - first]
+    probabilities = [1 - first]
     remaining = first
     for beyond in later:
-        chances.append(remaining * (1 - beyond))
+        probabilities.append(remaining * (1 - beyond))
         remaining = remaining * beyond
-    return torch.stack([*chances, remaining], 1)
+    return torch.stack([*probabilities, remaining], 1)

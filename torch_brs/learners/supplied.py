@@ -96,16 +96,16 @@ class _Lookup:
         return mean.expand(wanted.shape), var.expand(wanted.shape)
 
 
-def _as_logits(name: str, chance: Tensor, var: Tensor, task: Task) -> _Lookup:
-    if not ((chance > 0) & (chance < 1)).all():
+def _as_logits(name: str, probability: Tensor, var: Tensor, task: Task) -> _Lookup:
+    if not ((probability > 0) & (probability < 1)).all():
         raise ValueError(f"{name} must be probabilities, and lie strictly between 0 and 1.")
-    if task.role != "propensity" or chance.shape[-1] == 1:
-        return _Lookup(chance.logit(), var / (chance * (1 - chance)).square())
-    if ((chance.sum(-1) - 1).abs() > SUM_TOLERANCE).any():
+    if task.role != "propensity" or probability.shape[-1] == 1:
+        return _Lookup(probability.logit(), var / (probability * (1 - probability)).square())
+    if ((probability.sum(-1) - 1).abs() > SUM_TOLERANCE).any():
         raise ValueError(f"{name} must add up to 1 over the arms in each row. Correct it.")
     pair = [0, task.arm]
-    log_odds = chance[..., pair].log().diff()
-    return _Lookup(log_odds, (var / chance.square())[..., pair].sum(-1, True))
+    log_odds = probability[..., pair].log().diff()
+    return _Lookup(log_odds, (var / probability.square())[..., pair].sum(-1, True))
 
 
 class Predictions(Learner):
@@ -115,8 +115,8 @@ class Predictions(Learner):
     ----------
     mean
         For the outcome, a column for each arm, in the outcome's units or as probabilities. For the
-        propensity of two arms, one column: the chance of treatment. For that of more, a column for
-        each arm. For the chance of being observed, one column.
+        propensity of two arms, one column: the probability of treatment. For that of more, a column
+        for each arm. For the probability of being observed, one column.
 
         Columns are in the order of ``arms_``, the control first. A dict from the arms' labels to
         columns works too, and so does, with several arms, a frame with those labels as headings.
@@ -161,5 +161,5 @@ class KnownPropensity(Predictions):
     def fit(self, task: Task) -> _Lookup:
         if task.role not in ("propensity", "response"):
             raise ValueError(f"KnownPropensity is not an {task.role} learner. Move it.")
-        chance = _table("The known propensity", self.probability, task)
-        return _as_logits("The known propensity", chance, torch.zeros_like(chance), task)
+        probability = _table("The known propensity", self.probability, task)
+        return _as_logits("The known propensity", probability, torch.zeros_like(probability), task)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, median, permutations, row_keys, snap, take
+from torch_brs._support.tensors import first_true, median, permutations, quantise, row_keys, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
 
@@ -74,7 +74,7 @@ def build_graph(
     ``ranges`` are multiples of the median distance, unless ``relative`` is false.
     """
     unit, unit_real = first_true(mask, permutations(streams, "order", mask.shape[1], mask.device))
-    rows = snap(take(points, unit))
+    rows = quantise(take(points, unit))
     unit_site, first = _merge_repeats(rows, unit_real)
     leader, site_real = first_true(first)
     sites = take(rows, leader)
@@ -109,7 +109,7 @@ def condition(
 
     Where ``skip`` (replicate, query) holds, the very nearest site is passed over.
     """
-    queries = snap(queries)
+    queries = quantise(queries)
     limit = site_real.sum(1, keepdim=True).expand(queries.shape[:2])
     found, exists = nearest(sites, queries, limit, neighbors + (skip is not None))
     if skip is not None:

@@ -18,7 +18,7 @@ import torch
 from torch_brs._support.atomic import write_atomically
 from torch_brs.data.arms import Arms
 from torch_brs.effects.record import Record
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.scores import Nuisances
 from torch_brs.report.version1 import upgrade
 
 FORMAT = "torch-brs-result"
@@ -96,7 +96,7 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
         return {"frame": _pack([index, columns], archive)}
     if isinstance(value, Arms):
         return {"arms": vars(value)}
-    if isinstance(value, Nuisance):
+    if isinstance(value, Nuisances):
         arrays = [None if part is None else part[0].numpy() for part in value]
         return {"nuisance": _pack(arrays, archive)}
     if isinstance(value, np.ndarray):
@@ -122,7 +122,9 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
         return Arms(**value["arms"])
     if "nuisance" in value:
         arrays = _unpack(value["nuisance"], archive)
-        return Nuisance._make(None if part is None else torch.tensor(part[None]) for part in arrays)
+        return Nuisances._make(
+            None if part is None else torch.tensor(part[None]) for part in arrays
+        )
     if "mapping" in value:
         return {key: _unpack(each, archive) for key, each in value["mapping"].items()}
     levels, columns = (

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_brs.effects.questions import Question
+from torch_brs.effects.contrasts import Contrast
 
 BLUE = "#2563a8"
 ORANGE = "#d9741a"
@@ -49,6 +49,6 @@ def short(text: Any, most: int = 36) -> str:
     return str(text) if len(str(text)) <= most else f"{str(text)[: most - 1]}…"
 
 
-def name_arms(axes: Axes, question: Question) -> None:
-    if question.arms.several or question.estimand.single:
-        axes.set_title(short(question.which_arms), loc="left", fontweight="bold")
+def name_arms(axes: Axes, contrast: Contrast) -> None:
+    if contrast.arms.several or contrast.estimand.single:
+        axes.set_title(short(contrast.which_arms), loc="left", fontweight="bold")

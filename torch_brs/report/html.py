@@ -13,8 +13,8 @@ from markupsafe import Markup
 from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import overlap
 from torch_brs.diagnostics.sensitivity import sensitivities
+from torch_brs.effects.contrasts import Contrast, ask_each
 from torch_brs.effects.estimands import ESTIMANDS
-from torch_brs.effects.questions import Question, ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report import tables
 from torch_brs.report.tables import headline
@@ -41,14 +41,14 @@ def brief_html(record: Record) -> str:
 
 
 def _who_benefits(
-    findings: Findings, questions: list[Question], policy: Policy | bool
+    findings: Findings, contrasts: list[Contrast], policy: Policy | bool
 ) -> dict[str, Any]:
     """As much of that section as the result allows, and the ``reason`` if that is not all."""
     section: dict[str, Any] = {}
     try:
-        section["heterogeneity"] = findings.heterogeneity(questions, 0.95)
-        importance = findings.importance(questions).head(MOST_IMPORTANT)
-        one_arm = len(questions) == 1
+        section["heterogeneity"] = findings.heterogeneity(contrasts, 0.95)
+        importance = findings.importance(contrasts).head(MOST_IMPORTANT)
+        one_arm = len(contrasts) == 1
         section["importance"] = (
             importance.set_axis(["importance"], axis=1) if one_arm else importance
         )
@@ -66,11 +66,11 @@ def page(
     from torch_brs.report.plots import plot
 
     record = findings.record
-    questions = ask_each(record.arms, record.family, "ate")
-    asked = [question.of(target) for question in questions]
+    contrasts = ask_each(record.arms, record.family, "ate")
+    asked = [contrast.of(target) for contrast in contrasts]
 
     def picture(kind: str, covariate: str | None = None) -> str:
-        shown = asked if kind == "posterior" else questions
+        shown = asked if kind == "posterior" else contrasts
         content = plot(findings, kind, shown, covariate)._repr_png_()
         return f"data:image/png;base64,{base64.b64encode(content).decode()}"
 
@@ -83,13 +83,13 @@ def page(
     return environment.from_string((files(__package__) / "page.html").read_text("utf-8")).render(
         record=record,
         headline=headline(record, target),
-        answers=[(question.which_arms, record.effect(question).row()) for question in asked],
+        answers=[(contrast.which_arms, record.effect(contrast).row()) for contrast in asked],
         adjustment=tables.adjustment(record, None),
         summary=summary,
         groups=groups,
-        who=_who_benefits(findings, questions, policy) if policy else None,
-        overlap=overlap(record, questions),
-        robustness=sensitivities(record, questions, 0.95),
+        who=_who_benefits(findings, contrasts, policy) if policy else None,
+        overlap=overlap(record, contrasts),
+        robustness=sensitivities(record, contrasts, 0.95),
         e_values=sensitivities(record, ratios, 0.95),
         convergence=convergence(record),
         picture=picture,

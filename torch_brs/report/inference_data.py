@@ -52,7 +52,7 @@ def to_arviz(record: Record) -> Any:
     dims = {}
     linear = [pair for pair in record.usual_effects() if not pair[0].estimand.binary]
     for name, pairs in groupby(linear, key=lambda pair: pair[0].name):
-        by_label = {question.label: effect.by_chain for question, effect in pairs}
+        by_label = {contrast.label: effect.by_chain for contrast, effect in pairs}
         draws = np.stack(list(by_label.values()), -1)
         posterior[name] = draws if record.arms.several else draws[..., 0]
         if record.arms.several:

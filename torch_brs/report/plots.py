@@ -11,7 +11,7 @@ from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.spelling import match_columns
 from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.convergence import traces
-from torch_brs.effects.questions import Question
+from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.record import Record
 from torch_brs.report import targeting_plots
 from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, name_arms, short
@@ -22,47 +22,47 @@ MOST_COVARIATES = 25
 PANELS_IN_A_ROW = 3
 
 
-def _axis_label(record: Record, question: Question) -> str:
-    return f"{short(record.names['outcome'])}: {question.estimand.meaning}"
+def _axis_label(record: Record, contrast: Contrast) -> str:
+    return f"{short(record.names['outcome'])}: {contrast.estimand.meaning}"
 
 
-def _posterior(record: Record, questions: list[Question], covariate: str | None) -> Plot:
-    figure, panels = make_panels(len(questions), 2.6 if len(questions) == 1 else 1.7, sharex=True)
-    for axes, question in zip(panels, questions):
-        effect = record.effect(question)
+def _posterior(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
+    figure, panels = make_panels(len(contrasts), 2.6 if len(contrasts) == 1 else 1.7, sharex=True)
+    for axes, contrast in zip(panels, contrasts):
+        effect = record.effect(contrast)
         lower, upper = effect.interval()
         axes.hist(effect.draws, bins=40, color=BLUE, alpha=0.8)
         axes.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0)
         axes.axvline(effect.mean, color="black", linewidth=1)
-        null = question.estimand.null
+        null = contrast.estimand.null
         if null is not None and effect.draws.min() < null < effect.draws.max():
             axes.axvline(null, color=ORANGE, linestyle="--")
         numbers = map(format_number, (effect.mean, lower, upper))
         title = "Mean {}, 95% interval {} to {}".format(*numbers)
-        axes.set_title(title, loc="center" if len(questions) == 1 else "right")
+        axes.set_title(title, loc="center" if len(contrasts) == 1 else "right")
         axes.set_ylabel("draws")
-        name_arms(axes, question)
-    panels[-1].set_xlabel(_axis_label(record, questions[0]))
+        name_arms(axes, contrast)
+    panels[-1].set_xlabel(_axis_label(record, contrasts[0]))
     return figure
 
 
-def _forest(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+def _forest(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
     methods = len(record.comparators) + 1
-    figure, panels = make_panels(len(questions), 0.9 + 0.3 * methods)
+    figure, panels = make_panels(len(contrasts), 0.9 + 0.3 * methods)
     places = -np.arange(methods)
     colours = [GREY] * (methods - 1) + [BLUE]
-    for axes, question in zip(panels, questions):
-        table = comparators(record, [question], 0.95)
+    for axes, contrast in zip(panels, contrasts):
+        table = comparators(record, [contrast], 0.95)
         axes.hlines(places, table.lower, table.upper, colours)
         axes.scatter(table["mean"], places, c=colours, zorder=3)
         axes.set_yticks(places, [short(name) for name in table.index])
         axes.margins(y=0.12)
-        name_arms(axes, question)
-    panels[-1].set_xlabel(_axis_label(record, questions[0]))
+        name_arms(axes, contrast)
+    panels[-1].set_xlabel(_axis_label(record, contrasts[0]))
     return figure
 
 
-def _overlap(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+def _overlap(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
     """Two arms share one panel. Of several, each has its own, beside all the other rows."""
     arms = record.arms
     shown = arms.shown if arms.several else [1]
@@ -71,11 +71,14 @@ def _overlap(record: Record, questions: list[Question], covariate: str | None) -
         names = [f"{arms.name(k)} ({short(arms.labels[k])})" for k in (0, 1)]
         if arms.several:
             names = ["in another arm", "in this arm"]
-            axes.set_title(f"Chance of {short(arms.labels[arm])}", loc="left", fontweight="bold")
+            title = f"Propensity of {short(arms.labels[arm])}"
+            axes.set_title(title, loc="left", fontweight="bold")
         for rows, name, colour in zip((record.z != arm, record.z == arm), names, (GREY, BLUE)):
             shares = record.weight[rows] / record.weight[rows].sum()
-            chance = record.propensity[arm, rows]
-            axes.hist(chance, 40, range=(0, 1), weights=shares, color=colour, alpha=0.6, label=name)
+            probability = record.propensity[arm, rows]
+            axes.hist(
+                probability, 40, range=(0, 1), weights=shares, color=colour, alpha=0.6, label=name
+            )
         for edge in (record.clip, 1 - record.clip):
             axes.axvline(edge, color=ORANGE, linestyle="--", linewidth=1)
         axes.set_ylabel("share of the rows")
@@ -84,26 +87,26 @@ def _overlap(record: Record, questions: list[Question], covariate: str | None) -
     return figure
 
 
-def _balance(record: Record, questions: list[Question], covariate: str | None) -> Plot:
-    tables = [balance(record, question).abs().sort_values("before") for question in questions]
+def _balance(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
+    tables = [balance(record, contrast).abs().sort_values("before") for contrast in contrasts]
     count = min(len(tables[0]), MOST_COVARIATES)
-    figure, panels = make_panels(len(questions), 1.1 + 0.22 * count, sharex=True)
+    figure, panels = make_panels(len(contrasts), 1.1 + 0.22 * count, sharex=True)
     places = np.arange(count)
-    for axes, question, table in zip(panels, questions, tables):
+    for axes, contrast, table in zip(panels, contrasts, tables):
         shown = table.tail(count)
         axes.scatter(shown.before, places, color=GREY, label="before weighting")
         axes.scatter(shown.after, places, color=BLUE, label="after")
         axes.axvline(0.1, color=ORANGE, linestyle="--", linewidth=1)
         axes.set_yticks(places, [short(name) for name in shown.index])
-        name_arms(axes, question)
+        name_arms(axes, contrast)
     cut = f" (the {count} largest of {len(tables[0])})" if count < len(tables[0]) else ""
     panels[-1].set_xlabel(f"absolute standardised difference{cut}")
     panels[-1].legend(frameon=False, loc="lower right")
     return figure
 
 
-def _trace(record: Record, questions: list[Question], covariate: str | None) -> Plot:
-    shown = {question.title: record.effect(question).by_chain for question in questions}
+def _trace(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
+    shown = {contrast.title: record.effect(contrast).by_chain for contrast in contrasts}
     for name, draws in traces(record).items():
         if name.endswith(("noise_variance", "field_variance [intercept]")):
             shown[name] = draws
@@ -115,7 +118,7 @@ def _trace(record: Record, questions: list[Question], covariate: str | None) -> 
     return figure
 
 
-def _weights(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+def _weights(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
     frame = record.adjusted_for
     covariate = covariate or str(frame.nunique().idxmax())
     covariate = match_columns([covariate], frame.columns, [])[covariate]
@@ -144,7 +147,7 @@ def _weights(record: Record, questions: list[Question], covariate: str | None) -
     return figure
 
 
-def _training(record: Record, questions: list[Question], covariate: str | None) -> Plot:
+def _training(record: Record, contrasts: list[Contrast], covariate: str | None) -> Plot:
     learners = training_curves(record).groupby(["role", "learner"], sort=False)
     figure, panels = make_panels(len(learners), 2.4, min(len(learners), PANELS_IN_A_ROW))
     for axes, ((role, learner), curves) in zip(panels, learners):
@@ -171,12 +174,12 @@ TARGETING_PLOTS = {"effect": targeting_plots.effect, "targeting": targeting_plot
 
 
 def plot(
-    findings: Findings, kind: str, questions: list[Question], covariate: str | None = None
+    findings: Findings, kind: str, contrasts: list[Contrast], covariate: str | None = None
 ) -> Plot:
     one_of("The plot's kind", kind, [*PLOTS, *TARGETING_PLOTS])
-    if kind in TARGETING_PLOTS and questions[0].name not in ("ate", "risk_difference"):
+    if kind in TARGETING_PLOTS and contrasts[0].name not in ("ate", "risk_difference"):
         raise ValueError(f"The plot {kind!r} is of the estimand 'ate' alone. Leave that out.")
     with SHARED_STATE, rc_context(STYLE):
         if kind in TARGETING_PLOTS:
-            return TARGETING_PLOTS[kind](findings, questions, covariate)
-        return PLOTS[kind](findings.record, questions, covariate)
+            return TARGETING_PLOTS[kind](findings, contrasts, covariate)
+        return PLOTS[kind](findings.record, contrasts, covariate)

@@ -22,7 +22,7 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import one_of, optional
 from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import overlap
-from torch_brs.effects.questions import ask_each
+from torch_brs.effects.contrasts import ask_each
 from torch_brs.effects.record import Record
 from torch_brs.report.tables import balances, comparators, summary
 
@@ -93,13 +93,13 @@ def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
 def export(
     record: Record, path: str | os.PathLike[str], table: str | pd.DataFrame | None, target: str
 ) -> None:
-    questions = ask_each(record.arms, record.family, "ate")
+    contrasts = ask_each(record.arms, record.family, "ate")
     makers = {
         "summary": lambda: summary(record, 0.95, target),
-        "comparators": lambda: comparators(record, questions, 0.95),
+        "comparators": lambda: comparators(record, contrasts, 0.95),
         "learners": lambda: record.learners,
-        "overlap": lambda: overlap(record, questions),
-        "balance": lambda: balances(record, questions),
+        "overlap": lambda: overlap(record, contrasts),
+        "balance": lambda: balances(record, contrasts),
         "convergence": lambda: convergence(record),
     }
     suffix = one_of("The export's file type", Path(path).suffix.lower(), EXPORT_SUFFIXES)

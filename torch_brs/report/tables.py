@@ -11,9 +11,9 @@ import torch
 from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.sensitivity import robustness_value
 from torch_brs.effects.baselines import plug_in
+from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.effect import describe
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.questions import Question, by_arm
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import unit_scores
 
@@ -56,7 +56,7 @@ def adjustment(record: Record, most: int | None = MOST_NAMED) -> list[str]:
 
 def summary(record: Record, level: float, target: str = "population") -> pd.DataFrame:
     effects = record.usual_effects(target)
-    keys = [(question.name, question.label) for question, _ in effects]
+    keys = [(contrast.name, contrast.label) for contrast, _ in effects]
     index = pd.MultiIndex.from_tuples(keys, names=["estimand", "arm"])
     table = pd.DataFrame([effect.row(level) for _, effect in effects], index)
     return table if record.arms.several else table.droplevel("arm")
@@ -89,35 +89,35 @@ def training_curves(record: Record) -> pd.DataFrame:
     return record.curves.copy()
 
 
-def _comparators(record: Record, question: Question, level: float) -> pd.DataFrame:
+def _comparators(record: Record, contrast: Contrast, level: float) -> pd.DataFrame:
     fixed = list(record.comparators.values())
-    scores = [unit_scores(question.population, each, record.units, record.clip) for each in fixed]
+    scores = [unit_scores(contrast.population, each, record.units, record.clip) for each in fixed]
     weight = torch.tensor(record.weight[None])
     found = plug_in(scores, weight, record.bootstrap("comparators"), COMPARATOR_DRAWS)
     estimates, draws = (record.in_units(each[0].numpy()) for each in found)
     events = record.events
-    weights = record.residual_weights(question.population)
+    weights = record.residual_weights(contrast.population)
     widened = (widen(each, record.sampling, record.z) for each in draws)
     draws = np.stack([events.posterior(each, weights) for each in widened])
     estimates = estimates.clip(draws.min(1), draws.max(1))  # as a risk of 0 has no ratio
     index = pd.Index(record.comparators, name="method")
-    table = pd.DataFrame(describe(question.answer(draws), level), index)
-    table["mean"] = question.answer(estimates)
-    table.loc["BRS"] = describe(record.effect(question).draws, level)
-    if question.estimand.sensitivity == "robustness value":
+    table = pd.DataFrame(describe(contrast.answer(draws), level), index)
+    table["mean"] = contrast.answer(estimates)
+    table.loc["BRS"] = describe(record.effect(contrast).draws, level)
+    if contrast.estimand.sensitivity == "robustness value":
         table["robustness_value"] = [
-            robustness_value(record, nuisance, question, effect)
+            robustness_value(record, nuisance, contrast, effect)
             for nuisance, effect in zip([*fixed, record.held_out], table["mean"])
         ]
     return table
 
 
-def comparators(record: Record, questions: list[Question], level: float) -> pd.DataFrame:
-    return by_arm({each.label: _comparators(record, each, level) for each in questions})
+def comparators(record: Record, contrasts: list[Contrast], level: float) -> pd.DataFrame:
+    return by_arm({each.label: _comparators(record, each, level) for each in contrasts})
 
 
-def balances(record: Record, questions: list[Question]) -> pd.DataFrame:
-    return by_arm({each.label: balance(record, each) for each in questions})
+def balances(record: Record, contrasts: list[Contrast]) -> pd.DataFrame:
+    return by_arm({each.label: balance(record, each) for each in contrasts})
 
 
 def format_number(value: float) -> str:

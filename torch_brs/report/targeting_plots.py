@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torch_brs.data.reading_rules import as_time
+from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.effect import describe
-from torch_brs.effects.questions import Question
 from torch_brs.report.figures import BLUE, GREY, ORANGE, Plot, make_panels, name_arms, short
 from torch_brs.targeting import projection
 from torch_brs.targeting.averages import posterior
@@ -47,27 +47,27 @@ def _legend(figure: Plot, axes: Axes) -> None:
     )
 
 
-def effect(findings: Findings, questions: list[Question], covariate: str | None) -> Plot:
+def effect(findings: Findings, contrasts: list[Contrast], covariate: str | None) -> Plot:
     cases = findings.cases
-    covariate = covariate or str(findings.importance(questions).index[0])
+    covariate = covariate or str(findings.importance(contrasts).index[0])
     values = projection.chosen_columns(cases.study.frame, covariate, []).iloc[:, 0]
     bins, places = _bins(findings, values)
     is_category = values.dtype == "category"
     along = np.arange(len(places)) if is_category else places
-    figure, panels = make_panels(len(questions), 2.6, sharex=True)
-    for axes, question in zip(panels, questions):
-        scores = findings.effect_scores(question)
-        means = projection.group_means(cases, bins, scores, question.involved)
+    figure, panels = make_panels(len(contrasts), 2.6, sharex=True)
+    for axes, contrast in zip(panels, contrasts):
+        scores = findings.effect_scores(contrast)
+        means = projection.group_means(cases, bins, scores, contrast.involved)
         found = describe(posterior(cases, means), 0.95)
         axes.vlines(along, found["lower"], found["upper"], GREY)
         axes.scatter(along, found["mean"], color=GREY, label="each group's own estimate")
-        effects = findings.effects[question.arm] - findings.effects[question.versus]
+        effects = findings.effects[contrast.arm] - findings.effects[contrast.versus]
         modelled = np.bincount(bins, cases.share * effects) / np.bincount(bins, cases.share)
         style = "D" if is_category else ".-"
         axes.plot(along, modelled, style, color=BLUE, label="conditional effects")
         axes.axhline(0, color=ORANGE, linestyle="--", linewidth=1)
         axes.set_ylabel(f"effect on {short(findings.record.names['outcome'], 20)}")
-        name_arms(axes, question)
+        name_arms(axes, contrast)
     if is_category:
         panels[-1].set_xticks(along, places, rotation=45)
     _legend(figure, panels[0])
@@ -75,16 +75,16 @@ def effect(findings: Findings, questions: list[Question], covariate: str | None)
     return figure
 
 
-def targeting(findings: Findings, questions: list[Question], covariate: str | None) -> Plot:
-    figure, panels = make_panels(len(questions), 2.6, sharex=True)
-    for axes, question in zip(panels, questions):
-        top = findings.ranking(question).among_the_top(findings.effect_scores(question), SHARES)
+def targeting(findings: Findings, contrasts: list[Contrast], covariate: str | None) -> Plot:
+    figure, panels = make_panels(len(contrasts), 2.6, sharex=True)
+    for axes, contrast in zip(panels, contrasts):
+        top = findings.ranking(contrast).among_the_top(findings.effect_scores(contrast), SHARES)
         found = describe(posterior(findings.cases, top), 0.95)
         axes.fill_between(SHARES, found["lower"], found["upper"], color=BLUE, alpha=0.15, lw=0)
         axes.plot(SHARES, found["mean"], color=BLUE, label="in that share")
         axes.axhline(found["mean"][-1], color=GREY, linestyle="--", label="in everyone")
         axes.set_ylabel(f"effect on {short(findings.record.names['outcome'], 20)}")
-        name_arms(axes, question)
+        name_arms(axes, contrast)
     _legend(figure, panels[0])
     panels[-1].set_xlabel("share of people, from the highest predicted effect down")
     return figure

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 
 from torch_brs.data.arms import Arms
-from torch_brs.effects.scores import Nuisance
+from torch_brs.effects.scores import Nuisances
 
 
-def _nuisance(stacked: np.ndarray) -> Nuisance:
-    """From μ0, μ1 and the chance of treatment, as (3, unit) or (3, snapshot, unit)."""
+def _nuisance(stacked: np.ndarray) -> Nuisances:
+    """From μ0, μ1 and the probability of treatment, as (3, unit) or (3, snapshot, unit)."""
     values = torch.tensor(stacked).reshape(1, 3, -1, stacked.shape[-1])
     treated = values[:, 2:].double()
-    return Nuisance(values[:, :2], torch.cat([1 - treated, treated], 1))
+    return Nuisances(values[:, :2], torch.cat([1 - treated, treated], 1))
 
 
 def _draws(by_estimand: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -75,10 +75,10 @@ class SharedLearners:
         """Each begins with the data set. ``propensity`` is a single draw."""
         parts = estimate, draws, propensity[:, :, 0], count_clipped(propensity, clip)
         rows = []
-        for study, means, own, chance, clipped in zip(self.studies, *map(to_numpy, parts)):
-            warnings = poor_overlap(study, chance, clip)
+        for study, means, own, probability, clipped in zip(self.studies, *map(to_numpy, parts)):
+            warnings = poor_overlap(study, probability, clip)
             if self.recipe.known_propensity:
-                warnings += contradictions(study, chance)
+                warnings += contradictions(study, probability)
             shared = {"clipped": int(clipped), "warnings": warnings}
             rows.append(_effects(study.arms, means, own, shared))
         return rows
@@ -86,7 +86,7 @@ class SharedLearners:
     def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
         clip = BASELINE_CLIP * 2 / batch.x.arm_count
-        nuisances = comparators(self.learned.panels, BASELINE_CLIP)
+        nuisances = comparators(self.learned.crossfits, BASELINE_CLIP)
         units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
         scores = [unit_scores(EVERYONE, each, units, clip) for each in nuisances.values()]
         bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
@@ -128,7 +128,7 @@ class SharedLearners:
 
         def with_notes(row: Row, replicate: int) -> Row:
             notes = self.studies[replicate].notes + row["warnings"] + self.notes
-            notes += self.learned.panels.training_notes(replicate * self.recipe.repeats)
+            notes += self.learned.crossfits.training_notes(replicate * self.recipe.repeats)
             return row | {"warnings": " ".join(notes) or None}
 
         return [[with_notes(row, r) for row in rows] for r, rows in enumerate(results)]

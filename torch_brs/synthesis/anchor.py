@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import moments, snap
+from torch_brs._support.tensors import moments, quantise
 from torch_brs.synthesis.priors import LONG_RANGES, Prior
 
 #: s, as a share of the residuals' SD. Under one prior, β₀ then moves less than the weights do.
@@ -54,21 +54,21 @@ class Anchor(NamedTuple):
         def mean_square(values: Tensor) -> Tensor:
             return (weight * values.square()).sum(1, True) / rows
 
-        level = (weight * mean).sum(1, True) / rows
-        centred = mean - level
+        average = (weight * mean).sum(1, True) / rows
+        centred = mean - average
         ridge = (mean_square(y - mean).amin(-1, True) + least_variance) / WEIGHT_VARIANCE
         learners = mean.shape[-1]
         eye = torch.eye(learners, device=y.device, dtype=y.dtype)
         precision = centred.mT @ (weight * centred) + ridge * eye
         pull = centred.mT @ (weight * (y - centre)) + ridge / learners
         shares = torch.linalg.solve_ex(precision, pull).result.mT
-        intercept = centre - level @ shares.mT
+        intercept = centre - average @ shares.mT
         blend = intercept + mean @ shares.mT
         noise = (mean_square(y - blend) + least_variance).sqrt()
         leverage = (FARTHEST * noise / mean_square(mean - blend).sqrt()).clamp_max(1)
         spread = (centred * torch.linalg.solve_ex(precision, centred.mT).result.mT).sum(-1, True)
         hat = (weight * (1 / rows + spread)).squeeze(-1)
-        return cls(intercept, shares, snap(leverage), UNIT * noise, outcome_sd, hat)
+        return cls(intercept, shares, quantise(leverage), UNIT * noise, outcome_sd, hat)
 
     def blend(self, mean: Tensor) -> Tensor:
         """c, as (replicate, row, 1)."""

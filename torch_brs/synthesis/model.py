@@ -12,7 +12,7 @@ from torch import Tensor
 from brs_kernels.layout import MAX_LEARNERS
 from torch_brs._support.checks import one_of, whole_number
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, moments, snap, take
+from torch_brs._support.tensors import first_true, moments, quantise, take
 from torch_brs.nngp.factors import Correlation
 from torch_brs.nngp.graph import Graph, build_graph, condition
 from torch_brs.synthesis.anchor import ANCHORED_PRIOR, Anchor
@@ -21,10 +21,10 @@ from torch_brs.synthesis.state import Problem, Targets
 
 FAMILIES = ("gaussian", "bernoulli")
 BACKENDS = ("auto", "numba", "torch", "triton")
-#: The sweep's stride when the mixing moves are on.
+#: The sweep's over-relaxation when the mixing moves are on.
 OVER_RELAXED = 1.8
 #: A smaller exponent would put a unit's working variance beyond float32.
-LEAST_POWER = 1e-6
+LEAST_TEMPERING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,9 @@ def _capped(sd: Tensor, mean: Tensor, response: Tensor, weight: Tensor) -> Tenso
     width of the whole interval.
     """
     squares = (mean - response.unsqueeze(-1)).double().square() * weight.unsqueeze(-1)
-    return sd.minimum(snap((squares.sum(1, True) / weight.sum(1).view(-1, 1, 1)).sqrt()).float())
+    return sd.minimum(
+        quantise((squares.sum(1, True) / weight.sum(1).view(-1, 1, 1)).sqrt()).float()
+    )
 
 
 def build_model(
@@ -139,7 +141,7 @@ def build_model(
     settings: Settings,
     streams: Sequence[Stream],
     standardize: bool = True,
-    power: Tensor | None = None,
+    tempering: Tensor | None = None,
     count: Tensor | None = None,
     defer: bool = False,
 ) -> Model:
@@ -148,7 +150,7 @@ def build_model(
     ``points`` is (replicate, row, q), ``y`` and ``mask`` (replicate, row), and ``mean`` and
     ``var`` (replicate, row, learner). Floats are float64.
 
-    Each row's likelihood is raised to its ``power``. A row that stands for ``count`` people is
+    Each row's likelihood is raised to its ``tempering``. A row that stands for ``count`` people is
     predicted as their average. Both are (replicate, row), and 1 if absent.
 
     With ``defer``, the sampler sees the fitted rows alone, and ``extension`` predicts all later.
@@ -159,14 +161,14 @@ def build_model(
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
     level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
-    powered = power is not None
-    power = torch.ones_like(y) if power is None else power.clamp_min(LEAST_POWER)
+    powered = tempering is not None
+    tempering = torch.ones_like(y) if tempering is None else tempering.clamp_min(LEAST_TEMPERING)
     centre = y.new_zeros(len(y), 1)
     scale = y.new_ones(len(y), 1)
     anchor = None
     offset = None
     if anchored:
-        anchor = Anchor.fit(y, mean, power * mask)
+        anchor = Anchor.fit(y, mean, tempering * mask)
         offset = anchor.blend(mean).squeeze(-1)
         scale = anchor.unit.squeeze(-1)
         y = (y - offset) * mask
@@ -174,17 +176,17 @@ def build_model(
             offset = offset - anchor.own_pull(y, count)
         mean, var = anchor.departures(mean, var)
     elif standardize and not bernoulli:
-        centre, scale = moments(y, power * mask)
-    mean = with_intercept(snap((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
-    sd = with_intercept(snap(var.sqrt() / scale.unsqueeze(-1)), 0.0)
+        centre, scale = moments(y, tempering * mask)
+    mean = with_intercept(quantise((mean - centre.unsqueeze(-1)) / scale.unsqueeze(-1)), 1.0)
+    sd = with_intercept(quantise(var.sqrt() / scale.unsqueeze(-1)), 0.0)
     kernel = Correlation(settings.kernel, points.device)
     graph = build_graph(
         points, mask, streams, settings.neighbors, prior.ranges, kernel, prior.relative_ranges
     )
-    response = snap((y - centre) / scale).float()
+    response = quantise((y - centre) / scale).float()
     if settings.at_means:
         wanted = torch.ones_like(mask)
-        spread = None if bernoulli else _capped(sd, mean, response, power * mask)
+        spread = None if bernoulli else _capped(sd, mean, response, tempering * mask)
     else:
         wanted = ~mask
         spread = sd
@@ -203,14 +205,14 @@ def build_model(
     problem = Problem(
         graph=graph,
         response=take(response, graph.unit) * real,
-        power=torch.where(real, take(power, graph.unit), 1.0).float(),
+        tempering=torch.where(real, take(tempering, graph.unit), 1.0).float(),
         powered=powered,
         mean=take(mean, graph.unit) * real.unsqueeze(-1),
         sd=take(sd, graph.unit) * real.unsqueeze(-1),
         level_mean=level_mean,
         bernoulli=bernoulli,
         prior=prior,
-        stride=OVER_RELAXED if settings.mixing_moves else 1.0,
+        over_relaxation=OVER_RELAXED if settings.mixing_moves else 1.0,
         targets=targets,
         rows=mask.shape[1],
         streams=streams,

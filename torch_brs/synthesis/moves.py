@@ -101,11 +101,11 @@ def shift_level(
     gap = problem.level_mean - state.level
     variance = own_variance + problem.prior.weight_variance
     guard = layout.GRAM_GUARD * gram.diagonal(dim1=-2, dim2=-1)
-    root = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / variance + guard)).L
+    cholesky = torch.linalg.cholesky_ex(gram + torch.diag_embed(1 / variance + guard)).L
     linear = (score + (own_mean + gap) / variance).unsqueeze(-1)
-    white = torch.linalg.solve_triangular(root, linear, upper=False)
+    white = torch.linalg.solve_triangular(cholesky, linear, upper=False)
     white = white + scalars[:, :, layout.MOVE_NORMAL, :, None]
-    total = torch.linalg.solve_triangular(root.mT, white, upper=True).squeeze(-1)
+    total = torch.linalg.solve_triangular(cholesky.mT, white, upper=True).squeeze(-1)
     share = problem.prior.weight_variance / variance
     change = gap + share * (total - own_mean - gap)
     change = change + (share * own_variance).sqrt() * scalars[:, :, layout.MOVE_NORMAL + 1]

@@ -38,14 +38,14 @@ class Problem:
 
     graph: Graph
     response: Tensor  #: (replicate, unit)
-    power: Tensor  #: (replicate, unit) the exponent of each unit's likelihood; 1 in the padding
+    tempering: Tensor  #: (replicate, unit) the exponent of each unit's likelihood; 1 in the padding
     powered: bool  #: whether any exponent may differ from 1
     mean: Tensor  #: (replicate, unit, field) a
     sd: Tensor  #: (replicate, unit, field) √b
     level_mean: Tensor  #: (field,)
     bernoulli: bool
     prior: Prior
-    stride: float  #: see ``steps.draw_weights``
+    over_relaxation: float  #: see ``steps.draw_weights``
     targets: Targets
     rows: int  #: how many rows the caller has, fitted or not
     streams: Sequence[Stream]
@@ -54,12 +54,12 @@ class Problem:
         """The prior as the fused kernels take it, see ``brs_kernels.layout``."""
         noise_scale = inverse_gamma(self.prior.noise_variance)[1]
         field = inverse_gamma(self.prior.field_variance)
-        return [*field, noise_scale, self.prior.weight_variance, self.stride]
+        return [*field, noise_scale, self.prior.weight_variance, self.over_relaxation]
 
     def gamma_shapes(self) -> tuple[Tensor, Tensor]:
         """The shapes of τ²'s and σ²'s full conditionals, each (replicate,) in float64."""
         sites = self.graph.site_real.sum(1).double()
-        units = (self.power.double() * self.graph.unit_real).sum(1)
+        units = (self.tempering.double() * self.graph.unit_real).sum(1)
         return (
             inverse_gamma(self.prior.field_variance)[0] + sites / 2,
             inverse_gamma(self.prior.noise_variance)[0] + units / 2,
@@ -68,7 +68,7 @@ class Problem:
     def squares(self, eta: Tensor) -> Tensor:
         """Σ power·(y − η)² in float64, (replicate, chain)."""
         residual = (self.response.unsqueeze(-1) - eta).double()
-        return (self.power.unsqueeze(-1) * residual.square()).sum(1)
+        return (self.tempering.unsqueeze(-1) * residual.square()).sum(1)
 
 
 class State(NamedTuple):

@@ -28,32 +28,33 @@ class Likelihood(NamedTuple):
 
 def augment(problem: Problem, state: State, noise: Noise) -> Likelihood:
     response = problem.response.unsqueeze(-1).expand_as(state.eta)
-    power = problem.power.unsqueeze(-1)
+    tempering = problem.tempering.unsqueeze(-1)
     if not problem.bernoulli:
-        return Likelihood(response, state.noise_variance.unsqueeze(1) / power)
+        return Likelihood(response, state.noise_variance.unsqueeze(1) / tempering)
     if problem.powered:
-        variance = 1 / powered_polya_gamma(power, state.eta, noise.exponential, noise.tail)
+        variance = 1 / powered_polya_gamma(tempering, state.eta, noise.exponential, noise.tail)
     else:
         variance = 1 / polya_gamma(state.eta, noise.exponential, noise.tail)
-    return Likelihood(power * (response - 0.5) * variance, variance)
+    return Likelihood(tempering * (response - 0.5) * variance, variance)
 
 
-def observe(
+def matheron_update(
     draw: Tensor, prior_variance: Tensor, loading: Tensor, u: Tensor, noise: Tensor
 ) -> Tensor:
-    """Turn a prior draw into a posterior one, given u = loading·x + error of variance ``noise``.
+    """Matheron's rule: from a prior draw to a posterior one, given u = loading·x + error.
 
-    ``u`` comes already perturbed by a draw of that error. The last dimension is the field.
+    The error has variance ``noise``, and ``u`` comes already perturbed by a draw of it. The last
+    dimension is the field.
     """
     gain = prior_variance * loading
     surprise = u - (loading * draw).sum(-1)
     return draw + gain * (surprise / (noise + (gain * loading).sum(-1))).unsqueeze(-1)
 
 
-def _observe_shared(
+def _matheron_update_shared(
     colour: Colour, draw: Tensor, prior_variance: Tensor, loading: Tensor, u: Tensor, noise: Tensor
 ) -> Tensor:
-    """``observe`` for sites with several units: the precision is diag(γ) + Σ ω f fᵀ."""
+    """``matheron_update`` for sites with several units: the precision is diag(γ) + Σ ω f fᵀ."""
     loading, weighted = loading.double(), (loading / noise.unsqueeze(-1)).double()
     precision = torch.diag_embed(1 / prior_variance.double())
     add_at_(precision, colour.unit_site, weighted.unsqueeze(-1) * loading.unsqueeze(-2))
@@ -67,14 +68,14 @@ def draw_weights(
     """Update every site's weights, a colour at a time.
 
     With s = L·w and l the site's column of L, the prior given the other sites has
-    variance τ²/|l|² and mean w − l·s/|l|². With a stride above 1 the site overshoots its draw,
+    variance τ²/|l|² and mean w − l·s/|l|². Over-relaxed, the site overshoots its draw,
     whose noise is shrunk so that the full conditional is still preserved (Adler's
     over-relaxation). Smooth parts of a field then travel instead of diffusing.
     """
     factor = at_ranges(problem.graph.factor, state.range_index).flatten(0, 2)
     weights, innovation = (t.flatten(0, 1).clone() for t in (state.weights, state.innovation))
     offset = (state.latent * state.level.unsqueeze(1)).sum(-1)
-    shrink = (2 / problem.stride - 1) ** 0.5
+    shrink = (2 / problem.over_relaxation - 1) ** 0.5
     u = like.working - offset - shrink * noise.weights_error * like.variance.sqrt()
     u, variance, latent, epsilon = (
         t.flatten(0, 1) for t in (u, like.variance, state.latent, shrink * noise.weights)
@@ -88,10 +89,10 @@ def draw_weights(
         draw = old - pull / norm + prior_variance.sqrt() * epsilon[colour.site]
         seen = latent[colour.unit], u[colour.unit], variance[colour.unit]
         if colour.shared:
-            new = _observe_shared(colour, draw, prior_variance, *seen)
+            new = _matheron_update_shared(colour, draw, prior_variance, *seen)
         else:
-            new = observe(draw, prior_variance, *seen)
-        new = old + problem.stride * (new - old)
+            new = matheron_update(draw, prior_variance, *seen)
+        new = old + problem.over_relaxation * (new - old)
         weights.index_copy_(0, colour.site, new)
         # No row comes twice in a colour, so this sum has no order to vary.
         innovation.index_add_(0, colour.row, column * (new - old)[colour.entry_site])
@@ -109,7 +110,7 @@ def draw_latent(problem: Problem, state: State, like: Likelihood, noise: Noise) 
     sd = problem.sd.unsqueeze(2)
     draw = problem.mean.unsqueeze(2) + sd * noise.latent
     u = like.working - noise.latent_error * like.variance.sqrt()
-    latent = observe(draw, sd.square(), loading, u, like.variance)
+    latent = matheron_update(draw, sd.square(), loading, u, like.variance)
     return state._replace(latent=latent, eta=(latent * loading).sum(-1))
 
 

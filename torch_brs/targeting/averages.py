@@ -57,8 +57,10 @@ def added_events(cases: Cases, weight: np.ndarray, arm: int) -> np.ndarray:
         return np.zeros((*weight.shape[:-1], len(study.y)))
     people = 1 if study.sampling.count is None else study.sampling.count
     seen = (study.z == arm) & ~np.isnan(study.y)
-    chance = per_unit(cases.nuisance.propensity)[arm].clip(cases.clip) * cases.chance_of_outcome
-    squares = seen * (weight * cases.share / chance / people) ** 2
+    probability = (
+        per_unit(cases.nuisance.propensity)[arm].clip(cases.clip) * cases.observation_probability
+    )
+    squares = seen * (weight * cases.share / probability / people) ** 2
     typical = people * squares**2 / (people * squares).sum(-1, keepdims=True).clip(1e-300)
     return ADDED_EVENTS * size * typical
 

@@ -1,4 +1,4 @@
-"""The synthesis of several estimates f_j of the effect: τ(x) = level + Σ b_j·(f_j(x) − centre_j).
+"""A blend of estimates f_j of the effect: τ(x) = intercept + Σ b_j·(f_j(x) − centre_j).
 
 The weights b are non-negative, and whatever they lack of 1 goes to a constant. A priori they are
 all 0, or else come from a sparse Dirichlet. So an estimate that the scores do not bear out gets
@@ -45,8 +45,8 @@ def covariance_of_sum(terms: np.ndarray, sampling: Sampling) -> np.ndarray:
 class Blend:
     """Its posterior. Estimates are given as (row, estimate)."""
 
-    level: float
-    level_variance: float
+    intercept: float
+    intercept_variance: float
     centre: np.ndarray
     weight: np.ndarray
     weight_covariance: np.ndarray
@@ -62,12 +62,12 @@ class Blend:
         """
         share = precision / precision.sum()
         centre = share @ estimates
-        level = share @ score
+        intercept = share @ score
         centred = estimates - centre
         weighted = share[:, None] * centred
         gram = weighted.T @ centred
         pull = weighted.T @ score
-        residual = score - level - centred @ np.linalg.lstsq(gram, pull, rcond=1e-10)[0]
+        residual = score - intercept - centred @ np.linalg.lstsq(gram, pull, rcond=1e-10)[0]
         noise = covariance_of_sum(weighted * residual[:, None], sampling)
 
         draws = _prior(len(centre))
@@ -76,21 +76,21 @@ class Blend:
         posterior = np.exp((distance.min() - distance) / 2)
         weight = np.average(draws, 0, posterior)
         return cls(
-            level=float(level),
-            level_variance=covariance_of_sum((share * residual)[:, None], sampling).item(),
+            intercept=float(intercept),
+            intercept_variance=covariance_of_sum((share * residual)[:, None], sampling).item(),
             centre=centre,
             weight=weight,
             weight_covariance=np.atleast_2d(np.cov(draws.T, aweights=posterior, ddof=0)),
         )
 
     def mean(self, estimates: np.ndarray) -> np.ndarray:
-        return self.level + (estimates - self.centre) @ self.weight
+        return self.intercept + (estimates - self.centre) @ self.weight
 
     def variance(self, estimates: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """That of the level, of the weights and of the estimates, and their disagreement."""
+        """That of the intercept, of the weights and of the estimates, and their disagreement."""
         centred = estimates - self.centre
         departure = centred @ self.weight
         disagreement = centred**2 @ self.weight - departure**2
         of_weights = (centred @ self.weight_covariance * centred).sum(1)
         of_estimates = variances @ self.weight**2
-        return self.level_variance + of_weights + of_estimates + disagreement
+        return self.intercept_variance + of_weights + of_estimates + disagreement

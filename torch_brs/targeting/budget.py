@@ -81,7 +81,7 @@ def grow_within(problem: Problem, depth: int, budget: float) -> Tree:
     if _spent(cheap, problem) <= budget + SLACK:
         return cheap
 
-    def worth(tree: Tree) -> float:
+    def net_value(tree: Tree) -> float:
         gain, spent = _by_case(tree, problem).sum(1)
         return gain - problem.penalty * _splits(tree) if spent <= budget + SLACK else -np.inf
 
@@ -100,7 +100,7 @@ def grow_within(problem: Problem, depth: int, budget: float) -> Tree:
     for tree in (dear, cheap):
         for _ in range(ROUNDS):
             tree = _pruned(
-                max([tree, *_neighbours(tree, problem, depth, budget)], key=worth), problem
+                max([tree, *_neighbours(tree, problem, depth, budget)], key=net_value), problem
             )
         found.append(tree)
-    return max(found, key=worth)
+    return max(found, key=net_value)

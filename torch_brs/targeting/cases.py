@@ -20,8 +20,8 @@ from torch_brs.data.screening import covariate_bounds, outcome_bounds
 from torch_brs.data.study import Study
 from torch_brs.data.weights import LEAST_SUBSAMPLES, Sampling, split_people
 from torch_brs.effects.record import Record, per_unit
-from torch_brs.effects.scores import Nuisance, Units
-from torch_brs.learners.folds import deal
+from torch_brs.effects.scores import Nuisances, Units
+from torch_brs.learners.folds import assign_folds
 
 FOLDS = 5
 #: Two of each arm in every fold.
@@ -29,7 +29,7 @@ LEAST_ARM = 10
 
 
 def columns_of(frame: pd.DataFrame) -> dict[str, Column]:
-    """Of a frame whose gaps are filled."""
+    """Of a frame whose missing values are filled."""
     return {
         name: values.array if values.dtype == "category" else values.to_numpy(float)
         for name, values in frame.items()
@@ -46,7 +46,7 @@ def _has_merged_counts(record: Record) -> bool:
     return record.count is not None and record.origin is None and record.cluster is None
 
 
-def _deal(record: Record, stream: Stream) -> tuple[np.ndarray, np.ndarray, Sampling]:
+def _assign_folds(record: Record, stream: Stream) -> tuple[np.ndarray, np.ndarray, Sampling]:
     """Each case's unit and fold, and their sampling."""
     rng = stream.child("folds").generator()
     unit = np.arange(len(record.z))
@@ -54,8 +54,8 @@ def _deal(record: Record, stream: Stream) -> tuple[np.ndarray, np.ndarray, Sampl
     if _has_merged_counts(record):
         unit, sampling = split_people(sampling, LEAST_SUBSAMPLES, rng)
     if sampling.subsample is not None:
-        return unit, deal(np.zeros(len(unit)), sampling.subsample, FOLDS, rng), sampling
-    return unit, deal(2 * record.z + record.observed, record.cluster, FOLDS, rng), sampling
+        return unit, assign_folds(np.zeros(len(unit)), sampling.subsample, FOLDS, rng), sampling
+    return unit, assign_folds(2 * record.z + record.observed, record.cluster, FOLDS, rng), sampling
 
 
 def _as_function_of_covariates(record: Record) -> Record:
@@ -66,7 +66,7 @@ def _as_function_of_covariates(record: Record) -> Record:
     def sums(values: Tensor) -> Tensor:
         return torch.zeros_like(values).index_add_(-1, site, values)[..., site]
 
-    def averaged(nuisance: Nuisance) -> Nuisance:
+    def averaged(nuisance: Nuisances) -> Nuisances:
         return nuisance.map(lambda part: sums(part * weight) / sums(weight))
 
     return replace(
@@ -90,7 +90,7 @@ class Cases:
 
     study: Study  #: its ``origin`` is each case's unit
     fold: np.ndarray
-    nuisance: Nuisance  #: out of fold
+    nuisance: Nuisances  #: out of fold
     directions: Tensor | None  #: of the correction for shared bias, if it goes with ``nuisance``
     blind_propensity: np.ndarray  #: (arm, case), from learners that saw no outcome
     scale: float  #: from standardised outcomes to their own units
@@ -106,7 +106,7 @@ class Cases:
                 "fold, and this question needs them. Fit again."
             )
         stream = record.stream("targeting")
-        row, fold, sampling = _deal(record, stream)
+        row, fold, sampling = _assign_folds(record, stream)
         frame = covariates.iloc[row]
         columns = columns_of(frame)
         encoder = Encoder.fit(
@@ -184,7 +184,7 @@ class Cases:
         return values - (values @ averaging)[..., self.fold]
 
     @property
-    def chance_of_outcome(self) -> np.ndarray | float:
+    def observation_probability(self) -> np.ndarray | float:
         observation = self.nuisance.observation
         return 1.0 if observation is None else per_unit(observation)[0]
 

@@ -74,7 +74,7 @@ def _best_learners(record: Record) -> list[str]:
     return sorted(names, key=squared_error)[:MOST_LEARNERS]
 
 
-def _level_error(record: Record, cases: Cases, model: EffectModel) -> float:
+def _intercept_error(record: Record, cases: Cases, model: EffectModel) -> float:
     """The square of the model's distance from the ATE, and the variance of unseen events."""
     means = record.draws[EVERYONE.name].mean((0, 1)) / record.scale
     distance = cases.share @ model.at_cases - (means[model.arm] - means[model.control])
@@ -88,7 +88,7 @@ class ConditionalEffects:
     arms: Arms
     learners: list[str]  #: the outcome learners in the blend, which follow their synthesis
     models: list[EffectModel]
-    level_errors: list[float]  #: for each model, the mean square of what its level misses
+    intercept_errors: list[float]  #: for each model, the mean square of what its level misses
 
     @classmethod
     def fit(cls, record: Record, cases: Cases) -> ConditionalEffects:
@@ -103,17 +103,17 @@ class ConditionalEffects:
             error=None if cases.directions is None else cases.directions[0, :, 0].numpy(),
         )
         models = fit_effects(cases, cases.batch(), nuisances)
-        errors = [_level_error(record, cases, model) for model in models]
+        errors = [_intercept_error(record, cases, model) for model in models]
         return cls(cases.study.encoder, record.arms, learners, models, errors)
 
     def predict(
         self, frame: pd.DataFrame, synthesis: Moments, learners: dict[str, Moments]
     ) -> list[Moments]:
-        """At rows whose gaps are filled, given their mean outcomes (arm, row) by each model."""
+        """At rows without missing values, given their mean outcomes (arm, row) by each model."""
         values = self.encoder.transform(columns_of(frame), frame.index, [])[1]
         x = Features(torch.tensor(values[None]), [frame], arms=[self.arms])
         chosen = [synthesis, *(learners[name] for name in self.learners)]
         outcomes = Moments._make(np.stack(parts, -1) for parts in zip(*chosen))
         effects = [model.predict(x, outcomes) for model in self.models]
-        pairs = zip(effects, self.level_errors)
+        pairs = zip(effects, self.intercept_errors)
         return [Moments(each.mean, each.variance + error) for each, error in pairs]

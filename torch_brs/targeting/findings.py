@@ -11,7 +11,7 @@ import pandas as pd
 
 from torch_brs._support.devices import OnHost
 from torch_brs.effects import groups
-from torch_brs.effects.questions import Question, by_arm
+from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.record import Record
 from torch_brs.targeting import choosing, own_rules, projection, rules
 from torch_brs.targeting.averages import arm_scores, posterior, table_of
@@ -72,51 +72,51 @@ class Findings(OnHost):
         return OwnPredictions(self.record)
 
     def group_effects(
-        self, by: Any, questions: list[Question], level: float, notes: list[str]
+        self, by: Any, contrasts: list[Contrast], level: float, notes: list[str]
     ) -> pd.DataFrame:
         labels = groups.labels_of(self.record, by, notes)
-        table = groups.group_effects(self.record, labels, questions, level, notes)
+        table = groups.group_effects(self.record, labels, contrasts, level, notes)
         if not isinstance(by, str) and self.own_predictions.made(pd.factorize(labels)[0]):
             notes.append(OWN_GROUPS)
             table["note"] = (table["note"] + " Made from the fit's own predictions.").str.strip()
         return table
 
-    def effect_scores(self, question: Question) -> np.ndarray:
-        return self.scores[question.arm] - self.scores[question.versus]
+    def effect_scores(self, contrast: Contrast) -> np.ndarray:
+        return self.scores[contrast.arm] - self.scores[contrast.versus]
 
-    def ranking(self, question: Question) -> Ranking:
-        predicted = self.held_out[:, question.arm] - self.held_out[:, question.versus]
+    def ranking(self, contrast: Contrast) -> Ranking:
+        predicted = self.held_out[:, contrast.arm] - self.held_out[:, contrast.versus]
         return Ranking.of(self.cases, predicted)
 
-    def heterogeneity(self, questions: list[Question], level: float) -> pd.DataFrame:
+    def heterogeneity(self, contrasts: list[Contrast], level: float) -> pd.DataFrame:
         tables = {}
-        for question in questions:
-            measures = self.ranking(question).measures(self.effect_scores(question))
+        for contrast in contrasts:
+            measures = self.ranking(contrast).measures(self.effect_scores(contrast))
             draws = posterior(self.cases, measures)
-            tables[question.label] = table_of(draws, MEASURES, "measure", level)
+            tables[contrast.label] = table_of(draws, MEASURES, "measure", level)
         return by_arm(tables)
 
     def projection(
-        self, columns: Any, questions: list[Question], level: float, notes: list[str]
+        self, columns: Any, contrasts: list[Contrast], level: float, notes: list[str]
     ) -> pd.DataFrame:
         cases = self.cases
         terms = projection.terms_of(projection.chosen_columns(cases.study.frame, columns, notes))
         tables = {}
-        for question in questions:
-            scores = self.effect_scores(question)
-            coefficients = projection.least_squares(cases, terms, scores, question.involved)
+        for contrast in contrasts:
+            scores = self.effect_scores(contrast)
+            coefficients = projection.least_squares(cases, terms, scores, contrast.involved)
             draws = posterior(cases, coefficients)
-            tables[question.label] = table_of(draws, list(terms), "term", level)
-        involved = {arm for question in questions for arm in question.involved}
+            tables[contrast.label] = table_of(draws, list(terms), "term", level)
+        involved = {arm for contrast in contrasts for arm in contrast.involved}
         notes += projection.thin_terms(cases, terms, sorted(involved))
         return by_arm(tables)
 
-    def importance(self, questions: list[Question]) -> pd.DataFrame:
+    def importance(self, contrasts: list[Contrast]) -> pd.DataFrame:
         """A column for each question. The covariate that matters most to any comes first."""
         effects = self.effects
         columns = {
             each.label: importance(self.cases, effects[each.arm] - effects[each.versus])
-            for each in questions
+            for each in contrasts
         }
         table = pd.DataFrame(columns).rename_axis(columns="arm")
         return table.iloc[np.argsort(-table.max(axis=1).to_numpy(), kind="stable")]

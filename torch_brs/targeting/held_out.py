@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_brs.effects.baselines import convex_stack
 from torch_brs.effects.record import per_unit
-from torch_brs.learners.crossfit import fit_panel
+from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.registry import default_learners
 from torch_brs.targeting.cases import FOLDS, Cases
@@ -22,12 +22,12 @@ def _effects(cases: Cases) -> np.ndarray:
     batch = cases.batch()
     usual = default_learners("outcome", *cases.study.values.shape)
     quick = {each.name: each for each in usual if not isinstance(each, GaussianProcess)}
-    panel = fit_panel(quick, batch, "outcome", cases.held, [], restrain=True)
-    cases.note_failures(panel.failures)
+    crossfit = cross_fit(quick, batch, "outcome", cases.held, [], restrain=True)
+    cases.note_failures(crossfit.failures)
     centre = batch.centre.item()
     scale = batch.scale.item()
-    outcome = centre + scale * per_unit(convex_stack(panel))
-    models = centre + scale * panel.expected()[0].numpy()
+    outcome = centre + scale * per_unit(convex_stack(crossfit))
+    models = centre + scale * crossfit.expected()[0].numpy()
     nuisances = Nuisances(outcome, cases.blind_propensity, models)
     return effects_at_cases(fit_effects(cases, batch, nuisances))
 

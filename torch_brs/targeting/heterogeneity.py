@@ -79,7 +79,7 @@ class Ranking:
 
     @property
     def instability(self) -> float:
-        """The share of the ranking that is the luck of its training rows, by the jackknife."""
+        """The share of the ranking that is noise from its training rows, by the jackknife."""
         share = self.cases.share
         centred = self.predicted - (self.predicted @ share)[:, None]
         standardised = centred / np.sqrt(centred**2 @ share).clip(_grain(self.predicted))[:, None]
@@ -88,8 +88,8 @@ class Ranking:
     def measures(self, scores: np.ndarray) -> Averages:
         """The ``MEASURES``, from the effect's scores (layer, case).
 
-        Folds train each other's models, so what one's luck adds to another's measure comes back to
-        its own. That doubles the variance of the part that is luck.
+        Folds train each other's models, so what one's noise adds to another's measure comes back to
+        its own. That doubles the variance of the part that is noise.
         """
         found = [
             self._calibration(scores),

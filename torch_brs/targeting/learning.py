@@ -1,6 +1,6 @@
 """Learn each arm's effect against the control, as a function of the covariates.
 
-With e a row's arm less its chance of that arm, the score μ_arm − μ_control + (y − μ_own)/e has
+With e a row's arm less its probability of that arm, the score μ_arm − μ_control + (y − μ_own)/e has
 the effect as its e²-weighted mean at every x, if either μ or the propensity is right. Regressing
 it on x with those weights, over the noise's variance, is the R-learner (Nie and Wager, 2021).
 
@@ -17,14 +17,14 @@ import torch
 
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.boosting.learner import Boosting
-from torch_brs.learners.crossfit import Panel, fit_panel
+from torch_brs.learners.crossfit import CrossFit, cross_fit
 from torch_brs.learners.linear import GLM
 from torch_brs.learners.reliability import noise_profile
 from torch_brs.targeting.blend import Blend
 from torch_brs.targeting.cases import Cases
 
 #: However little the fit clips, no residual is divided by less.
-LEAST_CHANCE = 0.01
+LEAST_PROBABILITY = 0.01
 #: A row's noise is taken to be within this factor of a typical row's.
 MOST_UNEVEN = 30.0
 
@@ -43,9 +43,9 @@ class Nuisances(NamedTuple):
     error: np.ndarray | None = None  #: (arm, case): what the correction for shared bias adds to μ
 
 
-def _noise(level: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The outcome's variance, up to a factor. It depends on x alone, through the mean ``level``."""
-    profile = noise_profile(*(torch.tensor(each[None]) for each in (level, residual, weight)))
+def _noise(fitted_mean: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The outcome's variance, up to a factor. It depends on x alone, by the ``fitted_mean``."""
+    profile = noise_profile(*(torch.tensor(each[None]) for each in (fitted_mean, residual, weight)))
     return profile[0].numpy().clip(1 / MOST_UNEVEN, MOST_UNEVEN)
 
 
@@ -57,13 +57,13 @@ def _residualised(
     control = study.arms.control
     outcome = nuisances.outcome
     propensity = nuisances.propensity
-    least = max(cases.clip, LEAST_CHANCE)
-    chance = (propensity[arm] + 1e-12) / (propensity[arm] + propensity[control] + 2e-12)
-    treatment_residual = (study.z == arm) - chance.clip(least, 1 - least)
+    least = max(cases.clip, LEAST_PROBABILITY)
+    probability = (propensity[arm] + 1e-12) / (propensity[arm] + propensity[control] + 2e-12)
+    treatment_residual = (study.z == arm) - probability.clip(least, 1 - least)
     outcome_residual = y - outcome[study.z, np.arange(len(y))]
     score = outcome[arm] - outcome[control] + outcome_residual / treatment_residual
     used = np.isin(study.z, [arm, control]) & ~np.isnan(study.y)
-    weight = used * study.sampling.weight / cases.chance_of_outcome
+    weight = used * study.sampling.weight / cases.observation_probability
     noise = _noise(outcome[[arm, control]].mean(0), outcome_residual, weight)
     return used * score, weight * treatment_residual**2 / noise
 
@@ -87,7 +87,7 @@ def _with_baseline(
 
 def _fit_learners(
     cases: Cases, batch: Batch, score: np.ndarray, precision: np.ndarray
-) -> Panel | None:
+) -> CrossFit | None:
     """``None`` if the rows are too few for any. The outcome models are then blended alone."""
     y = torch.tensor(score[None])
     on_scores = replace(
@@ -104,12 +104,12 @@ def _fit_learners(
         "trees": Boosting(resamples=0, splines=True),
     }
     try:
-        panel = fit_panel(learners, on_scores, "response", cases.held, [], restrain=True)
+        crossfit = cross_fit(learners, on_scores, "response", cases.held, [], restrain=True)
     except ValueError as error:
         cases.note_failures([str(error)])
         return None
-    cases.note_failures(panel.failures)
-    return panel
+    cases.note_failures(crossfit.failures)
+    return crossfit
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class EffectModel:
     arm: int
     control: int
     baseline_spread: tuple[float, float] | None  #: ``None`` if the baseline is no covariate
-    learners: Panel | None
+    learners: CrossFit | None
     score_scale: float  #: the learners' unit
     blend: Blend
     at_cases: np.ndarray  #: from estimates that are out of fold
@@ -141,14 +141,14 @@ class EffectModel:
         differences = nuisances.models[arm] - nuisances.models[control]
         learned = differences[:, :0] if learners is None else learners.mean[0, 0].numpy()
         learned = score_scale * learned
-        # A fit's level falls as the scores that it left out rise, which would count against it.
-        levelled = cases.centred_in_folds(learned.T).T + np.average(learned, 0, sampling.weight)
+        # A fit's mean falls as the scores that it left out rise, which would count against it.
+        recentred = cases.centred_in_folds(learned.T).T + np.average(learned, 0, sampling.weight)
         if nuisances.error is not None:
-            # The error saw each row's own outcome, so it moves the level and trains nothing.
+            # The error saw each row's own outcome, so it moves the intercept and trains nothing.
             corrected = nuisances._replace(outcome=nuisances.outcome + nuisances.error)
             change = _residualised(cases, y, corrected, arm)[0] - score
             score = score + np.average(change, weights=precision)
-        blend = Blend.fit(np.hstack([differences, levelled]), score, precision, sampling)
+        blend = Blend.fit(np.hstack([differences, recentred]), score, precision, sampling)
         at_cases = blend.mean(np.hstack([differences, learned]))
         return cls(arm, control, baseline_spread, learners, score_scale, blend, at_cases)
 

@@ -90,6 +90,6 @@ def arms_by(record: Record, name: str, rule: Any, notes: list[str]) -> np.ndarra
     if np.ndim(labels) == 0:
         return np.full(len(record.z), _arm_number(record, name, labels))
     codes, found = pd.factorize(for_each_row(record, name, labels))
-    if gaps := int((codes < 0).sum()):
-        raise ValueError(f"{name} gives no arm to {gaps:,} rows. Give each row one.")
+    if missing := int((codes < 0).sum()):
+        raise ValueError(f"{name} gives no arm to {missing:,} rows. Give each row one.")
     return np.array([_arm_number(record, f"An arm of {name}", each) for each in found])[codes]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
-from torch_brs.data.encoder import GAP
+from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.data.spelling import match_columns
 from torch_brs.targeting.averages import Averages, added_events
@@ -20,14 +20,16 @@ MOST_LEVERAGE = 0.75
 
 
 def chosen_columns(frame: pd.DataFrame, columns: Any, notes: list[str]) -> pd.DataFrame:
-    """The covariates that the user names. One with gaps comes with their indicator."""
+    """The covariates that the user names. One with missing values comes with their indicator."""
     names = [columns] if isinstance(columns, str) else columns
     is_list = isinstance(names, list | tuple | pd.Index | np.ndarray)
     if not (is_list and all(isinstance(name, str) for name in names)):
         raise ValueError(f"columns must list covariates by name, among {listing(frame.columns)}.")
     found = match_columns(list(names), frame.columns, notes).values()
-    with_gaps = [each for name in found for each in (name, f"{name} {GAP}") if each in frame]
-    return frame[list(dict.fromkeys(with_gaps))]
+    with_missing = [
+        each for name in found for each in (name, f"{name} {MISSING_LEVEL}") if each in frame
+    ]
+    return frame[list(dict.fromkeys(with_missing))]
 
 
 def terms_of(frame: pd.DataFrame) -> pd.DataFrame:

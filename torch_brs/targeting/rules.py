@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs.data.arms import Label
-from torch_brs.data.encoder import GAP
+from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.reading_rules import Reading, as_time
 
 Node = dict[str, Any]
@@ -30,12 +30,16 @@ def conditions(node: Node) -> Iterator[dict[str, Any]]:
 def reading_for(tree: Node, reading: Reading) -> Reading:
     """Of the columns that the tree asks about, and no others."""
     asked = {condition["column"] for condition in conditions(tree)}
-    rules = [rule for rule in reading["rules"] if {rule["name"], f"{rule['name']} {GAP}"} & asked]
+    rules = [
+        rule
+        for rule in reading["rules"]
+        if {rule["name"], f"{rule['name']} {MISSING_LEVEL}"} & asked
+    ]
     return reading | {"rules": rules}
 
 
 def arm_places(node: Node, frame: pd.DataFrame, arms: list[Label]) -> np.ndarray:
-    """Each row's arm, as its place among the ``arms``. The frame's gaps are filled."""
+    """Each row's arm, as its place among the ``arms``. The frame's missing values are filled."""
     if "arm" in node:
         return np.full(len(frame), arms.index(node["arm"]))
     condition = node["if"]
@@ -58,7 +62,7 @@ def _in_words(condition: dict[str, Any], reading: Reading) -> tuple[str, str]:
     name = condition["column"]
     rule = next((rule for rule in reading["rules"] if rule["name"] == name), None)
     if rule is None:
-        name = name.removesuffix(f" {GAP}")
+        name = name.removesuffix(f" {MISSING_LEVEL}")
         return f"{name} is known", f"{name} is missing"
     if "among" in condition:
         others = [level for level in rule["levels"] if level not in condition["among"]]
@@ -93,7 +97,9 @@ def check(node: Node, reading: Reading, arms: list[Label], depth: int = MOST_DEP
         raise ValueError(f"the tree is deeper than {MOST_DEPTH}")
     condition = node["if"]
     levels = {rule["name"]: rule["levels"] for rule in reading["rules"]}
-    levels |= {f"{rule['name']} {GAP}": None for rule in reading["rules"] if rule["indicator"]}
+    levels |= {
+        f"{rule['name']} {MISSING_LEVEL}": None for rule in reading["rules"] if rule["indicator"]
+    }
     known = levels[condition["column"]]
     if known is None:
         sound = "among" not in condition and np.isfinite(condition["at_most"])

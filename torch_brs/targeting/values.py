@@ -21,9 +21,11 @@ def _unseen_variance(cases: Cases, arm: int) -> np.ndarray:
     seen = (study.z == arm) & ~np.isnan(study.y)
     residual = study.y - per_unit(cases.nuisance.outcome)[arm]
     noise = np.average((cases.scale * residual[seen]) ** 2, weights=cases.share[seen])
-    chance = per_unit(cases.nuisance.propensity)[arm].clip(cases.clip) * cases.chance_of_outcome
+    probability = (
+        per_unit(cases.nuisance.propensity)[arm].clip(cases.clip) * cases.observation_probability
+    )
     people = 1 if study.sampling.count is None else study.sampling.count
-    return noise * (cases.share / chance) ** 2 * (chance - seen) / people
+    return noise * (cases.share / probability) ** 2 * (probability - seen) / people
 
 
 def _unseen_noise(cases: Cases, assignments: np.ndarray) -> np.ndarray:
@@ -72,8 +74,8 @@ def honest_values(
     differences -= differences.mean(0)
     differences -= (differences @ cases.share)[:, None]
     covariance = covariance_of_sum((cases.share * differences).T, cases.study.sampling)
-    doubt = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
-    draws[0] += doubt * even_normals(DRAWS, cases.stream.child("trees").generator())
+    extra_sd = np.sqrt(2 * covariance.trace() / FOLDS + gap**2)
+    draws[0] += extra_sd * even_normals(DRAWS, cases.stream.child("trees").generator())
     if np.ptp(final) == 0:
         draws[1 + cases.study.arms.shown.index(final[0])] = draws[0]
     return draws

@@ -48,9 +48,9 @@ def advance(
     tags = reference(tags)
     fields = len(tags.fields)
     chains = len(tags.lanes) // fields
-    stride = data.prior[layout.STRIDE]
-    work.relaxation[0] = stride
-    work.relaxation[1] = (2 / stride - 1) ** 0.5
+    over_relaxation = data.prior[layout.OVER_RELAXATION]
+    work.relaxation[0] = over_relaxation
+    work.relaxation[1] = (2 / over_relaxation - 1) ** 0.5
     for t in range(len(moves)):
         if generator.size:
             fill_normal(generator, noise.normal)

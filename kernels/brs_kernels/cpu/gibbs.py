@@ -43,16 +43,18 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
     """Set the working response and its variance."""
     chains = len(tags.lanes) // len(tags.fields)
     if data.bernoulli:
-        if data.power.size:
-            powered_polya_gamma(data.power, state.eta, noise.exponential, noise.tail, work.variance)
+        if data.tempering.size:
+            powered_polya_gamma(
+                data.tempering, state.eta, noise.exponential, noise.tail, work.variance
+            )
         else:
             polya_gamma(state.eta, noise.exponential, noise.tail, work.variance)
         for at in range(0, work.variance.size, 16):
             variance = 1.0 / load(work.variance, at, WIDE)
             store(work.variance, at, variance)
             working = (load(data.response, at, WIDE) - 0.5) * variance
-            if data.power.size:
-                working *= load(data.power, at, WIDE)
+            if data.tempering.size:
+                working *= load(data.tempering, at, WIDE)
             store(work.working, at, working)
     else:
         for slot in range(16):
@@ -61,8 +63,8 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
         for at in range(0, work.variance.size, 16):
             store(work.variance, at, variance)
             store(work.working, at, load(data.response, at, WIDE))
-        for at in range(0, data.power.size, 16):
-            store(work.variance, at, variance / load(data.power, at, WIDE))
+        for at in range(0, data.tempering.size, 16):
+            store(work.variance, at, variance / load(data.tempering, at, WIDE))
 
 
 @step
@@ -146,8 +148,8 @@ def draw_noise_variance(data: Data, state: State, scalars: ndarray, work: Work, 
         total = simd.splat(0.0, WIDE)
         for at in range(begin, min(begin + CHUNK, state.eta.size), 16):
             residual = load(data.response, at, WIDE) - load(state.eta, at, WIDE)
-            if data.power.size:
-                total += load(data.power, at, WIDE) * residual * residual
+            if data.tempering.size:
+                total += load(data.tempering, at, WIDE) * residual * residual
             else:
                 total += residual * residual
         store(work.vectors, 0, total)

@@ -64,7 +64,7 @@ class Columns(NamedTuple):
 
 class Data(NamedTuple):
     response: Floats  #: (slot,)
-    power: Floats  #: (slot,) the likelihood's exponent, 1 in the padding; empty if all are 1
+    tempering: Floats  #: (slot,) the likelihood's exponent, 1 in the padding; empty if all are 1
     real: Floats  #: (slot,) 1 except in the padding
     mean: Floats  #: (unit, lane)
     sd: Floats  #: (unit, lane)
@@ -112,7 +112,7 @@ class Noise(NamedTuple):
 class Work(NamedTuple):
     """Scratch space. Nothing in it outlives an iteration."""
 
-    relaxation: Floats  #: (2,) the stride, and the factor on the noise that goes with it
+    relaxation: Floats  #: (2,) the over-relaxation, and the factor on the noise that goes with it
     working: Floats  #: (slot,) the working response u
     variance: Floats  #: (slot,) 1/ω
     direction: Floats  #: (unit, lane)

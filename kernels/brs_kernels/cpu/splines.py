@@ -159,9 +159,9 @@ def prune(
         weakest = 0
         for term in range(1, len(present)):
             if present[term]:
-                worth = coefficient[term] ** 2 / covariance[term, term] / cost[term]
-                if worth < least:
-                    least = worth
+                wald_ratio = coefficient[term] ** 2 / covariance[term, term] / cost[term]
+                if wald_ratio < least:
+                    least = wald_ratio
                     weakest = term
         if not weakest or (least >= 1 and count <= most):
             return

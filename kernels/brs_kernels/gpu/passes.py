@@ -187,7 +187,7 @@ def refresh(
     level: Tile,
     range_index: Tile,
     response: Tile,
-    power: Tile,
+    tempering: Tile,
     factor: Tile,
     columns: Tile,
     unit_site: Tile,
@@ -242,7 +242,7 @@ def refresh(
         fitted = tl.sum(loading * (beta + tl.load(weights + cell, mask, 0.0)), 1)
         tl.store(eta + slot, fitted, here)
         residual = tl.load(response + row, here, 0.0) - fitted
-        squares += tl.load(power + row, here, 1.0) * residual * residual
+        squares += tl.load(tempering + row, here, 1.0) * residual * residual
         if draws > 0:
             place = tl.load(unit_place + row, here, -1)
             tl.store(out + (program * draws + draw) * rows + place, fitted, place >= 0)

@@ -16,7 +16,7 @@ from brs_kernels.gpu.common import (
     whose,
 )
 
-STRIDE = tl.constexpr(layout.STRIDE)
+OVER_RELAXATION = tl.constexpr(layout.OVER_RELAXATION)
 #: How many entries of each column are read at once.
 DEPTH = tl.constexpr(8)
 
@@ -87,8 +87,8 @@ def sweep(
     table = factor + replicate * sites * width * ranges + index
     entries = column_entry + replicate * sites * width
     beta = tl.load(level + own, real, 0.0)[None, :]
-    stride = tl.load(constants + STRIDE).to(tl.float32)
-    shrink = tl.sqrt(2 / stride - 1)
+    over_relaxation = tl.load(constants + OVER_RELAXATION).to(tl.float32)
+    shrink = tl.sqrt(2 / over_relaxation - 1)
     colour = first_colour
     while colour < last_colour:
         bounds = colour_start + replicate * (colours + 1) + colour
@@ -144,7 +144,7 @@ def sweep(
                 root -= gain[:, :, None] * projection[:, None, :]
                 k += 1
 
-            change = stride * (draw - old)
+            change = over_relaxation * (draw - old)
             tl.debug_barrier()
             tl.store(weights + cell, old + change, mask)
             done = 0

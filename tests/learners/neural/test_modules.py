@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import CPU, batch_of, confounded, panel_of, process_state
+from tests.helpers import CPU, batch_of, confounded, crossfit_of, process_state
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
@@ -86,7 +86,7 @@ def test_each_kind_of_layer_learns_and_the_users_module_is_left_alone(make, stac
     module, batch = make(), sequences(0)
     module(torch.zeros(3, 5, 2))
     weights, state = copy.deepcopy(module.state_dict()), process_state()
-    assert panel_of(reader(module), batch, "outcome", 2).losses().max() < 0.15
+    assert crossfit_of(reader(module), batch, "outcome", 2).losses().max() < 0.15
     assert stacks in (None, trial(reader(module), batch).at_once > 1)
     assert process_state() == state
     assert all(torch.equal(each, weights[name]) for name, each in module.state_dict().items())
@@ -100,9 +100,9 @@ def test_a_stack_trains_as_its_copies_would_one_at_a_time(monkeypatch):
 
     learner, batch = reader(steady, weight_decay=[0.1, 3.0], max_steps=20), sequences(0, 1)
     assert trial(learner, batch).at_once >= 16
-    stacked = panel_of(learner, batch, "outcome", 2)
+    stacked = crossfit_of(learner, batch, "outcome", 2)
     monkeypatch.setattr(module_training, "CPU_STACK_BYTES", 1)
-    in_turn = panel_of(learner, batch, "outcome", 2)
+    in_turn = crossfit_of(learner, batch, "outcome", 2)
     torch.testing.assert_close(stacked.mean, in_turn.mean, atol=1e-3, rtol=0)
     assert stacked.var.median() > 1e-4  # the members began differently
 
@@ -119,15 +119,15 @@ class RunningMean(nn.Linear):
 
 
 def test_a_buffer_that_is_replaced_at_each_step_is_kept():
-    fit = panel_of(reader(RunningMean, max_steps=5), sequences(0), "outcome", 2).fitted["it"]
+    fit = crossfit_of(reader(RunningMean, max_steps=5), sequences(0), "outcome", 2).fitted["it"]
     assert fit.predictors[0].members[0][0][0].module.mean.abs().min() > 0
 
 
 def test_with_dropout_one_seed_gives_one_result_in_any_batch():
     learner = reader(convolution, max_steps=10)
-    alone = panel_of(learner, sequences(1), "outcome", 2).mean[0]
+    alone = crossfit_of(learner, sequences(1), "outcome", 2).mean[0]
     torch.manual_seed(99)
-    assert torch.equal(alone, panel_of(learner, sequences(0, 1), "outcome", 2).mean[1])
+    assert torch.equal(alone, crossfit_of(learner, sequences(0, 1), "outcome", 2).mean[1])
 
 
 class Trunk(nn.Sequential):
@@ -164,14 +164,14 @@ def test_a_frozen_trunk_is_run_once_for_all_roles_if_only_the_inputs_reach_it(ho
     first = nn.Sequential(Trunk().requires_grad_(False), nn.Tanh(), nn.Linear(6, 1))
     learner, batch = reader(first if how == "first" else OnTrunk(how), max_steps=20), sequences(0)
     Trunk.rows_seen = 0
-    once = [panel_of(learner, batch, role, 2) for role in ("outcome", "propensity")][0]
+    once = [crossfit_of(learner, batch, role, 2) for role in ("outcome", "propensity")][0]
     if how in ("augmented", "after a weight"):
         assert not trial(learner, batch).template.trunk_names
         return
     assert Trunk.rows_seen < 2 * ROWS  # with the few on which it is tried
     at_new_rows = pickle.loads(pickle.dumps(once)).predict(sequences(1).x)
     monkeypatch.setattr(module_training.trunks, "MOST_BYTES", 0)
-    always = panel_of(learner, sequences(0), "outcome", 2)
+    always = crossfit_of(learner, sequences(0), "outcome", 2)
     torch.testing.assert_close(once.mean, always.mean, atol=1e-4, rtol=0)
     torch.testing.assert_close(at_new_rows, always.predict(sequences(1).x), atol=1e-4, rtol=0)
 
@@ -180,9 +180,9 @@ def test_a_wrong_output_gets_both_shapes(data):
     with pytest.raises(
         ValueError, match=r"shape \(7,\) or \(7, 1\), but it returned shape \(7, 3\)"
     ):
-        panel_of(TorchModule(lambda features: nn.Linear(features, 3)), batch_of(data), "outcome")
+        crossfit_of(TorchModule(lambda features: nn.Linear(features, 3)), batch_of(data), "outcome")
     with pytest.raises(ValueError, match=r"\(7, 2\) with a column for each arm.*shape \(7, 5, 1\)"):
-        panel_of(reader(nn.Linear(2, 1)), sequences(0), "outcome")
+        crossfit_of(reader(nn.Linear(2, 1)), sequences(0), "outcome")
 
 
 def test_a_layer_that_takes_the_rows_for_a_sequence_is_refused():
@@ -192,16 +192,18 @@ def test_a_layer_that_takes_the_rows_for_a_sequence_is_refused():
     attending[1].self_attn.batch_first = False
     for module in (recurrent, attending):
         with pytest.raises(ValueError, match="depends on the other rows.*batch_first=True"):
-            panel_of(reader(module), sequences(0), "outcome")
+            crossfit_of(reader(module), sequences(0), "outcome")
 
 
 def test_a_module_that_reads_only_inputs_may_have_a_column_for_each_arm():
     X, y, z = confounded(400)
     batch = stack([prepare(None, y, z, inputs=X[["a", "b"]].to_numpy())], [Stream(0)], CPU)
     learner = reader(nn.Linear(2, 2), max_steps=100, weight_decay=0)
-    effect = panel_of(learner, batch, "outcome", 2).mean[0, :, :, 0].diff(dim=0)[0] * batch.scale[0]
+    effect = (
+        crossfit_of(learner, batch, "outcome", 2).mean[0, :, :, 0].diff(dim=0)[0] * batch.scale[0]
+    )
     assert np.polyfit(X.b, effect, 1) == pytest.approx([1, 1], abs=0.3)
-    logit = panel_of(learner, batch, "propensity", 2).mean.flatten()
+    logit = crossfit_of(learner, batch, "propensity", 2).mean.flatten()
     assert np.polyfit(X.a, logit, 1)[0] == pytest.approx(0.7, abs=0.35)
 
 
@@ -215,7 +217,7 @@ def test_the_users_loss_is_minimised_with_the_rows_weights(loss):
     study = prepare(np.ones(400), y, np.arange(400) // 200, sample_weight=weight)
     batch = stack([study], [Stream(0)], CPU)
     learner = TorchModule(lambda: nn.Linear(1, 1), 2, 0.05, 0, max_steps=80, loss=loss)
-    mean = batch.centre + batch.scale * panel_of(learner, batch, "response").mean
+    mean = batch.centre + batch.scale * crossfit_of(learner, batch, "response").mean
     assert mean.mean() == pytest.approx(4, abs=0.2)
 
 
@@ -228,7 +230,7 @@ def test_the_arms_shift_is_learned_at_a_rate_for_fine_tuning(optimizer):
     module = nn.Linear(1, 1)
     module.weight.data[:], module.bias.data[:] = 1 / batch.scale, -batch.centre / batch.scale
     learner = reader(module, learning_rate=1e-5, max_steps=140, optimizer=optimizer)
-    shift = panel_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
+    shift = crossfit_of(learner, batch, "outcome").mean.diff(dim=1).mean() * batch.scale
     assert shift.item() == pytest.approx(0.4, abs=0.03)
 
 
@@ -245,6 +247,6 @@ def test_the_users_optimizer_takes_the_steps_and_mixed_precision_is_used():
     )
     for options in ({"optimizer": optimizer}, {}):
         learner = reader(module, mixed_precision=True, **options)
-        assert panel_of(learner, sequences(0), "outcome", 2).losses().max() < 0.1
+        assert crossfit_of(learner, sequences(0), "outcome", 2).losses().max() < 0.1
     assert len(made) == 4 and all(state["step"] == 40 for state in made[0].state.values())
     assert (True, torch.bfloat16) in types and (True, torch.float32) not in types

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from tests.fitting.test_device import Operations, PeakMemory
-from tests.helpers import CPU, batch_of, confounded, light, panel_of
+from tests.helpers import CPU, batch_of, confounded, crossfit_of, light
 from tests.mock_gpu import GPU, MockGpu
 from torch_brs import BRSDR, BRSWarning, learners, load, simulate
 from torch_brs._support.streams import Stream
@@ -127,18 +127,18 @@ def test_eight_replicates_cost_few_more_operations_than_one_and_change_nothing(l
     counts, means = [], []
     for batch in batches:
         with Operations() as seen:
-            means.append(panel_of(learner, batch, "outcome", 2).mean[0])
+            means.append(crossfit_of(learner, batch, "outcome", 2).mean[0])
         counts.append(seen.counts.total())
     assert counts[1] < 1.1 * counts[0]
     torch.testing.assert_close(means[0], means[1], atol=1e-4, rtol=0)
-    assert torch.equal(means[0], panel_of(learner, batches[0], "outcome", 2).mean[0])
+    assert torch.equal(means[0], crossfit_of(learner, batches[0], "outcome", 2).mean[0])
 
 
 def test_the_memory_estimate_is_above_the_measured_peak_and_near_it():
     learner = learners.MLP(max_steps=2)
     batch = batch_of(designs.sim2(2000, np.random.default_rng(0), q=30))
     with PeakMemory() as memory:
-        panel_of(learner, batch, "outcome", 5)
+        crossfit_of(learner, batch, "outcome", 5)
     assert memory.peak < learner._bytes(2000, 30, 5, "gaussian", True) < 3 * memory.peak
 
 
@@ -148,7 +148,7 @@ def test_on_a_gpu_training_does_not_make_the_host_wait():
     def run(steps):
         with MockGpu() as gpu:
             batch = stack([study], [Stream(0)], GPU)
-            panel_of(learners.Dragonnet(members=2, max_steps=steps), batch, "outcome", 2)
+            crossfit_of(learners.Dragonnet(members=2, max_steps=steps), batch, "outcome", 2)
         return gpu.waits.total()
 
     assert run(21) == run(1)
@@ -174,8 +174,8 @@ def test_a_network_that_was_still_improving_or_diverged_is_named(data):
 
 def test_a_loss_that_runs_away_is_reported_although_the_falling_rate_brings_it_back(data):
     learner = learners.TorchModule(line, 2, 80.0, 0, max_steps=200, pooled=True)
-    panel = panel_of(learner, batch_of(data), "outcome", 2)
-    assert panel.losses().max() < 1 and "diverged" in panel.training_notes(0)[0]
+    crossfit = crossfit_of(learner, batch_of(data), "outcome", 2)
+    assert crossfit.losses().max() < 1 and "diverged" in crossfit.training_notes(0)[0]
 
 
 class BreaksLate(nn.Linear):
@@ -190,10 +190,10 @@ class BreaksLate(nn.Linear):
 
 def test_a_network_that_diverges_late_keeps_its_earlier_weights_and_patience_stops_it(data):
     learner = learners.TorchModule(BreaksLate, 2, 0.1, 0, max_steps=200, patience=2, pooled=True)
-    panel = panel_of(learner, batch_of(data), "outcome", 2)
-    assert "diverged in 4 of its 4 networks" in panel.training_notes(0)[0]
-    assert panel.losses().max() < 0.2
-    assert panel.fitted["it"].curves[0].table(0, 1.0).step.max() <= 100
+    crossfit = crossfit_of(learner, batch_of(data), "outcome", 2)
+    assert "diverged in 4 of its 4 networks" in crossfit.training_notes(0)[0]
+    assert crossfit.losses().max() < 0.2
+    assert crossfit.fitted["it"].curves[0].table(0, 1.0).step.max() <= 100
 
 
 def test_curves_are_in_the_outcomes_units_and_are_saved_and_plotted(data, fitted, tmp_path):

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support.checks import listing
-from torch_brs.data.files.numerals import Cells, choose_mark, is_gap, is_number, tidy
+from torch_brs.data.files.numerals import Cells, choose_mark, is_missing, is_number, tidy
 from torch_brs.data.files.text import SAMPLE_ROWS
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import has_headers, match_columns
@@ -71,14 +71,14 @@ def _holds_units(row: Sequence[Any], below: list[Sequence[Any]]) -> bool:
     """Whether a row has mostly words where those ``below`` have numbers."""
     cells = []
     for cell, *others in zip(row, *below):
-        filled = [each for each in others if not is_gap(each)]
+        filled = [each for each in others if not is_missing(each)]
         if filled and all(map(is_number, filled)):
             cells.append(cell)
     numbers = sum(map(is_number, cells))
-    words = sum(not is_gap(cell) and not is_number(cell) for cell in cells)
+    words = sum(not is_missing(cell) and not is_number(cell) for cell in cells)
     if not numbers:
         # A dash stands for "no unit". Beside a number it would be a missing value.
-        words += sum(tidy(cell) in ("-", "–", "—") and is_gap(cell) for cell in cells)
+        words += sum(tidy(cell) in ("-", "–", "—") and is_missing(cell) for cell in cells)
     return words > 2 * numbers and (words > 1 or _filled(row) == 1)
 
 

@@ -13,9 +13,13 @@ import pandas as pd
 
 from torch_brs.data.date_text import as_dates
 
-#: Gaps in any column, and further ones in a column of numbers.
-GAPS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"})
-NUMBER_GAPS = frozenset({"-", "–", "—", "?", "na", "n.a.", "none", "nan", "null", "missing"})
+#: Missing values in any column, and further ones in a column of numbers.
+MISSING_MARKS = frozenset(
+    {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".", "\\N"}
+)
+MISSING_NUMBER_MARKS = frozenset(
+    {"-", "–", "—", "?", "na", "n.a.", "none", "nan", "null", "missing"}
+)
 _CURRENCY = "[$€£¥₹]|USD|EUR|GBP|CHF"
 _AFFIXES = re.compile(rf"([+-]?) ?(?:{_CURRENCY})? ?(.*?) ?(?:{_CURRENCY}|(%))?")
 _PATTERNS = {
@@ -47,9 +51,9 @@ def _number(text: str, mark: str) -> float | None:
     return value / 100 if parts[3] else value
 
 
-def is_gap(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     """Whether it would be a missing value among numbers."""
-    return tidy(cell) in GAPS or tidy(cell).lower() in NUMBER_GAPS
+    return tidy(cell) in MISSING_MARKS or tidy(cell).lower() in MISSING_NUMBER_MARKS
 
 
 def is_number(cell: Any) -> bool:
@@ -63,7 +67,7 @@ class Cells:
         self.name = name
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object), use_na_sentinel=False)
         self.distinct = [tidy(c) if isinstance(c, str) else c for c in distinct]
-        self.texts = [c for c in self.distinct if isinstance(c, str) and c not in GAPS]
+        self.texts = [c for c in self.distinct if isinstance(c, str) and c not in MISSING_MARKS]
         self._readings: dict[str, dict[str, float | None]] = {}
 
     def reading(self, mark: str) -> dict[str, float | None]:
@@ -104,7 +108,7 @@ class Cells:
                 return pd.DatetimeIndex([known.get(c) for c in self.distinct]).to_numpy()[
                     self.codes
                 ]
-        numeric = all(word.lower() in NUMBER_GAPS for word in words) and (
+        numeric = all(word.lower() in MISSING_NUMBER_MARKS for word in words) and (
             not words or len(self.distinct) - len(words) > 2
         )
         # Digits beyond a float's precision are a code, and two such codes must not merge.
@@ -113,7 +117,7 @@ class Cells:
         def convert(cell: Any) -> Any:
             if not isinstance(cell, str):
                 return cell
-            if cell in GAPS or (numeric and reading[cell] is None):
+            if cell in MISSING_MARKS or (numeric and reading[cell] is None):
                 return np.nan
             if (number := reading[cell]) is None or not exact:
                 return cell

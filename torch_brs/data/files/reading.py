@@ -20,7 +20,7 @@ from torch_brs.data.files.parquet import read_parquet
 from torch_brs.data.files.stata import read_stata
 from torch_brs.data.files.text import SAMPLE_ROWS, decode, split_rows
 from torch_brs.data.frames import as_frame
-from torch_brs.data.gap_codes import open_gaps
+from torch_brs.data.missing_codes import codes_to_missing
 from torch_brs.data.spelling import has_headers, match_columns
 
 #: The key in a frame's ``attrs`` of what ``read_table`` warned of.
@@ -103,7 +103,7 @@ def _read(
         one_of("decimal", reading.decimal, (".", ","))
     try:
         frame = _named_as_asked(_table(path, expected, columns, reading, notes), expected, notes)
-        opened = open_gaps(frame, reading.na_values)
+        opened = codes_to_missing(frame, reading.na_values)
         for name in frame.columns.intersection(reading.verbatim):
             opened[name] = frame[name]
         return opened
@@ -158,13 +158,13 @@ def read_table(
     encoding, decimal, sheet
         These settle what a file leaves ambiguous.
     na_values
-        Codes that stand for gaps: one, a list, or a dict of them by column.
+        Codes that stand for missing values: one, a list, or a dict of them by column.
     required
         Columns that must be there, when all are read. They help to find the header and the sheet,
         and get these very names if the file spells them in another case.
     verbatim
         Columns to keep as the file has them, such as identifiers: 007 does not become 7, and no
-        code becomes a gap.
+        code becomes a missing value.
     complete
         Columns in which a row must have a value, such as its cluster. Rows that lack one are left
         out, with a warning.

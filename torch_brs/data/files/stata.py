@@ -13,8 +13,8 @@ import pandas as pd
 
 from torch_brs._support.checks import listing
 from torch_brs.data.columns import SCORES, label
-from torch_brs.data.gap_codes import open_gaps
 from torch_brs.data.limits import check_size
+from torch_brs.data.missing_codes import codes_to_missing
 from torch_brs.data.spelling import match_columns
 
 _NO_ANSWER = re.compile(
@@ -41,8 +41,9 @@ def _report_no_answer(name: str, labels: dict[Any, str], notes: list[str]) -> No
         f"{label(code)} = {text}" for code, text in labels.items() if _NO_ANSWER.search(text)
     ]:
         notes.append(
-            f"The column {name!r} has codes whose labels suggest a gap: {listing(codes)}. They "
-            "were kept as values. If they are gaps, name them with na_values=... (--na)."
+            f"The column {name!r} has codes whose labels suggest a missing value: "
+            f"{listing(codes)}. They were kept as values. If they are missing ones, name them with "
+            "na_values=... (--na)."
         )
 
 
@@ -59,7 +60,7 @@ def read_stata(
         check_size(reader._nobs, len(chosen))
         # pandas has no public way to tell which set of labels belongs to which variable.
         label_set = dict(zip(names, reader._lbllist))
-        frame = open_gaps(reader.read(columns=chosen), na_values)
+        frame = codes_to_missing(reader.read(columns=chosen), na_values)
         label_sets = reader.value_labels()
     scores = {}
     for name in chosen:

@@ -18,7 +18,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from torch_brs.data.batch import Features
 from torch_brs.data.columns import label
-from torch_brs.data.encoder import GAP
+from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.learners.adapters.rowwise import Form, as_dummies, as_frame, as_matrix
 
 BOOSTERS = {"lightgbm", "xgboost", "catboost"}
@@ -107,7 +107,7 @@ class BoosterForm:
 
     def __call__(self, x: Features, replicate: int) -> pd.DataFrame:
         frame = self.form(x, replicate)
-        frame = frame[sorted(frame.columns, key=lambda name: name.endswith(f" {GAP}"))]
+        frame = frame[sorted(frame.columns, key=lambda name: name.endswith(f" {MISSING_LEVEL}"))]
         for column in self.categories:
             name = column if isinstance(column, str) else frame.columns[column]
             if name in frame:

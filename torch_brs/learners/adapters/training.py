@@ -18,7 +18,7 @@ from sklearn.utils.validation import has_fit_parameter
 from torch_brs._support.global_seed import seeded
 from torch_brs.learners.adapters import packages
 from torch_brs.learners.adapters.rowwise import Training
-from torch_brs.learners.folds import deal, resample_by_weight
+from torch_brs.learners.folds import assign_folds, resample_by_weight
 
 INNER_FOLDS = 5
 CALIBRATION_FOLDS = 3
@@ -39,7 +39,7 @@ def _weight_argument(model: Any) -> str | None:
 def _splits(
     data: Training, folds: int, binary: bool, rng: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    fold = deal(data.y * binary, data.rows.cluster, folds, rng)
+    fold = assign_folds(data.y * binary, data.rows.cluster, folds, rng)
     return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
 
 

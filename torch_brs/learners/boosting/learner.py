@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import whole_number
-from torch_brs._support.tensors import snap
+from torch_brs._support.tensors import quantise
 from torch_brs.data.batch import Features
 from torch_brs.learners.adapters.histogram import fit_with_sklearn
 from torch_brs.learners.boosting import fused, trees
@@ -60,16 +60,18 @@ def _usual_options(task: Task) -> dict[str, Any]:
     if binary and not rarest.all():
         raise ValueError("its training rows all have the same response")
     stops = (rows >= 100) & (rarest >= (20 if binary else -math.inf))
-    # A leaf and the penalty are sized in independent rows, each worth so many of these.
-    worth = (rows / task.train_weight.sum(-1).amin(1)).float().double()
-    worth = worth.clamp_min(1) if task.subsample is None else worth
-    leaf = (worth * (20 if binary else 10)).round().long().clamp_min(1)
+    # A leaf and the penalty are sized in independent rows, and one of those is so many of these.
+    design_effect = (rows / task.train_weight.sum(-1).amin(1)).float().double()
+    design_effect = design_effect.clamp_min(1) if task.subsample is None else design_effect
+    leaf = (design_effect * (20 if binary else 10)).round().long().clamp_min(1)
     return {
         "learning_rate": 0.2,
         "max_iter": torch.where(stops, (rows // 8).clamp(40, 300), 20),
-        "max_leaf_nodes": torch.where(rows < 2000 * worth, 4 if binary else 8, 8 if binary else 16),
+        "max_leaf_nodes": torch.where(
+            rows < 2000 * design_effect, 4 if binary else 8, 8 if binary else 16
+        ),
         "min_samples_leaf": leaf.minimum((rows // 10).clamp_min(2)),
-        "l2_regularization": worth,
+        "l2_regularization": design_effect,
         "max_bins": 63,
         "early_stopping": stops,
         "n_iter_no_change": 8,
@@ -199,7 +201,7 @@ class Boosting(Learner):
         splines = None
         if self.splines and task.family == "gaussian":
             splines = fit_splines(task)
-            offset = snap(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
+            offset = quantise(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
             sample = sample._replace(offset=offset)
         if rules.stride > 1:
             sample = sample.in_order(random_order(task, "turns"))

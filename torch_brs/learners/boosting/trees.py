@@ -22,7 +22,7 @@ from brs_kernels.cpu.trees import (
     ROOT_SHARE,
 )
 from torch_brs._support import progress
-from torch_brs._support.tensors import running_sum, settled, snap, take
+from torch_brs._support.tensors import quantise, running_sum, settled, take
 from torch_brs.learners.regression import curvature, loss
 
 
@@ -77,7 +77,7 @@ class Forest(NamedTuple):
         """One whose trees are still to grow."""
         left = sample.y.unsqueeze(1) - (0 if sample.offset is None else sample.offset)
         mean = (sample.weight * left).sum(-1) / sample.weight.sum(-1)
-        start = snap(mean if sample.family == "gaussian" else mean.logit(1e-6), RESOLUTION)
+        start = quantise(mean if sample.family == "gaussian" else mean.logit(1e-6), RESOLUTION)
         leaves = 2 ** int(rules.depth.max())
         nodes = (*start.shape, int(rules.trees.max()), leaves - 1)
         return cls(
@@ -143,7 +143,7 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
     eta = score[..., rows]
     residual = sample.y[:, None, rows] - (eta if sample.family == "gaussian" else eta.sigmoid())
     terms = weight * residual, weight * curvature(eta, sample.family), (weight > 0).to(weight)
-    terms_by_row = snap(torch.stack(terms), RESOLUTION)
+    terms_by_row = quantise(torch.stack(terms), RESOLUTION)
     features = codes.shape[-1]
     cell = codes + sample.bins * torch.arange(features, device=codes.device)
     node = torch.zeros_like(weight, dtype=torch.long)

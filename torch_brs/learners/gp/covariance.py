@@ -17,7 +17,7 @@ from torch_brs.learners.tails import Compression
 class Parameters(NamedTuple):
     """Each is (replicate, term or 1, …). The terms are the arms' average and their differences."""
 
-    log_relevance: Tensor  #: by feature
+    log_inverse_length_scale: Tensor  #: by feature
     log_slope: Tensor  #: by feature
     log_raw_slope: Tensor  #: by feature
     log_sd: Tensor  #: of the Matérn, linear and quadratic parts
@@ -34,7 +34,7 @@ class Parameters(NamedTuple):
         unit = -0.5 * math.log(features)
         log_sd = like.new_tensor([[-0.4, 0.0, -1.5], [-1.0, -0.7, -2.0]])[:terms]
         return cls(
-            log_relevance=filled(unit - 0.3, terms, features),
+            log_inverse_length_scale=filled(unit - 0.3, terms, features),
             log_slope=filled(unit - 0.7, terms, features),
             log_raw_slope=filled(unit - 2, terms, features),
             log_sd=log_sd.expand(len(like), -1, -1),
@@ -80,7 +80,7 @@ class Covariance:
     than the outcome, which is what lets it be carried to where one arm has no rows.
 
     The rows of a cluster share a part of their noise. Without that part, the kernel would shorten
-    its length scales to memorise each cluster's luck.
+    its length scales to memorise each cluster's random effect.
 
     ``tails`` compresses long-tailed features. They also enter as they are, in a straight line
     alone, since outcomes do rise in step with such things as past spending.
@@ -101,11 +101,11 @@ class Covariance:
         return self.parameters.skew.shape[-1]
 
     @property
-    def relevance(self) -> Tensor:
-        """About how steeply the function changes along each feature, (replicate, feature)."""
+    def inverse_length_scale(self) -> Tensor:
+        """By feature, (replicate, feature): those of the Matérn part and the slopes, combined."""
         own = self.parameters
         smooth, linear, _ = own.log_sd.split(1, -1)
-        slopes = [(own.log_relevance + smooth).exp(), (own.log_slope + linear).exp()]
+        slopes = [(own.log_inverse_length_scale + smooth).exp(), (own.log_slope + linear).exp()]
         if self.tails is not None:
             slopes.append(own.log_raw_slope.exp() * self.tails.long)
         return torch.cat(slopes, 1).norm(dim=1)
@@ -160,7 +160,7 @@ class Covariance:
         warped = self._warp(self._compressed(x)).unsqueeze(1)
         numbers = torch.arange(1, self.arms, device=x.device, dtype=x.dtype)
         arm = x[..., self.features :] @ numbers
-        places = warped * own.log_relevance.exp().unsqueeze(2)
+        places = warped * own.log_inverse_length_scale.exp().unsqueeze(2)
         lines = warped * (own.log_slope + own.log_sd[..., 1:2]).exp().unsqueeze(2)
         if self.tails is not None:
             raw_slope = own.log_raw_slope.exp() * self.tails.long
@@ -186,7 +186,7 @@ class Covariance:
             total += within * (smooth + square * points.norms.square())
         return total
 
-    def root(self, rows: Embedded, noise: Tensor, cluster: Tensor | None) -> Tensor:
+    def cholesky(self, rows: Embedded, noise: Tensor, cluster: Tensor | None) -> Tensor:
         """The Cholesky factor of the covariance of the rows' responses.
 
         It has NaN if there is none. Asking a GPU about that at once would make the host wait.
@@ -194,11 +194,11 @@ class Covariance:
         matrix = self.between(rows, rows, upper=True)
         matrix.diagonal(dim1=1, dim2=2).add_(noise)
         if cluster is not None:
-            matrix += self.cluster_variance * mates(cluster)
+            matrix += self.cluster_variance * same_cluster(cluster)
         fault = matrix.new_empty(len(matrix), dtype=torch.int32)
-        root = torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, fault)).L
-        root[:, 0, 0].masked_fill_(fault != 0, torch.nan)
-        return root
+        cholesky = torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, fault)).L
+        cholesky[:, 0, 0].masked_fill_(fault != 0, torch.nan)
+        return cholesky
 
     def penalty(self) -> Tensor:
         """Minus the log prior, summed over the batch.
@@ -207,9 +207,9 @@ class Covariance:
         the noise's slopes have normal ones.
         """
         own = self.parameters
-        scales = own.log_relevance.exp() + own.log_slope.exp() + own.log_raw_slope.exp()
+        scales = own.log_inverse_length_scale.exp() + own.log_slope.exp() + own.log_raw_slope.exp()
         return scales.sum() + (own.skew.square() + own.noise_slope.square()).sum() / 2
 
 
-def mates(cluster: Tensor) -> Tensor:
+def same_cluster(cluster: Tensor) -> Tensor:
     return cluster.unsqueeze(1) == cluster.unsqueeze(2)

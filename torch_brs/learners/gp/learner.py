@@ -111,9 +111,9 @@ def _strata(task: Task, label: Tensor | None) -> Tensor:
 
 
 @dataclass(frozen=True)
-class ProcessFit:
+class GaussianProcessFit:
     posterior: Posterior
-    gain: Tensor  #: (replicate, 1, 1): the factor on the covariance
+    output_scale: Tensor  #: (replicate, 1, 1): the factor on the covariance
     folds: int = 1  #: so many replicates on end are one data set's fits
 
     @property
@@ -124,7 +124,7 @@ class ProcessFit:
         return x.values if self.folds == 1 else x.values.repeat_interleave(self.folds, 0)
 
     def means(self, x: Features) -> Tensor:
-        mean = posterior.means_at(self.posterior, self._for_each_fold(x)) * self.gain.sqrt()
+        mean = posterior.means_at(self.posterior, self._for_each_fold(x)) * self.output_scale.sqrt()
         return mean.reshape(len(x.values), -1, x.values.shape[1])
 
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,7 +150,7 @@ class ProcessFit:
         if left_out is not None and free.any():
             mean = torch.where(free, left_out.mean, mean)
             var = torch.where(free, left_out.var, var)
-        return mean * self.gain.sqrt(), var * self.gain
+        return mean * self.output_scale.sqrt(), var * self.output_scale
 
 
 class GaussianProcess(Learner):
@@ -217,7 +217,7 @@ class GaussianProcess(Learner):
         blocks = draw_blocks(task, *self._schedule(rows, width, apart))
         return learn_covariance(_first_guess(task), task.x.values, y, task.cluster, blocks)
 
-    def _logistic(self, kernel: Covariance, task: Task, order: Tensor) -> ProcessFit:
+    def _logistic(self, kernel: Covariance, task: Task, order: Tensor) -> GaussianProcessFit:
         """The labels' covariance is put on the logit scale. There is no noise for a cluster."""
         most = int(LOGISTIC_SHARE * self.inducing)
         size, width = task.x.values.shape[1:]
@@ -227,24 +227,26 @@ class GaussianProcess(Learner):
         rows, stands_for = _at_most(ROWS_PER_POINT * most, _strata(task, task.y), 2, order)
         data = data.take(rows)
         data = data._replace(weight=data.weight * stands_for)
-        gain = 1.5 / _label_moments(task)[1].square().clamp_min(0.02).unsqueeze(-1)
-        return ProcessFit(posterior.logistic(kernel, data, data.x[:, :count], gain), gain)
+        output_scale = 1.5 / _label_moments(task)[1].square().clamp_min(0.02).unsqueeze(-1)
+        return GaussianProcessFit(
+            posterior.logistic(kernel, data, data.x[:, :count], output_scale), output_scale
+        )
 
-    def _condition(self, kernel: Covariance, task: Task) -> ProcessFit:
+    def _condition(self, kernel: Covariance, task: Task) -> GaussianProcessFit:
         x = task.x.values
         order = random_order(task, "inducing")
         if task.family == "bernoulli":
             return self._logistic(kernel, task, order)
         data = Observations(x, task.y, task.train, task.row_weight, task.cluster)
-        gain = x.new_ones(len(x), 1, 1)
+        output_scale = x.new_ones(len(x), 1, 1)
         if x.shape[1] <= 2 * self.inducing:
-            return ProcessFit(posterior.exact(kernel, data), gain)
+            return GaussianProcessFit(posterior.exact(kernel, data), output_scale)
         arms = _strata(task, task.x.treatment), task.x.treatment_columns + 1
         data = data.take(_at_most(ROWS_PER_POINT * self.inducing, *arms, order)[0])
         points = take(x, _at_most(self.inducing, *arms, order)[0])
-        return ProcessFit(posterior.sparse(kernel, data, points), gain)
+        return GaussianProcessFit(posterior.sparse(kernel, data, points), output_scale)
 
-    def fit(self, task: Task) -> ProcessFit:
+    def fit(self, task: Task) -> GaussianProcessFit:
         whole_number("inducing", self.inducing, 10)
         folds = _folds_apart(task)
         task = _as_replicates(task, folds)

@@ -25,7 +25,7 @@ from torch_brs.learners.gp.training import IGNORED
 #: Of one data set, over all its fits.
 ROWS_AT_ONCE = 2048
 #: After a Newton step that gains this little, a logistic fit is within 0.001 SD of its mode.
-LAST_GAIN = 1e-3
+NEWTON_TOLERANCE = 1e-3
 #: More than twice so many directions are sketched into so many.
 SKETCH = 100
 
@@ -49,9 +49,9 @@ class Observations(NamedTuple):
         )
 
 
-def _divide(rows: Tensor, root: Tensor) -> Tensor:
+def _divide(rows: Tensor, cholesky: Tensor) -> Tensor:
     """root⁻¹ times each of the ``rows``."""
-    return torch.linalg.solve_triangular(root, rows.mT, upper=False).mT
+    return torch.linalg.solve_triangular(cholesky, rows.mT, upper=False).mT
 
 
 def _eye(like: Tensor, size: int) -> Tensor:
@@ -62,18 +62,20 @@ def _eye(like: Tensor, size: int) -> Tensor:
 class Basis:
     kernel: Covariance
     anchors: Embedded
-    root: Tensor  #: L
+    cholesky: Tensor  #: L
 
     @classmethod
     def inducing(cls, kernel: Covariance, points: Tensor) -> Basis:
         """The features' weights are then independent standard normals."""
         anchors = kernel.embed(points)
         jitter = 1e-9 * kernel.diagonal(anchors).mean(1, keepdim=True)
-        return cls(kernel, anchors, kernel.root(anchors, jitter, None))
+        return cls(kernel, anchors, kernel.cholesky(anchors, jitter, None))
 
     def __call__(self, rows: Embedded) -> Tensor:
         across = self.kernel.between(rows, self.anchors)
-        return torch.linalg.solve_triangular(self.root, across.mT, upper=False, out=across.mT).mT
+        return torch.linalg.solve_triangular(
+            self.cholesky, across.mT, upper=False, out=across.mT
+        ).mT
 
 
 class LeftOut(NamedTuple):
@@ -94,19 +96,19 @@ class Posterior:
     left_out: LeftOut | None = None
 
 
-def _directions(root: Tensor) -> Tensor:
+def _directions(cholesky: Tensor) -> Tensor:
     """For coefficients whose precision is root·rootᵀ: the rows of root⁻¹.
 
     Many rows are added up with random signs into few, as in a count sketch. That leaves each
     variance unbiased and within about 15%, at a fraction of the cost.
     """
-    size = root.shape[-1]
-    signs = Stream(0).child("signs").generator().choice([-1.0, 1.0], (root.shape[1], 1, size))
+    size = cholesky.shape[-1]
+    signs = Stream(0).child("signs").generator().choice([-1.0, 1.0], (cholesky.shape[1], 1, size))
     count = size if size <= 2 * SKETCH else SKETCH
-    group = torch.arange(size, device=root.device) % count
-    groups = torch.arange(count, device=root.device)
-    sketch = root.new_tensor(signs) * (group == groups.unsqueeze(1))
-    return torch.linalg.solve_triangular(root, sketch, upper=False, left=False)
+    group = torch.arange(size, device=cholesky.device) % count
+    groups = torch.arange(count, device=cholesky.device)
+    sketch = cholesky.new_tensor(signs) * (group == groups.unsqueeze(1))
+    return torch.linalg.solve_triangular(cholesky, sketch, upper=False, left=False)
 
 
 def rows_of(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -116,14 +118,14 @@ def rows_of(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tensor]:
     return places.unflatten(0, mask.shape[:2]), real.unflatten(0, mask.shape[:2])
 
 
-def _inverse_columns(root: Tensor) -> Tensor:
+def _inverse_columns(cholesky: Tensor) -> Tensor:
     """The columns of L⁻¹, as rows. Those of the second half need only a quarter of L."""
-    size = root.shape[1]
+    size = cholesky.shape[1]
     half = size // 2
-    columns = large_empty(root, *root.shape).zero_()
+    columns = large_empty(cholesky, *cholesky.shape).zero_()
     columns.diagonal(dim1=1, dim2=2).fill_(1)
     for rows, reach in ((slice(half), slice(None)), (slice(half, None), slice(half, None))):
-        columns[:, rows, reach] = _divide(columns[:, rows, reach], root[:, reach, reach])
+        columns[:, rows, reach] = _divide(columns[:, rows, reach], cholesky[:, reach, reach])
     return columns
 
 
@@ -135,23 +137,25 @@ def exact(kernel: Covariance, data: Observations) -> Posterior:
     used = data.train.any(1) & (data.weight > 0)
     noise = torch.where(used, kernel.noise(data.x) / data.weight, IGNORED)
     anchors = kernel.embed(data.x)
-    root = kernel.root(anchors, noise, data.cluster)
+    cholesky = kernel.cholesky(anchors, noise, data.cluster)
     absent = used.unsqueeze(1) & ~data.train
     places, real = rows_of(absent)
-    columns = take(_inverse_columns(root), places).mul_(real.unsqueeze(-1))
-    gram_root = torch.linalg.cholesky(columns @ columns.mT + torch.diag_embed((~real).to(root)))
-    spread = _divide(_eye(root, places.shape[-1]), gram_root)
-    forgotten = torch.matmul(spread.mT, columns, out=large_empty(root, *columns.shape))
-    white = _divide(data.y.unsqueeze(1) * data.train, root).unsqueeze(2)
+    columns = take(_inverse_columns(cholesky), places).mul_(real.unsqueeze(-1))
+    gram_cholesky = torch.linalg.cholesky(
+        columns @ columns.mT + torch.diag_embed((~real).to(cholesky))
+    )
+    spread = _divide(_eye(cholesky, places.shape[-1]), gram_cholesky)
+    forgotten = torch.matmul(spread.mT, columns, out=large_empty(cholesky, *columns.shape))
+    white = _divide(data.y.unsqueeze(1) * data.train, cholesky).unsqueeze(2)
     along = white @ forgotten.mT
     left_out = None
     if data.cluster is None:  # otherwise that covariance holds the clusters' own effects
-        mean, total = root.new_zeros(2, *absent.shape)
+        mean, total = cholesky.new_zeros(2, *absent.shape)
         mean.scatter_(-1, places, -(along @ spread.mT).squeeze(2))
         total.scatter_(-1, places, spread.square().sum(-1))
         left_out = LeftOut(data.x, absent, mean, (total - noise.unsqueeze(1)).clamp_min(0))
     coefficient = (white - along @ forgotten).squeeze(2)
-    return Posterior(Basis(kernel, anchors, root), coefficient, forgotten, left_out)
+    return Posterior(Basis(kernel, anchors, cholesky), coefficient, forgotten, left_out)
 
 
 def _add_upper_product(total: Tensor, left: Tensor, right: Tensor) -> None:
@@ -173,7 +177,7 @@ def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tenso
     order = None if data.cluster is None else data.cluster.argsort(dim=1, stable=True)
     places, real = rows_of(inside, order)
     precision = take(data.weight / kernel.noise(data.x), places) * real
-    size = basis.root.shape[1] + 1
+    size = basis.cholesky.shape[1] + 1
     total = precision.new_zeros(*inside.shape[:2], size, size)
     carried = precision.new_zeros(*inside.shape[:2], 1, size + 1)
     if data.cluster is not None:  # number each set's clusters, and one more to close the last
@@ -211,28 +215,32 @@ def sparse(kernel: Covariance, data: Observations, points: Tensor) -> Posterior:
         scatter = (others @ by_fold.flatten(2)).view(by_fold.shape)
     else:
         scatter = _scatter_matrices(basis, data, data.train)
-    root = torch.linalg.cholesky(scatter[..., :-1, :-1] + _eye(points, points.shape[1]))
-    white = _divide(scatter[..., -1:, :-1], root)
-    coefficient = torch.linalg.solve_triangular(root, white, upper=False, left=False)
-    return Posterior(basis, coefficient.squeeze(2), _directions(root))
+    cholesky = torch.linalg.cholesky(scatter[..., :-1, :-1] + _eye(points, points.shape[1]))
+    white = _divide(scatter[..., -1:, :-1], cholesky)
+    coefficient = torch.linalg.solve_triangular(cholesky, white, upper=False, left=False)
+    return Posterior(basis, coefficient.squeeze(2), _directions(cholesky))
 
 
-def logistic(kernel: Covariance, data: Observations, points: Tensor, gain: Tensor) -> Posterior:
-    """Laplace's approximation, for a logit that is √``gain`` (replicate, 1, 1) times the process.
+def logistic(
+    kernel: Covariance, data: Observations, points: Tensor, output_scale: Tensor
+) -> Posterior:
+    """Laplace's approximation, with the covariance times ``output_scale`` (replicate, 1, 1).
 
     Newton's method starts each fit from the answer on all their rows, which saves half its steps.
     """
     basis = Basis.inducing(kernel, points)
     blocks = data.x.split(ROWS_AT_ONCE, 1)
-    features = torch.cat([basis(kernel.embed(rows)) for rows in blocks], 1).mul_(gain.sqrt())
+    features = torch.cat([basis(kernel.embed(rows)) for rows in blocks], 1).mul_(
+        output_scale.sqrt()
+    )
     coefficient = torch.zeros_like(features[:, :1])
     for train in progress.steps([data.train.any(1, keepdim=True), data.train]):
         start = coefficient.expand(-1, train.shape[1], -1)
         weight = train * data.weight.unsqueeze(1)
-        coefficient, root = regression.newton(
-            features, data.y, weight, torch.ones_like(start), start, tolerance=LAST_GAIN
+        coefficient, cholesky = regression.newton(
+            features, data.y, weight, torch.ones_like(start), start, tolerance=NEWTON_TOLERANCE
         )
-    return Posterior(basis, coefficient, _directions(root))
+    return Posterior(basis, coefficient, _directions(cholesky))
 
 
 def moments_at(posterior: Posterior, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -251,7 +259,7 @@ def means_at(posterior: Posterior, x: Tensor) -> Tensor:
     """The means alone, at ``x`` (replicate, row, column). They cost far less than the variances."""
     basis = posterior.basis
     weight = torch.linalg.solve_triangular(
-        basis.root, posterior.coefficient, upper=False, left=False
+        basis.cholesky, posterior.coefficient, upper=False, left=False
     )
     across = (basis.kernel.embed(rows) for rows in x.split(ROWS_AT_ONCE, 1))
     return torch.cat([weight @ basis.kernel.between(rows, basis.anchors).mT for rows in across], -1)

@@ -123,9 +123,9 @@ def _smooth_in_cells(kernel: Covariance, data: _Rows) -> Tensor:
         weight = weight * (cell < rows)
         noise = torch.where(weight > 0, NOISE * kernel.noise(x) / weight, IGNORED)
         anchors = embed(x)
-        root = kernel.root(anchors, noise, cluster)
-        white = torch.linalg.solve_triangular(root, own.unsqueeze(-1), upper=False)
-        coefficient = torch.linalg.solve_triangular(root.mT, white, upper=True)
+        cholesky = kernel.cholesky(anchors, noise, cluster)
+        white = torch.linalg.solve_triangular(cholesky, own.unsqueeze(-1), upper=False)
+        coefficient = torch.linalg.solve_triangular(cholesky.mT, white, upper=True)
         for arm in range(arms):
             x[..., kernel.features :] = indicators[arm]
             mean = kernel.between(embed(x), anchors) @ coefficient

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.tensors import snap, take
+from torch_brs._support.tensors import quantise, take
 from torch_brs.learners.folds import Rows, training_rows
-from torch_brs.learners.gp.covariance import Covariance, Embedded, mates
+from torch_brs.learners.gp.covariance import Covariance, Embedded, same_cluster
 from torch_brs.learners.gp.curvature import Points, curve_slopes
 from torch_brs.learners.protocol import Task
 
@@ -22,8 +22,8 @@ from torch_brs.learners.protocol import Task
 IGNORED = 1e30
 EARLY_SHARE = 0.6
 #: Adam's decay rates for the gradient and for its square, and its floor on their size.
-MEMORY = 0.7
-SQUARE_MEMORY = 0.9
+BETA_1 = 0.7
+BETA_2 = 0.9
 FLOOR = 1e-2
 
 
@@ -33,20 +33,20 @@ def _blocks(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[np.ndar
     With clusters, each row comes with one of its cluster, so that a block shows what they share.
     """
     count = len(rows.places)
-    chance = None
+    probability = None
     if rows.weight is not None:
-        chance = rows.weight / rows.weight.sum()
-        size = min(size, math.ceil(1 / np.square(chance).sum()))
+        probability = rows.weight / rows.weight.sum()
+        size = min(size, math.ceil(1 / np.square(probability).sum()))
     if rows.cluster is None or size >= count:
         while True:
-            yield rng.choice(count, min(size, count), replace=False, p=chance)
+            yield rng.choice(count, min(size, count), replace=False, p=probability)
     # Lay the rows along a line by cluster, each as wide as its weight.
     order = np.argsort(rows.cluster, kind="stable")
     ends = np.arange(1.0, count + 1) if rows.weight is None else rows.weight[order].cumsum()
     width = np.bincount(rows.cluster, rows.weight)
     start = width.cumsum() - width
     while True:
-        first = rng.choice(count, -(-size // 2), replace=False, p=chance)
+        first = rng.choice(count, -(-size // 2), replace=False, p=probability)
         cluster = rows.cluster[first]
         marks = start[cluster] + width[cluster] * rng.random(len(first))
         yield np.union1d(first, order[np.searchsorted(ends[:-1], marks)])
@@ -71,13 +71,13 @@ def draw_blocks(task: Task, steps: int, size: int) -> list[Tensor]:
     return [block[:, :width] for block, width in zip(on_device, widths.tolist())]
 
 
-def _inverse(root: Tensor) -> Tensor:
+def _inverse(cholesky: Tensor) -> Tensor:
     """Of root·rootᵀ. On a GPU, ``cholesky_inverse`` would make the host wait."""
-    if root.device.type == "cpu":
-        return torch.cholesky_inverse(root, out=root).mT
-    eye = torch.eye(root.shape[-1], device=root.device, dtype=root.dtype)
-    inverse_root = torch.linalg.solve_triangular(root, eye, upper=False)
-    return inverse_root.mT @ inverse_root
+    if cholesky.device.type == "cpu":
+        return torch.cholesky_inverse(cholesky, out=cholesky).mT
+    eye = torch.eye(cholesky.shape[-1], device=cholesky.device, dtype=cholesky.dtype)
+    inverse_cholesky = torch.linalg.solve_triangular(cholesky, eye, upper=False)
+    return inverse_cholesky.mT @ inverse_cholesky
 
 
 def surrogate(
@@ -92,7 +92,7 @@ def surrogate(
     with torch.no_grad():
         terms = [Points(each.place.detach(), each.arm) for each in rows.terms]
         fixed = Embedded(terms, rows.trend.detach())
-        inverse = _inverse(kernel.root(fixed, noise.masked_fill(absent, IGNORED), cluster))
+        inverse = _inverse(kernel.cholesky(fixed, noise.masked_fill(absent, IGNORED), cluster))
         alpha = inverse @ y.unsqueeze(-1)
         weight = inverse.baddbmm_(alpha, alpha.mT, beta=0.5, alpha=-0.5)
         on_trend = 2 * (weight @ fixed.trend)
@@ -102,7 +102,7 @@ def surrogate(
     for points, own, (on_place, on_variances) in zip(rows.terms, variances, on_terms):
         total = total + (on_place * points.place).sum() + (on_variances * own).sum()
     if cluster is not None:
-        shared = (weight * mates(cluster)).sum((1, 2), keepdim=True)
+        shared = (weight * same_cluster(cluster)).sum((1, 2), keepdim=True)
         total = total + (shared * kernel.cluster_variance).sum()
     return total
 
@@ -126,11 +126,11 @@ def learn_covariance(
             kernel = replace(start, parameters=start.parameters.shaped(free))
             loss = surrogate(kernel, *block, blocks[step] < 0) + kernel.penalty()
             (gradient,) = torch.autograd.grad(loss, free)
-        average.lerp_(gradient, 1 - MEMORY)
-        average_square.lerp_(gradient.square(), 1 - SQUARE_MEMORY)
-        size = (average_square / (1 - SQUARE_MEMORY ** (step + 1))).sqrt() + FLOOR
+        average.lerp_(gradient, 1 - BETA_1)
+        average_square.lerp_(gradient.square(), 1 - BETA_2)
+        size = (average_square / (1 - BETA_2 ** (step + 1))).sqrt() + FLOOR
         rate = 0.3 * min(1.0, 2.2 * (1 - step / len(blocks)))
-        values = values - rate / (1 - MEMORY ** (step + 1)) * average / size
+        values = values - rate / (1 - BETA_1 ** (step + 1)) * average / size
     if not values.isfinite().all():
         raise torch.linalg.LinAlgError("its covariance matrix is not positive definite")
-    return replace(start, parameters=start.parameters.shaped(snap(values, 2.0**-8)))
+    return replace(start, parameters=start.parameters.shaped(quantise(values, 2.0**-8)))

@@ -88,10 +88,12 @@ class _MeanField(Networks):
         eta = forward(self.draw(1) if training else self.means, rows.of(self.x).unsqueeze(1))
         return loss(eta, rows.y.unsqueeze(1), self.family)
 
-    def objective(self, rows: Minibatch, noise_sd: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+    def objective(
+        self, rows: Minibatch, noise_sd: Tensor, effective_size: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The negative evidence lower bound for each row, times the noise's variance."""
         own = mean_loss(self.losses(rows, True), rows)
-        return own, own + noise_sd.square() * self.divergence() / worth
+        return own, own + noise_sd.square() * self.divergence() / effective_size
 
 
 class BayesianMLP(Learner):

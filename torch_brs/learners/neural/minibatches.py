@@ -73,9 +73,9 @@ class Minibatches:
         fits_on_device = torch.as_tensor(np.array(fits), device=task.y.device)
         usual = (task.train * task.row_weight.unsqueeze(1)).sum(-1) / task.train.sum(-1)
         self.usual_weight = usual.flatten()[fits_on_device].unsqueeze(1)
-        #: (copy, 1): how many independent rows its training rows are worth.
-        worth = task.train_weight.sum(-1).flatten()[fits_on_device].unsqueeze(1)
-        self.worth = (1 - VALIDATION_SHARE) * worth.float()
+        #: (copy, 1): the effective sample size of its training rows.
+        effective_size = task.train_weight.sum(-1).flatten()[fits_on_device].unsqueeze(1)
+        self.effective_size = (1 - VALIDATION_SHARE) * effective_size.float()
 
     def _batch(self, rows: np.ndarray) -> Minibatch:
         places = rows + self.first_row

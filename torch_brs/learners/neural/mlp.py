@@ -65,7 +65,9 @@ class _Perceptrons(Networks):
     def losses(self, rows: Minibatch, training: bool) -> Tensor:
         return self._forward(rows)[0]
 
-    def objective(self, rows: Minibatch, noise_sd: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+    def objective(
+        self, rows: Minibatch, noise_sd: Tensor, effective_size: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """With a propensity head, the joint log likelihood times the noise's variance."""
         losses, shared = self._forward(rows)
         own = mean_loss(losses, rows)

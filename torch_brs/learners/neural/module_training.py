@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_brs._support import progress
 from torch_brs._support.global_seed import random_state, seeded
@@ -22,9 +22,6 @@ from torch_brs.learners.neural.trials import can_be_stacked, check_rows_are_apar
 from torch_brs.learners.neural.wiring import Given, Wired, build, duplicate, private_copy, row_loss
 from torch_brs.learners.protocol import Task
 
-if TYPE_CHECKING:
-    from torch_brs.learners.neural.module import TorchModule
-
 #: So many rows try the module out. No layer is likely to have this width.
 TRIAL_ROWS = 7
 #: The bytes that a stack may work in. A CPU gains from stacking only while they stay in its cache.
@@ -33,6 +30,17 @@ GPU_STACK_BYTES = 2**30
 
 #: The trained modules by copy and candidate, and their history.
 Trained = tuple[list[list[Wired]], History]
+
+
+class ModuleOptions(Protocol):
+    """What training needs to know of a ``TorchModule``, which documents these."""
+
+    module: nn.Module | Callable[..., nn.Module]
+    reads: str
+    pooled: bool
+    optimizer: Any
+    loss: Callable[[Tensor, Tensor], Tensor] | None
+    mixed_precision: bool
 
 
 def _is_lazy(module: nn.Module) -> bool:
@@ -44,7 +52,7 @@ def _join(histories: Sequence[History], dim: int) -> History:
 
 
 class ModuleTraining:
-    def __init__(self, learner: TorchModule, task: Task, schedule: Schedule) -> None:
+    def __init__(self, learner: ModuleOptions, task: Task, schedule: Schedule) -> None:
         self.learner = learner
         self.task = task
         self.schedule = schedule

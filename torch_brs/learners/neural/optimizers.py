@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 #: Adam's decay rates for the gradient and for its square, and its floor on their size.
-MEMORY = 0.9
-SQUARE_MEMORY = 0.95
+BETA_1 = 0.9
+BETA_2 = 0.95
 FLOOR = 1e-8
 #: Decay would take an idle weight down to subnormal numbers, at which a CPU is very slow.
 #: So now and then, one below this share of the learning rate is set to 0.
@@ -65,14 +65,14 @@ class LayerwiseAdam:
         gradients = self._gradients(objective)
         self.steps += 1
         lengths = torch.stack([torch.linalg.vector_norm(each, dim=1) for each in gradients], 1)
-        self.average_square.lerp_(lengths.square() / self.sizes, 1 - SQUARE_MEMORY)
-        size = (self.average_square / (1 - SQUARE_MEMORY**self.steps)).sqrt() + FLOOR
-        strides = self.rates * (share / (1 - MEMORY**self.steps)) / size
+        self.average_square.lerp_(lengths.square() / self.sizes, 1 - BETA_2)
+        size = (self.average_square / (1 - BETA_2**self.steps)).sqrt() + FLOOR
+        step_sizes = self.rates * (share / (1 - BETA_1**self.steps)) / size
         kept = (-share * self.rates * self.decays * decay).exp()
-        parts = zip(self.flat, self.averages, gradients, kept.split(1, 1), strides.split(1, 1))
-        for flat, average, gradient, keep, stride in parts:
-            average.lerp_(gradient, 1 - MEMORY)
-            flat.mul_(keep).addcmul_(average, stride, value=-1)
+        parts = zip(self.flat, self.averages, gradients, kept.split(1, 1), step_sizes.split(1, 1))
+        for flat, average, gradient, keep, step_size in parts:
+            average.lerp_(gradient, 1 - BETA_1)
+            flat.mul_(keep).addcmul_(average, step_size, value=-1)
             if self.steps % 10 == 0:
                 flat.copy_(hardshrink(flat, self.negligible))
                 average.copy_(hardshrink(average, FLOOR**2))

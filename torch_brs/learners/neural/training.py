@@ -66,7 +66,9 @@ class Networks:
         """(copy, candidate, row)."""
         raise NotImplementedError
 
-    def objective(self, rows: Minibatch, noise_sd: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+    def objective(
+        self, rows: Minibatch, noise_sd: Tensor, effective_size: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Each network's mean loss, and what it is to minimise. The others are (copy, 1)."""
         loss = mean_loss(self.losses(rows, True), rows)
         return loss, loss
@@ -136,20 +138,22 @@ class _Training:
         self.held_out = self.rows.validation().split(schedule.batch_size)
         count = len(copies) * len(schedule.decays)
         self.optimizer = networks.optimizer(count, schedule.learning_rate)
-        self.candidates = self.rows.worth.new_tensor(schedule.decays).expand(len(copies), -1)
-        self.noise_sd = torch.ones_like(self.rows.worth)
+        self.candidates = self.rows.effective_size.new_tensor(schedule.decays).expand(
+            len(copies), -1
+        )
+        self.noise_sd = torch.ones_like(self.rows.effective_size)
         self.losses: dict[int, Tensor] = {}  # by step, as an optimiser may ask several times
 
     def decay(self) -> Tensor:
         if not self.schedule.relative:
             return self.candidates
-        by_rows = (USUAL_ROWS / self.rows.worth).log() * ROWS_POWER
+        by_rows = (USUAL_ROWS / self.rows.effective_size).log() * ROWS_POWER
         by_noise = self.noise_sd.log() * NOISE_POWER
         by_batch = (self.schedule.batch_size / USUAL_BATCH) ** 0.5
         return self.candidates * by_batch * (by_rows + by_noise).exp()
 
     def _objective(self, rows: Minibatch, step: int) -> Tensor:
-        loss, objective = self.networks.objective(rows, self.noise_sd, self.rows.worth)
+        loss, objective = self.networks.objective(rows, self.noise_sd, self.rows.effective_size)
         self.losses.setdefault(step, loss.detach())
         return objective.sum()
 

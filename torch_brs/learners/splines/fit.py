@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import map_tensors, snap, take
+from torch_brs._support.tensors import map_tensors, quantise, take
 from torch_brs._support.threads import in_parallel
 from torch_brs.learners.boosting.bins import edges_of
 from torch_brs.learners.folds import random_order
@@ -67,7 +67,7 @@ def _grid(x: Tensor, bins: int) -> Grid:
     codes = torch.searchsorted(edges, x)
     count, total = x.new_zeros(2, *edges.shape[:2], bins)
     count.scatter_add_(-1, codes, torch.ones_like(x))
-    total.scatter_add_(-1, codes, snap(x))
+    total.scatter_add_(-1, codes, quantise(x))
     knots = torch.cat([x.amin(-1, True), edges], -1)
     return Grid(codes.byte(), knots, total / count.clamp_min(1))
 
@@ -109,14 +109,14 @@ def fit_splines(task: Task) -> Splines:
     limits = _limits(task.y.shape[1])
     shape = task.train.shape[1], limits.rounds, FACTORS * limits.terms
     draws = [stream.child("parents").generator().random(shape) for stream in task.streams]
-    luck = sample.y.new_tensor(np.concatenate(draws))
+    uniforms = sample.y.new_tensor(np.concatenate(draws))
     fits, rows = sample.y.shape
-    step = math.ceil(ROWS_AT_ONCE / rows) if luck.device.type == "cpu" else fits
+    step = math.ceil(ROWS_AT_ONCE / rows) if uniforms.device.type == "cpu" else fits
     models: dict[int, Model] = {}
 
     def search_some(first: int) -> None:
         some = slice(first, first + step)
-        models[first] = search(map_tensors(lambda part: part[some], sample), limits, luck[some])
+        models[first] = search(map_tensors(lambda part: part[some], sample), limits, uniforms[some])
 
     in_parallel(search_some, [(first,) for first in range(0, fits, step)], fits > step)
     found = [models[first] for first in sorted(models)]

@@ -15,7 +15,7 @@ from torch_brs.learners.splines.terms import FACTORS, Terms, columns
 #: Of more features, a round makes products of only so many.
 MOST_FEATURES = 12
 #: In choosing those, each use in the model counts as a gain of so many noise variances.
-USE_WORTH = 10.0
+SCORE_PER_USE = 10.0
 #: A gain counts for this much of its size, for each other factor in its term.
 PRODUCT_SHARE = 0.75
 #: Each place in a row counts for this much less, so that rounding error never breaks a tie.
@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
     x: Tensor  #: (fit, feature, row)
     y: Tensor  #: (fit, row)
-    root_weight: Tensor  #: (fit, row): the square root of its worth in independent rows
+    root_weight: Tensor  #: (fit, row): the square root of its share of the effective size
     grid: Grid
 
 
@@ -107,16 +107,16 @@ def _products(
 def _likely_features(model: Model, gain_alone: Tensor) -> Tensor:
     in_use = ((model.terms.kind != BLANK) & model.present.unsqueeze(-1)).flatten(1).to(gain_alone)
     uses = torch.zeros_like(gain_alone).scatter_add_(1, model.terms.feature.flatten(1), in_use)
-    return highest(gain_alone / model.noise + USE_WORTH * uses, MOST_FEATURES)
+    return highest(gain_alone / model.noise + SCORE_PER_USE * uses, MOST_FEATURES)
 
 
-def _places_to_fill(model: Model, luck: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _places_to_fill(model: Model, uniforms: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Random factors to replace and blanks to fill, as term × factor. Also which are no padding."""
     blank = model.terms.kind == BLANK
     allowed = model.present.unsqueeze(-1) & (~blank | (blank.cumsum(-1) == 1))
     allowed[:, 0] = False
     allowed = allowed.flatten(1)
-    chosen = highest(allowed * luck[:, : allowed.shape[1]], count)
+    chosen = highest(allowed * uniforms[:, : allowed.shape[1]], count)
     return chosen, allowed.gather(1, chosen)
 
 
@@ -125,7 +125,7 @@ def nominate(
     model: Model,
     design: Tensor,
     residual: Tensor,
-    luck: Tensor,
+    uniforms: Tensor,
     places: int,
     count: int,
 ) -> tuple[Terms, Tensor]:
@@ -135,13 +135,13 @@ def nominate(
     So many ``places`` are tried. The design and the residual come times the root of the weights.
     """
     options, gain_alone = _alone(sample, model, design, residual)
-    chosen, real = _places_to_fill(model, luck, places)
+    chosen, real = _places_to_fill(model, uniforms, places)
     features = _likely_features(model, gain_alone)
     products, present_gain = _products(sample, model, design, residual, chosen, features)
     options += [each._replace(gain=each.gain * real) for each in products]
-    doubt = torch.where(real & (present_gain > 0), 1 / present_gain, 0.0)
-    doubted = highest(doubt, count // 2)
-    simpler = products[0].parent.take(doubted)
+    weakness = torch.where(real & (present_gain > 0), 1 / present_gain, 0.0)
+    weakest = highest(weakness, count // 2)
+    simpler = products[0].parent.take(weakest)
     parents, *rest = zip(*options)
     joined = [torch.cat(parts, 1) for parts in rest]
     best = highest(joined[-1], count)
@@ -151,5 +151,5 @@ def nominate(
     knot = knots.flatten(1).gather(1, feature * knots.shape[-1] + code)
     mirror = torch.where(kind == ABOVE, BELOW, RISING + FALLING - kind)
     children = [parent.with_factor(place, feature, each, knot) for each in (kind, mirror)]
-    promise = torch.cat([gain, gain, gain, doubt.gather(1, doubted)], 1)
+    promise = torch.cat([gain, gain, gain, weakness.gather(1, weakest)], 1)
     return Terms.joined([*children, parent, simpler]), promise > 0

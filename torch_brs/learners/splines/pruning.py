@@ -20,8 +20,10 @@ def prune_anywhere(
     numbers = torch.arange(present.shape[1], device=present.device)
     for step in range(present.shape[1]):
         variance = covariance.diagonal(dim1=1, dim2=2)
-        worth = torch.where(present & (numbers > 0), coefficient**2 / variance / cost, torch.inf)
-        least, weakest = worth.min(1, True)
+        wald_ratio = torch.where(
+            present & (numbers > 0), coefficient**2 / variance / cost, torch.inf
+        )
+        least, weakest = wald_ratio.min(1, True)
         drop = (least < 1) | (present.sum(1, True) > most)
         if settled(~drop, step):
             break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import settled, snap, take
+from torch_brs._support.tensors import quantise, settled, take
 from torch_brs.learners.splines.nominees import Model, Sample, highest, nominate, untied
 from torch_brs.learners.splines.pruning import prune
 from torch_brs.learners.splines.terms import Terms, columns
@@ -55,18 +55,22 @@ def _covariance(gram: Tensor, present: Tensor, ridge: Tensor) -> Tensor:
     both = present.unsqueeze(1) & present.unsqueeze(2)
     precision = gram * both + torch.diag_embed(ridge + 1e-9 * gram.diagonal(dim1=1, dim2=2))
     eye = torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
-    root = torch.linalg.cholesky_ex(precision).L
-    inverse_root = torch.linalg.solve_triangular(root, eye, upper=False)
-    return inverse_root.mT @ inverse_root
+    cholesky = torch.linalg.cholesky_ex(precision).L
+    inverse_cholesky = torch.linalg.solve_triangular(cholesky, eye, upper=False)
+    return inverse_cholesky.mT @ inverse_cholesky
 
 
-def _next_model(sample: Sample, model: Model, limits: Limits, luck: Tensor, on: Tensor) -> Model:
+def _next_model(
+    sample: Sample, model: Model, limits: Limits, uniforms: Tensor, on: Tensor
+) -> Model:
     """A fit that is no longer going ``on`` gets no nominees."""
     weight = sample.root_weight.square()
     y = (sample.root_weight * sample.y).unsqueeze(1)
     design = columns(model.terms, sample.x, sample.root_weight)
     residual = (y - model.coefficient.unsqueeze(1) @ design).squeeze(1)
-    nominees, real = nominate(sample, model, design, residual, luck, limits.places, limits.nominees)
+    nominees, real = nominate(
+        sample, model, design, residual, uniforms, limits.places, limits.nominees
+    )
     values = columns(nominees, sample.x, sample.root_weight)
     noise_ratio = residual.square() / weight.clamp_min(1e-300) / model.noise
     cost = torch.cat([model.cost, _costs(nominees, values, noise_ratio, sample.x.shape[1])], 1)
@@ -87,7 +91,7 @@ def _next_model(sample: Sample, model: Model, limits: Limits, luck: Tensor, on: 
     terms = Terms.joined([model.terms, nominees]).take(kept)
     noise = noise_of(coefficient, present)
     coefficient, present, cost = (take(part, kept) for part in (coefficient, present, cost))
-    return Model(terms, snap(coefficient, 2.0**-24), present, cost, noise)
+    return Model(terms, quantise(coefficient, 2.0**-24), present, cost, noise)
 
 
 def _padded(model: Model, size: int) -> Model:
@@ -108,8 +112,8 @@ def _chosen(on: Tensor, new: Model, old: Model) -> Model:
     return Model(terms, *(torch.where(on, *pair) for pair in zip(new[1:], old[1:])))
 
 
-def search(sample: Sample, limits: Limits, luck: Tensor) -> Model:
-    """``luck`` is (fit, round, term × factor): uniform numbers that choose what a round tries."""
+def search(sample: Sample, limits: Limits, uniforms: Tensor) -> Model:
+    """``uniforms`` is (fit, round, term × factor), and chooses what each round tries."""
     weight = sample.root_weight.square()
     rows = weight.sum(1, True)
     mean = (weight * sample.y).sum(1, True) / rows
@@ -122,7 +126,7 @@ def search(sample: Sample, limits: Limits, luck: Tensor) -> Model:
         on = waited < PATIENCE
         if settled(~on, number):
             break
-        model = _chosen(on, _next_model(sample, model, limits, luck[:, number], on), model)
+        model = _chosen(on, _next_model(sample, model, limits, uniforms[:, number], on), model)
         loss = rows * model.noise.log() + (model.cost * model.present).sum(1, True)
         waited = (waited + 1) * ~(on & (loss < least - LEAST_PROGRESS))
         least = least.minimum(loss)

@@ -64,12 +64,12 @@ class Packed:
             row_sum=range_table(tables[0][r][self.sites]),
             level_precision=tables[1][r],
         )
-        power = aligned(0)
+        tempering = aligned(0)
         if problem.powered:
-            power = self.slots(problem.power[r][self.units, None])
-            power[units * self.group :] = 1
+            tempering = self.slots(problem.tempering[r][self.units, None])
+            tempering[units * self.group :] = 1
         self.data = records.Data(
-            power=power,
+            tempering=tempering,
             response=self.slots(problem.response[r][self.units, None]),
             real=self.slots(np.ones((units, 1))),
             mean=self.lanes(problem.mean[r][self.units, None], self.size),

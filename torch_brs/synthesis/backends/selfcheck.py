@@ -57,9 +57,9 @@ def small_problem(
     fitted = torch.as_tensor(mask, device=device)
     streams = [Stream(0).child(r) for r in range(2)]
     settings = Settings(neighbors=4, at_means=at_means, anchored=at_means)
-    power = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
+    tempering = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
     return build_model(
-        points, response, means, variances, fitted, family, settings, streams, power=power
+        points, response, means, variances, fitted, family, settings, streams, tempering=tempering
     ).problem
 
 

@@ -77,7 +77,7 @@ class TritonSampler:
         table = _graph_tables(problem.graph) | {
             **{name: value.clone() for name, value in state._asdict().items()},
             **{name: getattr(problem, name) for name in ("response", "mean", "sd", "level_mean")},
-            "power": problem.power,
+            "tempering": problem.tempering,
             "POWERED": problem.powered,
             "rows": problem.rows,
             "target_neighbors": targets.neighbors.int(),

@@ -17,7 +17,7 @@ TARGETS = ("population", "sample")
 
 
 @dataclass(frozen=True)
-class Question:
+class Contrast:
     name: str  #: the estimand's, in the table
     arms: Arms
     arm: int
@@ -51,7 +51,7 @@ class Question:
         """Its name among the other questions of a summary."""
         return f"{self.name} [{self.label}]" if self.arms.several else self.name
 
-    def of(self, target: str) -> Question:
+    def of(self, target: str) -> Contrast:
         return replace(self, sample=one_of("target", target, TARGETS) == "sample")
 
     def answer(self, means: np.ndarray) -> np.ndarray:
@@ -72,40 +72,40 @@ def _estimand(name: str, family: str) -> Estimand:
 
 def ask_each(
     arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None
-) -> list[Question]:
+) -> list[Contrast]:
     """The question about ``arm`` or, without one, about each arm that it can be asked of."""
     estimand = _estimand(name, family)
     chosen = arms.shown if arm is None else [arms.number("arm", arm)]
     if estimand.single:
         if versus is not None:
             raise ValueError(f"{name!r} is about one arm, and takes no versus. Leave that out.")
-        return [Question(name, arms, each, each) for each in chosen]
+        return [Contrast(name, arms, each, each) for each in chosen]
     reference = arms.control if versus is None else arms.number("versus", versus)
     if chosen == [reference]:
         raise ValueError(
             f"This would compare the {arms.name(reference)} arm with itself. Name another as arm "
             "or as versus, or ask for its 'mean'."
         )
-    return [Question(name, arms, each, reference) for each in chosen if each != reference]
+    return [Contrast(name, arms, each, reference) for each in chosen if each != reference]
 
 
-def ask(arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None) -> Question:
+def ask(arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None) -> Contrast:
     """One question. ``arm`` may be left out only where there is no choice."""
-    questions = ask_each(arms, family, name, arm, versus)
-    if len(questions) > 1:
-        choices = listing([each.label for each in questions], len(arms))
+    contrasts = ask_each(arms, family, name, arm, versus)
+    if len(contrasts) > 1:
+        choices = listing([each.label for each in contrasts], len(arms))
         raise ValueError(f"Say which arm you mean, with arm=...: one of {choices}.")
-    return questions[0]
+    return contrasts[0]
 
 
-def usual_questions(arms: Arms, family: str) -> list[Question]:
+def usual_contrasts(arms: Arms, family: str) -> list[Contrast]:
     """What a summary lists: each estimand, for each arm against the control."""
     size = "several" if arms.several else "two"
     return [
-        question
+        contrast
         for name, estimand in ESTIMANDS.items()
         if estimand.listed in ("always", size) and (family == "bernoulli" or not estimand.binary)
-        for question in ask_each(arms, family, name)
+        for contrast in ask_each(arms, family, name)
     ]
 
 

@@ -1,4 +1,4 @@
-"""Codes such as -99 that stand for gaps: spot them, and open those that the user names."""
+"""Codes such as -99 that stand for missing values: spot them, and convert those that are named."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _stands_apart(code: float, rows: int, rest: np.ndarray, rest_rows: np.ndarra
 
 
 def suspected_codes(values: np.ndarray) -> dict[float, int]:
-    """The values that look like codes for a gap, and how many rows have each."""
+    """The values that look like codes for a missing value, and how many rows have each."""
     distinct, rows = np.unique(values[~np.isnan(values)], return_counts=True)
     candidates = (rows > 1) | (np.arange(len(rows)) < 3) | (np.arange(len(rows)) >= len(rows) - 3)
     candidates &= np.abs(distinct) < 1e12
@@ -50,7 +50,7 @@ def suspected_codes(values: np.ndarray) -> dict[float, int]:
     return {code: count for code, count in pairs if _stands_apart(code, count, *rest)}
 
 
-def report_gap_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
+def report_missing_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
     found = [
         f"{label(code)} in {name} ({rows:,} of its rows)"
         for name, values in columns.items()
@@ -59,7 +59,7 @@ def report_gap_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
     ]
     if found:
         notes.append(
-            f"Some values look like codes for a gap, and were taken as numbers: "
+            f"Some values look like codes for a missing value, and were taken as numbers: "
             f"{', '.join(found[:12])}{', …' * (len(found) > 12)}. If they are codes, make them "
             "NaN, or name them with read_table(na_values=...) (--na)."
         )
@@ -103,8 +103,8 @@ def is_code(values: pd.Series, codes: list[Any]) -> np.ndarray:
     return np.array([_key(text) in keys for text in texts] + [False])[places]
 
 
-def open_gaps(frame: pd.DataFrame, na_values: Any) -> pd.DataFrame:
-    """The frame with gaps where it had the codes."""
+def codes_to_missing(frame: pd.DataFrame, na_values: Any) -> pd.DataFrame:
+    """The frame with missing values where it had the codes."""
     frame = frame.copy(deep=False)
     for name, codes in codes_by_column(na_values, frame.columns).items():
         try:
