@@ -18,6 +18,7 @@ nav:
       - guide/whom.md
       - guide/targeting.md
       - guide/arms.md
+      - guide/instruments.md
       - guide/missing.md
       - guide/sampling.md
       - guide/learners.md
@@ -30,11 +31,13 @@ nav:
       - reference/command-line.md
       - reference/input.md
       - reference/formats.md
+      - glossary.md
   - Evidence:
       - method.md
       - accuracy.md
       - performance.md
       - paper.md
+      - references.md
 
 validation:
   omitted_files: warn

@@ -27,8 +27,6 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.effects.baselines import CrossFits
-from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import per_unit
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import LEAST_CLIP
@@ -126,12 +124,11 @@ def _ablations(fit: BRSDR, sample: Sample) -> dict[str, Interval]:
         "no clipping": (replace(recipe, clip=LEAST_CLIP), learned),
     }
     for name in ("GaussianProcess", "Boosting"):
-        outcome, propensity, _ = learned.crossfits
-        crossfits = CrossFits(_without(outcome, name), _without(propensity, name), None)
-        variants[f"no {name}"] = recipe, replace(learned, crossfits=crossfits)
+        others = {nuisance: _without(each, name) for nuisance, each in learned.by_name.items()}
+        variants[f"no {name}"] = recipe, replace(learned, by_name=others)
     results = {}
     for name, variant in variants.items():
-        means = drawing.draw_effects(batch, *variant).effects.draws(EVERYONE).numpy()
+        means = drawing.draw_effects(batch, *variant).draws().numpy()
         draws = means[..., 1] - means[..., 0]
         results[name] = (draws.mean(), *np.quantile(draws, [0.025, 0.975]))
     return results
@@ -202,28 +199,6 @@ def _show_paired(table: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def _against_first_release(rows: pd.DataFrame) -> pd.DataFrame:
-    """The default's change since 0.1.0 on the same replicates, with paired standard errors."""
-    earlier = pd.read_csv(pages.RESULTS / "replicates_0.1.0.csv").assign(method="0.1.0")
-    both = pd.concat([rows[rows.method == "brs"], earlier])
-    both["square"] = (both.estimate - both.truth) ** 2
-    both["covered"] = 1.0 * both.truth.between(both.lower, both.upper)
-    changes = {}
-    for data, own in both.groupby("data"):
-        wide = own.pivot(index="replicate", columns="method", values=["square", "covered"])
-        rmse = np.sqrt(wide.square.mean())
-        squares, covered = (
-            wide[name, "brs"] - wide[name, "0.1.0"] for name in ("square", "covered")
-        )
-        error = squares.sem() / rmse.sum()
-        changes[data] = {
-            "replicates": len(wide),
-            "change in rmse": f"{rmse['brs'] - rmse['0.1.0']:+.4f} ± {error:.4f}",
-            "change in coverage": f"{covered.mean():+.1%} ± {covered.sem():.1%}",
-        }
-    return pd.DataFrame.from_dict(changes, "index").rename_axis("data")
-
-
 def _headline(table: pd.DataFrame) -> pd.DataFrame:
     """The README's table: RMSE and coverage."""
     cells = table.apply(lambda row: f"{row.rmse:.2f}, {row.coverage:.0%}", axis=1).unstack()
@@ -266,7 +241,6 @@ def report() -> None:
     ablation = rows[ablated & (~main | (rows.method == "brs"))].groupby("data").apply(_paired)
     pages.publish("accuracy", accuracy, "accuracy.md", pages.brief(accuracy))
     pages.publish("ablation", ablation, "accuracy.md", _show_paired(ablation))
-    pages.show("since_0_1_0", "accuracy.md", _against_first_release(scored))
     pages.publish("real", real, "accuracy.md", real)
     pages.show("headline", "../README.md", _headline(accuracy))
 

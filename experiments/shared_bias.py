@@ -3,7 +3,7 @@
     python experiments/shared_bias.py               # the default; resumes where it stopped
     python experiments/shared_bias.py --report      # only rewrite the tables
 
-The peers' estimates are stored. --methods makes them anew, and 0.1.0 needs that release installed.
+The peers' estimates are stored. --methods makes them anew.
 """
 
 import argparse
@@ -32,7 +32,6 @@ REPLICATES: dict[str, dict[int, Sequence[int]]] = {
     "brs": {1000: [*tables.FRESH, *range(25)], 10_000: range(50)},
     "DoubleML": {1000: range(100), 10_000: range(50)},
     "BART": {1000: range(25)},
-    "0.1.0": {1000: range(25), 10_000: range(5)},
 }
 #: Simulation 1 also runs at this size, with the default alone.
 MIDDLE = {"rows": 2000, "replicates": 100}
@@ -57,20 +56,15 @@ def _fit(method: str, data: families.Draw, replicate: int) -> list[tuple]:
     if method in ("DoubleML", "BART"):
         peer = peers.tuned_doubleml if method == "DoubleML" else peers.bart
         return [(method, data.ate, *peer(*data[:3]))]
-    first_release = "repeats" not in torch_brs.BRSDR().get_params()
-    if first_release != (method == "0.1.0"):
-        raise SystemExit(f"{method} cannot run, as another release is installed.")
     fit = torch_brs.BRSDR(seed=replicate).fit(*data[:3])
-    rows = [_row(method, data.ate, fit.effect())]
-    if method == "brs":
-        on_treated = data.effects[data.treatment == 1].mean()
-        rows += [
-            _row("sample ATE", data.effects.mean(), fit.effect("ate", target="sample")),
-            _row("sample ATT", on_treated, fit.effect("att", target="sample")),
-            ("stack", data.ate, *_plain_aipw(fit, fit._record.held_out)),
-            ("synthesis alone", data.ate, *_plain_aipw(fit, fit._record.means)),
-        ]
-    return rows
+    on_treated = data.effects[data.treatment == 1].mean()
+    return [
+        _row(method, data.ate, fit.effect()),
+        _row("sample ATE", data.effects.mean(), fit.effect("ate", target="sample")),
+        _row("sample ATT", on_treated, fit.effect("att", target="sample")),
+        ("stack", data.ate, *_plain_aipw(fit, fit._record.held_out)),
+        ("synthesis alone", data.ate, *_plain_aipw(fit, fit._record.means)),
+    ]
 
 
 def _path(method: str, family: str, rows: int, replicate: int) -> Path:

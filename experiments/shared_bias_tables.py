@@ -57,7 +57,7 @@ def intervals(rows: pd.DataFrame) -> pd.DataFrame:
             "sd / rmse": own.sd.mean() / _rmse(own),
             "coverage": _coverage(own),
         }
-        others = ("sample ATE", "sample ATT", "stack", "0.1.0", "DoubleML", "BART")
+        others = ("sample ATE", "sample ATT", "stack", "DoubleML", "BART")
         return pd.Series(numbers | {name: _coverage(rows[rows.method == name]) for name in others})
 
     table = _by_family(rows, summary)
@@ -81,7 +81,7 @@ def ratios(rows: pd.DataFrame) -> pd.DataFrame:
             own = own[own.replicate.isin(theirs.replicate)] if paired else _fresh(own)
             return _rmse(own) / _rmse(theirs) if len(theirs) else np.nan
 
-        found = {name: ratio("brs", name) for name in ("0.1.0", "DoubleML", "BART")}
+        found = {name: ratio("brs", name) for name in ("DoubleML", "BART")}
         found["better peer"] = np.fmax(found["DoubleML"], found["BART"])
         found["stack"] = ratio("brs", "stack")
         found["synthesis alone / stack"] = ratio("synthesis alone", "stack")

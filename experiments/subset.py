@@ -19,7 +19,6 @@ from torch_brs._support.atomic import write_atomically
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.effects.estimands import EVERYONE
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import recipe_for
 from torch_brs.simulation import designs
@@ -42,7 +41,7 @@ def run(design: str, replicate: int, seed: int) -> dict[str, float]:
     row = {}
     for name, variant in (("subset", recipe), ("full", replace(recipe, subset=None))):
         began = time.process_time()
-        draws = drawing.draw_effects(batch, variant, learned).effects.draws(EVERYONE).diff()
+        draws = drawing.draw_effects(batch, variant, learned).draws().diff()
         row[f"{name} seconds"] = time.process_time() - began
         row[f"{name} error"] = float(draws.mean()) - sample.truth
         row[f"{name} sd"] = float(draws.std())

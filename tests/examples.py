@@ -33,23 +33,36 @@ def run(page, folder):
             yield example, "".join(f"{line.rstrip()}\n" for line in lines), names
 
 
-def _agree_on_a_line(shown, printed):
+def _sds(lines):
+    """For each line, the SD that it shows under the heading ``sd`` or after ``SD``, or else 0."""
+    end = None
+    for line in lines:
+        if heading := re.search(r"(?<= )sd\b", line):
+            end = heading.end()
+        numbers = NUMBER.finditer(line)
+        own = [n for n in numbers if n.end() == end or line[: n.start()].endswith("SD ")]
+        yield float(own[0][0]) if own else 0.0
+
+
+def _agree_on_a_line(shown, printed, sd):
     if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
         return False
-    pairs = list(zip(NUMBER.finditer(shown), NUMBER.finditer(printed)))
-    largest = max((abs(float(old[0])) for old, _ in pairs if old[1]), default=0)
-    for old, new in pairs:
+    for old, new in zip(NUMBER.finditer(shown), NUMBER.finditer(printed)):
+        value = float(old[0])
         last_digit = 10.0 ** -len((old[1] or ".")[1:])
-        allowed = 0.1 * max(abs(float(old[0])), largest) + 2 * last_digit
-        if abs(float(old[0]) - float(new[0])) > allowed:
+        allowed = max(0.1 * abs(value), 0 if value == sd else sd / 3) + 2 * last_digit
+        if abs(value - float(new[0])) > allowed:
             return False
     return True
 
 
 def agree(shown, printed):
-    """The words are the same. The numbers may differ as another processor's chains would."""
+    """The words are the same. The numbers may differ as another processor's chains would.
+
+    That is by a tenth of the number itself, or a third of the SD on its line.
+    """
     shown, printed = shown.splitlines(), printed.splitlines()
-    return len(shown) == len(printed) and all(map(_agree_on_a_line, shown, printed))
+    return len(shown) == len(printed) and all(map(_agree_on_a_line, shown, printed, _sds(shown)))
 
 
 def refresh(page):

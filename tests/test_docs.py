@@ -10,10 +10,14 @@ import torch_brs
 from tests import examples
 from tests.examples import PAGES, ROOT
 from torch_brs.cli import check, demo, fit, simulate
+from torch_brs.effects.effect import Effect
+from torch_brs.simulation.runs import Runs
+from torch_brs.synthesis.api import Posterior
 
 #: What must hold once a page's examples have run, whatever it shows.
 OUTCOMES = {
-    "CONTRIBUTING.md": "est.balance('atm').after.abs().max() < 0.1",
+    "CONTRIBUTING.md": "est.balance('atm').after.abs().max() < 0.1 and abs(per_visit.effect().mean - 2) < 0.3",
+    "instruments.md": "est.effect().interval()[0] > 0 and 0.6 < est.effect('compliance').mean < 0.75",
     "effect.md": "-280 < est.effect().mean < -170",
     "trust.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
     "whom.md": "est.effect('risk_ratio').interval()[0] > 1",
@@ -55,6 +59,14 @@ def test_the_comparison_of_outputs_can_fail():
         assert not examples.agree("ate -2.01 0.10\n", other)
 
 
+def test_a_small_number_cannot_hide_beside_a_large_one():
+    assert not examples.agree("loss 5000.0 weight 0.30\n", "loss 5000.0 weight 0.60\n")
+    table = "      mean    sd\nate   {}  {}\n".format
+    assert examples.agree(table("0.01", "0.30"), table("0.11", "0.30"))
+    assert not examples.agree(table("0.01", "0.30"), table("0.21", "0.30"))
+    assert not examples.agree(table("9.01", "0.30"), table("9.01", "0.38"))
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
@@ -83,7 +95,9 @@ def test_the_reference_has_every_name_and_flag():
     [
         torch_brs.BRSDR,
         torch_brs.BRSDR.fit,
+        torch_brs.BRSInstrument.fit,
         torch_brs.BRSRegressor,
+        torch_brs.load,
         torch_brs.Prior,
         torch_brs.check,
         torch_brs.read_table,
@@ -98,3 +112,30 @@ def test_docstrings_name_every_parameter(call):
     documented = [each for each in documented if each.__module__.startswith("torch_brs")]
     words = set(re.findall(r"\w+", " ".join(inspect.getdoc(each) for each in documented)))
     assert set(inspect.signature(call).parameters) - {"self", "pooled"} <= words
+
+
+@pytest.mark.parametrize(
+    "owner",
+    [
+        *(each for name in torch_brs.__all__ if inspect.isclass(each := getattr(torch_brs, name))),
+        Effect,
+        Posterior,
+        Runs,
+    ],
+    ids=lambda owner: owner.__name__,
+)
+def test_each_method_or_its_class_documents_its_parameters(owner):
+    def named(text):
+        """In backquotes, or in the list of parameters."""
+        listed = re.findall(r"^(\w+(?:, \w+)*)$", text, re.M)
+        return set(re.findall(r"\w+", " ".join(listed + re.findall("``(.*?)``", text))))
+
+    ours = [each for each in owner.__mro__ if each.__module__.startswith("torch_brs")]
+    results = [each for each in ours if each.__name__.endswith("Result")] or ours
+    shared = named("\n".join(inspect.getdoc(each) or "" for each in results))
+    undocumented = {}
+    for name, method in inspect.getmembers(owner, inspect.isroutine):
+        if not name.startswith(("_", "set_")) and method.__module__ in [c.__module__ for c in ours]:
+            parameters = set(inspect.signature(method).parameters) - {"self"}
+            undocumented[name] = parameters - named(inspect.getdoc(method) or "") - shared
+    assert not {name: left for name, left in undocumented.items() if left}

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torch_brs.checkup import check as check
     from torch_brs.data.files.reading import read_table as read_table
     from torch_brs.estimator import BRSDR as BRSDR
+    from torch_brs.estimators.instrument import BRSInstrument as BRSInstrument
     from torch_brs.result import load as load
     from torch_brs.simulation.api import simulate as simulate
     from torch_brs.supervised import BRSClassifier as BRSClassifier
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "BRSDR": "estimator",
     "BRSClassifier": "supervised",
+    "BRSInstrument": "estimators.instrument",
     "BRSRegressor": "supervised",
     "BRSWarning": "_support.checks",
     "Policy": "targeting.policy",

@@ -5,26 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
-from sklearn.utils import estimator_html_repr
 
-from torch_brs._support import faults, progress
-from torch_brs._support.checks import warn_of
-from torch_brs._support.devices import Movable
 from torch_brs._support.process import leaving_no_trace
-from torch_brs._support.streams import Stream
-from torch_brs.data.files.reading import notes_on_reading
-from torch_brs.data.study import prepare
 from torch_brs.effects.effect import tails
-from torch_brs.fitting.single import fit_study
+from torch_brs.estimators.base import Estimator
 from torch_brs.result import Result
-from torch_brs.synthesis.backends.choice import check_backend, choose_device
-from torch_brs.synthesis.priors import Prior
-from torch_brs.targeting.findings import Findings
 
 
-class BRSDR(Result, Movable, BaseEstimator):
+class BRSDR(Estimator, Result):
     """The effect of a treatment, by doubly robust Bayesian regression synthesis.
 
     Options left at ``None`` take the preset's value. Once fitted, it answers as a ``Result``.
@@ -93,59 +81,6 @@ class BRSDR(Result, Movable, BaseEstimator):
         How many of the rows were used.
     """
 
-    def __init__(
-        self,
-        preset: str = "default",
-        *,
-        outcome_learners: Any = None,
-        propensity_learners: Any = None,
-        observation_learners: Any = None,
-        neighbors: int = 10,
-        kernel: Any = "exponential",
-        prior: Prior | None = None,
-        metric: Any = None,
-        folds: int | None = None,
-        repeats: int = 1,
-        debias: bool | None = None,
-        clip: float | None = None,
-        chains: int = 4,
-        warmup: int | None = None,
-        draws: int | None = None,
-        subset: int | None = None,
-        mixing_moves: bool = True,
-        family: str = "auto",
-        missing: str = "impute",
-        device: Any = "auto",
-        backend: str = "auto",
-        memory_gb: float | None = None,
-        progress: bool = False,
-        seed: int | None = None,
-    ) -> None:
-        self.preset = preset
-        self.outcome_learners = outcome_learners
-        self.propensity_learners = propensity_learners
-        self.observation_learners = observation_learners
-        self.neighbors = neighbors
-        self.kernel = kernel
-        self.prior = prior
-        self.metric = metric
-        self.folds = folds
-        self.repeats = repeats
-        self.debias = debias
-        self.clip = clip
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
-        self.subset = subset
-        self.mixing_moves = mixing_moves
-        self.family = family
-        self.missing = missing
-        self.device = device
-        self.backend = backend
-        self.memory_gb = memory_gb
-        self.progress = progress
-        self.seed = seed
-
     @leaving_no_trace()
     def fit(
         self,
@@ -193,36 +128,18 @@ class BRSDR(Result, Movable, BaseEstimator):
             them. If only the outcome's or the propensity's learners are given, the other borrows
             their networks.
         """
-        device = choose_device(self.device, self.backend)
-        stream = Stream.root(self.seed)
-        check_backend(self.backend, device)
-        with progress.showing(self.progress), faults.explained("Nothing was estimated."):
-            with progress.stage(0.03, "Checking the data"):
-                study = prepare(
-                    X,
-                    y,
-                    treatment,
-                    sample_weight=sample_weight,
-                    frequency_weight=frequency_weight,
-                    clusters=clusters,
-                    treated=treated,
-                    control=control,
-                    event=event,
-                    family=self.family,
-                    missing=self.missing,
-                    inputs=inputs,
-                    seed=stream.seed,
-                )
-            with progress.stage(0.97):
-                self._fit = fit_study(study, self.get_params(deep=False), stream, device)
-        self._fitted_on = device
-        self.seed_ = stream.seed
-        self.n_ = int(study.kept.sum())
-        notes = self._fit.record.notes
-        new_notes = notes.copy()
-        notes[:0] = notes_on_reading(X)  # ``read_table`` has warned of these already
-        warn_of(new_notes)
-        return self
+        return self._fit_to(
+            X,
+            y,
+            treatment,
+            sample_weight=sample_weight,
+            frequency_weight=frequency_weight,
+            clusters=clusters,
+            treated=treated,
+            control=control,
+            event=event,
+            inputs=inputs,
+        )
 
     @leaving_no_trace()
     def predict(
@@ -259,19 +176,3 @@ class BRSDR(Result, Movable, BaseEstimator):
             return table.xs("mean", axis=1, level=1) if interval is None else table
         table = table.droplevel("arm", axis=1)
         return table["mean"].rename("effect") if interval is None else table
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fit")
-
-    @property
-    def _findings(self) -> Findings:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError("This BRSDR is not fitted. Call fit(X, y, treatment=z) first.")
-        return self._fit.findings
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        settings = BaseEstimator.__repr__(self, N_CHAR_MAX)
-        return f"{settings}\n{Result.__repr__(self)}" if self.__sklearn_is_fitted__() else settings
-
-    def _repr_html_(self) -> str:
-        return super()._repr_html_() if self.__sklearn_is_fitted__() else estimator_html_repr(self)

@@ -12,39 +12,31 @@ import pandas as pd
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import warn_of
 from torch_brs._support.process import leaving_no_trace
-from torch_brs.diagnostics import convergence, overlap, sensitivity
+from torch_brs.diagnostics import overlap, sensitivity
 from torch_brs.effects.contrasts import Contrast, ask, ask_each
 from torch_brs.effects.effect import Effect, tails
-from torch_brs.effects.record import Record
-from torch_brs.report import archive, html, inference_data, spreadsheets, tables
+from torch_brs.estimators.answers import Answers
+from torch_brs.estimators.instrument import InstrumentResult
+from torch_brs.estimators.question import QuestionResult
+from torch_brs.questions.instrument import Instrument
+from torch_brs.report import archive, html, spreadsheets, tables
 from torch_brs.targeting.choosing import Goal
-from torch_brs.targeting.findings import Findings
 from torch_brs.targeting.policy import Policy, as_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result:
+class Result(Answers):
     """A fit's findings. ``BRSDR`` has all of these methods, and ``load`` returns one of these.
 
     Every answer is a fixed function of the fit: asking twice gives the same one.
 
     Many methods take ``arm`` and ``versus``, the labels of the two arms to compare. ``versus`` is
     the control unless it is given. Without ``arm``, a table has every other arm as an outer index,
-    unless there is only one. Some take ``target``, which ``effect`` explains.
+    unless there is only one. ``effect`` explains ``estimand`` and ``target``. ``level`` is the
+    probability of an interval, such as 0.95, and ``path`` is a file to write.
     """
-
-    def __init__(self, record: Record) -> None:
-        self._loaded = Findings(record)
-
-    @property
-    def _findings(self) -> Findings:
-        return self._loaded
-
-    @property
-    def _record(self) -> Record:
-        return self._findings.record
 
     def _contrasts(self, estimand: str, arm: Any, versus: Any) -> list[Contrast]:
         return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
@@ -57,24 +49,9 @@ class Result:
         warn_of(notes + self._findings.notes)
 
     @property
-    def warnings_(self) -> list[str]:
-        """Everything that the fit warned of, and that ``read_table`` did if it made X."""
-        return list(self._record.notes)
-
-    @property
     def arms_(self) -> list[Any]:
         """The arms' labels, the control first."""
         return list(self._record.arms.shown_labels)
-
-    @property
-    def covariates_(self) -> list[str]:
-        """The columns that were adjusted for."""
-        return self._record.covariate_names
-
-    @property
-    def left_out_(self) -> list[str]:
-        """The columns of X that were not, as they are empty, IDs or free text."""
-        return self._record.left_out
 
     def effect(
         self,
@@ -242,28 +219,6 @@ class Result:
         """Plug-in AIPW with each single learner and with their fixed averages, beside BRS."""
         return tables.comparators(self._record, self._contrasts(estimand, arm, versus), level)
 
-    def learner_table(self) -> pd.DataFrame:
-        """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
-        return self._record.learners.copy()
-
-    def training_curves(self) -> pd.DataFrame:
-        """Each network's loss on its training and its validation rows, every 20 steps.
-
-        There is a row for each role, learner, network and step. Losses are in the units of
-        ``learner_table``, or are your own loss. ``weight_decay`` is the one that was chosen.
-        """
-        return tables.training_curves(self._record)
-
-    def nuisances(self) -> pd.DataFrame:
-        """The posterior means for each row used, on the input's index.
-
-        The columns are ``mu0``, ``mu1`` and ``propensity``. With several arms they are ``mu[a]``
-        and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
-        ``observation`` is the probability of having one. None of them holds the correction for a
-        bias that the learners share.
-        """
-        return tables.nuisances(self._record)
-
     def overlap(
         self, estimand: str = "ate", *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
@@ -282,10 +237,6 @@ class Result:
         Inputs appear as what the networks predict from them, out of fold.
         """
         return tables.balances(self._record, self._contrasts(estimand, arm, versus))
-
-    def convergence(self) -> pd.DataFrame:
-        """R-hat and effective size of the estimands and of every parameter of the syntheses."""
-        return convergence.convergence(self._record)
 
     def sensitivity(
         self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
@@ -321,22 +272,10 @@ class Result:
         with self._learning_effects():
             return plot(self._findings, kind, self._contrasts(estimand, arm, versus), covariate)
 
-    def to_arviz(self) -> Any:
-        """The draws as an ``InferenceData`` or, from ArviZ 1 on, a ``DataTree``.
-
-        It needs the ``arviz`` extra.
-        """
-        return inference_data.to_arviz(self._record)
-
     def to_text(self, by: Any = None, *, target: str = "population") -> str:
         """What was compared, the summary, the covariates, and any effects ``by`` group."""
-        summary = tables.as_text(self.summary(target=target))
-        text = "\n".join(
-            [tables.headline(self._record, target), summary, *tables.adjustment(self._record)]
-        )
-        if by is None:
-            return text
-        return f"{text}\n\n{tables.as_text(self.group_effects(by, target=target))}"
+        groups = None if by is None else self.group_effects(by, target=target)
+        return tables.as_page(self._record, groups, target)
 
     @leaving_no_trace()
     def report(
@@ -372,20 +311,15 @@ class Result:
         """
         spreadsheets.export(self._record, path, table, target)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the findings to one file for ``load``. It holds the data's rows, but no learner."""
-        archive.save(self._record, path)
 
-    def __repr__(self) -> str:
-        return "\n".join([self.to_text(), *(f"Warning: {note}" for note in self._record.notes)])
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what ``save`` wrote to ``path``. It answers all that the estimator did, but ``predict``.
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def _repr_html_(self) -> str:
-        return html.brief_html(self._record)
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what ``save`` wrote. It answers all that the estimator did, except ``predict``."""
-    return Result(archive.load(path))
+    Returns
+    -------
+    Result or InstrumentResult
+    """
+    record = archive.load(path)
+    if record.question is None:
+        return Result(record)
+    return (InstrumentResult if isinstance(record.question, Instrument) else QuestionResult)(record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 from typing import Any, Self
 
@@ -26,17 +27,15 @@ from torch_brs.data.frames import align, as_frame
 from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.screening import covariate_bounds
 from torch_brs.data.study import encode_new, new_columns
+from torch_brs.fitting.drawing import run_samplers
 from torch_brs.fitting.footprint import memory_needed
-from torch_brs.fitting.pipeline import compile_ahead
+from torch_brs.fitting.pipeline import build_models, compile_ahead, learn
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.fitting.recording import learner_rows
-from torch_brs.learners.crossfit import cross_fit
-from torch_brs.learners.folds import held_out
-from torch_brs.learners.metric import make_metric
 from torch_brs.learners.readers import check_readers
+from torch_brs.questions.prediction import Prediction
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
-from torch_brs.synthesis.driver import sample, snapshot_count
-from torch_brs.synthesis.model import build_model
+from torch_brs.synthesis.driver import snapshot_count
 from torch_brs.synthesis.posterior import Recorder
 from torch_brs.synthesis.priors import Prior
 
@@ -113,7 +112,7 @@ class _Synthesis(Movable, BaseEstimator):
         self._encoder = Encoder.fit(columns, covariate_bounds(columns, to_numpy(target[0])), dates)
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
-        recipe = replace(make_recipe(options, *matrix.shape), subset=None)
+        recipe = replace(make_recipe(options, *matrix.shape, question=Prediction()), subset=None)
         check_readers(recipe.learners, has_inputs=False)
         memory.batch_size(memory_needed(recipe, matrix.shape, device) / 2, device, None)
         compile_ahead(recipe, device)
@@ -140,29 +139,21 @@ class _Synthesis(Movable, BaseEstimator):
             streams=streams,
             weight=ones,
         )
-        held = held_out(batch, recipe.folds)
-        learners = recipe.outcome_learners
         with progress.stage(0.6):
-            crossfit = cross_fit(learners, batch, "response", held, notes, recipe.robust)
-        self._metric = make_metric(recipe.metric, batch, "response", crossfit, notes)
-        points = self._metric(x)
-        settings = recipe.settings
-        everyone = ones.bool()
-        inputs = crossfit.restrained(crossfit.mean)[:, 0], crossfit.var[:, 0]
-        model = build_model(points, target, *inputs, everyone, self._family, settings, streams)
-        recorder = Recorder(model, settings)
-        snapshots = snapshot_count(len(frame), settings.chains)
+            self._learned = learn(batch, recipe, notes)
+        # No row is discounted for its noise, because a new outcome's SD needs σ² of all rows.
+        model = build_models(batch, replace(recipe, robust=False), self._learned)["outcome"]
+        recorder = Recorder(model, recipe.settings)
+        snapshots = snapshot_count(len(frame), recipe.settings.chains)
         with progress.stage(0.4, "Sampling"):
-            for (block,), fields in sample([model], settings, snapshots):
-                recorder.add(block, fields[0] if fields else None)
+            deque(run_samplers({"outcome": recorder}, recipe.settings, snapshots), maxlen=0)
         self._fitted_on = device
-        self._crossfit = crossfit
         self._fields = recorder.fields()
         self._centre = float(centre)
         self._scale = float(scale)
         weights = to_numpy(recorder.mean_weights()[0])
-        self.learner_table_ = learner_rows(crossfit, 0, self._scale, weights)
-        warn_of(notes + crossfit.training_notes(0))
+        self.learner_table_ = learner_rows(self._learned.outcome, 0, self._scale, weights)
+        warn_of(notes + self._learned.training_notes(0))
         return self
 
     @leaving_no_trace()
@@ -174,8 +165,8 @@ class _Synthesis(Movable, BaseEstimator):
         frame, matrix = encode_new(self._encoder, self._encoder.names, own, False, notes)
         warn_of(notes)
         x = Features(self._fields.sites.new_tensor(matrix[None]), [frame], own_columns=[own])
-        mean, var = self._crossfit.predict(x)
-        centre, spread = self._fields.predict(self._metric(x), mean[:, 0], var[:, 0])
+        mean, var = self._learned.outcome.predict(x)
+        centre, spread = self._fields.predict(self._learned.points(x, mean), mean[:, 0], var[:, 0])
         return centre[0], spread[0]
 
 

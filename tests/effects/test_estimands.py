@@ -59,7 +59,7 @@ def test_scores_survive_one_wrong_model(estimand, wrong, arms, gaps):
     y, z, observed = (torch.tensor(each[None]) for each in (y * observed, z, observed))
     units = Units.of(y, z, arms, observed if gaps else None)
     top, bottom = (
-        part[0, :, 0].T.numpy() for part in unit_scores(contrast.population, nuisance, units, 0)
+        part[0, :, 0].T.numpy() for part in unit_scores(contrast.population, nuisance, units, 0)[:2]
     )
     assert abs(stats.ttest_1samp(contrast.answer(top) - truth * bottom[:, 0], 0).statistic) < 4
 
@@ -91,7 +91,7 @@ def test_the_shared_sums_match_the_average_of_the_units_scores(draws):
         return (fixed * values).sum(-1, True)
 
     for k, population in enumerate(all_populations(3)):
-        top, bottom = unit_scores(population, nuisance, units, 0.1, average)
+        top, bottom = unit_scores(population, nuisance, units, 0.1, average)[:2]
         expected = (weight * top).sum(-1) / (weight * bottom).sum(-1)
         torch.testing.assert_close(means[:, k].float(), expected.mT, rtol=1e-4, atol=1e-5)
 

@@ -13,7 +13,7 @@ ROWS = 600
 LOWERED = {
     "data.weights.EXPANDED_ROWS": 100,
     "data.leakage.MOST_ROWS": 300,
-    "effects.draws.PIECE": 256,
+    "effects.reducer.PIECE": 256,
     "fitting.recipe.SUBSET": 250,
     "fitting.single.ROWS_AT_ONCE": 3,
     "learners.boosting.bins.SAMPLE": 300,

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import argparse
 import csv
-import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch_brs
-from torch_brs.cli import targeting
-from torch_brs.cli.shared import add_run_arguments, check_writable, print_json, require, run_options
+from torch_brs.cli import instrument, targeting
+from torch_brs.cli.shared import (
+    add_run_arguments,
+    check_writable,
+    column_name,
+    print_json,
+    require,
+    run_options,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,14 +39,11 @@ MODEL_OPTIONS = (
 )
 
 
-def _name(text: str) -> str:
-    """As a file's header is read: without stray spaces, and with accents composed."""
-    return unicodedata.normalize("NFC", text).strip()
-
-
 def _names(text: str) -> list[str]:
     return [
-        name for name in map(_name, next(csv.reader([text], skipinitialspace=True), [])) if name
+        name
+        for name in map(column_name, next(csv.reader([text], skipinitialspace=True), []))
+        if name
     ]
 
 
@@ -58,8 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file", type=Path, help="CSV, TSV, Stata, Excel, or a Parquet file or folder"
     )
     add = parser.add_argument_group("columns").add_argument
-    add("--outcome", required=True, type=_name)
-    add("--treatment", required=True, type=_name)
+    add("--outcome", required=True, type=column_name)
+    add("--treatment", required=True, type=column_name)
     add("--covariates", type=_names, help="a,b,c; default: all other columns")
     add(
         "--categorical", type=_names, default=[], help="number columns that are codes of categories"
@@ -67,11 +70,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--treated", help="of two arms, the treated label, unless it is 1, True or yes")
     add("--control", help="the label of the arm that the others are compared with")
     add("--event", help="a binary outcome's label for yes")
-    add("--weights", type=_name, help="a column of sampling weights")
-    add("--counts", type=_name, help="a column of how many people each row stands for")
-    add("--clusters", type=_name, help="a column of cluster labels")
-    add("--id", type=_name, help="a column that names the rows in --effects")
-    add("--by", type=_name, help="also give the average effect in each group of this column")
+    add("--weights", type=column_name, help="a column of sampling weights")
+    add("--counts", type=column_name, help="a column of how many people each row stands for")
+    add("--clusters", type=column_name, help="a column of cluster labels")
+    add("--id", type=column_name, help="a column that names the rows in --effects")
+    add("--by", type=column_name, help="also give the average effect in each group of this column")
     add("--na", action="append", default=[], help="codes for missing values: -99,refused or age=99")
     add(
         "--missing",
@@ -103,6 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--brief", action="store_true", help="leave who benefits out of that page, to save time")
     add("--export", type=Path, help="write all tables to an .xlsx, or the summary to a .csv")
     add("--save", type=Path, help="write the result, for torch_brs.load")
+    instrument.add_arguments(parser)
     targeting.add_arguments(parser)
     add_run_arguments(parser)
 
@@ -126,12 +130,12 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use under the names that the flags give them, and the covariates alone."""
-    both = [options.outcome, options.treatment]
+    both = [options.outcome, options.treatment, *filter(None, [options.instrument])]
     sampling = [name for name in (options.weights, options.counts, options.clusters) if name]
     roles = both + sampling
     if len(set(roles)) < len(roles) or set(both) & set(options.covariates or ()):
         raise ValueError(
-            "A column is given two roles. Name the outcome and the treatment only once."
+            "A column is given two roles. Name the outcome, treatment and instrument only once."
         )
     named = [*roles, *(options.covariates or ()), *options.categorical, *filter(None, [options.by])]
     ids = [options.id] if options.id else []
@@ -195,21 +199,27 @@ def _print(
 
 
 def run(options: argparse.Namespace) -> None:
+    instrument.check_flags(options)
     _check_outputs(options)
     frame, covariates = _read(options)
     model = {name: value for name in MODEL_OPTIONS if (value := getattr(options, name)) is not None}
-    estimator = torch_brs.BRSDR(**model, **run_options(options)).fit(
-        covariates,
-        frame[options.outcome],
-        frame[options.treatment],
-        sample_weight=frame.get(options.weights),
-        frequency_weight=frame.get(options.counts),
-        clusters=frame.get(options.clusters),
-        treated=options.treated,
-        control=options.control,
-        event=options.event,
-    )
+    model |= run_options(options)
+    data = {
+        "X": covariates,
+        "y": frame[options.outcome],
+        "treatment": frame[options.treatment],
+        "sample_weight": frame.get(options.weights),
+        "frequency_weight": frame.get(options.counts),
+        "clusters": frame.get(options.clusters),
+        "treated": options.treated,
+        "event": options.event,
+    }
     by = frame.get(options.by)
+    if options.instrument:
+        data |= {"instrument": frame[options.instrument], "offered": options.offered}
+        instrument.show(torch_brs.BRSInstrument(**model).fit(**data), by, options)
+        return
+    estimator = torch_brs.BRSDR(**model).fit(**data, control=options.control)
     try:
         if options.save:
             estimator.save(options.save)

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import sys
+import unicodedata
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,11 @@ def check_writable(path: Path) -> None:
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
     names = ("seed", "device", "backend", "memory_gb", "progress")
     return {name: getattr(options, name) for name in names}
+
+
+def column_name(text: str) -> str:
+    """As a file's header is read: without stray spaces, and with accents composed."""
+    return unicodedata.normalize("NFC", text).strip()
 
 
 def _nulls(value: Any) -> Any:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,16 @@ Label: TypeAlias = str | int | float
 TWO_ARMS = ("control", "treated")
 
 
+class Assigned(NamedTuple):
+    """How messages and tables speak of the column that forms the arms."""
+
+    column: str
+    words: tuple[str, str]  #: for two arms. They are also the options that name their labels.
+
+
+TREATMENT = Assigned("treatment", TWO_ARMS)
+
+
 @dataclass(frozen=True)
 class Arms:
     """Tensors index the arms by number.
@@ -29,6 +40,7 @@ class Arms:
 
     labels: list[Label]  #: by number
     shown: list[int]  #: the numbers in the order in which users see them, the control first
+    words: Sequence[str] = field(default=TWO_ARMS, compare=False)  #: see ``Assigned``
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -51,7 +63,7 @@ class Arms:
 
     def name(self, arm: int) -> str:
         """A word for the arm, as in "the treated arm" or "the 'mail' arm"."""
-        return repr(self.labels[arm]) if self.several else TWO_ARMS[arm]
+        return repr(self.labels[arm]) if self.several else self.words[arm]
 
     def number(self, option: str, wanted: Any) -> int:
         """The arm that the user's ``option`` means."""
@@ -134,6 +146,14 @@ def _refuse_too_many(name: str, count: int) -> None:
         "by pd.qcut(dose, 4), if it is groups that you want to compare. The slope or the curve of "
         "a continuous treatment, such as a price, is not supported."
     )
+
+
+def read_two_arms(
+    name: str, values: pd.Series, yes: Any, words: Sequence[str], notes: list[str]
+) -> tuple[Arms, np.ndarray]:
+    """As ``read_arms``, for a question that is about a yes and a no."""
+    z, texts = as_binary(name, values, yes, words[1], notes)
+    return Arms(_as_given(texts, values), [0, 1], words), z
 
 
 def read_arms(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -110,6 +110,27 @@ class Features:
         return replace(self, values=values, frames=frames, treatment=z)
 
 
+class Column(NamedTuple):
+    """A response, as y = (value − centre) / scale. A yes/no one stays 0 or 1."""
+
+    y: Tensor  #: (replicate, row)
+    centre: Tensor  #: (replicate, 1)
+    scale: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor) -> Column:
+        zero = values.new_zeros(len(values), 1)
+        column = cls(values, zero, zero + 1)
+        if column.family == "bernoulli":
+            return column
+        centre, scale = moments(values)
+        return cls((values - centre) / scale, centre, scale)
+
+    @property
+    def family(self) -> str:
+        return "bernoulli" if bool(((self.y == 0) | (self.y == 1)).all()) else "gaussian"
+
+
 @dataclass(frozen=True)
 class Batch:
     """Tensors are (replicate, row) unless stated."""
@@ -132,6 +153,29 @@ class Batch:
     few_missing_outcomes: bool = False  #: see ``Study.few_missing_outcomes``
     evidence: float | None = None  #: see ``Study.evidence``; ``None`` for as many as the rows
     repeats: int = 1  #: so many replicates on end are one data set, with different streams
+    further: dict[str, Column] = field(default_factory=dict)  #: a question's other columns
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return {"outcome": Column(self.y, self.centre, self.scale)} | self.further
+
+    def about(self, name: str, arm: int) -> Batch:
+        """With a further column in the place of the outcome, which is observed in one arm only."""
+        column = self.further[name]
+        observed = self.z == arm
+        y = column.y * observed
+        return replace(
+            self,
+            y=y,
+            target=y,
+            unscaled=(column.centre + column.scale * y) * observed,
+            centre=column.centre,
+            scale=column.scale,
+            family=column.family,
+            streams=[stream.child(name, arm) for stream in self.streams],
+            observed=observed,
+            evidence=(self.evidence or y.shape[1]) / 2,
+        )
 
     @property
     def data_sets(self) -> int:
@@ -206,4 +250,5 @@ def stack(
         few_missing_outcomes=first.few_missing_outcomes,
         evidence=first.evidence,
         repeats=repeats,
+        further={k: Column.of(stacked([s.columns[k] for s in studies])) for k in first.columns},
     )

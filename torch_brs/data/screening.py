@@ -113,19 +113,25 @@ def usable_columns(
     }
 
 
-def screen(columns: dict[str, Column], y: np.ndarray, z: np.ndarray, notes: list[str]) -> list[str]:
-    """Refuse copies of the treatment or the outcome. Name and return what separates the arms."""
-    for role, target in (("treatment", z), ("outcome", y)):
+def refuse_copies(columns: dict[str, Column], targets: dict[str, np.ndarray]) -> None:
+    """Refuse a covariate that is one of the ``targets``, such as the outcome, in another form."""
+    for role, target in targets.items():
         if copies := [name for name, values in columns.items() if _copies(values, target)]:
             raise ValueError(
                 f"The {role} can be read off the covariate {listing(copies)}: it is a copy or a "
                 "recoding. Leave it out of the covariates."
             )
+
+
+def report_separation(
+    columns: dict[str, Column], z: np.ndarray, assigned: str, notes: list[str]
+) -> list[str]:
+    """Name and return the covariates that separate the arms."""
     if separating := [name for name, values in columns.items() if _separates(values, z)]:
         notes.append(
             f"The covariate {listing(separating)} separates the arms completely, so there is no "
             "overlap and every estimate is an extrapolation. Leave it out if it recodes the "
-            "treatment; otherwise do not rely on the result."
+            f"{assigned}; otherwise do not rely on the result."
         )
     return separating
 

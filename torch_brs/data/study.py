@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import torch
 
 from torch_brs._support.checks import one_of
 from torch_brs._support.streams import Stream
-from torch_brs.data.arms import Arms, read_arms
+from torch_brs.data.arms import Arms, read_arms, read_two_arms
 from torch_brs.data.columns import (
     as_binary,
     as_labels,
@@ -27,12 +27,19 @@ from torch_brs.data.columns import (
 from torch_brs.data.encoder import Encoder, report_missing, typed
 from torch_brs.data.evidence import design_effect, effective_weight
 from torch_brs.data.frames import align, as_frame
+from torch_brs.data.further import Further, describe, read_further
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
 from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.outliers import Bounds
 from torch_brs.data.own_columns import not_plain
 from torch_brs.data.review import Table, review
-from torch_brs.data.screening import covariate_bounds, outcome_bounds, screen, usable_columns
+from torch_brs.data.screening import (
+    covariate_bounds,
+    outcome_bounds,
+    refuse_copies,
+    report_separation,
+    usable_columns,
+)
 from torch_brs.data.spelling import match_columns
 from torch_brs.data.weights import (
     Sampling,
@@ -68,6 +75,7 @@ class Study:
     rules: tuple[dict[str, Any], ...] = ()  #: the encoder's, as plain data
     own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``own_columns.not_plain``
     is_panel: bool = False  #: whether it looks like one in which units take up the treatment
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  #: a question's further ones
 
     @property
     def has_missing_outcomes(self) -> bool:
@@ -121,14 +129,10 @@ class Study:
         return float(weight.sum() / design_effect(weight, cluster, (z > 0).double()))
 
 
-def _describe(role: str, values: pd.Series) -> str:
-    return f"The {role}" if values.name is None else f"The {role} {values.name!r}"
-
-
 def _outcome(
     values: pd.Series, family: str, event: Any, notes: list[str]
 ) -> tuple[np.ndarray, str]:
-    name = _describe("outcome", values)
+    name = describe("outcome", values)
     if values.nunique() < 2:
         raise ValueError(f"{name} is constant or empty, so it has no effect to find. Check it.")
     if family == "auto":
@@ -144,10 +148,12 @@ def _outcome(
     return as_numbers(name, values), family
 
 
-def _usable_rows(y: np.ndarray, z: np.ndarray, missing: str, notes: list[str]) -> np.ndarray:
+def _usable_rows(
+    y: np.ndarray, others: dict[str, np.ndarray], missing: str, notes: list[str]
+) -> np.ndarray:
     """The rows with a treatment and, unless its missing values are to be modelled, an outcome."""
-    needed = {"treatment": z} if missing == "model" else {"outcome": y, "treatment": z}
-    usable = np.ones(len(z), bool)
+    needed = others if missing == "model" else {"outcome": y} | others
+    usable = np.ones(len(y), bool)
     for role, values in needed.items():
         usable &= ~np.isnan(values)
         count = int(np.isnan(values).sum())
@@ -166,14 +172,14 @@ def _usable_rows(y: np.ndarray, z: np.ndarray, missing: str, notes: list[str]) -
     return usable
 
 
-def _check_variation(y: np.ndarray, z: np.ndarray) -> None:
+def _check_variation(y: np.ndarray, z: np.ndarray, assigned: str) -> None:
     if np.ptp(y) == 0:
         raise ValueError(
             "The outcome is constant in the complete rows, so it has no effect to find."
         )
     if all(np.ptp(y[z == arm]) == 0 for arm in np.unique(z)):
         raise ValueError(
-            "The outcome is constant within each arm: it copies the treatment. Check it."
+            f"The outcome is constant within each arm: it copies the {assigned}. Check it."
         )
 
 
@@ -192,18 +198,23 @@ def prepare(
     missing: str = "impute",
     inputs: Any = None,
     seed: int = 0,
+    further: Further | None = None,
 ) -> Study:
     """Check and encode. Whatever was changed or left out is in the study's ``notes``.
 
-    The ``seed`` splits a large table of counts.
+    The ``seed`` splits a large table of counts. With ``further``, there must be two arms, and
+    ``treatment`` is whichever column forms them.
     """
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
     strict = one_of("missing", missing, MISSING) == "error"
     if y is None or treatment is None:
         raise ValueError("Both the outcome and the treatment are needed: fit(X, y, treatment=z).")
+    asked = further or Further()
+    arm_column = asked.assigned.column
     given = {
         "y": y,
-        "treatment": treatment,
+        arm_column: treatment,
+        **asked.columns,
         "sample_weight": sample_weight,
         "frequency_weight": frequency_weight,
         "clusters": clusters,
@@ -214,13 +225,20 @@ def prepare(
     check_rows(inputs, len(frame))
     if not len(frame):
         raise ValueError("There are no rows. Check the data and any filter applied to it.")
-    refuse_a_row_of_units(frame, series["y"], series["treatment"])
+    refuse_a_row_of_units(frame, series["y"], series[arm_column])
     keep = ~weightless_rows(series, len(frame), notes)
-    assigned = series["treatment"][keep]
-    observed = series["y"][keep]
-    arms, z = read_arms(_describe("treatment", assigned), assigned, treated, control, notes)
+    weighted = {name: values[keep] for name, values in series.items()}
+    assigned = weighted[arm_column]
+    observed = weighted["y"]
+    described = describe(arm_column, assigned)
+    if further is None:
+        arms, z = read_arms(described, assigned, treated, control, notes)
+    else:
+        arms, z = read_two_arms(described, assigned, treated, further.assigned.words, notes)
     outcome, family = _outcome(observed, family, event, notes)
-    complete = _usable_rows(outcome, z, missing, notes)
+    others = read_further(asked, weighted, notes)
+    complete = _usable_rows(outcome, {arm_column: z} | others, missing, notes)
+    others = {name: values[complete] for name, values in others.items()}
     keep[keep] = complete
     outcome = outcome[complete]
     z = z[complete].astype(np.int64)
@@ -228,17 +246,16 @@ def prepare(
     arms, z = arms.numbered_by_size(z, sampling.weight)
     has_outcome = ~np.isnan(outcome)
     check_arms(arms, z, has_outcome, sampling, notes)
-    _check_variation(outcome[has_outcome], z[has_outcome])
+    _check_variation(outcome[has_outcome], z[has_outcome], arm_column)
 
     own_columns = frame[keep]
     typed_columns, dates = typed(own_columns, notes)
     columns = usable_columns(typed_columns, dates, sampling.count is not None, notes)
     if not columns and inputs is None:
         raise ValueError("No usable covariate is left. Pass at least one. " + " ".join(notes))
-    names = {
-        "outcome": "y" if observed.name is None else str(observed.name),
-        "treatment": "treatment" if assigned.name is None else str(assigned.name),
-    }
+    names = {"outcome": "y" if observed.name is None else str(observed.name)}
+    for role in (arm_column, *others):
+        names[role] = role if series[role].name is None else str(series[role].name)
     table = Table(
         columns=typed_columns,
         covariates=list(columns),
@@ -248,12 +265,14 @@ def prepare(
         z=z,
         arms=arms,
         sampling=sampling,
-        names=names,
+        names=names | {"treatment": names[arm_column]},
         has_inputs=inputs is not None,
     )
     origin, sampling = expand(sampling, Stream(seed))
     copies = {name: values[origin] for name, values in columns.items()}
-    separating = screen(copies, outcome[origin], z[origin], notes)
+    others = {name: values[origin] for name, values in others.items()}
+    refuse_copies(copies, {arm_column: z[origin], "outcome": outcome[origin]} | others)
+    separating = report_separation(copies, z[origin], arm_column, notes)
     report_missing_codes(columns | {"the outcome": outcome}, notes)
     report_missing(columns, strict, notes)
     is_panel = review(table, separating, notes)
@@ -279,6 +298,7 @@ def prepare(
         rules=tuple(rule.as_plain(frame[rule.name]) for rule in encoder.rules),
         own_columns=not_plain(own_columns, columns),
         is_panel=is_panel,
+        columns=others,
     )
 
 

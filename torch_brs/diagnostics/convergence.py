@@ -15,7 +15,11 @@ LEAST_EFFECTIVE_SIZE = 100
 def linear_draws(record: Record) -> dict[str, np.ndarray]:
     """The draws (chain, draw) of a summary's estimands. Ratios only repeat the means' faults."""
     effects = record.usual_effects()
-    return {each.title: effect.by_chain for each, effect in effects if not each.estimand.binary}
+    return {
+        each.title: effect.by_chain
+        for each, effect in effects
+        if not each.estimand.binary and effect._denominator is None
+    }
 
 
 def traces(record: Record) -> dict[str, np.ndarray]:

@@ -59,7 +59,7 @@ def _overlap_in(record: Record, population: Population) -> pd.DataFrame:
             row["with_outcome"] = int(record.people[inside & record.observed].sum())
         row["effective_n"] = weighted.effective_size(inside & record.observed)
         rows.append(row | _propensities(record, arm))
-    names = record.arms.shown_labels if record.arms.several else ["control", "treated"]
+    names = record.arms.shown_labels if record.arms.several else list(record.arms.words)
     return pd.DataFrame(rows, pd.Index(names, name="arm"))
 
 
@@ -82,6 +82,13 @@ def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> l
         "atc": np.average(rarely_treated, weights=weight * (1 - study.z)),
     }
     poor = [name for name, share in shares.items() if share > POOR_SHARE]
+    if study.columns:  # a question other than the arms', which has no such estimands
+        found = (
+            f"Poor overlap: {shares['ate']:.0%} of the rows have a probability of being "
+            f"{study.arms.words[1]} below {edge:.2g} or above {1 - edge:.2g}, so the estimates "
+            "lean on extrapolation. Restrict the sample to rows that could be in either arm."
+        )
+        return [found] if "ate" in poor else []
     better = [repr(name) for name in (*shares, "ato") if name not in ("ate", *poor)]
     advice = f"Report {' or '.join(better)} instead, or restrict the sample."
     if study.is_panel:

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
-from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Score
 from torch_brs.learners.crossfit import CrossFit, Fitted
 from torch_brs.learners.linear import LinearFit
@@ -24,17 +24,6 @@ class CrossFits(NamedTuple):
     outcome: CrossFit
     propensity: CrossFit
     observation: CrossFit | None
-
-    @property
-    def by_role(self) -> dict[str, CrossFit]:
-        return {role: crossfit for role, crossfit in self._asdict().items() if crossfit is not None}
-
-    def training_notes(self, replicate: int) -> list[str]:
-        return [
-            note
-            for crossfit in self.by_role.values()
-            for note in crossfit.training_notes(replicate)
-        ]
 
 
 def as_nuisances(
@@ -135,17 +124,12 @@ class PlugIn(NamedTuple):
     draws: Tensor  #: (replicate, comparator, draw, arm), by the Bayesian bootstrap
 
 
-def plug_in(scores: Sequence[Score], weight: Tensor, bootstrap: Bootstrap, draws: int) -> PlugIn:
-    """``weight`` is (replicate, unit). Each block of draws comes from one matrix product."""
-    numerator, denominator = (torch.stack(parts, 1).squeeze(3) for parts in zip(*scores))
-    weight = weight[:, None, None]
-    estimate = (weight * numerator).sum(-1) / (weight * denominator).sum(-1)
-    centred = numerator - estimate.unsqueeze(-1) * denominator
-    table = torch.cat([centred, denominator], 2).flatten(1, 2).mT.float()
-    # On a CPU a block should stay in the cache; on a GPU it should keep the device busy.
-    step = max(1, (2**17 if weight.device.type == "cpu" else 2**24) // weight.numel())
-    blocks = [
-        bootstrap.next(min(step, draws - done))[:, 0] @ table for done in range(0, draws, step)
-    ]
-    sums = torch.cat(blocks, 1).unflatten(-1, (len(scores), -1)).transpose(1, 2)
-    return PlugIn(estimate, estimate.unsqueeze(2) + sums[..., :-1] / sums[..., -1:])
+def plug_in(scores: Sequence[Score], reducer: Reducer, draws: int) -> PlugIn:
+    estimate = torch.cat([reducer.estimate(score) for score in scores], 1)
+    # Centred scores lose nothing in float32, which is faster.
+    centred = []
+    for score, mean in zip(scores, estimate.split(1, 1)):
+        numerator = score.numerator - mean.movedim(-1, 1) * score.denominator
+        centred.append(Score(numerator.float(), score.denominator.float()))
+    noise = torch.cat(reducer.draws(centred, draws), 1).squeeze(2)
+    return PlugIn(estimate.squeeze(2), estimate + noise)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,10 @@ import pandas as pd
 
 from torch_brs._support.checks import listing, one_of
 from torch_brs.data.arms import Arms, Label
-from torch_brs.effects.estimands import ESTIMANDS, Estimand, Population, Undefined
+from torch_brs.effects.arm_means import ArmMeans
+from torch_brs.effects.effect import Effect
+from torch_brs.effects.estimands import ESTIMANDS, Estimand, Population, Undefined, everyone
+from torch_brs.effects.question import Means, Question, Ratio
 
 TARGETS = ("population", "sample")
 
@@ -54,6 +57,15 @@ class Contrast:
     def of(self, target: str) -> Contrast:
         return replace(self, sample=one_of("target", target, TARGETS) == "sample")
 
+    def question(self) -> Question:
+        """That which scores the rows for it."""
+        return ArmMeans((self.population,))
+
+    def effect(self, means: Means) -> Effect:
+        """From the draws of its question's means."""
+        which_arms = self.which_arms if self.arms.several else ""
+        return Effect(self.name, self.answer(means[self.population.name]), which_arms)
+
     def answer(self, means: np.ndarray) -> np.ndarray:
         """The estimand, from the arms' mean outcomes (…, arm) in its population."""
         try:
@@ -61,6 +73,33 @@ class Contrast:
         except Undefined as reason:
             where = f"for {self.which_arms}" if self.arms.several else "here"
             raise Undefined(f"The {self.estimand.meaning} is undefined {where}: {reason}") from None
+
+
+@dataclass(frozen=True)
+class Derived(Contrast):
+    """An estimand that a question of its own derives from the two arms' means of its scores."""
+
+    asked: Question = field(kw_only=True)
+
+    @property
+    def estimand(self) -> Estimand:
+        return Estimand(self.asked.meanings[self.name], everyone)
+
+    def question(self) -> Question:
+        return self.asked
+
+    def effect(self, means: Means) -> Effect:
+        draws = self.asked.estimands(means)[self.name]
+        if not isinstance(draws, Ratio):
+            return Effect(self.name, draws.copy())
+        if not draws.denominator.all():
+            raise Undefined(f"The {self.estimand.meaning} is undefined: its denominator is 0.")
+        ratio = draws.numerator / draws.denominator
+        return Effect(self.name, ratio, _denominator=draws.denominator)
+
+
+def derived(arms: Arms, question: Question, name: str) -> Derived:
+    return Derived(one_of("The estimand", name, question.meanings), arms, 1, 0, asked=question)
 
 
 def _estimand(name: str, family: str) -> Estimand:

@@ -41,8 +41,13 @@ def even_normals(draws: int, rng: np.random.Generator) -> np.ndarray:
     return norm.ppf((rng.permutation(draws) + 0.5) / draws)
 
 
-def multipliers(directions: int, draws: int, like: Tensor) -> Tensor:
-    """(draw, direction)."""
+def added(draws: Tensor, imbalance: Tensor) -> Tensor:
+    """Correct ``draws`` (…, draw, quantity) by the directions' ``imbalance`` (…, direction, …).
+
+    The multipliers come from a fixed stream, so that all estimands get the same ones in a draw.
+    """
+    count = draws.shape[-2]
     rng = Stream(0).child("multipliers").generator()
-    normals = [even_normals(draws, rng) for _ in range(directions - 1)]
-    return like.new_tensor(np.column_stack([np.ones(draws), *normals]))
+    normals = [even_normals(count, rng) for _ in range(imbalance.shape[-2] - 1)]
+    multipliers = draws.new_tensor(np.column_stack([np.ones(count), *normals]))
+    return draws + multipliers @ imbalance

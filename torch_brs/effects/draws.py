@@ -1,124 +1,124 @@
-"""Turn the samplers' blocks into effect draws, keeping nothing of size draws × n."""
+"""Draws of the means of a question's scores, keeping nothing of size draws × rows."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from torch_brs.data.batch import Batch
+from torch_brs.data.batch import Column
 from torch_brs.effects import correction
-from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.scores import Nuisances, Score, Units, arm_means, unit_scores
-
-#: float32 sums are moved into float64 after this many rows.
-PIECE = 2**15
-
-
-def _weighted_sums(weight: Tensor, scores: Tensor) -> Tensor:
-    """(replicate, chain, score, draw), of ``scores`` (replicate, chain, score, unit)."""
-    pieces = zip(scores.split(PIECE, -1), weight.split(PIECE, -1))
-    return torch.stack([left @ right.mT for left, right in pieces]).sum(0, dtype=torch.float64)
+from torch_brs.effects.estimands import Population
+from torch_brs.effects.question import Data, Fitted, Question
+from torch_brs.effects.reducer import Reducer
+from torch_brs.effects.scores import Nuisances, Units, arm_means
 
 
 class EffectDraws:
-    """Accumulates the arms' mean outcomes in some populations, over blocks of nuisance draws.
+    """Accumulates the means over draws of the nuisances.
 
-    Outcomes stay standardised until the draws are read, so that float32 is enough.
+    ``columns`` include the outcome. All stay standardised until the draws are read, so that float32
+    is enough.
     """
 
     def __init__(
-        self, batch: Batch, populations: Sequence[Population], chains: int, draws: int, clip: float
+        self,
+        question: Question,
+        units: Units,
+        columns: Mapping[str, Column],
+        clip: float,
+        reducer: Reducer,
     ) -> None:
-        self.batch = batch
-        self.populations = list(populations)
-        self.chains = chains
-        self.clip = clip
-        arms = batch.x.arm_count
-        self.units = Units.of(batch.y.float(), batch.z, arms, batch.observed)
-        self.fixed = (batch.weight / batch.weight.sum(1, True)).float()[:, None, None]
-        self.bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
-        self.values = batch.y.new_empty(len(batch.y), len(populations), chains, draws, arms)
-        self.done = 0
-        self.summed = 0
-        self.total: Nuisances | None = None
-        self.directions: Tensor | None = None
-        self.kept: list[Nuisances] = []
+        self.question = question
+        self.columns = columns
+        self.reducer = reducer
+        further = {name: columns[name].y.to(units.y)[:, None, None] for name in question.columns}
+        self.data = Data(units, further, clip, reducer.average)
+        #: By score, consecutive blocks (replicate, group, chain, draw, component).
+        self.blocks: dict[str, list[Tensor]] = defaultdict(list)
+        self.column_of: dict[str, str | None] = {}
+        #: Of those scores that are each arm's mean outcome.
+        self.population_of: dict[str, Population] = {}
 
-    def _average(self, values: Tensor) -> Tensor:
-        return (values * self.fixed).sum(-1, keepdim=True)
-
-    def _scores(self, population: Population, nuisance: Nuisances, units: Units) -> Score:
-        return unit_scores(population, nuisance, units, self.clip, self._average)
-
-    def _store(self, means: Tensor) -> None:
-        """``means`` are (replicate, population, chain, draw, arm)."""
-        begin = self.done
-        self.done += means.shape[3]
-        self.values[:, :, :, begin : self.done] = means
-
-    def _remember(self, nuisance: Nuisances, snapshot: bool) -> None:
-        length = nuisance.outcome.shape[2] // self.chains
-        sums = nuisance.map(lambda part: part.sum(2, keepdim=True).double())
-        self.total = sums if self.total is None else self.total.map(torch.add, sums)
-        self.summed += nuisance.outcome.shape[2]
-        if snapshot:
-            self.kept.append(nuisance.map(lambda part: part[:, :, length - 1 :: length].clone()))
-
-    def add(self, nuisance: Nuisances, snapshot: bool) -> None:
-        """Along its draws, ``nuisance`` holds a block of one chain, then that of the next.
-
-        With ``snapshot``, each chain's last draw is kept for effects by group.
-        """
-        length = nuisance.outcome.shape[2] // self.chains
-        weight = self.bootstrap.next(length).flatten(1, 2).unsqueeze(1)
-        means = arm_means(self.populations, nuisance, self.units, self.clip, weight, self.fixed)
-        self._store(means.unflatten(2, (-1, length)))
-        self._remember(nuisance, snapshot)
-
-    def add_thinned(self, nuisance: Nuisances, draws: int, snapshot: bool) -> None:
+    def add(self, fitted: Fitted, draws: int) -> None:
         """Make so many ``draws`` from one nuisance draw a chain, each with its own bootstrap."""
-        columns = []
-        for population in self.populations:
-            numerator, denominator = self._scores(population, nuisance, self.units)
-            columns += [*numerator.unbind(1), denominator[:, 0].expand_as(numerator[:, 0])]
-        sums = _weighted_sums(self.bootstrap.next(draws), torch.stack(columns, 2))
-        sums = sums.unflatten(2, (len(self.populations), -1)).permute(0, 2, 1, 4, 3)
-        self._store(sums[..., :-1] / sums[..., -1:])
-        self._remember(nuisance, snapshot)
+        scores = self.question.scores(self.data, fitted)
+        means = self.reducer.draws(list(scores.values()), draws)
+        for (name, score), block in zip(scores.items(), means):
+            self._store(name, block, score.column, score.population)
 
-    def _imbalance(self, population: Population, directions: Tensor) -> Tensor:
-        """(replicate, arm, direction)."""
-        scored = correction.as_scored(directions, self.means(), self.units)
-        numerator, denominator = map(self._average, self._scores(population, *scored))
-        return (numerator / denominator).squeeze(-1)
+    def add_every_draw(
+        self, fitted: Fitted, populations: Sequence[Population], chains: int
+    ) -> None:
+        """The arms' means at each nuisance draw. A block of one chain follows that of another."""
+        length = fitted["outcome"].shape[2] // chains
+        weight = self.reducer.bootstrap.next(length).flatten(1, 2).unsqueeze(1)
+        units, _, clip, _ = self.data
+        share = self.reducer.share.float()
+        means = arm_means(populations, Nuisances.of(fitted), units, clip, weight, share)
+        for population, block in zip(populations, means.unflatten(2, (chains, -1)).split(1, 1)):
+            self._store(population.name, block, "outcome", population)
 
-    def correct(self, directions: Tensor) -> None:
-        """Add the imbalance of an error in μ to all the draws, once they are made."""
-        values = self.values.flatten(2, 3)
-        shift = self._imbalance(EVERYONE, directions)[..., 0]
-        directions = correction.damped(
-            directions, shift, values[:, self.populations.index(EVERYONE)]
-        )
-        multipliers = correction.multipliers(directions.shape[2], values.shape[2], values)
-        for number, population in enumerate(self.populations):
-            values[:, number] += multipliers @ self._imbalance(population, directions).mT
-        self.directions = directions
+    def _store(
+        self, name: str, block: Tensor, column: str | None, population: Population | None
+    ) -> None:
+        self.blocks[name].append(block)
+        self.column_of[name] = column
+        if column == "outcome" and population is not None:
+            self.population_of[name] = population
 
-    def draws(self, population: Population) -> Tensor:
-        """The arms' mean outcomes in the user's units, (replicate, chain, draw, arm)."""
-        scale = self.batch.scale.view(-1, 1, 1, 1)
-        centre = self.batch.centre.view(-1, 1, 1, 1)
-        return centre + scale * self.values[:, self.populations.index(population)]
+    def imbalance(self, directions: Tensor, means: Fitted) -> dict[str, Tensor]:
+        """By score, what each direction of error in μ does to it: (replicate, group, direction, …).
 
-    def means(self) -> Nuisances:
-        """The nuisances' posterior means, as a single draw."""
-        assert self.total is not None
-        return self.total.map(partial(torch.div, other=self.summed))
+        ``means`` are the nuisances' posterior means.
+        """
+        nuisances, units = correction.as_scored(directions, Nuisances.of(means), self.data.units)
+        scores = self.question.scores(self.data._replace(units=units), nuisances.by_name)
+        return {name: self.reducer.estimate(score) for name, score in scores.items()}
 
-    def snapshots(self) -> Nuisances:
-        first, *later = self.kept
-        return first.map(lambda *parts: torch.cat(parts, 2), *later)
+    def correct(self, directions: Tensor, means: Fitted) -> None:
+        """Correct all the draws for an error in μ, once they are made."""
+        for name, imbalance in self.imbalance(directions, means).items():
+            draws = self.standardised(name)
+            self.blocks[name] = [correction.added(draws.flatten(2, 3), imbalance).view_as(draws)]
+
+    def standardised(self, name: str) -> Tensor:
+        """(replicate, group, chain, draw, component)."""
+        return torch.cat(self.blocks[name], 3)
+
+    def draws(self, name: str) -> Tensor:
+        """Likewise, in the user's units."""
+        if (column := self.column_of[name]) is None:
+            return self.standardised(name)
+        centre = self.columns[column].centre.view(-1, 1, 1, 1, 1)
+        scale = self.columns[column].scale.view(-1, 1, 1, 1, 1)
+        return centre + scale * self.standardised(name)
+
+
+class NuisanceDraws:
+    """The nuisances' posterior means, and a few of their draws for effects by group."""
+
+    def __init__(self, chains: int) -> None:
+        self.chains = chains
+        self.count = 0
+        self.totals: dict[str, Tensor] = {}
+        self.kept: dict[str, list[Tensor]] = defaultdict(list)
+
+    def add(self, fitted: Fitted, snapshot: bool) -> None:
+        """With ``snapshot``, each chain's last draw is kept."""
+        draws = fitted["outcome"].shape[2]
+        length = draws // self.chains
+        self.count += draws
+        for name, part in fitted.items():
+            self.totals[name] = self.totals.get(name, 0) + part.sum(2, keepdim=True).double()
+            if snapshot:
+                self.kept[name].append(part[:, :, length - 1 :: length].clone())
+
+    def means(self) -> dict[str, Tensor]:
+        """As a single draw."""
+        return {name: total / self.count for name, total in self.totals.items()}
+
+    def snapshots(self) -> dict[str, Tensor]:
+        return {name: torch.cat(parts, 2) for name, parts in self.kept.items()}

@@ -24,6 +24,30 @@ def describe(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     return dict(zip(COLUMNS, (draws.mean(-1), draws.std(-1), *bounds)))
 
 
+def fieller_set(
+    ratios: np.ndarray, denominator: np.ndarray, level: float
+) -> list[tuple[float, float]]:
+    """The θ at which the interval of numerator − θ·denominator holds 0 (Fieller, 1954).
+
+    If the denominator's own interval excludes 0, that is one interval. Otherwise it is two rays or
+    the whole line.
+    """
+    low, high = tails(level)
+    order = ratios.argsort()
+    usual_sign = denominator[order] * np.sign(denominator.mean()) > 0
+    other_share = 1 - usual_sign.mean()
+    # As θ passes a draw's ratio, that draw of numerator − θ·denominator changes its sign.
+    below = other_share + np.cumsum(np.where(usual_sign, 1, -1)) / len(ratios)
+    ends = ratios[order].tolist()
+    if other_share < low:
+        accepted = np.flatnonzero(below < high).max(initial=-1)
+        return [(ends[np.argmax(below >= low)], ends[min(accepted + 1, len(ends) - 1)])]
+    rejected = np.flatnonzero((below < low) | (below > high))
+    if not len(rejected):
+        return [(-math.inf, math.inf)]
+    return [(-math.inf, ends[rejected[0]]), (ends[min(rejected[-1] + 1, len(ends) - 1)], math.inf)]
+
+
 @dataclass(frozen=True, eq=False)
 class Effect:
     """The posterior of one estimand.
@@ -41,6 +65,7 @@ class Effect:
     _which_arms: str = ""
     _by_repeat: np.ndarray | None = None  #: the estimate from each split into folds
     _lower_is_better: bool = False
+    _denominator: np.ndarray | None = None  #: its draws, if this is a ratio and they may be near 0
 
     @property
     def draws(self) -> np.ndarray:
@@ -49,8 +74,8 @@ class Effect:
 
     @property
     def mean(self) -> float:
-        """The estimate."""
-        return float(self.by_chain.mean())
+        """The estimate: the posterior mean or, for the local effect, the ratio of two."""
+        return float(np.average(self.by_chain, weights=self._denominator))
 
     @property
     def sd(self) -> float:
@@ -58,7 +83,13 @@ class Effect:
         return float(self.by_chain.std())
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The equal-tailed credible interval."""
+        """The equal-tailed credible interval, which holds the estimand with probability ``level``.
+
+        That of the local effect spans its Anderson–Rubin set, and may be unbounded.
+        """
+        if self._denominator is not None:
+            pieces = fieller_set(self.draws, self._denominator.flatten(), level)
+            return pieces[0][0], pieces[-1][1]
         lower, upper = np.quantile(self.by_chain, tails(level))
         return float(lower), float(upper)
 
@@ -85,7 +116,7 @@ class Effect:
         return max(sampling, float(self._by_repeat.std(ddof=1)) / math.sqrt(len(self._by_repeat)))
 
     def row(self, level: float = 0.95) -> dict[str, float]:
-        """All of these numbers by name, as in a row of ``summary``. ``mcse`` needs ``repeats``."""
+        """All of these numbers by name, as in ``summary(level)``. ``mcse`` needs ``repeats``."""
         numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess)
         row = dict(zip((*COLUMNS, "rhat", "ess"), numbers))
         return row if self._by_repeat is None else row | {"mcse": self.mcse}

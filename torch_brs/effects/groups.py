@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs.data.columns import as_labels
@@ -17,13 +15,13 @@ from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.frames import as_series, check_index
 from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
-from torch_brs.effects import correction
 from torch_brs.effects.contrasts import Contrast, by_arm
-from torch_brs.effects.effect import COLUMNS, describe
-from torch_brs.effects.estimands import Population, Undefined
+from torch_brs.effects.draws import EffectDraws
+from torch_brs.effects.effect import COLUMNS
+from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.question import Means, Question
 from torch_brs.effects.record import Record
-from torch_brs.effects.scores import unit_scores
 
 DRAWS = 1000
 
@@ -53,58 +51,45 @@ def labels_of(record: Record, by: Any, notes: list[str]) -> pd.Series:
     return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
 
 
-def _group_means(record: Record, population: Population, codes: np.ndarray) -> np.ndarray:
-    """The arms' mean outcomes (group, draw, arm). Each snapshot gets several bootstrap draws."""
-    units = record.units
-    bootstrap = record.bootstrap("groups")
-    group = torch.tensor(codes)
-    weight = torch.tensor(record.weight)
-
-    def sums(values: Tensor) -> Tensor:
-        return values.new_zeros(*values.shape[:-1], codes.max() + 1).index_add_(-1, group, values)
-
-    def average(values: Tensor) -> Tensor:
-        return (sums(weight * values) / sums(weight))[..., group]
-
-    snapshots = record.snapshots.outcome.shape[2]
-    draws = []
-    for number in range(snapshots):
-        nuisance = record.snapshots.map(itemgetter(np.s_[:, :, number, None]))
-        score = unit_scores(population, nuisance.map(Tensor.double), units, record.clip, average)
-        table = torch.cat(list(score), 1)[0, :, 0]
-        for _ in range(math.ceil(DRAWS / snapshots)):
-            totals = sums(bootstrap.next(1).flatten() * table)
-            draws.append((totals[:-1] / totals[-1]).T)
-    means = torch.stack(draws, 1)
+def _group_means(record: Record, question: Question, codes: np.ndarray) -> EffectDraws:
+    """Each snapshot of the nuisances gets several bootstrap draws."""
+    reducer = record.reducer("groups", codes)
+    effects = EffectDraws(question, record.units, record.columns, record.clip, reducer)
+    snapshots = record.fitted("snapshots")
+    count = record.snapshots.outcome.shape[2]
+    for number in range(count):
+        fitted = {name: each[:, :, number, None].double() for name, each in snapshots.items()}
+        effects.add(fitted, math.ceil(DRAWS / count))
     if record.directions is not None:
-        directions = torch.tensor(record.directions[None]).double()
-        scored = correction.as_scored(directions, record.means, units)
-        numerator, denominator = unit_scores(population, *scored, record.clip, average)
-        imbalance = (sums(weight * numerator) / sums(weight * denominator))[0].permute(2, 1, 0)
-        means += correction.multipliers(directions.shape[2], len(draws), means) @ imbalance
-    return record.in_units(means.numpy())
+        effects.correct(torch.tensor(record.directions[None]).double(), record.fitted("means"))
+    return effects
 
 
-def _posteriors(record: Record, population: Population, codes: np.ndarray) -> list[np.ndarray]:
-    """Each group's draws (draw, arm), allowing for few clusters and for few events."""
+def _posteriors(record: Record, question: Question, codes: np.ndarray) -> list[Means]:
+    """Each group's draws (1, draw, component), allowing for few clusters and for few events."""
+    effects = _group_means(record, question, codes)
     events = record.events
-    weight = record.residual_weights(population)
-    posteriors = []
-    for group, means in enumerate(_group_means(record, population, codes)):
-        inside = codes == group
-        widened = widen(means, record.sampling, record.z, inside)
-        posteriors.append(events.posterior(widened, weight * inside))
-    return posteriors
+    posteriors: list[dict[str, np.ndarray]] = [{} for _ in range(codes.max() + 1)]
+    for name in effects.blocks:
+        population = effects.population_of.get(name)
+        weight = None if population is None else record.residual_weights(population)
+        for group, means in enumerate(effects.draws(name)[0, :, 0].numpy()):
+            inside = codes == group
+            draws = widen(means, record.sampling, record.z, inside)
+            if weight is not None:
+                draws = events.posterior(draws, weight * inside)
+            posteriors[group][name] = draws[None]
+    return list(posteriors)
 
 
 def _row(
-    record: Record, contrast: Contrast, inside: np.ndarray, means: np.ndarray, level: float
+    record: Record, contrast: Contrast, inside: np.ndarray, means: Means, level: float
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
     sampling = record.sampling
     row: dict[str, Any] = {
         "n": int(record.people[inside].sum()),
-        "treated": int(record.people[inside & (record.z == contrast.arm)].sum()),
+        record.arms.words[1]: int(record.people[inside & (record.z == contrast.arm)].sum()),
     }
     arms = {arm: inside & record.observed & (record.z == arm) for arm in contrast.involved}
     sizes = {arm: sampling.size(rows) for arm, rows in arms.items()}
@@ -114,9 +99,13 @@ def _row(
         note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
         return row | {"note": note}
     try:
-        row |= describe(contrast.answer(means), level)
+        effect = contrast.effect(means)
     except Undefined as reason:
         return row | {"note": str(reason)}
+    row |= zip(COLUMNS, (effect.mean, effect.sd, *effect.interval(level)))
+    if math.isinf(row["upper"]):
+        note = "Its interval is unbounded, so its mean and SD say little. Merge it with another."
+        return row | {"note": note}
     effective = round(min(sampling.effective_size(rows) for rows in arms.values()))
     if effective >= FEW_UNITS:
         return row | {"note": ""}
@@ -129,8 +118,15 @@ def _warnings(table: pd.DataFrame) -> list[str]:
     """Name the groups without an estimate, and those with a doubtful one."""
     noted = table[table.note != ""]
     empty = noted["mean"].isna()
+    unbounded = noted.upper == math.inf
+    faults = {
+        "no estimate": empty,
+        "too little data": unbounded,
+        "a small arm": ~empty & ~unbounded,
+    }
     notes = []
-    for reasons, fault in ((noted.note[empty], "no estimate"), (noted.note[~empty], "a small arm")):
+    for fault, rows in faults.items():
+        reasons = noted.note[rows]
         if len(reasons):
             others = listing([str(name) for name in reasons.index[1:]], 30)
             more = f" So it is with {others}; see the column 'note'." if others else ""
@@ -147,8 +143,9 @@ def group_effects(
         raise ValueError(
             f"by has {len(groups):,} values, too many to compare. Bin it, as by pd.qcut."
         )
-    populations = {contrast.population for contrast in contrasts}
-    means = {population: _posteriors(record, population, codes) for population in populations}
+    by_population = {contrast.population: contrast.question() for contrast in contrasts}
+    means = {key: _posteriors(record, question, codes) for key, question in by_population.items()}
+    columns = [*COLUMNS, "n", record.arms.words[1], "note"]
     index = pd.Index(groups, name=labels.name or "group")
     tables = {}
     for contrast in contrasts:
@@ -156,6 +153,6 @@ def group_effects(
             _row(record, contrast, codes == k, draws, level)
             for k, draws in enumerate(means[contrast.population])
         ]
-        tables[contrast.label] = pd.DataFrame(rows, index, [*COLUMNS, "n", "treated", "note"])
+        tables[contrast.label] = pd.DataFrame(rows, index, columns)
         notes += _warnings(tables[contrast.label])
     return by_arm(tables)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,15 @@ from torch import Tensor
 from torch_brs._support.devices import OnHost
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
+from torch_brs.data.batch import Column
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.bootstrap import Bootstrap
-from torch_brs.effects.contrasts import Contrast, usual_contrasts
+from torch_brs.effects.contrasts import Contrast, Derived, derived, usual_contrasts
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import Population, Undefined, difference
 from torch_brs.effects.few_events import Events
+from torch_brs.effects.question import Question
+from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units, residual_weights
 
 
@@ -32,10 +36,12 @@ def _as_batch(values: np.ndarray | None) -> Any:
     return None if values is None else torch.tensor(values[None])
 
 
-def bootstrap_of(sampling: Sampling, stream: Stream) -> Bootstrap:
-    """One chain of weights for one data set, on the CPU."""
+def reducer_of(sampling: Sampling, stream: Stream, group: np.ndarray | None = None) -> Reducer:
+    """For one data set and one chain, on the CPU."""
     weight = _as_batch(sampling.weight)
-    return Bootstrap([stream], 1, weight, _as_batch(sampling.cluster), _as_batch(sampling.count))
+    cluster = _as_batch(sampling.cluster)
+    bootstrap = Bootstrap([stream], 1, weight, cluster, _as_batch(sampling.count))
+    return Reducer(weight, bootstrap, None if group is None else torch.tensor(group))
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class Record(OnHost):
     weight: np.ndarray
     count: np.ndarray | None  #: the people in each row; ``weight`` is for all of them
     cluster: np.ndarray | None
-    draws: dict[str, np.ndarray]  #: by population, the arms' mean outcomes (chain, draw, arm)
+    draws: dict[str, np.ndarray]  #: by score or population, its means (chain, draw, component)
     means: Nuisances  #: the posterior means
     snapshots: Nuisances  #: thinned draws
     comparators: dict[str, Nuisances]
@@ -78,6 +84,10 @@ class Record(OnHost):
     origin: np.ndarray | None = None  #: for copies of counted rows, the kept row of each
     subsample: np.ndarray | None = None  #: of each such copy, if they are not single people
     own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``data.own_columns``
+    question: Question | None = None  #: unless it is the arms' mean outcomes
+    #: For each further column of the question: its standardised values ``y``, their ``centre`` and
+    #: ``scale``, and its nuisance's ``means`` and ``snapshots``. Each is a batch of one.
+    further: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
     @property
     def covariate_names(self) -> list[str]:
@@ -154,12 +164,28 @@ class Record(OnHost):
         weight = residual_weights(population, self.means, self.units, self.clip)
         return self.weight * weight[0].numpy()
 
-    def _means_for(self, contrast: Contrast) -> np.ndarray | None:
+    @property
+    def columns(self) -> dict[str, Column]:
+        """The outcome and any further ones, as a batch of one."""
+        ones = torch.ones(1, 1, dtype=torch.float64)
+        columns = {"outcome": Column(self.units.y[:, 0, 0], self.centre * ones, self.scale * ones)}
+        for name, parts in self.further.items():
+            columns[name] = Column(*(torch.tensor(parts[key]) for key in ("y", "centre", "scale")))
+        return columns
+
+    def fitted(self, kind: Literal["means", "snapshots"]) -> dict[str, Tensor]:
+        """All the nuisances by name."""
+        further = {name: torch.tensor(parts[kind]) for name, parts in self.further.items()}
+        return dict(getattr(self, kind).by_name | further)
+
+    def _means_for(self, contrast: Contrast) -> dict[str, np.ndarray] | None:
         """A file of format version 1 has, for some populations, only the arms' difference."""
         name = contrast.population.name
-        if name not in self.draws and contrast.estimand.compare is difference:
-            name = f"difference in {name}"
-        return self.draws.get(name)
+        if name in self.draws or isinstance(contrast, Derived):
+            return self.draws
+        if contrast.estimand.compare is difference and f"difference in {name}" in self.draws:
+            return {name: self.draws[f"difference in {name}"]}
+        return None
 
     def effect(self, contrast: Contrast) -> Effect:
         means = self._means_for(contrast)
@@ -168,17 +194,21 @@ class Record(OnHost):
             raise ValueError(
                 f"This result was saved before {what} existed, and lacks its draws. Fit again."
             )
-        draws = contrast.answer(means)
-        which_arms = contrast.which_arms if self.arms.several else ""
+        effect = contrast.effect(means)
         if self.by_repeat is None:
-            return Effect(contrast.name, draws, which_arms)
-        by_repeat = contrast.answer(self.by_repeat[contrast.population.name])
-        return Effect(contrast.name, draws, which_arms, by_repeat)
+            return effect
+        return replace(effect, _by_repeat=contrast.effect(self.by_repeat).by_chain)
+
+    @property
+    def usual_contrasts(self) -> Sequence[Contrast]:
+        if self.question is None:
+            return usual_contrasts(self.arms, self.family)
+        return [derived(self.arms, self.question, name) for name in self.question.meanings]
 
     def usual_effects(self, target: str = "population") -> list[tuple[Contrast, Effect]]:
         """What a summary lists, without any that is undefined or is newer than the record."""
         effects = []
-        for contrast in usual_contrasts(self.arms, self.family):
+        for contrast in self.usual_contrasts:
             if self._means_for(contrast) is not None:
                 with suppress(Undefined):
                     effects.append((contrast, self.effect(contrast.of(target))))
@@ -187,8 +217,8 @@ class Record(OnHost):
     def stream(self, purpose: str) -> Stream:
         return Stream(self.settings["seed"]).child(purpose)
 
-    def bootstrap(self, purpose: str) -> Bootstrap:
-        return bootstrap_of(self.sampling, self.stream(purpose))
+    def reducer(self, purpose: str, group: np.ndarray | None = None) -> Reducer:
+        return reducer_of(self.sampling, self.stream(purpose), group)
 
     def in_units(self, outcomes: np.ndarray) -> np.ndarray:
         return self.centre + self.scale * outcomes

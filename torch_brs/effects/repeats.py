@@ -5,20 +5,14 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from torch_brs.effects.scores import Nuisances
+
+def averaged(values: Tensor) -> Tensor:
+    return values.mean(0, keepdim=True).cpu()
 
 
-def averaged(nuisance: Nuisances) -> Nuisances:
-    return nuisance.map(lambda part: part.mean(0, keepdim=True).cpu())
-
-
-def joined(snapshots: Nuisances) -> Nuisances:
+def joined(snapshots: Tensor) -> Tensor:
     """One repeat's draws after another's."""
-
-    def join(part: Tensor) -> Tensor:
-        return part.transpose(0, 1).flatten(1, 2).unsqueeze(0).cpu()
-
-    return snapshots.map(join)
+    return snapshots.transpose(0, 1).flatten(1, 2).unsqueeze(0).cpu()
 
 
 def pooled(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

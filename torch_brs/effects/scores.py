@@ -5,7 +5,7 @@ Tensors are (replicate, arm, draw, unit), with a size of 1 along what they do no
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,6 +22,14 @@ class Nuisances(NamedTuple):
     outcome: Tensor  #: μ, standardised
     propensity: Tensor  #: π
     observation: Tensor | None = None  #: ρ, the probability of having an outcome, if some have none
+
+    @classmethod
+    def of(cls, fitted: Mapping[str, Tensor]) -> Nuisances:
+        return cls(fitted["outcome"], fitted["propensity"], fitted.get("observation"))
+
+    @property
+    def by_name(self) -> dict[str, Tensor]:
+        return {name: part for name, part in self._asdict().items() if part is not None}
 
     def map(self, function: Callable[..., Tensor], *others: Nuisances) -> Nuisances:
         """Apply ``function`` to each part, with the same part of the ``others``."""
@@ -51,10 +59,15 @@ class Units(NamedTuple):
 
 
 class Score(NamedTuple):
-    """An arm's mean outcome is a weighted sum of its numerators over that of the denominators."""
+    """Its means are weighted sums of the numerators over that of the denominator.
+
+    The numerator's components, such as the arms, lie along the second dimension.
+    """
 
     numerator: Tensor
     denominator: Tensor
+    column: str | None = None  #: the one in whose standardised units it is, if any
+    population: Population | None = None  #: that in which it is each arm's mean of the column
 
 
 def assignment_of(nuisance: Nuisances, units: Units, clip: float) -> Assignment:
@@ -117,8 +130,9 @@ def arm_means(
 ) -> Tensor:
     """``unit_scores`` averaged by ``weight``, as (replicate, population, draw, arm) in float64.
 
-    ``fixed`` has the units' own weights, which add up to 1 and are the same in all draws. No tensor
-    of all the scores is made, and the populations share what they can.
+    ``fixed`` has the units' own weights, which add up to 1 and are the same in all draws. This is
+    the fused form for fits that score every draw of the nuisances, each with its own weights: no
+    tensor of all the scores is made, and the populations share what they can. A test compares them.
     """
     assignment = assignment_of(nuisance, units, clip)
     weighted_outcome = weight * nuisance.outcome

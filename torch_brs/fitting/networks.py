@@ -8,12 +8,13 @@ import pandas as pd
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Batch
 from torch_brs.effects.baselines import CrossFits
+from torch_brs.fitting.pipeline import Learned
 
 
-def training_curves(crossfits: CrossFits, batch: Batch) -> pd.DataFrame | None:
+def training_curves(learned: Learned, batch: Batch) -> pd.DataFrame | None:
     """A row for each role, learner, network and check. ``None`` if there is no network."""
     tables = []
-    for role, crossfit in crossfits.by_role.items():
+    for role, crossfit in learned.as_shown.items():
         for name, fit in crossfit.fitted.items():
             for number, curves in enumerate(fit.curves):
                 table = curves.table(0, float(batch.scale[0]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
+from torch_brs.fitting.nuisances import regressions
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit, cross_fit
 from torch_brs.learners.folds import held_out
@@ -25,7 +26,6 @@ from torch_brs.learners.metric import (
     make_metric,
     summarise_inputs,
 )
-from torch_brs.learners.protocol import Learner
 from torch_brs.learners.reliability import likelihood_tempering
 from torch_brs.synthesis.backends import numba_backend
 from torch_brs.synthesis.model import Model, build_model
@@ -35,15 +35,34 @@ from torch_brs.synthesis.model import Model, build_model
 class Learned:
     """The fitted learners, and the space in which their weights vary."""
 
-    crossfits: CrossFits
+    by_name: dict[str, CrossFit]  #: as ``fitting.nuisances`` names and orders them
     metric: Scaled | Embedding
     input_summary: InputSummary | None = None
+    #: Likewise, the means (replicate, 1) that stand where there is nothing to learn.
+    constants: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def outcome(self) -> CrossFit:
+        return self.by_name["outcome"]
+
+    @property
+    def crossfits(self) -> CrossFits:
+        """Those of the arms' scores."""
+        return CrossFits(self.outcome, self.by_name["propensity"], self.by_name.get("observation"))
+
+    @property
+    def as_shown(self) -> dict[str, CrossFit]:
+        """With the outcome first."""
+        return {"outcome": self.outcome} | self.by_name
+
+    def training_notes(self, replicate: int) -> list[str]:
+        return [note for each in self.as_shown.values() for note in each.training_notes(replicate)]
 
     @property
     def kernel(self) -> Covariance | None:
         """The outcome's Gaussian process, if a learner or the metric has one."""
         own = self.metric.kernel if isinstance(self.metric, Scaled) else None
-        return own or kernel_in(self.crossfits.outcome)
+        return own or kernel_in(self.outcome)
 
     def points(self, x: Features, outcome: Tensor) -> Tensor:
         """Where the rows lie in that space. ``outcome`` has the outcome learners' means at them."""
@@ -58,25 +77,22 @@ def compile_ahead(recipe: Recipe, device: torch.device) -> None:
 
 
 def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
-    """Fit the learners of every role, on the same folds.
+    """Cross-fit the learners of each of the question's nuisances, on the same folds.
 
-    All roles use the outcome's metric: a covariate that the outcome ignores is no confounder.
+    All use the outcome's metric: a covariate that the outcome ignores is no confounder.
     """
     held = held_out(batch, recipe.folds)
-
-    def crossfit(learners: dict[str, Learner], role: str, share: float) -> CrossFit:
-        with progress.stage(share):
-            return cross_fit(learners, batch, role, held, notes, recipe.robust)
-
-    missing_outcomes = batch.observed is not None
-    propensity = crossfit(recipe.propensity_learners, "propensity", 0.2)
-    outcome = crossfit(recipe.outcome_learners, "outcome", 0.6 if missing_outcomes else 0.8)
-    observation = (
-        crossfit(recipe.observation_learners, "observation", 0.2) if missing_outcomes else None
-    )
-    metric = make_metric(recipe.metric, batch, "outcome", outcome, notes)
-    input_summary = summarise_inputs(recipe.metric, batch, outcome)
-    return Learned(CrossFits(outcome, propensity, observation), metric, input_summary)
+    wanted, constants = regressions(batch, recipe)
+    total = sum(each.cost for each in wanted.values())
+    fitted = {}
+    for name, each in wanted.items():
+        with progress.stage(each.cost / total):
+            fitted[name] = cross_fit(
+                each.learners, each.batch, each.role, held, notes, recipe.robust
+            )
+    outcome = fitted["outcome"]
+    metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
+    return Learned(fitted, metric, summarise_inputs(recipe.metric, batch, outcome), constants)
 
 
 def synthesis_inputs(
@@ -89,14 +105,17 @@ def synthesis_inputs(
     return probability, var * (probability * (1 - probability)).square()
 
 
-def _stream(data_set: Stream, role: str, synthesis: int) -> Stream:
+def _stream(data_set: Stream, name: str, role: str, synthesis: int) -> Stream:
+    """Users' seeds depend on these names."""
     if role == "outcome" and synthesis < len(TWO_ARMS):
         return data_set.child(TWO_ARMS[synthesis])
-    return data_set.child(f"{role} {synthesis}" if synthesis else role)
+    if role == "response" and name == "outcome":
+        return data_set
+    return data_set.child(f"{name} {synthesis}" if synthesis else name)
 
 
-def _model(batch: Batch, recipe: Recipe, role: str, crossfit: CrossFit, points: Tensor) -> Model:
-    """All of a role's syntheses, which the sampler takes for so many more data sets."""
+def _model(batch: Batch, recipe: Recipe, name: str, crossfit: CrossFit, points: Tensor) -> Model:
+    """All of a nuisance's syntheses, which the sampler takes for so many more data sets."""
     syntheses = crossfit.mean.shape[1]
     y, inside, _, family = crossfit.responses
     eligible = inside
@@ -120,7 +139,11 @@ def _model(batch: Batch, recipe: Recipe, role: str, crossfit: CrossFit, points: 
         mask=inside.flatten(0, 1),
         family=family,
         settings=recipe.settings,
-        streams=[_stream(each, role, k) for each in batch.streams for k in range(syntheses)],
+        streams=[
+            _stream(each, name, crossfit.role, k)
+            for each in batch.streams
+            for k in range(syntheses)
+        ],
         tempering=None if tempering is None else tempering.flatten(0, 1),
         count=None if batch.count is None else batch.count.repeat_interleave(syntheses, 0),
         defer=recipe.subset is not None,
@@ -128,15 +151,10 @@ def _model(batch: Batch, recipe: Recipe, role: str, crossfit: CrossFit, points: 
 
 
 def build_models(batch: Batch, recipe: Recipe, learned: Learned) -> dict[str, Model]:
-    """A model for each role. The yes-or-no ones come first, because they take longest."""
-    crossfits = {
-        "propensity": None if recipe.known_propensity else learned.crossfits.propensity,
-        "observation": learned.crossfits.observation,
-        "outcome": learned.crossfits.outcome,
-    }
-    points = learned.points(batch.x, learned.crossfits.outcome.mean)
+    """A model for each nuisance that is not known."""
+    points = learned.points(batch.x, learned.outcome.mean)
     return {
-        role: _model(batch, recipe, role, crossfit, points)
-        for role, crossfit in crossfits.items()
-        if crossfit is not None
+        name: _model(batch, recipe, name, crossfit, points)
+        for name, crossfit in learned.by_name.items()
+        if not (name == "propensity" and recipe.known_propensity)
     }

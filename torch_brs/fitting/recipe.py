@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 from torch_brs._support.checks import one_of, whole_number
 from torch_brs.data.study import Study
+from torch_brs.effects.arm_means import ArmMeans
+from torch_brs.effects.question import Question
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.readers import check_readers, learners_with_inputs
@@ -49,6 +51,19 @@ class Recipe:
     robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
     subset: int | None  #: the most rows that a synthesis is fitted to, if the data have more
     settings: Settings
+    question: Question = field(default_factory=ArmMeans)
+    #: By family, those of a question's further columns.
+    further_learners: dict[str, dict[str, Learner]] = field(default_factory=dict)
+
+    @property
+    def holds_means(self) -> bool:
+        """Whether the scores hold each regression at its mean in a chain.
+
+        Out-of-fold residuals contain its error already, so its draws would count that twice. The
+        arms' question keeps the paper's draws unless it is corrected for shared bias.
+        """
+        wanted = self.debias or not isinstance(self.question, ArmMeans)
+        return wanted and self.folds > 1 and self.settings.at_means
 
     @property
     def learners(self) -> dict[str, list[Learner]]:
@@ -109,13 +124,13 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
     }
 
 
-def _observation_learners(chosen: Mapping[str, Any], preset: Mapping[str, Any]) -> Any:
-    """The user's, or else the propensity's. Predictions of the propensity are of no use here."""
-    if "observation_learners" in chosen:
-        return chosen["observation_learners"]
-    learners = named("propensity_learners", chosen["propensity_learners"])
+def _reusable(
+    option: str, chosen: Mapping[str, Any], preset: Mapping[str, Any]
+) -> dict[str, Learner]:
+    """An option's learners for another response. Predictions that were supplied are of no use."""
+    learners = named(option, chosen[option])
     usable = {name: each for name, each in learners.items() if not isinstance(each, Predictions)}
-    return usable or preset["propensity_learners"]
+    return usable or named(option, preset[option])
 
 
 def make_recipe(
@@ -127,6 +142,7 @@ def make_recipe(
     arms: int = 2,
     missing_outcomes: bool = False,
     inputs: bool = False,
+    question: Question | None = None,
 ) -> Recipe:
     """``options`` are ``BRSDR``'s. Those that are absent or ``None`` come from the preset.
 
@@ -150,11 +166,23 @@ def make_recipe(
     known = any(isinstance(each, KnownPropensity) for each in propensity.values())
     if known and len(propensity) > 1:
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
-    observation = named("observation_learners", _observation_learners(chosen, preset))
+    reusable = {
+        "bernoulli": _reusable("propensity_learners", chosen, preset),
+        "gaussian": _reusable("outcome_learners", chosen, preset),
+    }
+    observation = chosen.get("observation_learners", reusable["bernoulli"])
+    observation = named("observation_learners", observation)
+    question = question or ArmMeans()
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
-    debias = chosen.get("debias", name != "paper")
+    correctable = isinstance(question, ArmMeans)
+    debias = chosen.get("debias", correctable and name != "paper")
     if debias not in (True, False):
         raise ValueError(f"debias must be True or False; got {debias!r}.")
+    if debias and not correctable:
+        raise ValueError(
+            "The correction for shared bias has not been shown to help with this question, and is "
+            "not offered for it. Leave debias out."
+        )
     anchored = name != "paper" and "prior" not in given
     subset = chosen["subset"]
     if "subset" in given:
@@ -175,10 +203,14 @@ def make_recipe(
         robust=name != "paper",
         subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
+        question=question,
+        further_learners=reusable if question.columns else {},
     )
 
 
-def recipe_for(options: Mapping[str, Any], study: Study) -> Recipe:
+def recipe_for(
+    options: Mapping[str, Any], study: Study, question: Question | None = None
+) -> Recipe:
     rows, features = study.values.shape
     inputs = study.inputs is not None
     recipe = make_recipe(
@@ -189,6 +221,7 @@ def recipe_for(options: Mapping[str, Any], study: Study) -> Recipe:
         arms=len(study.arms),
         missing_outcomes=study.has_missing_outcomes,
         inputs=inputs,
+        question=question,
     )
     check_readers(recipe.learners, inputs)
     return recipe

@@ -10,28 +10,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
-from torch_brs.data.arms import TWO_ARMS, Arms
+from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.overlap import overlap_warnings
 from torch_brs.diagnostics.randomisation import contradictions
 from torch_brs.effects import repeats
+from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.baselines import CrossFits, comparators, held_out_stack
-from torch_brs.effects.contrasts import usual_contrasts
-from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.record import Record
+from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting.drawing import Sampled
 from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit
 
-ByPopulation = dict[str, np.ndarray]
+ByScore = dict[str, np.ndarray]
 #: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
 OVERFITTED = 0.7
 
@@ -59,27 +60,29 @@ def learner_rows(
     )
 
 
-def _names(arms: Arms, role: str) -> dict[int, str]:
-    """The name of each of a role's syntheses, by its number and in the order to show them."""
-    if role == "observation" or (role == "propensity" and not arms.several):
-        return {0: role}
+def _names(arms: Arms, name: str, role: str) -> dict[int, str]:
+    """The name of each of a regression's syntheses, by its number and in the order to show them."""
+    if role in ("observation", "response") or (role == "propensity" and not arms.several):
+        return {0: name}
     if not arms.several:
-        return dict(enumerate(TWO_ARMS))
+        return dict(enumerate(arms.words))
     numbers = arms.shown if role == "outcome" else range(len(arms) - 1)
     return {number: f"{role} {arms.labels[number]}" for number in numbers}
 
 
 def _syntheses_of(
-    role: str, crossfit: CrossFit, sampled: Sampled, batch: Batch
+    regression: str, crossfit: CrossFit, sampled: Sampled
 ) -> Iterator[tuple[str, _Synthesis]]:
-    scale = float(batch.scale[0]) if role == "outcome" else 1.0
-    names = _names(batch.x.arms[0], role)
-    if role not in sampled.recorders:
+    batch = sampled.batch
+    column = batch.columns.get(regression.rpartition(" ")[0] or regression)  # less any arm
+    scale = 1.0 if column is None else float(column.scale[0])
+    names = _names(batch.x.arms[0], regression, crossfit.role)
+    if regression not in sampled.recorders:
         for number, name in names.items():
             yield name, _Synthesis(learner_rows(crossfit, number, scale, None), None, None)
         return
-    weights = to_numpy(sampled.mean_weights(role).unflatten(0, (batch.repeats, -1)).mean(0))
-    draws = sampled.recorders[role].parameters()
+    weights = to_numpy(sampled.mean_weights(regression).unflatten(0, (batch.repeats, -1)).mean(0))
+    draws = sampled.recorders[regression].parameters()
     for number, name in names.items():
         own = slice(number, None, len(names))  # in each repeat
         parameters = {key: to_numpy(values[own].flatten(0, 1)) for key, values in draws.items()}
@@ -117,7 +120,8 @@ def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> CrossFits:
     """The learners out of fold. In-sample ones are fitted anew."""
     if recipe.folds == 1:
         with suppress(ValueError):  # the folds may be too small for the learners
-            learned = learn(batch, replace(recipe, folds=5, metric="standardized"), [])
+            anew = replace(recipe, folds=5, metric="standardized", question=ArmMeans())
+            learned = learn(batch, anew, [])
     return learned.crossfits
 
 
@@ -132,22 +136,22 @@ def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[str]:
     ]
 
 
-def _draws(study: Study, effects: EffectDraws) -> tuple[ByPopulation, ByPopulation]:
+def _draws(study: Study, sampled: Sampled) -> tuple[ByScore, ByScore]:
     """The pooled draws, and each repeat's means."""
-    by_population = {}
+    by_score = {}
     by_repeat = {}
-    for population in effects.populations:
-        draws = to_numpy(effects.draws(population))
+    for name in sampled.effects.blocks:
+        draws = to_numpy(sampled.draws(name))
         if not np.isfinite(draws).all():
             raise ValueError(
                 "The sampler gave draws that are not finite. Look for a learner with wild "
                 "predictions or variances, or for an extreme prior."
             )
-        draws, by_repeat[population.name] = repeats.pooled(draws)
-        all_chains = draws.reshape(-1, len(study.arms))
+        draws, by_repeat[name] = repeats.pooled(draws)
+        all_chains = draws.reshape(-1, draws.shape[-1])
         widened = widen(all_chains, study.sampling, study.z)
-        by_population[population.name] = widened.reshape(draws.shape)
-    return by_population, by_repeat
+        by_score[name] = widened.reshape(draws.shape)
+    return by_score, by_repeat
 
 
 def _counts(study: Study) -> dict[str, Any]:
@@ -163,14 +167,14 @@ def _counts(study: Study) -> dict[str, Any]:
     }
 
 
-def _allowing_for_few_events(record: Record, populations: list[Population]) -> Record:
+def _allowing_for_few_events(record: Record, populations: dict[str, Population]) -> Record:
+    """``populations`` are those of the scores that are the arms' mean outcomes, by name."""
     events = record.events
     if not any(map(events.mean_square, record.arms.shown)):
         return record
     draws = dict(record.draws)
     by_repeat = dict(record.by_repeat or {})
-    for population in populations:
-        name = population.name
+    for name, population in populations.items():
         old = draws[name].reshape(-1, len(record.arms))
         new = events.posterior(old, record.residual_weights(population))
         draws[name] = new.reshape(draws[name].shape)
@@ -183,9 +187,9 @@ def _allowing_for_few_events(record: Record, populations: list[Population]) -> R
 
 def _undefined_ratios(record: Record) -> list[str]:
     reasons = []
-    for question in usual_contrasts(record.arms, record.family):
+    for contrast in record.usual_contrasts:
         try:
-            record.effect(question)
+            record.effect(contrast)
         except Undefined as reason:
             reasons.append(str(reason))
     return reasons
@@ -200,6 +204,9 @@ def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[str]:
         "extreme draws": lambda: convergence.wild_draw_warnings(draws),
         "ratios": lambda: _undefined_ratios(record),
     }
+    if (question := record.question) is not None:
+        effects = {contrast.name: effect for contrast, effect in record.usual_effects()}
+        checks["the estimates"] = lambda: question.warnings(effects)
     if recipe.known_propensity:
         checks["the known propensity"] = lambda: contradictions(study, record.propensity)
     notes: list[str] = []
@@ -214,18 +221,29 @@ def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[str]:
     return notes
 
 
-def make_record(
-    study: Study, batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled
-) -> Record:
+def _further(
+    batch: Batch, means: dict[str, Tensor], snapshots: dict[str, Tensor]
+) -> dict[str, dict[str, np.ndarray]]:
+    further = {}
+    for name, column in batch.further.items():
+        parts = column._asdict() | {"means": means[name], "snapshots": snapshots[name]}
+        further[name] = {key: to_numpy(part[:1]) for key, part in parts.items()}
+    return further
+
+
+def make_record(study: Study, recipe: Recipe, learned: Learned, sampled: Sampled) -> Record:
+    batch = sampled.batch
     syntheses: dict[str, _Synthesis] = {}
-    for role, crossfit in learned.crossfits.by_role.items():
-        syntheses.update(_syntheses_of(role, crossfit, sampled, batch))
+    for name, crossfit in learned.as_shown.items():
+        syntheses.update(_syntheses_of(name, crossfit, sampled))
+    means = {name: repeats.averaged(each) for name, each in sampled.nuisances.means().items()}
+    snapshots = {name: repeats.joined(each) for name, each in sampled.nuisances.snapshots().items()}
     cross_fitted = _cross_fitted(batch, recipe, learned)
     overfitting = _overfitting(learned.crossfits.outcome, cross_fitted.outcome)
     fixed = comparators(learned.crossfits, recipe.observation_clip)
     learners = {name: each.learners for name, each in syntheses.items()}
-    draws, by_repeat = _draws(study, sampled.effects)
-    directions = sampled.effects.directions
+    draws, by_repeat = _draws(study, sampled)
+    directions = sampled.directions
     record = Record(
         settings=_settings(recipe, batch),
         names=study.names,
@@ -234,7 +252,7 @@ def make_record(
         centre=float(batch.centre[0]),
         scale=float(batch.scale[0]),
         clip=recipe.clip,
-        notes=study.notes + learned.crossfits.training_notes(0) + overfitting,
+        notes=study.notes + learned.training_notes(0) + overfitting,
         covariates=study.frame,
         kept=study.kept.to_frame("kept"),
         y=np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
@@ -242,21 +260,23 @@ def make_record(
         weight=study.sampling.weight,
         cluster=study.sampling.cluster,
         draws=draws,
-        means=repeats.averaged(sampled.effects.means()),
-        snapshots=repeats.joined(sampled.effects.snapshots()),
-        comparators={name: repeats.averaged(each) for name, each in fixed.items()},
-        held_out=repeats.averaged(held_out_stack(cross_fitted, recipe.observation_clip)),
+        means=Nuisances.of(means),
+        snapshots=Nuisances.of(snapshots),
+        comparators={name: each.map(repeats.averaged) for name, each in fixed.items()},
+        held_out=held_out_stack(cross_fitted, recipe.observation_clip).map(repeats.averaged),
         learners=pd.concat(learners, names=["synthesis"]),
         parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
         weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
-        curves=training_curves(learned.crossfits, batch),
+        curves=training_curves(learned, batch),
         input_summaries=input_summaries(cross_fitted, batch),
         directions=None if directions is None else to_numpy(directions.mean(0).float()),
         by_repeat=by_repeat if batch.repeats > 1 else None,
         reading={"given": study.given, "rules": list(study.rules)},
         own_columns=study.own_columns,
+        question=None if isinstance(recipe.question, ArmMeans) else recipe.question,
+        further=_further(batch, means, snapshots),
         **_counts(study),
     )
-    record = _allowing_for_few_events(record, sampled.effects.populations)
+    record = _allowing_for_few_events(record, sampled.effects.population_of)
     record.notes.extend(_diagnose(record, study, recipe))
     return record

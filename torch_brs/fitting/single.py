@@ -15,7 +15,9 @@ from torch_brs.data.batch import Features, stack
 from torch_brs.data.encoder import Encoder
 from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_beside
 from torch_brs.data.study import Study, encode_new, new_columns
+from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.estimands import all_populations
+from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.footprint import memory_needed
@@ -109,11 +111,17 @@ class Fit:
 
 
 def fit_study(
-    study: Study, options: Mapping[str, Any], stream: Stream, device: torch.device
+    study: Study,
+    options: Mapping[str, Any],
+    stream: Stream,
+    device: torch.device,
+    question: Question | None = None,
 ) -> Fit:
-    """``options`` are ``BRSDR``'s."""
-    recipe = recipe_for(options, study)
+    """``options`` are ``BRSDR``'s, and so is the ``question`` unless one is given."""
+    question = question or ArmMeans(tuple(all_populations(len(study.arms))))
+    recipe = recipe_for(options, study, question)
     needed = memory_needed(recipe, study.values.shape, device, study.family)
+    needed *= 1 + 2 / 3 * len(study.columns)  # each adds two syntheses to the three
     memory.batch_size(needed, device, options["memory_gb"])
     pipeline.compile_ahead(recipe, device)
     batch = stack([study], [stream], device, recipe.repeats)
@@ -121,10 +129,9 @@ def fit_study(
         learned = pipeline.learn(batch, recipe, study.notes)
     with progress.stage(0.95 - LEARNING_SHARE[recipe.preset]):
         snapshots = snapshot_count(len(study.y), recipe.settings.chains * recipe.repeats)
-        populations = all_populations(len(study.arms))
-        sampled = drawing.draw_effects(batch, recipe, learned, populations, snapshots)
+        sampled = drawing.draw_effects(batch, recipe, learned, snapshots)
     with progress.stage(0.05, "Summarising"):
-        record = make_record(study, batch, recipe, learned, sampled)
+        record = make_record(study, recipe, learned, sampled)
     fields = sampled.recorders["outcome"].fields()
     layout = None if study.inputs is None else study.inputs.layout
     return Fit(

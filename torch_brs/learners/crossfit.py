@@ -104,6 +104,10 @@ class CrossFit:
         return self.responses.family
 
     @property
+    def role(self) -> str:
+        return next(iter(self.fitted.values())).role
+
+    @property
     def readers(self) -> list[int]:
         """The numbers of the learners that read inputs."""
         return [number for number, fit in enumerate(self.fitted.values()) if fit.reads_inputs]

@@ -5,7 +5,7 @@
 | ``outcome``     | the outcome in each arm          | each arm                 |
 | ``propensity``  | each arm against arm 0           | each break of the stick  |
 | ``observation`` | having an outcome, in each arm   | all rows                 |
-| ``response``    | a plain regression's response    | all rows                 |
+| ``response``    | a plain regression's response    | the rows that have it    |
 
 At break j of the stick, the rows in arms j and up are asked whether they lie beyond arm j.
 """
@@ -44,6 +44,8 @@ def responses(batch: Batch, role: str) -> Responses:
         y = (batch.z.unsqueeze(1) > breaks).double()
         inside = batch.z.unsqueeze(1) >= breaks
         family = "bernoulli"
+    elif role == "response" and batch.observed is not None:
+        inside = batch.observed.unsqueeze(1)
     elif role == "observation":
         assert batch.observed is not None
         y = batch.observed.double().unsqueeze(1)
@@ -98,7 +100,9 @@ def propensity_task(batch: Batch, train: Tensor, name: str, arm: int) -> Task:
 def make_task(batch: Batch, role: str, train: Tensor, pooled: bool, name: str) -> Task:
     """The task of any role but the propensity. Unless ``pooled``, each arm has its own fits."""
     if role == "response":
-        return _plain_task(batch, role, train, name, batch.weight_within(batch.everyone))
+        known = batch.everyone if batch.observed is None else batch.observed
+        task = _plain_task(batch, role, train, name, batch.weight_within(known))
+        return task if batch.observed is None else _only_on(task, known)
     inside = responses(batch, role).inside & batch.member
     # Given the arm, how much the arms weigh against each other is irrelevant.
     task = _plain_task(batch, role, train, name, batch.weight_within_each(inside).sum(1))

@@ -17,6 +17,7 @@ import torch
 
 from torch_brs._support.atomic import write_atomically
 from torch_brs.data.arms import Arms
+from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances
 from torch_brs.report.version1 import upgrade
@@ -36,6 +37,10 @@ _DAMAGE = (
     AttributeError,
     RuntimeError,
 )
+
+
+class UnknownQuestion(ValueError):
+    """The file is whole, and cannot be read."""
 
 
 def _plain(value: Any) -> Any:
@@ -96,6 +101,8 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
         return {"frame": _pack([index, columns], archive)}
     if isinstance(value, Arms):
         return {"arms": vars(value)}
+    if isinstance(value, Question):
+        return {"question": type(value).__name__, "attributes": vars(value)}
     if isinstance(value, Nuisances):
         arrays = [None if part is None else part[0].numpy() for part in value]
         return {"nuisance": _pack(arrays, archive)}
@@ -109,6 +116,17 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
     return [_pack(each, archive) for each in value] if isinstance(value, list) else _plain(value)
 
 
+def _question(name: str, attributes: dict[str, Any]) -> Question:
+    if name not in Question.known:
+        raise UnknownQuestion(
+            f"This result answers the question {name!r}, which is not defined here. Import the "
+            "module that defines it, or upgrade torch-brs."
+        )
+    question = object.__new__(Question.known[name])
+    vars(question).update(attributes)
+    return question
+
+
 def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, list):
         return [_unpack(each, archive) for each in value]
@@ -120,6 +138,8 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
         )
     if "arms" in value:
         return Arms(**value["arms"])
+    if "question" in value:
+        return _question(value["question"], value["attributes"])
     if "nuisance" in value:
         arrays = _unpack(value["nuisance"], archive)
         return Nuisances._make(
@@ -156,6 +176,8 @@ def load(path: str | os.PathLike[str]) -> Record:
             if (version := document["version"]) <= VERSION:
                 fields = _unpack(document["record"], archive)
                 return Record(**(upgrade(fields) if version == 1 else fields))
+    except UnknownQuestion:
+        raise
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or is not a saved torch-brs result ({error}). Restore it from a "

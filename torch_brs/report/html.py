@@ -14,7 +14,7 @@ from torch_brs.diagnostics.convergence import convergence
 from torch_brs.diagnostics.overlap import overlap
 from torch_brs.diagnostics.sensitivity import sensitivities
 from torch_brs.effects.contrasts import Contrast, ask_each
-from torch_brs.effects.estimands import ESTIMANDS
+from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.report import tables
 from torch_brs.report.tables import headline
@@ -60,13 +60,31 @@ def _who_benefits(
     return section | {"notes": findings.notes}
 
 
+def _sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, Any]:
+    """Those that only the arms' question has."""
+    record = findings.record
+    contrasts = ask_each(record.arms, record.family, "ate")
+    ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
+    return {
+        "who": _who_benefits(findings, contrasts, policy) if policy else None,
+        "robustness": sensitivities(record, contrasts, 0.95),
+        "e_values": sensitivities(record, ratios, 0.95),
+    }
+
+
 def page(
-    findings: Findings, groups: pd.DataFrame | None, target: str, policy: Policy | bool
+    findings: Findings,
+    groups: pd.DataFrame | None,
+    target: str,
+    policy: Policy | bool,
+    own_tables: dict[str, pd.DataFrame] | None = None,
 ) -> str:
     from torch_brs.report.plots import plot
 
     record = findings.record
-    contrasts = ask_each(record.arms, record.family, "ate")
+    meanings = {each.name: each.estimand.meaning for each in record.usual_contrasts}
+    main = next(iter(meanings))
+    contrasts = [each for each in record.usual_contrasts if each.name == main]
     asked = [contrast.of(target) for contrast in contrasts]
 
     def picture(kind: str, covariate: str | None = None) -> str:
@@ -76,8 +94,7 @@ def page(
 
     summary = tables.summary(record, 0.95, target)
     names = summary.index.get_level_values("estimand")
-    summary.insert(0, "meaning", [ESTIMANDS[name].meaning for name in names])
-    ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
+    summary.insert(0, "meaning", [meanings[name] for name in names])
     environment = Environment(autoescape=True, trim_blocks=True)
     environment.filters |= {"table": table_html, "number": tables.format_number}
     return environment.from_string((files(__package__) / "page.html").read_text("utf-8")).render(
@@ -87,10 +104,11 @@ def page(
         adjustment=tables.adjustment(record, None),
         summary=summary,
         groups=groups,
-        who=_who_benefits(findings, contrasts, policy) if policy else None,
+        meaning=meanings[main],
+        assumptions=(record.question or Question).assumptions,
+        own_tables=own_tables or {},
         overlap=overlap(record, contrasts),
-        robustness=sensitivities(record, contrasts, 0.95),
-        e_values=sensitivities(record, ratios, 0.95),
         convergence=convergence(record),
         picture=picture,
+        **(_sections_on_arms(findings, policy) if record.question is None else {}),
     )

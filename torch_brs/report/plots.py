@@ -31,11 +31,14 @@ def _posterior(record: Record, contrasts: list[Contrast], covariate: str | None)
     for axes, contrast in zip(panels, contrasts):
         effect = record.effect(contrast)
         lower, upper = effect.interval()
-        axes.hist(effect.draws, bins=40, color=BLUE, alpha=0.8)
-        axes.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0)
+        # A ratio's tails can be so long that the rest would fill a single bar.
+        trimmed = 0.0 if effect._denominator is None else 0.01
+        least, most = np.quantile(effect.draws, [trimmed, 1 - trimmed])
+        axes.hist(effect.draws, bins=40, range=(least, most), color=BLUE, alpha=0.8)
+        axes.axvspan(max(lower, least), min(upper, most), color=BLUE, alpha=0.1, linewidth=0)
         axes.axvline(effect.mean, color="black", linewidth=1)
         null = contrast.estimand.null
-        if null is not None and effect.draws.min() < null < effect.draws.max():
+        if null is not None and least < null < most:
             axes.axvline(null, color=ORANGE, linestyle="--")
         numbers = map(format_number, (effect.mean, lower, upper))
         title = "Mean {}, 95% interval {} to {}".format(*numbers)

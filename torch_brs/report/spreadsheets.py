@@ -7,7 +7,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date, time, timedelta
 from decimal import Decimal
 from itertools import chain
@@ -91,12 +91,17 @@ def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
 
 
 def export(
-    record: Record, path: str | os.PathLike[str], table: str | pd.DataFrame | None, target: str
+    record: Record,
+    path: str | os.PathLike[str],
+    table: str | pd.DataFrame | None,
+    target: str,
+    own: Mapping[str, Callable[[], pd.DataFrame]] | None = None,
 ) -> None:
+    """A question's ``own`` tables take the place of the comparators."""
     contrasts = ask_each(record.arms, record.family, "ate")
     makers = {
         "summary": lambda: summary(record, 0.95, target),
-        "comparators": lambda: comparators(record, contrasts, 0.95),
+        **({"comparators": lambda: comparators(record, contrasts, 0.95)} if own is None else own),
         "learners": lambda: record.learners,
         "overlap": lambda: overlap(record, contrasts),
         "balance": lambda: balances(record, contrasts),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.sensitivity import robustness_value
@@ -14,6 +13,7 @@ from torch_brs.effects.baselines import plug_in
 from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.effect import describe
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import unit_scores
 
@@ -30,13 +30,15 @@ def headline(record: Record, target: str = "population") -> str:
     if record.cluster is not None:
         size += f" in {record.cluster.max() + 1:,} clusters"
     if not arms.several:
-        size += f", {record.people[record.z == 1].sum():,} treated"
+        size += f", {record.people[record.z == 1].sum():,} {arms.words[1]}"
     if not record.observed.all():
         size += f", {record.people[~record.observed].sum():,} without an outcome"
     control, *others = arms.shown_labels
     compared = f"{', '.join(map(str, others))} against {control}"
     effect = "Effect, in these very rows," if target == "sample" else "Effect"
     names = record.names
+    if (assigned := (record.question or Question).assigned.column) != "treatment":
+        compared = f"by the {assigned} {names[assigned]}, {compared}"
     return f"{effect} of {names['treatment']} ({compared}) on {names['outcome']}: {size}"
 
 
@@ -51,7 +53,14 @@ def adjustment(record: Record, most: int | None = MOST_NAMED) -> list[str]:
     sentences = [f"Adjusted for: {some(inputs + record.covariate_names)}."]
     if record.left_out:
         sentences.append(f"Left out: {some(record.left_out)}.")
-    return [*sentences, "No covariate may come after the treatment, or be affected by it."]
+    assigned = (record.question or Question).assigned.column
+    return [*sentences, f"No covariate may come after the {assigned}, or be affected by it."]
+
+
+def as_page(record: Record, groups: pd.DataFrame | None = None, target: str = "population") -> str:
+    """What was compared, the summary, the covariates, and any effects by group."""
+    lines = [headline(record, target), as_text(summary(record, 0.95, target)), *adjustment(record)]
+    return "\n".join(lines if groups is None else [*lines, "", as_text(groups)])
 
 
 def summary(record: Record, level: float, target: str = "population") -> pd.DataFrame:
@@ -72,6 +81,9 @@ def nuisances(record: Record) -> pd.DataFrame:
         columns = {"mu0": outcome[0], "mu1": outcome[1], "propensity": record.propensity[1]}
     if record.means.observation is not None:
         columns["observation"] = per_unit(record.means.observation)[0]
+    for name, parts in record.further.items():
+        means = parts["centre"] + parts["scale"] * parts["means"][0, :, 0]
+        columns |= {f"{name}{arm}": values for arm, values in enumerate(means)}
     people = np.bincount(record.source, record.people)
     by_row = {
         name: (np.bincount(record.source, record.people * each) / people).astype(each.dtype)
@@ -92,8 +104,7 @@ def training_curves(record: Record) -> pd.DataFrame:
 def _comparators(record: Record, contrast: Contrast, level: float) -> pd.DataFrame:
     fixed = list(record.comparators.values())
     scores = [unit_scores(contrast.population, each, record.units, record.clip) for each in fixed]
-    weight = torch.tensor(record.weight[None])
-    found = plug_in(scores, weight, record.bootstrap("comparators"), COMPARATOR_DRAWS)
+    found = plug_in(scores, record.reducer("comparators"), COMPARATOR_DRAWS)
     estimates, draws = (record.in_units(each[0].numpy()) for each in found)
     events = record.events
     weights = record.residual_weights(contrast.population)

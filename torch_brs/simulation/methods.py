@@ -22,8 +22,9 @@ from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.few_events import Events
+from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.repeats import pooled
-from torch_brs.effects.scores import Units, count_clipped, residual_weights, unit_scores
+from torch_brs.effects.scores import Nuisances, Units, count_clipped, residual_weights, unit_scores
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import recipe_for
 from torch_brs.simulation.drawn import Drawn
@@ -90,7 +91,7 @@ class SharedLearners:
         units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
         scores = [unit_scores(EVERYONE, each, units, clip) for each in nuisances.values()]
         bootstrap = Bootstrap(batch.streams, 1, batch.weight, batch.cluster)
-        estimate, draws = plug_in(scores, batch.weight, bootstrap, BASELINE_DRAWS)
+        estimate, draws = plug_in(scores, Reducer(batch.weight, bootstrap), BASELINE_DRAWS)
         return {
             name.lower(): self._rows(
                 estimate[:, k] * batch.scale,
@@ -102,12 +103,13 @@ class SharedLearners:
         }
 
     def _synthesis(self) -> list[list[Row]]:
-        effects = drawing.draw_effects(self.batch, self.recipe, self.learned).effects
+        sampled = drawing.draw_effects(self.batch, self.recipe, self.learned)
         repeats = self.recipe.repeats
-        by_data_set = to_numpy(effects.draws(EVERYONE).unflatten(0, (-1, repeats)))
+        by_data_set = to_numpy(sampled.draws().unflatten(0, (-1, repeats)))
         clip = self.recipe.clip
-        means = effects.means()
-        weights = to_numpy(residual_weights(EVERYONE, means, effects.units, clip)[::repeats])
+        means = Nuisances.of(sampled.nuisances.means())
+        units = sampled.effects.data.units
+        weights = to_numpy(residual_weights(EVERYONE, means, units, clip)[::repeats])
         draws = np.stack(
             [
                 Events.of(study.y, study.z, None).posterior(np.concatenate(pooled(own)[0]), weight)
@@ -128,7 +130,7 @@ class SharedLearners:
 
         def with_notes(row: Row, replicate: int) -> Row:
             notes = self.studies[replicate].notes + row["warnings"] + self.notes
-            notes += self.learned.crossfits.training_notes(replicate * self.recipe.repeats)
+            notes += self.learned.training_notes(replicate * self.recipe.repeats)
             return row | {"warnings": " ".join(notes) or None}
 
         return [[with_notes(row, r) for row in rows] for r, rows in enumerate(results)]

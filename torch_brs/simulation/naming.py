@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch_brs._support.checks import one_of
+from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.simulation.catalog import USUAL_SINGLES, Design
 from torch_brs.simulation.fingerprint import describe
 
@@ -32,6 +33,11 @@ def name_methods(methods: Any, design: Design) -> dict[str, Any]:
 
 def resolve(method: Any, design: Design, backend: str) -> Any:
     if hasattr(method, "get_params") and hasattr(method, "effect"):
+        if isinstance(method, QuestionEstimator):
+            raise ValueError(
+                f"A study scores the average effect, which {type(method).__name__} does not "
+                "estimate. Pass a function of (X, y, treatment) that fits it and gives its answer."
+            )
         chosen = method.get_params(deep=False)
         chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
         return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}

@@ -14,13 +14,11 @@ from torch_brs.effects.effect import describe
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.few_events import Events
-from torch_brs.effects.record import bootstrap_of, per_unit
-from torch_brs.effects.scores import unit_scores
+from torch_brs.effects.record import per_unit, reducer_of
+from torch_brs.effects.scores import Score, unit_scores
 from torch_brs.targeting.cases import Cases
 
 DRAWS = 2000
-#: So many bootstrap weights are made at a time.
-BLOCK = 2**22
 #: A normal interval for a risk holds its level if it counts two more events (Agresti and Coull).
 ADDED_EVENTS = 2
 
@@ -67,13 +65,9 @@ def added_events(cases: Cases, weight: np.ndarray, arm: int) -> np.ndarray:
 
 def _bootstrap(cases: Cases, influence: np.ndarray) -> np.ndarray:
     """The Bayesian bootstrap of the mean influence, (draw, quantity)."""
-    bootstrap = bootstrap_of(cases.study.sampling, cases.stream)
-    centred = influence - (influence @ cases.share)[:, None]
-    table = torch.tensor(np.vstack([centred, np.ones(centred.shape[1])]).T)
-    step = max(1, BLOCK // len(table))
-    blocks = (bootstrap.next(min(step, DRAWS - done))[0, 0] for done in range(0, DRAWS, step))
-    sums = torch.cat([weights.double() @ table for weights in blocks]).numpy()
-    return sums[:, :-1] / sums[:, -1:]
+    centred = torch.tensor(influence - (influence @ cases.share)[:, None])[None, :, None]
+    score = Score(centred, torch.ones_like(centred[:, :1]))
+    return reducer_of(cases.study.sampling, cases.stream).draws([score], DRAWS)[0][0, 0, 0].numpy()
 
 
 def posterior(cases: Cases, averages: Averages) -> np.ndarray:
@@ -81,9 +75,9 @@ def posterior(cases: Cases, averages: Averages) -> np.ndarray:
     noise = _bootstrap(cases, averages.influence)
     noise = widen(noise - noise.mean(0), cases.study.sampling, cases.study.z)
     draws = averages.by_layer[:, 0] + noise
-    if (directions := averages.by_layer.shape[1] - 1) > 0:
-        multipliers = correction.multipliers(directions, DRAWS, torch.zeros(0, dtype=torch.float64))
-        draws += multipliers.numpy() @ averages.by_layer[:, 1:].T
+    if averages.by_layer.shape[1] > 1:
+        imbalance = torch.tensor(averages.by_layer[:, 1:].T)
+        draws = correction.added(torch.tensor(draws), imbalance).numpy()
     if averages.unseen_variance is not None and averages.unseen_variance.any():
         rng = cases.stream.child("events").generator()
         normals = np.column_stack([correction.even_normals(DRAWS, rng) for _ in draws.T])

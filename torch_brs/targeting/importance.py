@@ -24,7 +24,7 @@ def importance(cases: Cases, effects: np.ndarray) -> pd.Series:
     level = cases.share @ effects
     sd = max(np.sqrt(cases.share @ (effects - level) ** 2), 1e-150)
     target = torch.tensor((effects[None] - level) / sd)
-    batch = replace(cases.batch(), target=target, unscaled=target, family="gaussian")
+    batch = replace(cases.batch(), target=target, unscaled=target, family="gaussian", observed=None)
     task = make_task(batch, "response", batch.everyone.unsqueeze(1), True, "importance")
     surrogate = Boosting(resamples=0, splines=True).fit(task)
 

@@ -98,6 +98,7 @@ def _fit_learners(
         family="gaussian",
         weight=torch.tensor(precision[None]),
         weighted=True,
+        observed=None,  # a row without an outcome has a precision of 0
     )
     learners = {
         "lasso": GLM("lasso", compress_tails=True),

@@ -1,0 +1,1 @@
+"""What the estimators of all questions share, and the estimators of further questions."""

@@ -1,0 +1,90 @@
+"""What can be asked of any fit, whatever its question."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+
+from torch_brs.diagnostics import convergence
+from torch_brs.effects.record import Record
+from torch_brs.report import archive, html, inference_data, tables
+from torch_brs.targeting.findings import Findings
+
+
+class Answers:
+    def __init__(self, record: Record) -> None:
+        self._loaded = Findings(record)
+
+    @property
+    def _findings(self) -> Findings:
+        return self._loaded
+
+    @property
+    def _record(self) -> Record:
+        return self._findings.record
+
+    @property
+    def warnings_(self) -> list[str]:
+        """Everything that the fit warned of, and that ``read_table`` did if it made X."""
+        return list(self._record.notes)
+
+    @property
+    def covariates_(self) -> list[str]:
+        """The columns that were adjusted for."""
+        return self._record.covariate_names
+
+    @property
+    def left_out_(self) -> list[str]:
+        """The columns of X that were not, as they are empty, IDs or free text."""
+        return self._record.left_out
+
+    def learner_table(self) -> pd.DataFrame:
+        """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
+        return self._record.learners.copy()
+
+    def training_curves(self) -> pd.DataFrame:
+        """Each network's loss on its training and its validation rows, every 20 steps.
+
+        There is a row for each role, learner, network and step. Losses are in the units of
+        ``learner_table``, or are your own loss. ``weight_decay`` is the one that was chosen.
+        """
+        return tables.training_curves(self._record)
+
+    def nuisances(self) -> pd.DataFrame:
+        """The posterior means for each row used, on the input's index.
+
+        The columns are ``mu0``, ``mu1`` and ``propensity``. With several arms they are ``mu[a]``
+        and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
+        ``observation`` is the probability of having one. An instrument's fit also has
+        ``treatment0`` and ``treatment1``, the probabilities of treatment. None of them holds the
+        correction for a bias that the learners share.
+        """
+        return tables.nuisances(self._record)
+
+    def convergence(self) -> pd.DataFrame:
+        """R-hat and effective size of the estimands and of every parameter of the syntheses."""
+        return convergence.convergence(self._record)
+
+    def to_arviz(self) -> Any:
+        """The draws as an ``InferenceData`` or, from ArviZ 1 on, a ``DataTree``.
+
+        It needs the ``arviz`` extra.
+        """
+        return inference_data.to_arviz(self._record)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the findings to one file for ``load``. It holds the data's rows, but no learner."""
+        archive.save(self._record, path)
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [tables.as_page(self._record), *(f"Warning: {note}" for note in self._record.notes)]
+        )
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _repr_html_(self) -> str:
+        return html.brief_html(self._record)

@@ -1,0 +1,118 @@
+"""The options of all estimators, and the one path from a table to a fit."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr
+
+from torch_brs._support import faults, progress
+from torch_brs._support.checks import warn_of
+from torch_brs._support.devices import Movable
+from torch_brs._support.streams import Stream
+from torch_brs.data.files.reading import notes_on_reading
+from torch_brs.data.study import prepare
+from torch_brs.effects.question import Question
+from torch_brs.estimators.answers import Answers
+from torch_brs.fitting.single import fit_study
+from torch_brs.synthesis.backends.choice import check_backend, choose_device
+from torch_brs.synthesis.priors import Prior
+from torch_brs.targeting.findings import Findings
+
+
+class Estimator(Answers, Movable, BaseEstimator):
+    """``BRSDR`` documents the options."""
+
+    def __init__(
+        self,
+        preset: str = "default",
+        *,
+        outcome_learners: Any = None,
+        propensity_learners: Any = None,
+        observation_learners: Any = None,
+        neighbors: int = 10,
+        kernel: Any = "exponential",
+        prior: Prior | None = None,
+        metric: Any = None,
+        folds: int | None = None,
+        repeats: int = 1,
+        debias: bool | None = None,
+        clip: float | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        subset: int | None = None,
+        mixing_moves: bool = True,
+        family: str = "auto",
+        missing: str = "impute",
+        device: Any = "auto",
+        backend: str = "auto",
+        memory_gb: float | None = None,
+        progress: bool = False,
+        seed: int | None = None,
+    ) -> None:
+        self.preset = preset
+        self.outcome_learners = outcome_learners
+        self.propensity_learners = propensity_learners
+        self.observation_learners = observation_learners
+        self.neighbors = neighbors
+        self.kernel = kernel
+        self.prior = prior
+        self.metric = metric
+        self.folds = folds
+        self.repeats = repeats
+        self.debias = debias
+        self.clip = clip
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.subset = subset
+        self.mixing_moves = mixing_moves
+        self.family = family
+        self.missing = missing
+        self.device = device
+        self.backend = backend
+        self.memory_gb = memory_gb
+        self.progress = progress
+        self.seed = seed
+
+    def _fit_to(
+        self, X: Any, y: Any, arms: Any, question: Question | None = None, **columns: Any
+    ) -> Self:
+        """``columns`` go to ``prepare``."""
+        device = choose_device(self.device, self.backend)
+        stream = Stream.root(self.seed)
+        check_backend(self.backend, device)
+        reading: dict[str, Any] = {"family": self.family, "missing": self.missing}
+        with progress.showing(self.progress), faults.explained("Nothing was estimated."):
+            with progress.stage(0.03, "Checking the data"):
+                study = prepare(X, y, arms, seed=stream.seed, **reading, **columns)
+            with progress.stage(0.97):
+                options = self.get_params(deep=False)
+                self._fit = fit_study(study, options, stream, device, question)
+        self._fitted_on = device
+        self.seed_ = stream.seed
+        self.n_ = int(study.kept.sum())
+        notes = self._fit.record.notes
+        new_notes = notes.copy()
+        notes[:0] = notes_on_reading(X)  # ``read_table`` has warned of these already
+        warn_of(new_notes)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fit")
+
+    @property
+    def _findings(self) -> Findings:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit first.")
+        return self._fit.findings
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        settings = BaseEstimator.__repr__(self, N_CHAR_MAX)
+        return f"{settings}\n{Answers.__repr__(self)}" if self.__sklearn_is_fitted__() else settings
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() if self.__sklearn_is_fitted__() else estimator_html_repr(self)

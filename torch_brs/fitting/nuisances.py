@@ -1,0 +1,93 @@
+"""From the nuisances that a question names to the regressions that estimate them, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_brs.data.batch import Batch
+from torch_brs.effects.question import Mean, Observation, Propensity
+from torch_brs.fitting.recipe import Recipe
+from torch_brs.learners.protocol import Learner
+from torch_brs.learners.sticks import arm_probabilities
+
+#: An arm needs so many values other than its commonest for learners to be fitted to a column.
+FEWEST_OTHERS = 20
+
+
+class Regression(NamedTuple):
+    learners: dict[str, Learner]
+    batch: Batch
+    role: str  #: see ``learners.roles``
+    cost: float  #: about how long it takes, for the progress bar
+
+
+def _in_arm(name: str, batch: Batch, arm: int) -> str:
+    return f"{name} {batch.x.arms[0].name(arm)}"
+
+
+def _is_nearly_constant(batch: Batch) -> bool:
+    """As uptake is under one-sided compliance. The inverse weights then adjust on their own."""
+    assert batch.observed is not None
+    people = batch.observed * (1 if batch.count is None else batch.count)
+    for y, inside, weight in zip(batch.y, batch.observed, people):
+        typical = y[inside].sort().values[int(inside.sum()) // 2]
+        if (weight * (y != typical)).sum() < FEWEST_OTHERS:
+            return True
+    return False
+
+
+def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], dict[str, Tensor]]:
+    """By name, what is to be learned, and the constants (replicate, 1) that take the place of any.
+
+    A further column is learned in each arm apart, since it may be constant in one of them.
+    """
+    wanted = {}
+    constants = {}
+    for name, nuisance in recipe.question.nuisances().items():
+        match nuisance:
+            case Propensity():
+                wanted[name] = Regression(recipe.propensity_learners, batch, "propensity", 1)
+            case Observation() if batch.observed is not None:
+                wanted[name] = Regression(recipe.observation_learners, batch, "observation", 1)
+            case Mean("outcome", by_arm):
+                role = "outcome" if by_arm else "response"
+                wanted[name] = Regression(recipe.outcome_learners, batch, role, 4)
+            case Mean(column, by_arm=True):
+                for arm in range(batch.x.arm_count):
+                    own = batch.about(column, arm)
+                    key = _in_arm(name, batch, arm)
+                    if _is_nearly_constant(own):
+                        weight = batch.weight * (batch.z == arm)
+                        constants[key] = (weight * own.y).sum(1, True) / weight.sum(1, True)
+                    else:
+                        learners = recipe.further_learners[own.family]
+                        wanted[key] = Regression(learners, own, "response", 1)
+            case Mean(column):
+                raise ValueError(f"The mean of {column!r} can be learned only by arm.")
+    return wanted, constants
+
+
+def as_fitted(
+    means: Mapping[str, Tensor], constants: Mapping[str, Tensor], batch: Batch, recipe: Recipe
+) -> dict[str, Tensor]:
+    """The question's nuisances, from the regressions' means (replicate, synthesis, draw, row)."""
+    like = means["outcome"][:, :1]
+    flat = {name: each.to(like)[:, None, None].expand_as(like) for name, each in constants.items()}
+    known = flat | dict(means)
+    fitted = {}
+    for name, nuisance in recipe.question.nuisances().items():
+        match nuisance:
+            case Propensity():
+                fitted[name] = arm_probabilities(known[name])
+            case Observation() if name in known:
+                fitted[name] = known[name].clamp_min(recipe.observation_clip)
+            case Mean("outcome"):
+                fitted[name] = known[name]
+            case Mean():
+                by_arm = [known[_in_arm(name, batch, arm)] for arm in range(batch.x.arm_count)]
+                fitted[name] = torch.cat(by_arm, 1)
+    return fitted

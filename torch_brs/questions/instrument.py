@@ -1,0 +1,67 @@
+"""The local average treatment effect (LATE), for a yes/no instrument and treatment.
+
+The instrument forms the arms. With ψ_a(v) the doubly robust score of v's mean in arm a,
+
+    LATE = mean(ψ₁(outcome) − ψ₀(outcome)) / mean(ψ₁(treatment) − ψ₀(treatment)).
+
+That is the effect on the compliers (Imbens and Angrist, 1994), and the score is Tan's (2006).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from torch_brs.data.arms import Assigned
+from torch_brs.effects.effect import Effect
+from torch_brs.questions import Data, Fitted, Mean, Means, Nuisance, Question, Ratio, Score, aipw
+
+#: Below this first-stage F statistic an instrument is weak (Staiger and Stock, 1997).
+WEAK = 10.0
+
+
+class Instrument(Question):
+    meanings: ClassVar = {
+        "late": "local average effect on the compliers",
+        "itt": "effect of the offer (intention to treat)",
+        "compliance": "share of compliers",
+    }
+    assumptions = (
+        "the covariates include every common cause of the instrument and the outcome or the "
+        "treatment, if the instrument acts on the outcome only through the treatment, and if it "
+        "turns nobody away from the treatment"
+    )
+    assigned = Assigned("instrument", ("unoffered", "offered"))
+    binary: ClassVar = {"treatment": "treated"}
+
+    def nuisances(self) -> dict[str, Nuisance]:
+        return super().nuisances() | {"treatment": Mean("treatment")}
+
+    def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
+        return {column: aipw(data, fitted, column) for column in ("outcome", "treatment")}
+
+    def estimands(self, means: Means) -> dict[str, np.ndarray | Ratio]:
+        itt = means["outcome"][..., 1] - means["outcome"][..., 0]
+        compliance = means["treatment"][..., 1] - means["treatment"][..., 0]
+        return {"late": Ratio(itt, compliance), "itt": itt, "compliance": compliance}
+
+    def warnings(self, effects: Mapping[str, Effect]) -> list[str]:
+        compliance = effects["compliance"]
+        notes = []
+        if compliance.mean**2 < WEAK * compliance.sd**2:
+            notes.append(
+                f"The instrument is weak: it changes the share treated by {compliance.mean:.3f} "
+                f"(SD {compliance.sd:.3f}), and the first-stage F is "
+                f"{(compliance.mean / compliance.sd) ** 2:.1f}, below {WEAK:.0f}. The local "
+                "effect's mean and SD say little. Report the Anderson–Rubin set, "
+                "anderson_rubin(), which its interval spans and which may be unbounded."
+            )
+        if compliance.interval()[1] < 0:
+            notes.append(
+                "The offer lowers the share treated, so 'compliance' is negative and 'itt' is the "
+                "effect of discouragement. The local effect is the same either way. To turn them "
+                "round, name the instrument's other label with offered=... (--offered)."
+            )
+        return notes
