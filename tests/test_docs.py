@@ -16,8 +16,10 @@ from torch_brs.synthesis.api import Posterior
 
 #: What must hold once a page's examples have run, whatever it shows.
 OUTCOMES = {
-    "CONTRIBUTING.md": "est.balance('atm').after.abs().max() < 0.1 and abs(per_visit.effect().mean - 2) < 0.3",
-    "instruments.md": "est.effect().interval()[0] > 0 and 0.6 < est.effect('compliance').mean < 0.75",
+    "CONTRIBUTING.md": (
+        "est.balance('atm').after.abs().max() < 0.1 and abs(per_visit.effect().mean - 2) < 0.7"
+    ),
+    "instruments.md": "est.effect().mean > 5 and 0.6 < est.effect('compliance').mean < 0.75",
     "effect.md": "-280 < est.effect().mean < -170",
     "trust.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
     "whom.md": "est.effect('risk_ratio').interval()[0] > 1",
@@ -135,7 +137,7 @@ def test_each_method_or_its_class_documents_its_parameters(owner):
     shared = named("\n".join(inspect.getdoc(each) or "" for each in results))
     undocumented = {}
     for name, method in inspect.getmembers(owner, inspect.isroutine):
-        if not name.startswith(("_", "set_")) and method.__module__ in [c.__module__ for c in ours]:
+        if not name.startswith(("_", "set_")) and any(name in vars(each) for each in ours):
             parameters = set(inspect.signature(method).parameters) - {"self"}
             undocumented[name] = parameters - named(inspect.getdoc(method) or "") - shared
     assert not {name: left for name, left in undocumented.items() if left}

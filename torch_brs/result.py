@@ -131,7 +131,7 @@ class Result(Answers):
     def projection(
         self, columns: Any, level: float = 0.95, *, arm: Any = None, versus: Any = None
     ) -> pd.DataFrame:
-        """The best linear summary of the effect in these covariates, which are given by name.
+        """The best linear summary of the effect in the covariates that ``columns`` names.
 
         The rows are the intercept and a slope for each, in its own units, or in days for a date.
         A category has a row for each level but its first, and a covariate with missing values has
@@ -261,7 +261,7 @@ class Result(Answers):
         arm: Any = None,
         versus: Any = None,
     ) -> Figure:
-        """Draw "posterior", "forest", "overlap", "balance", "trace", or one of these.
+        """Draw a ``kind`` of plot: "posterior", "forest", "overlap", "balance", "trace" or these.
 
         "training" shows the networks' curves, and "weights" the learners' weights along
         ``covariate``. "effect" shows the effect along it, by default along the most important one.

@@ -93,7 +93,7 @@ class _Synthesis(Movable, BaseEstimator):
 
     @leaving_no_trace()
     def fit(self, X: Any, y: Any) -> Self:
-        """Cross-fit the learners, then sample the weights that blend them."""
+        """Cross-fit the learners to the covariates ``X`` and the response ``y``, and blend them."""
         with progress.showing(self.progress), faults.explained("Nothing was fitted."):
             return self._fit(X, y)
 
@@ -183,7 +183,7 @@ class BRSRegressor(RegressorMixin, _Synthesis):
     _family = "gaussian"
 
     def predict(self, X: Any, return_std: bool = False, noise: bool = True) -> Any:
-        """The posterior mean; with ``return_std``, also the SD of a new outcome.
+        """The posterior mean at ``X``; with ``return_std``, also the SD of a new outcome.
 
         ``noise=False`` makes that the SD of the regression function instead.
         """
@@ -218,7 +218,7 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
         return codes.astype(float)
 
     def predict_proba(self, X: Any, return_std: bool = False) -> Any:
-        """Class probabilities; with ``return_std``, also their posterior SD."""
+        """Class probabilities at ``X``; with ``return_std``, also their posterior SD."""
         mean, variance = self._eta(X)
         first = second = mean.new_zeros(len(mean))
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(15)):
@@ -232,6 +232,6 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class."""
+        """The likelier class at each row of ``X``."""
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

@@ -45,7 +45,7 @@ def repeated_id(columns: Codes) -> str | None:
     for name, codes in columns.items():
         rows = np.bincount(codes)
         units = len(rows)
-        # The commonest value may be the gap, or a placeholder.
+        # The commonest value may be "missing", or a placeholder.
         repeats = len(codes) - units - (rows.max() - 1)
         fine = units >= max(ENOUGH_ROWS, len(codes) / ROWS_PER_ID)
         if _UNIT_NAME.search(name) and fine and repeats > REPEATED_SHARE * len(codes):

@@ -14,6 +14,8 @@ from torch_brs.targeting.findings import Findings
 
 
 class Answers:
+    """The methods that every result has."""
+
     def __init__(self, record: Record) -> None:
         self._loaded = Findings(record)
 
@@ -75,7 +77,7 @@ class Answers:
         return inference_data.to_arviz(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the findings to one file for ``load``. It holds the data's rows, but no learner."""
+        """Write the findings to ``path`` for ``load``. It holds the data's rows, but no learner."""
         archive.save(self._record, path)
 
     def __repr__(self) -> str:

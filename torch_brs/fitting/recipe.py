@@ -46,7 +46,7 @@ class Recipe:
     debias: bool  #: whether to correct for a bias that the learners share
     metric: Any
     clip: float  #: the least propensity that is divided by
-    observation_clip: float  #: the least chance of having an outcome that is divided by
+    observation_clip: float  #: the least probability of having an outcome that is divided by
     as_probabilities: bool  #: whether binary predictions enter as probabilities, not as logits
     robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
     subset: int | None  #: the most rows that a synthesis is fitted to, if the data have more

@@ -153,7 +153,7 @@ class GLM(_Linear):
         The penalty's strength. By default 1 for the ridge, and cross-validated for the lasso.
     terms
         A function from the covariates' frame to the columns to regress on; by default all. Columns
-        have their own types, but those of numbers are floats with their gaps filled.
+        have their own types, but those of numbers are floats with missing values filled.
     compress_tails
         Whether long-tailed covariates enter on a nearly logarithmic scale, if there are no
         ``terms``.

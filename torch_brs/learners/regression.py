@@ -1,6 +1,6 @@
 """Batched linear and logistic regression with a diagonal ridge, and its standard errors.
 
-A design is (replicate, row, term). ``weight`` is (replicate, fit, row): what each row is worth to
+A design is (replicate, row, term). ``weight`` is (replicate, fit, row): how much each row counts in
 each fit, and 0 where it is not one of its training rows.
 """
 
@@ -66,7 +66,7 @@ def estimable(design: Tensor, weight: Tensor) -> Tensor:
     """(replicate, fit, term): the first term, and the others that vary in a fit's training rows.
 
     A term that is constant there would take a share of the intercept, and hand it back many times
-    over at a held-out row where it moves: the only row with a gap, say, or with a rare level.
+    over at a held-out row where it moves: the only row with a missing value, say, or a rare level.
     """
     share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
     square = share @ design.square()

@@ -98,7 +98,7 @@ class Runs:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Runs:
-        """Read whatever a study's folder holds so far, without running anything."""
+        """Read whatever a study's ``folder`` holds so far, without running anything."""
         grid = GridStore(folder)
         is_grid = grid.parts.is_dir() and bool(grid.settings())
         rows: list[Row] = []

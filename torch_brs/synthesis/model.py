@@ -159,7 +159,7 @@ def build_model(
     anchored = settings.anchored and not bernoulli
     prior = ANCHORED_PRIOR if anchored else settings.prior
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
-    level_mean = mean.new_tensor(prior.level_mean(mean.shape[-1])).float()
+    level_mean = mean.new_tensor(prior._weight_means(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
     powered = tempering is not None
     tempering = torch.ones_like(y) if tempering is None else tempering.clamp_min(LEAST_TEMPERING)

@@ -76,7 +76,7 @@ class Prior:
         """IG(1, 1) variances, ten equal range steps up to the median distance, fixed β̄."""
         return cls((1.0, 1.0), (1.0, 1.0), tuple(k / 10 for k in range(1, 11)), weight_variance=0.0)
 
-    def level_mean(self, learners: int) -> tuple[float, ...]:
+    def _weight_means(self, learners: int) -> tuple[float, ...]:
         if self.weight_mean is None:
             return (0.0, *[1 / learners] * learners)
         if len(self.weight_mean) != learners + 1 or not all(map(math.isfinite, self.weight_mean)):

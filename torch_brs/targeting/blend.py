@@ -16,7 +16,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
 
 PRIOR_DRAWS = 2**15
-#: The prior chance that the effect is constant.
+#: The prior probability that the effect is constant.
 NO_VARIATION = 0.5
 #: The Dirichlet's parameter for each estimate, and that for the constant.
 ESTIMATE_PRIOR = 0.2

@@ -58,7 +58,7 @@ class Policy:
         return pd.Series(labels, frame.index, name="arm")
 
     def predict(self, X: Any) -> pd.Series:
-        """The arm for each row of X, on X's index. A frame needs only the columns in the rules."""
+        """The arm for each row of ``X``, on its index. A frame needs only the rules' columns."""
         notes: list[str] = []
         arms = self._arms_for(X, notes)
         warn_of(notes)
@@ -82,7 +82,7 @@ class Policy:
         return as_effect("gain", self._draws[0] - self._draws[1 + place], self.settings["minimize"])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The mean, SD and interval of ``value``, and of the ``gain`` over each arm for all."""
+        """``value``, and the ``gain`` over each arm for all, with intervals at this ``level``."""
         names = ["value", *(f"gain over {arm} for all" for arm in self.arms)]
         draws = np.vstack([self._draws[0], self._draws[0] - self._draws[1:]])
         table = pd.DataFrame(describe(draws, level), pd.Index(names, name="quantity"))
@@ -99,7 +99,7 @@ class Policy:
 
     @classmethod
     def from_dict(cls, document: dict[str, Any]) -> Policy:
-        """Undo ``to_dict``."""
+        """Read the ``document`` that ``to_dict`` gave."""
         try:
             if document["format"] != FORMAT:
                 raise ValueError("another format")
@@ -119,12 +119,12 @@ class Policy:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write ``to_dict`` as JSON."""
+        """Write ``to_dict`` to ``path`` as JSON."""
         write_atomically(path, json.dumps(self.to_dict(), allow_nan=False).encode())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Policy:
-        """Read what ``save`` wrote."""
+        """Read what ``save`` wrote to ``path``."""
         try:
             document = json.loads(Path(path).read_bytes())
         except (OSError, ValueError, RecursionError) as error:

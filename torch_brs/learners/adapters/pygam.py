@@ -38,7 +38,8 @@ class PyGAM(Learner):
     """A pygam model with the given ``terms``, such as ``s(0) + f(1) + te(2, 3)``.
 
     Terms number the covariates in the order of X, in their own units, with a category as its
-    codes. A number column with gaps is followed by its indicator. ``options`` go to pygam.
+    codes. A number column with missing values is followed by its indicator. ``options`` go to
+    pygam.
     """
 
     takes_weights = True

@@ -33,7 +33,7 @@ def edges_of(x: Tensor, bins: int) -> Tensor:
 class Bins:
     """The numeric features come first, then a feature for each category.
 
-    A gap needs nothing here: the encoder gives it an indicator, or a level of its own.
+    A missing value needs nothing here: the encoder gives it an indicator, or a level of its own.
     """
 
     numeric: Tensor  #: the columns that are cut at ``edges``
