@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 def iivm(rows: int, rng: np.random.Generator) -> Sample:
-    """DoubleML's own design, with the strength of the instrument that its guide uses."""
+    """DoubleML's own design, with the strength of the instrument of its own example."""
     from doubleml.irm.datasets import make_iivm_data
 
     np.random.seed(rng.integers(2**32))

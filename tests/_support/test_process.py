@@ -62,7 +62,7 @@ def test_a_thread_that_starts_during_sampling_gets_the_usual_thread_count(data, 
     assert counts == [(1, 2)]
 
 
-@pytest.mark.parametrize("during", ["synthesis.posterior.Recorder", "effects.draws.EffectDraws"])
+@pytest.mark.parametrize("during", ["synthesis.posterior.Recorder", "effects.draws.NuisanceDraws"])
 def test_an_interrupted_fit_gives_its_threads_back(data, monkeypatch, during):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.helpers import CPU, confounded, light
 from tests.mock_gpu import GPU, MockGpu, on_gpu
-from torch_brs import BRSDR, BRSWarning, checkup, learners, simulate
+from torch_brs import BRSDR, BRSInstrument, BRSWarning, checkup, learners, simulate
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners.boosting import fused
@@ -84,6 +84,17 @@ def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch)
     with MockGpu() as gpu:
         assert "match" in checkup._learners(GPU)
     assert gpu.calls > 10_000
+
+
+def test_an_instruments_fit_takes_the_gpus_path():
+    X, y, offer = confounded(200)
+    taken = offer * (X.b > 0)  # a constant in one arm, and learned in the other
+    with MockGpu():
+        fit = BRSInstrument(**short(1).get_params(deep=False)).fit(X, y, taken, offer)
+        assert on_gpu(fit._fit.learned.by_name["treatment offered"].mean)
+        assert not any("dropped" in note for note in fit.warnings_)
+    compliance = fit.group_effects(X.b > 0, "compliance")["mean"]
+    assert compliance[False] < 0.1 and compliance[True] > 0.9
 
 
 @pytest.mark.parametrize("subset", [None, 100])

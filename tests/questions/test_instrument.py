@@ -1,6 +1,7 @@
 """``BRSInstrument``, against DoubleML's score, closed forms and known effects."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -187,6 +188,13 @@ def test_a_saved_result_answers_alike(fit, tmp_path, monkeypatch):
     monkeypatch.delitem(Question.known, "Instrument")
     with pytest.raises(ValueError, match="question 'Instrument', which is not defined"):
         load(tmp_path / "fit.brs")
+
+
+def test_format_version_3_still_opens():
+    result = load(Path(__file__).with_name("version3.brs"))
+    expected = json.loads(Path(__file__).with_name("version3.json").read_text())
+    assert result.summary()["mean"].to_dict() == pytest.approx(expected)
+    assert list(result.compliers().index) == ["a", "b"]
 
 
 @pytest.mark.parametrize(

@@ -41,13 +41,14 @@ def test_numba(family, chains, learners):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("chains", [1, 4])
 def test_numba_with_powers(family, chains):
-    compare_on(numba_by_colour, small_problem(family, CPU, 120, powered=True), chains)
+    compare_on(numba_by_colour, small_problem(family, CPU, 120, tempered=True), chains)
 
 
 def test_the_comparison_notices_a_wrong_back_end():
     with pytest.raises(AssertionError):
         compare_on(
-            lambda p, s: numba_by_colour(replace(p, stride=1.79), s), small_problem("gaussian", CPU)
+            lambda p, s: numba_by_colour(replace(p, over_relaxation=1.79), s),
+            small_problem("gaussian", CPU),
         )
 
 
@@ -99,10 +100,10 @@ class TestTriton:
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("powered", [False, True])
-def test_the_torch_step_stays_on_the_device(family, powered):
+@pytest.mark.parametrize("tempered", [False, True])
+def test_the_torch_step_stays_on_the_device(family, tempered):
     """Fake CUDA tensors refuse to meet CPU ones, and have no values for the host to wait for."""
-    problem, gpu = small_problem(family, CPU, rows=12, powered=powered), FakeCuda()
+    problem, gpu = small_problem(family, CPU, rows=12, tempered=tempered), FakeCuda()
     sampler = TorchSampler(problem, initial_state(problem, 2))
     for holder in (sampler, sampler.source):
         vars(holder).update({name: gpu.move(value) for name, value in vars(holder).items()})

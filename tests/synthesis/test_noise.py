@@ -9,7 +9,7 @@ from brs_kernels.cpu import noise
 from torch_brs._support import philox
 from torch_brs._support.streams import Stream
 from torch_brs.synthesis.noise import standard_gamma
-from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
+from torch_brs.synthesis.polya_gamma import polya_gamma, tempered_polya_gamma
 
 SIZE = 2**17
 #: The p-value below which a goodness-of-fit test fails; 3.9 standard errors of a normal.
@@ -65,11 +65,11 @@ def test_polya_gamma_matches_the_exact_sampler(tilt):
 
 @pytest.mark.parametrize("power", [0.05, 0.5, 3.0, 40.0])
 @pytest.mark.parametrize("tilt", [0.0, -2.0, 15.0])
-def test_powered_polya_gamma_has_the_exact_mean_and_variance(power, tilt):
+def test_tempered_polya_gamma_has_the_exact_mean_and_variance(power, tilt):
     """Its shape is approximate. test_posterior.py checks the posterior that it leads to."""
     normal, exponential = map(torch.from_numpy, numba_noise())
     powers, tilts = torch.full([SIZE], power), torch.full([SIZE], tilt)
-    draws = powered_polya_gamma(powers, tilts, exponential.reshape(8, -1).T, normal).double()
+    draws = tempered_polya_gamma(powers, tilts, exponential.reshape(8, -1).T, normal).double()
     c = max(abs(tilt), 1e-3)
     mean = power * np.tanh(c / 2) / (2 * c)
     variance = power * (np.sinh(c) - c) / (4 * c**3 * np.cosh(c / 2) ** 2)

@@ -36,7 +36,7 @@ def match(family):
     compare_on(TritonSampler, small_problem(family, CPU, rows=30), chains=1)
     problem = small_problem(family, CPU, rows=12, learners=2, at_means=True)
     compare_from_seed(TritonSampler, problem)
-    compare_on(TritonSampler, small_problem(family, CPU, rows=12, powered=True), 1, ALL_MOVES[:1])
+    compare_on(TritonSampler, small_problem(family, CPU, rows=12, tempered=True), 1, ALL_MOVES[:1])
 
 
 def shared():

@@ -155,7 +155,7 @@ def test_an_intercept_alone_is_the_average_effect_with_its_correction(fitted):
     found = fitted.projection([]).loc["intercept"]
     assert abs(found["mean"] - effect.mean) < 4 * effect.mcse
     assert abs(found.sd / effect.sd - 1) < 4 * np.hypot(SD_ERROR, (2 * effect.ess) ** -0.5)
-    question = fitted._questions("ate", None, None)
+    question = fitted._contrasts("ate", None, None)
     assert Findings(shifted).projection([], question, 0.95, [])["mean"].item() > effect.mean + 1
 
 

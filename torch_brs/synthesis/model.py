@@ -161,7 +161,7 @@ def build_model(
     whole_number("The number of learners", mean.shape[-1], 1, MAX_LEARNERS)
     level_mean = mean.new_tensor(prior._weight_means(mean.shape[-1])).float()
     y = torch.where(mask, y, 0.0)
-    powered = tempering is not None
+    tempered = tempering is not None
     tempering = torch.ones_like(y) if tempering is None else tempering.clamp_min(LEAST_TEMPERING)
     centre = y.new_zeros(len(y), 1)
     scale = y.new_ones(len(y), 1)
@@ -206,7 +206,7 @@ def build_model(
         graph=graph,
         response=take(response, graph.unit) * real,
         tempering=torch.where(real, take(tempering, graph.unit), 1.0).float(),
-        powered=powered,
+        tempered=tempered,
         mean=take(mean, graph.unit) * real.unsqueeze(-1),
         sd=take(sd, graph.unit) * real.unsqueeze(-1),
         level_mean=level_mean,

@@ -31,7 +31,9 @@ def polya_gamma(tilt: Tensor, exponential: Tensor, normal: Tensor) -> Tensor:
     return (coefficient * exponential).sum(-1) + tail
 
 
-def powered_polya_gamma(power: Tensor, tilt: Tensor, exponential: Tensor, normal: Tensor) -> Tensor:
+def tempered_polya_gamma(
+    tempering: Tensor, tilt: Tensor, exponential: Tensor, normal: Tensor
+) -> Tensor:
     """PG(b, c) for any b > 0, as the inverse Gaussian with its mean and variance.
 
     The shapes differ for small b and c, but the sampler adds such draws up over many units, and
@@ -41,7 +43,7 @@ def powered_polya_gamma(power: Tensor, tilt: Tensor, exponential: Tensor, normal
     coefficient, tail_mean, tail_shape = _series(tilt, exponential.shape[-1])
     mean = coefficient.sum(-1) + tail_mean
     variance = coefficient.square().sum(-1) + tail_mean.square() / tail_shape
-    half = normal.square() * variance / (2 * power * mean.square())
+    half = normal.square() * variance / (2 * tempering * mean.square())
     ratio = 1 + half + torch.sqrt(half * (2 + half))
     uniform = torch.exp(-exponential[..., 0])
-    return power * mean * torch.where(uniform * (1 + ratio) < 1, ratio, 1 / ratio)
+    return tempering * mean * torch.where(uniform * (1 + ratio) < 1, ratio, 1 / ratio)

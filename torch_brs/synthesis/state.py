@@ -39,7 +39,7 @@ class Problem:
     graph: Graph
     response: Tensor  #: (replicate, unit)
     tempering: Tensor  #: (replicate, unit) the exponent of each unit's likelihood; 1 in the padding
-    powered: bool  #: whether any exponent may differ from 1
+    tempered: bool  #: whether any exponent may differ from 1
     mean: Tensor  #: (replicate, unit, field) a
     sd: Tensor  #: (replicate, unit, field) √b
     level_mean: Tensor  #: (field,)

@@ -14,7 +14,7 @@ from brs_kernels import layout
 from torch_brs._support.tensors import add_at_, take
 from torch_brs.nngp.factors import at_ranges, interpolate
 from torch_brs.synthesis.plan import Colour, Plan
-from torch_brs.synthesis.polya_gamma import polya_gamma, powered_polya_gamma
+from torch_brs.synthesis.polya_gamma import polya_gamma, tempered_polya_gamma
 from torch_brs.synthesis.priors import inverse_gamma
 from torch_brs.synthesis.state import Noise, Problem, State
 
@@ -31,8 +31,8 @@ def augment(problem: Problem, state: State, noise: Noise) -> Likelihood:
     tempering = problem.tempering.unsqueeze(-1)
     if not problem.bernoulli:
         return Likelihood(response, state.noise_variance.unsqueeze(1) / tempering)
-    if problem.powered:
-        variance = 1 / powered_polya_gamma(tempering, state.eta, noise.exponential, noise.tail)
+    if problem.tempered:
+        variance = 1 / tempered_polya_gamma(tempering, state.eta, noise.exponential, noise.tail)
     else:
         variance = 1 / polya_gamma(state.eta, noise.exponential, noise.tail)
     return Likelihood(tempering * (response - 0.5) * variance, variance)

@@ -1,7 +1,7 @@
 """Recognise groups and rules that were made from what a fit said of its own rows.
 
-Its predictions and policies have seen those rows' outcomes. Rows that they rank high have had good
-noise, so they seem to gain more even if the effect is the same for all.
+Its predictions and policies have seen those rows' outcomes. Rows that they rank high have had
+favourable noise, so they seem to gain more even if the effect is the same for all.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ from numpy import ndarray
 from brs_kernels import layout
 from brs_kernels.cpu import simd
 from brs_kernels.cpu.jit import WIDE, inline, step
-from brs_kernels.cpu.noise import polya_gamma, powered_polya_gamma
+from brs_kernels.cpu.noise import polya_gamma, tempered_polya_gamma
 from brs_kernels.cpu.records import Columns, Data, Noise, State, Tags, Targets, Work
 from brs_kernels.cpu.simd import group_sum, load, load_spread, permute, store
 
@@ -44,7 +44,7 @@ def augment(data: Data, state: State, noise: Noise, work: Work, tags: Tags) -> N
     chains = len(tags.lanes) // len(tags.fields)
     if data.bernoulli:
         if data.tempering.size:
-            powered_polya_gamma(
+            tempered_polya_gamma(
                 data.tempering, state.eta, noise.exponential, noise.tail, work.variance
             )
         else:

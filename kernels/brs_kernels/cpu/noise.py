@@ -57,12 +57,12 @@ def _minus_log_uniform(bits: Any) -> Any:
 @inline
 def _exp(x: Any) -> Any:
     """exp(x) for −80 < x ≤ 0."""
-    power = simd.floor(x * (1 / _LN2) + 0.5)
-    r = x - power * _LN2
+    tempering = simd.floor(x * (1 / _LN2) + 0.5)
+    r = x - tempering * _LN2
     series = 1.0 + r * (
         1.0 + r * (0.5 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720)))))
     )
-    return series * simd.as_float(simd.to_integer(power + 127.0) << 23)
+    return series * simd.as_float(simd.to_integer(tempering + 127.0) << 23)
 
 
 @step
@@ -117,8 +117,8 @@ def polya_gamma(tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarr
 
 
 @step
-def powered_polya_gamma(
-    power: ndarray, tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarray
+def tempered_polya_gamma(
+    tempering: ndarray, tilt: ndarray, exponential: ndarray, normal: ndarray, out: ndarray
 ) -> None:
     """PG(power, tilt) as the inverse Gaussian with its mean and variance, from the same noise."""
     for at in range(0, out.size, 16):
@@ -131,7 +131,7 @@ def powered_polya_gamma(
             tail_mean = tail_mean - weight
             variance += weight * weight
         variance += tail_mean * tail_mean / simd.sqrt(576.0 + 0.25 * square)
-        total = load(power, at, WIDE) * mean
+        total = load(tempering, at, WIDE) * mean
         error = load(normal, at, WIDE)
         half = error * error * variance / (2.0 * total * mean)
         ratio = 1.0 + half + simd.sqrt(half * (2.0 + half))

@@ -62,7 +62,9 @@ def fill(
 
 
 @triton.jit
-def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl.constexpr) -> Tile:
+def _polya_gamma(
+    tempering: Tile, tilt: Tile, draws: Tile, normal: Tile, TEMPERED: tl.constexpr
+) -> Tile:
     """As in ``torch_brs.synthesis.polya_gamma``. ``draws`` are exponentials, (unit, term)."""
     c = tl.abs(tilt)
     term = tl.arange(0, PG_TERMS)[None, :]
@@ -74,12 +76,12 @@ def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl
     mean = tl.where(c < 0.4, near_zero, (1 - decay) / ((1 + decay) * 2 * tl.maximum(c, 0.4)))
     tail_mean = mean - tl.sum(weight, 1)
     tail_shape = tl.sqrt(576 + square / 4)
-    if POWERED:
+    if TEMPERED:
         variance = tl.sum(weight * weight, 1) + tail_mean * tail_mean / tail_shape
-        half = normal * normal * variance / (2 * power * mean * mean)
+        half = normal * normal * variance / (2 * tempering * mean * mean)
         ratio = 1 + half + tl.sqrt(half * (2 + half))
         uniform = tl.exp(-tl.sum(tl.where(term == 0, draws, 0.0), 1))
-        value = power * mean * tl.where(uniform * (1 + ratio) < 1, ratio, 1 / ratio)
+        value = tempering * mean * tl.where(uniform * (1 + ratio) < 1, ratio, 1 / ratio)
     else:
         spread = 1 / (9 * tail_shape)
         root = 1 - spread + tl.sqrt(spread) * normal
@@ -90,7 +92,7 @@ def _polya_gamma(power: Tile, tilt: Tile, draws: Tile, normal: Tile, POWERED: tl
 @kernel
 def augment(
     response: Tile,
-    power: Tile,
+    tempering: Tile,
     eta: Tile,
     noise_variance: Tile,
     normal: Tile,
@@ -102,7 +104,7 @@ def augment(
     fields: Tile,
     normals: Tile,
     BERNOULLI: tl.constexpr,
-    POWERED: tl.constexpr,
+    TEMPERED: tl.constexpr,
     FIELDS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -114,12 +116,14 @@ def augment(
         mask = unit < units
         slot = (replicate * units + unit) * chains + chain
         y = tl.load(response + replicate * units + unit, mask, 0.0)
-        exponent = tl.load(power + replicate * units + unit, mask, 1.0)
+        exponent = tl.load(tempering + replicate * units + unit, mask, 1.0)
         if BERNOULLI:
             terms = slot[:, None] * PG_TERMS + tl.arange(0, PG_TERMS)[None, :]
             draws = tl.load(exponential + terms, mask[:, None], 1.0)
             tail = tl.load(normal + slot * normals + 2 * fields + 2, mask, 0.0)
-            noise = 1 / _polya_gamma(exponent, tl.load(eta + slot, mask, 0.0), draws, tail, POWERED)
+            noise = 1 / _polya_gamma(
+                exponent, tl.load(eta + slot, mask, 0.0), draws, tail, TEMPERED
+            )
             y = exponent * (y - 0.5) * noise
         else:
             noise = tl.load(noise_variance + program) / exponent

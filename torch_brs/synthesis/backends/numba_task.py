@@ -65,7 +65,7 @@ class Packed:
             level_precision=tables[1][r],
         )
         tempering = aligned(0)
-        if problem.powered:
+        if problem.tempered:
             tempering = self.slots(problem.tempering[r][self.units, None])
             tempering[units * self.group :] = 1
         self.data = records.Data(

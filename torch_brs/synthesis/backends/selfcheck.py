@@ -25,12 +25,14 @@ class Variant(NamedTuple):
     family: str
     learners: int
     at_means: bool  #: whether targets are evaluated without a draw from the learners
-    powered: bool
+    tempered: bool
 
     @classmethod
     def of(cls, problem: Problem) -> Variant:
         family = "bernoulli" if problem.bernoulli else "gaussian"
-        return cls(family, len(problem.level_mean) - 1, problem.targets.sd is None, problem.powered)
+        return cls(
+            family, len(problem.level_mean) - 1, problem.targets.sd is None, problem.tempered
+        )
 
 
 #: Those of a default fit with a continuous outcome.
@@ -43,7 +45,7 @@ def small_problem(
     rows: int = 300,
     learners: int = 3,
     at_means: bool = False,
-    powered: bool = False,
+    tempered: bool = False,
 ) -> Problem:
     """Two data sets of unequal size, with repeated rows and rows to predict."""
     rng = Stream(0).generator()
@@ -57,7 +59,7 @@ def small_problem(
     fitted = torch.as_tensor(mask, device=device)
     streams = [Stream(0).child(r) for r in range(2)]
     settings = Settings(neighbors=4, at_means=at_means, anchored=at_means)
-    tempering = points.new_tensor(rng.lognormal(size=y.shape)) if powered else None
+    tempering = points.new_tensor(rng.lognormal(size=y.shape)) if tempered else None
     return build_model(
         points, response, means, variances, fitted, family, settings, streams, tempering=tempering
     ).problem

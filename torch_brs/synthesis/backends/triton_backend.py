@@ -78,7 +78,7 @@ class TritonSampler:
             **{name: value.clone() for name, value in state._asdict().items()},
             **{name: getattr(problem, name) for name in ("response", "mean", "sd", "level_mean")},
             "tempering": problem.tempering,
-            "POWERED": problem.powered,
+            "TEMPERED": problem.tempered,
             "rows": problem.rows,
             "target_neighbors": targets.neighbors.int(),
             "target_weight": targets.weight,
