@@ -152,7 +152,7 @@ def report() -> None:
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis(["design", "method"])
     print(table.round(3).to_string())
-    shown = table.round(3).astype(object)
+    shown = (table.round(3) + 0).astype(object)  # adding 0 turns −0 into 0
     for column in ("coverage", "unbounded"):
         shown[column] = table[column].map("{:.1%}".format)
     # With a weak instrument the estimate has no moments.

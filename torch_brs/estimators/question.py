@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTS = ("posterior", "overlap", "balance", "trace", "training", "weights")
+FOR_ANY_QUESTION = ("sample_weight", "frequency_weight", "clusters", "event", "inputs")
 
 
 class QuestionResult(Answers):
@@ -123,5 +124,7 @@ class QuestionEstimator(Estimator, QuestionResult):
         arms = columns.pop(question.assigned.column)
         yes = {option: rest.pop(option, None) for option in question.binary.values()}
         treated = rest.pop(question.assigned.words[1], None)
+        if unknown := [name for name in rest if name not in FOR_ANY_QUESTION]:
+            raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
         further = Further(question.assigned, columns, question.binary, yes)
         return self._fit_to(X, y, arms, question, further=further, treated=treated, **rest)
