@@ -14,7 +14,7 @@ def balance(record: Record, contrast: Contrast) -> pd.DataFrame:
     """Standardised mean differences between the question's arms, before and after weighting."""
     if contrast.estimand.single:
         raise ValueError(f"Balance is between two arms, and {contrast.name!r} has one. Use 'ate'.")
-    features = pd.get_dummies(record.adjusted_for, prefix_sep="=", dtype=float)
+    features = record.features
     values = features.to_numpy(float)
     values = values - values[0]
     arms = [record.z == arm for arm in contrast.involved]

@@ -121,6 +121,11 @@ class Record(OnHost):
         return pd.concat([self.covariates, summaries], axis=1)
 
     @property
+    def features(self) -> pd.DataFrame:
+        """``adjusted_for`` as numbers, with a column such as "site=north" for each level."""
+        return pd.get_dummies(self.adjusted_for, prefix_sep="=", dtype=float)
+
+    @property
     def from_first_release(self) -> bool:
         return self.settings["torch-brs"] == "0.1.0"
 

@@ -44,7 +44,7 @@ class InstrumentResult(QuestionResult):
         where z(1) and z(0) are the treatments with and without the offer (Abadie, 2003).
         """
         record = self._record
-        features = pd.get_dummies(record.adjusted_for, prefix_sep="=", dtype=float)
+        features = record.features
         everyone = np.average(features, 0, record.weight)
         centred = torch.tensor(features.to_numpy(float) - everyone).T[None, :, None]
         reducer = record.reducer("compliers")

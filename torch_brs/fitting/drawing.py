@@ -83,7 +83,7 @@ def _correct(sampled: Sampled, recipe: Recipe, learned: Learned, variance: Tenso
     directions = error_directions(
         batch, outcome, Nuisances.of(means), variance, learned.kernel, points, recipe.clip
     )
-    shift = effects.imbalance(directions[:, :, :1], means)[EVERYONE.name].flatten(1)
+    shift = effects.imbalance(ArmMeans(), directions[:, :, :1], means)[EVERYONE.name].flatten(1)
     draws = effects.standardised(EVERYONE.name).flatten(1, 3)
     sampled.directions = correction.damped(directions, shift, draws)
     effects.correct(sampled.directions, means)

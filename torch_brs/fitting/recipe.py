@@ -166,13 +166,13 @@ def make_recipe(
     known = any(isinstance(each, KnownPropensity) for each in propensity.values())
     if known and len(propensity) > 1:
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
-    reusable = {
-        "bernoulli": _reusable("propensity_learners", chosen, preset),
-        "gaussian": _reusable("outcome_learners", chosen, preset),
-    }
-    observation = chosen.get("observation_learners", reusable["bernoulli"])
-    observation = named("observation_learners", observation)
+    for_yes_or_no = _reusable("propensity_learners", chosen, preset)
+    observation = named("observation_learners", chosen.get("observation_learners", for_yes_or_no))
     question = question or ArmMeans()
+    further = {}
+    if question.columns:
+        for_numbers = _reusable("outcome_learners", chosen, preset)
+        further = {"bernoulli": for_yes_or_no, "gaussian": for_numbers}
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
     correctable = isinstance(question, ArmMeans)
     debias = chosen.get("debias", correctable and name != "paper")
@@ -204,7 +204,7 @@ def make_recipe(
         subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
         question=question,
-        further_learners=reusable if question.columns else {},
+        further_learners=further,
     )
 
 
