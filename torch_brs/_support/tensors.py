@@ -48,9 +48,13 @@ def first_true(mask: Tensor, order: Tensor | None = None) -> tuple[Tensor, Tenso
     """
     if order is None:
         order = torch.arange(mask.shape[1], device=mask.device).expand(mask.shape)
-    real, rank = mask.gather(1, order).sort(dim=1, descending=True, stable=True)
-    width = int(real.sum(1).max())
-    return order.gather(1, rank[:, :width]), real[:, :width]
+    real = mask.gather(1, order)
+    count = real.sum(1, keepdim=True)
+    so_far = real.cumsum(1)
+    position = torch.arange(mask.shape[1], device=mask.device)
+    rank = torch.where(real, so_far - 1, count + position - so_far)
+    width = int(count.max())
+    return torch.empty_like(rank).scatter_(1, rank, order)[:, :width], position[:width] < count
 
 
 def rank_in_order(mask: Tensor, order: Tensor) -> Tensor:
@@ -76,13 +80,29 @@ def row_keys(values: Tensor) -> Tensor:
     return (values * torch.cos(columns**2)).sum(-1)
 
 
+def sorted_along(values: Tensor, dim: int) -> Tensor:
+    """Contiguous, and with NaN last. On a CPU, NumPy's sort is ten times as fast as torch's."""
+    if values.device.type != "cpu":
+        return values.sort(dim).values.contiguous()
+    ordered = values.numpy().copy()
+    ordered.sort(dim)
+    return torch.from_numpy(ordered)
+
+
+def columns_of(values: Tensor, columns: Tensor) -> Tensor:
+    """Some of the last dimension, by their rising numbers. If they are all, nothing is copied."""
+    if len(columns) == values.shape[-1]:
+        return values
+    return values.gather(-1, columns.expand(*values.shape[:-1], -1))
+
+
 def median(values: Tensor) -> Tensor:
     """The lower median along dimension 1, which is kept. NaN is passed over, unless all are NaN.
 
     Under ``torch.use_deterministic_algorithms``, torch's own raises an error on CUDA.
     """
     middle = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp_min(0) // 2
-    return values.sort(1).values.gather(1, middle)
+    return sorted_along(values, 1).gather(1, middle)
 
 
 def running_sum(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import median, moments, some_rows
+from torch_brs._support.tensors import median, moments, some_rows, sorted_along
 
 #: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
 LONG_TAIL = 12.0
@@ -24,7 +24,12 @@ SAMPLE = 30_000
 def kurtosis(values: Tensor, weight: Tensor | None = None) -> Tensor:
     """Along the rows, which are dimension 1 and are kept."""
     centre, scale = moments(values, weight)
-    return moments(((values - centre) / scale) ** 4, weight)[0]
+    return moments(((values - centre) / scale).square_().square_(), weight)[0]
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised."""
+    return x.square().add_(1).sqrt_().add_(x.abs()).log_().copysign_(x)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Compression:
 
     @classmethod
     def fit(cls, x: Tensor) -> Compression:
-        ordered = some_rows(x, SAMPLE).sort(1).values
+        ordered = sorted_along(some_rows(x, SAMPLE), 1)
         last = ordered.shape[1] - 1
         low, middle, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))
         anchor = torch.where(high - middle > LOPSIDED * (middle - low), low, middle)
@@ -52,8 +57,10 @@ class Compression:
         width = typical.nan_to_num(1.0) * torch.where(anchor == middle, 1.5, 0.5)
         varied = (ordered.diff(dim=1) > 0).sum(1, True) > 1  # a rare yes is no tail
         long = varied & (kurtosis(x) > LONG_TAIL)
-        return cls(long, anchor, width, *moments(torch.asinh((x - anchor) / width)))
+        return cls(long, anchor, width, *moments(_asinh((ordered - anchor) / width)))
 
     def __call__(self, x: Tensor) -> Tensor:
-        compressed = (torch.asinh((x - self.anchor) / self.width) - self.centre) / self.scale
+        if x.device.type == "cpu" and not self.long.any():  # there, asking costs nothing
+            return x
+        compressed = (_asinh((x - self.anchor) / self.width) - self.centre) / self.scale
         return torch.where(self.long, compressed, x)

@@ -10,13 +10,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from brs_kernels.cpu.graph import scan
+from brs_kernels.cpu.columns import aligned
+from brs_kernels.cpu.graph import SCAN_STEP, scan
 from torch_brs._support.tensors import precise_float, take
 
 #: A k-d tree beats the blocked search up to about this many dimensions.
 TREE_DIMENSIONS = 10
 #: Among this many points or fewer, a plain scan beats the tree.
-SCAN_POINTS = 3000
+SCAN_POINTS = 12_000
 #: Beyond this many points a GPU leaves the search to the tree, whose cost is not quadratic.
 DEVICE_POINTS = 100_000
 BLOCK_ELEMENTS = 2**22
@@ -55,13 +56,23 @@ def blocked_search(points: Tensor, queries: Tensor, limit: Tensor, m: int) -> Te
     return found
 
 
+def _scan(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: int) -> np.ndarray:
+    """Measure every allowed point, which on a CPU is quick for few."""
+    found = np.zeros((len(queries), m), np.int64)
+    points, queries = (np.ascontiguousarray(each - points[0]) for each in (points, queries))
+    width = -(-len(points) // SCAN_STEP) * SCAN_STEP
+    coordinates = aligned(points.shape[1] * width).reshape(-1, width)
+    coordinates[:, : len(points)] = points.T
+    farthest = max(np.abs(each).max(initial=1e-9) for each in (points, queries))
+    slack = 4 * np.finfo(np.float32).eps * farthest * (points.shape[1] + 4) ** 1.5
+    scratch = aligned(width + SCAN_STEP), np.empty(m)
+    scan(points, coordinates, queries, limit, slack, *scratch, found)
+    return found
+
+
 def _tree_search(points: np.ndarray, queries: np.ndarray, limit: np.ndarray, m: int) -> np.ndarray:
     """Serve the queries in bands of similar limit, each from a tree over just enough points."""
-    found = np.zeros((len(queries), m), np.int64)
-    few = np.where(limit <= SCAN_POINTS, limit, 0)
-    coordinates = np.ascontiguousarray(points[:SCAN_POINTS].T)
-    scratch = np.empty(SCAN_POINTS), np.empty(m)
-    scan(coordinates, np.ascontiguousarray(queries), few, *scratch, found)
+    found = _scan(points[:SCAN_POINTS], queries, np.where(limit <= SCAN_POINTS, limit, 0), m)
     size = int(limit.max(initial=0))
     while size > SCAN_POINTS:
         floor = max(size * 2 // 3, SCAN_POINTS)

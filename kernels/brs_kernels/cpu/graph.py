@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from brs_kernels.cpu import simd
@@ -15,43 +16,90 @@ from brs_kernels.cpu.simd import load, store
 
 #: Systems that are solved side by side, one in each lane of a vector.
 LANES = len(WIDE)
+#: A search for neighbours measures so many points at a time.
+SCAN_STEP = 2 * LANES
+
+
+@inline
+def _rough_squares(coordinates: ndarray, query: ndarray, limit: int, squares: ndarray) -> None:
+    """Then come the least of them in each lane of two vectors."""
+    width = coordinates.shape[1]
+    padded = -(-limit // SCAN_STEP) * SCAN_STEP
+    low = high = simd.splat(math.inf, WIDE)
+    for at in range(0, padded, SCAN_STEP):
+        first = second = simd.splat(0.0, WIDE)
+        for axis in range(len(coordinates)):
+            own = np.float32(query[axis])
+            gap = load(coordinates, axis * width + at, WIDE) - own
+            next_gap = load(coordinates, axis * width + at + LANES, WIDE) - own
+            first, second = first + gap * gap, second + next_gap * next_gap
+        store(squares, at, first)
+        store(squares, at + LANES, second)
+        if at + SCAN_STEP > limit:
+            for beyond in range(limit, padded):
+                squares[beyond] = math.inf
+            first, second = load(squares, at, WIDE), load(squares, at + LANES, WIDE)
+        low = simd.where_below(first, low, first, low)
+        high = simd.where_below(second, high, second, high)
+    store(squares, width, low)
+    store(squares, width + LANES, high)
+
+
+@inline
+def _mth_least(values: ndarray, m: int) -> float:
+    """Of two vectors, or infinity if they are too few."""
+    low, high = load(values, 0, WIDE), load(values, LANES, WIDE)
+    low_rank = high_rank = simd.splat(0.0, WIDE)
+    for k in range(SCAN_STEP):
+        low_rank = simd.where_below(low, values[k], low_rank, low_rank + 1.0)
+        high_rank = simd.where_below(high, values[k], high_rank, high_rank + 1.0)
+    store(values, 0, simd.where_below(low_rank, m, math.inf, low))
+    store(values, LANES, simd.where_below(high_rank, m, math.inf, high))
+    least = math.inf
+    for k in range(SCAN_STEP):
+        least = values[k] if values[k] < least else least
+    return least
 
 
 @entry
 def scan(
+    points: ndarray,
     coordinates: ndarray,
     queries: ndarray,
     limit: ndarray,
+    slack: float,
     squares: ndarray,
     best: ndarray,
     found: ndarray,
 ) -> None:
-    """Each query's nearest among the first ``limit`` points. ``coordinates`` is (q, point).
+    """Each query's nearest among the first ``limit`` of the ``points`` (point, q).
 
-    ``squares`` (point,) and ``best`` (m,) are scratch space.
+    ``coordinates`` has them as (q, point) in float32, padded to a multiple of SCAN_STEP. Distances
+    by those are within ``slack``, and leave few points to be measured exactly. ``best`` (m,) and
+    ``squares``, with SCAN_STEP more than a row of coordinates, are scratch space.
     """
     m = len(best)
     for i in range(len(queries)):
-        for p in range(limit[i]):
-            squares[p] = 0.0
-        for axis in range(len(coordinates)):
-            along = coordinates[axis]
-            own = queries[i, axis]
-            for p in range(limit[i]):
-                squares[p] += (along[p] - own) * (along[p] - own)
+        _rough_squares(coordinates, queries[i], limit[i], squares)
+        reach = math.sqrt(_mth_least(squares[coordinates.shape[1] :], m)) + 2 * slack
         for k in range(m):
             best[k] = math.inf
-        worst = math.inf
-        for p in range(limit[i]):
-            if squares[p] < worst:
+        for at in range(0, limit[i], LANES):
+            near = simd.lanes_below(load(squares, at, WIDE), reach * reach)
+            while near:
+                point = at + simd.lowest_bit(near)
+                near &= near - 1
+                square = 0.0
+                for axis in range(points.shape[1]):
+                    square += (points[point, axis] - queries[i, axis]) ** 2
                 k = m - 1
-                while k > 0 and best[k - 1] > squares[p]:
-                    best[k] = best[k - 1]
-                    found[i, k] = found[i, k - 1]
-                    k -= 1
-                best[k] = squares[p]
-                found[i, k] = p
-                worst = best[m - 1]
+                if square < best[k]:
+                    while k > 0 and best[k - 1] > square:
+                        best[k] = best[k - 1]
+                        found[i, k] = found[i, k - 1]
+                        k -= 1
+                    best[k] = square
+                    found[i, k] = point
 
 
 @inline

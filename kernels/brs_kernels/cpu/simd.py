@@ -119,6 +119,11 @@ def firsts(_: Any, value: Any, group: Any) -> Any:
 
 
 @intrinsic
+def first_lane(_: Any, value: Any) -> Any:
+    return value.dtype(value), lambda c, b, s, a: b.extract_element(a[0], _I32(0))
+
+
+@intrinsic
 def tile(_: Any, value: Any, lanes: Any) -> Any:
     """Repeat a vector, or cut it, to fill ``lanes``."""
     order = [lane % value.width for lane in range(len(lanes))]
@@ -132,6 +137,20 @@ def join(_: Any, low: Any, high: Any) -> Any:
     both = ir.Constant(ir.VectorType(_I32, 2 * low.width), list(range(2 * low.width)))
     result = Vector(low.dtype, 2 * low.width)
     return result(low, high), lambda c, b, s, a: b.shuffle_vector(a[0], a[1], both)
+
+
+@intrinsic
+def unzip(_: Any, low: Any, high: Any) -> Any:
+    """The even lanes of two vectors on end, and the odd ones."""
+    result = types.UniTuple(low, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        masks = (list(range(first, 2 * low.width, 2)) for first in (0, 1))
+        kind = ir.VectorType(_I32, low.width)
+        halves = [builder.shuffle_vector(*args, ir.Constant(kind, mask)) for mask in masks]
+        return context.make_tuple(builder, result, halves)
+
+    return result(low, high), emit
 
 
 @intrinsic
@@ -256,6 +275,23 @@ def where_below(_: Any, value: Any, bound: Any, below: Any, otherwise: Any) -> A
         return builder.select(builder.fcmp_ordered("<", x, limit), yes, no)
 
     return value(value, bound, below, otherwise), emit
+
+
+@intrinsic
+def lanes_below(_: Any, value: Any, bound: Any) -> Any:
+    """A bit for each lane, which is set where ``value < bound``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        below = builder.fcmp_ordered("<", args[0], _coerce(context, builder, args[1], bound, value))
+        return builder.zext(builder.bitcast(below, ir.IntType(value.width)), ir.IntType(64))
+
+    return types.int64(value, bound), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The number of the lowest that is set."""
+    return bits(bits), lambda c, b, s, a: b.cttz(a[0], ir.IntType(1)(0))
 
 
 def _define(operations: tuple[Any, ...], on_floats: str | None, on_integers: str | None) -> None:

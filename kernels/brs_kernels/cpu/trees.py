@@ -1,13 +1,18 @@
-"""Boosted trees for one fit. ``torch_brs.learners.boosting.trees`` defines what is computed."""
+"""Boosted trees for one fit. ``torch_brs.learners.boosting.trees`` defines what is computed.
+
+Of a node's two children only the smaller gets a histogram from its rows, and the other gets the
+parent's less that, as in LightGBM (Ke et al., 2017). A node is known by the first leaf below it.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from brs_kernels.cpu.exponential import FAR, exp_minus
 from brs_kernels.cpu.jit import entry, inline, step
 from brs_kernels.cpu.reference import reference
 from brs_kernels.cpu.simd import load, store
@@ -16,6 +21,8 @@ from brs_kernels.cpu.simd import load, store
 RESOLUTION = 2.0**-20
 #: A split, or a tree on the watched rows, must gain more than this.
 LEAST_GAIN = 1e-7
+#: On the watched rows, a tree must also lower the least loss so far by this share of it.
+LEAST_SHARE = 1e-4
 #: A node splits only if that gains this share of what the root's split did. Otherwise a later
 #: tree can do better, and splitting every node fits noise.
 ROOT_SHARE = 0.75
@@ -32,6 +39,7 @@ class Data(NamedTuple):
     """The rows of the first tree's turn, then those of each other turn, then the watched ones."""
 
     codes: ndarray  #: (row, feature)
+    columns: ndarray  #: the same, as (feature, row)
     y: ndarray
     weight: ndarray
     starts: ndarray  #: where each of those groups begins
@@ -50,24 +58,29 @@ class Limits(NamedTuple):
 
 class Work(NamedTuple):
     score: ndarray  #: (row,)
-    terms: ndarray  #: (row, term)
-    node: ndarray  #: (row,)
+    terms: ndarray  #: (row, term), flattened
+    leaf: ndarray  #: (row,), bytes
+    chosen: ndarray  #: (row + 1,): room for the rows of a node
     histogram: ndarray  #: (node, feature, bin, term), flattened
+    place: ndarray  #: (node,): where its histogram begins, or −1 if the tree does not reach it
     key: ndarray  #: (bin,)
     order: ndarray  #: (bin,)
 
 
-@inline
-def _child(node: int, row: int, codes: ndarray, feature: ndarray, goes_right: ndarray) -> int:
-    return 2 * node + 1 + goes_right[node, codes[row, feature[node]]]
-
-
-@inline
-def _leaf(row: int, codes: ndarray, feature: ndarray, goes_right: ndarray) -> int:
-    node: Any = np.intp(0)  # for a plain 0, Numba would compile ``_child`` twice
-    while node < len(feature):
-        node = _child(node, row, codes, feature, goes_right)
-    return node - len(feature)
+@step
+def _send_right(column: ndarray, goes_right: ndarray, left: int, right: int, leaf: ndarray) -> None:
+    """Move those rows of the node ``left`` that go right. Comparing runs in vectors."""
+    cut = changes = 0
+    for code in range(1, len(goes_right)):
+        cut += not goes_right[code]
+        changes += goes_right[code] != goes_right[code - 1]
+    old, new, last_left = np.uint8(left), np.uint8(right), np.uint8(cut)
+    if changes == 1 and not goes_right[0]:
+        for row in range(len(leaf)):
+            leaf[row] = new if (leaf[row] == old) & (column[row] > last_left) else leaf[row]
+    elif changes:
+        for row in range(len(leaf)):
+            leaf[row] += np.uint8(new - old) * ((leaf[row] == old) & goes_right[column[row]])
 
 
 @step
@@ -94,8 +107,8 @@ def _split(
     Returns the feature and the gain.
     """
     bins = len(work.order)
-    sums = work.histogram
-    ridge = limits.ridge
+    sums, order = work.histogram, work.order
+    ridge, least_leaf = limits.ridge, limits.least_leaf
     gradient = curvature = rows = 0.0
     for cell in range(start, start + bins * TERMS, TERMS):
         gradient += sums[cell]
@@ -108,19 +121,20 @@ def _split(
         at = start + feature * bins * TERMS
         if not feature or feature >= limits.numeric:
             _order_bins(at, feature < limits.numeric, ridge, work)
+        share = 1.0 if feature < limits.numeric else CATEGORY_SHARE
         left = left_curvature = left_rows = 0.0
         for place in range(bins):
-            cell = at + work.order[place] * TERMS
-            left += sums[cell]
-            left_curvature += sums[cell + 1]
-            left_rows += sums[cell + 2]
-            if rows - left_rows < limits.least_leaf:
+            cell = at + order[place] * TERMS
+            left += sums[np.uintp(cell)]
+            left_curvature += sums[np.uintp(cell + 1)]
+            left_rows += sums[np.uintp(cell + 2)]
+            if rows - left_rows < least_leaf:
                 break
-            if left_rows >= limits.least_leaf:
+            if left_rows >= least_leaf:
                 right = gradient - left
                 gain = left * left / (left_curvature + ridge)
                 gain = gain + right * right / (curvature - left_curvature + ridge) - unsplit
-                gain *= 1.0 if feature < limits.numeric else CATEGORY_SHARE
+                gain *= share
                 if gain > best:
                     best = gain
                     chosen = feature
@@ -129,6 +143,55 @@ def _split(
     for place in range(last_left + 1, bins):
         goes_right[work.order[place]] = True
     return chosen, best
+
+
+@inline
+def _sigmoid(eta: float) -> float:
+    decay = exp_minus(abs(eta) if abs(eta) < FAR else FAR)
+    return (1.0 if eta > 0 else decay) / (1 + decay)
+
+
+@step
+def _set_terms(begin: int, end: int, data: Data, work: Work) -> None:
+    score, y, weight = work.score[begin:end], data.y[begin:end], data.weight[begin:end]
+    terms = work.terms[begin * TERMS :]
+    bernoulli = data.bernoulli
+    for row in range(len(y)):
+        mean = _sigmoid(score[row]) if bernoulli else score[row]
+        curvature = mean * (1 - mean) if bernoulli else 1.0
+        terms[row * TERMS] = np.rint(weight[row] * (y[row] - mean) / RESOLUTION) * RESOLUTION
+        terms[row * TERMS + 1] = np.rint(weight[row] * curvature / RESOLUTION) * RESOLUTION
+        terms[row * TERMS + 2] = 1
+        terms[row * TERMS + 3] = 0
+
+
+@step
+def _add_up(node: int, begin: int, end: int, start: int, data: Data, work: Work) -> None:
+    """The histogram of a node's rows, from ``start`` on."""
+    codes, leaf, chosen = data.codes, work.leaf[begin:end], work.chosen
+    terms, bins = work.terms, len(work.order)
+    sums = work.histogram[start : start + codes.shape[1] * bins * TERMS]
+    for at in range(len(sums)):
+        sums[at] = 0.0
+    count = 0
+    for row in range(len(leaf)):  # without a branch, which could not be predicted
+        chosen[np.uintp(count)] = begin + row
+        count += leaf[row] == node
+    for place in range(count):
+        own = codes[chosen[place]]
+        cell = load(terms, chosen[place] * TERMS, _CELL)
+        for column in range(len(own)):
+            at = (column * bins + own[column]) * TERMS
+            store(sums, at, load(sums, at, _CELL) + cell)
+
+
+@inline
+def _total(start: int, term: int, goes_right: ndarray, side: bool, work: Work) -> float:
+    total = 0.0
+    for code in range(len(goes_right)):
+        if goes_right[code] == side:
+            total += work.histogram[start + code * TERMS + term]
+    return total
 
 
 @step
@@ -141,49 +204,70 @@ def _grow_tree(
     goes_right: ndarray,
     value: ndarray,
 ) -> None:
-    codes = data.codes
-    sums = work.histogram
-    features = codes.shape[1]
-    begin = data.starts[turn]
-    end = data.starts[turn + 1]
-    bins = len(work.order)
-    for row in range(begin, end):
-        mean = work.score[row]
-        curvature = 1.0
-        if data.bernoulli:
-            mean = 1 / (1 + math.exp(-mean))
-            curvature = mean * (1 - mean)
-        weight = data.weight[row]
-        work.terms[row, 0] = np.rint(weight * (data.y[row] - mean) / RESOLUTION) * RESOLUTION
-        work.terms[row, 1] = np.rint(weight * curvature / RESOLUTION) * RESOLUTION
-        work.terms[row, 2] = 1
-        work.node[row] = 0
+    """This leaves every row's leaf in ``work``."""
+    begin, end = data.starts[turn], data.starts[turn + 1]
+    features, bins = data.codes.shape[1], len(work.order)
+    width = features * bins * TERMS
+    sums, place, leaf = work.histogram, work.place, work.leaf
+    for row in range(len(leaf)):
+        leaf[row] = 0
+    for node in range(len(place)):
+        place[node] = -1 if node else 0
+    _set_terms(begin, end, data, work)
+    _add_up(place[0], begin, end, place[0], data, work)
+    free = width
     needed = LEAST_GAIN
     for level in range(limits.depth):
         first = (1 << level) - 1
-        width = features * bins * TERMS
-        for at in range((first + 1) * width):
-            sums[at] = 0.0
-        for row in range(begin, end):
-            if level:
-                work.node[row] = _child(work.node[row], row, codes, feature, goes_right)
-            terms = load(work.terms, row * TERMS, _CELL)
-            start = (work.node[row] - first) * width
-            for column in range(features):
-                at = start + (column * bins + codes[row, column]) * TERMS
-                store(sums, at, load(sums, at, _CELL) + terms)
+        below = len(value) >> level
         for node in range(first, 2 * first + 1):
-            start = (node - first) * width
-            feature[node], gain = _split(start, features, needed, limits, work, goes_right[node])
-            if not node:
-                needed = ROOT_SHARE * gain
-    for at in range(len(value) * TERMS):
-        sums[at] = 0.0
-    for row in range(begin, end):
-        at = _leaf(row, codes, feature, goes_right) * TERMS
-        store(sums, at, load(sums, at, _CELL) + load(work.terms, row * TERMS, _CELL))
-    for leaf in range(len(value)):
-        value[leaf] = limits.rate * sums[leaf * TERMS] / (sums[leaf * TERMS + 1] + limits.ridge)
+            start, sides = place[node], goes_right[node]
+            if start < 0:
+                continue
+            feature[node], gain = _split(start, features, needed, limits, work, sides)
+            was_split = gain > needed
+            needed = needed if node else ROOT_SHARE * gain
+            left = (node - first) * below
+            own = start + feature[node] * bins * TERMS
+            for side in range(1 + was_split):
+                gradient, curvature = (
+                    _total(own, 0, sides, side, work),
+                    _total(own, 1, sides, side, work),
+                )
+                value[left + side * below // 2] = (
+                    limits.rate * gradient / (curvature + limits.ridge)
+                )
+            if not was_split:
+                continue
+            _send_right(data.columns[feature[node]], sides, left, left + below // 2, leaf)
+            if level + 1 < limits.depth:
+                smaller = _total(own, 2, sides, 1, work) < _total(own, 2, sides, 0, work)
+                _add_up(left + smaller * below // 2, begin, end, free, data, work)
+                parent, child = sums[start : start + width], sums[free:]
+                for at in range(width):
+                    parent[at] -= child[at]
+                place[2 * node + 1 + smaller], place[2 * node + 2 - smaller] = free, start
+                free += width
+
+
+@inline
+def _add_leaves(value: ndarray, leaf: ndarray, score: ndarray) -> None:
+    for row in range(len(score)):
+        score[row] += value[leaf[row]]
+
+
+@step
+def _watched_loss(data: Data, work: Work) -> float:
+    first = data.starts[-1]
+    score, y, weight = work.score[first:], data.y[first:], data.weight[first:]
+    total = 0.0
+    for row in range(len(y)):
+        eta = score[row]
+        if data.bernoulli:
+            total += weight[row] * (math.log(1 + math.exp(eta)) - y[row] * eta)
+        else:
+            total += weight[row] * (eta - y[row]) * (eta - y[row]) / 2
+    return total
 
 
 @entry
@@ -197,18 +281,11 @@ def grow(
     least = math.inf
     best = 0
     for tree in range(limits.trees):
-        own = feature[tree], goes_right[tree]
-        _grow_tree(tree % (len(data.starts) - 1), data, limits, work, *own, value[tree])
-        found = 0.0
-        for row in range(len(data.y)):
-            eta = work.score[row] + value[tree, _leaf(row, data.codes, *own)]
-            work.score[row] = eta
-            if row >= data.starts[-1]:
-                loss = (eta - data.y[row]) * (eta - data.y[row]) / 2
-                if data.bernoulli:
-                    loss = math.log1p(math.exp(eta)) - data.y[row] * eta
-                found += data.weight[row] * loss
-        if data.starts[-1] == len(data.y) or found < least - LEAST_GAIN:
+        own = feature[tree], goes_right[tree], value[tree]
+        _grow_tree(tree % (len(data.starts) - 1), data, limits, work, *own)
+        _add_leaves(value[tree], work.leaf, work.score)
+        found = _watched_loss(data, work)
+        if data.starts[-1] == len(data.y) or found < least * (1 - LEAST_SHARE) - LEAST_GAIN:
             least = found
             best = tree
         if tree - best >= limits.patience:
@@ -218,14 +295,22 @@ def grow(
 
 @entry
 def evaluate(
-    codes: ndarray,
-    wanted: ndarray,
+    columns: ndarray,
     feature: ndarray,
     goes_right: ndarray,
     value: ndarray,
+    leaf: ndarray,
     score: ndarray,
 ) -> None:
-    for row in range(len(score)):
-        if wanted[row]:
-            for tree in range(len(value)):
-                score[row] += value[tree, _leaf(row, codes, feature[tree], goes_right[tree])]
+    """Add to the ``score``. ``columns`` is (feature, row), and ``leaf`` is scratch."""
+    for tree in range(len(value)):
+        for row in range(len(leaf)):
+            leaf[row] = 0
+        first, below = 0, value.shape[1]
+        for node in range(feature.shape[1]):
+            if node > 2 * first:
+                first, below = node, below // 2
+            left = (node - first) * below
+            column = columns[feature[tree, node]]
+            _send_right(column, goes_right[tree, node], left, left + below // 2, leaf)
+        _add_leaves(value[tree], leaf, score)

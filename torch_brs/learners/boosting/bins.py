@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import some_rows
+from torch_brs._support.tensors import columns_of, some_rows, sorted_along
 from torch_brs.data.batch import Features, level_of
+from torch_brs.learners.locating import bin_numbers
 
 #: A bin's number is a byte. A category with more levels stays as a column for each.
 MOST_BINS = 256
@@ -18,7 +19,7 @@ SAMPLE = 30_000
 
 def edges_of(x: Tensor, bins: int) -> Tensor:
     """(replicate, feature, bin − 1): midway between values, and at quantiles if there are many."""
-    ordered = some_rows(x, SAMPLE).mT.sort(-1).values.contiguous()
+    ordered = sorted_along(some_rows(x, SAMPLE).mT, -1)
     rank = torch.nn.functional.pad(ordered.diff() > 0, (1, 0)).cumsum(-1)
     top = rank[..., -1:]
     edge = torch.arange(bins - 1, device=x.device)
@@ -45,7 +46,7 @@ class Bins:
         categories = [columns for columns in x.categories if len(columns) < MOST_BINS]
         others = sorted(set(range(x.values.shape[-1])).difference(*categories))
         numeric = torch.as_tensor(others, dtype=torch.long, device=x.values.device)
-        return cls(numeric, edges_of(x.values.index_select(-1, numeric), bins), categories)
+        return cls(numeric, edges_of(columns_of(x.values, numeric), bins), categories)
 
     @property
     def count(self) -> int:
@@ -53,7 +54,6 @@ class Bins:
 
     def __call__(self, x: Features) -> Tensor:
         """(replicate, row, feature) in bytes. A level that was never seen gets a bin of its own."""
-        numbers = x.values.index_select(-1, self.numeric).mT.contiguous()
-        codes = [torch.searchsorted(self.edges, numbers, out_int32=True).mT.byte()]
+        codes = [bin_numbers(columns_of(x.values, self.numeric), self.edges)]
         codes += [level_of(x.values, columns).byte() for columns in self.categories]
         return torch.cat(codes, -1).contiguous()

@@ -14,6 +14,8 @@ from torch_brs.learners.boosting.trees import Forest, Rules, Sample
 
 #: Threads pay beyond so many rows, counted over all fits.
 MANY_ROWS = 2000
+#: So many rows go through the trees together, and stay in the cache.
+ROWS_AT_ONCE = 2**15
 
 
 def grow(sample: Sample, rules: Rules) -> Forest:
@@ -32,8 +34,10 @@ def grow(sample: Sample, rules: Rules) -> Forest:
         ]
         own = np.concatenate([*turns, np.flatnonzero(watched[fit])])
         rows = len(own)
+        own_codes = codes[r].take(own, 0)
         data = kernels.Data(
-            codes=codes[r, own],
+            codes=own_codes,
+            columns=np.ascontiguousarray(own_codes.T),
             y=y[r, own],
             weight=(weight[fit] + watched[fit])[own],
             starts=np.cumsum([0, *map(len, turns)], dtype=np.int64),
@@ -50,9 +54,11 @@ def grow(sample: Sample, rules: Rules) -> Forest:
         )
         work = kernels.Work(
             score=first_score[fit][own],
-            terms=np.zeros((rows, kernels.TERMS)),
-            node=np.zeros(rows, np.int64),
+            terms=np.zeros(rows * kernels.TERMS),
+            leaf=np.zeros(rows, np.uint8),
+            chosen=np.zeros(rows + 1, np.uint32),
             histogram=np.zeros(value.shape[-1] * features * sample.bins * kernels.TERMS),
+            place=np.zeros(feature.shape[-1], np.int64),
             key=np.zeros(sample.bins),
             order=np.zeros(sample.bins, np.int64),
         )
@@ -70,8 +76,13 @@ def evaluate(forest: Forest, codes: Tensor, wanted: Tensor) -> Tensor:
     score = np.repeat(start[..., None], rows.shape[1], -1)
 
     def evaluate_one(r: int, f: int) -> None:
-        trees = (part[r, f, : size[r, f]] for part in (feature, goes_right, value))
-        kernels.evaluate(rows[r], chosen[r, f], *trees, score[r, f])
+        trees = [part[r, f, : size[r, f]] for part in (feature, goes_right, value)]
+        places = np.flatnonzero(chosen[r, f])
+        for block in np.split(places, range(ROWS_AT_ONCE, len(places), ROWS_AT_ONCE)):
+            columns = np.ascontiguousarray(rows[r].take(block, 0).T)
+            own = score[r, f, block]
+            kernels.evaluate(columns, *trees, np.empty(len(block), np.uint8), own)
+            score[r, f, block] = own
 
     in_parallel(evaluate_one, product(*map(range, start.shape)), score.size > 10 * MANY_ROWS)
     return torch.from_numpy(score)

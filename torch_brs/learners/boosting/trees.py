@@ -17,6 +17,7 @@ from torch import Tensor
 from brs_kernels.cpu.trees import (
     CATEGORY_SHARE,
     LEAST_GAIN,
+    LEAST_SHARE,
     LEVEL_SMOOTHING,
     RESOLUTION,
     ROOT_SHARE,
@@ -178,7 +179,7 @@ def grow(sample: Sample, rules: Rules) -> Forest:
         _grow_tree(forest, tree, sample, rules, score)
         score = score + forest.output(tree, sample.codes)
         found = (sample.watched * loss(score, sample.y.unsqueeze(1), sample.family)).sum(-1)
-        better = unwatched | (found < least - LEAST_GAIN)
+        better = unwatched | (found < least * (1 - LEAST_SHARE) - LEAST_GAIN)
         least = torch.where(better, found, least)
         waited = (waited + 1) * ~better
         forest.size.add_(growing)

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_brs._support.tensors import moments, quantise, some_rows
+from torch_brs._support.tensors import columns_of, moments, quantise, some_rows, sorted_along
 from torch_brs.data.batch import Features, level_of
+from torch_brs.learners.locating import interpolated_places
 from torch_brs.learners.tails import SAMPLE, Compression
 
 #: Knots lie at quantiles, moved by this share towards even spacing so that the tails get some.
 EVENNESS = 0.15
-ROWS_AT_ONCE = 2**16
+ROWS_AT_ONCE = 2**13
 
 
 def _knots_per_number(rows: int, numbers: int) -> int:
@@ -42,9 +43,9 @@ class Knots:
     def fit(cls, x: Features) -> Knots:
         columns = sorted(set(range(x.values.shape[-1])).difference(*x.categories))
         numeric = torch.as_tensor(columns, dtype=torch.long, device=x.values.device)
-        sample = some_rows(x.values, SAMPLE).index_select(-1, numeric)
+        sample = columns_of(some_rows(x.values, SAMPLE), numeric)
         tails = Compression.fit(sample)
-        ordered = quantise(tails(sample)).mT.sort(-1).values.contiguous()
+        ordered = sorted_along(quantise(tails(sample)).mT, -1)
         count = _knots_per_number(x.values.shape[1], len(columns))
         knot = torch.arange(count, device=numeric.device)
         rank = pad(ordered.diff() > 0, (1, 0)).cumsum(-1)
@@ -101,11 +102,8 @@ class Knots:
         return torch.cat([self.used.squeeze(-1), levels.expand(len(self.used), -1)], 1)
 
     def _positions(self, values: Tensor) -> Tensor:
-        x = quantise(self.tails(values.index_select(-1, self.numeric))).mT
-        x = x.clamp(self.at[..., :1], self.at[..., -1:]).contiguous()
-        above = torch.searchsorted(self.at, x).clamp_min(1)
-        low, high = self.at.gather(-1, above - 1), self.at.gather(-1, above)
-        positions = [(above - 1 + (x - low) / (high - low).clamp_min(1e-300)).mT.float()]
+        x = quantise(self.tails(columns_of(values, self.numeric)))
+        positions = [interpolated_places(x, self.at)]
         positions += [level_of(values, columns).float() for columns in self.categories]
         return torch.cat(positions, -1)
 

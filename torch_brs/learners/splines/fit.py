@@ -14,6 +14,7 @@ from torch_brs._support.threads import in_parallel
 from torch_brs.learners.boosting.bins import edges_of
 from torch_brs.learners.folds import random_order
 from torch_brs.learners.gp.posterior import rows_of
+from torch_brs.learners.locating import bin_numbers
 from torch_brs.learners.protocol import Task
 from torch_brs.learners.splines.knots import Grid
 from torch_brs.learners.splines.nominees import MOST_FEATURES, Model, Sample
@@ -64,7 +65,7 @@ def _bins(rows: int) -> int:
 def _grid(x: Tensor, bins: int) -> Grid:
     """Of ``x`` (replicate, feature, row)."""
     edges = edges_of(x.mT, bins)
-    codes = torch.searchsorted(edges, x)
+    codes = bin_numbers(x.mT, edges).mT.long()
     count, total = x.new_zeros(2, *edges.shape[:2], bins)
     count.scatter_add_(-1, codes, torch.ones_like(x))
     total.scatter_add_(-1, codes, quantise(x))
