@@ -6,25 +6,33 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from threading import Event
+from threading import Event, RLock
 from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
+_MOVING = RLock()
 _FORMAT = "{percentage:3.0f}%|{bar:20}| {elapsed} so far, {remaining} left. {desc}"
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Span:
-    """A stretch of the bar, whose whole length is 1."""
+    """A share of the ``outer`` one, or the whole bar. Stages may run side by side."""
 
     bar: Any
-    begin: float
-    length: float
+    outer: _Span | None = None
+    share: float = 1.0
+    done: float = 0.0
 
-    def reach(self, share: float) -> None:
-        self.bar.update(max(0.0, min(1.0, self.begin + share * self.length) - self.bar.n))
+    def reach(self, done: float) -> None:
+        with _MOVING:
+            change = max(0.0, min(1.0, done) - self.done)
+            self.done += change
+            if self.outer is None:
+                self.bar.update(max(0.0, self.done - self.bar.n))
+            else:
+                self.outer.reach(self.outer.done + self.share * change)
 
 
 class Stopped(BaseException):
@@ -52,7 +60,7 @@ def showing(wanted: bool) -> Iterator[None]:
             yield
         return
     bar = tqdm(total=1.0, bar_format=_FORMAT, leave=False, smoothing=0, miniters=0)
-    with bar, _setting(_SPAN, _Span(bar, 0.0, 1.0)):
+    with bar, _setting(_SPAN, _Span(bar)):
         yield
 
 
@@ -63,7 +71,7 @@ def stage(share: float, name: str | None = None) -> Iterator[None]:
     if (outer := _SPAN.get()) is None:
         yield
         return
-    span = _Span(outer.bar, outer.bar.n, share * outer.length)
+    span = _Span(outer.bar, outer, share)
     if name:
         span.bar.set_description_str(name)
     with _setting(_SPAN, span):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from threading import Event
 from typing import Any
@@ -16,6 +17,8 @@ from torch_brs._support import progress
 from torch_brs._support.process import SharedChange
 
 _THREAD_LIMIT = SharedChange()
+#: How many threads a task's kernels may take, if not as many as torch has.
+_FOR_KERNELS: ContextVar[int | None] = ContextVar("threads for kernels", default=None)
 
 
 @cache
@@ -57,33 +60,42 @@ class InTurn(Executor):
         return done
 
 
+def _on_one_thread(work: Callable[..., Any], job: tuple[Any, ...]) -> None:
+    with own_threads(1):
+        work(*job)
+
+
 def in_parallel(work: Callable[..., Any], jobs: Iterable[tuple[Any, ...]], worth: bool) -> None:
     """Call ``work(*job)`` for each job. Unless threads are ``worth`` starting, do it in turn."""
-    threads = torch.get_num_threads()
+    threads = _FOR_KERNELS.get() or torch.get_num_threads()
     if threads == 1 or not worth:
         for job in jobs:
             work(*job)
         return
     with ThreadPoolExecutor(threads) as pool:
         try:
-            for future in [pool.submit(work, *job) for job in jobs]:
+            for future in [pool.submit(_on_one_thread, work, job) for job in jobs]:
                 future.result()
                 progress.heed_stop()
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Give each long task a single thread. If one fails, or the caller is interrupted, all stop."""
+def side_by_side(tasks: Sequence[Callable[[], Any]], threads_for_kernels: int = 1) -> list[Any]:
+    """Give each long task a single thread. If one fails, or the caller is interrupted, all stop.
+
+    With more ``threads_for_kernels``, the tasks that are left fill the cores of those that ended.
+    """
     stop = Event()
 
     def run(task: Callable[[], Any]) -> Any:
+        _FOR_KERNELS.set(threads_for_kernels)
         with all_threads(1), progress.stopping_at(stop):
             return task()
 
     with ThreadPoolExecutor(len(tasks)) as pool:
         try:
-            futures = [pool.submit(run, task) for task in tasks]
+            futures = [pool.submit(copy_context().run, run, task) for task in tasks]
             for future in as_completed(futures):
                 future.result()
             return [future.result() for future in futures]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,10 @@ from torch import Tensor
 from brs_kernels.cpu.noise import STATE_WORDS, exponentials
 from torch_brs._support import philox
 from torch_brs._support.streams import Stream
+from torch_brs._support.threads import in_parallel
+
+#: Threads pay beyond so many weights.
+MANY_WEIGHTS = 2**21
 
 
 def _mean_of_exponentials(exponential: Tensor, count: Tensor) -> Tensor:
@@ -47,12 +52,10 @@ class Bootstrap:
 
     def _exponentials(self, count: int) -> Tensor:
         if self.key.device.type == "cpu":
-            out = torch.empty(
-                *self.key.shape[:2], count, -(-self.size // 16) * 16, dtype=torch.float32
-            )
-            state = self.state.reshape(-1, STATE_WORDS)
-            exponentials(state, out.view(len(state), -1).numpy())
-            return out
+            state = self.state.reshape(-1, 1, STATE_WORDS)
+            out = np.empty((len(state), 1, count * 16 * math.ceil(self.size / 16)), np.float32)
+            in_parallel(exponentials, zip(state, out), out.size > MANY_WEIGHTS)
+            return torch.from_numpy(out).view(*self.key.shape[:2], count, -1)
         return self._exponentials_anywhere(count)
 
     def _exponentials_anywhere(self, count: int) -> Tensor:

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torch_brs._support import progress
 from torch_brs.data.batch import Batch
-from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.draws import EffectDraws, NuisanceDraws
 from torch_brs.effects.estimands import EVERYONE
@@ -163,13 +162,13 @@ def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
     bootstrap = Bootstrap(batch.streams, chains, batch.weight, batch.cluster, batch.count)
     reducer = Reducer(batch.weight, bootstrap)
     effects = EffectDraws(recipe.question, units, batch.columns, recipe.clip, reducer)
-    recorders = {name: Recorder(model, recipe.settings) for name, model in models.items()}
+    recorders = {name: Recorder(model, recipe.sampling) for name, model in models.items()}
     return Sampled(batch, effects, NuisanceDraws(chains), recorders)
 
 
 def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int = 0) -> Sampled:
     """Run the syntheses in step, and turn their draws into those of the scores' means."""
-    settings = recipe.settings
+    settings = recipe.sampling
     rows = batch.y.shape[1]
     sampling = 0.9 if recipe.subset is None else 0.9 / (1 + rows / (8 * recipe.subset))
     with progress.stage(0.1 * sampling, "Finding neighbours"):
@@ -179,8 +178,7 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
     with_fields = snapshots if recipe.subset is None else thinned
     stretches = run_samplers(sampled.recorders, settings, with_fields)
     with progress.stage(0.9 * sampling, "Sampling"), closing(stretches):
-        if isinstance(recipe.question, ArmMeans) and recipe.subset is None and not recipe.debias:
-            # As in the paper, every draw is scored. Each is used as it arrives.
+        if recipe.scores_every_draw:  # each as it arrives
             for etas, snapshot in stretches:
                 means = {k: _mean_response(models[k], eta, len(batch.y)) for k, eta in etas.items()}
                 fitted = _fitted(means, batch, recipe, learned)

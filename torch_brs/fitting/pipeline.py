@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from torch_brs._support import progress
 from torch_brs._support.streams import Stream
+from torch_brs._support.threads import side_by_side
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
@@ -29,6 +32,10 @@ from torch_brs.learners.metric import (
 from torch_brs.learners.reliability import likelihood_tempering
 from torch_brs.synthesis.backends import numba_backend
 from torch_brs.synthesis.model import Model, build_model
+
+#: With so many rows the nuisances are learned at the same time. With fewer they would wait for the
+#: interpreter, and with more they would take too much memory.
+ROWS_SIDE_BY_SIDE = range(1000, 2_000_000)
 
 
 @dataclass(frozen=True)
@@ -84,12 +91,20 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     held = held_out(batch, recipe.folds)
     wanted, constants = regressions(batch, recipe)
     total = sum(each.cost for each in wanted.values())
-    fitted = {}
-    for name, each in wanted.items():
-        with progress.stage(each.cost / total):
-            fitted[name] = cross_fit(
-                each.learners, each.batch, each.role, held, notes, recipe.robust
-            )
+    own_notes: dict[str, list[str]] = {name: [] for name in wanted}
+
+    def fit(name: str) -> CrossFit:
+        learners, own, role, cost = wanted[name]
+        with progress.stage(cost / total):
+            return cross_fit(learners, own, role, held, own_notes[name], recipe.robust)
+
+    threads = torch.get_num_threads() if batch.y.device.type == "cpu" else 1
+    if threads > 1 and recipe.all_our_own and batch.y.shape[1] in ROWS_SIDE_BY_SIDE:
+        crossfits = side_by_side([partial(fit, name) for name in wanted], threads)
+    else:
+        crossfits = [fit(name) for name in wanted]
+    fitted = dict(zip(wanted, crossfits))
+    notes += chain(*own_notes.values())
     outcome = fitted["outcome"]
     if recipe.corrects and recipe.folds > 1:
         fitted["outcome"] = with_probes(outcome, recipe.outcome_learners, batch)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -31,7 +31,9 @@ SUBSET = 4000
 SUBSET_PER_ROOT = 10
 LEAST_SUBSET = 100
 MOST_REPEATS = 100
-THINNED_DRAWS = 64
+#: A state of a chain serves up to so many bootstrap draws, in chains of at least so many states.
+DRAWS_PER_STATE = 3
+FEWEST_STATES = 100
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Recipe:
     robust: bool  #: whether to restrain the learners, and allow for noise that is not normal
     subset: int | None  #: the most rows that a synthesis is fitted to, if the data have more
     settings: Settings
+    thinned_draws: int  #: at how many draws in all the nuisances are scored, if not at each
     question: Question = field(default_factory=ArmMeans)
     #: By family, those of a question's further columns.
     further_learners: dict[str, dict[str, Learner]] = field(default_factory=dict)
@@ -86,7 +89,23 @@ class Recipe:
     @property
     def thinned(self) -> int:
         """At how many draws of each chain the nuisances are scored, if not at all of them."""
-        return min(self.settings.draws, math.ceil(THINNED_DRAWS / self.settings.chains))
+        return min(self.settings.draws, math.ceil(self.thinned_draws / self.settings.chains))
+
+    @property
+    def scores_every_draw(self) -> bool:
+        """As the paper does."""
+        return isinstance(self.question, ArmMeans) and self.subset is None and not self.debias
+
+    @property
+    def sampling(self) -> Settings:
+        """The settings for the syntheses of an effect.
+
+        Nearly all of an effect's spread is the bootstrap's, so it needs more draws than they do.
+        """
+        draws = self.settings.draws
+        if self.scores_every_draw or self.preset == "paper" or draws <= FEWEST_STATES:
+            return self.settings
+        return replace(self.settings, draws=max(FEWEST_STATES, draws // DRAWS_PER_STATE))
 
     @property
     def corrects(self) -> bool:
@@ -123,7 +142,7 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
-        "warmup": 100 if rows <= 2000 else 150,
+        "warmup": 50,
         "draws": 300,
         "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, effective_size)))),
     }
@@ -208,6 +227,7 @@ def make_recipe(
         robust=name != "paper",
         subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
+        thinned_draws=64 if rows <= 5000 else 32 if rows <= 500_000 else 16,
         question=question,
         further_learners=further,
     )

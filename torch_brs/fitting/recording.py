@@ -74,7 +74,7 @@ def _names(arms: Arms, name: str, role: str) -> dict[int, str]:
 
 
 def _syntheses_of(
-    regression: str, crossfit: CrossFit, sampled: Sampled
+    regression: str, crossfit: CrossFit, sampled: Sampled, draws: int
 ) -> Iterator[tuple[str, _Synthesis]]:
     batch = sampled.batch
     column = batch.columns.get(regression.rpartition(" ")[0] or regression)  # less any arm
@@ -85,10 +85,12 @@ def _syntheses_of(
             yield name, _Synthesis(learner_rows(crossfit, number, scale, None), None, None)
         return
     weights = to_numpy(sampled.mean_weights(regression).unflatten(0, (batch.repeats, -1)).mean(0))
-    draws = sampled.recorders[regression].parameters()
+    recorder = sampled.recorders[regression]
+    state = np.arange(draws) * recorder.settings.draws // draws  # that each draw is made from
+    by_draw = {key: to_numpy(each)[:, :, state] for key, each in recorder.parameters().items()}
     for number, name in names.items():
         own = slice(number, None, len(names))  # in each repeat
-        parameters = {key: to_numpy(values[own].flatten(0, 1)) for key, values in draws.items()}
+        parameters = {key: np.concatenate(values[own]) for key, values in by_draw.items()}
         if "noise_variance" in parameters:
             parameters["noise_variance"] = parameters["noise_variance"] * scale**2
         learners = learner_rows(crossfit, number, scale, weights[number])
@@ -253,7 +255,7 @@ def make_record(study: Study, recipe: Recipe, learned: Learned, sampled: Sampled
     batch = sampled.batch
     syntheses: dict[str, _Synthesis] = {}
     for name, crossfit in learned.as_shown.items():
-        syntheses.update(_syntheses_of(name, crossfit, sampled))
+        syntheses.update(_syntheses_of(name, crossfit, sampled, recipe.settings.draws))
     means = {name: repeats.averaged(each) for name, each in sampled.nuisances.means().items()}
     snapshots = {name: repeats.joined(each) for name, each in sampled.nuisances.snapshots().items()}
     cross_fitted = _cross_fitted(batch, recipe, learned)

@@ -47,7 +47,7 @@ def default_learners(role: str, rows: int, features: int) -> list[Learner]:
     if rows < NETWORK_ROWS:
         return [GaussianProcess(), trees, linear]
     if rows <= PROCESS_ROWS and not wide:
-        return [GaussianProcess(), FastMLP(), trees, linear]
+        return [GaussianProcess(inducing=250, block=200), FastMLP(), trees, linear]
     return [FastMLP(), trees, linear]
 
 

@@ -26,6 +26,7 @@ from torch_brs.learners.neural.mlp import constant_fit
 from torch_brs.learners.neural.training import RATE_RISE
 from torch_brs.learners.protocol import Learner, Task
 
+#: For minibatches of 64. It rises a little with their size.
 LEARNING_RATE = 0.008
 #: The weights' prior precision at 1,000 rows. It and the powers below were set on trial designs.
 PRECISION = {"gaussian": 12.0, "bernoulli": 5.0}
@@ -46,7 +47,7 @@ def _engine(values: Tensor) -> ModuleType:
 
 
 def _batch_size(rows: int) -> int:
-    return 64 if rows <= 20_000 else 128 if rows <= 300_000 else 256
+    return 64 if rows <= 20_000 else 128 if rows <= 50_000 else 256
 
 
 def _train(
@@ -54,7 +55,7 @@ def _train(
 ) -> None:
     """Find the posterior mode. ``noise`` (copy, 1) is its variance."""
     size = _batch_size(positions.shape[1])
-    adam = Adam.start(networks, LEARNING_RATE)
+    adam = Adam.start(networks, LEARNING_RATE * (size / 64) ** 0.2)
     step = torch.arange(steps, device=positions.device, dtype=torch.float32)
     share = ((step + 1) / RATE_RISE).minimum((steps - step) / (1 - RATE_RISE)) / steps
     rise = (step / (PENALTY_RISE * steps)).clamp_max(1)
@@ -155,7 +156,8 @@ class FastMLP(Learner):
     members
         How many networks are averaged. The variance is that of their average, or 0 for one.
     steps
-        Of the final run. By default about 1,100 at 1,000 rows, and 8,000 at 100,000.
+        Of the final run. By default about 1,100 at 1,000 rows, and 3,900 larger ones at
+        100,000. A yes/no response gets a fifth to a half of those.
     """
 
     pooled = True
@@ -169,8 +171,11 @@ class FastMLP(Learner):
     def _steps(self, rows: int, family: str) -> int:
         if self.steps is not None:
             return whole_number("steps", self.steps, 1)
-        usual = 72_000 * (max(rows, 300) / 1000) ** 0.57 / _batch_size(rows)
-        return round(usual if family == "gaussian" else usual / 2)  # a yes or a no says less
+        thousands = max(rows, 300) / 1000
+        seen = 72_000 * thousands**0.57
+        if family == "bernoulli":  # a yes or a no says less, and few of them are soon memorised
+            seen *= min(0.5, 0.22 * thousands**0.17)
+        return round(seen / _batch_size(rows))
 
     def _bytes(self, rows: int, features: int, fits: int, family: str, fused: bool) -> float:
         copies = fits * self.members
