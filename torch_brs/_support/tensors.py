@@ -67,10 +67,14 @@ def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple
 
     A spread that is only rounding error counts as none, and is reported as 1.
     """
-    weight = torch.ones_like(values) if weight is None else weight.to(values.dtype)
-    share = weight / weight.sum(dim, keepdim=True).clamp_min(1e-300)
-    mean = (share * values).sum(dim, keepdim=True)
-    sd = (share * (values - mean).square()).sum(dim, keepdim=True).sqrt()
+    if weight is None:
+        mean = values.mean(dim, keepdim=True)
+        sd = (values - mean).square_().mean(dim, keepdim=True).sqrt()
+    else:
+        weight = weight.to(values.dtype)
+        share = weight / weight.sum(dim, keepdim=True).clamp_min(1e-300)
+        mean = (share * values).sum(dim, keepdim=True)
+        sd = (share * (values - mean).square_()).sum(dim, keepdim=True).sqrt()
     return mean, torch.where(sd > 1e-14 * mean.abs(), sd, 1.0)
 
 

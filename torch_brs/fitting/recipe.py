@@ -26,7 +26,7 @@ MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
 LEAST_CLIP = 1e-7
 #: With so many rows a synthesis's weights are well determined.
-SUBSET = 4000
+SUBSET = 2000
 #: A subset's error in the effect is of order 1/subset, and must stay below the SD, of order 1/√n.
 SUBSET_PER_ROOT = 10
 LEAST_SUBSET = 100
@@ -117,6 +117,11 @@ class Recipe:
         return any(isinstance(each, KnownPropensity) for each in self.propensity_learners.values())
 
 
+def _folds(rows: float) -> int:
+    """Each costs a fit of every learner. With many rows, a larger share of them adds little."""
+    return 5 if rows <= 5000 else 4 if rows <= 50_000 else 3
+
+
 def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[str, Any]:
     if name == "paper":
         penalty = "lasso" if features >= MANY_FEATURES else None
@@ -138,7 +143,7 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
     return {
         "outcome_learners": learners_for("outcome"),
         "propensity_learners": learners_for("propensity"),
-        "folds": 5,
+        "folds": _folds(min(rows, effective_size)),
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
@@ -227,7 +232,7 @@ def make_recipe(
         robust=name != "paper",
         subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
-        thinned_draws=64 if rows <= 5000 else 32 if rows <= 500_000 else 16,
+        thinned_draws=64 if rows <= 5000 else 32 if rows <= 50_000 else 16,
         question=question,
         further_learners=further,
     )

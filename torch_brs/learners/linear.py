@@ -80,8 +80,12 @@ class LinearFit:
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         design = _design(self.terms, x)
         design = design if self.used is None else design[..., self.used]
-        variance = [(design @ root).square().sum(-1) for root in self.solution.root.unbind(1)]
-        return self.solution.coefficient @ design.mT, torch.stack(variance, 1)
+        roots = self.solution.root.unbind(1)
+        variance = [
+            torch.stack([(block @ root).square_().sum(-1) for root in roots], 1)
+            for block in design.split(max(1024, regression.GRAM_ELEMENTS // design.shape[-1]), 1)
+        ]
+        return self.solution.coefficient @ design.mT, torch.cat(variance, -1)
 
 
 def _fit_sparse(terms: Terms, task: Task, alpha: float | None, size: int) -> LinearFit:

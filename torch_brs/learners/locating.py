@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from brs_kernels.cpu.locate import locate
+from brs_kernels.cpu.locate import locate, search_table
 
 
 def _fused(x: Tensor, edges: Tensor, interpolate: bool) -> Tensor:
     out = torch.empty(x.shape, dtype=torch.float32, device=x.device)
-    for values, own, found in zip(*(part.contiguous().numpy() for part in (x, edges, out))):
+    for values, own, found in zip(x.contiguous().numpy(), search_table(edges.numpy()), out.numpy()):
         locate(values, own, interpolate, found)
     return out
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import sorted_along
 from torch_brs.learners.regression import loss
 
 #: How far beyond the observed outcomes a prediction may lie, as a share of their span.
@@ -28,7 +29,7 @@ LEAST_GAIN = 0.02
 
 def _consensus(mean: Tensor, best: Tensor) -> Tensor:
     """The learners' median. Of two in the middle, the one nearer the ``best`` learner decides."""
-    ordered = mean.sort(-1).values
+    ordered = sorted_along(mean, -1)
     count = mean.shape[-1]
     leader = mean.gather(-1, best.expand(*mean.shape[:-1], 1))
     return leader.clamp(ordered[..., (count - 1) // 2, None], ordered[..., count // 2, None])
@@ -59,7 +60,7 @@ class Restraint:
         least = total_loss(mean) * (1 - LEAST_GAIN)
         best = least.argmin(-1, True)
         consensus = _consensus(mean, best)
-        checked = ((mean - consensus).abs() * (weight > 0)).sum(1, True).sort(2).values
+        checked = sorted_along(((mean - consensus).abs() * (weight > 0)).sum(1, True), 2)
         reach = UNCHECKED * checked[:, :, -1:]
         for quantile in QUANTILES:
             shorter = checked[:, :, int(quantile * (checked.shape[2] - 1)), None]

@@ -24,7 +24,10 @@ SAMPLE = 30_000
 def kurtosis(values: Tensor, weight: Tensor | None = None) -> Tensor:
     """Along the rows, which are dimension 1 and are kept."""
     centre, scale = moments(values, weight)
-    return moments(((values - centre) / scale).square_().square_(), weight)[0]
+    fourth_powers = (values - centre).div_(scale).square_().square_()
+    if weight is None:
+        return fourth_powers.mean(1, keepdim=True)
+    return moments(fourth_powers, weight)[0]
 
 
 def _asinh(x: Tensor) -> Tensor:

@@ -294,6 +294,11 @@ def lowest_bit(_: Any, bits: Any) -> Any:
     return bits(bits), lambda c, b, s, a: b.cttz(a[0], ir.IntType(1)(0))
 
 
+@intrinsic
+def bit_count(_: Any, bits: Any) -> Any:
+    return bits(bits), lambda c, b, s, a: b.ctpop(a[0])
+
+
 def _define(operations: tuple[Any, ...], on_floats: str | None, on_integers: str | None) -> None:
     """Give vectors an operator. An ``overload`` would compile a function for each pair of types."""
 

@@ -22,6 +22,9 @@ GUARD = 1e-4
 #: A row's product with the target, its square, a 1 to count it, and a 0 to fill the vector.
 SUMS = 4
 _CELL = (0,) * SUMS
+GRAM_TILE = 3
+#: So many rows of all the terms stay in the cache.
+GRAM_ROWS = 768
 
 
 @step
@@ -145,6 +148,36 @@ def best_knots(
             across += parent[row] * own[row]
             own_square += own[row] * own[row]
         present_gain[number] = coefficient**2 * (own_square - across**2 / (square + GUARD))
+
+
+@summing_entry
+def gram(values: ndarray, out: ndarray) -> None:
+    """Add the products of ``values`` (term, row) to at least the upper triangle of ``out``.
+
+    That has GRAM_TILE more rows and columns than there are terms. A tile stays in the registers.
+    """
+    last = len(values) - 1
+    for start in range(0, values.shape[1], GRAM_ROWS):
+        rows = slice(start, start + GRAM_ROWS)
+        for i in range(0, len(values), GRAM_TILE):
+            a, b, c = (
+                values[i, rows],
+                values[min(i + 1, last), rows],
+                values[min(i + 2, last), rows],
+            )
+            for j in range(i, len(values), GRAM_TILE):
+                x, y, z = (
+                    values[j, rows],
+                    values[min(j + 1, last), rows],
+                    values[min(j + 2, last), rows],
+                )
+                ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
+                for k in range(len(a)):
+                    ax, ay, az = ax + a[k] * x[k], ay + a[k] * y[k], az + a[k] * z[k]
+                    bx, by, bz = bx + b[k] * x[k], by + b[k] * y[k], bz + b[k] * z[k]
+                    cx, cy, cz = cx + c[k] * x[k], cy + c[k] * y[k], cz + c[k] * z[k]
+                for place, total in enumerate((ax, ay, az, bx, by, bz, cx, cy, cz)):
+                    out[i + place // GRAM_TILE, j + place % GRAM_TILE] += total
 
 
 @entry

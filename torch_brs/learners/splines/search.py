@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_brs._support.tensors import quantise, settled, take
 from torch_brs.learners.splines.nominees import Model, Sample, highest, nominate, untied
 from torch_brs.learners.splines.pruning import prune
-from torch_brs.learners.splines.terms import Terms, columns
+from torch_brs.learners.splines.terms import Terms, columns, gram
 from torch_brs.learners.tails import LONG_TAIL, kurtosis
 
 #: In noise variances, what a term of one factor must gain, and what each further factor adds.
@@ -45,17 +45,11 @@ def _costs(nominees: Terms, values: Tensor, noise_ratio: Tensor, features: int) 
     return usual * (local / NOISIER).clamp_min(1)
 
 
-def _gram(design: Tensor, values: Tensor) -> Tensor:
-    across = values @ design.mT
-    left = torch.cat([design @ design.mT, across], 1)
-    return torch.cat([left, torch.cat([across, values @ values.mT], 2).mT], 2)
-
-
-def _covariance(gram: Tensor, present: Tensor, ridge: Tensor) -> Tensor:
+def _covariance(products: Tensor, present: Tensor, ridge: Tensor) -> Tensor:
     """Of the coefficients, over the noise variance. Padding is cut off from the rest."""
     both = present.unsqueeze(1) & present.unsqueeze(2)
-    precision = gram * both + torch.diag_embed(ridge + 1e-9 * gram.diagonal(dim1=1, dim2=2))
-    eye = torch.eye(gram.shape[-1], device=gram.device, dtype=gram.dtype)
+    precision = products * both + torch.diag_embed(ridge + 1e-9 * products.diagonal(dim1=1, dim2=2))
+    eye = torch.eye(present.shape[1], device=present.device, dtype=products.dtype)
     cholesky = torch.linalg.cholesky_ex(precision).L
     inverse_cholesky = torch.linalg.solve_triangular(cholesky, eye, upper=False)
     return inverse_cholesky.mT @ inverse_cholesky
@@ -72,12 +66,14 @@ def _next_model(
     nominees, real = nominate(
         sample, model, design, residual, uniforms, limits.places, limits.nominees
     )
-    values = columns(nominees, sample.x, sample.root_weight)
+    candidates = Terms.joined([model.terms, nominees])
+    all_values = columns(candidates, sample.x, sample.root_weight)
+    values = all_values[:, design.shape[1] :]
     noise_ratio = residual.square() / weight.clamp_min(1e-300) / model.noise
     cost = torch.cat([model.cost, _costs(nominees, values, noise_ratio, sample.x.shape[1])], 1)
     present = torch.cat([model.present, real & on], 1)
-    moment = torch.cat([y @ design.mT, y @ values.mT], -1).squeeze(1) * present
-    covariance = _covariance(_gram(design, values), present, model.noise / PRIOR_VARIANCE)
+    moment = (all_values @ y.mT).squeeze(-1) * present
+    covariance = _covariance(gram(all_values), present, model.noise / PRIOR_VARIANCE)
     coefficient = (covariance @ moment.unsqueeze(-1)).squeeze(-1)
     rows = weight.sum(1, True)
 
@@ -89,7 +85,7 @@ def _next_model(
     coefficient, present = prune(limits.terms, covariance, coefficient, present, due)
     on_host = present.device.type == "cpu"  # there, reading how many are left costs nothing
     kept = highest(present.double(), int(present.sum(1).max()) if on_host else limits.terms)
-    terms = Terms.joined([model.terms, nominees]).take(kept)
+    terms = candidates.take(kept)
     noise = noise_of(coefficient, present)
     coefficient, present, cost = (take(part, kept) for part in (coefficient, present, cost))
     return Model(terms, quantise(coefficient, 2.0**-24), present, cost, noise)
@@ -119,8 +115,11 @@ def _shrunk(sample: Sample, model: Model) -> Model:
     Several terms together can single out one wild value, and so gain more than each one costs.
     """
     weight = sample.root_weight.square()
+    long_tailed = kurtosis(sample.y, weight) > LONG_TAIL
+    if settled(~long_tailed, 0):
+        return model
     design = columns(model.terms, sample.x, sample.root_weight) * model.present.unsqueeze(-1)
-    covariance = _covariance(design @ design.mT, model.present, model.noise / PRIOR_VARIANCE)
+    covariance = _covariance(gram(design), model.present, model.noise / PRIOR_VARIANCE)
     leverage = (design * (covariance @ design)).sum(1).clamp_max(0.99)
     y = sample.root_weight * sample.y
     fitted = (model.coefficient.unsqueeze(1) @ design).squeeze(1)
@@ -130,7 +129,6 @@ def _shrunk(sample: Sample, model: Model) -> Model:
     pays = slope * (left_out * y).sum(1, True) > model.noise * (model.cost * model.present).sum(
         1, True
     )
-    long_tailed = kurtosis(sample.y, weight) > LONG_TAIL
     factor = torch.where(long_tailed, quantise(slope * pays, 2.0**-10).clamp(0, 1), 1.0)
     return model._replace(coefficient=factor * model.coefficient)
 

@@ -61,3 +61,15 @@ def columns(terms: Terms, x: Tensor, scale: Tensor) -> Tensor:
     for arrays in zip(*(part.contiguous().numpy() for part in (x, scale, *terms, out))):
         kernels.columns(*arrays)
     return out
+
+
+def gram(values: Tensor) -> Tensor:
+    """From (fit, term, row) to (fit, term, term). A CPU works out only one triangle."""
+    if values.device.type != "cpu":
+        return values @ values.mT
+    fits, terms, _ = values.shape
+    out = values.new_zeros(fits, terms + kernels.GRAM_TILE, terms + kernels.GRAM_TILE)
+    for arrays in zip(values.numpy(), out.numpy()):
+        kernels.gram(*arrays)
+    upper = out[:, :terms, :terms]
+    return upper.triu() + upper.triu(1).mT
