@@ -1,10 +1,11 @@
 """What error is likely to be left in the synthesised μ, as ``effects.correction`` takes it.
 
 A doubly robust estimate is biased by the product of the errors in μ and in π. Learners that miss
-the same confounder in both leave a bias that no blend of them can see. Three things speak of it:
+the same confounder in both leave a bias that no blend of them can see. Four things speak of it:
 
 - The folds' disagreement shows how large μ's error is. What the weaker learners miss, and the
   synthesis has found, shows how much an error of that size confounds.
+- The residuals may show an interaction of two covariates.
 - A Gaussian process, if the fit has one, may find a signal in the residuals.
 - Where an arm has next to no rows, nothing checks μ.
 
@@ -22,15 +23,16 @@ from torch_brs._support.tensors import take
 from torch_brs.data.batch import Batch
 from torch_brs.effects.correction import as_scored
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.scores import Nuisances, Units, unit_scores
+from torch_brs.effects.scores import Nuisances, Units, residuals, unit_scores
+from torch_brs.fitting.missed_interaction import missed_interaction
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
 from torch_brs.learners.roles import make_task
 
 #: μ's squared error is about so many times its variance, which misses an error that folds share.
-UNSEEN = 1.5
-#: The extrapolation's own SD, as a share of its size.
+UNSEEN = 1.8
+#: The SD of the extrapolation and of a missed interaction, as a share of their size.
 BIAS_PRIOR_SD = 0.5
 #: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
 UNCHECKED = 2.0
@@ -78,11 +80,16 @@ def _arm_by_arm(error: Tensor) -> Tensor:
     return error.unsqueeze(2) * eye.unsqueeze(-1)
 
 
-def _scatter(batch: Batch, means: Nuisances, variance: Tensor, clip: float) -> Tensor:
-    """The part of independent errors of this ``variance`` that moves each arm's mean."""
+def _imbalance(batch: Batch, means: Nuisances, clip: float) -> Tensor:
+    """The weight with which an error at each row enters each arm's mean."""
     units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
-    scored = as_scored(torch.ones_like(variance).unsqueeze(2), means, units)
-    imbalance = unit_scores(EVERYONE, *scored, clip).numerator[:, :, 0] * batch.weight.unsqueeze(1)
+    scored = as_scored(torch.ones_like(means.outcome), means, units)
+    return unit_scores(EVERYONE, *scored, clip).numerator[:, :, 0]
+
+
+def _scatter(batch: Batch, imbalance: Tensor, variance: Tensor) -> Tensor:
+    """The part of independent errors of this ``variance`` that moves each arm's mean."""
+    imbalance = imbalance * batch.weight.unsqueeze(1)
     people = 1 if batch.count is None else batch.count.unsqueeze(1)
     covariance = variance * imbalance / people
     return covariance / (covariance * imbalance).sum(-1, True).sqrt().clamp_min(1e-300)
@@ -121,12 +128,18 @@ def error_directions(
         variance = variance * (loss / typical.clamp_min(1e-300)).clamp_max(1)
         squared_error = squared_error.minimum(loss)
     error = _extrapolation(mean, squared_error, crossfit)
-    prior_sd = BIAS_PRIOR_SD * error
+    imbalance = _imbalance(batch, means, clip)
+    found: Tensor | float = 0.0
+    if crossfit.folds > 1 and batch.x.values.shape[-1]:
+        units = Units.of(batch.target, batch.z, batch.x.arm_count, batch.observed)
+        residual = residuals(means, units)[:, 0, 0]
+        found = missed_interaction(batch, mean.mean(1), residual, imbalance).unsqueeze(1)
+    prior_sd = BIAS_PRIOR_SD * (error + found)
     if kernel is not None and not _would_interpolate(batch):
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - (mean + error).gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + smooth(kernel, task, points, residual)
     unchecked = _beyond_the_data(batch, variance, means.propensity[:, :, 0], clip)
-    scatter = _scatter(batch, means, squared_error.expand_as(mean), clip)
-    correction = torch.stack([error, prior_sd], 2)
+    scatter = _scatter(batch, imbalance, squared_error)
+    correction = torch.stack([error + found, prior_sd], 2)
     return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)

@@ -20,10 +20,7 @@ from torch_brs.learners.gp.training import IGNORED
 from torch_brs.learners.protocol import Task
 
 #: The most rows in a cell. Large ones depend less on where they are cut, but cost more.
-LARGE_CELL = 1250
-SMALL_CELL = 400
-#: Beyond so many rows the cells are small.
-MANY_ROWS = 5000
+CELL = 500
 
 
 def cells_of(points: Tensor, most: int) -> Tensor:
@@ -104,7 +101,7 @@ def smooth(kernel: Covariance, task: Task, points: Tensor, residual: Tensor) -> 
 def _smooth_in_cells(kernel: Covariance, data: _Rows) -> Tensor:
     residual = data.residual
     replicates, rows = residual.shape
-    cells = cells_of(data.points, LARGE_CELL if rows <= MANY_ROWS else SMALL_CELL)
+    cells = cells_of(data.points, CELL)
     arms = kernel.arms
     indicators = torch.eye(arms, device=residual.device, dtype=residual.dtype)[:, 1:]
     found = residual.new_empty(replicates, arms, cells[0].numel())
