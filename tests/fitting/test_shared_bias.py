@@ -58,7 +58,7 @@ def test_cells_hold_each_row_once_with_rows_that_are_near():
 
 def test_a_confounder_that_every_learner_misses_is_corrected_and_covered(monkeypatch):
     """The rows fall into several cells, as large data do."""
-    monkeypatch.setattr(smoothing, "LARGE_CELL", 150)
+    monkeypatch.setattr(smoothing, "CELL", 150)
     options = {"outcome_learners": [GLM("ridge")], "metric": "learned", "draws": 100}
     fits = [light(**options, seed=seed).fit(*wavy(300, seed)) for seed in range(8)]
     plain = np.array([fit.comparators()["mean"]["GLM"] - 1 for fit in fits])

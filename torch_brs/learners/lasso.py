@@ -7,18 +7,21 @@ is an unpenalised intercept, and the rest are consecutive groups of one size.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torch_brs.learners.folds import inner_folds
 from torch_brs.learners.protocol import NotConverged, Task
-from torch_brs.learners.regression import loss
+from torch_brs.learners.regression import gram, loss
 
 FOLDS = 5
 PATH_LENGTH = 12
 CHECK_EVERY = 10
 MAX_STEPS = 10_000
+#: Up to so many terms, least squares needs only their products, and reads the rows once.
+GRAM_TERMS = 128
 
 
 def _step_size(design: Tensor, share: Tensor, family: str) -> Tensor:
@@ -28,6 +31,23 @@ def _step_size(design: Tensor, share: Tensor, family: str) -> Tensor:
         vector = vector / vector.norm(dim=-1, keepdim=True)
         vector = (vector @ design.mT * share) @ design
     return (1.0 if family == "gaussian" else 4.0) / (1.15 * vector.norm(dim=-1, keepdim=True))
+
+
+def _gradient(design: Tensor, y: Tensor, share: Tensor, family: str) -> Callable[[Tensor], Tensor]:
+    """That of the mean loss, as a function of coefficients (replicate, fit, penalty, term)."""
+    rows, terms = design.shape[1:]
+    if family == "gaussian" and terms <= min(rows, GRAM_TERMS):
+        products = gram(design, share)
+        moment = ((share * y.unsqueeze(1)) @ design).unsqueeze(2)
+        return lambda coefficient: coefficient @ products - moment
+
+    def through_the_rows(coefficient: Tensor) -> Tensor:
+        eta = (coefficient.flatten(1, 2) @ design.mT).unflatten(1, coefficient.shape[1:3])
+        mean = eta if family == "gaussian" else eta.sigmoid_()
+        residual = mean.sub_(y[:, None, None]).mul_(share.unsqueeze(2))
+        return (residual.flatten(1, 2) @ design).view_as(coefficient)
+
+    return through_the_rows
 
 
 def descend(
@@ -43,17 +63,13 @@ def descend(
     share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-30)
     rate = _step_size(design, share, family).unsqueeze(2)
     threshold = (rate * alpha.unsqueeze(-1) * math.sqrt(size)).unsqueeze(-1)
-    share = share.unsqueeze(2)
-    y = y[:, None, None]
-    shape = (*alpha.shape, -1)
+    gradient = _gradient(design, y, share, family)
     current = ahead = design.new_zeros(*alpha.shape, design.shape[-1])
     answer = current
     done = torch.zeros_like(alpha, dtype=torch.bool).unsqueeze(-1)
     age = torch.zeros_like(alpha).unsqueeze(-1)
     for step in range(1, MAX_STEPS + 1):
-        eta = (ahead.flatten(1, 2) @ design.mT).view(shape)
-        residual = (eta if family == "gaussian" else eta.sigmoid_()).sub_(y).mul_(share)
-        new = ahead - rate * (residual.flatten(1, 2) @ design).view(shape)
+        new = ahead - rate * gradient(ahead)
         groups = new[..., 1:].unflatten(-1, (-1, size))
         norm = groups.square().sum(-1, keepdim=True).sqrt_().clamp_min_(1e-30)
         groups *= (1 - threshold / norm).clamp_min_(0)

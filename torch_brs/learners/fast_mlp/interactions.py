@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.network import CHANNELS
-from torch_brs._support.tensors import quantise
+from torch_brs._support.tensors import quantise, settled
 
 COSINES = 12
 #: Noise gives an m × m matrix of z-scores a squared singular value of about 4m, and seldom 6m.
@@ -56,14 +56,16 @@ def _leading(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def _directions(scores: Tensor) -> Tensor:
     """(copy, covariate, cosine, channel − 1): the strongest in any pair, or 0 for lack of any."""
-    found: list[Tensor] = []
-    for _ in range(CHANNELS - 1):
+    found = scores.new_zeros(*scores.shape[:2], COSINES, CHANNELS - 1)
+    for channel in range(CHANNELS - 1):
         values, vectors = _leading(scores @ scores.mT)
         value, partner = values.max(2, keepdim=True)
+        if settled(value <= THRESHOLD, channel):
+            break
         vector = vectors.take_along_dim(partner, 2) * (value > THRESHOLD)
         scores = scores - vector @ (vector.mT @ scores)
-        found.append(vector.squeeze(2))
-    return torch.cat(found, -1)
+        found[..., channel] = vector[:, :, 0, :, 0]
+    return found
 
 
 def interacting_functions(

@@ -39,7 +39,7 @@ PILOT_NOISE = 0.2
 SCANNED_ROWS = 2**13
 IMPORTANCE_ROWS = 256
 #: So many rows of minibatches are drawn at a time, for each copy.
-ROWS_AT_ONCE = 2**16
+ROWS_AT_ONCE = 2**15
 
 
 def _engine(values: Tensor) -> ModuleType:

@@ -170,6 +170,7 @@ def _add_upper_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tensor:
     """[Φ y]ᵀ N⁻¹ [Φ y] for each set of rows ``inside``, with features Φ and noise covariance N.
 
+    Only the lower triangle is right.
     A cluster's shared noise takes a rank-one term off, by Sherman and Morrison's formula. Rows
     come in order of cluster, and the sums of one that a block cuts are carried into the next.
     """
@@ -183,7 +184,7 @@ def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tenso
     if data.cluster is not None:  # number each set's clusters, and one more to close the last
         changes = take(data.cluster, places).diff(dim=-1) != 0
         number = torch.nn.functional.pad(changes, (1, 1), value=True).cumsum(-1)
-    step = max(1, ROWS_AT_ONCE // inside.shape[1])
+    step = max(1, min(ROWS_AT_ONCE, 2 * size) // inside.shape[1])
     for start in progress.steps(range(0, places.shape[-1], step)):
         end = min(start + step, places.shape[-1])
         block = places[..., start:end]
@@ -201,21 +202,20 @@ def _scatter_matrices(basis: Basis, data: Observations, inside: Tensor) -> Tenso
             carried = sums.gather(2, slot[:, :, -1:])
             sums, mass = sums.scatter_(2, slot[:, :, -1:], 0.0).split(size, -1)
             total -= sums.mT @ (sums / (mass + 1 / kernel.cluster_variance.unsqueeze(1)))
-    return total.triu() + total.triu(1).mT
+    return total.mT
 
 
 def sparse(kernel: Covariance, data: Observations, points: Tensor) -> Posterior:
     """The projected-process approximation. With folds, each row is read once."""
     basis = Basis.inducing(kernel, points)
-    fits = data.train.shape[1]
     left_out = data.train.any(1, keepdim=True) & ~data.train
     if bool((left_out.sum(1) == data.train.any(1)).all()):
-        others = 1 - _eye(points, fits)
         by_fold = _scatter_matrices(basis, data, left_out)
-        scatter = (others @ by_fold.flatten(2)).view(by_fold.shape)
+        scatter = torch.sub(by_fold.sum(1, True), by_fold, out=by_fold)
     else:
         scatter = _scatter_matrices(basis, data, data.train)
-    cholesky = torch.linalg.cholesky(scatter[..., :-1, :-1] + _eye(points, points.shape[1]))
+    scatter.diagonal(dim1=-2, dim2=-1).add_(1)
+    cholesky = torch.linalg.cholesky(scatter[..., :-1, :-1])
     white = _divide(scatter[..., -1:, :-1], cholesky)
     coefficient = torch.linalg.solve_triangular(cholesky, white, upper=False, left=False)
     return Posterior(basis, coefficient.squeeze(2), _directions(cholesky))
