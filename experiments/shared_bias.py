@@ -27,18 +27,19 @@ from torch_brs.effects.estimands import EVERYONE
 from torch_brs.fitting import drawing, shared_bias
 
 RUNS = Path(__file__).parent / "runs" / "families"
-#: By number of rows. Replicates 200 to 230 at 1,000 rows were seen before the correction had its
-#: present form, so they serve only to pair the default with the peers.
+#: By number of rows. Replicates below 300 were seen before the default had its present form, so
+#: they serve only to pair it with the peers.
 REPLICATES = {
-    1000: [*range(240, 290), *range(200, 220)],
-    10_000: range(200, 210),
-    100_000: range(200, 202),
+    1000: [*range(200, 220), *range(300, 400)],
+    10_000: [*range(200, 205), *range(300, 350)],
+    100_000: [200, *range(300, 320)],
 }
 #: The correction with other constants.
 ABLATIONS = {
-    "error of 0.75 variances": {"UNSEEN": 0.75},
-    "error of 3 variances": {"UNSEEN": 3.0},
+    "error of 0.9 variances": {"UNSEEN": 0.9},
+    "error of 3.6 variances": {"UNSEEN": 3.6},
     "no smooth": {"smooth": lambda *_: 0},
+    "no interaction": {"missed_interaction": lambda _, fitted, *rest: 0 * fitted},
     "prior SD of 0": {"BIAS_PRIOR_SD": 0.0},
     "prior SD of 1": {"BIAS_PRIOR_SD": 1.0},
     "0 SDs beyond the data": {"UNCHECKED": 0.0},
@@ -99,13 +100,16 @@ def _fit(data: families.Draw, replicate: int) -> dict[str, dict[str, float]]:
     loss = np.mean((data.y - nuisances.mu1.where(data.treatment == 1, nuisances.mu0)) ** 2)
     checked = {"loss": float(loss), "warned": bool(fit.bias_check().doubtful.any())}
     on_treated = data.effects[data.treatment == 1].mean()
-    return {
+    found = {
         "brs": _row(data.ate, fit.effect()) | checked,
         "sample ATE": _row(data.effects.mean(), fit.effect("ate", target="sample")),
         "sample ATT": _row(on_treated, fit.effect("att", target="sample")),
         "own stack": _plain_aipw(record, record.held_out, data.ate),
         "synthesis alone": _plain_aipw(record, record.means, data.ate),
-    } | _ablations(fit, spy.call_args.args, data.ate)
+    }
+    if len(data.y) > tables.MOST_ROWS_BY_FAMILY:
+        return found
+    return found | _ablations(fit, spy.call_args.args, data.ate)
 
 
 def _planned(rows: int) -> dict[tuple[int, str], Path]:

@@ -11,14 +11,17 @@ from family_peers import FIRST_PAIRED
 PEERS = ("stack", "grf", "DoubleML", "BART")
 #: With fewer replicates than this, only all the families together say anything.
 FEWEST = 5
+#: Beyond so many rows the families are pooled, and the correction is not ablated.
+MOST_ROWS_BY_FAMILY = 10_000
 ABLATED = (
     "as it is",
     "no correction",
     "no jackknife",
     "no smooth",
+    "no interaction",
     "no random part",
-    "error of 0.75 variances",
-    "error of 3 variances",
+    "error of 0.9 variances",
+    "error of 3.6 variances",
     "prior SD of 0",
     "prior SD of 1",
     "0 SDs beyond the data",
@@ -33,7 +36,7 @@ def _of(rows: pd.DataFrame, method: str) -> pd.DataFrame:
 
 def _unseen(rows: pd.DataFrame) -> pd.DataFrame:
     """Without the default's replicates that were looked at in development."""
-    return rows[rows.method.isin(PEERS) | (rows["rows"] != 1000) | (rows.replicate >= 240)]
+    return rows[rows.method.isin(PEERS) | (rows.replicate >= 300)]
 
 
 def _rmse(rows: pd.DataFrame) -> float:
@@ -143,7 +146,7 @@ def all_tables(rows: pd.DataFrame) -> dict[str, tuple[pd.DataFrame, pd.DataFrame
     """By name, each in full and as it is shown."""
     overall = pd.DataFrame({size: _overall(own) for size, own in rows.groupby("rows")}).T
     overall = overall.rename_axis("rows")
-    enough = rows[rows.rows.isin(overall.index[overall.fits >= FEWEST * len(FAMILIES)])]
+    enough = rows[rows.rows <= MOST_ROWS_BY_FAMILY]
     intervals = _by_family(_unseen(enough), _intervals)
     ratios = _by_family(enough, _ratios)
     for size, own in ratios.groupby(level="rows"):

@@ -57,6 +57,7 @@ class Case:
         matrices = np.stack([kernel.between(*map(kernel.embed, (x, own)))[0] for x in in_arm])
         mu, pi = (part[0].double().numpy().swapaxes(0, 1) for part in record.snapshots[:2])
         return reference.Given(
+            x=batch.x.values[0].numpy(),
             y=record.y,
             z=record.z,
             clip=record.clip,
@@ -107,8 +108,9 @@ def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
-@pytest.mark.parametrize("name", ["smooth", "_scatter"])
+@pytest.mark.parametrize("name", ["smooth", "missed_interaction", "_scatter"])
 def test_a_wrong_term_is_noticed(cases, monkeypatch, name, factor):
+    cases["linear"].check(cases["linear"].corrected_anew())
     term = getattr(shared_bias, name)
     monkeypatch.setattr(shared_bias, name, lambda *given: factor * term(*given))
     with pytest.raises(AssertionError):

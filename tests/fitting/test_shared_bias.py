@@ -168,7 +168,9 @@ def test_the_scatter_moves_an_arms_mean_as_independent_errors_do():
     propensity = np.stack([1 - chance, chance])
     means = Nuisances(torch.zeros(1, 2, 1, 200), torch.tensor(propensity)[None, :, None])
     variance = rng.exponential(9, (2, 200))
-    found = shared_bias._scatter(batch, means, torch.tensor(variance[None]), 0.01)[0].numpy()
+    found = shared_bias._scatter(
+        batch, shared_bias._imbalance(batch, means, 0.01), torch.tensor(variance[None])
+    )[0].numpy()
 
     def moves(errors):
         unbalanced = errors * (1 - batch.member[0].numpy() / propensity)

@@ -91,8 +91,8 @@ def test_the_subset_is_of_the_rows_inside_and_grows_for_rare_events():
 
 
 def test_the_subset_grows_with_the_root_of_the_rows_or_of_the_people_counted():
-    sizes = [make_recipe({}, rows, 3).subset for rows in (4000, 4001, 4_000_000)]
-    assert sizes == [None, 4000, 20_000]
+    sizes = [make_recipe({}, rows, 3).subset for rows in (2000, 2001, 4_000_000)]
+    assert sizes == [None, 2000, 20_000]
     assert make_recipe({}, 9000, 3, effective_size=1e9).subset is None
     assert make_recipe({"preset": "paper"}, 9000, 3).subset is None
 

@@ -100,10 +100,16 @@ class Recipe:
     def sampling(self) -> Settings:
         """The settings for the syntheses of an effect.
 
-        Nearly all of an effect's spread is the bootstrap's, so it needs more draws than they do.
+        Nearly all of an effect's spread is the bootstrap's, so it needs more draws than a small
+        synthesis does. The variances of a large one mix more slowly, and it keeps them all.
         """
         draws = self.settings.draws
-        if self.scores_every_draw or self.preset == "paper" or draws <= FEWEST_STATES:
+        if (
+            self.scores_every_draw
+            or self.preset == "paper"
+            or self.subset
+            or draws <= FEWEST_STATES
+        ):
             return self.settings
         return replace(self.settings, draws=max(FEWEST_STATES, draws // DRAWS_PER_STATE))
 
@@ -147,7 +153,7 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
-        "warmup": 50,
+        "warmup": 50 if rows <= SUBSET else 100,
         "draws": 300,
         "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, effective_size)))),
     }

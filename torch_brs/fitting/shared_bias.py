@@ -5,8 +5,8 @@ the same confounder in both leave a bias that no blend of them can see. Four thi
 
 - The folds' disagreement shows how large μ's error is. What the weaker learners miss, and the
   synthesis has found, shows how much an error of that size confounds.
-- The residuals may show an interaction of two covariates.
 - A Gaussian process, if the fit has one, may find a signal in the residuals.
+- What is left of them may show an interaction of two covariates.
 - Where an arm has next to no rows, nothing checks μ.
 
 The product is also random, since each nuisance is learned from the other folds' noise.
@@ -128,18 +128,20 @@ def error_directions(
         variance = variance * (loss / typical.clamp_min(1e-300)).clamp_max(1)
         squared_error = squared_error.minimum(loss)
     error = _extrapolation(mean, squared_error, crossfit)
-    imbalance = _imbalance(batch, means, clip)
-    found: Tensor | float = 0.0
-    if crossfit.folds > 1 and batch.x.values.shape[-1]:
-        units = Units.of(batch.target, batch.z, batch.x.arm_count, batch.observed)
-        residual = residuals(means, units)[:, 0, 0]
-        found = missed_interaction(batch, mean.mean(1), residual, imbalance).unsqueeze(1)
-    prior_sd = BIAS_PRIOR_SD * (error + found)
+    prior_sd = BIAS_PRIOR_SD * error
+    # Each further part is sought in the residuals that the earlier ones leave.
     if kernel is not None and not _would_interpolate(batch):
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - (mean + error).gather(1, batch.z.unsqueeze(1)).squeeze(1)
         error = error + smooth(kernel, task, points, residual)
+    imbalance = _imbalance(batch, means, clip)
+    if crossfit.folds > 1 and batch.x.values.shape[-1]:
+        units = Units.of(batch.target, batch.z, batch.x.arm_count, batch.observed)
+        residual = residuals(means._replace(outcome=(mean + error).unsqueeze(2)), units)[:, 0, 0]
+        found = missed_interaction(batch, mean.mean(1), residual, imbalance).unsqueeze(1)
+        error = error + found
+        prior_sd = prior_sd + BIAS_PRIOR_SD * found
     unchecked = _beyond_the_data(batch, variance, means.propensity[:, :, 0], clip)
     scatter = _scatter(batch, imbalance, squared_error)
-    correction = torch.stack([error + found, prior_sd], 2)
+    correction = torch.stack([error, prior_sd], 2)
     return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)
