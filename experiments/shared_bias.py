@@ -34,6 +34,7 @@ REPLICATES = {
     10_000: [*range(200, 205), *range(300, 350)],
     100_000: [200, *range(300, 320)],
 }
+ABLATED = {1000: range(300, 340), 10_000: range(300, 315)}
 #: The correction with other constants.
 ABLATIONS = {
     "error of 0.9 variances": {"UNSEEN": 0.9},
@@ -107,7 +108,7 @@ def _fit(data: families.Draw, replicate: int) -> dict[str, dict[str, float]]:
         "own stack": _plain_aipw(record, record.held_out, data.ate),
         "synthesis alone": _plain_aipw(record, record.means, data.ate),
     }
-    if len(data.y) > tables.MOST_ROWS_BY_FAMILY:
+    if replicate not in ABLATED.get(len(data.y), ()):
         return found
     return found | _ablations(fit, spy.call_args.args, data.ate)
 

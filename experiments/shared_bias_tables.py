@@ -11,7 +11,7 @@ from family_peers import FIRST_PAIRED
 PEERS = ("stack", "grf", "DoubleML", "BART")
 #: With fewer replicates than this, only all the families together say anything.
 FEWEST = 5
-#: Beyond so many rows the families are pooled, and the correction is not ablated.
+#: Beyond so many rows the families are pooled.
 MOST_ROWS_BY_FAMILY = 10_000
 ABLATED = (
     "as it is",

@@ -1,6 +1,7 @@
 """Small data sets and light settings that many tests share."""
 
 import os
+import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,12 @@ from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.folds import held_out
 
 CPU = torch.device("cpu")
+
+
+def run_driver(script, *arguments, **environment):
+    command = [sys.executable, script, *arguments]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stdout.endswith("ok\n"), done.stderr[-3000:]
 
 
 def confounded(n, seed=0):

@@ -26,7 +26,10 @@ from torch_brs.estimator import BRSDR
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
-from torch_brs.learners import FastMLP
+from torch_brs.learners import FastMLP, on_gpu
+from torch_brs.learners.boosting import histograms
+from torch_brs.learners.fast_mlp import triton_training
+from torch_brs.learners.gp import curvature
 from torch_brs.learners.registry import default_learners
 from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
@@ -92,6 +95,14 @@ def _triton(device: torch.device) -> str:
     return "matches the torch back end"
 
 
+def _learners_kernels(device: torch.device) -> str:
+    checks = (histograms.check_kernel,), (curvature.check_kernels,), (triton_training.check, 32)
+    for compare, *variant in checks:
+        if fault := on_gpu.kernel_fault(compare, device, *variant):
+            raise RuntimeError(fault)
+    return "they match the tensor code"
+
+
 def _learners(device: torch.device) -> str:
     study = prepare(*_sample()[:3])
     shape = study.values.shape
@@ -132,7 +143,8 @@ def _memory(device: torch.device) -> str:
     return f"a fit took {peak / 2**20:.0f} MB, against an estimate of {estimate / 2**20:.0f}"
 
 
-def _speed(device: torch.device) -> str:
+def _speed(device: torch.device, rates: dict[str, float]) -> str:
+    """``rates`` collects the replicates a minute, by the type of device."""
     count = REPLICATES[device.type != "cpu"]
     began = time.perf_counter()
     BRSDR(seed=0, device=device).fit(*_sample()[:3])
@@ -140,13 +152,14 @@ def _speed(device: torch.device) -> str:
     errors = simulate("sim3", ROWS, count, ["brs"], device=device).estimates["error"].dropna()
     if len(errors):
         raise RuntimeError(errors.iloc[0])
-    each = (time.perf_counter() - fitted) / count
-    return (
-        f"{ROWS} rows: {fitted - began:.2f} s a fit, {each:.2f} s a replicate in a study of {count}"
-    )
+    rate = 60 * count / (time.perf_counter() - fitted)
+    rates[device.type] = rate
+    beside = "" if device.type == "cpu" or "cpu" not in rates else f" (CPU: {rates['cpu']:.0f})"
+    study = f"{rate:.0f} replicates a minute{beside} in a study of {count}"
+    return f"{ROWS} rows: {fitted - began:.2f} s a fit, {study}"
 
 
-def _lines_for(device: torch.device) -> Iterator[Line]:
+def _lines_for(device: torch.device, rates: dict[str, float]) -> Iterator[Line]:
     tests: dict[str, Callable[[], str]] = {"device": partial(_describe, device)}
     if device.type == "cpu":
         tests["numba back end"] = _numba
@@ -154,10 +167,11 @@ def _lines_for(device: torch.device) -> Iterator[Line]:
         tests["learners"] = partial(_learners, device)
     if device.type == "cuda":
         tests["triton back end"] = partial(_triton, device)
+        tests["learners' kernels"] = partial(_learners_kernels, device)
     tests["default fit"] = partial(_fit, device)
     if device.type == "cuda":
         tests["memory"] = partial(_memory, device)
-    tests["speed"] = partial(_speed, device)
+    tests["speed"] = partial(_speed, device, rates)
     for name, test in tests.items():
         try:
             yield str(device), name, "ok", test()
@@ -189,8 +203,9 @@ def check(device: Any = None) -> pd.DataFrame:
         raise ValueError(f"{device!r} names no device. Use one such as 'cuda:0'.") from None
     lines = [("versions", "python", "", f"{platform.python_version()} on {platform.system()}")]
     lines += [("versions", package, "", _version(package)) for package in PACKAGES]
+    rates: dict[str, float] = {}
     for each in (CPU, *others):
-        lines += _lines_for(each)
+        lines += _lines_for(each, rates)
     if device is None and not others:
         lines.append(("cuda", "device", "", "torch sees no GPU"))
     return pd.DataFrame(lines, columns=["part", "test", "status", "detail"]).set_index(

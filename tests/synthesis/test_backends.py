@@ -1,7 +1,5 @@
 """Every back end does what the torch one does, on the same noise."""
 
-import os
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,7 +10,7 @@ import torch
 
 from brs_kernels.cpu.chain import REBUILD
 from tests.fake_cuda import FakeCuda
-from tests.helpers import CPU, assert_same_effect, light
+from tests.helpers import CPU, assert_same_effect, light, run_driver
 from tests.mock_gpu import GPU, MockGpu
 from torch_brs import BRSDR, BRSWarning, check
 from torch_brs.learners import MLP, BayesianMLP, GaussianProcess
@@ -64,9 +62,7 @@ def test_float32_innovations_do_not_drift():
 
 
 def run(script, *arguments, **environment):
-    command = [sys.executable, Path(__file__).with_name(script), *arguments]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
-    assert done.returncode == 0 and done.stdout.endswith("ok\n"), done.stderr[-3000:]
+    run_driver(Path(__file__).with_name(script), *arguments, **environment)
 
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])

@@ -21,6 +21,7 @@ from torch_brs.fitting.nuisances import as_fitted
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.shared_bias import error_directions, jackknife_variance
+from torch_brs.learners import on_gpu
 from torch_brs.synthesis.driver import sample, snapshot_ends
 from torch_brs.synthesis.extension import extend
 from torch_brs.synthesis.model import Model, Settings
@@ -189,6 +190,6 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
     if recipe.subset is not None:
         with progress.stage(0.9 - sampling):
             etas = _extend(sampled, learned, settings.chains)
-    with progress.stage(0.1):
+    with progress.stage(0.1), on_gpu.allowing(settings.backend):
         _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
     return sampled

@@ -18,6 +18,7 @@ from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
 from torch_brs.fitting.nuisances import regressions
 from torch_brs.fitting.recipe import Recipe
+from torch_brs.learners import on_gpu
 from torch_brs.learners.crossfit import CrossFit, cross_fit, with_probes
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
@@ -95,7 +96,7 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
 
     def fit(name: str) -> CrossFit:
         learners, own, role, cost = wanted[name]
-        with progress.stage(cost / total):
+        with progress.stage(cost / total), on_gpu.allowing(recipe.settings.backend):
             return cross_fit(learners, own, role, held, own_notes[name], recipe.robust)
 
     threads = torch.get_num_threads() if batch.y.device.type == "cpu" else 1
@@ -106,9 +107,10 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     fitted = dict(zip(wanted, crossfits))
     notes += chain(*own_notes.values())
     outcome = fitted["outcome"]
-    if recipe.corrects and recipe.folds > 1:
-        fitted["outcome"] = with_probes(outcome, recipe.outcome_learners, batch)
-    metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
+    with on_gpu.allowing(recipe.settings.backend):
+        if recipe.corrects and recipe.folds > 1:
+            fitted["outcome"] = with_probes(outcome, recipe.outcome_learners, batch)
+        metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
     return Learned(fitted, metric, summarise_inputs(recipe.metric, batch, outcome), constants)
 
 

@@ -24,6 +24,7 @@ from brs_kernels.cpu.trees import (
 )
 from torch_brs._support import progress
 from torch_brs._support.tensors import quantise, running_sum, settled, take
+from torch_brs.learners.boosting import histograms
 from torch_brs.learners.regression import curvature, loss
 
 
@@ -145,17 +146,12 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
     residual = sample.y[:, None, rows] - (eta if sample.family == "gaussian" else eta.sigmoid())
     terms = weight * residual, weight * curvature(eta, sample.family), (weight > 0).to(weight)
     terms_by_row = quantise(torch.stack(terms), RESOLUTION)
-    features = codes.shape[-1]
-    cell = codes + sample.bins * torch.arange(features, device=codes.device)
     node = torch.zeros_like(weight, dtype=torch.long)
     needed: Tensor | float = LEAST_GAIN
     for level in range(forest.depth):
         first = 2**level - 1
-        index = (node - first).unsqueeze(-1) * (features * sample.bins) + cell.unsqueeze(1)
-        source = terms_by_row.repeat_interleave(features, -1)
-        histogram = weight.new_zeros(3, *weight.shape[:2], first + 1, features, sample.bins)
-        histogram.flatten(3).scatter_add_(-1, index.flatten(2).expand_as(source), source)
-        gain, feature, goes_right = _best_splits(histogram, sample.numeric, rules)
+        sums = histograms.histogram(terms_by_row, node - first, codes, first + 1, sample.bins)
+        gain, feature, goes_right = _best_splits(sums, sample.numeric, rules)
         splits = (gain > needed) & (level < rules.depth).unsqueeze(-1)
         forest.feature[:, :, tree, first : 2 * first + 1] = feature * splits
         forest.goes_right[:, :, tree, first : 2 * first + 1] = goes_right & splits.unsqueeze(-1)

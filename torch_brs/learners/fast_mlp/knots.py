@@ -40,13 +40,14 @@ class Knots:
     standardised: Tensor  #: like ``at``
 
     @classmethod
-    def fit(cls, x: Features) -> Knots:
+    def fit(cls, x: Features, count: int | None = None) -> Knots:
+        """``count`` knots for each number, or so many as the rows can settle."""
         columns = sorted(set(range(x.values.shape[-1])).difference(*x.categories))
         numeric = torch.as_tensor(columns, dtype=torch.long, device=x.values.device)
         sample = columns_of(some_rows(x.values, SAMPLE), numeric)
         tails = Compression.fit(sample)
         ordered = sorted_along(quantise(tails(sample)).mT, -1)
-        count = _knots_per_number(x.values.shape[1], len(columns))
+        count = count or _knots_per_number(x.values.shape[1], len(columns))
         knot = torch.arange(count, device=numeric.device)
         rank = pad(ordered.diff() > 0, (1, 0)).cumsum(-1)
         top = rank[..., -1:]

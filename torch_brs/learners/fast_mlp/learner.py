@@ -17,7 +17,8 @@ from torch_brs._support.checks import whole_number
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, quantise, some_rows
 from torch_brs.data.batch import Features
-from torch_brs.learners.fast_mlp import fused, network
+from torch_brs.learners import on_gpu
+from torch_brs.learners.fast_mlp import fused, network, triton_training
 from torch_brs.learners.fast_mlp.interactions import MOST_COVARIATES, interacting_functions
 from torch_brs.learners.fast_mlp.knots import Knots
 from torch_brs.learners.fast_mlp.network import USUAL_COVARIATES, Adam, Networks, Steps
@@ -63,11 +64,14 @@ def _train(
     evidence = rows.effective_size.double()  # in float32, processors round a power differently
     precision = PRECISION[family] * width**0.25 * (evidence / 700) ** 0.15
     penalty = (precision * noise / evidence).float()
+    engine = _engine(positions)
+    if on_gpu.has_kernel(triton_training.check, positions.device, networks.knots_per_number):
+        engine = triton_training
     for done in progress.steps(range(0, steps, ROWS_AT_ONCE // size)):
         some = slice(done, done + ROWS_AT_ONCE // size)
         minibatches = rows.joined(len(share[some]), size)
         next_steps = Steps(minibatches, share[some], penalty * rise[some], done, family)
-        _engine(positions).train(networks, positions, next_steps, adam)
+        engine.train(networks, positions, next_steps, adam)
 
 
 def _noise(pilot: Networks, positions: Tensor, rows: Minibatches) -> Tensor:

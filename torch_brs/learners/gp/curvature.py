@@ -2,11 +2,12 @@
 
 A term is factor·(smooth·Matérn(p, p′) + square·(p·p′)²), with gpytorch's ``MaternKernel(nu=2.5)``
 and ``PolynomialKernel(2)``. The factor has one value within an arm and another between arms.
-The tensor code runs on any device, and a CPU has fused versions.
+The tensor code runs on any device, and a CPU and a GPU have fused versions.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import matern
+from torch_brs._support.streams import Stream
 from torch_brs._support.threads import in_parallel, shares
+from torch_brs.learners import on_gpu
 
 #: Threads pay for a matrix of more entries than this.
 LARGE = 2**19
@@ -46,8 +49,20 @@ def _packed(points: Points) -> np.ndarray:
     return torch.cat(parts, 1).contiguous().numpy()
 
 
+def _add_by_triton(matrix: Tensor, left: Points, right: Points, scales: Tensor) -> None:
+    from brs_kernels.gpu import matern as kernels
+
+    replicates, *shape = matrix.shape
+    tiles = replicates * math.prod(math.ceil(size / kernels.TILE.value) for size in shape)
+    features = left.place.shape[-1]
+    on_gpu.launch(kernels.add_curves, tiles, matrix, *left, *right, scales, *shape, features)
+
+
 def add_curves(matrix: Tensor, left: Points, right: Points, scales: Tensor, upper: bool) -> None:
     """With ``upper``, only that triangle of the matrix will be read."""
+    if on_gpu.has_kernel(check_kernels, matrix.device):
+        _add_by_triton(matrix, left, right, scales)
+        return
     if matrix.device.type != "cpu":
         matrix += curves(left, right, scales)
         return
@@ -75,8 +90,38 @@ def slopes_by_autograd(points: Points, scales: Tensor, weight: Tensor) -> tuple[
     return on_place, on_scales[:, :2]
 
 
+def _slopes_by_triton(points: Points, scales: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    from brs_kernels.gpu import matern as kernels
+
+    replicates, rows, features = points.place.shape
+    on_others, by_row = weight.new_empty(weight.shape), weight.new_empty(replicates, rows, 3)
+    programs = replicates * math.ceil(rows / kernels.TILE.value)
+    given = weight, *points, scales
+    on_gpu.launch(kernels.curve_slopes, programs, *given, on_others, by_row, rows, features)
+    on_place = on_others @ points.place - by_row[..., :1] * points.place
+    return 2 * on_place, by_row[..., 1:].sum(1)
+
+
+def check_kernels(device: torch.device) -> None:
+    """Compare Triton's with the tensor code, on two replicates and more rows than a tile has."""
+    rng = Stream(0).generator()
+
+    def normal(*shape: int) -> Tensor:
+        return torch.as_tensor(rng.standard_normal(shape), device=device)
+
+    left, right = (Points(normal(2, rows, 3), normal(2, rows).round()) for rows in (40, 7))
+    scales, matrix, weight = normal(2, 4), normal(2, 40, 7), normal(2, 40, 40)
+    weight = weight + weight.mT
+    expected = matrix + curves(left, right, scales), slopes_by_autograd(left, scales, weight)
+    _add_by_triton(matrix, left, right, scales)
+    found = matrix, _slopes_by_triton(left, scales, weight)
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)
+
+
 def curve_slopes(points: Points, scales: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The derivatives of Σ weight∘curves in the places, and in the first two scales."""
+    if on_gpu.has_kernel(check_kernels, weight.device):
+        return _slopes_by_triton(points, scales, weight)
     if weight.device.type != "cpu":
         return slopes_by_autograd(points, scales, weight)
     count, rows, features = points.place.shape

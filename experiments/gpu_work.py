@@ -1,0 +1,182 @@
+"""Count what a study would ask of a GPU, on the tests' mock of one.
+
+    python experiments/gpu_work.py [--against FOLDER]
+
+FOLDER is a checkout of an earlier release. The default runs on Simulation 1 with 1,000 rows. Triton
+kernels are counted, not run: the learners' are replaced by their CPU versions, and the sampler's
+give zeros. Traffic is the size of the tensors of each operation or kernel. A view is no operation.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import runpy
+import subprocess
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from typing import Any
+from unittest.mock import MagicMock, patch
+
+import pandas as pd
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves
+
+import pages
+from torch_brs import simulate
+from torch_brs.synthesis.backends import choice, triton_backend
+
+ROOT = Path(__file__).parents[1]
+MockGpu = runpy.run_path(str(ROOT / "tests" / "mock_gpu.py"))["MockGpu"]
+REPLICATES = 2, 10
+#: About the operations in float64 for an entry of the Matérn kernel, beside those of its features.
+MATERN_FLOPS = 40
+counts: Counter[str] = Counter()
+
+
+def _tensors(values: Any) -> list[torch.Tensor]:
+    return [each for each in tree_leaves(values) if torch.is_tensor(each)]
+
+
+def _count_traffic(values: Any) -> None:
+    sizes = (min(each.nbytes, each.untyped_storage().nbytes()) for each in _tensors(values))
+    counts["GB of traffic"] += sum(sizes) / 1e9
+
+
+def _flops(name: str, given: list[torch.Tensor], result: torch.Tensor) -> float:
+    if name in ("mm", "bmm", "addmm", "baddbmm", "baddbmm_"):
+        return 2 * result.numel() * given[-1].shape[-2]
+    share = {"linalg_cholesky_ex": 1 / 3, "linalg_solve_triangular": 1, "_linalg_eigh": 9}
+    if name in share:
+        return share[name] * max(result.numel(), given[-1].numel()) * given[0].shape[-1]
+    return result.numel() if name in ("index_select", "gather") else given[0].numel()
+
+
+class Operations(TorchDispatchMode):
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        result = operation(*args, **kwargs or {})
+        name = operation.overloadpacket.__name__
+        given, made = _tensors(args), _tensors(result)
+        if made and not (operation.is_view or "empty" in name or name == "_unsafe_view"):
+            counts["tensor operations"] += 1
+            _count_traffic([*given, *made])
+            if given and made[0].dtype == torch.float64:
+                counts["GFLOP in float64"] += _flops(name, given, made[0]) / 1e9
+        return result
+
+
+class Timed(MockGpu):
+    def __torch_function__(self, *arguments: Any) -> Any:
+        began = time.thread_time()
+        try:
+            return super().__torch_function__(*arguments)
+        finally:
+            counts["seconds on the device"] += time.thread_time() - began
+
+
+def _as_kernel(on_cpu: Callable[..., Any], flops: Callable[..., float]) -> Callable[..., Any]:
+    def launch(*arguments: Any) -> Any:
+        began = time.thread_time()
+        with torch._C.DisableTorchFunction(), _disable_current_modes():
+            result = on_cpu(*arguments)
+            counts.update({"Triton launches": 1, "GFLOP in float64": flops(*arguments) / 1e9})
+            _count_traffic([arguments, result])
+        for each in _tensors(result):
+            each.marked = True
+        counts["seconds on the device"] += time.thread_time() - began
+        return result
+
+    return launch
+
+
+def _learners_kernels() -> list[Any]:
+    from torch_brs.learners import on_gpu
+    from torch_brs.learners.boosting import histograms
+    from torch_brs.learners.fast_mlp import fused, triton_training
+    from torch_brs.learners.gp import curvature
+
+    def matern(matrix: torch.Tensor, points: Any) -> float:
+        return matrix.numel() * (MATERN_FLOPS + 5 * points.place.shape[-1])
+
+    add = _as_kernel(
+        lambda *given: curvature.add_curves(*given, False), lambda m, p, *_: matern(m, p)
+    )
+    slopes = _as_kernel(curvature.curve_slopes, lambda p, _, weight: matern(weight, p))
+    sums = _as_kernel(histograms._anywhere, lambda t, _, codes, s: t.numel() * codes.shape[-1])
+    return [
+        patch.object(on_gpu, "kernel_fault", lambda *_: None),
+        patch.object(triton_training, "train", _as_kernel(fused.train, lambda *_: 0)),
+        patch.object(curvature, "_add_by_triton", add),
+        patch.object(curvature, "_slopes_by_triton", slopes),
+        patch.object(histograms, "_by_triton", sums),
+    ]
+
+
+def _launch_for_sampler(sampler: Any, kernel: Any, parts: int, **changes: Any) -> None:
+    began = time.thread_time()
+    with torch._C.DisableTorchFunction(), _disable_current_modes():
+        counts["Triton launches"] += 1
+        _count_traffic([changes.get(name, sampler.table.get(name)) for name in kernel.arg_names])
+        for each in _tensors(changes):
+            each.zero_()
+    counts["seconds on the device"] += time.thread_time() - began
+
+
+def _study(replicates: int) -> Counter[str]:
+    sampler = triton_backend.TritonSampler
+    patches = [
+        patch.object(choice, "triton_fault", lambda *_: None),
+        patch.object(sampler, "launch", _launch_for_sampler),
+        patch.object(sampler, "_queueing", lambda *_: nullcontext()),
+        patch("torch.cuda.Stream", lambda _: None),
+        patch("torch.cuda.get_device_properties", lambda _: MagicMock(multi_processor_count=1)),
+    ]
+    if importlib.util.find_spec("torch_brs.learners.on_gpu"):
+        patches += _learners_kernels()
+    counts.clear()
+    began = time.thread_time()
+    with ExitStack() as stack:
+        for each in (*patches, Timed(), Operations()):
+            stack.enter_context(each)
+        runs = simulate("sim1", 1000, replicates, ["brs"], device="cuda", memory_gb=16)
+    if failures := runs.estimates.error.dropna().tolist():
+        raise RuntimeError(failures[0])
+    on_host = time.thread_time() - began - counts.pop("seconds on the device")
+    return Counter({**counts, "ms of host work": 1000 * on_host})
+
+
+def measure() -> dict[str, float]:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    _study(1)
+    few, many = map(_study, REPLICATES)
+    by_batch = {f"{name} a batch": many[name] for name in ("tensor operations", "Triton launches")}
+    added = REPLICATES[1] - REPLICATES[0]
+    names = "GB of traffic", "GFLOP in float64", "ms of host work"
+    return by_batch | {f"{name} a replicate": (many[name] - few[name]) / added for name in names}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--against", type=lambda text: Path(text).resolve())
+    options = parser.parse_args()
+    table = pd.DataFrame({"this release": measure()}).rename_axis("count")
+    if folder := options.against:
+        paths = os.pathsep.join(map(str, [folder, folder / "kernels", Path(__file__).parent]))
+        code = "import gpu_work, json; print(json.dumps(gpu_work.measure()))"
+        variables = os.environ | {"PYTHONPATH": paths}
+        found = subprocess.check_output([sys.executable, "-P", "-c", code], env=variables)
+        table["earlier release"] = json.loads(found)
+        table["ratio"] = table["this release"] / table["earlier release"]
+    pages.publish("gpu_work", table, "performance.md", table)
+    print(table.round(2).to_string())
+
+
+if __name__ == "__main__":
+    main()

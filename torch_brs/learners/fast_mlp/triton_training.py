@@ -1,0 +1,90 @@
+"""``network.train`` on a GPU, with one launch for all the steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brs_kernels.cpu.network import BETA_1, BETA_2, CHANNELS
+from torch_brs._support.streams import Stream
+from torch_brs.data.batch import Features
+from torch_brs.learners import on_gpu
+from torch_brs.learners.fast_mlp import network
+from torch_brs.learners.fast_mlp.knots import Knots
+from torch_brs.learners.fast_mlp.network import Adam, Networks, Steps
+from torch_brs.learners.neural.minibatches import Copy, Minibatch
+
+
+def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> None:
+    from brs_kernels.gpu import network as kernels
+
+    weights = networks.weights
+    copies, knots = networks.free.shape
+    count = len(steps.share)
+    size = steps.rows.y.shape[1] // count
+    covariates = positions.shape[2]
+    done = torch.arange(1, count + 1, device=weights.device, dtype=torch.float64) + steps.done
+    schedule = torch.stack([steps.share / (1 - BETA_1**done), 1 - BETA_2**done], 1).float()
+    on_gpu.launch(
+        kernels.train,
+        copies,
+        weights,
+        torch.zeros_like(weights),
+        *adam,
+        networks.first_knot.new_tensor(networks.begins),
+        networks.base,
+        networks.free,
+        weights.new_zeros(copies, knots + 1, CHANNELS),
+        weights.new_empty(copies, size, covariates, CHANNELS),
+        positions,
+        networks.first_knot,
+        *steps.rows[1:],
+        schedule,
+        steps.penalty,
+        covariates,
+        networks.numbers,
+        count,
+        size,
+        int(steps.family == "bernoulli"),
+        KNOTS=networks.knots_per_number,
+    )
+
+
+def _small_case(device: torch.device, knots_per_number: int) -> tuple[Networks, Tensor, Steps]:
+    """Two copies and two steps, on more covariates and more levels than a tile holds."""
+    rng = Stream(0).generator()
+    rows, levels = 300, knots_per_number + 3
+    numbers = rng.standard_normal((rows, 8))
+    numbers[:, 0] = numbers[:, 0].round()
+    values = np.hstack([numbers, np.eye(levels)[rng.integers(levels, size=rows)]])
+    x = Features(
+        torch.as_tensor(values[None], device=device), [], categories=[range(8, 8 + levels)]
+    )
+    knots = Knots.fit(x, knots_per_number)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.as_tensor(rng.standard_normal(shape, np.float32), device=device)
+
+    copies = [Copy(0, k, Stream(k), np.arange(rows), np.arange(0)) for k in range(2)]
+    networks = Networks.start(knots, copies, normal(2, knots.first[-1], CHANNELS), normal(2))
+    networks.weights.add_(0.05 * normal(*networks.weights.shape))
+    places = rng.integers(rows, size=(2, 256))
+    on_device = torch.as_tensor(places, device=device)
+    minibatches = Minibatch(places, on_device, normal(2, 256).sigmoid(), normal(2, 256).exp() / 200)
+    steps = Steps(minibatches, normal(2).exp(), normal(2, 2).exp() / 100, 3, "gaussian")
+    return networks, knots.positions(x), steps
+
+
+def check(device: torch.device, knots_per_number: int) -> None:
+    start, positions, steps = _small_case(device, knots_per_number)
+    found = []
+    for engine in (train, network.train):
+        networks = replace(start, weights=start.weights.clone())
+        adam = Adam.start(networks, 0.01)
+        engine(networks, positions, steps, adam)
+        engine(networks, positions, steps._replace(family="bernoulli"), adam)
+        found.append((networks.weights - start.weights, adam.average, adam.average_square))
+    torch.testing.assert_close(*found, rtol=1e-3, atol=2e-5)
