@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The package allows a range of torch; these targets pin the one that the figures were made with.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint docs examples lowest
+.PHONY: demo test lint docs examples bench lowest
 
 demo: .venv/.demo
 	$(BIN)/torch-brs demo
@@ -23,6 +23,10 @@ docs: .venv/.test
 
 examples: .venv/.test
 	$(BIN)/python -m tests.examples
+
+# Times beside DoubleML's, as ratios. DATA may name a folder that holds acic/.
+bench: .venv/.benchmark
+	$(BIN)/python experiments/cost.py $(if $(DATA),--data $(DATA))
 
 # The lowest versions that the package allows; then those with the newest matplotlib, which old
 # releases of ArviZ cannot import. It downloads that torch's CUDA build, which is several GB.

@@ -1,9 +1,10 @@
 """What the default costs, beside DoubleML with LightGBM. Run it on an idle machine.
 
-    python experiments/cost.py [--device cuda] [--sections study size ...] [--against FOLDER]
+    make bench
+    python experiments/cost.py [--device cuda] [--sections study size ...] [--data FOLDER]
 
-Every ratio is between timings of one run, on the same threads. Only ``cold`` includes compiling.
-FOLDER is a checkout of an earlier release, which ``cold`` times too.
+Every ratio is between timings of one run, on the same threads. Contenders take turns, and each
+one's time is its median. Only ``cold`` includes compiling. FOLDER holds acic/.
 """
 
 import argparse
@@ -15,16 +16,19 @@ import tempfile
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import torch
 
+import benchmark_data
+import families
 import pages
 import peers
 import speed
@@ -35,63 +39,95 @@ from torch_brs.simulation import designs
 
 ROOT = Path(__file__).parents[1]
 COVARIATES = 10
-ROUNDS = 2
+ROUNDS = 3
+#: In a study, so many replicates are timed in each round.
+REPLICATES = 2
 
 
-def _sample(n: int, seed: int = 0) -> tuple:
-    return designs.sim2(n, np.random.default_rng(seed), q=COVARIATES)[:3]
+def _sample(n: int, covariates: int = COVARIATES) -> tuple:
+    return designs.sim2(n, np.random.default_rng(0), q=covariates)[:3]
+
+
+def _family(name: str, n: int) -> tuple:
+    with patch.object(families, "REFERENCE", 1):
+        return families.draw(name, n, 0, 0)[:3]
 
 
 def _warm_up(device: str) -> None:
-    BRSDR(device=device, subset=100).fit(*_sample(200))
+    for rows, subset in ((200, None), (500, 200)):
+        BRSDR(device=device, subset=subset).fit(*_sample(rows))
     peers.doubleml_with_lightgbm(*_sample(200), threads=1)
+
+
+def _medians(contenders: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Each contender returns its seconds. The ratio is the first's over the second's."""
+    times = np.median([[run() for run in contenders.values()] for _ in range(rounds)], 0)
+    return dict(zip(contenders, times)) | {"ratio": times[0] / times[1]}
+
+
+def _replicate_seconds(data: tuple, method: Any, replicates: int, device: str) -> float:
+    runs = simulate(lambda n, rng: (*data, 0.0), len(data[1]), replicates, method, device=device)
+    if failures := runs.estimates.error.dropna().tolist():
+        raise RuntimeError(failures[0])
+    return runs.seconds / replicates
 
 
 def study(options: argparse.Namespace) -> pd.DataFrame:
     """Processor seconds a replicate at n = 1,000, on one thread."""
     _warm_up(options.device)
+    peer = {"peer": partial(peers.doubleml_with_lightgbm, threads=1)}
     rows = {}
-    for name, design in (("sim1", designs.sim1), ("sim2", partial(designs.sim2, q=COVARIATES))):
-        peer = {"peer": partial(peers.doubleml_with_lightgbm, threads=1)}
+    for name in families.FAMILIES:
+        timed = partial(_replicate_seconds, _family(name, 1000))
+        ours = partial(timed, ["brs"], REPLICATES, options.device)
         with all_threads(1):
-            ours = simulate(design, 1000, 8, ["brs"], device=options.device).seconds / 8
-            theirs = simulate(design, 1000, 8, peer).seconds / 8
-        rows[name] = {"default": ours, "DoubleML": theirs, "ratio": ours / theirs}
-    return pd.DataFrame(rows).T.rename_axis("design")
+            rows[name] = _medians({"default": ours, "DoubleML": partial(timed, peer, 1, "cpu")})
+    table = pd.DataFrame(rows).T.rename_axis("family")
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    return table
+
+
+def _fit_seconds(data: tuple, device: str, threads: int) -> float:
+    with all_threads(threads):
+        return speed.seconds(partial(BRSDR(seed=0, device=device).fit, *data), device)
 
 
 def size(options: argparse.Namespace) -> pd.DataFrame:
-    """Seconds for one fit on all threads, and its peak memory in a process of its own."""
+    """Seconds for one fit on all threads. A million rows are timed once."""
     _warm_up(options.device)
+    tables = {f"{n:,} rows": partial(_sample, n) for n in (10_000, 100_000, 1_000_000)}
+    tables["shop, 100,000 rows"] = partial(_family, "shop", 100_000)
+    tables["1,000 rows of 100 covariates"] = partial(_sample, 1000, 100)
+    if options.data:
+        tables["ACIC"] = lambda: benchmark_data.load("acic", 0, 0, options.data)[:3]
+    count = torch.get_num_threads()
     rows = {}
-    for n in (10_000, 100_000, 1_000_000):
-        ours = speed.apart([{"n": n, "covariates": COVARIATES}], options.device).iloc[0]
-        peer = partial(peers.doubleml_with_lightgbm, *_sample(n), threads=torch.get_num_threads())
-        theirs = speed.seconds(peer)
-        rows[f"{n:,}"] = {
-            "default": ours.seconds,
-            "DoubleML": theirs,
-            "ratio": ours.seconds / theirs,
-            "peak_gb": ours.peak_gb,
-        }
-        print(n, rows[f"{n:,}"], file=sys.stderr, flush=True)
-    return pd.DataFrame(rows).T.rename_axis("rows")
+    for name, make in tables.items():
+        data = make()
+        ours = partial(_fit_seconds, data, options.device, count)
+        peer = partial(speed.seconds, partial(peers.doubleml_with_lightgbm, *data, count))
+        rounds = ROUNDS if len(data[1]) < 1_000_000 else 1
+        rows[name] = _medians({"default": ours, "DoubleML": peer}, rounds)
+    return pd.DataFrame(rows).T.rename_axis("data")
+
+
+def _study_seconds(threads: int) -> float:
+    with all_threads(threads):
+        return speed.seconds(partial(simulate, "sim1", 1000, 8, ["brs"], device="cpu"))
 
 
 def threads(options: argparse.Namespace) -> pd.DataFrame:
-    """Seconds a replicate in a study of Simulation 1: the best of two rounds that take turns."""
+    """Seconds on one thread and on two."""
     _warm_up("cpu")
-    rows = {}
-    for n, replicates in ((200, 32), (1000, 16)):
-        best = {1: np.inf, 2: np.inf}
-        for count in ROUNDS * [1, 2]:
-            with all_threads(count):
-                taken = speed.seconds(
-                    partial(simulate, "sim1", n, replicates, ["brs"], device="cpu")
-                )
-            best[count] = min(best[count], taken / replicates)
-        rows[n] = {"one thread": best[1], "two threads": best[2], "ratio": best[1] / best[2]}
-    return pd.DataFrame(rows).T.rename_axis("rows")
+    works = {
+        "8 replicates of Simulation 1 with 1,000 rows": _study_seconds,
+        "one fit of 100,000 rows": partial(_fit_seconds, _sample(100_000), "cpu"),
+    }
+    rows = {
+        name: _medians({"one thread": partial(work, 1), "two threads": partial(work, 2)})
+        for name, work in works.items()
+    }
+    return pd.DataFrame(rows).T.rename_axis("work")
 
 
 def stages(options: argparse.Namespace) -> pd.DataFrame:
@@ -113,7 +149,7 @@ def stages(options: argparse.Namespace) -> pd.DataFrame:
         spent[f"{n:,} rows"] = Counter()
         with all_threads(1), patch.object(progress, "stage", timed):
             BRSDR(seed=0, device=options.device).fit(*_sample(n))
-    table = pd.DataFrame(spent, index=list(spent["100,000 rows"]))
+    table = pd.DataFrame(spent)
     shares = (100 * table / table.sum()).round()
     shares.loc["Seconds in all"] = table.sum()
     return shares.rename_axis("stage")
@@ -122,29 +158,34 @@ def stages(options: argparse.Namespace) -> pd.DataFrame:
 def cold(options: argparse.Namespace) -> pd.DataFrame:
     """Seconds for the README's example in a new process, with an empty cache and then again."""
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
-    rows = {}
-    for folder in filter(None, (ROOT, options.against)):
-        release = re.findall(r'^version = "(.*)"', (folder / "pyproject.toml").read_text(), re.M)[0]
-        with tempfile.TemporaryDirectory() as cache:
-            paths = os.pathsep.join([str(folder), str(folder / "kernels")])
-            variables = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": paths}
-            command = [sys.executable, "-P", "-c", example]
-            run = partial(subprocess.run, command, env=variables, check=True, capture_output=True)
-            rows[release] = {"empty cache": speed.seconds(run), "again": speed.seconds(run)}
-    return pd.DataFrame(rows).T.rename_axis("release")
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-P", "-c", example]
+        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, command, env=variables, check=True, capture_output=True)
+        times = _medians(dict.fromkeys(("empty cache", "again"), partial(speed.seconds, run)), 1)
+    return pd.DataFrame({"the README's": times}).T.rename_axis("example")
 
 
-SECTIONS = {section.__name__: section for section in (study, size, threads, stages, cold)}
+def largest(options: argparse.Namespace) -> pd.DataFrame:
+    """Seconds and peak memory for one fit on all threads, each in a process of its own."""
+    sizes = 1_000_000, 10_000_000
+    table = speed.apart([{"n": n, "covariates": COVARIATES} for n in sizes], options.device)
+    return table[["seconds", "peak_gb"]].set_axis([f"{n:,}" for n in sizes]).rename_axis("rows")
+
+
+#: These take under ten minutes together, and run unless others are named.
+USUAL = study, size, threads, cold
+SECTIONS = {section.__name__: section for section in (*USUAL, stages, largest)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    parser.add_argument("--against", type=lambda text: Path(text).resolve())
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS)
+    parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", BRSWarning)
-    for name in options.sections:
+    for name in options.sections or [section.__name__ for section in USUAL]:
         table = SECTIONS[name](options)
         pages.publish(f"cost_{name}_{options.device.split(':')[0]}", table, "performance.md", table)
         print(SECTIONS[name].__doc__, table.round(2).to_string(), "", sep="\n", flush=True)

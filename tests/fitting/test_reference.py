@@ -13,10 +13,11 @@ from torch_brs.fitting import drawing, shared_bias
 from torch_brs.learners import GLM, GQM
 
 ROWS = 300
-#: The second has no Gaussian process among its learners.
+#: The second has a Gaussian process only for its metric, and the third none at all.
 OPTIONS = {
     "default": {},
     "linear": {"outcome_learners": [GLM("ridge"), GQM("ridge")]},
+    "no smooth": {"outcome_learners": [GLM("ridge")], "metric": "standardized"},
 }
 
 
@@ -54,7 +55,10 @@ class Case:
         record = self.fit._record
         own = batch.x.with_treatment(batch.z).values
         in_arm = [batch.x.with_treatment(0 * batch.z + arm).values for arm in (0, 1)]
-        matrices = np.stack([kernel.between(*map(kernel.embed, (x, own)))[0] for x in in_arm])
+        matrices, noise = np.zeros((2, ROWS, ROWS)), np.ones(ROWS)
+        if kernel is not None:
+            matrices = np.stack([kernel.between(*map(kernel.embed, (x, own)))[0] for x in in_arm])
+            noise = kernel.noise(own)[0].numpy()
         mu, pi = (part[0].double().numpy().swapaxes(0, 1) for part in record.snapshots[:2])
         return reference.Given(
             x=batch.x.values[0].numpy(),
@@ -68,7 +72,7 @@ class Case:
             learners=learners.restrained(learners.mean)[0].permute(2, 0, 1).numpy(),
             by_fold=self._by_fold(batch, learners),
             kernel=matrices,
-            noise=kernel.noise(own)[0].numpy(),
+            noise=noise,
         )
 
     def check(self, directions):
@@ -110,11 +114,12 @@ def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
 @pytest.mark.parametrize("name", ["smooth", "missed_interaction", "_scatter"])
 def test_a_wrong_term_is_noticed(cases, monkeypatch, name, factor):
-    cases["linear"].check(cases["linear"].corrected_anew())
+    case = cases["no smooth" if name == "missed_interaction" else "linear"]
+    case.check(case.corrected_anew())
     term = getattr(shared_bias, name)
     monkeypatch.setattr(shared_bias, name, lambda *given: factor * term(*given))
     with pytest.raises(AssertionError):
-        cases["linear"].check(cases["linear"].corrected_anew())
+        case.check(case.corrected_anew())
 
 
 def test_the_draws_get_the_mean_error_once_and_each_other_as_a_standard_normal():

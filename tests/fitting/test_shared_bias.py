@@ -12,7 +12,7 @@ from torch_brs import BRSDR, Prior, load
 from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting import shared_bias
 from torch_brs.fitting.recipe import make_recipe
-from torch_brs.learners import GLM, GaussianProcess, KnownPropensity, Predictions
+from torch_brs.learners import GLM, GQM, GaussianProcess, KnownPropensity, Predictions
 from torch_brs.learners.crossfit import with_probes
 from torch_brs.learners.gp import smoothing
 from torch_brs.learners.roles import make_task
@@ -129,7 +129,7 @@ def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
 
     def sds():
         with pytest.warns(match="overlap"):
-            fit = light(draws=1000).fit(x, y, z)
+            fit = light(draws=1000, propensity_learners=[GQM("ridge")]).fit(x, y, z)
         return fit.summary().sd
 
     monkeypatch.setattr(shared_bias, "UNSEEN", 0.0)  # which leaves no other widening

@@ -105,3 +105,15 @@ def test_a_subset_of_counted_rows_is_not_trusted_as_so_many_people():
     fit = light(draws=40, subset=200).fit(table, "y", "z", frequency_weight="count")
     assert fit.nuisances().std().max() < 0.05
     assert abs(fit.effect().mean) < 3 * fit.effect().sd < 4 * 40_000**-0.5
+
+
+@pytest.mark.parametrize("debias", [True, False])
+def test_scoring_a_chain_at_a_time_changes_no_draw(debias, monkeypatch):
+    def fit():
+        estimator = light(chains=3, draws=20, debias=debias)
+        return estimator.fit(*confounded(200), clusters=np.arange(200) // 2)._record.draws
+
+    together = fit()
+    monkeypatch.setattr("torch_brs.effects.draws.MANY_ROWS", 100)
+    for name, draws in fit().items():
+        np.testing.assert_allclose(draws, together[name], atol=1e-5)

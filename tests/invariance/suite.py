@@ -14,6 +14,7 @@ LOWERED = {
     "data.weights.EXPANDED_ROWS": 100,
     "data.leakage.MOST_ROWS": 300,
     "diagnostics.remaining_bias.MOST_ROWS": 300,
+    "effects.draws.MANY_ROWS": 300,
     "effects.reducer.PIECE": 256,
     "fitting.missed_interaction.MOST_ROWS": 300,
     "fitting.recipe.SUBSET": 250,

@@ -29,11 +29,13 @@ def settled(done: Tensor, step: int) -> bool:
 
 
 def quantise(values: Tensor, resolution: float = RESOLUTION) -> Tensor:
-    return (values / resolution).round() * resolution
+    return (values / resolution).round_().mul_(resolution)
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[r, index[r, ...]]`` for each replicate r."""
+    if len(values) > 1 and values.stride(0) == 0:  # flattening would copy what they all share
+        return values[0].index_select(0, index.flatten()).view(*index.shape, *values.shape[2:])
     offset = torch.arange(len(values), device=values.device) * values.shape[1]
     flat = index + offset.view(-1, *[1] * (index.dim() - 1))
     return (

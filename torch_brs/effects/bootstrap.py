@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -49,6 +50,14 @@ class Bootstrap:
         self.size = weight.shape[1] if cluster is None else int(cluster.max()) + 1
         self.key = philox.keys(streams, chains, weight.device)
         self.state = np.concatenate([s.words(chains * STATE_WORDS) for s in streams])
+
+    def of_chain(self, chain: int) -> Bootstrap:
+        """One that makes only this chain's further weights."""
+        own = copy.copy(self)
+        own.chains = 1
+        own.key = self.key[:, chain, None].contiguous()
+        own.state = self.state.reshape(-1, self.chains, STATE_WORDS)[:, chain].copy()
+        return own
 
     def _exponentials(self, count: int) -> Tensor:
         if self.key.device.type == "cpu":

@@ -8,12 +8,18 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torch_brs._support.threads import in_parallel
 from torch_brs.data.batch import Column
 from torch_brs.effects import correction
 from torch_brs.effects.estimands import Population
 from torch_brs.effects.question import Data, Fitted, Question
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units
+
+#: With more rows, chains and directions are scored one at a time, which saves memory.
+MANY_ROWS = 20_000
+#: Below so many, threads take a chain each.
+MOST_ON_THREADS = 2_000_000
 
 
 class EffectDraws:
@@ -34,6 +40,11 @@ class EffectDraws:
         self.question = question
         self.columns = columns
         self.reducer = reducer
+        rows = units.y.shape[-1]
+        chains = reducer.bootstrap.chains
+        self.in_parts = rows > MANY_ROWS
+        self.by_part = [reducer.of_chain(k) for k in range(chains)] if self.in_parts else [reducer]
+        self.on_threads = self.in_parts and rows < MOST_ON_THREADS and units.y.device.type == "cpu"
         further = {name: columns[name].y.to(units.y)[:, None, None] for name in question.columns}
         self.data = Data(units, further, clip, reducer.average)
         #: By score, consecutive blocks (replicate, group, chain, draw, component).
@@ -42,27 +53,41 @@ class EffectDraws:
         #: Of those scores that are each arm's mean outcome.
         self.population_of: dict[str, Population] = {}
 
-    def add(self, fitted: Fitted, draws: int) -> None:
-        """Make so many further ``draws`` in each chain, as ``Reducer.draws`` does."""
+    def _draws(self, reducer: Reducer, fitted: Fitted, draws: int) -> dict[str, Tensor]:
         scores = self.question.scores(self.data, fitted)
-        means = self.reducer.draws(list(scores.values()), draws)
-        for (name, score), block in zip(scores.items(), means):
-            self.blocks[name].append(block)
+        for name, score in scores.items():
             self.column_of[name] = score.column
             if score.column == "outcome" and score.population is not None:
                 self.population_of[name] = score.population
+        return dict(zip(scores, reducer.draws(list(scores.values()), draws)))
+
+    def add(self, fitted: Fitted, draws: int) -> None:
+        """Make so many further ``draws`` in each chain, as ``Reducer.draws`` does."""
+        parts: dict[int, dict[str, Tensor]] = {}
+
+        def make(k: int) -> None:
+            own = {name: each.chunk(len(self.by_part), 2)[k] for name, each in fitted.items()}
+            parts[k] = self._draws(self.by_part[k], own, draws)
+
+        in_parallel(make, [(k,) for k in range(len(self.by_part))], self.on_threads)
+        for name in parts[0]:
+            self.blocks[name].append(torch.cat([parts[k][name] for k in sorted(parts)], 2))
 
     def correct(self, directions: Tensor, means: Fitted) -> None:
         """Correct all the draws for the ``directions`` of error in μ, once they are made.
 
         ``means`` are the nuisances' posterior means.
         """
-        nuisances, units = correction.as_scored(directions, Nuisances.of(means), self.data.units)
-        scores = self.question.scores(self.data._replace(units=units), nuisances.by_name)
-        for name, score in scores.items():
-            imbalance = self.reducer.estimate(score)
+        imbalances = defaultdict(list)
+        for some in directions.split(1, 2) if self.in_parts else [directions]:
+            nuisances, units = correction.as_scored(some, Nuisances.of(means), self.data.units)
+            scores = self.question.scores(self.data._replace(units=units), nuisances.by_name)
+            for name in list(scores):
+                imbalances[name].append(self.reducer.estimate(scores.pop(name)))
+        for name, parts in imbalances.items():
             draws = self.standardised(name)
-            self.blocks[name] = [correction.added(draws.flatten(2, 3), imbalance).view_as(draws)]
+            corrected = correction.added(draws.flatten(2, 3), torch.cat(parts, 2))
+            self.blocks[name] = [corrected.view_as(draws)]
 
     def standardised(self, name: str) -> Tensor:
         """(replicate, group, chain, draw, component)."""

@@ -5,6 +5,7 @@ For Dirichlet weights d, a draw of a score's mean is Σ d·numerator / Σ d·den
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -32,6 +33,11 @@ class Reducer:
         self.group = group
         self.groups = 1 if group is None else int(group.max()) + 1
         self.share = self.weight / self._at_rows(self._sums(self.weight))
+
+    def of_chain(self, chain: int) -> Reducer:
+        own = copy.copy(self)
+        own.bootstrap = self.bootstrap.of_chain(chain)
+        return own
 
     def _sums(self, values: Tensor) -> Tensor:
         """From (…, row) to (…, group)."""

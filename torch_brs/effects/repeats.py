@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def averaged(values: Tensor) -> Tensor:
-    return values.mean(0, keepdim=True).cpu()
+    return (values if len(values) == 1 else values.mean(0, keepdim=True)).cpu()
 
 
 def joined(snapshots: Tensor) -> Tensor:

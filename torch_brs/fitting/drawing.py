@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -93,29 +93,29 @@ def _correct(sampled: Sampled, recipe: Recipe, learned: Learned, variance: Tenso
 
 def _draw_from_thinned(
     sampled: Sampled, recipe: Recipe, learned: Learned, etas: dict[str, Tensor], snapshots: int
-) -> None:
-    """Each of the thinned draws of η, (synthesis, chain, draw, row), stands for several."""
+) -> Tensor:
+    """Each of the thinned draws of η, (synthesis, chain, draw, row), stands for several.
+
+    This empties ``etas``, and returns the variance of μ's draws.
+    """
     batch = sampled.batch
     means = {
-        name: _mean_response(sampled.recorders[name].model, eta, len(batch.y))
-        for name, eta in etas.items()
+        name: _mean_response(sampled.recorders[name].model, etas.pop(name), len(batch.y))
+        for name in list(etas)
     }
-    outcome = means["outcome"]
+    variance = means["outcome"].var((2, 3), correction=0).double()
     for name, draws in means.items():
         if recipe.holds_means and learned.by_name[name].role in ("outcome", "response"):
             means[name] = draws.mean(3, keepdim=True).expand_as(draws)
-    thinned = outcome.shape[3]
+    thinned = means["outcome"].shape[3]
     ends = [0, *snapshot_ends(recipe.settings.draws, thinned)]
     kept = snapshot_ends(thinned, snapshots)
-    with progress.stage(0.5, "Drawing the effects"):
-        for k in progress.steps(range(thinned)):
-            one = {name: each[:, :, :, k, None] for name, each in means.items()}
-            fitted = _fitted(one, batch, recipe, learned)
-            sampled.effects.add(fitted, ends[k + 1] - ends[k])
-            sampled.nuisances.add(fitted, snapshot=k + 1 in kept)
-    if recipe.corrects:
-        with progress.stage(0.5, "Correcting the shared bias"):
-            _correct(sampled, recipe, learned, outcome.var((2, 3), correction=0).double())
+    for k in progress.steps(range(thinned)):
+        one = {name: each[:, :, :, k, None] for name, each in means.items()}
+        fitted = _fitted(one, batch, recipe, learned)
+        sampled.effects.add(fitted, ends[k + 1] - ends[k])
+        sampled.nuisances.add(fitted, snapshot=k + 1 in kept)
+    return variance
 
 
 def _extend(sampled: Sampled, learned: Learned, chains: int) -> dict[str, Tensor]:
@@ -128,6 +128,7 @@ def _extend(sampled: Sampled, learned: Learned, chains: int) -> dict[str, Tensor
         share = model.problem.graph.unit_real.sum(1) / inside.sum(-1).flatten()
         with progress.stage(len(model.scale) / total, f"Predicting every row's {name}"):
             eta, sampled.extended_weights[name] = extend(model, recorder.fields(), share)
+        recorder.model = replace(model, deferred=None)  # which frees a copy of all the rows
         etas[name] = eta.unflatten(1, (-1, chains)).transpose(1, 2)
     return etas
 
@@ -188,8 +189,12 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
             return sampled
         etas = _thin(stretches, snapshot_ends(settings.draws, thinned))
     if recipe.subset is not None:
+        del models
         with progress.stage(0.9 - sampling):
             etas = _extend(sampled, learned, settings.chains)
-    with progress.stage(0.1), on_gpu.allowing(settings.backend):
-        _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
+    with progress.stage(0.05, "Drawing the effects"):
+        variance = _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
+    if recipe.corrects:
+        with progress.stage(0.05, "Correcting the shared bias"), on_gpu.allowing(settings.backend):
+            _correct(sampled, recipe, learned, variance)
     return sampled

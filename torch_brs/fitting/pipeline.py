@@ -151,7 +151,7 @@ def _model(batch: Batch, recipe: Recipe, name: str, crossfit: CrossFit, points: 
         tempering = tempering / subset.design_effect(inside, eligible, batch.count)
     mean, var = synthesis_inputs(mean, crossfit.var, family, recipe)
     return build_model(
-        points=points.repeat_interleave(syntheses, 0),
+        points=points.unsqueeze(1).expand(-1, syntheses, -1, -1).flatten(0, 1),
         y=y.flatten(0, 1),
         mean=mean.flatten(0, 1),
         var=var.flatten(0, 1),

@@ -186,12 +186,16 @@ def _add_up(node: int, begin: int, end: int, start: int, data: Data, work: Work)
 
 
 @inline
-def _total(start: int, term: int, goes_right: ndarray, side: bool, work: Work) -> float:
-    total = 0.0
+def _totals(start: int, goes_right: ndarray, side: int, work: Work) -> tuple[float, float, float]:
+    """The gradient, the curvature and the rows on one side of a split."""
+    sums = work.histogram
+    gradient = curvature = rows = 0.0
     for code in range(len(goes_right)):
         if goes_right[code] == side:
-            total += work.histogram[start + code * TERMS + term]
-    return total
+            gradient += sums[start + code * TERMS]
+            curvature += sums[start + code * TERMS + 1]
+            rows += sums[start + code * TERMS + 2]
+    return gradient, curvature, rows
 
 
 @step
@@ -229,19 +233,18 @@ def _grow_tree(
             needed = needed if node else ROOT_SHARE * gain
             left = (node - first) * below
             own = start + feature[node] * bins * TERMS
+            right_less_left = 0.0
             for side in range(1 + was_split):
-                gradient, curvature = (
-                    _total(own, 0, sides, side, work),
-                    _total(own, 1, sides, side, work),
-                )
+                gradient, curvature, rows = _totals(own, sides, side, work)
                 value[left + side * below // 2] = (
                     limits.rate * gradient / (curvature + limits.ridge)
                 )
+                right_less_left = rows - right_less_left
             if not was_split:
                 continue
             _send_right(data.columns[feature[node]], sides, left, left + below // 2, leaf)
             if level + 1 < limits.depth:
-                smaller = _total(own, 2, sides, 1, work) < _total(own, 2, sides, 0, work)
+                smaller = right_less_left < 0
                 _add_up(left + smaller * below // 2, begin, end, free, data, work)
                 parent, child = sums[start : start + width], sums[free:]
                 for at in range(width):

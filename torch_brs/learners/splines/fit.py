@@ -65,12 +65,13 @@ def _bins(rows: int) -> int:
 def _grid(x: Tensor, bins: int) -> Grid:
     """Of ``x`` (replicate, feature, row)."""
     edges = edges_of(x.mT, bins)
-    codes = bin_numbers(x.mT, edges).mT.long()
+    codes = bin_numbers(x.mT, edges).mT
     count, total = x.new_zeros(2, *edges.shape[:2], bins)
-    count.scatter_add_(-1, codes, torch.ones_like(x))
-    total.scatter_add_(-1, codes, quantise(x))
+    for code, values in zip(codes.split(MOST_ROWS, -1), x.split(MOST_ROWS, -1)):
+        count.scatter_add_(-1, code.long(), torch.ones_like(values))
+        total.scatter_add_(-1, code.long(), quantise(values))
     knots = torch.cat([x.amin(-1, True), edges], -1)
-    return Grid(codes.byte(), knots, total / count.clamp_min(1))
+    return Grid(codes, knots, total / count.clamp_min(1))
 
 
 def _sample(task: Task, x: Tensor) -> Sample:
@@ -78,7 +79,7 @@ def _sample(task: Task, x: Tensor) -> Sample:
     order = random_order(task, "splines")
     places, real = (part[..., :MOST_ROWS] for part in rows_of(task.train_weight > 0, order))
     places = torch.where(real, places, places[..., :1])  # padding must not widen the span
-    codes, *by_feature = _grid(x.mT.contiguous(), _bins(rows))
+    codes, *by_feature = _grid(x.mT, _bins(rows))
     knots, centres = (part.repeat_interleave(fits, 0) for part in by_feature)
 
     def by_fit(values: Tensor) -> Tensor:
