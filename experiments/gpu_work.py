@@ -97,12 +97,17 @@ def _as_kernel(on_cpu: Callable[..., Any], flops: Callable[..., float]) -> Calla
 
 def _learners_kernels() -> list[Any]:
     from torch_brs.learners import on_gpu
-    from torch_brs.learners.boosting import histograms
+    from torch_brs.learners.boosting import histograms, splits
     from torch_brs.learners.fast_mlp import fused, triton_training
     from torch_brs.learners.gp import curvature
+    from torch_brs.learners.splines import pruning
 
     def matern(matrix: torch.Tensor, points: Any) -> float:
         return matrix.numel() * (MATERN_FLOPS + 5 * points.place.shape[-1])
+
+    def elimination(most: int, covariance: torch.Tensor, *_: Any) -> float:
+        """At the most, as if every term were dropped."""
+        return 2 * covariance.numel() * covariance.shape[-1]
 
     add = _as_kernel(
         lambda *given: curvature.add_curves(*given, False), lambda m, p, *_: matern(m, p)
@@ -115,6 +120,10 @@ def _learners_kernels() -> list[Any]:
         patch.object(curvature, "_add_by_triton", add),
         patch.object(curvature, "_slopes_by_triton", slopes),
         patch.object(histograms, "_by_triton", sums),
+        patch.object(
+            splits, "_by_triton", _as_kernel(splits._anywhere, lambda h, *_: 5 * h.numel())
+        ),
+        patch.object(pruning, "_by_triton", _as_kernel(pruning.prune, elimination)),
     ]
 
 

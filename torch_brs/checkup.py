@@ -27,10 +27,11 @@ from torch_brs.fitting import pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import FastMLP, on_gpu
-from torch_brs.learners.boosting import histograms
+from torch_brs.learners.boosting import histograms, splits
 from torch_brs.learners.fast_mlp import triton_training
 from torch_brs.learners.gp import curvature
 from torch_brs.learners.registry import default_learners
+from torch_brs.learners.splines import pruning
 from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
 from torch_brs.synthesis.backends import selfcheck
@@ -96,10 +97,16 @@ def _triton(device: torch.device) -> str:
 
 
 def _learners_kernels(device: torch.device) -> str:
-    checks = (histograms.check_kernel,), (curvature.check_kernels,), (triton_training.check, 32)
-    for compare, *variant in checks:
-        if fault := on_gpu.kernel_fault(compare, device, *variant):
-            raise RuntimeError(fault)
+    checks = (
+        histograms.check_kernel,
+        splits.check_kernel,
+        pruning.check_kernel,
+        curvature.check_kernels,
+    )
+    found = [on_gpu.kernel_fault(each, device) for each in checks]
+    found.append(on_gpu.kernel_fault(triton_training.check, device, 32))
+    if any(found):
+        raise RuntimeError("; ".join(filter(None, found)))
     return "they match the tensor code"
 
 

@@ -40,7 +40,8 @@ class BRSDR(Estimator, Result):
         as an array with a row for each row of X or as a function of the covariates' frame. The
         first two include what the networks predict from any inputs.
     folds
-        For cross-fitting the learners; 1 fits them in sample.
+        For cross-fitting the learners; 1 fits them in sample. By default 5, or 4 beyond 5,000 rows
+        and 3 beyond 50,000.
     repeats
         How many splits into folds to fit and pool. Each costs as much as a fit. More of them make
         the estimate depend less on the seed, and let ``summary`` say by how much it still does.
@@ -50,10 +51,11 @@ class BRSDR(Estimator, Result):
     clip
         The least probability that is ever divided by.
     chains, warmup, draws
-        Each of the ``chains`` is warmed up, and then keeps ``draws``.
+        Each of the ``chains`` is warmed up, and then keeps ``draws``. Up to 2,000 rows, the
+        default lets a sweep of the sampler serve up to three of those.
     subset
         With more rows than this, each synthesis is fitted to so many random ones, and predicts the
-        rest. The effect still uses them all. In the default preset it is 4,000, or 10·√n if more.
+        rest. The effect still uses them all. In the default preset it is 2,000, or 10·√n if more.
     mixing_moves
         Whether to add over-relaxation and moves on whole fields to the paper's Gibbs steps.
     family
@@ -66,6 +68,7 @@ class BRSDR(Estimator, Result):
         Any torch device. ``"auto"`` takes a GPU if there is one that passes its checks.
     backend
         ``"numba"``, ``"triton"`` or ``"torch"``. ``"auto"`` takes the fastest for the device.
+        On a GPU, ``"torch"`` also keeps the learners to plain tensor code.
     memory_gb
         A fit that would need more is refused. The default is 80% of the free memory.
     progress

@@ -9,11 +9,9 @@ import torch
 
 from tests.helpers import confounded, light, run_driver
 from tests.mock_gpu import MockGpu
-from torch_brs import BRSWarning
+from torch_brs import BRSWarning, checkup
 from torch_brs.learners import Boosting, FastMLP, GaussianProcess, on_gpu
-from torch_brs.learners.boosting import histograms
 from torch_brs.learners.fast_mlp import triton_training
-from torch_brs.learners.gp import curvature
 from torch_brs.synthesis import driver
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 
@@ -34,7 +32,11 @@ def test_kernels_that_give_wrong_numbers_are_replaced_with_a_warning(monkeypatch
     monkeypatch.setattr(on_gpu, "launch", lambda *_, **__: None)
     monkeypatch.setattr(driver, "choose_backend", lambda *_: TorchSampler)
     request.addfinalizer(on_gpu.kernel_fault.cache_clear)
-    learners = [FastMLP(steps=2), Boosting(0, {"max_iter": 2}), GaussianProcess(steps=2)]
+    learners = [
+        FastMLP(steps=2),
+        Boosting(0, {"max_iter": 2}, splines=True),
+        GaussianProcess(steps=2),
+    ]
     settings = {"warmup": 1, "draws": 4, "neighbors": 2, "device": "cuda", "memory_gb": 8}
     estimator = light(outcome_learners=learners, **settings)
     with MockGpu():
@@ -42,14 +44,13 @@ def test_kernels_that_give_wrong_numbers_are_replaced_with_a_warning(monkeypatch
         assert not on_gpu.kernel_fault.cache_info().currsize
         with pytest.warns(BRSWarning, match="slower tensor code.*not (close|equal)") as caught:
             found = estimator.set_params(backend="auto").fit(*confounded(100)).learner_table()
-    assert sum("slower tensor code" in str(each.message) for each in caught) == 3
+    assert sum("slower tensor code" in str(each.message) for each in caught) == 5
     np.testing.assert_array_equal(found.loss, expected.loss)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_on_a_gpu_they_pass_their_checks():
     gpu = torch.device("cuda")
-    histograms.check_kernel(gpu)
-    curvature.check_kernels(gpu)
+    checkup._learners_kernels(gpu)
     for knots in (32, 64, 128):
         triton_training.check(gpu, knots)

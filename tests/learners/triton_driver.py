@@ -8,26 +8,27 @@ import pytest
 import torch
 
 from torch_brs.learners import on_gpu
-from torch_brs.learners.boosting import histograms
-from torch_brs.learners.fast_mlp import network, triton_training
+from torch_brs.learners.boosting import histograms, splits
+from torch_brs.learners.fast_mlp import triton_training
 from torch_brs.learners.gp import curvature
+from torch_brs.learners.splines import pruning
 
 CPU = torch.device("cpu")
-TYPES = {torch.float32: "fp32", torch.float64: "fp64", torch.uint8: "u8", torch.int64: "i64"}
+TYPES = {
+    torch.float32: "fp32",
+    torch.float64: "fp64",
+    torch.uint8: "u8",
+    torch.int64: "i64",
+    torch.bool: "u1",
+}
+CHECKS = histograms.check_kernel, splits.check_kernel, pruning.check_kernel, curvature.check_kernels
 
 
 def match():
-    histograms.check_kernel(CPU)
-    curvature.check_kernels(CPU)
-    triton_training.check(CPU, 32)
-    with patch.object(on_gpu, "launch"):
-        for check in (histograms.check_kernel, curvature.check_kernels):
-            with pytest.raises(AssertionError):
-                check(CPU)
-    with patch.object(triton_training, "train", network.train):
-        triton_training.check(CPU, 32)
-    with patch.object(on_gpu, "launch"), pytest.raises(AssertionError):
-        triton_training.check(CPU, 32)
+    for check in (*CHECKS, lambda device: triton_training.check(device, 32)):
+        check(CPU)
+        with patch.object(on_gpu, "launch"), pytest.raises(AssertionError):
+            check(CPU)
 
 
 def build(capability, knots):
@@ -45,10 +46,10 @@ def build(capability, knots):
         )
 
     with patch.object(on_gpu, "launch", launch), patch("torch.testing.assert_close"):
-        histograms.check_kernel(CPU)
-        curvature.check_kernels(CPU)
+        for check in CHECKS:
+            check(CPU)
         triton_training.check(CPU, int(knots))
-    assert len(sources) == 4
+    assert len(sources) == 6
     for source in sources.values():
         binary = triton.compile(source, target=GPUTarget("cuda", int(capability), 32))
         assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]

@@ -61,7 +61,8 @@ def bias_warnings(record: Record) -> list[str]:
     for (arm, check), bias, se in zip(worst.index, worst.bias, worst.se):
         effect = f"the effect of {arm}" if record.arms.several else "the effect"
         evidence = (
-            f"The residuals still show a bias of about {bias:.2g} ± {se:.1g} in {effect}"
+            f"The residuals show a bias of about {bias:.2g} ± {se:.1g} in {effect} before any "
+            "correction"
             if check != CORRECTION
             else f"The correction for that moved {effect} by {-bias:.2g}, on an untested assumption"
         )

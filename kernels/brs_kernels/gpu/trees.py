@@ -1,14 +1,19 @@
-"""The histograms of boosted trees. ``torch_brs.learners.boosting.trees`` defines them.
+"""The histograms and splits of boosted trees. ``torch_brs.learners.boosting`` defines them.
 
-These are the only atomics in the package. The terms lie on a binary grid, so float64 adds them
-exactly, and their order cannot matter.
+The histograms have the only atomics in the package. The terms lie on a binary grid, so float64 adds
+them exactly, and their order cannot matter.
 """
 
+import triton
 import triton.language as tl
 
+from brs_kernels.cpu import trees as rules
 from brs_kernels.gpu.common import Tile, kernel
 
 ROWS = tl.constexpr(256)
+MOST_BINS = tl.constexpr(256)
+CATEGORY_SHARE = tl.constexpr(rules.CATEGORY_SHARE)
+LEVEL_SMOOTHING = tl.constexpr(rules.LEVEL_SMOOTHING)
 
 
 @kernel
@@ -44,3 +49,80 @@ def add_to_histogram(
             at = (first + feature) * bins + code.to(tl.int64)
             tl.atomic_add(histogram + at, value, real, sem="relaxed")
             feature += 1
+
+
+@triton.jit
+def _up_to_each_level(sums: Tile, stride: Tile, bins: Tile, smoothing: Tile) -> tuple[Tile, ...]:
+    """A category's running sums in order of mean gradient, at each level, and the level's place."""
+    code = tl.arange(0, MOST_BINS)
+    key = tl.load(sums + code, code < bins, 0.0)
+    key /= tl.load(sums + stride + code, code < bins, 0.0) + smoothing
+    gradient = tl.zeros((MOST_BINS,), tl.float64)
+    curvature = tl.zeros((MOST_BINS,), tl.float64)
+    rows = tl.zeros((MOST_BINS,), tl.float64)
+    place = tl.zeros((MOST_BINS,), tl.int32) - 1
+    other = 0
+    while other < bins:
+        its_gradient, its_curvature = tl.load(sums + other), tl.load(sums + stride + other)
+        its_key = its_gradient / (its_curvature + smoothing)
+        earlier = (its_key < key) | ((its_key == key) & (other <= code))
+        gradient += tl.where(earlier, its_gradient, 0.0)
+        curvature += tl.where(earlier, its_curvature, 0.0)
+        rows += tl.where(earlier, tl.load(sums + 2 * stride + other), 0.0)
+        place += earlier.to(tl.int32)
+        other += 1
+    return gradient, curvature, rows, place
+
+
+@kernel
+def best_splits(
+    histogram: Tile,
+    ridges: Tile,
+    least_leaves: Tile,
+    gains: Tile,
+    chosen: Tile,
+    goes_right: Tile,
+    nodes: Tile,
+    features: Tile,
+    bins: Tile,
+    numeric: Tile,
+) -> None:
+    """A program takes one node of one fit, and writes only its own entries of the last three."""
+    node = tl.program_id(0).to(tl.int64)
+    stride = tl.num_programs(0).to(tl.int64) * features * bins
+    ridge, least = tl.load(ridges + node // nodes), tl.load(least_leaves + node // nodes)
+    code = tl.arange(0, MOST_BINS)
+    real = code < bins
+    best = ridge * 0 - 1
+    best_feature = 0
+    right = code < 0
+    feature = 0
+    while feature < features:
+        sums = histogram + (node * features + feature) * bins
+        by_bin = tl.load(sums + code, real, 0.0)
+        curvatures = tl.load(sums + stride + code, real, 0.0)
+        counts = tl.load(sums + 2 * stride + code, real, 0.0)
+        if feature < numeric:
+            left, left_curvature = tl.cumsum(by_bin, 0), tl.cumsum(curvatures, 0)
+            left_rows, place = tl.cumsum(counts, 0), code
+        else:
+            smoothing = LEVEL_SMOOTHING * tl.maximum(ridge, 1.0)
+            left, left_curvature, left_rows, place = _up_to_each_level(
+                sums, stride, bins, smoothing
+            )
+        gradient, curvature = tl.sum(by_bin, 0), tl.sum(curvatures, 0)
+        gain = left * left / (left_curvature + ridge)
+        gain += (gradient - left) * (gradient - left) / (curvature - left_curvature + ridge)
+        gain -= gradient * gradient / (curvature + ridge)
+        gain *= tl.where(feature < numeric, 1.0, CATEGORY_SHARE)
+        gain = tl.where((left_rows < least) | (tl.sum(counts, 0) - left_rows < least), 0.0, gain)
+        most = tl.max(tl.where(real, gain, -1.0), 0)
+        last_left = tl.min(tl.where(real & (gain == most), place, MOST_BINS), 0)
+        better = most > best
+        right = tl.where(better, place > last_left, right)
+        best_feature = tl.where(better, feature, best_feature)
+        best = tl.maximum(best, most)
+        feature += 1
+    tl.store(gains + node, best)
+    tl.store(chosen + node, best_feature)
+    tl.store(goes_right + node * bins + code, right, real)

@@ -15,16 +15,15 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.trees import (
-    CATEGORY_SHARE,
     LEAST_GAIN,
     LEAST_SHARE,
-    LEVEL_SMOOTHING,
     RESOLUTION,
     ROOT_SHARE,
 )
 from torch_brs._support import progress
-from torch_brs._support.tensors import quantise, running_sum, settled, take
+from torch_brs._support.tensors import quantise, settled, take
 from torch_brs.learners.boosting import histograms
+from torch_brs.learners.boosting.splits import best_splits
 from torch_brs.learners.regression import curvature, loss
 
 
@@ -112,32 +111,6 @@ class Forest(NamedTuple):
         return self.value[:, :, tree].gather(-1, node - self.feature.shape[-1])
 
 
-def _best_splits(histogram: Tensor, numeric: int, rules: Rules) -> tuple[Tensor, Tensor, Tensor]:
-    """The gain of each node's best split, its feature, and the bins that go right.
-
-    ``histogram`` is (3, replicate, fit, node, feature, bin): gradients, curvatures and rows.
-    A category's levels are put in order of their mean gradient, as in Fisher (1958).
-    """
-    bins = histogram.shape[-1]
-    ridge, least = (each[..., None, None, None] for each in (rules.ridge, rules.least_leaf))
-    key = histogram[0] / (histogram[1] + LEVEL_SMOOTHING * ridge.clamp_min(1))
-    key[..., :numeric, :] = 0
-    order = key.argsort(dim=-1, stable=True)
-    left = running_sum(histogram.gather(-1, order.expand_as(histogram)))
-    whole = left[..., -1:]
-    right = whole - left
-
-    def merit(sums: Tensor) -> Tensor:
-        return sums[0].square() / (sums[1] + ridge)
-
-    gain = merit(left) + merit(right) - merit(whole)
-    gain[..., numeric:, :] *= CATEGORY_SHARE
-    gain, best = gain.masked_fill((left[2] < least) | (right[2] < least), 0).flatten(-2).max(-1)
-    feature = best // bins
-    place = order.gather(-2, feature[..., None, None].expand(-1, -1, -1, 1, bins)).argsort(-1)
-    return gain, feature, place.squeeze(-2) > (best % bins).unsqueeze(-1)
-
-
 def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: Tensor) -> None:
     rows = slice(tree % rules.stride, None, rules.stride)
     codes = sample.codes[:, rows]
@@ -151,7 +124,7 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
     for level in range(forest.depth):
         first = 2**level - 1
         sums = histograms.histogram(terms_by_row, node - first, codes, first + 1, sample.bins)
-        gain, feature, goes_right = _best_splits(sums, sample.numeric, rules)
+        gain, feature, goes_right = best_splits(sums, sample.numeric, rules.ridge, rules.least_leaf)
         splits = (gain > needed) & (level < rules.depth).unsqueeze(-1)
         forest.feature[:, :, tree, first : 2 * first + 1] = feature * splits
         forest.goes_right[:, :, tree, first : 2 * first + 1] = goes_right & splits.unsqueeze(-1)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
+from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import settled, take
+from torch_brs.learners import on_gpu
 
 
 def prune_anywhere(
@@ -35,9 +38,33 @@ def prune_anywhere(
     return coefficient * present, present
 
 
+def _by_triton(
+    most: int, covariance: Tensor, coefficient: Tensor, present: Tensor, cost: Tensor
+) -> tuple[Tensor, Tensor]:
+    from brs_kernels.gpu import pruning
+
+    fits, terms = present.shape
+    assert terms <= pruning.MOST_TERMS.value
+    coefficient, present = (each.contiguous().clone() for each in (coefficient, present))
+    on_gpu.launch(pruning.prune, fits, covariance, coefficient, present, cost, terms, most)
+    return coefficient * present, present
+
+
+def check_kernel(device: torch.device) -> None:
+    """Of two fits, one has too many terms that pay, and the other too few."""
+    rng = Stream(0).generator()
+    root, coefficient = rng.standard_normal((2, 12, 30)), rng.standard_normal((2, 12))
+    arrays = root, coefficient, rng.random((2, 12)) < 0.9, [[1e-6] * 12, [0.05] * 12]
+    factor, *others = (torch.as_tensor(np.array(each), device=device) for each in arrays)
+    found = [engine(8, factor @ factor.mT, *others) for engine in (_by_triton, prune_anywhere)]
+    torch.testing.assert_close(*found)
+
+
 def prune(
     most: int, covariance: Tensor, coefficient: Tensor, present: Tensor, cost: Tensor
 ) -> tuple[Tensor, Tensor]:
+    if on_gpu.has_kernel(check_kernel, cost.device):
+        return _by_triton(most, covariance, coefficient, present, cost)
     if cost.device.type != "cpu":
         return prune_anywhere(most, covariance, coefficient, present, cost)
     coefficient = coefficient.clone()
