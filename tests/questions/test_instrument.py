@@ -89,7 +89,7 @@ def test_one_sided_compliance_learns_nothing_where_nobody_is_treated():
 def test_with_full_compliance_the_local_effect_is_that_of_the_offer():
     summary = fit_to(TABLE.assign(z=TABLE.w)).summary()
     assert summary.loc["compliance", ["mean", "sd"]].tolist() == pytest.approx([1, 0], abs=1e-6)
-    np.testing.assert_allclose(summary.loc["late"][:4], summary.loc["itt"][:4], atol=2e-3)
+    np.testing.assert_allclose(summary.loc["late"][:4], summary.loc["itt"][:4], atol=1e-5)
 
 
 def test_the_profile_is_that_of_the_true_compliers():

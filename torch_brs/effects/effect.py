@@ -36,6 +36,9 @@ def fieller_set(
     order = ratios.argsort()
     usual_sign = denominator[order] * np.sign(denominator.mean()) > 0
     other_share = 1 - usual_sign.mean()
+    if not other_share:
+        lower, upper = np.quantile(ratios, [low, high]).tolist()
+        return [(lower, upper)]
     # As θ passes a draw's ratio, that draw of numerator − θ·denominator changes its sign.
     below = other_share + np.cumsum(np.where(usual_sign, 1, -1)) / len(ratios)
     ends = ratios[order].tolist()
