@@ -3,8 +3,8 @@
     python experiments/gpu_work.py [--against FOLDER]
 
 FOLDER is a checkout of an earlier release. The default runs on Simulation 1 with 1,000 rows. Triton
-kernels are counted, not run: the learners' are replaced by their CPU versions, and the sampler's
-give zeros. Traffic is the size of the tensors of each operation or kernel. A view is no operation.
+kernels are counted, not run: the sampler's give zeros, and the others are replaced by their CPU
+versions. Traffic is the size of the tensors of each operation or kernel. A view is no operation.
 """
 
 import argparse
@@ -80,7 +80,9 @@ class Timed(MockGpu):
             counts["seconds on the device"] += time.thread_time() - began
 
 
-def _as_kernel(on_cpu: Callable[..., Any], flops: Callable[..., float]) -> Callable[..., Any]:
+def _as_kernel(
+    on_cpu: Callable[..., Any], flops: Callable[..., float] = lambda *_: 0
+) -> Callable[..., Any]:
     def launch(*arguments: Any) -> Any:
         began = time.thread_time()
         with torch._C.DisableTorchFunction(), _disable_current_modes():
@@ -95,12 +97,13 @@ def _as_kernel(on_cpu: Callable[..., Any], flops: Callable[..., float]) -> Calla
     return launch
 
 
-def _learners_kernels() -> list[Any]:
-    from torch_brs.learners import on_gpu
-    from torch_brs.learners.boosting import histograms, splits
+def _other_kernels() -> list[Any]:
+    from torch_brs._support import on_gpu, philox
+    from torch_brs.learners.boosting import descent, histograms, splits
     from torch_brs.learners.fast_mlp import fused, triton_training
     from torch_brs.learners.gp import curvature
-    from torch_brs.learners.splines import pruning
+    from torch_brs.learners.splines import pruning, terms
+    from torch_brs.nngp import factors, schedule
 
     def matern(matrix: torch.Tensor, points: Any) -> float:
         return matrix.numel() * (MATERN_FLOPS + 5 * points.place.shape[-1])
@@ -114,12 +117,19 @@ def _learners_kernels() -> list[Any]:
     )
     slopes = _as_kernel(curvature.curve_slopes, lambda p, _, weight: matern(weight, p))
     sums = _as_kernel(histograms._anywhere, lambda t, _, codes, s: t.numel() * codes.shape[-1])
+    columns = _as_kernel(terms.columns, lambda own, x, _: 3 * own.kind.numel() * x.shape[-1])
+    solve = _as_kernel(factors.factors_anywhere, lambda *given: 2 * 16**2 * given[-1].numel())
     return [
         patch.object(on_gpu, "kernel_fault", lambda *_: None),
-        patch.object(triton_training, "train", _as_kernel(fused.train, lambda *_: 0)),
+        patch.object(triton_training, "train", _as_kernel(fused.train)),
         patch.object(curvature, "_add_by_triton", add),
         patch.object(curvature, "_slopes_by_triton", slopes),
         patch.object(histograms, "_by_triton", sums),
+        patch.object(descent, "_by_triton", _as_kernel(descent._anywhere)),
+        patch.object(philox, "_uniforms_by_triton", _as_kernel(philox._uniforms_anywhere)),
+        patch.object(schedule, "_colour_by_triton", _as_kernel(schedule._colour_anywhere)),
+        patch.object(terms, "_columns_by_triton", columns),
+        patch.object(factors, "_factors_by_triton", solve),
         patch.object(
             splits, "_by_triton", _as_kernel(splits._anywhere, lambda h, *_: 5 * h.numel())
         ),
@@ -146,8 +156,8 @@ def _study(replicates: int) -> Counter[str]:
         patch("torch.cuda.Stream", lambda _: None),
         patch("torch.cuda.get_device_properties", lambda _: MagicMock(multi_processor_count=1)),
     ]
-    if importlib.util.find_spec("torch_brs.learners.on_gpu"):
-        patches += _learners_kernels()
+    if importlib.util.find_spec("torch_brs._support.on_gpu"):
+        patches += _other_kernels()
     counts.clear()
     began = time.thread_time()
     with ExitStack() as stack:

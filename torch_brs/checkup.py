@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs._support import faults
+from torch_brs._support import faults, on_gpu, philox
 from torch_brs._support.checks import BRSWarning
 from torch_brs._support.devices import CPU, device_fault
 from torch_brs._support.process import leaving_no_trace
@@ -26,12 +26,13 @@ from torch_brs.estimator import BRSDR
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
-from torch_brs.learners import FastMLP, on_gpu
-from torch_brs.learners.boosting import histograms, splits
+from torch_brs.learners import FastMLP
+from torch_brs.learners.boosting import descent, histograms, splits
 from torch_brs.learners.fast_mlp import triton_training
 from torch_brs.learners.gp import curvature
 from torch_brs.learners.registry import default_learners
-from torch_brs.learners.splines import pruning
+from torch_brs.learners.splines import pruning, terms
+from torch_brs.nngp import factors, schedule
 from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
 from torch_brs.synthesis.backends import selfcheck
@@ -54,6 +55,11 @@ ROWS = 350
 REPLICATES = 4, 64
 #: Two estimates agree if they are within so many of their standard errors.
 ERRORS = 4
+#: Of the Triton kernels beside the sampler's and the network's, which have variants.
+KERNEL_CHECKS = [
+    each.check_kernel
+    for each in (curvature, descent, factors, histograms, philox, pruning, schedule, splits, terms)
+]
 
 Line = tuple[str, str, str, str]
 
@@ -96,14 +102,8 @@ def _triton(device: torch.device) -> str:
     return "matches the torch back end"
 
 
-def _learners_kernels(device: torch.device) -> str:
-    checks = (
-        histograms.check_kernel,
-        splits.check_kernel,
-        pruning.check_kernel,
-        curvature.check_kernels,
-    )
-    found = [on_gpu.kernel_fault(each, device) for each in checks]
+def _other_kernels(device: torch.device) -> str:
+    found = [on_gpu.kernel_fault(each, device) for each in KERNEL_CHECKS]
     found.append(on_gpu.kernel_fault(triton_training.check, device, 32))
     if any(found):
         raise RuntimeError("; ".join(filter(None, found)))
@@ -174,7 +174,7 @@ def _lines_for(device: torch.device, rates: dict[str, float]) -> Iterator[Line]:
         tests["learners"] = partial(_learners, device)
     if device.type == "cuda":
         tests["triton back end"] = partial(_triton, device)
-        tests["learners' kernels"] = partial(_learners_kernels, device)
+        tests["other kernels"] = partial(_other_kernels, device)
     tests["default fit"] = partial(_fit, device)
     if device.type == "cuda":
         tests["memory"] = partial(_memory, device)

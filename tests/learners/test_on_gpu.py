@@ -1,4 +1,4 @@
-"""The learners' Triton kernels, and what happens where they cannot be trusted."""
+"""The Triton kernels beside the sampler's, and what happens where they cannot be trusted."""
 
 import sys
 from pathlib import Path
@@ -10,7 +10,8 @@ import torch
 from tests.helpers import confounded, light, run_driver
 from tests.mock_gpu import MockGpu
 from torch_brs import BRSWarning, checkup
-from torch_brs.learners import Boosting, FastMLP, GaussianProcess, on_gpu
+from torch_brs._support import on_gpu
+from torch_brs.learners import Boosting, FastMLP, GaussianProcess
 from torch_brs.learners.fast_mlp import triton_training
 from torch_brs.synthesis import driver
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
@@ -44,13 +45,16 @@ def test_kernels_that_give_wrong_numbers_are_replaced_with_a_warning(monkeypatch
         assert not on_gpu.kernel_fault.cache_info().currsize
         with pytest.warns(BRSWarning, match="slower tensor code.*not (close|equal)") as caught:
             found = estimator.set_params(backend="auto").fit(*confounded(100)).learner_table()
-    assert sum("slower tensor code" in str(each.message) for each in caught) == 5
+    assert (
+        sum("slower tensor code" in str(each.message) for each in caught)
+        == len(checkup.KERNEL_CHECKS) + 1
+    )
     np.testing.assert_array_equal(found.loss, expected.loss)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_on_a_gpu_they_pass_their_checks():
     gpu = torch.device("cuda")
-    checkup._learners_kernels(gpu)
+    checkup._other_kernels(gpu)
     for knots in (32, 64, 128):
         triton_training.check(gpu, knots)

@@ -7,11 +7,9 @@ from unittest.mock import patch
 import pytest
 import torch
 
-from torch_brs.learners import on_gpu
-from torch_brs.learners.boosting import histograms, splits
+from torch_brs._support import on_gpu
+from torch_brs.checkup import KERNEL_CHECKS
 from torch_brs.learners.fast_mlp import triton_training
-from torch_brs.learners.gp import curvature
-from torch_brs.learners.splines import pruning
 
 CPU = torch.device("cpu")
 TYPES = {
@@ -19,13 +17,13 @@ TYPES = {
     torch.float64: "fp64",
     torch.uint8: "u8",
     torch.int64: "i64",
+    torch.int32: "i32",
     torch.bool: "u1",
 }
-CHECKS = histograms.check_kernel, splits.check_kernel, pruning.check_kernel, curvature.check_kernels
 
 
 def match():
-    for check in (*CHECKS, lambda device: triton_training.check(device, 32)):
+    for check in (*KERNEL_CHECKS, lambda device: triton_training.check(device, 32)):
         check(CPU)
         with patch.object(on_gpu, "launch"), pytest.raises(AssertionError):
             check(CPU)
@@ -46,10 +44,10 @@ def build(capability, knots):
         )
 
     with patch.object(on_gpu, "launch", launch), patch("torch.testing.assert_close"):
-        for check in CHECKS:
+        for check in KERNEL_CHECKS:
             check(CPU)
         triton_training.check(CPU, int(knots))
-    assert len(sources) == 6
+    assert len(sources) == 11
     for source in sources.values():
         binary = triton.compile(source, target=GPUTarget("cuda", int(capability), 32))
         assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
 
 _MASK = 0xFFFFFFFF
@@ -41,16 +42,40 @@ def philox(key: Tensor, *counter: Tensor | int) -> Tensor:
     return torch.stack(torch.broadcast_tensors(a, b, c, d), -1)
 
 
+def _uniforms_anywhere(key: Tensor, rows: Tensor, count: int, step: Tensor, purpose: int) -> Tensor:
+    groups = torch.arange(count, device=key.device)
+    counters = rows.view(-1, 1, 1), groups, step.view(-1, 1, 1), torch.full_like(groups, purpose)
+    words = philox(key[:, None, :, None], *counters)
+    return (((words >> 9).float() + 0.5) * 2.0**-23).flatten(-2)
+
+
+def _uniforms_by_triton(
+    key: Tensor, rows: Tensor, count: int, step: Tensor, purpose: int
+) -> Tensor:
+    from brs_kernels.gpu import noise
+
+    replicates, chains, _ = key.shape
+    out = key.new_empty(replicates, len(rows), chains, 4 * count, dtype=torch.float32)
+    programs = replicates * chains * math.ceil(len(rows) * count / noise.WORDS.value)
+    on_gpu.launch(noise.uniforms, programs, out, key, rows, step, len(rows), count, chains, purpose)
+    return out
+
+
+def check_kernel(device: torch.device) -> None:
+    rows = torch.arange(3, 40, device=device)
+    given = keys([Stream(0), Stream(1)], 2, device), rows, 9, rows % 5, 3
+    torch.testing.assert_close(_uniforms_by_triton(*given), _uniforms_anywhere(*given))
+
+
 def uniforms(key: Tensor, rows: Tensor, width: int, step: Tensor | int, purpose: int) -> Tensor:
     """float32 uniforms strictly inside (0, 1), (replicate, row, chain, ``width`` rounded up to 4).
 
     ``rows`` and a tensor ``step`` are (row,).
     """
-    groups = torch.arange(-(-width // 4), device=key.device)
-    step = step.view(-1, 1, 1) if isinstance(step, Tensor) else torch.full_like(groups, step)
-    purposes = torch.full_like(groups, purpose)
-    words = philox(key[:, None, :, None], rows.view(-1, 1, 1), groups, step, purposes)
-    return (((words >> 9).float() + 0.5) * 2.0**-23).flatten(-2)
+    step = step if isinstance(step, Tensor) else torch.full_like(rows, step)
+    fused = on_gpu.has_kernel(check_kernel, key.device)
+    engine = _uniforms_by_triton if fused else _uniforms_anywhere
+    return engine(key, rows, math.ceil(width / 4), step, purpose)
 
 
 def to_normal(uniform: Tensor) -> Tensor:

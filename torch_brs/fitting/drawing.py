@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_brs._support import progress
+from torch_brs._support import on_gpu, progress
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.draws import EffectDraws, NuisanceDraws
@@ -21,7 +21,6 @@ from torch_brs.fitting.nuisances import as_fitted
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.shared_bias import error_directions, jackknife_variance
-from torch_brs.learners import on_gpu
 from torch_brs.synthesis.driver import sample, snapshot_ends
 from torch_brs.synthesis.extension import extend
 from torch_brs.synthesis.model import Model, Settings
@@ -168,8 +167,7 @@ def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
     return Sampled(batch, effects, NuisanceDraws(chains), recorders)
 
 
-def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int = 0) -> Sampled:
-    """Run the syntheses in step, and turn their draws into those of the scores' means."""
+def _draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int) -> Sampled:
     settings = recipe.sampling
     rows = batch.y.shape[1]
     sampling = 0.9 if recipe.subset is None else 0.9 / (1 + rows / (8 * recipe.subset))
@@ -195,6 +193,12 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
     with progress.stage(0.05, "Drawing the effects"):
         variance = _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
     if recipe.corrects:
-        with progress.stage(0.05, "Correcting the shared bias"), on_gpu.allowing(settings.backend):
+        with progress.stage(0.05, "Correcting the shared bias"):
             _correct(sampled, recipe, learned, variance)
     return sampled
+
+
+def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int = 0) -> Sampled:
+    """Run the syntheses in step, and turn their draws into those of the scores' means."""
+    with on_gpu.allowing(recipe.settings.backend):
+        return _draw_effects(batch, recipe, learned, snapshots)

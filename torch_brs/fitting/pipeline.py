@@ -9,7 +9,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_brs._support import progress
+from torch_brs._support import on_gpu, progress
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import side_by_side
 from torch_brs.data.arms import TWO_ARMS
@@ -18,7 +18,6 @@ from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
 from torch_brs.fitting.nuisances import regressions
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners import on_gpu
 from torch_brs.learners.crossfit import CrossFit, cross_fit, with_probes
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from torch.nn.functional import pad
 
 from brs_kernels.cpu import graph as kernels
 from brs_kernels.cpu.columns import range_table
+from torch_brs._support import on_gpu
 from torch_brs._support.checks import one_of
+from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import take
 from torch_brs._support.threads import in_parallel, shares
 
@@ -27,6 +30,8 @@ MATERN = {
 }
 #: Threads pay beyond so many queries.
 MANY_QUERIES = 2000
+#: A system of so many neighbours fits in the Triton kernel's tile.
+MOST_FOR_TRITON = 15
 
 
 def _is_gpytorchs(kernel: Any) -> bool:
@@ -110,6 +115,43 @@ def factors_on_cpu(
     in_parallel(solve, shares(*members.shape[:2]), len(points) * points.shape[1] > MANY_QUERIES)
 
 
+def _factors_by_triton(
+    members: Tensor, present: Tensor, ranges: Tensor, correlation: Correlation, out: Tensor
+) -> None:
+    from brs_kernels.gpu import graph
+
+    assert correlation.matern
+    *polynomial, rate = correlation.matern
+    found = out.new_zeros(out.shape)
+    given = members, present, rate / ranges, ranges.new_tensor([*polynomial, NUGGET])
+    sizes = *members.shape[1:], ranges.shape[1]
+    on_gpu.launch(graph.matern_factors, len(members) * members.shape[1], found, *given, *sizes)
+    out.copy_(found)
+
+
+def check_kernel(device: torch.device) -> None:
+    rng = Stream(0).generator()
+    arrays = (
+        rng.integers(99, size=(2, 2, 4, 3)) / 64,
+        rng.random((2, 2, 4)) < 0.8,
+        rng.random((2, 2)),
+    )
+    members, present, ranges = (torch.as_tensor(each, device=device) for each in arrays)
+    found, expected = members.new_zeros(2, 2, 2, 4, 2).float()
+    for solve, out in ((_factors_by_triton, found), (factors_anywhere, expected)):
+        solve(members, present, ranges + 1, Correlation("matern52", device), out)
+    torch.testing.assert_close(found, expected)
+
+
+def _solver(correlation: Correlation, neighbors: int, device: torch.device) -> Callable[..., None]:
+    if correlation.matern is None:
+        return factors_anywhere
+    if device.type == "cpu":
+        return factors_on_cpu
+    fused = neighbors <= MOST_FOR_TRITON and on_gpu.has_kernel(check_kernel, device)
+    return _factors_by_triton if fused else factors_anywhere
+
+
 def conditional_factors(
     points: Tensor,
     queries: Tensor,
@@ -126,14 +168,14 @@ def conditional_factors(
     grid = ranges.shape[1]
     out = points.new_empty(count, size, m + 1, grid, dtype=torch.float32)
     on_cpu = points.device.type == "cpu"
-    fused = on_cpu and correlation.matern is not None
+    solve = _solver(correlation, m, points.device)
+    fused = solve is not factors_anywhere
     width = points.shape[-1] if fused else grid * max(m + 1, points.shape[-1])
     step = max(1, (2**21 if on_cpu else 2**24) // (count * (m + 1) * width))
     for start in range(0, size, step):
         block = slice(start, start + step)
         members = torch.cat([take(points, neighbors[:, block]), queries[:, block, None]], 2)
         present = pad(exists[:, block], (0, 1), value=True)
-        solve = factors_on_cpu if fused else factors_anywhere
         solve(members.contiguous(), present.contiguous(), ranges, correlation, out[:, block])
     if not out.sum(dtype=torch.float32).isfinite():
         raise ValueError(

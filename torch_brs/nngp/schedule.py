@@ -1,4 +1,4 @@
-"""Which sites may be updated at the same time. Tensor code for any device."""
+"""Which sites may be updated at the same time."""
 
 from __future__ import annotations
 
@@ -7,8 +7,31 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from torch_brs._support import on_gpu
+from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import settled, take
-from torch_brs.nngp.graph import Graph
+from torch_brs.nngp.factors import Correlation
+from torch_brs.nngp.graph import Graph, build_graph
+
+#: The Triton kernel colours one site after another, so it takes only graphs of up to so many.
+MOST_IN_TURN = 2**14
+
+
+def sorted_by(label: Tensor, count: int, within: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Positions (replicate, item) in order of label, and where each label starts; −1 goes last."""
+    key = label.masked_fill(label < 0, count)
+    order = (
+        torch.arange(key.shape[1], device=key.device).expand_as(key) if within is None else within
+    )
+    key, rank = key.gather(1, order).sort(dim=1, stable=True)
+    edges = torch.arange(count + 1, device=key.device).expand(len(key), -1).contiguous()
+    return order.gather(1, rank).int(), torch.searchsorted(key, edges).int()
+
+
+def entries_by_column(graph: Graph) -> tuple[Tensor, Tensor]:
+    """The entries of L, numbered by rows, in the order of their columns, and where each starts."""
+    entries = graph.columns.masked_fill(~graph.exists, -1).flatten(1)
+    return sorted_by(entries, graph.columns.shape[1])
 
 
 def _family_minimum(graph: Graph, value: Tensor, ceiling: int) -> Tensor:
@@ -20,12 +43,8 @@ def _family_minimum(graph: Graph, value: Tensor, ceiling: int) -> Tensor:
     )
 
 
-def colour(graph: Graph) -> Tensor:
-    """The greedy colouring in site order, (replicate, site); padding gets −1.
-
-    Two sites of one colour are neither parent and child nor parents of one child. Each colour is
-    grown in rounds: a candidate joins when it is the earliest candidate in all its families.
-    """
+def _colour_anywhere(graph: Graph) -> Tensor:
+    """A candidate joins a colour in the round when it is the earliest one in all its families."""
     size = graph.site_real.shape[1]
     rank = torch.arange(size, device=graph.columns.device).expand_as(graph.site_real)
     colours = torch.full_like(rank, -1)
@@ -44,6 +63,35 @@ def colour(graph: Graph) -> Tensor:
         if settled(~left, step):
             break
     return colours
+
+
+def _colour_by_triton(graph: Graph) -> Tensor:
+    from brs_kernels.gpu import graph as kernels
+
+    graphs, *shape = graph.columns.shape
+    colours = torch.full_like(graph.site_real, -1, dtype=torch.int32).contiguous()
+    given = *entries_by_column(graph), graph.site_real.sum(1).int()
+    on_gpu.launch(kernels.colour, graphs, colours, torch.zeros_like(colours), *given, *shape)
+    return colours.long()
+
+
+def check_kernel(device: torch.device) -> None:
+    """The first of two graphs needs more colours than a word has bits."""
+    rng = Stream(0).generator()
+    points = torch.as_tensor(rng.standard_normal((2, 38, 2)), device=device)
+    mask = torch.as_tensor(rng.random((2, 38)) < [[1], [0.2]], device=device)
+    graph = build_graph(points, mask, [Stream(0)] * 2, 33, [1], Correlation("exponential", device))
+    torch.testing.assert_close(_colour_by_triton(graph), _colour_anywhere(graph))
+
+
+def colour(graph: Graph) -> Tensor:
+    """The greedy colouring in site order, (replicate, site); padding gets −1.
+
+    Two sites of one colour are neither parent and child nor parents of one child.
+    """
+    few = graph.site_real.shape[1] <= MOST_IN_TURN
+    fused = few and on_gpu.has_kernel(check_kernel, graph.columns.device)
+    return _colour_by_triton(graph) if fused else _colour_anywhere(graph)
 
 
 def generations(graph: Graph) -> Tensor:

@@ -1,5 +1,5 @@
-"""Triton kernels. ``network``, ``matern``, ``trees`` and ``pruning`` serve the learners. This text
-is about the sampler's, which ``torch_brs.synthesis.steps`` and ``moves`` define.
+"""Triton kernels. ``network``, ``matern``, ``trees``, ``splines`` and ``graph`` explain themselves.
+This text is about the sampler's, which ``torch_brs.synthesis.steps`` and ``moves`` define.
 
 Tensors keep the shapes of ``torch_brs.synthesis.state``. The grid is (replicate × chain, part): a
 program owns one chain of one data set, and takes every ``parts``-th block of its sites or units.

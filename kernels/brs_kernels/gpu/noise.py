@@ -7,6 +7,7 @@ from brs_kernels import layout
 from brs_kernels.gpu.common import Tile, kernel, whose
 
 PG_TERMS = tl.constexpr(layout.PG_TERMS)
+WORDS = tl.constexpr(256)
 
 
 @triton.jit
@@ -59,6 +60,35 @@ def fill(
         tl.store(at + 2, r, mask)
         tl.store(at + 3, s, mask)
         begin += tl.num_programs(1) * BLOCK
+
+
+@kernel
+def uniforms(
+    out: Tile,
+    key: Tile,
+    row_numbers: Tile,
+    steps: Tile,
+    rows: Tile,
+    groups: Tile,
+    chains: Tile,
+    purpose: Tile,
+) -> None:
+    """Fill (replicate, rows, chain, 4·groups). A program takes WORDS groups of one chain."""
+    blocks = tl.cdiv(rows.to(tl.int64) * groups, WORDS)
+    program = tl.program_id(0).to(tl.int64)
+    chain = program // blocks
+    seed = tl.load(key + 2 * chain) | (tl.load(key + 2 * chain + 1) << 32)
+    flat = program % blocks * WORDS + tl.arange(0, WORDS)
+    row, group = flat // groups, (flat % groups).to(tl.int32)
+    real = row < rows
+    number = tl.load(row_numbers + row, real, 0).to(tl.int32)
+    step = tl.load(steps + row, real, 0).to(tl.int32)
+    a, b, c, d = tl.philox(seed, number, group, step, 0 * group + purpose)
+    at = out + 4 * (((chain // chains * rows + row) * chains + chain % chains) * groups + group)
+    tl.store(at, _uniform(a), real)
+    tl.store(at + 1, _uniform(b), real)
+    tl.store(at + 2, _uniform(c), real)
+    tl.store(at + 3, _uniform(d), real)
 
 
 @triton.jit

@@ -126,3 +126,36 @@ def best_splits(
     tl.store(gains + node, best)
     tl.store(chosen + node, best_feature)
     tl.store(goes_right + node * bins + code, right, real)
+
+
+@kernel
+def descend(
+    nodes: Tile,
+    codes: Tile,
+    feature: Tile,
+    goes_right: Tile,
+    fits: Tile,
+    rows: Tile,
+    features: Tile,
+    trees: Tile,
+    inner_nodes: Tile,
+    bins: Tile,
+    tree: Tile,
+    levels: Tile,
+) -> None:
+    """Move ROWS rows of one fit down so many ``levels`` of a ``tree``, in place."""
+    blocks = tl.cdiv(rows, ROWS)
+    program = tl.program_id(0).to(tl.int64)
+    fit = program // blocks
+    row = program % blocks * ROWS + tl.arange(0, ROWS)
+    real = row < rows
+    node = tl.load(nodes + fit * rows + row, real, 0)
+    level = 0
+    while level < levels:
+        at = (fit * trees + tree) * inner_nodes + node
+        own = tl.load(feature + at, real, 0)
+        code = tl.load(codes + (fit // fits * rows + row) * features + own, real, 0).to(tl.int64)
+        node = 2 * node + 1 + (tl.load(goes_right + at * bins + code, real, 0) != 0).to(tl.int64)
+        level += 1
+    tl.debug_barrier()
+    tl.store(nodes + fit * rows + row, node, real)

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
-from torch_brs.learners import on_gpu
 
 
 def _anywhere(terms: Tensor, node: Tensor, codes: Tensor, sums: Tensor) -> None:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.trees import CATEGORY_SHARE, LEVEL_SMOOTHING
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import running_sum
-from torch_brs.learners import on_gpu
 
 Splits = tuple[Tensor, Tensor, Tensor]
 

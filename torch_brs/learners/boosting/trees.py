@@ -23,6 +23,7 @@ from brs_kernels.cpu.trees import (
 from torch_brs._support import progress
 from torch_brs._support.tensors import quantise, settled, take
 from torch_brs.learners.boosting import histograms
+from torch_brs.learners.boosting.descent import Tree, descend
 from torch_brs.learners.boosting.splits import best_splits
 from torch_brs.learners.regression import curvature, loss
 
@@ -97,17 +98,12 @@ class Forest(NamedTuple):
     def depth(self) -> int:
         return self.value.shape[-1].bit_length() - 1
 
-    def child(self, tree: int, node: Tensor, codes: Tensor) -> Tensor:
-        """Where each row goes from its ``node`` (replicate, fit, row)."""
-        feature = self.feature[:, :, tree].gather(-1, node)
-        code = codes.gather(-1, feature.mT).mT
-        table = self.goes_right[:, :, tree]
-        return 2 * node + 1 + table.flatten(2).gather(-1, node * table.shape[-1] + code)
+    def tree(self, number: int) -> Tree:
+        return Tree(self.feature, self.goes_right, number)
 
     def output(self, tree: int, codes: Tensor) -> Tensor:
         node = self.size.new_zeros(*self.size.shape, codes.shape[1])
-        for _ in range(self.depth):
-            node = self.child(tree, node, codes)
+        node = descend(self.tree(tree), node, codes, self.depth)
         return self.value[:, :, tree].gather(-1, node - self.feature.shape[-1])
 
 
@@ -130,7 +126,7 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
         forest.goes_right[:, :, tree, first : 2 * first + 1] = goes_right & splits.unsqueeze(-1)
         if not level:
             needed = ROOT_SHARE * gain.clamp_min(LEAST_GAIN)
-        node = forest.child(tree, node, codes)
+        node = descend(forest.tree(tree), node, codes, 1)
     leaf = (node - forest.feature.shape[-1]).expand_as(terms_by_row)
     sums = weight.new_zeros(3, *forest.value[:, :, tree].shape).scatter_add_(-1, leaf, terms_by_row)
     forest.value[:, :, tree] = rules.rate * sums[0] / (sums[1] + rules.ridge.unsqueeze(-1))

@@ -12,12 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from brs_kernels.cpu.network import CHANNELS, LAYER, SKIP
-from torch_brs._support import progress
+from torch_brs._support import on_gpu, progress
 from torch_brs._support.checks import whole_number
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, quantise, some_rows
 from torch_brs.data.batch import Features
-from torch_brs.learners import on_gpu
 from torch_brs.learners.fast_mlp import fused, network, triton_training
 from torch_brs.learners.fast_mlp.interactions import MOST_COVARIATES, interacting_functions
 from torch_brs.learners.fast_mlp.knots import Knots

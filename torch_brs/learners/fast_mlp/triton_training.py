@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.network import BETA_1, BETA_2, CHANNELS
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features
-from torch_brs.learners import on_gpu
 from torch_brs.learners.fast_mlp import network
 from torch_brs.learners.fast_mlp.knots import Knots
 from torch_brs.learners.fast_mlp.network import Adam, Networks, Steps

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import matern
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import in_parallel, shares
-from torch_brs.learners import on_gpu
 
 #: Threads pay for a matrix of more entries than this.
 LARGE = 2**19
@@ -60,7 +60,7 @@ def _add_by_triton(matrix: Tensor, left: Points, right: Points, scales: Tensor) 
 
 def add_curves(matrix: Tensor, left: Points, right: Points, scales: Tensor, upper: bool) -> None:
     """With ``upper``, only that triangle of the matrix will be read."""
-    if on_gpu.has_kernel(check_kernels, matrix.device):
+    if on_gpu.has_kernel(check_kernel, matrix.device):
         _add_by_triton(matrix, left, right, scales)
         return
     if matrix.device.type != "cpu":
@@ -102,7 +102,7 @@ def _slopes_by_triton(points: Points, scales: Tensor, weight: Tensor) -> tuple[T
     return 2 * on_place, by_row[..., 1:].sum(1)
 
 
-def check_kernels(device: torch.device) -> None:
+def check_kernel(device: torch.device) -> None:
     """Compare Triton's with the tensor code, on two replicates and more rows than a tile has."""
     rng = Stream(0).generator()
 
@@ -120,7 +120,7 @@ def check_kernels(device: torch.device) -> None:
 
 def curve_slopes(points: Points, scales: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The derivatives of Σ weight∘curves in the places, and in the first two scales."""
-    if on_gpu.has_kernel(check_kernels, weight.device):
+    if on_gpu.has_kernel(check_kernel, weight.device):
         return _slopes_by_triton(points, scales, weight)
     if weight.device.type != "cpu":
         return slopes_by_autograd(points, scales, weight)

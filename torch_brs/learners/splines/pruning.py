@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
+from torch_brs._support import on_gpu
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import settled, take
-from torch_brs.learners import on_gpu
 
 
 def prune_anywhere(
@@ -41,12 +41,12 @@ def prune_anywhere(
 def _by_triton(
     most: int, covariance: Tensor, coefficient: Tensor, present: Tensor, cost: Tensor
 ) -> tuple[Tensor, Tensor]:
-    from brs_kernels.gpu import pruning
+    from brs_kernels.gpu import splines
 
     fits, terms = present.shape
-    assert terms <= pruning.MOST_TERMS.value
+    assert terms <= splines.MOST_TERMS.value
     coefficient, present = (each.contiguous().clone() for each in (coefficient, present))
-    on_gpu.launch(pruning.prune, fits, covariance, coefficient, present, cost, terms, most)
+    on_gpu.launch(splines.prune, fits, covariance, coefficient, present, cost, terms, most)
     return coefficient * present, present
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torch_brs._support import faults
+from torch_brs._support import faults, on_gpu
 from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import CPU, device_fault, usable_device
 from torch_brs.synthesis.backends import selfcheck
@@ -33,7 +33,8 @@ def triton_fault(device: torch.device, variant: Variant) -> str | None:
     try:
         from torch_brs.synthesis.backends.triton_backend import TritonSampler
 
-        selfcheck.compare(TritonSampler, device, variant)
+        with on_gpu.allowing("torch"):  # so that the reference owes nothing to any kernel
+            selfcheck.compare(TritonSampler, device, variant)
     except Exception as error:  # a compiler, a driver or the comparison may object
         if faults.lacks_memory(faults.describe(error)):
             raise  # that says nothing about the kernels, and must not be remembered

@@ -14,7 +14,7 @@ from brs_kernels import layout
 from brs_kernels.gpu import choices, passes, sweeps
 from brs_kernels.gpu import noise as noise_kernels
 from torch_brs.nngp.graph import Graph, level_tables
-from torch_brs.nngp.schedule import colour, generations
+from torch_brs.nngp.schedule import colour, entries_by_column, generations, sorted_by
 from torch_brs.synthesis.noise import NoiseSource
 from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
 
@@ -27,28 +27,16 @@ SHARED_SWEEP_PARTS = 16
 LONELY_SWEEP_PARTS = 3
 
 
-def _sorted_by(label: Tensor, count: int, within: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Positions (replicate, item) in order of label, and where each label starts; −1 goes last."""
-    key = label.masked_fill(label < 0, count)
-    order = (
-        torch.arange(key.shape[1], device=key.device).expand_as(key) if within is None else within
-    )
-    key, rank = key.gather(1, order).sort(dim=1, stable=True)
-    edges = torch.arange(count + 1, device=key.device).expand(len(key), -1).contiguous()
-    return order.gather(1, rank).int(), torch.searchsorted(key, edges).int()
-
-
 def _graph_tables(graph: Graph) -> dict[str, Any]:
     sites, width = graph.columns.shape[1:]
     tables: dict[str, Any] = {"sites": sites, "width": width, "ranges": graph.ranges.shape[1]}
-    entries = graph.columns.masked_fill(~graph.exists, -1).flatten(1)
-    tables["column_entry"], tables["column_start"] = _sorted_by(entries, sites)
+    tables["column_entry"], tables["column_start"] = entries_by_column(graph)
     unit_site = graph.unit_site.masked_fill(~graph.unit_real, -1)
-    tables["unit_order"], tables["unit_start"] = _sorted_by(unit_site, sites)
+    tables["unit_order"], tables["unit_start"] = sorted_by(unit_site, sites)
     by_length = tables["column_start"].diff().argsort(dim=1, stable=True)  # even work in a tile
     for name, label in (("colour", colour(graph)), ("generation", generations(graph))):
         tables[f"{name}s"] = count = int(label.max()) + 1
-        tables[f"{name}_order"], tables[f"{name}_start"] = _sorted_by(label, count, by_length)
+        tables[f"{name}_order"], tables[f"{name}_start"] = sorted_by(label, count, by_length)
     tables["row_sum"], tables["level_precision"] = level_tables(graph)
     return tables | {
         "factor": graph.factor,

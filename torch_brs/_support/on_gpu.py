@@ -1,4 +1,7 @@
-"""Choose between a learner's tensor code and its Triton kernel, which is checked at first use."""
+"""Choose between a step's tensor code and its Triton kernel, which is checked at first use.
+
+The sampler has a back end of its own for that.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +17,12 @@ import torch
 from torch_brs._support import faults
 from torch_brs._support.checks import warn_of
 
-_ALLOWED = ContextVar("whether learners may use Triton", default=False)
+_ALLOWED = ContextVar("whether steps may use Triton", default=False)
 
 
 @contextmanager
 def allowing(backend: str) -> Iterator[None]:
-    """Learners use their kernels only within this, and not if the ``backend`` is torch's."""
+    """Steps use their kernels only within this, and not if the ``backend`` is torch's."""
     token = _ALLOWED.set(backend != "torch")
     try:
         yield
@@ -40,7 +43,7 @@ def kernel_fault(
             raise  # that says nothing about the kernel, and must not be remembered
         fault = faults.describe(error).strip()[:300]
         message = (
-            f"A learner uses slower tensor code, as its GPU kernel failed a check on {device} "
+            f"A step uses slower tensor code, as its GPU kernel failed a check on {device} "
             f"({fault}). Results are not affected; backend='torch' silences this."
         )
         warn_of([message])
@@ -57,6 +60,8 @@ def has_kernel(check: Callable[..., None], device: torch.device, *variant: Hasha
 
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: int) -> None:
     """Tensors that the kernel writes must be contiguous. The first argument is a tensor."""
+    if not programs:
+        return
     given = [each.contiguous() if torch.is_tensor(each) else each for each in arguments]
     with torch.cuda.device_of(given[0]):
         kernel[(programs,)](*given, **constants)

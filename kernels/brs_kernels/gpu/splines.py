@@ -1,11 +1,47 @@
-"""Backward elimination of the splines' terms. ``torch_brs.learners.splines.pruning`` defines it."""
+"""The splines' terms, and their backward elimination. ``torch_brs.learners.splines`` has both."""
 
 import triton.language as tl
 
+from brs_kernels.cpu import splines as kinds
 from brs_kernels.gpu.common import Tile, kernel
 
 MOST_TERMS = tl.constexpr(256)
 ROWS = tl.constexpr(8)
+BLOCK = tl.constexpr(512)
+BLANK = tl.constexpr(kinds.BLANK)
+ABOVE = tl.constexpr(kinds.ABOVE)
+RISING = tl.constexpr(kinds.RISING)
+
+
+@kernel
+def columns(
+    out: Tile,
+    x: Tile,
+    scale: Tile,
+    feature: Tile,
+    kinds: Tile,
+    knot: Tile,
+    terms: Tile,
+    rows: Tile,
+    features: Tile,
+    factors: Tile,
+) -> None:
+    """A program writes BLOCK rows of one fit's term."""
+    blocks = tl.cdiv(rows, BLOCK)
+    program = tl.program_id(0).to(tl.int64)
+    term = program // blocks
+    fit = term // terms
+    row = program % blocks * BLOCK + tl.arange(0, BLOCK)
+    product = tl.load(scale + fit * rows + row, row < rows, 0.0)
+    at = term * factors
+    while at < (term + 1) * factors:
+        kind = tl.load(kinds + at)
+        values = tl.load(x + (fit * features + tl.load(feature + at)) * rows + row, row < rows, 0.0)
+        distance = values - tl.load(knot + at)
+        beyond = tl.maximum(tl.where((kind == ABOVE) | (kind == RISING), distance, -distance), 0.0)
+        product *= tl.where(kind >= RISING, beyond, ((beyond > 0) | (kind == BLANK)).to(tl.float64))
+        at += 1
+    tl.store(out + term * rows + row, product, row < rows)
 
 
 @kernel
