@@ -29,10 +29,12 @@ def noise_profile(prediction: Tensor, residual: Tensor, weight: Tensor) -> Tenso
     centre, scale = moments(fitted_mean, weight)
     fitted_mean = ((fitted_mean - centre) / scale).clamp(-4, 4)
     slope = torch.zeros_like(centre)
+    squares = weight * residual.square()
+    untilted = moments(fitted_mean, weight)[0]
     for _ in range(SCORING_STEPS):
-        ratio = residual.square() * torch.exp(-slope * fitted_mean)
-        tilted = moments(fitted_mean, weight * ratio)[0]
-        slope = slope + 0.5 * (tilted - moments(fitted_mean, weight)[0])
+        ratio = squares * torch.exp(-slope * fitted_mean)
+        tilted = (ratio * fitted_mean).sum(1, True) / ratio.sum(1, True).clamp_min(1e-300)
+        slope = slope + 0.5 * (tilted - untilted)
     return torch.exp(slope * fitted_mean)
 
 
