@@ -24,6 +24,8 @@ nav:
       - guide/learners.md
       - guide/networks.md
       - guide/simulation.md
+      - guide/paper-study.md
+      - guide/planning.md
       - guide/gpu.md
   - Reference:
       - reference/api.md

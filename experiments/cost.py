@@ -10,6 +10,7 @@ one's time is its median. Only ``cold`` includes compiling. FOLDER holds acic/.
 import argparse
 import os
 import re
+import resource
 import subprocess
 import sys
 import tempfile
@@ -36,6 +37,7 @@ from torch_brs import BRSDR, BRSWarning, simulate
 from torch_brs._support import progress
 from torch_brs._support.threads import all_threads
 from torch_brs.simulation import designs
+from torch_brs.simulation.runs import Runs
 
 ROOT = Path(__file__).parents[1]
 COVARIATES = 10
@@ -173,9 +175,52 @@ def largest(options: argparse.Namespace) -> pd.DataFrame:
     return table[["seconds", "peak_gb"]].set_axis([f"{n:,}" for n in sizes]).rename_axis("rows")
 
 
+def _two_hundred_rows(n: int, rng: np.random.Generator) -> tuple:
+    x = rng.standard_normal((n, 4))
+    z = rng.logistic(size=n) < x[:, 0]
+    return x, x[:, 0] + z + rng.standard_normal(n), z, 1.0
+
+
+def _difference(X: np.ndarray, y: np.ndarray, z: np.ndarray) -> float:
+    return y[z].mean() - y[~z].mean()
+
+
+def laboratory(options: argparse.Namespace) -> pd.DataFrame:
+    """Processor milliseconds a replicate of 200 rows, with its drawing, on one thread."""
+
+    def each(work: Callable[[int], Any], count: int) -> float:
+        began = time.process_time()
+        work(count)
+        return 1000 * (time.process_time() - began) / count
+
+    def bare(method: Callable[..., Any], count: int) -> list:
+        rng = np.random.default_rng(0)
+        return [method(*_two_hundred_rows(200, rng)[:3]) for _ in range(count)]
+
+    def stored(count: int) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            simulate(_two_hundred_rows, 200, count, [_difference], out=folder).summary("all")
+            Runs.load(folder).summary()
+
+    aipw = partial(simulate, _two_hundred_rows, 200, methods=["aipw"], device=options.device)
+    with all_threads(1):
+        aipw(2)
+        bare(peers.aipw_by_statsmodels, 2)
+        found = {
+            "a difference of means, in a bare loop": each(partial(bare, _difference), 20_000),
+            "a million of those in a study: stored, summarised and reloaded": each(stored, 10**6),
+            "AIPW, in a loop of statsmodels' fits": each(
+                partial(bare, peers.aipw_by_statsmodels), 1000
+            ),
+            "AIPW, in a study of 20,000": each(aipw, 20_000),
+        }
+    print(f"The peak of memory was {resource.getrusage(0).ru_maxrss / 2**20:.2f} GB.")
+    return pd.Series(found, name="milliseconds").to_frame().rename_axis("work")
+
+
 #: These take under ten minutes together, and run unless others are named.
 USUAL = study, size, threads, cold
-SECTIONS = {section.__name__: section for section in (*USUAL, stages, largest)}
+SECTIONS = {section.__name__: section for section in (*USUAL, stages, largest, laboratory)}
 
 
 def main() -> None:

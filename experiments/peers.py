@@ -26,6 +26,16 @@ def wald_aipw(
     return score.mean(), score.mean() - half, score.mean() + half
 
 
+def aipw_by_statsmodels(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
+    """With a logistic GLM and least squares in each arm, in sample."""
+    import statsmodels.api as sm
+
+    design = sm.add_constant(x)
+    propensity = sm.GLM(1.0 * z, design, sm.families.Binomial()).fit().predict()
+    control, treated = (sm.OLS(y[rows], design[rows]).fit().predict(design) for rows in (~z, z))
+    return wald_aipw(control, treated, propensity, y, 1.0 * z)
+
+
 def doubleml(X: pd.DataFrame, y: np.ndarray, z: np.ndarray) -> tuple[float, float, float]:
     """The interactive regression model: histogram boosting, five folds, scores cut at 0.01."""
     import doubleml as dml

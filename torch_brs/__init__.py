@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from torch_brs.estimators.instrument import BRSInstrument as BRSInstrument
     from torch_brs.result import load as load
     from torch_brs.simulation.api import simulate as simulate
+    from torch_brs.simulation.planning import sample_size as sample_size
+    from torch_brs.simulation.plasmodes import plasmode as plasmode
+    from torch_brs.simulation.sample import Sample as Sample
     from torch_brs.supervised import BRSClassifier as BRSClassifier
     from torch_brs.supervised import BRSRegressor as BRSRegressor
     from torch_brs.synthesis.api import synthesize as synthesize
@@ -28,9 +31,12 @@ _HOMES = {
     "BRSWarning": "_support.checks",
     "Policy": "targeting.policy",
     "Prior": "synthesis.priors",
+    "Sample": "simulation.sample",
     "check": "checkup",
     "load": "result",
+    "plasmode": "simulation.plasmodes",
     "read_table": "data.files.reading",
+    "sample_size": "simulation.planning",
     "simulate": "simulation.api",
     "synthesize": "synthesis.api",
 }

@@ -1,9 +1,11 @@
-"""Run a Monte Carlo study of built-in designs."""
+"""Run a Monte Carlo study of built-in designs, or of your own."""
 
 from __future__ import annotations
 
 import argparse
 import json
+import runpy
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +36,20 @@ def _parameter(text: str) -> tuple[str, list[Any]]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("design", nargs="+", help="sim1 to sim4, a variant such as sim2-omit, arms3 or arms5")
+    add(
+        "design",
+        nargs="+",
+        help="sim1 to sim4, a variant such as sim2-omit, arms3, arms5, or file.py:function",
+    )
     add("--n", type=sizes, default=[1000], help="rows in a data set: 200,500; default: 1000")
     add("--vary", type=_parameter, action="append", default=[], help="a parameter's values: q=4,20")
     add("--replicates", type=int, default=500, help="in each cell; default: 500")
-    add("--methods", help="such as glm,brs-paper,brs; default: the paper's seven")
+    add(
+        "--methods",
+        help="such as glm,brs-paper,brs; default: the paper's seven. Yours is file.py:function",
+    )
+    add("--estimands", help="such as ate,att; default: all that the design's truth has")
+    add("--report", type=Path, help="write the study as one HTML page")
     add("--out", help="a folder for results; the same command resumes or extends it")
     add("--workers", type=int, help="start this many local Dask workers")
     add("--scheduler", help="use the Dask cluster at this address")
@@ -48,15 +59,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_arguments(parser)
 
 
-def _grid(options: argparse.Namespace) -> dict[str, Any]:
+def _own(words: list[str], loaded: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """By name, what each word stands for: itself, or a function from a file, which is run once."""
+    found = {}
+    for word in map(str.strip, words):
+        path, _, name = word.rpartition(":")
+        chosen: Any = word
+        if path.endswith(".py"):
+            if not Path(path).is_file():
+                raise ValueError(f"There is no file {path}. Check the path.")
+            if path not in loaded:
+                sys.path.insert(0, str(Path(path).resolve().parent))  # as Python does for a script
+                loaded[path] = runpy.run_path(path)
+            if name not in loaded[path]:
+                raise ValueError(f"{path} defines no {name!r}. Write it as file.py:function.")
+            word, chosen = name, loaded[path][name]
+        if word in found:
+            raise ValueError(f"{word!r} is named twice. Give different names.")
+        found[word] = chosen
+    return found
+
+
+def _grid(options: argparse.Namespace, designs: dict[str, Any]) -> dict[str, Any]:
     """A single design and size stay single, unless the folder holds a grid already."""
-    designs = [name.strip() for word in options.design for name in word.split(",")]
     parameters = dict(options.vary)
     if len(parameters) < len(options.vary):
         raise ValueError("--vary names a parameter twice. Give all its values at once: q=4,20.")
     extending = options.out and Path(options.out, "cells").is_dir()
     if len(designs) == len(options.n) == 1 and not extending:
-        return {"design": designs[0], "n": options.n[0], "parameters": parameters}
+        return {"design": next(iter(designs.values())), "n": options.n[0], "parameters": parameters}
     return {"design": designs, "n": options.n, "parameters": parameters}
 
 
@@ -65,12 +96,19 @@ def run(options: argparse.Namespace) -> None:
         check_writable(options.plot)
         if options.plot.suffix.lower() not in PICTURES:
             raise ValueError(f"--plot must name a {', '.join(PICTURES)} file; got {options.plot}.")
-    names = ("replicates", "methods", "out", "workers", "scheduler", "batch_size")
-    chosen = {name: getattr(options, name) for name in names}
-    runs = torch_brs.simulate(**_grid(options), **chosen, **run_options(options))
+    if options.report:
+        check_writable(options.report)
+    loaded: dict[str, dict[str, Any]] = {}
+    designs = _own([name for word in options.design for name in word.split(",")], loaded)
+    methods = None if options.methods is None else _own(options.methods.split(","), loaded)
+    names = ("replicates", "estimands", "out", "workers", "scheduler", "batch_size")
+    chosen: dict[str, Any] = {name: getattr(options, name) for name in names} | {"methods": methods}
+    runs = torch_brs.simulate(**_grid(options, designs), **chosen, **run_options(options))
     if options.json:
         print_json(runs.summary().reset_index().to_dict("records"))
     else:
         print(runs)
     if options.plot:
         runs.plot().savefig(options.plot, dpi=150)
+    if options.report:
+        runs.report(options.report)

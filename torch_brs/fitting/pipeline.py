@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 
@@ -107,10 +107,18 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str]) -> Learned:
     notes += chain(*own_notes.values())
     outcome = fitted["outcome"]
     with on_gpu.allowing(recipe.settings.backend):
-        if recipe.corrects and recipe.folds > 1:
-            fitted["outcome"] = with_probes(outcome, recipe.outcome_learners, batch)
         metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
-    return Learned(fitted, metric, summarise_inputs(recipe.metric, batch, outcome), constants)
+    learned = Learned(fitted, metric, summarise_inputs(recipe.metric, batch, outcome), constants)
+    return ready_for(recipe, batch, learned)
+
+
+def ready_for(recipe: Recipe, batch: Batch, learned: Learned) -> Learned:
+    """With the folds' predictions that the correction needs, if the ``recipe`` corrects."""
+    if not (recipe.corrects and recipe.folds > 1) or learned.outcome.probes is not None:
+        return learned
+    with on_gpu.allowing(recipe.settings.backend):
+        outcome = with_probes(learned.outcome, recipe.outcome_learners, batch)
+    return replace(learned, by_name=learned.by_name | {"outcome": outcome})
 
 
 def synthesis_inputs(

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import base64
-from importlib.resources import files
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment
+from jinja2 import Environment, PackageLoader
 from markupsafe import Markup
 
 from torch_brs.diagnostics.bias_verdict import bias_sentences
@@ -31,6 +30,19 @@ def table_html(table: pd.DataFrame) -> Markup:
     flat = table.reset_index(allow_duplicates=True).rename_axis(columns=None)
     formats = {"float_format": tables.format_number, "formatters": tables.formatters(flat)}
     return Markup(flat.to_html(index=False, border=0, na_rep="–", escape=True, **formats))
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
+    )
+    environment.filters |= {"table": table_html, "number": tables.format_number}
+    return environment.get_template(template).render(**values)
+
+
+def as_source(figure: Any) -> str:
+    """A picture that needs no file."""
+    return f"data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}"
 
 
 def brief_html(record: Record) -> str:
@@ -93,15 +105,13 @@ def page(
 
     def picture(kind: str, covariate: str | None = None) -> str:
         shown = asked if kind == "posterior" else contrasts
-        content = plot(findings, kind, shown, covariate)._repr_png_()
-        return f"data:image/png;base64,{base64.b64encode(content).decode()}"
+        return as_source(plot(findings, kind, shown, covariate))
 
     summary = tables.summary(record, 0.95, target)
     names = summary.index.get_level_values("estimand")
     summary.insert(0, "meaning", [meanings[name] for name in names])
-    environment = Environment(autoescape=True, trim_blocks=True)
-    environment.filters |= {"table": table_html, "number": tables.format_number}
-    return environment.from_string((files(__package__) / "page.html").read_text("utf-8")).render(
+    return render(
+        "page.html",
         record=record,
         headline=headline(record, target),
         answers=[(contrast.which_arms, record.effect(contrast).row()) for contrast in asked],

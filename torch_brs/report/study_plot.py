@@ -52,7 +52,7 @@ def plot_study(summary: pd.DataFrame) -> Plot:
     """``summary`` is that of ``Runs``."""
     table = summary.reset_index()
     varied = [key for key in summary.index.names if table[key].nunique(dropna=False) > 1]
-    settings = [str(key) for key in varied if key not in ("design", "method", "arm")]
+    settings = [str(key) for key in varied if key not in ("design", "estimand", "method", "arm")]
     along = "n" if "n" in settings else settings[-1] if settings else "method"
     apart = [key for key in varied if key not in (along, "method")]
     groups = list(table.groupby(apart, sort=False, dropna=False)) if apart else [((), table)]

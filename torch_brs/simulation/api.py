@@ -11,6 +11,7 @@ from torch_brs._support.checks import warn_of, whole_number
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs.simulation.grid import make_cells
+from torch_brs.simulation.precision import checked_targets
 from torch_brs.simulation.runs import Runs
 
 
@@ -24,6 +25,19 @@ def _warn(runs: Runs) -> None:
             warn_of([message])
 
 
+def _named(estimands: Any) -> tuple[str, ...] | None:
+    if estimands is None:
+        return None
+    names = (
+        [each.strip() for each in estimands.split(",")] if isinstance(estimands, str) else estimands
+    )
+    if not (isinstance(names, Sequence) and names and all(isinstance(k, str) for k in names)):
+        raise ValueError(
+            f"estimands must be a list of names, such as ['ate', 'att']; got {estimands!r}."
+        )
+    return tuple(dict.fromkeys(names))
+
+
 @leaving_no_trace()
 def simulate(
     design: Any,
@@ -32,7 +46,10 @@ def simulate(
     methods: Any = None,
     seed: int = 0,
     *,
+    estimands: str | Sequence[str] | None = None,
     parameters: Mapping[str, Any] | None = None,
+    scenarios: Any = None,
+    mcse: Mapping[str, float] | None = None,
     out: str | os.PathLike[str] | None = None,
     device: Any = "auto",
     backend: str = "auto",
@@ -43,7 +60,7 @@ def simulate(
     client: Any = None,
     progress: bool = False,
 ) -> Runs:
-    """Estimate the average effect in ``replicates`` simulated data sets of ``n`` rows.
+    """Compare methods on ``replicates`` simulated data sets of ``n`` rows.
 
     Replicate k depends on ``seed`` and k alone, not on batches, workers or interruptions.
 
@@ -52,23 +69,37 @@ def simulate(
     design
         A name such as ``"sim1"``, or a function of (n, numpy generator) that returns
         (X, y, treatment, the true effect), and then any ``inputs`` as for ``BRSDR.fit``. With
-        several arms, the truth is a dict from each arm but the control to its effect. A list of
-        designs, or a dict from names, makes a grid.
+        several arms, the truth is a dict from each arm but the control to its effect. For more,
+        such as clusters or other estimands, return a ``Sample``. A list of designs, or a dict from
+        names, makes a grid.
     n
         The rows in a data set. A list makes a grid.
     replicates, seed
         The number of data sets in each cell of the grid, and the seed of them all.
+    estimands
+        Those to score, as ``Sample`` names them. The default is all that the design's truth has.
+    scenarios
+        A list of dicts, or a frame, of the design's keyword arguments with any values. One may have
+        its own ``n``, and a name under ``"scenario"``.
+    mcse
+        Monte Carlo errors at which each cell stops, such as ``{"bias": 0.01, "coverage": 0.01}``.
+        ``replicates`` is then the most that are run.
     parameters
         A dict from the design's keyword arguments to lists of their values, which makes a grid.
         Every combination of design, values and size is run, as it would be alone.
     methods
-        A list, or a dict from names. Each is ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
-        ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"``, ``"brs-paper"``, ``"brs"``, a
-        ``BRSDR``, or a function of (X, y, treatment) that returns an estimate or
-        (estimate, lower, upper), or a dict of those by arm. The default is the paper's seven. A
-        function with an argument named ``inputs`` also gets those. A bound may be infinite.
+        A list, or a dict from names. Each is an estimator such as a ``BRSDR``, a function, or a
+        name. The paper's seven are the default: ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
+        ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"`` and ``"brs-paper"``. ``"brs"`` is
+        ``BRSDR()``. The plain ones are ``"aipw"``, ``"ipw"``, ``"regression"``, ``"tmle"``,
+        ``"oracle-aipw"`` and ``"oracle-ipw"``.
+
+        A function takes (X, y, treatment), and by name ``rng`` and whatever the ``Sample`` has. It
+        returns an estimate, (estimate, lower, upper), ``{"estimate": ..., "se": ...}`` or an
+        ``Effect``, or a dict of those by estimand or by arm. A bound may be infinite.
     out
-        A folder for results as they finish. The same call resumes or extends the study.
+        A folder for results as they finish. The same call resumes the study, and one with
+        more replicates, methods, estimands or scenarios runs only what is new.
     device, backend, progress
         As for ``BRSDR``.
     batch_size, memory_gb
@@ -77,7 +108,9 @@ def simulate(
     workers, scheduler, client
         One of: how many local Dask workers to start, a scheduler's address, a Dask client.
     """
-    cells = make_cells(design, n, parameters)
+    cells = make_cells(design, n, parameters, scenarios)
+    targets = checked_targets(mcse)
+    named = _named(estimands)
     seed = Stream.root(seed).seed
     whole_number("replicates", replicates, 1)
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
@@ -85,11 +118,13 @@ def simulate(
     if workers is not None:
         whole_number("workers", workers, 1)
 
-    from torch_brs.simulation.runner import Machines, run_study  # late, as it loads torch
+    from torch_brs.simulation.runner import Machines, Request, run_study  # late: it loads torch
 
     machines = Machines(device, backend, batch_size, memory_gb, workers, scheduler, client)
     stored = "Its finished replicates are stored, and the same call resumes it."
     with faults.explained(f"The study has stopped. {stored if out else 'Use out= to keep work.'}"):
-        runs = run_study(cells, replicates, methods, seed, out, machines, progress)
+        runs = run_study(
+            cells, Request(replicates, methods, named, targets, seed), out, machines, progress
+        )
     _warn(runs)
     return runs

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
+import time
+from collections.abc import Iterator
 
 import torch
 
@@ -17,6 +19,9 @@ from torch_brs.synthesis.backends.choice import check_backend
 #: Larger batches gain nothing on a CPU, and would let memory grow with the study.
 CPU_BATCH_PER_THREAD = 8
 GPU_BATCH = 512
+#: A batch of cheap methods is doubled, up to so many replicates, while it takes under so long.
+CHEAP_BATCH = 4096
+BRIEF_SECONDS = 0.25
 
 
 def batch_limit(batch_size: int | None, device: torch.device, remote: bool) -> int:
@@ -35,8 +40,9 @@ def fitting_in_memory(
 
     This also tries the settings, so that a bad one is refused before anything runs.
     """
-    leaders = [names[0] for names in job.groups()]
-    options = [job.options(name) for name in leaders if not callable(job.methods[name])]
+    names = [name for name in job.methods if job.kind(name) == "learners"]
+    options = [job.options(name) for name in names if job.synthesises(name)]
+    options += [job.options(group[0]) for group in job.groups() if group[0] in names]
     needs = [1.0]
     for chosen in options:
         recipe = make_recipe(chosen, job.n, 1)
@@ -65,3 +71,15 @@ def cut(replicates: list[int], most: int, workers: int) -> list[list[int]]:
     """Batches of at most ``most``, and enough of them to give every worker one."""
     size = max(1, min(most, math.ceil(len(replicates) / workers)))
     return [replicates[start : start + size] for start in range(0, len(replicates), size)]
+
+
+def growing(replicates: list[int], first: int) -> Iterator[list[int]]:
+    """Batches that grow for as long as the caller is quick with them."""
+    size = first
+    done = 0
+    while done < len(replicates):
+        began = time.perf_counter()
+        yield replicates[done : done + size]
+        done += size
+        if time.perf_counter() - began < BRIEF_SECONDS:
+            size = min(2 * size, max(first, CHEAP_BATCH))

@@ -14,6 +14,8 @@ from torch_brs._support.checks import one_of
 from torch_brs.simulation import designs
 
 USUAL_SINGLES = ("glm", "gqm", "gam")
+#: The methods of ``classical``.
+CLASSICAL = ("aipw", "ipw", "regression", "tmle", "oracle-aipw", "oracle-ipw")
 
 
 #: A model's terms: a function of X1, and the names of the other covariates.

@@ -16,7 +16,7 @@ import pandas as pd
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.frames import as_frame
-from torch_brs.simulation.drawn import Drawn
+from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample
 
 #: Values may differ by this share of their size, as sums in float32 do between processors.
 TOLERANCE = 1e-5
@@ -61,10 +61,13 @@ def _checksum(part: Any) -> list[float]:
     return [total, float(np.sqrt(max(map(len, arrays), default=1) * len(arrays) / 12))]
 
 
-def checksums(sample: Drawn) -> Checksums:
+def checksums(sample: Sample) -> Checksums:
     """A part that cannot be read has none. The methods will then say what is wrong with it."""
     found = {}
-    for name, part in sample._asdict().items():
+    parts = {"X": sample.X, "y": sample.y, "treatment": sample.treatment}
+    for name, truth in sample._truths.items():
+        parts["truth" if name == USUAL_ESTIMAND else f"truth of {name}"] = truth
+    for name, part in (parts | {"inputs": None} | sample.arguments).items():
         try:
             found[name] = _checksum(part)
         except Exception:
@@ -73,7 +76,9 @@ def checksums(sample: Drawn) -> Checksums:
 
 
 def differing_parts(stored: Checksums, drawn: Checksums) -> list[str]:
-    return [
+    """A design may gain the truth of another estimand, but no argument of ``fit``."""
+    gained = [name for name in drawn if name not in stored and not name.startswith("truth")]
+    return gained + [
         name
         for name, (total, scale) in stored.items()
         if name not in drawn or abs(total - drawn[name][0]) > TOLERANCE * scale

@@ -16,8 +16,9 @@ from joblib import cpu_count
 from torch_brs._support.checks import optional, warn_of
 from torch_brs._support.process import SharedChange, leaving_no_trace
 from torch_brs._support.threads import all_threads
-from torch_brs.simulation.job import Job, failed_rows, run_batch
+from torch_brs.simulation.job import Job
 from torch_brs.simulation.store import Row
+from torch_brs.simulation.worker import failed_rows, run_batch
 from torch_brs.synthesis.backends.choice import choose_device
 
 CONNECT_SECONDS = 10

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from torch_brs.simulation.catalog import Design, find_design
 from torch_brs.simulation.runs import RESERVED_NAMES
 
 MAX_CELLS = 1000
+LONGEST_LABEL = 40
 
 
 class Cell(NamedTuple):
@@ -74,21 +77,71 @@ def _with_parameters(name: str, design: Design, parameters: dict[str, Any]) -> D
     return replace(design, draw=partial(design.draw, **parameters))
 
 
-def make_cells(design: Any, n: Any, parameters: Any) -> list[Cell]:
+def _label(value: Any) -> Any:
+    """What stands for a scenario's value in the results."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    text = getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+    text = " ".join(text.split())
+    return (
+        text
+        if len(text) <= LONGEST_LABEL
+        else f"{text[:LONGEST_LABEL]}… {crc32(text.encode()):08x}"
+    )
+
+
+def _scenarios(given: Any) -> list[dict[str, Any]]:
+    if given is None:
+        return [{}]
+    listed = given.to_dict("records") if hasattr(given, "columns") else given
+    if not (_is_list(listed) and not isinstance(listed, Mapping)):
+        listed = [None]
+    listed = list(listed)
+    if not listed or not all(isinstance(each, Mapping) for each in listed):
+        raise ValueError("scenarios must be a frame, or a list of dicts such as [{'q': 4}].")
+    if any(each.keys() != listed[0].keys() for each in listed):
+        raise ValueError("All scenarios must have the same names. Give each the missing values.")
+    return [dict(each) for each in listed]
+
+
+def _size(value: Any) -> int:
+    return whole_number("n", value, 2 * MIN_ARM, MAX_ROWS)
+
+
+def make_cells(design: Any, n: Any, parameters: Any, scenarios: Any = None) -> list[Cell]:
     if not (parameters is None or isinstance(parameters, Mapping)):
         raise ValueError("parameters must be a dict from names to values, such as {'q': [4, 20]}.")
-    is_grid = bool(parameters) or _is_list(design) or _is_list(n)
-    sizes = [whole_number("n", size, 2 * MIN_ARM, MAX_ROWS) for size in _values("n", n)]
+    is_grid = bool(parameters) or scenarios is not None or _is_list(design) or _is_list(n)
+    sizes = [_size(size) for size in _values("n", n)]
     varied = {name: _values(f"The parameter {name!r}", v) for name, v in (parameters or {}).items()}
-    if taken := sorted(RESERVED_NAMES & varied.keys()):
+    listed = _scenarios(scenarios)
+    names = listed[0].keys() - {"n", "scenario"}
+    if taken := sorted(RESERVED_NAMES & {*varied, *names} | varied.keys() & listed[0].keys()):
         raise ValueError(f"The results have a column {taken[0]!r} already. Rename that parameter.")
+    if "n" in listed[0] and len(sizes) > 1:
+        raise ValueError("The scenarios have their own n. Give the sizes there or in n, not both.")
     designs = _name_designs(design)
-    count = math.prod(map(len, [designs, sizes, *varied.values()]))
+    count = math.prod(map(len, [designs, listed, sizes, *varied.values()]))
     if count > MAX_CELLS:
         raise ValueError(f"The grid has {count:,} cells and the limit is {MAX_CELLS:,}. Split it.")
     cells = []
-    for (name, given), values, size in product(designs.items(), product(*varied.values()), sizes):
-        chosen = dict(zip(varied, values))
-        keys = {"design": name, **chosen, "n": size} if is_grid else {}
+    for (name, given), scenario, values, size in product(
+        designs.items(), listed, product(*varied.values()), sizes
+    ):
+        chosen = {key: each for key, each in scenario.items() if key in names} | dict(
+            zip(varied, values)
+        )
+        size = _size(scenario.get("n", size))
+        shown = (
+            {"scenario": scenario["scenario"], **dict(zip(varied, values))}
+            if "scenario" in scenario
+            else chosen
+        )
+        labels = {key: _label(each) for key, each in shown.items()}
+        keys = {"design": name, **labels, "n": size} if is_grid else {}
         cells.append(Cell(given, _with_parameters(name, find_design(given), chosen), size, keys))
+    if len({tuple(cell.keys.values()) for cell in cells}) < len(cells):
+        raise ValueError("Two scenarios look alike. Give each a name, under the key 'scenario'.")
     return cells

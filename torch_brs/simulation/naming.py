@@ -7,7 +7,7 @@ from typing import Any
 
 from torch_brs._support.checks import one_of
 from torch_brs.estimators.question import QuestionEstimator
-from torch_brs.simulation.catalog import USUAL_SINGLES, Design
+from torch_brs.simulation.catalog import CLASSICAL, USUAL_SINGLES, Design
 from torch_brs.simulation.fingerprint import describe
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
@@ -34,16 +34,13 @@ def name_methods(methods: Any, design: Design) -> dict[str, Any]:
 def resolve(method: Any, design: Design, backend: str) -> Any:
     if hasattr(method, "get_params") and hasattr(method, "effect"):
         if isinstance(method, QuestionEstimator):
-            raise ValueError(
-                f"A study scores the average effect, which {type(method).__name__} does not "
-                "estimate. Pass a function of (X, y, treatment) that fits it and gives its answer."
-            )
+            return method
         chosen = method.get_params(deep=False)
         chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
         return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
     if callable(method):
         return method
-    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs"]
+    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs", *CLASSICAL]
     one_of("A method's name", method, dict.fromkeys(names))
     return {"backend": backend} if method == "brs" else method
 
@@ -53,4 +50,5 @@ def user_settings(method: Any) -> Any:
     if not (hasattr(method, "get_params") and hasattr(method, "effect")):
         return describe(method)
     chosen, default = (describe(each.get_params(deep=False)) for each in (method, type(method)()))
-    return {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
+    own = {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
+    return own | {"class": type(method).__name__} if isinstance(method, QuestionEstimator) else own

@@ -10,8 +10,8 @@ import numpy as np
 from torch_brs._support import faults
 from torch_brs._support.checks import listing, warn_of
 from torch_brs.simulation.checksums import checksums, differing_parts
-from torch_brs.simulation.drawn import Drawn
 from torch_brs.simulation.job import Job
+from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample
 from torch_brs.simulation.store import Row
 
 #: So many of the stored replicates, spread from the first to the last, are drawn again.
@@ -23,17 +23,18 @@ def _chosen(rows: list[Row]) -> Iterator[tuple[int, list[Row]]]:
     for row in rows:
         if "truth" in row:  # otherwise the design failed
             by_replicate[row["replicate"]].append(row)
-    numbers = sorted(by_replicate)
+    numbers = sorted({row["replicate"] for row in rows if "checksums" in row} or by_replicate)
     for place in np.unique(np.linspace(0, len(numbers) - 1, min(REDRAWN, len(numbers))).round()):
         yield numbers[int(place)], by_replicate[numbers[int(place)]]
 
 
-def _changed_parts(stored: list[Row], sample: Drawn) -> list[str]:
+def _changed_parts(stored: list[Row], sample: Sample) -> list[str]:
     """Releases before 0.3.0 stored only the truth."""
-    for row in stored:
-        if "checksums" in row:
-            return differing_parts(row["checksums"], checksums(sample))
-    truths = list(sample.truth.values()) if isinstance(sample.truth, Mapping) else [sample.truth]
+    if sums := [row["checksums"] for row in stored if "checksums" in row]:
+        drawn = checksums(sample)
+        return list(dict.fromkeys(part for each in sums for part in differing_parts(each, drawn)))
+    truth = sample._truths.get(USUAL_ESTIMAND, np.nan)
+    truths = list(truth.values()) if isinstance(truth, Mapping) else [truth]
     return [] if all(np.isclose(row["truth"], truths).any() for row in stored) else ["truth"]
 
 

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from tqdm.auto import tqdm
 
-from torch_brs._support import progress
+from torch_brs._support import faults, progress
 from torch_brs._support.checks import warn_of, whole_number
 from torch_brs._support.devices import CPU
 from torch_brs.simulation import cluster
-from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory
+from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory, growing
 from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
-from torch_brs.simulation.job import Job, run_batch
+from torch_brs.simulation.job import Job
+from torch_brs.simulation.ledger import FIRST_REPLICATES, Ledger
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
+from torch_brs.simulation.precision import checkpoints, is_reached
 from torch_brs.simulation.resuming import changes_in_data
 from torch_brs.simulation.runs import Runs
-from torch_brs.simulation.store import GridStore, Judge, Row, Store, hit_by_faults
+from torch_brs.simulation.sample import estimands_of
+from torch_brs.simulation.store import GridStore, Judge, Row, Store
+from torch_brs.simulation.worker import run_batch
 from torch_brs.synthesis.backends.choice import choose_device
 
 
@@ -54,6 +58,7 @@ class _Plan(NamedTuple):
     methods: dict[str, Any]  #: as the user gave them
     job: Job
     fitting: int  #: how many replicates fit in a worker's memory
+    by_estimand: bool  #: whether the user or the design has named any
 
     def settings(self) -> dict[str, Any]:
         cell = self.cell
@@ -62,16 +67,47 @@ class _Plan(NamedTuple):
         return own | {"methods": methods} | ({"cell": cell.keys} if cell.keys else {})
 
 
-def _plan(cell: Cell, methods: Any, seed: int, machines: Machines) -> _Plan:
-    given = name_methods(methods, cell.design)
+class Request(NamedTuple):
+    """What a study asks of each cell."""
+
+    replicates: int
+    methods: Any
+    estimands: tuple[str, ...] | None
+    mcse: Mapping[str, float]
+    seed: int
+
+
+def _with_estimands(job: Job) -> tuple[Job, bool]:
+    """Settled by the first data set, if that can be drawn here, and whether it names them."""
+    try:
+        sample = job.draw(0)
+    except Exception as error:  # the replicate's own run records the cause
+        faults.raise_if_of_the_machine(error)
+        return job, False
+    usual = getattr(getattr(job.design.draw, "func", job.design.draw), "usual_estimands", None)
+    job = replace(job, estimands=job.estimands or usual or tuple(estimands_of(sample)))
+    try:
+        job.asked_of(sample)
+    except LookupError as error:
+        raise ValueError(str(error)) from None
+    return job, sample._by_estimand and not usual
+
+
+def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
+    given = name_methods(request.methods, cell.design)
     whole_number("The number of methods", len(given), 1)
     resolved = {name: resolve(each, cell.design, machines.backend) for name, each in given.items()}
     paper = {"preset": "paper", "chains": 1, "backend": machines.backend}
-    job = Job(cell.design, cell.n, resolved, seed, paper)
+    job, named = _with_estimands(
+        Job(cell.design, cell.n, resolved, request.seed, paper, request.estimands)
+    )
     fitting = fitting_in_memory(
         job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
     )
-    return _Plan(cell, given, job, fitting)
+    by_estimand = named or request.estimands is not None
+    if by_estimand and "estimand" in cell.keys:
+        raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
+    return _Plan(cell, given, job, fitting, by_estimand)
 
 
 class _Runner:
@@ -87,38 +123,69 @@ class _Runner:
         own = self.machines
         return self.stack.enter_context(cluster.connect(own.workers, own.scheduler, own.client))
 
-    def batches(self, plan: _Plan, todo: list[int]) -> Iterator[tuple[list[Row], float]]:
+    def batches(
+        self, job: Job, todo: list[int], fitting: int
+    ) -> Generator[tuple[list[Row], float], None, None]:
         own = self.machines
-        if not (todo and (own.remote or own.workers)):
-            if todo:
-                plan.job.compile_ahead(own.local_device)
-            batches = cut(todo, min(self.most, plan.fitting), 1)
-            return (run_batch(plan.job, batch, own.local_device) for batch in batches)
+        cheap = job.may_be_cheap and own.batch_size is None
+        if not (own.remote or own.workers):
+            job.compile_ahead(own.local_device)
+            most = min(self.most, fitting)
+            for batch in growing(todo, most) if cheap else cut(todo, most, 1):
+                yield run_batch(job, batch, own.local_device)
+            return
         workers = cluster.await_workers(self.client, own.remote)
         threads = max(worker["nthreads"] for worker in workers.values())
-        batches = cut(todo, min(self.most, plan.fitting // threads), own.workers or 1)
-        return cluster.run_on_cluster(self.client, plan.job, batches, own.device, own.remote)
+        batches = cut(todo, min(self.most, fitting // threads), own.workers or 1)
+        yield from cluster.run_on_cluster(self.client, job, batches, own.device, own.remote)
+
+    def _complete(
+        self, plan: _Plan, ledger: Ledger, count: int, store: Store | None, bar: Any
+    ) -> float:
+        """Run what the first ``count`` replicates lack, and return its processor seconds."""
+        seconds = 0.0
+        while work := ledger.to_run(count):
+            job, todo = work[0]
+            last = set(todo).difference(*(later for _, later in work[1:]))
+            given_up = ledger.given_up()
+            with closing(self.batches(job, todo, plan.fitting)) as batches:
+                for rows, spent in batches:
+                    if store:
+                        store.add(rows, spent)
+                    ledger.add(rows)
+                    seconds += spent
+                    bar.update(len(last.intersection(row["replicate"] for row in rows)))
+                    if ledger.given_up() != given_up:
+                        break
+        return seconds
 
     def run(
-        self, plan: _Plan, replicates: int, store: Store | None, bar: Any
+        self, plan: _Plan, request: Request, store: Store | None, bar: Any
     ) -> tuple[list[Row], float]:
-        """A stored replicate that met a fault of the machine is run again."""
-        rows, seconds = store.read() if store else ([], 0.0)
-        done = {row["replicate"] for row in rows} & set(range(replicates)) - hit_by_faults(rows)
-        rows = [row for row in rows if row["replicate"] in done]
-        todo = sorted(set(range(replicates)) - done)
-        if store and todo:
-            warn_of(store.mixing_notes())
-        if not bar.disable:
-            bar.initial += len(done)  # so that the time left is judged by new work alone
-        bar.update(len(done))
-        for finished, spent in self.batches(plan, todo):
-            if store:
-                store.add(finished, spent)
-            rows += finished
-            seconds += spent
-            bar.update(len({row["replicate"] for row in finished}))
-        return [plan.cell.keys | row for row in rows], seconds
+        """What met a fault of the machine in an earlier call is run again."""
+        stored, seconds = store.read() if store else ([], 0.0)
+        ledger = Ledger(plan.job, stored)
+        done = 0
+        for count in checkpoints(request.replicates, request.mcse):
+            todo = len({k for _, replicates in ledger.to_run(count) for k in replicates})
+            if store and todo:
+                warn_of(store.mixing_notes())
+                store.grow(plan.settings()["methods"])
+            if not bar.disable:
+                bar.initial += count - done - todo  # so that new work alone gives the time left
+            bar.update(count - done - todo)
+            seconds += self._complete(plan, ledger, count, store, bar)
+            done = count
+            if is_reached(ledger.results(count), request.mcse, count == request.replicates):
+                break
+        bar.update(request.replicates - done)
+        for method, error in ledger.given_up().items() if done > FIRST_REPLICATES else ():
+            message = (
+                f"The method {method!r} was stopped, as its first {FIRST_REPLICATES} replicates "
+                f"all failed alike: {error}"
+            )
+            warn_of([message])
+        return ledger.results(done), seconds
 
 
 def _open_stores(
@@ -139,26 +206,27 @@ def _open_stores(
 
 
 def run_study(
-    cells: list[Cell],
-    replicates: int,
-    methods: Any,
-    seed: int,
-    out: Any,
-    machines: Machines,
-    show: bool,
+    cells: list[Cell], request: Request, out: Any, machines: Machines, show: bool
 ) -> Runs:
     with ExitStack() as stack:
         runner = _Runner(machines, stack)
-        plans = [_plan(cell, methods, seed, machines) for cell in cells]
+        plans = [_plan(cell, request, machines) for cell in cells]
         stores: Sequence[Store | None] = [None] * len(plans)
         if out is not None:
-            stores = _open_stores(plans, methods, out, machines.remote, stack)
-        total = replicates * len(plans)
+            stores = _open_stores(plans, request.methods, out, machines.remote, stack)
+        total = request.replicates * len(plans)
         bar = stack.enter_context(
             tqdm(total=total, unit="replicate", disable=not show, smoothing=0)
         )
         stack.enter_context(progress.showing(False))
-        found = [runner.run(plan, replicates, store, bar) for plan, store in zip(plans, stores)]
-    rows = [row for own, _ in found for row in own]
+        found = [runner.run(plan, request, store, bar) for plan, store in zip(plans, stores)]
+    rows = [
+        row | plan.cell.keys if plan.cell.keys else row
+        for plan, (own, _) in zip(plans, found)
+        for row in own
+    ]
     names = list(dict.fromkeys(name for plan in plans for name in plan.methods))
-    return Runs(rows, names, sum(seconds for _, seconds in found), list(cells[0].keys))
+    estimands = [name for plan in plans if plan.by_estimand for name in plan.job.estimands or ()]
+    runs = Runs(rows, names, sum(each for _, each in found), list(cells[0].keys), estimands)
+    runs._draws = [(plan.cell.keys, plan.job.draw) for plan in plans]
+    return runs

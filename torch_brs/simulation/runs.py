@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.checks import listing, one_of, whole_number
+from torch_brs.simulation import tables
+from torch_brs.simulation.measures import MEASURES, USUAL, Replicates, contrast, summarise
+from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample
 from torch_brs.simulation.store import GridStore, Row, Store
 
 if TYPE_CHECKING:
@@ -27,41 +32,55 @@ COLUMNS = {
     "warnings": object,
     "error": object,
 }
-MEASURES = ("bias", "rmse", "coverage", "length")
+#: Further columns of the rows, which the measures read.
+DETAILS = {"standard_error": float, "processor_seconds": float}
 #: The columns of the estimates and of their summary, which a design's parameter may not shadow.
-RESERVED_NAMES = {"design", "n", "replicates", "failed", *COLUMNS, *MEASURES}
-RESERVED_NAMES |= {f"{name}_se" for name in MEASURES}
+RESERVED_NAMES = {"design", "n", "replicates", "failed", *COLUMNS, *USUAL}
+RESERVED_NAMES |= {f"{name}_se" for name in USUAL}
 
 
-def _summarise(rows: pd.DataFrame) -> dict[str, float]:
-    done = rows[rows["error"].isna()]
-    error = done.estimate - done.truth
-    bounded = done.dropna(subset=["lower", "upper"])
-    covered = ((bounded.lower <= bounded.truth) & (bounded.truth <= bounded.upper)).astype(float)
-    length = bounded.upper - bounded.lower
-    rmse = float(np.sqrt((error**2).mean()))
-    return {
-        "replicates": len(done),
-        "failed": len(rows) - len(done),
-        "bias": error.mean(),
-        "bias_se": error.sem(),
-        "rmse": rmse,
-        "rmse_se": (error**2).sem() / (2 * rmse) if rmse else 0.0,
-        "coverage": covered.mean(),
-        "coverage_se": covered.sem(ddof=0),
-        "length": length.mean(),
-        "length_se": length.sem() if np.isfinite(length).all() else np.nan,
-    }
+def _in_order(rows: list[Row], methods: Sequence[str], estimands: Sequence[str]) -> list[Row]:
+    """One cell's rows. A replicate that could not be drawn fails for every estimand and arm."""
+    place = {name: k for k, name in enumerate(methods)}
+    rank = {name: k for k, name in enumerate(estimands)}
+    rows = sorted(
+        rows,
+        key=lambda row: (
+            row["replicate"],
+            place[row["method"]],
+            rank.get(row.get("estimand", ""), 0),
+        ),
+    )
+    asked = dict.fromkeys((row.get("estimand"), row.get("arm")) for row in rows if "truth" in row)
+    keys = [{"estimand": name} | ({} if arm is None else {"arm": arm}) for name, arm in asked] or [
+        {}
+    ]
+    return [
+        each for row in rows for each in ([row] if "truth" in row else [key | row for key in keys])
+    ]
 
 
-def _in_order(rows: list[Row], methods: Sequence[str]) -> list[Row]:
-    """One cell's rows. A replicate that could not be drawn has failed for every arm."""
-    order = {name: k for k, name in enumerate(methods)}
-    rows = sorted(rows, key=lambda row: (row["replicate"], order[row["method"]]))
-    arms = list(dict.fromkeys(row["arm"] for row in rows if "arm" in row))
-    if not arms:
-        return rows
-    return [row | {"arm": arm} for row in rows for arm in ([row["arm"]] if "arm" in row else arms)]
+def _column(rows: list[Row], name: str, kind: type) -> pd.Series:
+    return pd.Series([row.get(name) for row in rows], dtype=object).astype(kind)
+
+
+def _measures(given: str | Sequence[str] | None) -> list[str]:
+    if given is None or given == "all":
+        return list(USUAL if given is None else MEASURES)
+    return [
+        one_of("A measure", name, MEASURES)
+        for name in ([given] if isinstance(given, str) else given)
+    ]
+
+
+def _table(found: dict[tuple[Any, ...], dict[str, float]], keys: list[str]) -> pd.DataFrame:
+    """Sorted by each key in turn, whose values keep the order in which they came."""
+    labels = pd.DataFrame(list(found), columns=keys)
+    ranks = [
+        labels.groupby(keys[:depth], sort=False, dropna=False).ngroup()
+        for depth in range(len(keys), 0, -1)
+    ]
+    return pd.DataFrame(list(found.values()), labels.set_index(keys).index).iloc[np.lexsort(ranks)]
 
 
 class Runs:
@@ -74,27 +93,58 @@ class Runs:
         failure, ``warnings`` what was imputed or dropped, poor overlap and wild draws, and
         ``clipped`` the number of propensities clipped. If the truth is by arm, so are the rows, and
         the column ``arm`` says which. A grid's first columns are ``design``, any parameters, and
-        ``n``.
+        ``n``. If the design or the study names estimands, the column ``estimand`` says which.
+    details
+        For each of those rows, the method's own ``standard_error``, and the ``processor_seconds``
+        that it took for the replicate. Methods that share learners share their time equally.
     seconds
         The processor time that the replicates took, over all workers.
     """
 
     def __init__(
-        self, rows: list[Row], methods: Sequence[str], seconds: float, grid: Sequence[str] = ()
+        self,
+        rows: list[Row],
+        methods: Sequence[str],
+        seconds: float,
+        grid: Sequence[str] = (),
+        estimands: Sequence[str] = (),
     ) -> None:
+        found = [] if "estimand" in grid else [row["estimand"] for row in rows if "estimand" in row]
+        named = list(dict.fromkeys([*estimands, *found]))
         cells: dict[tuple[Any, ...], list[Row]] = defaultdict(list)
         for row in rows:
             cells[tuple(map(row.get, grid))].append(row)
-        rows = [row for cell in cells.values() for row in _in_order(cell, methods)]
-        by_arm = any("arm" in row for row in rows)
-        columns = {name: kind for name, kind in COLUMNS.items() if by_arm or name != "arm"}
-        table = [[row.get(name) for name in (*grid, *columns)] for row in rows]
-        self.estimates = pd.DataFrame(table, columns=[*grid, *columns], dtype=object).astype(
-            columns
+        rows = [row for cell in cells.values() for row in _in_order(cell, methods, named)]
+        kinds = {name: object for name in grid} | {"replicate": int, "method": object}
+        if estimands or set(named) - {USUAL_ESTIMAND}:
+            kinds["estimand"] = object
+        kinds |= COLUMNS
+        if not any("arm" in row for row in rows):
+            del kinds["arm"]
+        self.estimates = pd.DataFrame(
+            {name: _column(rows, name, kind) for name, kind in kinds.items()}
         )
         for name in grid:
             self.estimates[name] = self.estimates[name].infer_objects()
+        self.details = pd.DataFrame(
+            {
+                name: _column([] if name in grid else rows, name, kind)
+                for name, kind in DETAILS.items()
+            },
+            self.estimates.index,
+        )
         self.seconds = seconds
+        #: For each cell, its keys and what draws its replicates.
+        self._draws: list[tuple[dict[str, Any], Callable[[int], Sample]]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the designs and the methods, which a pickle may be unable to hold."""
+        return vars(self) | {"_draws": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before 0.3.0 there were only the estimates and the seconds."""
+        unknown = pd.DataFrame(np.nan, state["estimates"].index, list(DETAILS))
+        vars(self).update({"details": unknown, "_draws": []} | state)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Runs:
@@ -109,34 +159,114 @@ class Runs:
             settings = store.settings()
             cell = settings["cell"] if is_grid else {}
             found, spent = store.read()
-            rows += [cell | row for row in found]
+            rows += [row | cell for row in found] if cell else found
             methods |= settings["methods"]
             keys |= cell
             seconds += spent
         return cls(rows, list(methods), seconds, list(keys))
 
-    def summary(self) -> pd.DataFrame:
-        """Bias, RMSE, coverage and length by cell, method and arm, with their Monte Carlo errors.
+    @property
+    def _grid(self) -> list[str]:
+        names = list(self.estimates)
+        return names[: names.index("replicate")]
+
+    def _keys(self) -> list[str]:
+        inner = [name for name in ("estimand", "method", "arm") if name in self.estimates]
+        return list(dict.fromkeys(self._grid + inner))
+
+    def _groups(self, keys: list[str]) -> Iterator[tuple[tuple[Any, ...], pd.DataFrame, str]]:
+        """Each one's values of the ``keys``, its rows, and its estimand."""
+        rows = self.estimates.assign(**self.details.reindex(self.estimates.index))
+        by = [self.estimates[name] for name in keys] or [np.zeros(len(rows))]
+        for key, own in rows.groupby(by, sort=False, dropna=False):
+            named = "estimand" in own and "estimand" not in self._grid
+            yield key[: len(keys)], own, str(own["estimand"].iloc[0]) if named else USUAL_ESTIMAND
+
+    def summary(self, measures: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Measures by cell, estimand, method and arm. Each has a Monte Carlo error: ``bias_se``.
 
         They are over the ``replicates`` that succeeded; ``failed`` counts the others.
+
+        Parameters
+        ----------
+        measures
+            By default ``bias``, ``rmse``, ``coverage`` and ``length``. ``"all"`` adds ``mse``,
+            ``empirical_se``, ``model_se``, ``se_ratio``, ``bias_eliminated_coverage``, ``power``,
+            ``failure_rate``, ``seconds``, and for heavy tails ``median_bias``,
+            ``median_absolute_error``, ``robust_se`` and ``median_length``. A list chooses some.
         """
-        names = list(self.estimates)
-        keys = names[: names.index("replicate")] + [k for k in ("method", "arm") if k in names]
-        summaries = [
-            dict(zip(keys, key)) | _summarise(rows)
-            for key, rows in self.estimates.groupby(keys, sort=False, dropna=False)
-        ]
-        return pd.DataFrame(summaries).set_index(keys)
+        names, keys = _measures(measures), self._keys()
+        found = {
+            key: summarise(Replicates(rows, name), names) for key, rows, name in self._groups(keys)
+        }
+        return _table(found, keys)
 
-    def plot(self) -> Figure:
-        """Draw bias, RMSE and coverage by method, with bars of two Monte Carlo standard errors.
+    def compare(self, method: str, versus: str) -> pd.DataFrame:
+        """One method against another, on the replicates in which both succeeded.
 
-        They are drawn against ``n`` or else a parameter, if either varies. Whatever else varies
-        gets its own row of panels. Returns a matplotlib figure, which ``savefig`` writes out.
+        Most columns are the first's measure less the second's, and two are ratios. Their Monte
+        Carlo errors allow for the pairing, and so are often far below those of ``summary``.
         """
-        from torch_brs.report.study_plot import plot_study
+        for name in (method, versus):
+            one_of("The method", name, dict.fromkeys(self.estimates["method"]))
+        keys = [name for name in self._keys() if name != "method"]
+        found = {}
+        for key, rows, estimand in self._groups(keys):
+            done = rows[rows["error"].isna()].set_index("replicate")
+            pair = [done[done["method"] == name] for name in (method, versus)]
+            shared = pair[0].index.intersection(pair[1].index)
+            first, second = (Replicates(each.loc[shared], estimand) for each in pair)
+            found[key or (f"{method} against {versus}",)] = contrast(first, second)
+        return _table(found, keys or ["methods"])
 
-        return plot_study(self.summary())
+    def data(self, /, replicate: int = 0, **cell: Any) -> Sample:
+        """Draw a replicate's data again. In a grid, say which cell, as in ``data(7, n=200)``."""
+        if not self._draws:
+            raise ValueError(
+                "These results were loaded without their design. Call simulate as before with the "
+                "same out=, which runs nothing new, and ask its result."
+            )
+        draws = [draw for keys, draw in self._draws if cell.items() <= keys.items()]
+        if len(draws) != 1:
+            cells = listing([str(keys) for keys, _ in self._draws])
+            raise ValueError(f"{len(draws)} cells match {cell}. Name one of {cells}.")
+        return draws[0](whole_number("replicate", replicate, 0))
+
+    def plot(self, kind: str = "summary", measure: str = "rmse") -> Figure:
+        """Draw the study as a matplotlib figure, which ``savefig`` writes out.
+
+        Parameters
+        ----------
+        kind
+            ``"summary"`` has bias, RMSE and coverage by method, with bars of two Monte Carlo
+            errors, against ``n`` or else a parameter. ``"zip"`` has the intervals, ranked by how
+            far each misses (Morris, White and Crowther, 2019). ``"loop"`` is the nested loop plot
+            of Rücker and Schwarzer (2014), with all the cells along one axis.
+        measure
+            That of the nested loop plot.
+        """
+        from torch_brs.report import study_plot, study_plots
+
+        if one_of("kind", kind, ("summary", "zip", "loop")) == "summary":
+            return study_plot.plot_study(self.summary())
+        if kind == "loop":
+            return study_plots.nested_loop(self.summary([measure])[measure], self._grid)
+        keys = self._keys()
+        return study_plots.zip_plot({key: rows for key, rows, _ in self._groups(keys)}, keys)
+
+    def to_latex(self, measures: str | Sequence[str] | None = None) -> str:
+        """The summary as a ``tabular``, with Monte Carlo errors in brackets."""
+        return tables.latex(tables.printed(self.summary(measures)))
+
+    def to_markdown(self, measures: str | Sequence[str] | None = None) -> str:
+        """The summary as a Markdown table, with Monte Carlo errors in brackets."""
+        return tables.markdown(tables.printed(self.summary(measures)))
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page with the measures, the plots, and the failures and warnings."""
+        from torch_brs.simulation.page import page
+
+        write_atomically(path, page(self).encode())
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.3g}".format)

@@ -8,7 +8,6 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version as installed
@@ -20,10 +19,13 @@ from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
 from torch_brs.simulation.differences import differences
 from torch_brs.simulation.locking import lock
+from torch_brs.simulation.sample import USUAL_ESTIMAND
 
 Row = dict[str, Any]
 #: What made a part that does not say.
 FIRST_RELEASE = "0.1.0"
+#: The packages whose versions a part records beside ours.
+_RECORDED = ("torch", "numpy", "numba")
 #: What Windows leaves in a folder. macOS's files, and our lock, begin with a dot.
 _SYSTEM_FILES = ("Thumbs.db", "desktop.ini")
 #: From the stored rows to how the design's data differ from theirs, or ``None`` if they cannot say.
@@ -40,15 +42,36 @@ def _as_json(row: Row) -> Row:
     return row | {key: str(row[key]) for key in ("lower", "upper") if math.isinf(row.get(key, 0))}
 
 
-def hit_by_faults(rows: list[Row]) -> set[int]:
-    """The replicates for which some error was the machine's."""
-    return {row["replicate"] for row in rows if faults.of_the_machine(row.get("error") or "")}
+def is_a_fault(row: Row) -> bool:
+    """Whether its error was the machine's, so that it is no result."""
+    return "error" in row and faults.of_the_machine(row["error"] or "")
+
+
+def _add_new(known: dict[tuple[Any, ...], Row], row: Row) -> None:
+    """Keep the first result of each kind, and a fault only while there is no result."""
+    pair = int(row["replicate"]), row["method"]
+    if "truth" not in row:  # no data were drawn, so it is about no estimand
+        known.setdefault(pair, row)
+        return
+    key = (*pair, row.setdefault("estimand", USUAL_ESTIMAND), row.get("arm"))
+    if key not in known or is_a_fault(known[key]):
+        known[key] = row
+
+
+def _with_shared_methods(stored: dict[str, Any], wanted: dict[str, Any]) -> list[dict[str, Any]]:
+    """A study may gain methods, and be asked for only some. A grid has none if it has the usual."""
+    shared = (stored.get("methods") or {}).keys() & (wanted.get("methods") or {}).keys()
+    return [
+        each | {"methods": {name: each["methods"][name] for name in sorted(shared)}}
+        for each in (stored, wanted)
+    ]
 
 
 class Store:
     FORMAT = "torch-brs-study"
     #: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
-    #: Version 3 adds "checksums" of each replicate's data, and unbounded intervals.
+    #: Version 3 adds "checksums" of the data, unbounded intervals, an "estimand", a
+    #: "standard_error" and "processor_seconds". A part may have only some methods and estimands.
     VERSION = 3
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -56,6 +79,7 @@ class Store:
         self.header = self.folder / "study.json"
         self.parts = self.folder / "parts"
         self.release = installed("torch-brs")
+        self.versions = {"torch-brs": self.release} | {name: installed(name) for name in _RECORDED}
         #: The releases that made the parts which were read.
         self.releases: set[str] = set()
 
@@ -89,24 +113,21 @@ class Store:
 
         If a fault of the machine made it run twice, they are those of the run without one.
         """
-        replicates: dict[int, list[Row]] = {}
+        known: dict[tuple[Any, ...], Row] = {}
         seconds = 0.0
         for path in sorted(filter(_is_ours, self.parts.glob("*.json"))):
             try:
                 part = json.loads(path.read_bytes())
-                found: dict[int, dict[Any, Row]] = defaultdict(dict)
                 for row in part["rows"]:
-                    found[int(row["replicate"])][row["method"], row.get("arm")] = row
-                for replicate, rows in found.items():
-                    if replicate not in replicates or hit_by_faults(replicates[replicate]):
-                        replicates[replicate] = list(rows.values())
+                    _add_new(known, row)
                 seconds += part["seconds"]
                 self.releases.add(str(part.get("torch-brs", FIRST_RELEASE)))
             except (ValueError, KeyError, TypeError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its replicates will be run again."
                 ) from None
-        return [row for rows in replicates.values() for row in rows], seconds
+        answered = {key[:2] for key in known if len(key) > 2 and key[:2] in known}
+        return [row for key, row in known.items() if key not in answered], seconds
 
     def mixing_notes(self) -> list[str]:
         """What to warn of before adding to parts that another release made."""
@@ -120,7 +141,7 @@ class Store:
 
     def add(self, rows: list[Row], seconds: float) -> None:
         first = min(row["replicate"] for row in rows)
-        part = {"torch-brs": self.release, "seconds": seconds, "rows": list(map(_as_json, rows))}
+        part = {**self.versions, "seconds": seconds, "rows": list(map(_as_json, rows))}
         content = json.dumps(part, allow_nan=False)
         names = (f"{first:09d}_{again}" if again else f"{first:09d}" for again in count())
         paths = (self.parts / f"{name}.json" for name in names)
@@ -128,7 +149,7 @@ class Store:
 
     def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
         """A design of the user's is judged by its data, and only failing that by its text."""
-        stored = self.settings()
+        stored, wanted = _with_shared_methods(self.settings(), wanted)
         design = stored.pop("design", None)
         in_text = list(differences(design, wanted.get("design"), "design"))
         others = list(differences(stored, {k: v for k, v in wanted.items() if k != "design"}))
@@ -137,10 +158,21 @@ class Store:
             return in_text + others
         return in_data and in_data + in_text
 
+    def _write_header(self, settings: dict[str, Any]) -> None:
+        header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}
+        content = json.dumps(header, indent=1).encode()
+        if not self.header.exists() or self.header.read_bytes() != content:
+            write_atomically(self.header, content)
+
+    def grow(self, methods: dict[str, Any]) -> None:
+        """Record any new ones. The version rises too, so that no older release misreads them."""
+        stored = self.settings()
+        new = {name: each for name, each in methods.items() if name not in stored["methods"]}
+        self._write_header(stored | {"methods": stored["methods"] | new})
+
     def claim(self, settings: dict[str, Any], judge: Judge | None = None) -> None:
         if not any(map(_is_ours, self.folder.iterdir())):
-            header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}
-            write_atomically(self.header, json.dumps(header, indent=1).encode())
+            self._write_header(settings)
         if changes := self._changes(settings, judge):
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "

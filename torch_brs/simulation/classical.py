@@ -1,0 +1,241 @@
+"""Plain estimators with GLMs and sandwich standard errors, for a whole batch of data sets at once.
+
+The outcome's GLM is fitted in each arm, and is logistic for zeros and ones. Nothing is
+cross-fitted, and no propensity is clipped. Tensors are (replicate, arm or 1, row).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from torch_brs._support.checks import listing
+from torch_brs._support.tensors import moments
+from torch_brs.data.frames import as_frame
+from torch_brs.learners import regression
+from torch_brs.simulation.sample import Sample, is_treated
+from torch_brs.simulation.store import Row
+
+#: For each, the arm whose rows it is about.
+FOCUS = {"ate": None, "att": 1, "atc": 0}
+#: TMLE keeps its first predictions this share of the outcomes' span from its ends.
+TMLE_MARGIN = 0.001
+TMLE_STEPS = 20
+
+
+class Arrays(NamedTuple):
+    """One data set."""
+
+    x: np.ndarray
+    y: np.ndarray
+    treated: np.ndarray
+    weight: np.ndarray
+    cluster: np.ndarray
+    binary: bool
+    propensity: np.ndarray | None  #: these two are for oracles
+    outcomes: np.ndarray | None
+
+    @property
+    def shape(self) -> Hashable:
+        return self.x.shape, self.binary
+
+
+def _matrix(X: object) -> np.ndarray:
+    if not isinstance(X, np.ndarray):
+        frame = as_frame(X)
+        if all(kind.kind in "biuf" for kind in frame.dtypes):
+            return frame.to_numpy(float)
+        if frame.isna().to_numpy().any():
+            return np.full(frame.shape, np.nan)
+        return pd.get_dummies(frame, drop_first=True).to_numpy(float)
+    return X.astype(float, copy=False).reshape(len(X), -1)
+
+
+def _truths(sample: Sample, method: str) -> tuple[np.ndarray | None, np.ndarray | None]:
+    needs = {
+        "oracle-ipw": ["true_propensity"],
+        "oracle-aipw": ["true_propensity", "potential_outcomes"],
+    }
+    wanted = needs.get(method, [])
+    if any(getattr(sample, name) is None for name in wanted):
+        raise ValueError(f"{method!r} needs a Sample with {listing(wanted)}.")
+    ones = np.ones(len(sample.y))
+    propensity = ones * np.asarray(sample.true_propensity) if wanted else None
+    if len(wanted) < 2:
+        return propensity, None
+    return propensity, np.stack([ones * np.asarray(each) for each in sample.potential_outcomes])
+
+
+def arrays_of(sample: Sample, method: str) -> Arrays:
+    given = sample.arguments
+    if others := given.keys() - {"sample_weight", "clusters", "treated", "inputs"}:
+        raise ValueError(f"{method!r} cannot take {listing(sorted(others))}. Use 'glm' or a BRSDR.")
+    x, y, treated = _matrix(sample.X), np.asarray(sample.y, float), is_treated(sample)
+    weight = (
+        np.asarray(given["sample_weight"], float) if "sample_weight" in given else np.ones(len(y))
+    )
+    cluster = (
+        pd.factorize(pd.Series(given["clusters"]))[0] if "clusters" in given else np.arange(len(y))
+    )
+    if not all(each.shape == (len(x),) for each in (y, treated, weight, cluster)):
+        raise ValueError(
+            f"{method!r} needs one outcome, treatment, weight and cluster for each row."
+        )
+    if not np.isfinite(x.sum() + y.sum() + weight.sum()) or min(weight.min(), cluster.min()) < 0:
+        raise ValueError(
+            f"{method!r} takes no missing value or negative weight. Use 'glm' or a BRSDR."
+        )
+    if not 0 < weight @ treated < weight.sum():
+        raise ValueError("All the rows are in one arm. Draw more rows.")
+    binary = bool(((y == 0) | (y == 1)).all())
+    return Arrays(x, y, treated, weight, cluster, binary, *_truths(sample, method))
+
+
+class _Model(NamedTuple):
+    """A GLM, or a truth that takes its place."""
+
+    mean: Tensor
+    design: Tensor | None = None
+    slope: Tensor | None = None  #: of the mean in η
+    residual: Tensor | None = None
+    root: Tensor | None = None  #: of the inverse of its information, (replicate, arm, term, term)
+
+    def influence(self, weighted_derivative: Tensor) -> Tensor:
+        """Each row's, through the coefficients, on a sum with this derivative in each row's η."""
+        if self.design is None or self.root is None or self.residual is None:
+            return torch.zeros_like(weighted_derivative)
+        gradient = (weighted_derivative @ self.design).unsqueeze(2)
+        return self.residual * ((gradient @ self.root @ self.root.mT).squeeze(2) @ self.design.mT)
+
+
+class Stack:
+    """Data sets of one shape."""
+
+    def __init__(self, data: Sequence[Arrays], device: torch.device) -> None:
+        x, y, treated, weight, cluster = (
+            torch.as_tensor(np.stack(part), device=device) for part in list(zip(*data))[:5]
+        )
+        centre, scale = moments(x)
+        self.design = torch.nn.functional.pad((x - centre) / scale, (1, 0), value=1.0)
+        self.y = y.unsqueeze(1)
+        self.member = torch.stack([~treated, treated], 1).double()
+        self.weight = (weight / weight.mean(1, True)).unsqueeze(1)
+        self.cluster = cluster.long()
+        self.data = data
+
+    def _glm(self, y: Tensor, inside: Tensor, binary: bool) -> _Model:
+        weight = self.weight * inside
+        family = "bernoulli" if binary else "gaussian"
+        ridge = weight.new_zeros(*weight.shape[:2], self.design.shape[-1])
+        eta = regression.solve(self.design, y, weight, family, ridge).coefficient @ self.design.mT
+        mean, slope = eta.sigmoid() if binary else eta, regression.curvature(eta, family)
+        root = regression.inverse_root(regression.gram(self.design, weight * slope))
+        return _Model(mean, self.design, slope, weight * (y.unsqueeze(1) - mean), root)
+
+    def propensity(self) -> _Model:
+        if self.data[0].propensity is None:
+            return self._glm(self.member[:, 1], torch.ones_like(self.y), True)
+        return _Model(self.y.new_tensor(np.array([each.propensity for each in self.data]))[:, None])
+
+    def outcome(self) -> _Model:
+        if self.data[0].outcomes is None:
+            return self._glm(self.y[:, 0], self.member, self.data[0].binary)
+        return _Model(self.y.new_tensor(np.array([each.outcomes for each in self.data])))
+
+    def population(self, focus: int | None) -> Tensor:
+        """Weights that add up to 1."""
+        weight = self.weight if focus is None else self.weight * self.member[:, focus, None]
+        return weight / weight.sum(-1, True)
+
+    def inverse_weights(self, propensity: Tensor, focus: int | None) -> Tensor:
+        """On the scale of ``population``, so that in each arm they add up to about 1."""
+        by_arm = torch.cat([1 - propensity, propensity], 1)
+        tilt = 1 if focus is None else by_arm[:, focus, None]
+        people = self.weight if focus is None else self.weight * self.member[:, focus, None]
+        own = torch.where(self.member > 0, self.weight * tilt / by_arm, 0.0)
+        return own / people.sum(-1, True)
+
+
+Means = tuple[Tensor, Tensor]  #: each arm's, and each row's influence on it
+
+
+def _plug_in(population: Tensor, mu: Tensor) -> Means:
+    mean = (population * mu).sum(-1, True)
+    return mean, population * (mu - mean)
+
+
+def _regression(stack: Stack, outcome: _Model, focus: int | None) -> Means:
+    assert outcome.slope is not None
+    population = stack.population(focus)
+    mean, influence = _plug_in(population, outcome.mean)
+    return mean, influence + outcome.influence(population * outcome.slope)
+
+
+def _ipw(stack: Stack, propensity: _Model, focus: int | None) -> Means:
+    """Hájek's, with weights that add up to 1 in each arm."""
+    weight = stack.inverse_weights(propensity.mean, focus)
+    mean, influence = _plug_in(weight / weight.sum(-1, True), stack.y)
+    slope_of_log = torch.cat([-propensity.mean, 1 - propensity.mean], 1)  # each arm's, in the logit
+    slope = -slope_of_log if focus is None else slope_of_log[:, focus, None] - slope_of_log
+    return mean, influence + propensity.influence(influence * slope)
+
+
+def _aipw(stack: Stack, mu: Tensor, weight: Tensor, focus: int | None) -> Means:
+    population = stack.population(focus)
+    terms = population * mu + weight * (stack.y - mu)
+    mean = terms.sum(-1, True)
+    return mean, terms - population * mean
+
+
+def _targeted(stack: Stack, mu: Tensor, weight: Tensor) -> Tensor:
+    """μ after a weighted logistic fluctuation in each arm (Gruber and van der Laan, 2010)."""
+    low, high = stack.y.aminmax(dim=-1, keepdim=True)
+    y = (stack.y - low) / (high - low)
+    logit = ((mu - low) / (high - low)).logit(TMLE_MARGIN)
+    for _ in range(TMLE_STEPS):
+        mean = logit.sigmoid()
+        step = (weight * (y - mean)).sum(-1, True) / (weight * mean * (1 - mean)).sum(-1, True)
+        logit = logit + step.clamp(-1, 1)
+    return low + (high - low) * logit.sigmoid()
+
+
+def _rows(stack: Stack, means: Means, estimand: str) -> list[Row]:
+    """The interval is a t, with one degree of freedom less than there are rows or clusters."""
+    estimate, influence = ((each[:, 1] - each[:, 0]) for each in means)
+    by_cluster = torch.zeros_like(influence).scatter_add_(1, stack.cluster, influence)
+    freedom = stack.cluster.amax(1).double()
+    error = (by_cluster.square().sum(1) * (freedom + 1) / freedom).sqrt()
+    centres, errors, degrees = (each.cpu().numpy() for each in (estimate[:, 0], error, freedom))
+    halves = stdtrit(degrees, 0.975) * errors
+    keys = "estimate", "standard_error", "lower", "upper"
+    table = np.column_stack([centres, errors, centres - halves, centres + halves]).tolist()
+    return [dict(zip(keys, row), estimand=estimand) for row in table]
+
+
+def estimate(
+    method: str, data: Sequence[Arrays], estimands: Sequence[str], device: torch.device
+) -> list[list[Row]]:
+    """For each data set, a row for each of the ``estimands`` that these methods have."""
+    stack = Stack(data, device)
+    kind = method.removeprefix("oracle-")
+    propensity = _Model(stack.y) if kind == "regression" else stack.propensity()
+    outcome = _Model(stack.y) if kind == "ipw" else stack.outcome()
+    by_estimand = []
+    for name in filter(FOCUS.__contains__, estimands):
+        focus = FOCUS[name]
+        if kind == "regression":
+            means = _regression(stack, outcome, focus)
+        elif kind == "ipw":
+            means = _ipw(stack, propensity, focus)
+        else:
+            weight = stack.inverse_weights(propensity.mean, focus)
+            mu = _targeted(stack, outcome.mean, weight) if kind == "tmle" else outcome.mean
+            means = _aipw(stack, mu, weight, focus)
+        by_estimand.append(_rows(stack, means, name))
+    return [[rows[k] for rows in by_estimand] for k in range(len(data))]

@@ -1,0 +1,131 @@
+"""Methods that take one data set at a time: a user's function, and an estimator's whole fit."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from inspect import Parameter, signature
+from typing import Any
+
+import numpy as np
+
+from torch_brs._support.checks import BRSWarning, listing
+from torch_brs._support.streams import Stream
+from torch_brs.data.columns import label
+from torch_brs.data.frames import as_frame
+from torch_brs.simulation.answers import failure, numbers
+from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
+from torch_brs.simulation.store import Row
+
+
+def further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
+    """Those after X, y and the treatment, and whether each must be given."""
+    try:
+        parameters = list(signature(function).parameters.values())
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return {}
+    first = [each for each in parameters if each.kind < Parameter.VAR_POSITIONAL][:3]
+    named = Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY
+    return {
+        each.name: each.default is Parameter.empty
+        for each in parameters
+        if each.kind in named and each not in first
+    }
+
+
+def _keywords(parameters: dict[str, bool], sample: Sample, stream: Stream) -> dict[str, Any]:
+    if not parameters:
+        return {}
+    known = offered(sample)
+    if parameters.get("rng") and "rng" not in known:
+        known["rng"] = stream.generator()
+    if absent := [name for name, needed in parameters.items() if needed and name not in known]:
+        raise TypeError(
+            f"The method needs {listing(absent)}, and the design gives {listing(['rng', *known])}. "
+            "Return a Sample that has it, among its extras if fit does not take it."
+        )
+    return {name: _own(known[name]) for name in parameters if name in known}
+
+
+def _own(part: Any) -> Any:
+    """A copy of a table or an array, so that one method cannot spoil it for the next."""
+    return part.copy() if hasattr(part, "copy") and hasattr(part, "shape") else part
+
+
+def _rows(answer: Any, estimand: str, sample: Sample) -> list[Row]:
+    if not isinstance(truth_of(sample, estimand), Mapping):
+        return [numbers(answer)]
+    if not isinstance(answer, Mapping):
+        raise ValueError("Where the truth is a dict by arm, a method must return one too.")
+    return [{"arm": arm} | numbers(each) for arm, each in answer.items()]
+
+
+def call(
+    function: Callable[..., Any],
+    parameters: dict[str, bool],
+    sample: Sample,
+    estimands: Sequence[str],
+    stream: Stream,
+) -> list[Row]:
+    """An answer that names no estimand is one of the first in the design's truth."""
+    table = [part.copy() if hasattr(part, "copy") else part for part in list(sample)[:3]]
+    result = function(*table, **_keywords(parameters, sample, stream))
+    known = estimands_of(sample)
+    if not (isinstance(result, Mapping) and result.keys() & {*estimands, *known}):
+        result = {known[0]: result}
+    asked = [name for name in estimands if name in result]
+    return [row | {"estimand": name} for name in asked for row in _rows(result[name], name, sample)]
+
+
+def split_target(estimand: str) -> tuple[str, str]:
+    """From such as "sample att" to its name and its target."""
+    name = estimand.removeprefix("sample ")
+    return name, "population" if name == estimand else "sample"
+
+
+def _of_conditional_effects(fit: Any, estimand: str, sample: Sample) -> float:
+    if sample.potential_outcomes is None or len(fit.arms_) > 2:
+        raise ValueError(f"{estimand!r} needs two arms, and a Sample with potential_outcomes.")
+    effects = true_effects(sample)
+    if estimand == "pehe":
+        predicted = fit.predict(sample.X, inputs=sample.arguments.get("inputs"))
+        return float(np.sqrt(np.mean((np.asarray(predicted) - effects) ** 2)))
+    chosen = np.asarray(fit.policy().predict(as_frame(sample.X)))
+    return float(np.mean(effects.clip(0) - effects * (chosen != fit.arms_[0])))
+
+
+def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any]) -> Any:
+    if estimand in ("pehe", "regret"):
+        return _of_conditional_effects(fit, estimand, sample)
+    name, target = split_target(estimand)
+    options = {"target": target} if target == "sample" else {}
+    if not (match := re.fullmatch(r"(\w+)\[(.*)\]", name)):
+        return fit.effect(name, **options)
+    if sample.groups is None or isinstance(truth_of(sample, estimand), Mapping):
+        raise ValueError(f"{estimand!r} needs two arms, and a Sample with groups.")
+    table = groups(match[1], **options).rename(index=label)
+    if match[2] not in table.index:
+        raise LookupError(f"No row is in the group {match[2]!r}.")
+    row = table.loc[match[2]]
+    return {"estimate": row["mean"], "se": row["sd"], "lower": row["lower"], "upper": row["upper"]}
+
+
+def fit_and_ask(
+    estimator: Any, sample: Sample, arguments: Mapping[str, Any], estimands: Sequence[str]
+) -> list[Row]:
+    """An estimand that cannot be answered fails alone."""
+    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BRSWarning)
+        fit = estimator.fit(sample.X, sample.y, sample.treatment, **arguments)
+        by = as_frame(sample.X)[sample.groups] if isinstance(sample.groups, str) else sample.groups
+        groups = lru_cache(lambda name, **options: fit.group_effects(by, name, **options))
+        for name in estimands:
+            try:
+                row = numbers(_answer(fit, name, sample, groups))
+            except (ValueError, LookupError) as error:
+                row = failure(error)
+            rows.append(row | {"estimand": name, "warnings": " ".join(fit.warnings_) or None})
+    return rows

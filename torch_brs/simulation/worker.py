@@ -1,0 +1,252 @@
+"""Run a batch of replicates: what one worker does."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from sklearn.base import clone
+
+from torch_brs._support import faults
+from torch_brs._support.process import processor_time
+from torch_brs._support.threads import side_by_side
+from torch_brs.data.study import Study
+from torch_brs.estimator import BRSDR
+from torch_brs.fitting.recipe import make_recipe
+from torch_brs.simulation import classical
+from torch_brs.simulation.answers import beside_truth, failure
+from torch_brs.simulation.checksums import Checksums, checksums
+from torch_brs.simulation.job import Job, arguments_of, study_of
+from torch_brs.simulation.methods import SharedLearners, is_of_the_arms
+from torch_brs.simulation.one_by_one import call, fit_and_ask, further_parameters
+from torch_brs.simulation.sample import Sample
+from torch_brs.simulation.store import Row
+
+#: Rows by replicate and method.
+Results = dict[tuple[int, str], list[Row]]
+#: From a method's name to each data set's rows.
+Run = Callable[[str], list[list[Row]]]
+#: With cheap methods, so many first replicates get checksums, and then the first of each batch.
+CHECKSUMMED = 16
+
+
+def _try_together(
+    methods: list[str], data: dict[int, Any], start: Callable[[dict[int, Any]], Run]
+) -> tuple[Results, list[str]]:
+    """The results, and the methods that are left because several data sets failed together."""
+    results: Results = {}
+    run = None
+    for number, method in enumerate(methods):
+        try:
+            run = run or start(data)
+            found = run(method)
+        except Exception as error:
+            if len(data) == 1 or not faults.lacks_memory(faults.describe(error)):
+                faults.raise_if_of_the_machine(error)
+            if len(data) > 1:
+                return results, methods[number:]
+            found = [[failure(error)]]
+        results |= {(replicate, method): rows for replicate, rows in zip(data, found)}
+    return results, []
+
+
+def _run_together(
+    methods: list[str], data: dict[int, Any], start: Callable[[dict[int, Any]], Run]
+) -> Results:
+    """If they fail together, run each half apart: until they fit, or only the guilty fail."""
+    results, left = _try_together(methods, data, start)
+    if left:
+        gc.collect()  # the failed attempt's tensors may hang in a cycle with its traceback
+        pairs = list(data.items())
+        for half in (pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]):
+            results |= _run_together(left, dict(half), start)
+    return results
+
+
+def _each(
+    methods: list[str], samples: dict[int, Sample], work: Callable[[int, Sample], Any]
+) -> tuple[dict[int, Any], Results]:
+    """What ``work`` gives for each replicate, and where it fails, the ``methods``' failures."""
+    found = {}
+    failed: Results = {}
+    for replicate, sample in samples.items():
+        try:
+            found[replicate] = work(replicate, sample)
+        except Exception as error:
+            faults.raise_if_of_the_machine(error)
+            failed |= {(replicate, method): [failure(error)] for method in methods}
+    return found, failed
+
+
+def _one_by_one(
+    method: str, samples: dict[int, Sample], work: Callable[[int, Sample], list[Row]]
+) -> Results:
+    found, failed = _each([method], samples, work)
+    return failed | {(replicate, method): rows for replicate, rows in found.items()}
+
+
+def _by_shape(data: dict[int, Any], shape: Callable[[Any], Hashable]) -> list[dict[int, Any]]:
+    groups: dict[Hashable, dict[int, Any]] = defaultdict(dict)
+    for replicate, each in data.items():
+        groups[shape(each)][replicate] = each
+    return list(groups.values())
+
+
+def _shape(study: Study) -> Hashable:
+    """Settings follow the effective size, and a replicate must not get those of its batch."""
+    own = study.sampling
+    if own.count is not None or own.cluster is not None or own.weight.min() < own.weight.max():
+        return id(study)
+    return study.shape
+
+
+def _with_learners(
+    job: Job,
+    methods: list[str],
+    estimands: list[str],
+    samples: dict[int, Sample],
+    device: torch.device,
+) -> Results:
+    options = job.options(methods[0])
+
+    def start(studies: dict[int, Study]) -> Run:
+        streams = [job.stream(replicate) for replicate in studies]
+        shared = SharedLearners(list(studies.values()), streams, options, estimands, device)
+        return lambda method: shared.run(job.methods[method], job.options(method))
+
+    studies, results = _each(methods, samples, lambda _, sample: study_of(sample, options))
+    for alike in _by_shape(studies, _shape):
+        results |= _run_together(methods, alike, start)
+    return results
+
+
+def _share_out(
+    job: Job,
+    methods: list[str],
+    estimands: list[str],
+    samples: dict[int, Sample],
+    device: torch.device,
+) -> Results:
+    """Give each of the CPU's threads its own data sets, which beats sharing each operation.
+
+    Other people's code is never run so, as it may not be safe on threads.
+    """
+    work = partial(_with_learners, job, methods, estimands, device=device)
+    threads = min(torch.get_num_threads(), len(samples))
+    ours = all(make_recipe(job.options(name), job.n, 1).all_our_own for name in methods)
+    if device.type != "cpu" or threads < 2 or not ours:
+        return work(samples)
+    parts = [dict(list(samples.items())[k::threads]) for k in range(threads)]
+    found = side_by_side([partial(work, part) for part in parts])
+    return {key: rows for results in found for key, rows in results.items()}
+
+
+def _whole_fits(
+    job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
+) -> Results:
+    def work(replicate: int, sample: Sample) -> list[Row]:
+        estimator, arguments = job.methods[method], sample.arguments
+        if job.kind(method) == "learners":
+            estimator = BRSDR(**job.options(method))
+            arguments = arguments_of(sample, job.options(method))
+        seed = job.stream(replicate).child("fit").integer()
+        own = clone(estimator).set_params(seed=seed, device=device, progress=False)
+        return fit_and_ask(own, sample, arguments, estimands)
+
+    return _one_by_one(method, samples, work)
+
+
+def _classical(
+    job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
+) -> Results:
+    name = job.methods[method]
+
+    def start(data: dict[int, classical.Arrays]) -> Run:
+        return lambda _: classical.estimate(name, list(data.values()), estimands, device)
+
+    data, results = _each([method], samples, lambda _, sample: classical.arrays_of(sample, name))
+    for alike in _by_shape(data, lambda each: each.shape):
+        results |= _run_together([method], alike, start)
+    return results
+
+
+def _estimate(
+    job: Job,
+    methods: list[str],
+    estimands: list[str],
+    samples: dict[int, Sample],
+    device: torch.device,
+) -> Results:
+    """Run methods that share their learners, or one of another kind."""
+    first = methods[0]
+    if job.kind(first) == "function":
+        function = partial(call, job.methods[first], further_parameters(job.methods[first]))
+        return _one_by_one(
+            first, samples, lambda k, own: function(own, estimands, job.stream(k).child("method"))
+        )
+    if job.kind(first) != "learners":
+        run = _classical if job.kind(first) == "classical" else _whole_fits
+        return run(job, first, estimands, samples, device)
+    results: Results = {(replicate, method): [] for replicate in samples for method in methods}
+
+    def add(found: Results, asked: list[str]) -> None:
+        for key, rows in found.items():
+            failed = rows and "estimand" not in rows[0]
+            results[key] += [rows[0] | {"estimand": name} for name in asked] if failed else rows
+
+    if batched := list(filter(is_of_the_arms, estimands)):
+        add(_share_out(job, methods, batched, samples, device), batched)
+    if others := [name for name in estimands if name not in batched]:
+        for method in filter(job.synthesises, methods):
+            add(_whole_fits(job, method, others, samples, device), others)
+    return results
+
+
+def failed_rows(job: Job, replicate: int, error: BaseException) -> list[Row]:
+    return [{"replicate": replicate, "method": name} | failure(error) for name in job.methods]
+
+
+def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
+    """Their ``processor_seconds`` are still those of the clock."""
+    by_estimands: dict[tuple[str, ...], dict[int, Sample]] = defaultdict(dict)
+    rows = []
+    sums: dict[int, Checksums] = {}
+    checks_all = not job.may_be_cheap
+    for replicate in replicates:
+        try:
+            sample = job.draw(replicate)
+            by_estimands[tuple(job.asked_of(sample))][replicate] = sample
+            if checks_all or replicate < CHECKSUMMED or not sums:
+                sums[replicate] = checksums(sample)
+        except Exception as error:
+            faults.raise_if_of_the_machine(error)
+            rows += failed_rows(job, replicate, error)
+    for estimands, samples in by_estimands.items():
+        for methods in job.groups():
+            began = time.perf_counter()
+            results = _estimate(job, methods, list(estimands), samples, device)
+            seconds = (time.perf_counter() - began) / len(results)
+            for (replicate, method), found in results.items():
+                key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
+                rows += [key | row for row in beside_truth(found, samples[replicate], estimands)]
+    for row in rows:
+        if row["replicate"] in sums:  # a replicate's first row keeps them
+            row["checksums"] = sums.pop(row["replicate"])
+    return rows
+
+
+def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tuple[list[Row], float]:
+    """The rows of every replicate and method, and the processor seconds that they took."""
+    began = time.perf_counter()
+    with processor_time() as spent:
+        rows = _batch_rows(job, replicates, device)
+    processors = spent.seconds / (time.perf_counter() - began)
+    for row in rows:
+        if "processor_seconds" in row:
+            row["processor_seconds"] *= processors
+    return rows, spent.seconds
