@@ -181,17 +181,22 @@ def measure() -> dict[str, float]:
     return by_batch | {f"{name} a replicate": (many[name] - few[name]) / added for name in names}
 
 
+def _apart(folder: Path) -> dict[str, float]:
+    """Freed memory is kept, as handing the mock's back to the system would pass for host work."""
+    paths = os.pathsep.join(map(str, [folder, folder / "kernels", Path(__file__).parent]))
+    allocator = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+    code = "import gpu_work, json; print(json.dumps(gpu_work.measure()))"
+    variables = os.environ | allocator | {"PYTHONPATH": paths}
+    return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=variables))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", type=lambda text: Path(text).resolve())
     options = parser.parse_args()
-    table = pd.DataFrame({"this release": measure()}).rename_axis("count")
-    if folder := options.against:
-        paths = os.pathsep.join(map(str, [folder, folder / "kernels", Path(__file__).parent]))
-        code = "import gpu_work, json; print(json.dumps(gpu_work.measure()))"
-        variables = os.environ | {"PYTHONPATH": paths}
-        found = subprocess.check_output([sys.executable, "-P", "-c", code], env=variables)
-        table["earlier release"] = json.loads(found)
+    table = pd.DataFrame({"this release": _apart(ROOT)}).rename_axis("count")
+    if options.against:
+        table["earlier release"] = _apart(options.against)
         table["ratio"] = table["this release"] / table["earlier release"]
     pages.publish("gpu_work", table, "performance.md", table)
     print(table.round(2).to_string())

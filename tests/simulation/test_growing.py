@@ -237,3 +237,25 @@ def test_the_command_line_takes_a_design_and_a_method_from_a_file(tmp_path, caps
         expected.tolist()
     )
     assert (tmp_path / "a.html").exists() and main(["simulate", f"{own}:absent"]) == 2
+
+
+def test_a_design_may_gain_a_truth_but_not_clusters(tmp_path):
+    def study(truth, **arguments):
+        def design(n, rng):
+            return Sample(*noisy(n, rng)[:3], truth, **arguments)
+
+        return simulate(design, 20, 2, ["ipw"], out=tmp_path).estimates
+
+    before = study(0.0)
+    after = study({"ate": 0.0, "att": 0.0})
+    assert (
+        after.estimand.tolist() == ["ate", "att"] * 2 and len(list(tmp_path.glob("parts/*"))) == 2
+    )
+    assert after.estimate[::2].tolist() == before.estimate.tolist()
+    with pytest.raises(ValueError, match="another 'clusters'"):
+        study({"ate": 0.0, "att": 0.0}, clusters=np.arange(20) // 2)
+
+
+def test_a_plain_study_draws_each_data_set_once():
+    tables = iter([noisy(20, np.random.default_rng(k)) for k in range(3)])
+    assert simulate(lambda n, rng: next(tables), 20, 3, [mean]).estimates.error.isna().all()

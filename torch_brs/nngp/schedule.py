@@ -99,11 +99,15 @@ def generations(graph: Graph) -> Tensor:
 
     A triangular solve can take a whole generation at once.
     """
-    depth = graph.site_real.long() - 1
+    sites = graph.site_real.shape[1]
+    # A parent that does not exist is a further site, whose depth stays −1.
+    parents = graph.columns[..., :-1].masked_fill(~graph.exists[..., :-1], sites)
+    parents = torch.nn.functional.pad(parents, (0, 0, 0, 1), value=sites)
+    real = torch.nn.functional.pad(graph.site_real.long(), (0, 1))
+    depth = real - 1
     for step in count():
-        parents = take(depth, graph.columns[..., :-1]).masked_fill(~graph.exists[..., :-1], -1)
-        deeper = torch.where(graph.site_real, parents.amax(-1) + 1, -1)
+        deeper = depth.gather(1, parents.flatten(1)).view_as(parents).amax(-1).add_(real)
         if settled(deeper == depth, step):
             break
         depth = deeper
-    return depth
+    return depth[:, :sites]

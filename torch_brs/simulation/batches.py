@@ -40,9 +40,9 @@ def fitting_in_memory(
 
     This also tries the settings, so that a bad one is refused before anything runs.
     """
-    names = [name for name in job.methods if job.kind(name) == "learners"]
-    options = [job.options(name) for name in names if job.synthesises(name)]
-    options += [job.options(group[0]) for group in job.groups() if group[0] in names]
+    leaders = [names[0] for names in job.groups() if job.kind(names[0]) == "learners"]
+    names = dict.fromkeys([*leaders, *filter(job.synthesises, job.methods)])
+    options = [job.options(name) for name in names]
     needs = [1.0]
     for chosen in options:
         recipe = make_recipe(chosen, job.n, 1)

@@ -27,6 +27,8 @@ FOCUS = {"ate": None, "att": 1, "atc": 0}
 #: TMLE keeps its first predictions this share of the outcomes' span from its ends.
 TMLE_MARGIN = 0.001
 TMLE_STEPS = 20
+#: A ridge of this share of the diagonal shares a slope among collinear columns.
+COLLINEAR = 1e-10
 
 
 class Arrays(NamedTuple):
@@ -65,8 +67,10 @@ def _truths(sample: Sample, method: str) -> tuple[np.ndarray | None, np.ndarray 
     wanted = needs.get(method, [])
     if any(getattr(sample, name) is None for name in wanted):
         raise ValueError(f"{method!r} needs a Sample with {listing(wanted)}.")
+    if not wanted:
+        return None, None
     ones = np.ones(len(sample.y))
-    propensity = ones * np.asarray(sample.true_propensity) if wanted else None
+    propensity = ones * np.asarray(sample.true_propensity)
     if len(wanted) < 2:
         return propensity, None
     return propensity, np.stack([ones * np.asarray(each) for each in sample.potential_outcomes])
@@ -76,6 +80,11 @@ def arrays_of(sample: Sample, method: str) -> Arrays:
     given = sample.arguments
     if others := given.keys() - {"sample_weight", "clusters", "treated", "inputs"}:
         raise ValueError(f"{method!r} cannot take {listing(sorted(others))}. Use 'glm' or a BRSDR.")
+    if any(
+        isinstance(each, str)
+        for each in (sample.y, sample.treatment, given.get("clusters"), given.get("sample_weight"))
+    ):
+        raise ValueError(f"{method!r} takes columns themselves, and not their names.")
     x, y, treated = _matrix(sample.X), np.asarray(sample.y, float), is_treated(sample)
     weight = (
         np.asarray(given["sample_weight"], float) if "sample_weight" in given else np.ones(len(y))
@@ -91,8 +100,13 @@ def arrays_of(sample: Sample, method: str) -> Arrays:
         raise ValueError(
             f"{method!r} takes no missing value or negative weight. Use 'glm' or a BRSDR."
         )
-    if not 0 < weight @ treated < weight.sum():
-        raise ValueError("All the rows are in one arm. Draw more rows.")
+    used = weight > 0
+    smaller_arm = min(np.count_nonzero(used & treated), np.count_nonzero(used & ~treated))
+    if smaller_arm <= (0 if method.startswith("oracle") else x.shape[1] + 1):
+        raise ValueError(
+            f"An arm has {smaller_arm} rows, which is too few for {method!r} with {x.shape[1]} "
+            "columns. Draw more rows, or use a BRSDR."
+        )
     binary = bool(((y == 0) | (y == 1)).all())
     return Arrays(x, y, treated, weight, cluster, binary, *_truths(sample, method))
 
@@ -104,14 +118,17 @@ class _Model(NamedTuple):
     design: Tensor | None = None
     slope: Tensor | None = None  #: of the mean in η
     residual: Tensor | None = None
-    root: Tensor | None = None  #: of the inverse of its information, (replicate, arm, term, term)
+    cholesky: Tensor | None = None  #: of its information, (replicate, arm, term, term)
+    terms: Tensor | None = None  #: those that vary in its rows
 
     def influence(self, weighted_derivative: Tensor) -> Tensor:
         """Each row's, through the coefficients, on a sum with this derivative in each row's η."""
-        if self.design is None or self.root is None or self.residual is None:
+        if self.design is None or self.cholesky is None or self.residual is None:
             return torch.zeros_like(weighted_derivative)
-        gradient = (weighted_derivative @ self.design).unsqueeze(2)
-        return self.residual * ((gradient @ self.root @ self.root.mT).squeeze(2) @ self.design.mT)
+        assert self.terms is not None
+        gradient = (weighted_derivative @ self.design * self.terms).unsqueeze(-1)
+        direction = torch.cholesky_solve(gradient, self.cholesky).squeeze(-1)
+        return self.residual * (direction @ self.design.mT)
 
 
 class Stack:
@@ -131,12 +148,24 @@ class Stack:
 
     def _glm(self, y: Tensor, inside: Tensor, binary: bool) -> _Model:
         weight = self.weight * inside
-        family = "bernoulli" if binary else "gaussian"
-        ridge = weight.new_zeros(*weight.shape[:2], self.design.shape[-1])
-        eta = regression.solve(self.design, y, weight, family, ridge).coefficient @ self.design.mT
-        mean, slope = eta.sigmoid() if binary else eta, regression.curvature(eta, family)
-        root = regression.inverse_root(regression.gram(self.design, weight * slope))
-        return _Model(mean, self.design, slope, weight * (y.unsqueeze(1) - mean), root)
+        terms = regression.estimable(self.design, weight)
+        if binary:
+            ridge = torch.full_like(terms, regression.SEPARATION_RIDGE, dtype=weight.dtype)
+            coefficient, cholesky = regression.newton(
+                self.design, y, weight, ridge, 0 * ridge, terms
+            )
+        else:
+            products = (
+                regression.gram(self.design, weight) * terms.unsqueeze(-1) * terms.unsqueeze(-2)
+            )
+            ridge = COLLINEAR * products.diagonal(dim1=-2, dim2=-1) + ~terms
+            cholesky = torch.linalg.cholesky_ex(products + torch.diag_embed(ridge)).L
+            moment = (weight * y.unsqueeze(1)) @ self.design * terms
+            coefficient = torch.cholesky_solve(moment.unsqueeze(-1), cholesky).squeeze(-1)
+        eta = coefficient @ self.design.mT
+        mean = eta.sigmoid() if binary else eta
+        slope = mean * (1 - mean) if binary else torch.ones_like(mean)
+        return _Model(mean, self.design, slope, weight * (y.unsqueeze(1) - mean), cholesky, terms)
 
     def propensity(self) -> _Model:
         if self.data[0].propensity is None:

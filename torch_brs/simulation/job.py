@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import torch
@@ -139,6 +140,8 @@ def arguments_of(sample: Sample, options: Mapping[str, Any]) -> dict[str, Any]:
         arguments["control"] = _control(sample)
     arguments.pop("instrument", None)  # which the arms' question has no use for
     arguments.pop("offered", None)
+    if unknown := sorted(arguments.keys() - signature(BRSDR.fit).parameters.keys()):
+        raise ValueError(f"fit takes no {listing(unknown)}. Check the Sample, or use its extras.")
     return arguments
 
 

@@ -24,7 +24,6 @@ from torch_brs.simulation.naming import name_methods, resolve, user_settings
 from torch_brs.simulation.precision import checkpoints, is_reached
 from torch_brs.simulation.resuming import changes_in_data
 from torch_brs.simulation.runs import Runs
-from torch_brs.simulation.sample import estimands_of
 from torch_brs.simulation.store import GridStore, Judge, Row, Store
 from torch_brs.simulation.worker import run_batch
 from torch_brs.synthesis.backends.choice import choose_device
@@ -58,7 +57,6 @@ class _Plan(NamedTuple):
     methods: dict[str, Any]  #: as the user gave them
     job: Job
     fitting: int  #: how many replicates fit in a worker's memory
-    by_estimand: bool  #: whether the user or the design has named any
 
     def settings(self) -> dict[str, Any]:
         cell = self.cell
@@ -77,20 +75,17 @@ class Request(NamedTuple):
     seed: int
 
 
-def _with_estimands(job: Job) -> tuple[Job, bool]:
-    """Settled by the first data set, if that can be drawn here, and whether it names them."""
+def _with_estimands(job: Job) -> Job:
+    """Checked against the first data set, or taken from it, if that can be drawn here."""
     try:
         sample = job.draw(0)
     except Exception as error:  # the replicate's own run records the cause
         faults.raise_if_of_the_machine(error)
-        return job, False
-    usual = getattr(getattr(job.design.draw, "func", job.design.draw), "usual_estimands", None)
-    job = replace(job, estimands=job.estimands or usual or tuple(estimands_of(sample)))
+        return job
     try:
-        job.asked_of(sample)
+        return replace(job, estimands=tuple(job.asked_of(sample)))
     except LookupError as error:
         raise ValueError(str(error)) from None
-    return job, sample._by_estimand and not usual
 
 
 def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
@@ -98,16 +93,16 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
     whole_number("The number of methods", len(given), 1)
     resolved = {name: resolve(each, cell.design, machines.backend) for name, each in given.items()}
     paper = {"preset": "paper", "chains": 1, "backend": machines.backend}
-    job, named = _with_estimands(
-        Job(cell.design, cell.n, resolved, request.seed, paper, request.estimands)
-    )
+    usual = getattr(cell.given, "usual_estimands", None)
+    job = Job(cell.design, cell.n, resolved, request.seed, paper, request.estimands or usual)
+    if request.estimands:
+        if "estimand" in cell.keys:
+            raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
+        job = _with_estimands(job)
     fitting = fitting_in_memory(
         job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
     )
-    by_estimand = named or request.estimands is not None
-    if by_estimand and "estimand" in cell.keys:
-        raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
-    return _Plan(cell, given, job, fitting, by_estimand)
+    return _Plan(cell, given, job, fitting)
 
 
 class _Runner:
@@ -164,7 +159,7 @@ class _Runner:
     ) -> tuple[list[Row], float]:
         """What met a fault of the machine in an earlier call is run again."""
         stored, seconds = store.read() if store else ([], 0.0)
-        ledger = Ledger(plan.job, stored)
+        ledger = Ledger(_with_estimands(plan.job) if stored else plan.job, stored)
         done = 0
         for count in checkpoints(request.replicates, request.mcse):
             todo = len({k for _, replicates in ledger.to_run(count) for k in replicates})
@@ -226,7 +221,7 @@ def run_study(
         for row in own
     ]
     names = list(dict.fromkeys(name for plan in plans for name in plan.methods))
-    estimands = [name for plan in plans if plan.by_estimand for name in plan.job.estimands or ()]
+    estimands = request.estimands or ()
     runs = Runs(rows, names, sum(each for _, each in found), list(cells[0].keys), estimands)
     runs._draws = [(plan.cell.keys, plan.job.draw) for plan in plans]
     return runs

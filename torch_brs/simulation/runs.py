@@ -93,7 +93,8 @@ class Runs:
         failure, ``warnings`` what was imputed or dropped, poor overlap and wild draws, and
         ``clipped`` the number of propensities clipped. If the truth is by arm, so are the rows, and
         the column ``arm`` says which. A grid's first columns are ``design``, any parameters, and
-        ``n``. If the design or the study names estimands, the column ``estimand`` says which.
+        ``n``. If the study names estimands, or the truth has others than ``"ate"``,
+        the column ``estimand`` says which.
     details
         For each of those rows, the method's own ``standard_error``, and the ``processor_seconds``
         that it took for the replicate. Methods that share learners share their time equally.

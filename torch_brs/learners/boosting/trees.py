@@ -122,8 +122,9 @@ def _grow_tree(forest: Forest, tree: int, sample: Sample, rules: Rules, score: T
         sums = histograms.histogram(terms_by_row, node - first, codes, first + 1, sample.bins)
         gain, feature, goes_right = best_splits(sums, sample.numeric, rules.ridge, rules.least_leaf)
         splits = (gain > needed) & (level < rules.depth).unsqueeze(-1)
-        forest.feature[:, :, tree, first : 2 * first + 1] = feature * splits
-        forest.goes_right[:, :, tree, first : 2 * first + 1] = goes_right & splits.unsqueeze(-1)
+        nodes = slice(first, 2 * first + 1)
+        torch.mul(feature, splits, out=forest.feature[:, :, tree, nodes])
+        torch.mul(goes_right, splits.unsqueeze(-1), out=forest.goes_right[:, :, tree, nodes])
         if not level:
             needed = ROOT_SHARE * gain.clamp_min(LEAST_GAIN)
         node = descend(forest.tree(tree), node, codes, 1)
@@ -158,5 +159,5 @@ def evaluate(forest: Forest, codes: Tensor) -> Tensor:
     """(replicate, fit, row)."""
     score = forest.start.unsqueeze(-1).repeat(1, 1, codes.shape[1])
     for tree in range(int(forest.size.max())):
-        score += forest.output(tree, codes) * (tree < forest.size).unsqueeze(-1)
+        score.addcmul_(forest.output(tree, codes), (tree < forest.size).unsqueeze(-1))
     return score

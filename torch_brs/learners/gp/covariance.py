@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_brs._support.tensors import large_empty, map_tensors
 from torch_brs.learners.gp.curvature import Points, add_curves
@@ -131,11 +132,10 @@ class Covariance:
     def scales(self) -> list[Tensor]:
         """For each term, what ``curves`` takes. The factors are 1, and then t·t′."""
         factors = [(1.0, 1.0), (0.5 - 0.5 / self.arms, -0.5 / self.arms)]
-        scales = []
-        for variances, (within, between) in zip(self.variances.detach().unbind(1), factors):
-            ones = torch.ones_like(variances[:, :1])
-            scales.append(torch.cat([variances, within * ones, between * ones], 1))
-        return scales
+        return [
+            pad(pad(variances, (0, 1), value=within), (0, 1), value=between)
+            for variances, (within, between) in zip(self.variances.detach().unbind(1), factors)
+        ]
 
     def _compressed(self, x: Tensor) -> Tensor:
         features = x[..., : self.features]
@@ -165,7 +165,7 @@ class Covariance:
         if self.tails is not None:
             raw_slope = own.log_raw_slope.exp() * self.tails.long
             lines = torch.cat([lines, x[:, None, :, : self.features] * raw_slope.unsqueeze(2)], -1)
-        trend, *differences = torch.nn.functional.pad(lines, (1, 0), value=1.0).unbind(1)
+        trend, *differences = pad(lines, (1, 0), value=1.0).unbind(1)
         if differences:
             by_contrast = differences[0].unsqueeze(2) * contrasts(arm, self.arms).unsqueeze(3)
             trend = torch.cat([trend, by_contrast.flatten(2)], -1)
