@@ -151,3 +151,12 @@ def test_a_size_that_would_mislead_is_warned_of_or_refused():
         sample_size(lambda n, rng: experiment(n, rng, 0), 0.8, method="ipw")
     with pytest.raises(ValueError, match="most is 1,000"):
         sample_size(experiment, 0.8, method="ipw", most=1000)
+
+
+def test_too_few_rows_and_a_misspelt_argument_are_named():
+    def wide(n, rng):
+        return Sample(rng.normal(size=(n, 30)), rng.normal(size=n), np.arange(n) % 2, 0)
+
+    assert "too few for 'aipw' with 30" in simulate(wide, 60, 1, ["aipw"]).estimates.error[0]
+    misspelt = simulate(lambda n, rng: Sample(*wide(n, rng), cluster=1), 60, 1, ["ipw", "glm"])
+    assert misspelt.estimates.error.str.contains("'cluster'").all()

@@ -52,6 +52,7 @@ def _in_order(rows: list[Row], methods: Sequence[str], estimands: Sequence[str])
         ),
     )
     asked = dict.fromkeys((row.get("estimand"), row.get("arm")) for row in rows if "truth" in row)
+    asked = asked or dict.fromkeys((name, None) for name in estimands)
     keys = [{"estimand": name} | ({} if arm is None else {"arm": arm}) for name, arm in asked] or [
         {}
     ]
