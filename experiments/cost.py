@@ -171,7 +171,9 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
 def largest(options: argparse.Namespace) -> pd.DataFrame:
     """Seconds and peak memory for one fit on all threads, each in a process of its own."""
     sizes = 1_000_000, 10_000_000
-    table = speed.apart([{"n": n, "covariates": COVARIATES} for n in sizes], options.device)
+    table = speed.apart(
+        [{"n": n, "covariates": COVARIATES, "memory_gb": 32} for n in sizes], options.device
+    )
     return table[["seconds", "peak_gb"]].set_axis([f"{n:,}" for n in sizes]).rename_axis("rows")
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
+from torch_brs._support.threads import all_threads
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Score
 from torch_brs.learners.crossfit import CrossFit, Fitted
@@ -104,7 +105,9 @@ def convex_stack(crossfit: CrossFit) -> Tensor:
     """The best convex blend of the learners, (replicate, synthesis, 1, unit)."""
     parts = (crossfit.expected(), crossfit.responses.y, crossfit.responses.weight)
     blends = map(_best_blend, *(to_numpy(part.flatten(0, 1)) for part in parts))
-    return torch.tensor(np.stack(list(blends))).view(*parts[1].shape[:2], 1, -1)
+    with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
+        found = np.stack(list(blends))
+    return torch.tensor(found).view(*parts[1].shape[:2], 1, -1)
 
 
 def held_out_stack(crossfits: CrossFits, least_observation: float) -> Nuisances:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import torch
 
+from torch_brs.effects.draws import MANY_ROWS
+from torch_brs.fitting.pipeline import ROWS_SIDE_BY_SIDE
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.synthesis.driver import footprint, snapshot_count
 
 #: Of its peak, about what a learner keeps in order to predict.
 KEPT_SHARE = 0.4
+#: Beyond so many rows, what it keeps no longer grows.
+KEPT_ROWS = 100_000
 
 
 def _learners(recipe: Recipe, rows: int, features: int, family: str, fused: bool) -> list[float]:
@@ -32,13 +36,8 @@ def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
     fitted = min(rows, 2 * recipe.subset)
     thinned = settings.chains * recipe.thinned
     kept = settings.chains * snapshot_count(rows, settings.chains)
-    per_row = (
-        4 * thinned
-        + 12 * kept
-        + (16 + 24 * recipe.arms) * settings.chains
-        + 40 * learners
-        + 8 * features
-    )
+    scoring = (16 + 24 * recipe.arms) * (settings.chains if rows <= MANY_ROWS else 1)
+    per_row = 4 * thinned + 8 * kept + scoring + 24 * learners + 8 * features
     return count * (footprint(fitted, features, learners, settings, fused) + rows * per_row)
 
 
@@ -47,7 +46,12 @@ def memory_needed(
 ) -> float:
     """About the peak bytes for one data set of this shape, (rows, features)."""
     rows, features = shape
-    peaks = _learners(recipe, rows, features, family, device.type == "cpu")
-    data = 8 * rows * (4 * features + 6 * recipe.arms * (recipe.folds + len(peaks)))
-    working = max((1 - KEPT_SHARE) * max(peaks), _syntheses(recipe, rows, features))
-    return recipe.repeats * (data + KEPT_SHARE * sum(peaks) + working)
+    fused = device.type == "cpu"
+    peaks = _learners(recipe, rows, features, family, fused)
+    kept = KEPT_SHARE * sum(_learners(recipe, min(rows, KEPT_ROWS), features, family, fused))
+    data = 8 * rows * (5 * features + 12 + 3 * recipe.arms * len(peaks))
+    at_once = 2 if fused and rows in ROWS_SIDE_BY_SIDE else 1
+    learning = (1 - KEPT_SHARE) * sum(
+        sorted(peaks)[-at_once:]
+    ) + 48 * rows * recipe.arms * recipe.folds
+    return recipe.repeats * (data + kept + max(learning, _syntheses(recipe, rows, features)))
