@@ -196,7 +196,7 @@ class GaussianProcess(Learner):
             solving = points * (3 * min(rows, ROWS_PER_POINT * points) + 5 * fits * points)
         elif rows <= 2 * self.inducing:
             points = rows
-            solving = 5 * rows**2
+            solving = 6 * rows**2
         else:
             points = self.inducing
             solving = (1 + 4 * fits) * points**2
