@@ -30,6 +30,8 @@ OUTCOMES = {
     "learners.md": "abs(est.effect().mean - 2) < 0.25 and not est.warnings_",
     "networks.md": "abs(est.effect().mean - 1) < 0.25 and not est.warnings_",
     "simulation.md": "runs.estimates.error.isna().all()",
+    "paper-study.md": "runs.estimates.error.isna().all() and (paired.rmse_ratio < 1).all()",
+    "planning.md": "(runs.summary().bias.abs() < 3 * runs.summary().bias_se).all()",
 }
 
 

@@ -204,7 +204,7 @@ class Runs:
         return _table(found, keys)
 
     def compare(self, method: str, versus: str) -> pd.DataFrame:
-        """One method against another, on the replicates in which both succeeded.
+        """One ``method`` ``versus`` another, on the replicates in which both succeeded.
 
         Most columns are the first's measure less the second's, and two are ratios. Their Monte
         Carlo errors allow for the pairing, and so are often far below those of ``summary``.
@@ -222,7 +222,7 @@ class Runs:
         return _table(found, keys or ["methods"])
 
     def data(self, /, replicate: int = 0, **cell: Any) -> Sample:
-        """Draw a replicate's data again. In a grid, say which cell, as in ``data(7, n=200)``."""
+        """Draw a ``replicate`` again. In a grid, name its ``cell``, as in ``data(7, n=200)``."""
         if not self._draws:
             raise ValueError(
                 "These results were loaded without their design. Call simulate as before with the "
@@ -257,15 +257,15 @@ class Runs:
         return study_plots.zip_plot({key: rows for key, rows, _ in self._groups(keys)}, keys)
 
     def to_latex(self, measures: str | Sequence[str] | None = None) -> str:
-        """The summary as a ``tabular``, with Monte Carlo errors in brackets."""
+        """The ``summary(measures)`` as a ``tabular``, with Monte Carlo errors in brackets."""
         return tables.latex(tables.printed(self.summary(measures)))
 
     def to_markdown(self, measures: str | Sequence[str] | None = None) -> str:
-        """The summary as a Markdown table, with Monte Carlo errors in brackets."""
+        """The ``summary(measures)`` as a Markdown table, with Monte Carlo errors in brackets."""
         return tables.markdown(tables.printed(self.summary(measures)))
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page with the measures, the plots, and the failures and warnings."""
+        """Write an HTML page to ``path``, with the measures, plots, failures and warnings."""
         from torch_brs.simulation.page import page
 
         write_atomically(path, page(self).encode())
