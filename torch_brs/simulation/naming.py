@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch_brs._support.checks import one_of
+from torch_brs._support.checks import listing, one_of
 from torch_brs.estimators.question import QuestionEstimator
-from torch_brs.simulation.catalog import CLASSICAL, USUAL_SINGLES, Design
+from torch_brs.simulation.catalog import CLASSICAL, DESIGNS, USUAL_SINGLES, Design
 from torch_brs.simulation.fingerprint import describe
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
@@ -31,9 +31,20 @@ def name_methods(methods: Any, design: Design) -> dict[str, Any]:
     return named
 
 
+def _check_columns(method: QuestionEstimator, design: Design) -> None:
+    """The built-in designs have only covariates, an outcome and a treatment."""
+    further = {method.question.assigned.column, *method.question.columns} - {"treatment"}
+    if further and design in DESIGNS.values():
+        raise ValueError(
+            f"This design has no {listing(sorted(further))}, without which "
+            f"{type(method).__name__} does not run. Write a design whose Sample has it."
+        )
+
+
 def resolve(method: Any, design: Design, backend: str) -> Any:
     if hasattr(method, "get_params") and hasattr(method, "effect"):
         if isinstance(method, QuestionEstimator):
+            _check_columns(method, design)
             return method
         chosen = method.get_params(deep=False)
         chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
