@@ -32,7 +32,7 @@ RUNS = Path(__file__).parent / "runs" / "families"
 REPLICATES = {
     1000: [*range(200, 220), *range(300, 400)],
     10_000: [*range(200, 205), *range(300, 350)],
-    100_000: [200, *range(300, 320)],
+    100_000: [200, *range(300, 312)],
 }
 ABLATED = {1000: range(300, 340), 10_000: range(300, 315)}
 #: The correction with other constants.
