@@ -9,7 +9,7 @@ import torch_brs.simulation.runs
 
 
 def _as_text(parameter):
-    star = "*" if parameter.kind == parameter.KEYWORD_ONLY else ""
+    star = "*" if parameter.kind >= parameter.KEYWORD_ONLY else ""
     default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
     return f"{star}{parameter.name}{default}"
 
