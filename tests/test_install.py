@@ -11,7 +11,7 @@ from pathlib import Path
 from tests.helpers import confounded
 
 ROOT = Path(__file__).parents[1]
-SOURCES = ["pyproject.toml", "README.md", "LICENSE", "torch_brs", "kernels"]
+SOURCES = ["pyproject.toml", "README.md", "LICENSE", "torch_brs", "brs_kernels"]
 
 
 def call(*command, **options):

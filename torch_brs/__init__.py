@@ -4,6 +4,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from torch_brs._support.version import VERSION
+
 if TYPE_CHECKING:
     from torch_brs import learners as learners
     from torch_brs._support.checks import BRSWarning as BRSWarning
@@ -58,6 +60,7 @@ _HOMES = {
 }
 
 __all__ = [*_HOMES, "learners"]
+__version__ = VERSION
 
 
 def __getattr__(name: str) -> Any:

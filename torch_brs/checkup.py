@@ -20,6 +20,7 @@ from torch_brs._support.checks import BRSWarning
 from torch_brs._support.devices import CPU, device_fault
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
+from torch_brs._support.version import VERSION
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.estimator import BRSDR
@@ -39,7 +40,6 @@ from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.choice import triton_fault
 
 PACKAGES = [
-    "torch-brs",
     "torch",
     "numba",
     "triton",
@@ -209,6 +209,7 @@ def check(device: Any = None) -> pd.DataFrame:
     except (RuntimeError, TypeError):
         raise ValueError(f"{device!r} names no device. Use one such as 'cuda:0'.") from None
     lines = [("versions", "python", "", f"{platform.python_version()} on {platform.system()}")]
+    lines.append(("versions", "torch-brs", "", VERSION))
     lines += [("versions", package, "", _version(package)) for package in PACKAGES]
     rates: dict[str, float] = {}
     for each in (CPU, *others):

@@ -8,9 +8,9 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from importlib.metadata import version
 from typing import Any
 
+import torch_brs
 from torch_brs.cli import check, demo, fit, predict, simulate
 from torch_brs.cli.shared import FAILED
 
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "torch-brs", description="Treatment effects by doubly robust Bayesian regression synthesis."
     )
-    parser.add_argument("--version", action="version", version=version("torch-brs"))
+    parser.add_argument("--version", action="version", version=torch_brs.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (fit, predict, simulate, demo, check):
         name = module.__name__.rpartition(".")[2]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ import torch
 from torch_brs._support import progress
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import all_threads
+from torch_brs._support.version import VERSION
 from torch_brs.data.study import Study
 from torch_brs.effects.curve_record import CurveRecord
 from torch_brs.effects.curves import CurveQuestion, Predicted, Regression, Rows
@@ -52,7 +52,7 @@ class _Fit:
             "chains": recipe.settings.chains,
             "draws": options["draws"] or DRAWS,
             "clip": recipe.clip,
-            "torch-brs": version("torch-brs"),
+            "torch-brs": VERSION,
         }
         rows = Rows(
             asked.columns,

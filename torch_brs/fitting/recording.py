@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torch_brs._support.tensors import to_numpy
 from torch_brs._support.threads import all_threads
+from torch_brs._support.version import VERSION
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Batch
 from torch_brs.data.study import Study
@@ -112,7 +112,7 @@ def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
         "debias": recipe.debias,
         "repeats": recipe.repeats,
         "device": str(batch.y.device),
-        "torch-brs": version("torch-brs"),
+        "torch-brs": VERSION,
     }
     if recipe.randomised:
         settings["randomised"] = True

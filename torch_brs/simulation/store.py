@@ -17,6 +17,7 @@ from typing import Any
 
 from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
+from torch_brs._support.version import VERSION as RELEASE
 from torch_brs.simulation.differences import differences
 from torch_brs.simulation.locking import lock
 from torch_brs.simulation.sample import USUAL_ESTIMAND
@@ -78,7 +79,7 @@ class Store:
         self.folder = Path(folder)
         self.header = self.folder / "study.json"
         self.parts = self.folder / "parts"
-        self.release = installed("torch-brs")
+        self.release = RELEASE
         self.versions = {"torch-brs": self.release} | {name: installed(name) for name in _RECORDED}
         #: The releases that made the parts which were read.
         self.releases: set[str] = set()
