@@ -16,9 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -138,21 +136,10 @@ def threads(options: argparse.Namespace) -> pd.DataFrame:
 def stages(options: argparse.Namespace) -> pd.DataFrame:
     """Each stage's percentage of one fit, on one thread."""
     _warm_up(options.device)
-    spent: dict[str, Counter[str]] = {}
-
-    @contextmanager
-    def timed(share: float, name: str | None = None) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        if name:
-            if options.device.startswith("cuda"):
-                torch.cuda.synchronize(options.device)
-            stage = re.sub(r"^Fitting the \w+ learner |'s \w+$", "", name)
-            list(spent.values())[-1][stage] += time.perf_counter() - began
-
+    spent = {}
+    wait = partial(torch.get_device_module(options.device).synchronize, options.device)
     for n in (1000, 10_000, 100_000):
-        spent[f"{n:,} rows"] = Counter()
-        with all_threads(1), patch.object(progress, "stage", timed):
+        with all_threads(1), progress.timing(wait) as spent[f"{n:,} rows"]:
             BRSDR(seed=0, device=options.device).fit(*_sample(n))
     table = pd.DataFrame(spent)
     shares = (100 * table / table.sum()).round()

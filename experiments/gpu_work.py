@@ -1,17 +1,14 @@
-"""Count what a study would ask of a GPU, on the tests' mock of one.
+"""Count what a study would ask of a GPU, on a mock of one.
 
-    python experiments/gpu_work.py [--against FOLDER]
+    python experiments/gpu_work.py
 
-FOLDER is a checkout of an earlier release. The default runs on Simulation 1 with 1,000 rows. Triton
+The default runs on Simulation 1 with 1,000 rows. Triton
 kernels are counted, not run: the sampler's give zeros, and the others are replaced by their CPU
 versions. Traffic is the size of the tensors of each operation or kernel. A view is no operation.
 """
 
-import argparse
-import importlib.util
 import json
 import os
-import runpy
 import subprocess
 import sys
 import time
@@ -30,10 +27,15 @@ from torch.utils._pytree import tree_leaves
 
 import pages
 from torch_brs import simulate
-from torch_brs.synthesis.backends import choice, triton_backend
+from torch_brs._support import kernels
+from torch_brs.full_check.mock_gpu import MockGpu
+from torch_brs.learners.boosting import histograms, splits
+from torch_brs.learners.fast_mlp import fused, triton_training
+from torch_brs.learners.gp import curvature
+from torch_brs.learners.splines import pruning, terms
+from torch_brs.nngp import factors
+from torch_brs.synthesis.backends import triton_backend
 
-ROOT = Path(__file__).parents[1]
-MockGpu = runpy.run_path(str(ROOT / "tests" / "mock_gpu.py"))["MockGpu"]
 REPLICATES = 2, 10
 #: About the operations in float64 for an entry of the Matérn kernel, beside those of its features.
 MATERN_FLOPS = 40
@@ -97,13 +99,8 @@ def _as_kernel(
     return launch
 
 
-def _other_kernels() -> list[Any]:
-    from torch_brs._support import on_gpu, philox
-    from torch_brs.learners.boosting import descent, histograms, splits
-    from torch_brs.learners.fast_mlp import fused, triton_training
-    from torch_brs.learners.gp import curvature
-    from torch_brs.learners.splines import pruning, terms
-    from torch_brs.nngp import factors, schedule
+def _other_kernels() -> Any:
+    """A patch that runs a stand-in for each."""
 
     def matern(matrix: torch.Tensor, points: Any) -> float:
         return matrix.numel() * (MATERN_FLOPS + 5 * points.place.shape[-1])
@@ -112,29 +109,21 @@ def _other_kernels() -> list[Any]:
         """At the most, as if every term were dropped."""
         return 2 * covariance.numel() * covariance.shape[-1]
 
-    add = _as_kernel(
-        lambda *given: curvature.add_curves(*given, False), lambda m, p, *_: matern(m, p)
-    )
-    slopes = _as_kernel(curvature.curve_slopes, lambda p, _, weight: matern(weight, p))
-    sums = _as_kernel(histograms._anywhere, lambda t, _, codes, s: t.numel() * codes.shape[-1])
-    columns = _as_kernel(terms.columns, lambda own, x, _: 3 * own.kind.numel() * x.shape[-1])
-    solve = _as_kernel(factors.factors_anywhere, lambda *given: 2 * 16**2 * given[-1].numel())
-    return [
-        patch.object(on_gpu, "kernel_fault", lambda *_: None),
-        patch.object(triton_training, "train", _as_kernel(fused.train)),
-        patch.object(curvature, "_add_by_triton", add),
-        patch.object(curvature, "_slopes_by_triton", slopes),
-        patch.object(histograms, "_by_triton", sums),
-        patch.object(descent, "_by_triton", _as_kernel(descent._anywhere)),
-        patch.object(philox, "_uniforms_by_triton", _as_kernel(philox._uniforms_anywhere)),
-        patch.object(schedule, "_colour_by_triton", _as_kernel(schedule._colour_anywhere)),
-        patch.object(terms, "_columns_by_triton", columns),
-        patch.object(factors, "_factors_by_triton", solve),
-        patch.object(
-            splits, "_by_triton", _as_kernel(splits._anywhere, lambda h, *_: 5 * h.numel())
-        ),
-        patch.object(pruning, "_by_triton", _as_kernel(pruning.prune, elimination)),
-    ]
+    stand_ins = {
+        curvature.CURVES: (curvature.CURVES.tensor_code, lambda m, p, *_: matern(m, p)),
+        curvature.SLOPES: (curvature.curve_slopes, lambda p, _, weight: matern(weight, p)),
+        histograms.KERNEL: (histograms._anywhere, lambda t, _, c, s: t.numel() * c.shape[-1]),
+        terms.KERNEL: (terms.columns, lambda own, x, _: 3 * own.kind.numel() * x.shape[-1]),
+        factors.KERNEL: (factors.factors_anywhere, lambda *given: 2 * 16**2 * given[-1].numel()),
+        splits.KERNEL: (splits._anywhere, lambda histogram, *_: 5 * histogram.numel()),
+        pruning.KERNEL: (pruning.prune, elimination),
+        triton_training.KERNEL: (fused.train,),
+    }
+
+    def run(kernel: kernels.Kernel, device: torch.device, *arguments: Any) -> Any:
+        return _as_kernel(*stand_ins.get(kernel, [kernel.tensor_code]))(*arguments)
+
+    return patch.object(kernels.Kernel, "run", run)
 
 
 def _launch_for_sampler(sampler: Any, kernel: Any, parts: int, **changes: Any) -> None:
@@ -150,14 +139,13 @@ def _launch_for_sampler(sampler: Any, kernel: Any, parts: int, **changes: Any) -
 def _study(replicates: int) -> Counter[str]:
     sampler = triton_backend.TritonSampler
     patches = [
-        patch.object(choice, "triton_fault", lambda *_: None),
+        patch.object(kernels, "fault_of", lambda *_: None),
+        _other_kernels(),
         patch.object(sampler, "launch", _launch_for_sampler),
         patch.object(sampler, "_queueing", lambda *_: nullcontext()),
         patch("torch.cuda.Stream", lambda _: None),
         patch("torch.cuda.get_device_properties", lambda _: MagicMock(multi_processor_count=1)),
     ]
-    if importlib.util.find_spec("torch_brs._support.on_gpu"):
-        patches += _other_kernels()
     counts.clear()
     began = time.thread_time()
     with ExitStack() as stack:
@@ -181,23 +169,16 @@ def measure() -> dict[str, float]:
     return by_batch | {f"{name} a replicate": (many[name] - few[name]) / added for name in names}
 
 
-def _apart(folder: Path) -> dict[str, float]:
+def _apart() -> dict[str, float]:
     """Freed memory is kept, as handing the mock's back to the system would pass for host work."""
-    paths = os.pathsep.join(map(str, [folder, folder / "kernels", Path(__file__).parent]))
     allocator = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
     code = "import gpu_work, json; print(json.dumps(gpu_work.measure()))"
-    variables = os.environ | allocator | {"PYTHONPATH": paths}
+    variables = os.environ | allocator | {"PYTHONPATH": str(Path(__file__).parent)}
     return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=variables))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", type=lambda text: Path(text).resolve())
-    options = parser.parse_args()
-    table = pd.DataFrame({"this release": _apart(ROOT)}).rename_axis("count")
-    if options.against:
-        table["earlier release"] = _apart(options.against)
-        table["ratio"] = table["this release"] / table["earlier release"]
+    table = pd.DataFrame({"is": _apart()}).rename_axis("count")
     pages.publish("gpu_work", table, "performance.md", table)
     print(table.round(2).to_string())
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ CPU = torch.device("cpu")
 
 def run_driver(script, *arguments, **environment):
     command = [sys.executable, script, *arguments]
+    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0 and done.stdout.endswith("ok\n"), done.stderr[-3000:]
 

@@ -11,10 +11,10 @@ from torch import nn
 from tests.fitting.test_device import short
 from tests.helpers import confounded
 from tests.learners.neural.test_modules import reader, sequences, trial
-from tests.mock_gpu import MockGpu, on_gpu
 from torch_brs import BRSDR
 from torch_brs._support import tensors
 from torch_brs._support.streams import Stream
+from torch_brs.full_check.mock_gpu import MockGpu, on_gpu
 from torch_brs.nngp.neighbors import blocked_search
 
 

@@ -2,86 +2,49 @@
 
 from __future__ import annotations
 
+import os
 import pickle
-import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from importlib.metadata import PackageNotFoundError, version
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs._support import faults, on_gpu, philox
-from torch_brs._support.checks import BRSWarning
-from torch_brs._support.devices import CPU, device_fault
+from torch_brs._support import faults, on_gpu
+from torch_brs._support.checks import BRSWarning, one_of
+from torch_brs._support.devices import CPU
+from torch_brs._support.kernels import Kernel, fault_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
-from torch_brs._support.version import VERSION
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.estimator import BRSDR
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.full_check import driver, machine
+from torch_brs.full_check.kernels import VARIANTS, name_of
+from torch_brs.full_check.setting import ERRORS
+from torch_brs.full_check.stages import STAGES
 from torch_brs.learners import FastMLP
-from torch_brs.learners.boosting import descent, histograms, splits
-from torch_brs.learners.fast_mlp import triton_training
-from torch_brs.learners.gp import curvature
 from torch_brs.learners.registry import default_learners
-from torch_brs.learners.splines import pruning, terms
-from torch_brs.nngp import factors, schedule
 from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
 from torch_brs.synthesis.backends import selfcheck
-from torch_brs.synthesis.backends.choice import triton_fault
 
-PACKAGES = [
-    "torch",
-    "numba",
-    "triton",
-    "numpy",
-    "scipy",
-    "pandas",
-    "scikit-learn",
-    "gpytorch",
-]
 #: Too few for the default's network, whose long training would magnify a device's rounding.
 ROWS = 350
 #: The replicates of the timed study, on a CPU and elsewhere.
 REPLICATES = 4, 64
-#: Two estimates agree if they are within so many of their standard errors.
-ERRORS = 4
-#: Of the Triton kernels beside the sampler's and the network's, which have variants.
-KERNEL_CHECKS = [
-    each.check_kernel
-    for each in (curvature, descent, factors, histograms, philox, pruning, schedule, splits, terms)
-]
+#: The budget of the full check.
+MINUTES = 8
 
 Line = tuple[str, str, str, str]
-
-
-def _version(package: str) -> str:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return "not installed"
-
-
-def _describe(device: torch.device) -> str:
-    if device.type == "cpu":
-        vectors = torch.backends.cpu.get_cpu_capability()
-        return f"{platform.machine()}, {vectors}, {torch.get_num_threads()} threads"
-    if fault := device_fault(device):
-        raise RuntimeError(fault)
-    if device.type != "cuda":
-        return device.type
-    card = torch.cuda.get_device_properties(device)
-    size = f"{card.total_memory / 2**30:.0f} GB"
-    return f"{card.name}, {size}, sm_{card.major}{card.minor}, CUDA {torch.version.cuda}"
 
 
 def _sample() -> designs.Sample:
@@ -95,22 +58,19 @@ def _numba() -> str:
     return "matches the torch back end"
 
 
-def _triton(device: torch.device) -> str:
-    for variant in selfcheck.DEFAULT_VARIANTS:
-        if fault := triton_fault(device, variant):
-            raise RuntimeError(fault)
-    return "matches the torch back end"
+def _kernels(device: torch.device, chosen: Iterable[Kernel]) -> str:
+    found = [
+        f"{name_of(kernel, variant)}: {fault}"
+        for kernel in chosen
+        for variant in VARIANTS[kernel]
+        if (fault := fault_of(kernel, device, *variant))
+    ]
+    if found:
+        raise RuntimeError("; ".join(found))
+    return "every variant of a default fit matches the tensor code"
 
 
-def _other_kernels(device: torch.device) -> str:
-    found = [on_gpu.kernel_fault(each, device) for each in KERNEL_CHECKS]
-    found.append(on_gpu.kernel_fault(triton_training.check, device, 32))
-    if any(found):
-        raise RuntimeError("; ".join(filter(None, found)))
-    return "they match the tensor code"
-
-
-def _learners(device: torch.device) -> str:
+def _learners(device: torch.device, backend: str = "auto") -> str:
     study = prepare(*_sample()[:3])
     shape = study.values.shape
     roles = {role: default_learners(role, *shape) for role in ("outcome", "propensity")}
@@ -118,7 +78,8 @@ def _learners(device: torch.device) -> str:
     recipe = make_recipe(options, *shape)
     found = []
     for where in (CPU, device):
-        crossfits = pipeline.learn(stack([study], [Stream(0)], where), recipe, []).crossfits
+        with on_gpu.using(backend):
+            crossfits = pipeline.learn(stack([study], [Stream(0)], where), recipe, []).crossfits
         found.append(torch.cat([crossfits.outcome.mean, crossfits.propensity.mean], 1).cpu())
     torch.testing.assert_close(*found, atol=1e-3, rtol=0)
     return "their predictions match the CPU's"
@@ -167,14 +128,15 @@ def _speed(device: torch.device, rates: dict[str, float]) -> str:
 
 
 def _lines_for(device: torch.device, rates: dict[str, float]) -> Iterator[Line]:
-    tests: dict[str, Callable[[], str]] = {"device": partial(_describe, device)}
+    tests: dict[str, Callable[[], str]] = {"device": partial(machine.describe, device)}
     if device.type == "cpu":
         tests["numba back end"] = _numba
     else:
         tests["learners"] = partial(_learners, device)
     if device.type == "cuda":
-        tests["triton back end"] = partial(_triton, device)
-        tests["other kernels"] = partial(_other_kernels, device)
+        tests["triton back end"] = partial(_kernels, device, [selfcheck.KERNEL])
+        others = [each for each in VARIANTS if each is not selfcheck.KERNEL]
+        tests["other kernels"] = partial(_kernels, device, others)
     tests["default fit"] = partial(_fit, device)
     if device.type == "cuda":
         tests["memory"] = partial(_memory, device)
@@ -188,34 +150,98 @@ def _lines_for(device: torch.device, rates: dict[str, float]) -> Iterator[Line]:
                 return
 
 
-@leaving_no_trace()
-def check(device: Any = None) -> pd.DataFrame:
-    """Test the installation: the back ends' self-checks, a default fit, and a short benchmark.
-
-    Parameters
-    ----------
-    device
-        The one device to test beside the CPU. By default every GPU is tested.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each version and test. Its ``status`` is ``"ok"``, ``"failed"``, or empty.
-    """
-    warnings.simplefilter("ignore", BRSWarning)
+def _named_device(device: Any) -> torch.device:
     try:
-        cards = range(torch.cuda.device_count()) if device is None else [device]
-        others = [each for each in map(torch.device, cards) if each.type != "cpu"]
+        return torch.device(device)
     except (RuntimeError, TypeError):
         raise ValueError(f"{device!r} names no device. Use one such as 'cuda:0'.") from None
-    lines = [("versions", "python", "", f"{platform.python_version()} on {platform.system()}")]
-    lines.append(("versions", "torch-brs", "", VERSION))
-    lines += [("versions", package, "", _version(package)) for package in PACKAGES]
+
+
+def _quick(device: Any) -> pd.DataFrame:
+    warnings.simplefilter("ignore", BRSWarning)
+    cards = range(torch.cuda.device_count()) if device is None else [device]
+    others = [each for each in map(_named_device, cards) if each.type != "cpu"]
+    lines = [("versions", name, "", each) for name, each in machine.versions().items()]
     rates: dict[str, float] = {}
     for each in (CPU, *others):
         lines += _lines_for(each, rates)
     if device is None and not others:
         lines.append(("cuda", "device", "", "torch sees no GPU"))
-    return pd.DataFrame(lines, columns=["part", "test", "status", "detail"]).set_index(
-        ["part", "test"]
+    table = pd.DataFrame(lines, columns=["part", "test", "status", "detail"])
+    return table.set_index(["part", "test"])
+
+
+def _device_of_the_full_check(device: Any, rehearse: bool) -> torch.device:
+    if rehearse:
+        if device is not None and _named_device(device) != CPU:
+            raise ValueError("A rehearsal runs on the CPU. Leave the device out.")
+        return CPU
+    card = _named_device("cuda" if device is None else device)
+    if card.type != "cuda" or (card.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"The full check is for a GPU, and torch sees none as {str(card)!r}. To try its stages "
+            "without one, rehearse it: --rehearse."
+        )
+    return card
+
+
+def _stages_named(only: str | Sequence[str] | None) -> list[str]:
+    """In the order in which they run."""
+    if only is None:
+        return list(STAGES)
+    names = [each.strip() for each in only.split(",")] if isinstance(only, str) else only
+    chosen = [one_of("A stage", each, STAGES) for each in names or [""]]
+    return [name for name in STAGES if name in chosen]
+
+
+@leaving_no_trace()
+def check(
+    device: Any = None,
+    *,
+    full: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    only: str | Sequence[str] | None = None,
+    rehearse: bool = False,
+    minutes: float | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Test the installation: the back ends' self-checks, a default fit, and a short benchmark.
+
+    Parameters
+    ----------
+    device
+        The one device to test beside the CPU. By default every GPU is tested, or in the full check
+        the first.
+    full
+        Whether to prove and time default studies and every estimator on a GPU instead. The options
+        below belong to this.
+    out
+        A folder, into which each result is written as soon as it is known.
+    only
+        The stages to run, or to run again. The folder keeps the others' results.
+    rehearse
+        Whether to run the same stages, small, without a GPU.
+    minutes
+        The budget, by default 8. A stage is stopped once it has used its part.
+    progress
+        Whether to name each stage on standard error as it begins.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each version and test. Its ``status`` is ``"ok"``, ``"failed"``, ``"skipped"``,
+        or empty.
+    """
+    if not full:
+        if out is not None or only is not None or rehearse or minutes is not None:
+            raise ValueError("out, only, rehearse and minutes are for the full check. Add --full.")
+        return _quick(device)
+    if out is None:
+        raise ValueError("The full check needs a folder for its results. Name one: --out FOLDER.")
+    minutes = MINUTES if minutes is None else minutes
+    if not (isinstance(minutes, Real) and 0 < minutes <= 24 * 60):
+        raise ValueError(f"minutes must be above 0, and at most a day's; got {minutes!r}.")
+    names = _stages_named(only)
+    return driver.run(
+        names, _device_of_the_full_check(device, rehearse), out, 60 * minutes, progress
     )

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
+from torch_brs._support import on_gpu
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.effects.effect import tails
 from torch_brs.estimators.base import Estimator
@@ -83,6 +86,9 @@ class BRSDR(Estimator, Result):
         Whether what learners read in inputs, texts and embeddings joins the table, for the preset's
         learners to work on. By default it does, unless you list a learner of the table yourself.
         With ``False``, no learner is added, and no embedding is looked for among the columns of X.
+    strict
+        Whether it is an error if a GPU kernel fails its check. Otherwise slower code takes its
+        place, and ``warnings_`` names the kernel.
 
     Attributes
     ----------
@@ -170,6 +176,13 @@ class BRSDR(Estimator, Result):
         own.n_ = int(own._record.kept.to_numpy().sum())
         return own
 
+    @contextmanager
+    def _predicting(self) -> Iterator[list[str]]:
+        """Gives a list for notes, which are warned of afterwards."""
+        with self._learning_effects() as notes, on_gpu.using(self.backend, self.strict) as slower:
+            yield notes
+            notes += slower
+
     @leaving_no_trace()
     def predict(
         self, X: Any, interval: float | None = None, *, inputs: Any = None, outcomes: bool = False
@@ -203,9 +216,9 @@ class BRSDR(Estimator, Result):
             tails(interval)
             if outcomes:
                 raise ValueError("The arms' outcomes come without an interval. Leave that out.")
-        strict = self.missing == "error"
-        with self._learning_effects() as notes:
-            table = self._fit.conditional_effects(X, inputs, interval, strict, notes, outcomes)
+        complete = self.missing == "error"
+        with self._predicting() as notes:
+            table = self._fit.conditional_effects(X, inputs, interval, complete, notes, outcomes)
         if outcomes:
             return table
         if several:
@@ -220,5 +233,5 @@ class BRSDR(Estimator, Result):
         ``columns`` names the only covariates that it may read; by default it reads all. Its
         ``fidelity`` says how closely it follows, and a warning says if that is only roughly.
         """
-        with self._learning_effects() as notes:
+        with self._predicting() as notes:
             return distil(self._fit, columns, self.missing == "error", notes)

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from brs_kernels import layout
-from torch_brs._support import faults, memory, progress
+from torch_brs._support import faults, memory, on_gpu, progress
 from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import Movable
 from torch_brs._support.process import leaving_no_trace
@@ -59,6 +59,7 @@ class _Synthesis(Movable, BaseEstimator):
         backend: str = "auto",
         progress: bool = False,
         seed: int | None = 0,
+        strict: bool = False,
     ) -> None:
         self.learners = learners
         self.neighbors = neighbors
@@ -73,6 +74,7 @@ class _Synthesis(Movable, BaseEstimator):
         self.backend = backend
         self.progress = progress
         self.seed = seed
+        self.strict = strict
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -94,10 +96,16 @@ class _Synthesis(Movable, BaseEstimator):
     @leaving_no_trace()
     def fit(self, X: Any, y: Any) -> Self:
         """Cross-fit the learners to the covariates ``X`` and the response ``y``, and blend them."""
-        with progress.showing(self.progress), faults.explained("Nothing was fitted."):
-            return self._fit(X, y)
+        with (
+            progress.showing(self.progress),
+            faults.explained("Nothing was fitted."),
+            on_gpu.using(self.backend, self.strict) as fallbacks,
+        ):
+            self._fit(X, y)
+        warn_of(fallbacks)
+        return self
 
-    def _fit(self, X: Any, y: Any) -> Self:
+    def _fit(self, X: Any, y: Any) -> None:
         device = choose_device(self.device, self.backend)
         streams = [Stream.root(self.seed)]
         check_backend(self.backend, device)
@@ -160,7 +168,6 @@ class _Synthesis(Movable, BaseEstimator):
         weights = to_numpy(recorder.mean_weights()[0])
         self.learner_table_ = learner_rows(self._learned.outcome, 0, self._scale, weights)
         warn_of(notes + self._learned.training_notes(0))
-        return self
 
     @leaving_no_trace()
     def _eta(self, X: Any) -> tuple[Tensor, Tensor]:
@@ -171,8 +178,11 @@ class _Synthesis(Movable, BaseEstimator):
         frame, matrix = encode_new(self._encoder, self._encoder.names, own, False, notes)
         warn_of(notes)
         x = Features(self._fields.sites.new_tensor(matrix[None]), [frame], own_columns=[own])
-        mean, var = self._learned.outcome.predict(x)
-        centre, spread = self._fields.predict(self._learned.points(x, mean), mean[:, 0], var[:, 0])
+        with on_gpu.using(self.backend, self.strict) as fallbacks:
+            mean, var = self._learned.outcome.predict(x)
+            points = self._learned.points(x, mean)
+            centre, spread = self._fields.predict(points, mean[:, 0], var[:, 0])
+        warn_of(fallbacks)
         return centre[0], spread[0]
 
 
@@ -180,8 +190,8 @@ class BRSRegressor(RegressorMixin, _Synthesis):
     """Regression by a blend of ``learners`` whose weights vary with the covariates.
 
     ``learners`` are as the ``outcome_learners`` of ``BRSDR``. ``neighbors``, ``kernel``, ``prior``,
-    ``metric``, ``folds``, ``chains``, ``warmup``, ``draws``, ``device``, ``backend``, ``progress``
-    and ``seed`` are its options of those names.
+    ``metric``, ``folds``, ``chains``, ``warmup``, ``draws``, ``device``, ``backend``, ``progress``,
+    ``seed`` and ``strict`` are its options of those names.
 
     After ``fit``, ``learner_table_`` has each learner's out-of-fold loss and mean weight.
     """

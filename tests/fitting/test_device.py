@@ -13,11 +13,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.helpers import CPU, confounded, light
-from tests.mock_gpu import GPU, MockGpu, on_gpu
 from tests.questions.curves import CASES
 from torch_brs import BRSDR, BRSInstrument, BRSWarning, checkup, learners, simulate
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.full_check.mock_gpu import GPU, MockGpu, on_gpu
 from torch_brs.learners.boosting import fused
 from torch_brs.learners.registry import default_learners
 from torch_brs.learners.splines import fit as splines
@@ -100,7 +100,7 @@ def test_on_a_gpu_the_network_trains_without_waiting_and_agrees_with_the_cpu():
 def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch):
     monkeypatch.setattr(checkup, "ROWS", 100)
     with MockGpu() as gpu:
-        assert "match" in checkup._learners(GPU)
+        assert "match" in checkup._learners(GPU, "torch")
     assert gpu.calls > 10_000
 
 
@@ -168,11 +168,11 @@ def test_auto_passes_over_a_card_that_does_not_work_or_lacks_triton(monkeypatch)
     with pytest.warns(BRSWarning, match="Running on the CPU.*no kernel image"):
         assert choice.choose_device("auto", "auto") == CPU
     monkeypatch.setattr(choice, "device_fault", lambda _: None)
-    monkeypatch.setattr(choice, "triton_fault", lambda *_: "Triton is not installed")
+    monkeypatch.setattr(choice, "fault_of", lambda *_: "Triton is not installed")
     with pytest.warns(BRSWarning, match="Triton is not installed.*device='cuda'"):
         assert choice.choose_device("auto", "auto") == CPU
     assert choice.choose_device("auto", "torch") == GPU
-    monkeypatch.setattr(choice, "triton_fault", lambda *_: None)
+    monkeypatch.setattr(choice, "fault_of", lambda *_: None)
     assert [choice.choose_device("auto", name) for name in ("auto", "numba")] == [GPU, CPU]
 
 

@@ -2,31 +2,18 @@
 
 import gc
 import sys
-from unittest.mock import patch
 
-import pytest
-import torch
+from tests.launches import launches_of
+from torch_brs._support.devices import CPU
+from torch_brs.full_check.kernels import VARIANTS
+from torch_brs.synthesis.backends import selfcheck
 
-from torch_brs._support import on_gpu
-from torch_brs.checkup import KERNEL_CHECKS
-from torch_brs.learners.fast_mlp import triton_training
-
-CPU = torch.device("cpu")
-TYPES = {
-    torch.float32: "fp32",
-    torch.float64: "fp64",
-    torch.uint8: "u8",
-    torch.int64: "i64",
-    torch.int32: "i32",
-    torch.bool: "u1",
-}
+OTHERS = {kernel: each for kernel, each in VARIANTS.items() if kernel is not selfcheck.KERNEL}
 
 
 def match():
-    for check in (*KERNEL_CHECKS, lambda device: triton_training.check(device, 32)):
-        check(CPU)
-        with patch.object(on_gpu, "launch"), pytest.raises(AssertionError):
-            check(CPU)
+    for kernel, variants in OTHERS.items():
+        kernel.check(CPU, *variants[0])
 
 
 def build(capability, knots):
@@ -35,21 +22,12 @@ def build(capability, knots):
     from triton.compiler import ASTSource
 
     sources = {}
-
-    def launch(kernel, programs, *arguments, **constants):
-        kinds = [f"*{TYPES[each.dtype]}" if torch.is_tensor(each) else "i32" for each in arguments]
-        kinds += ["constexpr"] * len(constants)
-        sources[kernel] = ASTSource(
-            kernel, dict(zip(kernel.arg_names, kinds, strict=True)), constants
-        )
-
-    with patch.object(on_gpu, "launch", launch), patch("torch.testing.assert_close"):
-        for check in KERNEL_CHECKS:
-            check(CPU)
-        triton_training.check(CPU, int(knots))
+    for kernel, variants in OTHERS.items():
+        variant = (int(knots),) if len(variants) > 1 else ()
+        sources |= launches_of(kernel, kernel.small_case(CPU, *variant))
     assert len(sources) == 11
     for source in sources.values():
-        binary = triton.compile(source, target=GPUTarget("cuda", int(capability), 32))
+        binary = triton.compile(ASTSource(*source), target=GPUTarget("cuda", int(capability), 32))
         assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
         assert binary.metadata.shared <= 64 * 2**10  # the least that a supported card has
 

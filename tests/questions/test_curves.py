@@ -11,18 +11,23 @@ import openpyxl
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import t
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
+from statsmodels.regression.linear_model import OLS
+from statsmodels.tools import add_constant
 
 import torch_brs
-from tests.helpers import CPU, process_state
+from tests.helpers import CPU, process_state, z_score
 from tests.questions.curves import CASES, QUICK, distance, dosing, follow_up, panel, sd_tolerance
 from torch_brs import BRSDR, BRSDose, BRSWarning, Sample, learners, load, pool, simulate
 from torch_brs._support.streams import Stream
 from torch_brs.cli import main
 from torch_brs.data.study import prepare
 from torch_brs.effects.curves import Regression
+from torch_brs.fitting import blending
 from torch_brs.fitting.blending import Request, blend
 from torch_brs.fitting.cases import Split
 
@@ -265,3 +270,68 @@ def test_brsdr_points_to_the_right_estimator():
         quick.fit(follow_up(200).rename(columns={"y": "time", "seen": "died"}), "time", "z")
     with pytest.raises(ValueError, match="BRSDose"):
         quick.fit(dosing(100), "y", "z")
+
+
+@each_question
+def test_the_bias_ratio_is_what_the_product_of_the_missed_shares_leaves(name, monkeypatch):
+    """If each nuisance misses half of the signal, a quarter is left and three quarters are gone."""
+    monkeypatch.setattr(blending, "_missed", lambda cases, *_: torch.full([len(cases)], 0.5))
+    fit = CASES[name].fit(CASES[name].table(500))
+    assert fit._record.settings["bias ratio"] == pytest.approx(1 / 3)
+    assert fit._rows.bias_ratio == pytest.approx(1 / 3)
+
+
+class FirstCovariate(learners.Learner):
+    """It learns nothing, so only the synthesis sees the response."""
+
+    def fit(self, task):
+        return self
+
+    def predict(self, x, wanted):
+        return x.values[:, None, :, 0].expand(wanted.shape), torch.zeros(wanted.shape)
+
+
+def test_no_row_is_predicted_by_a_synthesis_that_saw_its_response():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (200, 2))
+    y = X[:, 0] + rng.normal(size=200)
+    split = Split.of(prepare(X, y, np.arange(200) % 2), np.zeros(200), 5, Stream(0))
+    half = split.half == 0
+    shuffled = y.copy()
+    shuffled[half] = rng.permutation(y[half])  # which keeps the response's mean and SD
+    chosen = {"outcome_learners": [FirstCovariate()], "metric": "standardized"}
+    options = BRSDose(**QUICK | chosen).get_params(deep=False)
+
+    def predicted(response):
+        (found,) = blend([Request(split, "y", Regression(response, "outcome"))], options, CPU)
+        return found.predicted.values[0]
+
+    before, after = predicted(y), predicted(shuffled)
+    assert np.abs(after - before)[half].max() < 1e-4 and np.std((after - before)[~half]) > 0.2
+
+
+def test_four_repeats_leave_a_quarter_of_the_variance_between_seeds():
+    rows = dosing(300)
+    noisy = {"propensity_learners": [learners.Sklearn(DecisionTreeRegressor(), 0)]}
+
+    def squared_gaps(repeats, seeds):
+        options = [noisy | {"repeats": repeats, "seed": seed} for seed in seeds]
+        first, second = (CASES["dose"].fit(rows, each)._rows["expected dose"] for each in options)
+        return (first - second) ** 2
+
+    single, pooled = squared_gaps(1, (0, 1)), squared_gaps(4, (2, 3))
+    assert abs(z_score(single / 4 - pooled)) < 4 < z_score(single - pooled)
+
+
+@pytest.mark.parametrize("clusters", [6, 12])
+def test_with_few_clusters_the_posterior_has_the_spread_of_students_t(clusters):
+    """The Bayesian bootstrap of G clusters has G/(G + 1) of the sandwich's variance."""
+    rng = np.random.default_rng(0)
+    cluster = np.arange(120) % clusters
+    dose = np.repeat(np.linspace(-1, 1, 120 // clusters), clusters)  # alike in every cluster
+    y = dose * rng.normal(size=clusters)[cluster] + 0.1 * rng.normal(size=120)
+    robust = {"groups": cluster, "use_correction": False}
+    sandwich = OLS(y, add_constant(dose)).fit(cov_type="cluster", cov_kwds=robust).bse[1]
+    effect = BRSDose(draws=5000, seed=0).fit(None, y, dose, clusters=cluster).effect()
+    expected = sandwich * np.sqrt(clusters / (clusters + 1)) * t(clusters - 1).std()
+    assert effect.sd == pytest.approx(expected, rel=2 * sd_tolerance(20_000))  # t has long tails

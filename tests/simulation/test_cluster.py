@@ -12,10 +12,9 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
-from tests.helpers import process_state
 from torch_brs import simulate
 from torch_brs.simulation import designs
-from torch_brs.simulation.cluster import await_workers, connect, own_device, seats
+from torch_brs.simulation.cluster import seats
 
 METHODS = ["glm", "brs-paper"]
 LOOPBACK = {
@@ -50,6 +49,7 @@ def assert_complete(runs, expected, folder):
     assert len(rows) == len(expected)
 
 
+@pytest.mark.thorough
 def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected, tmp_path):
     fuse, draw = tmp_path / "fuse", designs.sim1
 
@@ -77,12 +77,7 @@ def test_killing_a_worker_and_then_the_driver_loses_and_doubles_nothing(expected
         )
 
 
-def test_a_local_cluster_gives_the_same_replicates_and_leaves_no_trace(expected, tmp_path):
-    before = process_state()
-    assert_complete(simulate("sim1", 60, 8, METHODS, out=tmp_path, workers=1), expected, tmp_path)
-    assert process_state() == before
-
-
+@pytest.mark.thorough
 def test_only_the_replicate_that_kills_its_worker_fails():
     def first_outcome(X, y, z):
         return y[0]
@@ -94,18 +89,15 @@ def test_only_the_replicate_that_kills_its_worker_fails():
         return y[0]
 
     fatal = simulate("sim1", 60, 1, [first_outcome]).estimates.estimate[0]
-    impatient = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1ms"}
-    with dask.config.set({f"distributed.{name}": each for name, each in impatient.items()}):
-        runs = simulate("sim1", 60, 3, [lethal_once], workers=1, batch_size=1)
+    impatient = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
+    with (
+        dask.config.set({f"distributed.{name}": each for name, each in impatient.items()}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        runs = simulate("sim1", 60, 3, [lethal_once], client=client, batch_size=1)
     assert runs.estimates.error.notna().tolist() == [True, False, False]
     assert "KilledWorker" in runs.estimates.error[0]
-
-
-def test_a_study_does_not_wait_for_local_workers_that_are_gone_for_good():
-    with connect(1, None, None) as client:
-        client.sync(client.cluster.workers[0].close)
-        with pytest.raises(RuntimeError, match="could not start them again"):
-            await_workers(client, remote=False)
 
 
 def test_a_study_says_that_it_waits_for_a_worker_and_counts_each_second_once(monkeypatch):
@@ -133,9 +125,7 @@ def test_a_study_says_that_it_waits_for_a_worker_and_counts_each_second_once(mon
     )
 
 
-def test_workers_share_out_gpus_and_cores():
+def test_workers_know_their_rank_and_how_many_share_their_host():
     hosts = {"a": "one", "b": "one", "c": "two"}
     workers = {name: {"name": name, "host": host, "nthreads": 2} for name, host in hosts.items()}
     assert seats(workers) == {"a": (0, 4), "b": (1, 4), "c": (0, 2)}
-    assert [own_device("auto", rank, 2) for rank in range(3)] == ["cuda:0", "cuda:1", "cuda:0"]
-    assert own_device("cpu", 1, 2) == "cpu" and own_device("auto", 1, 0) == "auto"

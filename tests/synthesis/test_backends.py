@@ -11,11 +11,12 @@ import torch
 from brs_kernels.cpu.chain import REBUILD
 from tests.fake_cuda import FakeCuda
 from tests.helpers import CPU, assert_same_effect, light, run_driver
-from tests.mock_gpu import GPU, MockGpu
-from torch_brs import BRSDR, BRSWarning, check
+from torch_brs import BRSDR, check
+from torch_brs._support import on_gpu
+from torch_brs.full_check.mock_gpu import GPU
 from torch_brs.learners import MLP, BayesianMLP, GaussianProcess
 from torch_brs.synthesis import steps
-from torch_brs.synthesis.backends import choice, selfcheck
+from torch_brs.synthesis.backends import choice
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.backends.selfcheck import (
     ALL_MOVES,
@@ -75,24 +76,19 @@ def test_vector_code_without_avx512(features, tmp_path):
     run("permute_driver.py", NUMBA_CACHE_DIR=str(tmp_path), **target)
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
 class TestTriton:
-    @pytest.mark.parametrize("case", [("match", "gaussian"), ("match", "bernoulli"), ("shared",)])
+    @pytest.mark.parametrize(
+        "case",
+        [("match", "gaussian"), ("match", "bernoulli"), ("shared",), ("without_each_kernel",)],
+    )
     def test_in_the_interpreter(self, case):
         run("triton_driver.py", *case, TRITON_INTERPRET="1")
 
-    @pytest.mark.parametrize("capability", ["80", pytest.param("90", marks=pytest.mark.thorough)])
-    def test_compiles_and_the_check_tries_what_a_fit_runs(self, capability):
+    @pytest.mark.parametrize("capability", ["80", "90"])
+    def test_compiles(self, capability):
         run("triton_driver.py", "build", capability, TRITON_INTERPRET="0")
-
-    def test_a_failed_check_falls_back_with_a_warning(self, monkeypatch):
-        def disagree(*_):
-            raise AssertionError("weights differ")
-
-        monkeypatch.setattr(selfcheck, "compare", disagree)
-        with pytest.warns(BRSWarning, match="slower torch back end.*weights differ"), MockGpu():
-            problem = small_problem("gaussian", GPU, rows=12, learners=9)
-            assert choice.choose_backend("auto", [problem]) is TorchSampler
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -116,7 +112,8 @@ def test_the_torch_step_stays_on_the_device(family, tempered):
 class TestOnCuda:
     def test_triton_passes_its_check(self):
         problems = [small_problem(family, GPU) for family in FAMILIES]
-        assert choice.choose_backend("auto", problems).__name__ == "TritonSampler"
+        with on_gpu.using("auto", strict=True):
+            assert choice.choose_backend("auto", problems, 2).__name__ == "TritonSampler"
 
     def test_the_installation_passes_its_check(self):
         assert "failed" not in set(check().status)

@@ -2,40 +2,27 @@
 
 import gc
 import sys
-from dataclasses import replace
 from unittest.mock import patch
 
-import torch
+import pytest
 
-from brs_kernels import layout
-from torch_brs._support.streams import Stream
-from torch_brs.data.batch import stack
-from torch_brs.data.study import prepare
-from torch_brs.fitting import pipeline
-from torch_brs.fitting.recipe import recipe_for
-from torch_brs.learners import GLM
-from torch_brs.simulation import designs
+from tests.launches import launches_of
+from torch_brs._support.devices import CPU
 from torch_brs.synthesis.backends import triton_backend
 from torch_brs.synthesis.backends.selfcheck import (
     ALL_MOVES,
     DEFAULT_VARIANTS,
+    KERNEL,
     Variant,
-    compare,
-    compare_from_seed,
     compare_on,
     small_problem,
 )
 from torch_brs.synthesis.backends.triton_backend import TritonSampler
-from torch_brs.synthesis.state import initial_state
-
-CPU = torch.device("cpu")
-TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
 
 
 def match(family):
     compare_on(TritonSampler, small_problem(family, CPU, rows=30), chains=1)
-    problem = small_problem(family, CPU, rows=12, learners=2, at_means=True)
-    compare_from_seed(TritonSampler, problem)
+    KERNEL.compare((small_problem(family, CPU, rows=12, learners=2, at_means=True), 2))
     compare_on(TritonSampler, small_problem(family, CPU, rows=12, tempered=True), 1, ALL_MOVES[:1])
 
 
@@ -51,59 +38,37 @@ def shared():
     compare_on(small_tiles, small_problem("gaussian", CPU, rows=40), 1, ALL_MOVES[1:2])
 
 
-def variants(work):
-    """The compiled variants that ``work`` would launch, by their keys. None of them is run."""
-    found = {}
+def without_each_kernel():
+    """The check notices any one of the twelve that is not launched."""
+    usual = TritonSampler.launch
+    launched = set()
 
-    def launch(sampler, kernel, parts, **changes):
-        table, signature, constants = sampler.table | changes, {}, {}
-        for each in kernel.params:
-            value = table[each.name]
-            assert each.is_constexpr or each.do_not_specialize
-            if each.is_constexpr:
-                signature[each.name], constants[each.name] = "constexpr", value
-            else:
-                signature[each.name] = TYPES[value.dtype] if torch.is_tensor(value) else "i32"
-        found[kernel.__name__, str(signature), str(constants)] = kernel, signature, constants
+    def launch(sampler, kernel, *arguments, **changes):
+        launched.add(kernel)
+        if kernel is not switched_off:
+            usual(sampler, kernel, *arguments, **changes)
 
-    with patch.object(TritonSampler, "launch", launch), patch("torch.testing.assert_close"):
-        work()
-    return found
-
-
-def default_fit():
-    """Its samplers' first iterations. The models are those of real learners."""
-    study = prepare(*designs.sim1(100, Stream(0).generator())[:3])
-    recipe = recipe_for({"metric": "standardized"}, study)
-    linear = {name: GLM("ridge") for name in recipe.outcome_learners}
-    recipe = replace(recipe, outcome_learners=linear, propensity_learners=linear)
-    batch = stack([study], [Stream(0)], CPU)
-    models = pipeline.build_models(batch, recipe, pipeline.learn(batch, recipe, []))
-    assert tuple(Variant.of(model.problem) for model in models.values()) == DEFAULT_VARIANTS
-    for model in models.values():
-        sampler = TritonSampler(model.problem, initial_state(model.problem, 4))
-        for keep in (False, True):
-            sampler.start(ALL_MOVES[1:], keep, None)
-        with patch.object(sampler, "launch") as launch:
-            sampler.start([layout.RERANGE], True, None)
-        assert launch.call_count <= 14
-
-
-def check(*chosen):
-    return variants(lambda: [compare(TritonSampler, CPU, each, rows=12) for each in chosen])
+    arguments = small_problem("bernoulli", CPU, rows=12, learners=1, at_means=True), 1
+    switched_off = None
+    with patch.object(TritonSampler, "launch", launch):
+        KERNEL.compare(arguments)
+        assert len(launched) == 12
+        for switched_off in list(launched):  # noqa: B007, as ``launch`` reads it
+            with pytest.raises(AssertionError):
+                KERNEL.compare(arguments)
 
 
 def build(capability):
-    """The default's variants are built for the older card, and every kernel for the newer one."""
+    """The default's variants are built for the newer card, and every kernel for the older one."""
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    if capability == "80":
-        built = check(*DEFAULT_VARIANTS)
-        assert variants(default_fit).keys() <= built.keys()
-    else:
-        built = {key[0]: each for key, each in check(Variant("bernoulli", 3, False, True)).items()}
+    built = {}
+    for variant in (
+        DEFAULT_VARIANTS if capability == "90" else [Variant("bernoulli", 3, False, True)]
+    ):
+        built |= launches_of(KERNEL, KERNEL.small_case(CPU, variant))
     for source in built.values():
         binary = triton.compile(ASTSource(*source), target=GPUTarget("cuda", int(capability), 32))
         assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import pickle
+from collections.abc import Callable
 from typing import Any, Self
 
 import cloudpickle
@@ -37,20 +38,13 @@ class OnHost:
     """A base for what keeps its tensors on the CPU, wherever the rest is moved."""
 
 
-def moved(state: Any, device: torch.device) -> Any:
-    """A copy with every tensor on ``device``, also those inside users' own predictors.
+def _rebuilt(state: Any, counterpart: Callable[[Any], Any]) -> Any:
+    """A copy of any object, with the ``counterpart`` of each tensor and device in it.
 
     Pickling is the one way to walk through any object. Tensors and large data go around it.
     """
     aside: dict[int, Any] = {}
     originals = []  # held, so that no later object gets the same id
-
-    def counterpart(value: Any) -> Any:
-        if isinstance(value, nn.Parameter):
-            return nn.Parameter(value.detach().to(device), value.requires_grad)
-        if isinstance(value, Tensor):
-            return value.detach().to(device)
-        return device if isinstance(value, torch.device) else value
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
@@ -69,6 +63,43 @@ def moved(state: Any, device: torch.device) -> Any:
     buffer = io.BytesIO()
     Packer(buffer).dump(state)
     return Unpacker(io.BytesIO(buffer.getvalue())).load()
+
+
+def moved(state: Any, device: torch.device) -> Any:
+    """A copy with every tensor on ``device``, also those inside users' own predictors."""
+
+    def counterpart(value: Any) -> Any:
+        if isinstance(value, nn.Parameter):
+            return nn.Parameter(value.detach().to(device), value.requires_grad)
+        if isinstance(value, Tensor):
+            return value.detach().to(device)
+        return device if isinstance(value, torch.device) else value
+
+    return _rebuilt(state, counterpart)
+
+
+def copied(state: Any) -> Any:
+    """A copy that shares no tensor with it."""
+    return _rebuilt(state, lambda each: each.detach().clone() if torch.is_tensor(each) else each)
+
+
+def in_float64(state: Any) -> Any:
+    def counterpart(value: Any) -> Any:
+        return value.double() if torch.is_tensor(value) and value.is_floating_point() else value
+
+    return _rebuilt(state, counterpart)
+
+
+def tensors_in(state: Any) -> list[Tensor]:
+    tensors = []
+
+    def collect(value: Any) -> Any:
+        if torch.is_tensor(value):
+            tensors.append(value)
+        return value
+
+    _rebuilt(state, collect)
+    return tensors
 
 
 class Movable:

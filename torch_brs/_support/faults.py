@@ -9,8 +9,12 @@ from contextlib import contextmanager
 _MEMORY = re.compile(r"MemoryError|out of memory|can't allocate memory|ALLOC_FAILED|bad_alloc")
 _DEVICE = re.compile(
     r"AcceleratorError|KilledWorker|(CUDA|CUDA driver|HIP|cuDNN|cusolver|Triton) [Ee]rror"
-    r"|CUBLAS_STATUS"
+    r"|CUBLAS_STATUS|^KernelError"
 )
+
+
+class KernelError(RuntimeError):
+    """With ``strict=True``: slower code would have to take the place of a GPU kernel."""
 
 
 def describe(error: BaseException) -> str:
@@ -36,6 +40,12 @@ def explained(consequence: str) -> Iterator[None]:
     """Add to a fault of the machine what it has led to, and the remedy."""
     try:
         yield
+    except KernelError as error:
+        error.add_note(
+            f"{consequence} Without strict=True, slower code would take over. 'torch-brs check' "
+            "tells more."
+        )
+        raise
     except Exception as error:
         if lacks_memory(describe(error)):
             error.add_note(

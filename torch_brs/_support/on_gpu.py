@@ -1,67 +1,56 @@
-"""Choose between a step's tensor code and its Triton kernel, which is checked at first use.
-
-The sampler has a back end of its own for that.
-"""
+"""Whether a call may use the Triton kernels, and what happens when one cannot be trusted."""
 
 from __future__ import annotations
 
-import importlib.util
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from typing import Any
+from dataclasses import dataclass, field
 
-import torch
-
-from torch_brs._support import faults
 from torch_brs._support.checks import warn_of
+from torch_brs._support.faults import KernelError
 
-_ALLOWED = ContextVar("whether steps may use Triton", default=False)
+
+@dataclass(frozen=True)
+class _Use:
+    allows_kernels: bool
+    strict: bool
+    fallbacks: list[str] = field(default_factory=list)
+
+
+_USE: ContextVar[_Use | None] = ContextVar("use of the kernels", default=None)
 
 
 @contextmanager
-def allowing(backend: str) -> Iterator[None]:
-    """Steps use their kernels only within this, and not if the ``backend`` is torch's."""
-    token = _ALLOWED.set(backend != "torch")
+def using(backend: str, strict: bool = False) -> Iterator[list[str]]:
+    """Steps use their kernels only within this, and not if the ``backend`` is torch's.
+
+    It gives the list in which each fallback is noted. With ``strict``, here or in a call around
+    this one, a fallback is an error.
+    """
+    if strict not in (True, False):
+        raise ValueError(f"strict must be True or False; got {strict!r}.")
+    outer = _USE.get()
+    use = _Use(backend != "torch", strict or (outer is not None and outer.strict))
+    token = _USE.set(use)
     try:
-        yield
+        yield use.fallbacks
     finally:
-        _ALLOWED.reset(token)
+        _USE.reset(token)
 
 
-@cache
-def kernel_fault(
-    check: Callable[..., None], device: torch.device, *variant: Hashable
-) -> str | None:
-    """Why the kernel that ``check`` compares with tensor code cannot be trusted, if it cannot."""
-    try:
-        with allowing("torch"):
-            check(device, *variant)
-    except Exception as error:  # a compiler, a driver or the comparison may object
-        if faults.lacks_memory(faults.describe(error)):
-            raise  # that says nothing about the kernel, and must not be remembered
-        fault = faults.describe(error).strip()[:300]
-        message = (
-            f"A step uses slower tensor code, as its GPU kernel failed a check on {device} "
-            f"({fault}). Results are not affected; backend='torch' silences this."
-        )
-        warn_of([message])
-        return fault
-    return None
+def allows_kernels() -> bool:
+    use = _USE.get()
+    return use is not None and use.allows_kernels
 
 
-def has_kernel(check: Callable[..., None], device: torch.device, *variant: Hashable) -> bool:
-    """``variant`` is all that selects a compiled version of it."""
-    if not (_ALLOWED.get() and device.type == "cuda" and importlib.util.find_spec("triton")):
-        return False
-    return kernel_fault(check, device, *variant) is None
-
-
-def launch(kernel: Any, programs: int, *arguments: Any, **constants: int) -> None:
-    """Tensors that the kernel writes must be contiguous. The first argument is a tensor."""
-    if not programs:
-        return
-    given = [each.contiguous() if torch.is_tensor(each) else each for each in arguments]
-    with torch.cuda.device_of(given[0]):
-        kernel[(programs,)](*given, **constants)
+def fall_back(cause: str, consequence: str) -> None:
+    """Note that slower code takes over. Both arguments are whole sentences."""
+    use = _USE.get()
+    note = f"{cause} {consequence}"
+    if use is None:
+        warn_of([note])
+    elif use.strict:
+        raise KernelError(cause)
+    elif note not in use.fallbacks:
+        use.fallbacks.append(note)

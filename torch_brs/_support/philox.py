@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 
 _MASK = 0xFFFFFFFF
@@ -55,16 +55,18 @@ def _uniforms_by_triton(
     from brs_kernels.gpu import noise
 
     replicates, chains, _ = key.shape
-    out = key.new_empty(replicates, len(rows), chains, 4 * count, dtype=torch.float32)
+    out = output(key, replicates, len(rows), chains, 4 * count, dtype=torch.float32)
     programs = replicates * chains * math.ceil(len(rows) * count / noise.WORDS.value)
-    on_gpu.launch(noise.uniforms, programs, out, key, rows, step, len(rows), count, chains, purpose)
+    launch(noise.uniforms, programs, out, key, rows, step, len(rows), count, chains, purpose)
     return out
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     rows = torch.arange(3, 40, device=device)
-    given = keys([Stream(0), Stream(1)], 2, device), rows, 9, rows % 5, 3
-    torch.testing.assert_close(_uniforms_by_triton(*given), _uniforms_anywhere(*given))
+    return keys([Stream(0), Stream(1)], 2, device), rows, 9, rows % 5, 3
+
+
+KERNEL = Kernel("Philox uniforms", _uniforms_by_triton, _uniforms_anywhere, _small_case)
 
 
 def uniforms(key: Tensor, rows: Tensor, width: int, step: Tensor | int, purpose: int) -> Tensor:
@@ -73,9 +75,7 @@ def uniforms(key: Tensor, rows: Tensor, width: int, step: Tensor | int, purpose:
     ``rows`` and a tensor ``step`` are (row,).
     """
     step = step if isinstance(step, Tensor) else torch.full_like(rows, step)
-    fused = on_gpu.has_kernel(check_kernel, key.device)
-    engine = _uniforms_by_triton if fused else _uniforms_anywhere
-    return engine(key, rows, math.ceil(width / 4), step, purpose)
+    return KERNEL.run(key.device, key, rows, math.ceil(width / 4), step, purpose)
 
 
 def to_normal(uniform: Tensor) -> Tensor:

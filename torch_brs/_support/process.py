@@ -14,6 +14,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
+
 #: Held while other people's code runs on shared state, so that threads take turns at it.
 SHARED_STATE = threading.RLock()
 #: The variables that our dependencies set. Others are left alone: another thread may own them.
@@ -81,6 +83,13 @@ def leaving_no_trace() -> Iterator[None]:
     """Leave the warning filters and the environment as they were. Also works as a decorator."""
     with _TRACES.held(_restoring):
         yield
+
+
+def is_running(process_id: int) -> bool:
+    try:
+        return psutil.Process(process_id).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 @dataclass(eq=False)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -40,6 +42,9 @@ class Stopped(BaseException):
 
 
 _SPAN: ContextVar[_Span | None] = ContextVar("span", default=None)
+_TIMING: ContextVar[tuple[dict[str, float], Callable[[], None]] | None] = ContextVar(
+    "timing", default=None
+)
 _STOP: ContextVar[Event | None] = ContextVar("stop", default=None)
 
 
@@ -65,16 +70,42 @@ def showing(wanted: bool) -> Iterator[None]:
 
 
 @contextmanager
+def timing(wait: Callable[[], None]) -> Iterator[dict[str, float]]:
+    """Gives the seconds of the named stages within. A learner's are under its own name.
+
+    ``wait`` returns once the device has finished its work.
+    """
+    seconds: dict[str, float] = {}
+    with _setting(_TIMING, (seconds, wait)):
+        yield seconds
+
+
+@contextmanager
+def _timed(name: str | None) -> Iterator[None]:
+    if name is None or (timer := _TIMING.get()) is None:
+        yield
+        return
+    seconds, wait = timer
+    wait()
+    began = time.perf_counter()
+    yield
+    wait()
+    name = re.sub(r"^Fitting the \w+ learner |'s \w+$", "", name)
+    seconds[name] = seconds.get(name, 0) + time.perf_counter() - began
+
+
+@contextmanager
 def stage(share: float, name: str | None = None) -> Iterator[None]:
     """The next ``share`` of the current stage. Without a ``name``, it keeps that stage's."""
     heed_stop()
     if (outer := _SPAN.get()) is None:
-        yield
+        with _timed(name):
+            yield
         return
     span = _Span(outer.bar, outer, share)
     if name:
         span.bar.set_description_str(name)
-    with _setting(_SPAN, span):
+    with _setting(_SPAN, span), _timed(name):
         yield
     span.reach(1.0)
 

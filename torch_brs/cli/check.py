@@ -11,10 +11,19 @@ from torch_brs.cli.shared import FAILED, print_json
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="test only this one beside the CPU; default: every GPU")
     parser.add_argument("--json", action="store_true", help="print the rows as JSON")
+    add = parser.add_argument_group("the full check of a GPU").add_argument
+    add("--full", action="store_true", help="prove and time default studies and every estimator")
+    add("--out", help="a folder for its results, which are written as they come")
+    add("--only", help="run these stages again, such as kernels,study")
+    add("--rehearse", action="store_true", help="run the same stages, small, without a GPU")
+    add("--minutes", type=float, help="the budget; default: 8")
 
 
 def run(options: argparse.Namespace) -> int:
-    table = torch_brs.check(options.device).reset_index()
+    chosen = {
+        name: getattr(options, name) for name in ("full", "out", "only", "rehearse", "minutes")
+    }
+    table = torch_brs.check(options.device, **chosen, progress=True).reset_index()
     if options.json:
         print_json(table.to_dict("records"))
     else:

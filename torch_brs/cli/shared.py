@@ -23,6 +23,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:1, ...")
     group.add_argument("--backend", default="auto", choices=BACKENDS)
+    group.add_argument("--strict", action="store_true", help="stop if a GPU kernel fails its check")
     group.add_argument("--memory-gb", type=float, help="default: most of the free memory")
     group.add_argument(
         "--progress",
@@ -46,7 +47,7 @@ def check_writable(path: Path) -> None:
 
 
 def run_options(options: argparse.Namespace) -> dict[str, Any]:
-    names = ("seed", "device", "backend", "memory_gb", "progress")
+    names = ("seed", "device", "backend", "strict", "memory_gb", "progress")
     return {name: getattr(options, name) for name in names}
 
 

@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--estimands", help="such as ate,att; default: all that the design's truth has")
     add("--report", type=Path, help="write the study as one HTML page")
     add("--out", help="a folder for results; the same command resumes or extends it")
-    add("--workers", type=int, help="start this many local Dask workers")
+    add("--workers", type=int, help="start this many processes on this machine")
     add("--scheduler", help="use the Dask cluster at this address")
     add("--batch-size", type=int, help="replicates at once; default: chosen from the memory")
     add("--json", action="store_true", help="print the summary's rows as JSON")

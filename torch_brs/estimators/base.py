@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from torch_brs._support import faults, progress
+from torch_brs._support import faults, on_gpu, progress
 from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import Movable
 from torch_brs._support.streams import Stream
@@ -38,15 +38,19 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
         **columns: Any,
     ) -> Self:
         """``columns`` go to ``prepare_each``."""
-        device = choose_device(self.device, self.backend)
         stream = Stream.root(self.seed)
-        check_backend(self.backend, device)
         reading: dict[str, Any] = {"family": self.family, "missing": self.missing}
         reading |= {"seed": stream.seed, "randomised": propensity is not None}
         options = self.get_params(deep=False)
         reading["texts"] = text_columns(options)
         earlier_notes = notes_on_reading(X)
-        with progress.showing(self.progress), faults.explained("Nothing was estimated."):
+        with (
+            progress.showing(self.progress),
+            faults.explained("Nothing was estimated."),
+            on_gpu.using(self.backend, self.strict) as fallbacks,
+        ):
+            device = choose_device(self.device, self.backend)
+            check_backend(self.backend, device)
             with progress.stage(0.03, "Checking the data"):
                 ys = outcome_columns(y, X) if question is None else [y]
                 X, propensity = take_named(X, propensity)
@@ -56,6 +60,8 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
         self._fitted_on = device
         self.seed_ = stream.seed
         self.n_ = int(np.any([study.kept for study in studies], 0).sum())
+        for record in self._records:
+            record.notes.extend(fallbacks)
         new_notes = self.warnings_
         for record in self._records:
             record.notes[:0] = earlier_notes  # ``read_table`` has warned of these already

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
-from torch_brs._support import faults, progress
+from torch_brs._support import faults, on_gpu, progress
 from torch_brs._support.checks import listing, warn_of
 from torch_brs._support.streams import Stream
 from torch_brs.data.files.reading import notes_on_reading
@@ -141,9 +141,13 @@ class CurveEstimator(Options, CurveResult, BaseEstimator):
 
     def _fit_together(self, asked: Sequence[Asked], seeds: Sequence[int]) -> list[CurveRecord]:
         """With its options. Regressions that are alike are stacked, across the data sets too."""
-        device = choose_device(self.device, self.backend)
-        check_backend(self.backend, device)
-        return fit_curves(asked, list(map(Stream, seeds)), self._options(), device)
+        with on_gpu.using(self.backend, self.strict) as fallbacks:
+            device = choose_device(self.device, self.backend)
+            check_backend(self.backend, device)
+            records = fit_curves(asked, list(map(Stream, seeds)), self._options(), device)
+        for record in records:
+            record.notes.extend(fallbacks)
+        return records
 
     def _fit_to(self, given: Mapping[str, Any]) -> Self:
         """``given`` has the local names of ``fit``."""

@@ -38,6 +38,7 @@ class Options:
         progress: bool = False,
         seed: int | None = None,
         representation: bool | None = None,
+        strict: bool = False,
     ) -> None:
         self.preset = preset
         self.outcome_learners = outcome_learners
@@ -64,3 +65,4 @@ class Options:
         self.progress = progress
         self.seed = seed
         self.representation = representation
+        self.strict = strict

@@ -19,7 +19,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_brs._support import faults, memory, on_gpu, progress
+from torch_brs._support import faults, memory, progress
 from torch_brs._support.tensors import first_true, take, to_numpy
 from torch_brs._support.threads import side_by_side
 from torch_brs.data.batch import Batch, membership, stack_on
@@ -218,16 +218,15 @@ def _blend_together(stack: _Stack, device: torch.device) -> list[Blended]:
         stack_on(device, (each.split.fold[each.row] for each in cases)), cases[0].split.folds
     )
     notes: list[str] = []
-    with on_gpu.allowing(recipe.settings.backend):
-        with progress.stage(0.6):
-            crossfit = cross_fit(stack.learners(recipe), batch, "response", held, notes, True)
-        with progress.stage(0.2, f"Blending the learners of the {cases[0].title}"):
-            covariates = [each.split.covariates(device) for each in cases]
-            points = covariate_points(recipe.metric, covariates, batch, crossfit)
-            weights = _synthesise(cases, batch, crossfit, recipe, points)
-        with progress.stage(0.2):
-            values = to_numpy(_predict(cases, batch, crossfit, weights))
-            missed = to_numpy(_missed(cases, crossfit, weights))
+    with progress.stage(0.6):
+        crossfit = cross_fit(stack.learners(recipe), batch, "response", held, notes, True)
+    with progress.stage(0.2, f"Blending the learners of the {cases[0].title}"):
+        covariates = [each.split.covariates(device) for each in cases]
+        points = covariate_points(recipe.metric, covariates, batch, crossfit)
+        weights = _synthesise(cases, batch, crossfit, recipe, points)
+    with progress.stage(0.2):
+        values = to_numpy(_predict(cases, batch, crossfit, weights))
+        missed = to_numpy(_missed(cases, crossfit, weights))
     losses = to_numpy(crossfit.losses()[:, 0] * batch.scale.square())
     shares = to_numpy(weights[..., 1:].mean(1))
     return [

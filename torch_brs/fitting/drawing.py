@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_brs._support import on_gpu, progress
+from torch_brs._support import progress
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.draws import EffectDraws, NuisanceDraws
@@ -169,7 +169,9 @@ def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
     return Sampled(batch, effects, NuisanceDraws(chains), recorders)
 
 
-def _draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int) -> Sampled:
+def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int = 0) -> Sampled:
+    """Run the syntheses in step, and turn their draws into those of the scores' means."""
+    batch = learned.represented(batch)
     settings = recipe.sampling
     rows = batch.y.shape[1]
     sampling = 0.9 if recipe.subset is None else 0.9 / (1 + rows / (8 * recipe.subset))
@@ -198,9 +200,3 @@ def _draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int
         with progress.stage(0.05, "Correcting the shared bias"):
             _correct(sampled, recipe, learned, variance)
     return sampled
-
-
-def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int = 0) -> Sampled:
-    """Run the syntheses in step, and turn their draws into those of the scores' means."""
-    with on_gpu.allowing(recipe.settings.backend):
-        return _draw_effects(learned.represented(batch), recipe, learned, snapshots)

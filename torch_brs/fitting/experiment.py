@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_brs._support import on_gpu, progress
+from torch_brs._support import progress
 from torch_brs._support.tensors import to_numpy
 from torch_brs._support.threads import all_threads
 from torch_brs.data.batch import Batch, Features
@@ -71,7 +71,7 @@ def _cross_fits(
     found = {}
     for role, learners in roles.items():
         try:
-            with progress.stage(1 / len(roles)), on_gpu.allowing(recipe.settings.backend):
+            with progress.stage(1 / len(roles)):
                 found[role] = cross_fit(
                     first_stage(learners), batch, role, held, notes, restrain=True
                 )
@@ -82,7 +82,7 @@ def _cross_fits(
     representation = Representation.fit(found, batch.x, held) if recipe.represents else None
     if representation is not None:
         batch = representation.of_fitted_rows(batch)
-        with progress.stage(0), on_gpu.allowing(recipe.settings.backend):
+        with progress.stage(0):
             found = {k: second_stage(fit, roles[k], batch, held, notes) for k, fit in found.items()}
     return found, representation
 
@@ -140,10 +140,7 @@ def fit_experiment(study: Study, recipe: Recipe, batch: Batch, propensity: np.nd
     if (outcome := crossfits.get("outcome")) and rows is None:
         by_repeat = expected(outcome, outcome.restrained(outcome.mean))
     elif outcome and rows is not None:
-        with (
-            progress.stage(0.4, "Predicting every row's outcome"),
-            on_gpu.allowing(recipe.settings.backend),
-        ):
+        with progress.stage(0.4, "Predicting every row's outcome"):
             by_repeat = expected(outcome, subsample.extended(outcome, batch, rows))
     recipe = recipe if rows is not None else replace(recipe, subset=None)
     with progress.stage(0.1, "Drawing the effects"), all_threads(1):

@@ -10,7 +10,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from torch_brs._support import on_gpu, progress
+from torch_brs._support import progress
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import side_by_side
 from torch_brs.data.arms import TWO_ARMS
@@ -120,13 +120,13 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str], shared: Shared | None 
             own_notes[name] += earlier_notes
             return crossfit
         learners, own, role, cost = wanted[name]
-        with progress.stage(cost / total), on_gpu.allowing(recipe.settings.backend):
+        with progress.stage(cost / total):
             return cross_fit(first_stage(learners), own, role, held, own_notes[name], recipe.robust)
 
     def fit_again(x: Features, name: str) -> CrossFit:
         learners, own, _, cost = wanted[name]
         own = replace(own, x=x)
-        with progress.stage(cost / total), on_gpu.allowing(recipe.settings.backend):
+        with progress.stage(cost / total):
             return second_stage(fitted[name], learners, own, held, own_notes[name])
 
     fitted = _each(fit, list(wanted), batch, recipe.all_our_own)
@@ -141,8 +141,7 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str], shared: Shared | None 
     if not any(each.second_stage for each in outcome.fitted.values()):
         representation = None  # the distance and the correction follow the outcome's learners
     batch = batch if representation is None else representation.of_fitted_rows(batch)
-    with on_gpu.allowing(recipe.settings.backend):
-        metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
+    metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
     summary = summarise_inputs(recipe.metric, batch, outcome)
     return ready_for(recipe, batch, Learned(fitted, metric, summary, constants, representation))
 
@@ -151,8 +150,7 @@ def ready_for(recipe: Recipe, batch: Batch, learned: Learned) -> Learned:
     """With the folds' predictions that the correction needs, if the ``recipe`` corrects."""
     if not (recipe.corrects and recipe.folds > 1) or learned.outcome.probes is not None:
         return learned
-    with on_gpu.allowing(recipe.settings.backend):
-        outcome = with_probes(learned.outcome, recipe.outcome_learners, learned.represented(batch))
+    outcome = with_probes(learned.outcome, recipe.outcome_learners, learned.represented(batch))
     return replace(learned, by_name=learned.by_name | {"outcome": outcome})
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from torch.nn.functional import pad
 
 from brs_kernels.cpu import graph as kernels
 from brs_kernels.cpu.columns import range_table
-from torch_brs._support import on_gpu
 from torch_brs._support.checks import one_of
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import take
 from torch_brs._support.threads import in_parallel, shares
@@ -35,9 +36,9 @@ MOST_FOR_TRITON = 15
 
 
 def _is_gpytorchs(kernel: Any) -> bool:
-    from gpytorch.kernels import Kernel  # late, as it is slow to load
+    import gpytorch  # late, as it is slow to load
 
-    return isinstance(kernel, Kernel)
+    return isinstance(kernel, gpytorch.kernels.Kernel)
 
 
 class Correlation:
@@ -122,14 +123,14 @@ def _factors_by_triton(
 
     assert correlation.matern
     *polynomial, rate = correlation.matern
-    found = out.new_zeros(out.shape)
+    found = output(out, *out.shape)
     given = members, present, rate / ranges, ranges.new_tensor([*polynomial, NUGGET])
     sizes = *members.shape[1:], ranges.shape[1]
-    on_gpu.launch(graph.matern_factors, len(members) * members.shape[1], found, *given, *sizes)
+    launch(graph.matern_factors, len(members) * members.shape[1], found, *given, *sizes)
     out.copy_(found)
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     rng = Stream(0).generator()
     arrays = (
         rng.integers(99, size=(2, 2, 4, 3)) / 64,
@@ -137,19 +138,29 @@ def check_kernel(device: torch.device) -> None:
         rng.random((2, 2)),
     )
     members, present, ranges = (torch.as_tensor(each, device=device) for each in arrays)
-    found, expected = members.new_zeros(2, 2, 2, 4, 2).float()
-    for solve, out in ((_factors_by_triton, found), (factors_anywhere, expected)):
-        solve(members, present, ranges + 1, Correlation("matern52", device), out)
-    torch.testing.assert_close(found, expected)
+    out = members.new_zeros(2, 2, 4, 2, dtype=torch.float32)
+    return members, present, ranges + 1, Correlation("matern52", device), out
 
 
-def _solver(correlation: Correlation, neighbors: int, device: torch.device) -> Callable[..., None]:
+def _solved(solve: Callable[..., None], *arguments: Any) -> Tensor:
+    solve(*arguments)
+    return arguments[-1]
+
+
+KERNEL = Kernel("NNGP factors", _factors_by_triton, factors_anywhere, _small_case, trial=_solved)
+
+
+def _solver(
+    correlation: Correlation, neighbors: int, device: torch.device
+) -> tuple[Callable[..., None], bool]:
+    """The function, and whether it is fused, so that it needs less memory."""
     if correlation.matern is None:
-        return factors_anywhere
+        return factors_anywhere, False
     if device.type == "cpu":
-        return factors_on_cpu
-    fused = neighbors <= MOST_FOR_TRITON and on_gpu.has_kernel(check_kernel, device)
-    return _factors_by_triton if fused else factors_anywhere
+        return factors_on_cpu, True
+    if neighbors > MOST_FOR_TRITON:
+        return factors_anywhere, False
+    return partial(KERNEL.run, device), KERNEL.is_trusted(device)
 
 
 def conditional_factors(
@@ -168,8 +179,7 @@ def conditional_factors(
     grid = ranges.shape[1]
     out = points.new_empty(count, size, m + 1, grid, dtype=torch.float32)
     on_cpu = points.device.type == "cpu"
-    solve = _solver(correlation, m, points.device)
-    fused = solve is not factors_anywhere
+    solve, fused = _solver(correlation, m, points.device)
     width = points.shape[-1] if fused else grid * max(m + 1, points.shape[-1])
     step = max(1, (2**21 if on_cpu else 2**24) // (count * (m + 1) * width))
     for start in range(0, size, step):

@@ -7,7 +7,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import settled, take
 from torch_brs.nngp.factors import Correlation
@@ -71,17 +71,20 @@ def _colour_by_triton(graph: Graph) -> Tensor:
     graphs, *shape = graph.columns.shape
     colours = torch.full_like(graph.site_real, -1, dtype=torch.int32).contiguous()
     given = *entries_by_column(graph), graph.site_real.sum(1).int()
-    on_gpu.launch(kernels.colour, graphs, colours, torch.zeros_like(colours), *given, *shape)
+    launch(kernels.colour, graphs, colours, torch.zeros_like(colours), *given, *shape)
     return colours.long()
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     """The first of two graphs needs more colours than a word has bits."""
     rng = Stream(0).generator()
     points = torch.as_tensor(rng.standard_normal((2, 38, 2)), device=device)
     mask = torch.as_tensor(rng.random((2, 38)) < [[1], [0.2]], device=device)
     graph = build_graph(points, mask, [Stream(0)] * 2, 33, [1], Correlation("exponential", device))
-    torch.testing.assert_close(_colour_by_triton(graph), _colour_anywhere(graph))
+    return (graph,)
+
+
+KERNEL = Kernel("graph colouring", _colour_by_triton, _colour_anywhere, _small_case)
 
 
 def colour(graph: Graph) -> Tensor:
@@ -89,9 +92,9 @@ def colour(graph: Graph) -> Tensor:
 
     Two sites of one colour are neither parent and child nor parents of one child.
     """
-    few = graph.site_real.shape[1] <= MOST_IN_TURN
-    fused = few and on_gpu.has_kernel(check_kernel, graph.columns.device)
-    return _colour_by_triton(graph) if fused else _colour_anywhere(graph)
+    if graph.site_real.shape[1] > MOST_IN_TURN:
+        return _colour_anywhere(graph)
+    return KERNEL.run(graph.columns.device, graph)
 
 
 def generations(graph: Graph) -> Tensor:

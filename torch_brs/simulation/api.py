@@ -60,6 +60,7 @@ def simulate(
     scheduler: str | None = None,
     client: Any = None,
     progress: bool = False,
+    strict: bool = False,
 ) -> Runs:
     """Compare methods on ``replicates`` simulated data sets of ``n`` rows.
 
@@ -102,13 +103,13 @@ def simulate(
     out
         A folder for results as they finish. The same call resumes the study, and one with
         more replicates, methods, estimands or scenarios runs only what is new.
-    device, backend, progress
-        As for ``BRSDR``.
+    device, backend, progress, strict
+        As for ``BRSDR``. A kernel that slower code has replaced is named in the rows' warnings.
     batch_size, memory_gb
         The most replicates to run at once, and the memory that they may take on each worker.
         The tighter limit holds. By default, local workers share the free memory equally.
     workers, scheduler, client
-        One of: how many local Dask workers to start, a scheduler's address, a Dask client.
+        One of: how many processes to start here, a Dask scheduler's address, a Dask client.
     """
     cells = make_cells(design, n, parameters, scenarios)
     targets = checked_targets(mcse)
@@ -122,7 +123,7 @@ def simulate(
 
     from torch_brs.simulation.runner import Machines, Request, run_study  # late: it loads torch
 
-    machines = Machines(device, backend, batch_size, memory_gb, workers, scheduler, client)
+    machines = Machines(device, backend, strict, batch_size, memory_gb, workers, scheduler, client)
     stored = "Its finished replicates are stored, and the same call resumes it."
     with faults.explained(f"The study has stopped. {stored if out else 'Use out= to keep work.'}"):
         runs = run_study(

@@ -9,6 +9,7 @@ from functools import cached_property
 from inspect import signature
 from typing import Any
 
+import cloudpickle
 import torch
 
 from torch_brs._support.checks import listing
@@ -39,6 +40,7 @@ LEARNING = (
     "family",
     "missing",
     "backend",
+    "strict",
     "representation",
 )
 
@@ -62,6 +64,11 @@ class Job:
     seed: int
     paper: dict[str, Any]  #: the options that the comparators and "brs-paper" share
     estimands: tuple[str, ...] | None = None  #: ``None`` for those of each sample's truth
+    strict: bool = False
+
+    def packed(self) -> bytes:
+        """For another process. It holds the user's functions themselves, not their names."""
+        return cloudpickle.dumps(self)
 
     def stream(self, replicate: int) -> Stream:
         return Stream(self.seed).child(replicate)
@@ -104,6 +111,11 @@ class Job:
         if isinstance(chosen, dict):
             return chosen
         return self.paper if chosen in USUAL_SINGLES else self.paper | self.design.learners
+
+    def use_of_kernels(self, method: str) -> tuple[str, bool]:
+        """Its back end, and whether a fallback is an error. A whole fit adds its own settings."""
+        options = self.options(method) if self.kind(method) == "learners" else self.paper
+        return options["backend"], self.strict or options.get("strict", False)
 
     def synthesises(self, method: str) -> bool:
         return isinstance(self.methods[method], dict) or self.methods[method] == "brs-paper"

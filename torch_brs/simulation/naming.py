@@ -65,6 +65,7 @@ def user_settings(method: Any) -> Any:
     if not (hasattr(method, "get_params") and hasattr(method, "effect")):
         return describe(method)
     chosen, default = (describe(each.get_params(deep=False)) for each in (method, type(method)()))
-    own = {k: v for k, v in chosen.items() if v != default[k] and k not in STUDY_OPTIONS}
+    harmless = *STUDY_OPTIONS, "strict"
+    own = {k: v for k, v in chosen.items() if v != default[k] and k not in harmless}
     has_a_question = isinstance(method, QuestionEstimator | CurveEstimator)
     return own | {"class": type(method).__name__} if has_a_question else own

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from tqdm.auto import tqdm
 
-from torch_brs._support import faults, progress
+from torch_brs._support import faults, on_gpu, progress
 from torch_brs._support.checks import warn_of, whole_number
 from torch_brs._support.devices import CPU
 from torch_brs.simulation import cluster
@@ -20,6 +20,7 @@ from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
 from torch_brs.simulation.job import Job
 from torch_brs.simulation.ledger import FIRST_REPLICATES, Ledger
+from torch_brs.simulation.local_workers import LocalWorkers
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
 from torch_brs.simulation.precision import checkpoints, is_reached
 from torch_brs.simulation.resuming import changes_in_data
@@ -35,6 +36,7 @@ class Machines:
 
     device: Any
     backend: str
+    strict: bool
     batch_size: int | None
     memory_gb: float | None
     workers: int | None
@@ -47,7 +49,9 @@ class Machines:
 
     @cached_property
     def local_device(self) -> torch.device:
-        return CPU if self.remote else choose_device(self.device, self.backend)
+        """Each batch chooses again, and notes in its rows if a GPU was passed over."""
+        with on_gpu.using(self.backend, self.strict):
+            return CPU if self.remote else choose_device(self.device, self.backend)
 
 
 class _Plan(NamedTuple):
@@ -94,7 +98,8 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
     resolved = {name: resolve(each, cell.design, machines.backend) for name, each in given.items()}
     paper = {"preset": "paper", "chains": 1, "backend": machines.backend}
     usual = getattr(cell.given, "usual_estimands", None)
-    job = Job(cell.design, cell.n, resolved, request.seed, paper, request.estimands or usual)
+    estimands = request.estimands or usual
+    job = Job(cell.design, cell.n, resolved, request.seed, paper, estimands, machines.strict)
     if request.estimands:
         if "estimand" in cell.keys:
             raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
@@ -106,7 +111,7 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
 
 
 class _Runner:
-    """Holds the cluster, which is started when first needed and serves all the cells."""
+    """Holds the workers, which are started when first needed and serve all the cells."""
 
     def __init__(self, machines: Machines, stack: ExitStack) -> None:
         self.machines = machines
@@ -116,23 +121,28 @@ class _Runner:
     @cached_property
     def client(self) -> Any:
         own = self.machines
-        return self.stack.enter_context(cluster.connect(own.workers, own.scheduler, own.client))
+        return self.stack.enter_context(cluster.connect(own.scheduler, own.client))
+
+    @cached_property
+    def local_workers(self) -> LocalWorkers:
+        return self.stack.enter_context(closing(LocalWorkers(self.machines.workers or 1)))
 
     def batches(
         self, job: Job, todo: list[int], fitting: int
     ) -> Generator[tuple[list[Row], float], None, None]:
         own = self.machines
-        cheap = job.may_be_cheap and own.batch_size is None
-        if not (own.remote or own.workers):
+        most = min(self.most, fitting)
+        if own.remote:
+            threads = max(each["nthreads"] for each in cluster.await_workers(self.client).values())
+            batches = cut(todo, min(self.most, fitting // threads), 1)
+            yield from cluster.run_on_cluster(self.client, job, batches, own.device)
+        elif own.workers:
+            yield from self.local_workers.run(job, cut(todo, most, own.workers), own.device)
+        else:
             job.compile_ahead(own.local_device)
-            most = min(self.most, fitting)
+            cheap = job.may_be_cheap and own.batch_size is None
             for batch in growing(todo, most) if cheap else cut(todo, most, 1):
-                yield run_batch(job, batch, own.local_device)
-            return
-        workers = cluster.await_workers(self.client, own.remote)
-        threads = max(worker["nthreads"] for worker in workers.values())
-        batches = cut(todo, min(self.most, fitting // threads), own.workers or 1)
-        yield from cluster.run_on_cluster(self.client, job, batches, own.device, own.remote)
+                yield run_batch(job, batch, own.device)
 
     def _complete(
         self, plan: _Plan, ledger: Ledger, count: int, store: Store | None, bar: Any

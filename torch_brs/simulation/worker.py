@@ -9,12 +9,14 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import torch
+from joblib import cpu_count
 from sklearn.base import clone
 
-from torch_brs._support import faults
-from torch_brs._support.process import processor_time
-from torch_brs._support.threads import side_by_side
+from torch_brs._support import faults, on_gpu
+from torch_brs._support.process import leaving_no_trace, processor_time
+from torch_brs._support.threads import all_threads, side_by_side
 from torch_brs.data.study import Study
 from torch_brs.estimator import BRSDR
 from torch_brs.fitting.recipe import make_recipe
@@ -28,6 +30,7 @@ from torch_brs.simulation.methods import SharedLearners, is_of_the_arms
 from torch_brs.simulation.one_by_one import ask, call, further_parameters, without_warnings
 from torch_brs.simulation.sample import Sample
 from torch_brs.simulation.store import Row
+from torch_brs.synthesis.backends.choice import choose_device
 
 #: Rows by replicate and method.
 Results = dict[tuple[int, str], list[Row]]
@@ -268,6 +271,12 @@ def _with_checksums(rows: list[Row], sums: dict[int, Checksums]) -> list[Row]:
     return rows
 
 
+def _noting(fallbacks: list[str], row: Row) -> Row:
+    earlier = row.get("warnings") or ""
+    new = [note for note in fallbacks if note not in earlier]
+    return row | {"warnings": " ".join([*new, earlier]).strip()} if new else row
+
+
 def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
     """Their ``processor_seconds`` are still those of the clock."""
     if not job.design.is_batched:
@@ -310,21 +319,45 @@ def _rows_on_the_host(
     for estimands, samples in by_estimands.items():
         for methods in job.groups():
             began = time.perf_counter()
-            results = _estimate(job, methods, list(estimands), samples, device)
+            with on_gpu.using(*job.use_of_kernels(methods[0])) as fallbacks:
+                results = _estimate(job, methods, list(estimands), samples, device)
             seconds = (time.perf_counter() - began) / len(results)
             for (replicate, method), found in results.items():
                 key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
-                rows += [key | row for row in beside_truth(found, samples[replicate], estimands)]
+                answers = beside_truth(found, samples[replicate], estimands)
+                rows += [key | _noting(fallbacks, row) for row in answers]
     return _with_checksums(rows, sums)
 
 
-def run_batch(job: Job, replicates: Sequence[int], device: torch.device) -> tuple[list[Row], float]:
-    """The rows of every replicate and method, and the processor seconds that they took."""
+def run_batch(
+    job: Job, replicates: Sequence[int], device: Any, card: str = "cuda"
+) -> tuple[list[Row], float]:
+    """The rows of every replicate and method, and the processor seconds that they took.
+
+    ``card`` is the GPU that the ``device`` "auto" tries.
+    """
+    backend = job.paper["backend"]
     began = time.perf_counter()
-    with processor_time() as spent:
-        rows = _batch_rows(job, replicates, device)
+    with processor_time() as spent, on_gpu.using(backend, job.strict) as fallbacks:
+        rows = _batch_rows(job, replicates, choose_device(device, backend, card))
     processors = spent.seconds / (time.perf_counter() - began)
     for row in rows:
         if "processor_seconds" in row:
             row["processor_seconds"] *= processors
-    return rows, spent.seconds
+    return [_noting(fallbacks, row) for row in rows], spent.seconds
+
+
+def own_device(device: Any, rank: int, gpus: int) -> Any:
+    """Spread a host's workers over the GPUs that they see, unless one was named."""
+    return f"cuda:{rank % gpus}" if gpus and str(device) in ("auto", "cuda") else device
+
+
+@leaving_no_trace()
+def run_as_worker(
+    packed_job: bytes, replicates: Sequence[int], device: Any, rank: int, workers: int
+) -> tuple[list[Row], float]:
+    """``run_batch``, as one of so many ``workers`` that share a host's cores and GPUs."""
+    own = own_device(device, rank, torch.cuda.device_count())
+    with all_threads(max(1, cpu_count() // workers)):
+        job = cloudpickle.loads(packed_job)
+        return run_batch(job, replicates, "auto" if device == "auto" else own, card=own)

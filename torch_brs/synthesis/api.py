@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support import memory
-from torch_brs._support.checks import one_of
+from torch_brs._support import memory, on_gpu
+from torch_brs._support.checks import one_of, warn_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.progress import showing, stage
 from torch_brs._support.streams import Stream
@@ -144,6 +144,7 @@ def synthesize(
     keep_draws: bool = False,
     memory_gb: float | None = None,
     progress: bool = False,
+    strict: bool = False,
 ) -> Posterior:
     """Blend J learners' predictions of y with weights that vary smoothly in X.
 
@@ -154,7 +155,7 @@ def synthesize(
         Leading dimensions are separate data sets.
     family
         ``"gaussian"``, or ``"bernoulli"`` for y in {0, 1} with a logit link.
-    prior, neighbors, chains, warmup, draws, seed, backend, progress
+    prior, neighbors, chains, warmup, draws, seed, backend, progress, strict
         As for ``BRSDR``.
     mask
         (…, n), true for the rows to fit, so that data sets may differ in size. The other rows
@@ -175,7 +176,8 @@ def synthesize(
     one_of("family", family, FAMILIES)
     prior = Prior() if prior is None else prior
     settings = Settings(prior, neighbors, chains, warmup, draws, kernel, backend, mixing_moves)
-    where = choose_device(device or (X.device if isinstance(X, Tensor) else "cpu"), backend)
+    with on_gpu.using(backend, strict) as passed_over:
+        where = choose_device(device or (X.device if isinstance(X, Tensor) else "cpu"), backend)
     check_backend(backend, where)
     named = {"X": X, "y": y, "mean": mean, "var": var}
     X, y, mean, var = (_tensor(name, values, where) for name, values in named.items())
@@ -197,7 +199,7 @@ def synthesize(
     size = memory.batch_size(each + 16 * keep_draws * chains * draws * rows, where, memory_gb)
     root = Stream.root(seed)
     parts = []
-    with showing(progress):
+    with showing(progress), on_gpu.using(backend, strict) as fallbacks:
         for start in range(0, len(y), size):
             streams = [root.child(r) for r in range(start, min(start + size, len(y)))]
             x, response, a, b, fitted = (t[start : start + size] for t in (X, y, mean, var, mask))
@@ -206,5 +208,6 @@ def synthesize(
                     x, response, a, b, fitted, family, settings, streams, standardize
                 )
                 parts.append(_summarise(model, settings, keep_draws))
+    warn_of(passed_over + fallbacks)
     joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     return Posterior(**{name: t.view(*lead, *t.shape[1:]) for name, t in joined.items()})

@@ -54,7 +54,7 @@ def snapshot_ends(draws: int, snapshots: int) -> list[int]:
 def sample(models: Sequence[Model], settings: Settings, snapshots: int = 0) -> Iterator[Stretch]:
     """Warm up, then yield the kept draws. ``snapshots`` evenly spaced ones carry the fields."""
     problems = [model.problem for model in models]
-    backend = choose_backend(settings.backend, problems)
+    backend = choose_backend(settings.backend, problems, settings.chains)
     samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]
     cycle = schedule(settings.prior, settings.mixing_moves)
     warmup = settings.warmup

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.layout import TRACE_ROWS
+from torch_brs._support.kernels import output
 from torch_brs._support.streams import Stream
 from torch_brs.nngp.graph import Graph
 from torch_brs.synthesis.priors import FIXED_SHAPE, Prior, inverse_gamma
@@ -164,6 +165,6 @@ def place_rows(problem: Problem, at_units: Tensor, at_targets: Tensor) -> Tensor
 def empty_block(problem: Problem, chains: int, draws: int) -> Block:
     lead = (len(problem.streams), chains, draws)
     return Block(
-        problem.mean.new_empty(*lead, problem.rows),
-        problem.mean.new_empty(*lead, TRACE_ROWS, len(problem.level_mean)),
+        output(problem.mean, *lead, problem.rows),
+        output(problem.mean, *lead, TRACE_ROWS, len(problem.level_mean)),
     )

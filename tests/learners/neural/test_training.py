@@ -10,12 +10,12 @@ from torch import nn
 
 from tests.fitting.test_device import Operations, PeakMemory
 from tests.helpers import CPU, batch_of, confounded, crossfit_of, light
-from tests.mock_gpu import GPU, MockGpu
 from torch_brs import BRSDR, BRSWarning, learners, load, simulate
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.full_check.mock_gpu import GPU, MockGpu
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.neural import mlp
 from torch_brs.learners.neural.minibatches import Minibatches, make_copies

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch
 from torch_brs._support.streams import Stream
 
 
@@ -34,20 +34,21 @@ def _by_triton(tree: Tree, node: Tensor, codes: Tensor, levels: int) -> Tensor:
     replicates, fits, rows = node.shape
     programs = replicates * fits * math.ceil(rows / kernels.ROWS.value)
     sizes = fits, rows, codes.shape[2], *tree.goes_right.shape[2:]
-    on_gpu.launch(kernels.descend, programs, node, codes, *tree[:2], *sizes, tree.number, levels)
+    launch(kernels.descend, programs, node, codes, *tree[:2], *sizes, tree.number, levels)
     return node
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     rng = Stream(0).generator()
     splits = rng.integers(3, size=(2, 2, 2, 7)), rng.random((2, 2, 2, 7, 200)) < 0.5
     rows = rng.integers(3, size=(2, 2, 300)), rng.integers(200, size=(2, 300, 3)).astype("uint8")
     feature, goes_right, node, codes = (torch.as_tensor(a, device=device) for a in splits + rows)
-    tree = Tree(feature, goes_right, 1)
-    torch.testing.assert_close(_by_triton(tree, node, codes, 2), _anywhere(tree, node, codes, 2))
+    return Tree(feature, goes_right, 1), node, codes, 2
+
+
+KERNEL = Kernel("tree descent", _by_triton, _anywhere, _small_case)
 
 
 def descend(tree: Tree, node: Tensor, codes: Tensor, levels: int) -> Tensor:
     """Where each row is, so many ``levels`` below its ``node`` (…, row)."""
-    engine = _by_triton if on_gpu.has_kernel(check_kernel, node.device) else _anywhere
-    return engine(tree, node, codes, levels)
+    return KERNEL.run(node.device, tree, node, codes, levels)

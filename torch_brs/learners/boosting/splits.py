@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu.trees import CATEGORY_SHARE, LEVEL_SMOOTHING
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import running_sum
 
@@ -37,25 +37,27 @@ def _anywhere(histogram: Tensor, numeric: int, ridge: Tensor, least: Tensor) -> 
 def _by_triton(histogram: Tensor, numeric: int, ridge: Tensor, least: Tensor) -> Splits:
     from brs_kernels.gpu import trees as kernels
 
-    gain = histogram.new_zeros(histogram.shape[1:4])
-    goes_right = histogram.new_zeros(*gain.shape, histogram.shape[-1], dtype=torch.bool)
-    found = gain, torch.zeros_like(gain, dtype=torch.long), goes_right
+    gain = output(histogram, *histogram.shape[1:4])
+    feature = output(histogram, *gain.shape, dtype=torch.long)
+    goes_right = output(histogram, *gain.shape, histogram.shape[-1], dtype=torch.bool)
+    found = gain, feature, goes_right
     sizes = *histogram.shape[3:], numeric
-    on_gpu.launch(kernels.best_splits, gain.numel(), histogram, ridge, least, *found, *sizes)
+    launch(kernels.best_splits, gain.numel(), histogram, ridge, least, *found, *sizes)
     return found
 
 
-def check_kernel(device: torch.device) -> None:
-    """On two numbers and a category, with empty bins, whose splits tie."""
+def _small_case(device: torch.device) -> Arguments:
+    """Two numbers and a category, which wins in some nodes. Splits at empty bins tie."""
     rng = Stream(0).generator()
     shape = 2, 2, 2, 3, 9
     rows = rng.integers(20, size=shape) * (rng.random(shape) < 0.8)
     arrays = rng.integers(-20, 20, shape) * rows / 32, rows / 4, rows * 1.0
     histogram = torch.stack([torch.as_tensor(each, device=device) for each in arrays])
     ridge, least = torch.as_tensor(rng.uniform(0.5, 3, (2, 2, 2)), device=device)
-    found = [engine(histogram, 2, ridge, 6 * least) for engine in (_by_triton, _anywhere)]
-    assert 0 < int((found[1][1] == 2).sum()) < 8
-    torch.testing.assert_close(*found)
+    return histogram, 2, ridge, 6 * least
+
+
+KERNEL = Kernel("tree splits", _by_triton, _anywhere, _small_case)
 
 
 def best_splits(histogram: Tensor, numeric: int, ridge: Tensor, least: Tensor) -> Splits:
@@ -65,5 +67,4 @@ def best_splits(histogram: Tensor, numeric: int, ridge: Tensor, least: Tensor) -
     The ``ridge`` and the ``least`` rows in a leaf are (replicate, fit). A category's levels are put
     in order of their mean gradient, as in Fisher (1958).
     """
-    engine = _by_triton if on_gpu.has_kernel(check_kernel, histogram.device) else _anywhere
-    return engine(histogram, numeric, ridge, least)
+    return KERNEL.run(histogram.device, histogram, numeric, ridge, least)

@@ -22,10 +22,12 @@ from torch_brs.learners.tails import SAMPLE, Compression
 #: Knots lie at quantiles, moved by this share towards even spacing so that the tails get some.
 EVENNESS = 0.15
 ROWS_AT_ONCE = 2**13
+#: The knots that a number may have, each with the rows for every number that it needs.
+KNOT_COUNTS = {32: 0, 64: 150, 128: 400}
 
 
 def _knots_per_number(rows: int, numbers: int) -> int:
-    return 128 if rows >= 400 * numbers else 64 if rows >= 150 * numbers else 32
+    return max(count for count, least in KNOT_COUNTS.items() if rows >= least * numbers)
 
 
 @dataclass(frozen=True)

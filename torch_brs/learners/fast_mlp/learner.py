@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from brs_kernels.cpu.network import CHANNELS, LAYER, SKIP
-from torch_brs._support import on_gpu, progress
+from torch_brs._support import progress
 from torch_brs._support.checks import whole_number
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, quantise, some_rows
@@ -63,14 +64,14 @@ def _train(
     evidence = rows.effective_size.double()  # in float32, processors round a power differently
     precision = PRECISION[family] * width**0.25 * (evidence / 700) ** 0.15
     penalty = (precision * noise / evidence).float()
-    engine = _engine(positions)
-    if on_gpu.has_kernel(triton_training.check, positions.device, networks.knots_per_number):
-        engine = triton_training
+    train = fused.train
+    if positions.device.type != "cpu":
+        train = partial(triton_training.KERNEL.run, positions.device)
     for done in progress.steps(range(0, steps, ROWS_AT_ONCE // size)):
         some = slice(done, done + ROWS_AT_ONCE // size)
         minibatches = rows.joined(len(share[some]), size)
         next_steps = Steps(minibatches, share[some], penalty * rise[some], done, family)
-        engine.train(networks, positions, next_steps, adam)
+        train(networks, positions, next_steps, adam)
 
 
 def _noise(pilot: Networks, positions: Tensor, rows: Minibatches) -> Tensor:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from brs_kernels.cpu.network import BETA_1, BETA_2, CHANNELS
-from torch_brs._support import on_gpu
+from torch_brs._support.devices import in_float64
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Features
 from torch_brs.learners.fast_mlp import network
 from torch_brs.learners.fast_mlp.knots import Knots
 from torch_brs.learners.fast_mlp.network import Adam, Networks, Steps
 from torch_brs.learners.neural.minibatches import Copy, Minibatch
+
+COMPARED_STEPS = 2
 
 
 def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> None:
@@ -28,7 +31,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
     covariates = positions.shape[2]
     done = torch.arange(1, count + 1, device=weights.device, dtype=torch.float64) + steps.done
     schedule = torch.stack([steps.share / (1 - BETA_1**done), 1 - BETA_2**done], 1).float()
-    on_gpu.launch(
+    launch(
         kernels.train,
         copies,
         weights,
@@ -38,7 +41,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
         networks.base,
         networks.free,
         weights.new_zeros(copies, knots + 1, CHANNELS),
-        weights.new_empty(copies, size, covariates, CHANNELS),
+        output(weights, copies, size, covariates, CHANNELS),
         positions,
         networks.first_knot,
         *steps.rows[1:],
@@ -53,7 +56,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
     )
 
 
-def _small_case(device: torch.device, knots_per_number: int) -> tuple[Networks, Tensor, Steps]:
+def _small_case(device: torch.device, knots_per_number: int) -> Arguments:
     """Two copies and two steps, on more covariates and more levels than a tile holds."""
     rng = Stream(0).generator()
     rows, levels = 300, knots_per_number + 3
@@ -75,16 +78,39 @@ def _small_case(device: torch.device, knots_per_number: int) -> tuple[Networks, 
     on_device = torch.as_tensor(places, device=device)
     minibatches = Minibatch(places, on_device, normal(2, 256).sigmoid(), normal(2, 256).exp() / 200)
     steps = Steps(minibatches, normal(2).exp(), normal(2, 2).exp() / 100, 3, "gaussian")
-    return networks, knots.positions(x), steps
+    return networks, knots.positions(x), steps, Adam.start(networks, 0.01)
 
 
-def check(device: torch.device, knots_per_number: int) -> None:
-    start, positions, steps = _small_case(device, knots_per_number)
-    found = []
-    for engine in (train, network.train):
-        networks = replace(start, weights=start.weights.clone())
-        adam = Adam.start(networks, 0.01)
-        engine(networks, positions, steps, adam)
-        engine(networks, positions, steps._replace(family="bernoulli"), adam)
-        found.append((networks.weights - start.weights, adam.average, adam.average_square))
-    torch.testing.assert_close(*found, rtol=1e-3, atol=2e-5)
+def _first_steps(steps: Steps) -> Steps:
+    """Training magnifies rounding, so only a few steps can be compared."""
+    size = steps.rows.y.shape[1] // len(steps.share)
+    first = slice(COMPARED_STEPS)
+    rows = steps.rows.split(COMPARED_STEPS * size)[0]
+    return steps._replace(rows=rows, share=steps.share[first], penalty=steps.penalty[:, first])
+
+
+def _trial(
+    engine: Callable[..., None], networks: Networks, positions: Tensor, steps: Steps, adam: Adam
+) -> list[Tensor]:
+    """How the weights and the moments move, in each family.
+
+    The tensor code runs in float64, since torch may be allowed to cut its float32 products to TF32.
+    """
+    steps = _first_steps(steps)
+    if engine is network.train:
+        networks, positions, steps, adam = in_float64((networks, positions, steps, adam))
+    start = networks.weights.clone()
+    for family in ("gaussian", "bernoulli"):
+        engine(networks, positions, steps._replace(family=family), adam)
+    return [each.float() for each in (networks.weights - start, adam.average, adam.average_square)]
+
+
+KERNEL = Kernel(
+    "network training",
+    train,
+    network.train,
+    _small_case,
+    {"rtol": 1e-3, "atol": 2e-5},
+    lambda networks, *_: (networks.knots_per_number,),
+    _trial,
+)

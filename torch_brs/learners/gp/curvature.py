@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import matern
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import in_parallel, shares
 
 #: Threads pay for a matrix of more entries than this.
 LARGE = 2**19
+TOLERANCE = {"rtol": 1e-10, "atol": 1e-10}
 
 
 class Points(NamedTuple):
@@ -49,22 +50,38 @@ def _packed(points: Points) -> np.ndarray:
     return torch.cat(parts, 1).contiguous().numpy()
 
 
-def _add_by_triton(matrix: Tensor, left: Points, right: Points, scales: Tensor) -> None:
+def _add_anywhere(matrix: Tensor, left: Points, right: Points, scales: Tensor) -> Tensor:
+    return matrix.add_(curves(left, right, scales))
+
+
+def _add_by_triton(matrix: Tensor, left: Points, right: Points, scales: Tensor) -> Tensor:
     from brs_kernels.gpu import matern as kernels
 
     replicates, *shape = matrix.shape
     tiles = replicates * math.prod(math.ceil(size / kernels.TILE.value) for size in shape)
     features = left.place.shape[-1]
-    on_gpu.launch(kernels.add_curves, tiles, matrix, *left, *right, scales, *shape, features)
+    launch(kernels.add_curves, tiles, matrix, *left, *right, scales, *shape, features)
+    return matrix
+
+
+def _small_covariance(device: torch.device) -> Arguments:
+    """Two replicates, and more rows than a tile has."""
+    rng = Stream(0).generator()
+
+    def normal(*shape: int) -> Tensor:
+        return torch.as_tensor(rng.standard_normal(shape), device=device)
+
+    left, right = (Points(normal(2, rows, 3), normal(2, rows).round()) for rows in (40, 7))
+    return normal(2, 40, 7), left, right, normal(2, 4)
+
+
+CURVES = Kernel("Matérn covariance", _add_by_triton, _add_anywhere, _small_covariance, TOLERANCE)
 
 
 def add_curves(matrix: Tensor, left: Points, right: Points, scales: Tensor, upper: bool) -> None:
     """With ``upper``, only that triangle of the matrix will be read."""
-    if on_gpu.has_kernel(check_kernel, matrix.device):
-        _add_by_triton(matrix, left, right, scales)
-        return
     if matrix.device.type != "cpu":
-        matrix += curves(left, right, scales)
+        CURVES.run(matrix.device, matrix, left, right, scales)
         return
     own = _packed(left)
     others = own if right is left else _packed(right)
@@ -94,36 +111,28 @@ def _slopes_by_triton(points: Points, scales: Tensor, weight: Tensor) -> tuple[T
     from brs_kernels.gpu import matern as kernels
 
     replicates, rows, features = points.place.shape
-    on_others, by_row = weight.new_empty(weight.shape), weight.new_empty(replicates, rows, 3)
+    on_others, by_row = output(weight, *weight.shape), output(weight, replicates, rows, 3)
     programs = replicates * math.ceil(rows / kernels.TILE.value)
     given = weight, *points, scales
-    on_gpu.launch(kernels.curve_slopes, programs, *given, on_others, by_row, rows, features)
+    launch(kernels.curve_slopes, programs, *given, on_others, by_row, rows, features)
     on_place = on_others @ points.place - by_row[..., :1] * points.place
     return 2 * on_place, by_row[..., 1:].sum(1)
 
 
-def check_kernel(device: torch.device) -> None:
-    """Compare Triton's with the tensor code, on two replicates and more rows than a tile has."""
-    rng = Stream(0).generator()
+def _small_gradient(device: torch.device) -> Arguments:
+    matrix, points, _, scales = _small_covariance(device)
+    return points, scales, matrix @ matrix.mT
 
-    def normal(*shape: int) -> Tensor:
-        return torch.as_tensor(rng.standard_normal(shape), device=device)
 
-    left, right = (Points(normal(2, rows, 3), normal(2, rows).round()) for rows in (40, 7))
-    scales, matrix, weight = normal(2, 4), normal(2, 40, 7), normal(2, 40, 40)
-    weight = weight + weight.mT
-    expected = matrix + curves(left, right, scales), slopes_by_autograd(left, scales, weight)
-    _add_by_triton(matrix, left, right, scales)
-    found = matrix, _slopes_by_triton(left, scales, weight)
-    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)
+SLOPES = Kernel(
+    "Matérn gradient", _slopes_by_triton, slopes_by_autograd, _small_gradient, TOLERANCE
+)
 
 
 def curve_slopes(points: Points, scales: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The derivatives of Σ weight∘curves in the places, and in the first two scales."""
-    if on_gpu.has_kernel(check_kernel, weight.device):
-        return _slopes_by_triton(points, scales, weight)
     if weight.device.type != "cpu":
-        return slopes_by_autograd(points, scales, weight)
+        return SLOPES.run(weight.device, points, scales, weight)
     count, rows, features = points.place.shape
     on_places = np.zeros((count, features, rows))
     on_scales = np.zeros((count, 2))

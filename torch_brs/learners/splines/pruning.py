@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import settled, take
 
@@ -46,27 +46,27 @@ def _by_triton(
     fits, terms = present.shape
     assert terms <= splines.MOST_TERMS.value
     coefficient, present = (each.contiguous().clone() for each in (coefficient, present))
-    on_gpu.launch(splines.prune, fits, covariance, coefficient, present, cost, terms, most)
+    launch(splines.prune, fits, covariance, coefficient, present, cost, terms, most)
     return coefficient * present, present
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     """Of two fits, one has too many terms that pay, and the other too few."""
     rng = Stream(0).generator()
     root, coefficient = rng.standard_normal((2, 12, 30)), rng.standard_normal((2, 12))
     arrays = root, coefficient, rng.random((2, 12)) < 0.9, [[1e-6] * 12, [0.05] * 12]
     factor, *others = (torch.as_tensor(np.array(each), device=device) for each in arrays)
-    found = [engine(8, factor @ factor.mT, *others) for engine in (_by_triton, prune_anywhere)]
-    torch.testing.assert_close(*found)
+    return 8, factor @ factor.mT, *others
+
+
+KERNEL = Kernel("spline pruning", _by_triton, prune_anywhere, _small_case)
 
 
 def prune(
     most: int, covariance: Tensor, coefficient: Tensor, present: Tensor, cost: Tensor
 ) -> tuple[Tensor, Tensor]:
-    if on_gpu.has_kernel(check_kernel, cost.device):
-        return _by_triton(most, covariance, coefficient, present, cost)
     if cost.device.type != "cpu":
-        return prune_anywhere(most, covariance, coefficient, present, cost)
+        return KERNEL.run(cost.device, most, covariance, coefficient, present, cost)
     coefficient = coefficient.clone()
     present = present.clone()
     parts = covariance.contiguous(), coefficient, present, cost.contiguous()

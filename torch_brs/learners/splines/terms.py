@@ -11,7 +11,7 @@ from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
 from brs_kernels.cpu.splines import ABOVE, BLANK, RISING
-from torch_brs._support import on_gpu
+from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import large_empty, take
 
@@ -62,27 +62,27 @@ def _columns_by_triton(terms: Terms, x: Tensor, scale: Tensor) -> Tensor:
 
     fits, features, rows = x.shape
     count = terms.kind.shape[1]
-    out = x.new_zeros(fits, count, rows)
+    out = output(x, fits, count, rows)
     programs = fits * count * math.ceil(rows / splines.BLOCK.value)
-    on_gpu.launch(splines.columns, programs, out, x, scale, *terms, count, rows, features, FACTORS)
+    launch(splines.columns, programs, out, x, scale, *terms, count, rows, features, FACTORS)
     return out
 
 
-def check_kernel(device: torch.device) -> None:
+def _small_case(device: torch.device) -> Arguments:
     rng = Stream(0).generator()
     shape = 2, 6, FACTORS
     arrays = rng.integers(4, size=shape), rng.integers(5, size=shape), rng.normal(size=shape)
     terms = Terms._make(torch.as_tensor(each, device=device) for each in arrays)
     x = torch.as_tensor(rng.normal(size=(2, 4, 600)), device=device)
-    found = [engine(terms, x, x[:, 0]) for engine in (_columns_by_triton, columns_anywhere)]
-    torch.testing.assert_close(*found)
+    return terms, x, x[:, 0]
+
+
+KERNEL = Kernel("spline terms", _columns_by_triton, columns_anywhere, _small_case)
 
 
 def columns(terms: Terms, x: Tensor, scale: Tensor) -> Tensor:
-    if on_gpu.has_kernel(check_kernel, x.device):
-        return _columns_by_triton(terms, x, scale)
     if x.device.type != "cpu":
-        return columns_anywhere(terms, x, scale)
+        return KERNEL.run(x.device, terms, x, scale)
     out = large_empty(x, *terms.kind.shape[:2], x.shape[-1])
     for arrays in zip(*(part.contiguous().numpy() for part in (x, scale, *terms, out))):
         kernels.columns(*arrays)

@@ -5,41 +5,27 @@ from __future__ import annotations
 import importlib.util
 import os
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import torch
 
 from torch_brs._support import faults, on_gpu
-from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import CPU, device_fault, usable_device
+from torch_brs._support.kernels import NO_TRITON, fault_of
 from torch_brs.synthesis.backends import selfcheck
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
-from torch_brs.synthesis.backends.selfcheck import Variant
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.state import Problem, Sampler
 
-NO_TRITON = (
-    "Triton is not installed. On Linux it comes with torch's CUDA and ROCm builds, and on Windows "
-    "with the 'gpu' extra"
-)
 
-
-@cache
-def triton_fault(device: torch.device, variant: Variant) -> str | None:
-    """Why the Triton kernels of this variant cannot be trusted on this device, if they cannot."""
-    if importlib.util.find_spec("triton") is None:
-        return NO_TRITON
+def _sampler_fault(card: torch.device) -> str | None:
+    """A card that fails in the check is passed over too, as nothing has been put on it yet."""
     try:
-        from torch_brs.synthesis.backends.triton_backend import TritonSampler
-
-        with on_gpu.allowing("torch"):  # so that the reference owes nothing to any kernel
-            selfcheck.compare(TritonSampler, device, variant)
-    except Exception as error:  # a compiler, a driver or the comparison may object
+        return fault_of(selfcheck.KERNEL, card, selfcheck.DEFAULT_VARIANTS[0])
+    except RuntimeError as error:
         if faults.lacks_memory(faults.describe(error)):
-            raise  # that says nothing about the kernels, and must not be remembered
-        return faults.describe(error).strip()[:300]
-    return None
+            raise
+        return faults.describe(error).splitlines()[0]
 
 
 def choose_device(device: Any, backend: str, card: str = "cuda") -> torch.device:
@@ -50,14 +36,14 @@ def choose_device(device: Any, backend: str, card: str = "cuda") -> torch.device
         return CPU
     fault = device_fault(card)
     if not fault and backend != "torch":
-        fault = triton_fault(torch.device(card), selfcheck.DEFAULT_VARIANTS[0])
+        fault = _sampler_fault(torch.device(card))
     if not fault:
         return torch.device(card)
-    message = (
-        f"Running on the CPU, as the GPU cannot run the fused sampler ({fault}). 'torch-brs check' "
-        "tells more. device='cpu' silences this, and device='cuda' uses the GPU anyway."
+    on_gpu.fall_back(
+        f"The GPU cannot run the kernel {selfcheck.KERNEL.name!r} ({fault}).",
+        "Running on the CPU. 'torch-brs check' tells more. device='cpu' silences this, and "
+        "device='cuda' uses the GPU anyway.",
     )
-    warn_of([message])
     return CPU
 
 
@@ -74,22 +60,12 @@ def check_backend(name: str, device: torch.device) -> None:
             raise ValueError(f"{NO_TRITON}. Or use backend='torch'.")
 
 
-def choose_backend(name: str, problems: Sequence[Problem]) -> type[Sampler]:
+def choose_backend(name: str, problems: Sequence[Problem], chains: int) -> type[Sampler]:
     device = problems[0].mean.device
     check_backend(name, device)
-    if name == "numba" or (name == "auto" and device.type == "cpu"):
-        return NumbaSampler
-    if name == "torch" or (name == "auto" and device.type != "cuda"):
-        return TorchSampler
-    variants = map(Variant.of, problems) if device.type == "cuda" else ()
-    fault = next(filter(None, (triton_fault(device, variant) for variant in variants)), None)
-    if fault:
-        message = (
-            f"Using the slower torch back end, as the fused GPU kernels failed their check on "
-            f"{device} ({fault}). Results are not affected; backend='torch' silences this."
-        )
-        warn_of([message])
-        return TorchSampler
-    from torch_brs.synthesis.backends.triton_backend import TritonSampler
-
-    return TritonSampler
+    if device.type == "cuda":
+        chosen = [selfcheck.KERNEL.is_chosen_for(device, each, chains) for each in problems]
+        return selfcheck.triton_sampler() if all(chosen) and name != "torch" else TorchSampler
+    if name == "triton":  # in its interpreter
+        return selfcheck.triton_sampler()
+    return NumbaSampler if name != "torch" and device.type == "cpu" else TorchSampler

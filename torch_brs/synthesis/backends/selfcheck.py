@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 
 from brs_kernels import layout
+from torch_brs._support.devices import copied
+from torch_brs._support.kernels import Arguments, Kernel
 from torch_brs._support.streams import Stream
+from torch_brs._support.threads import InTurn
 from torch_brs.nngp.schedule import colour
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.backends.torch_backend import TorchSampler
 from torch_brs.synthesis.model import Settings, build_model
+from torch_brs.synthesis.noise import NoiseSource
 from torch_brs.synthesis.state import Problem, Sampler, State, initial_state
 
 ALL_MOVES = (layout.NO_MOVE, layout.LEVEL, layout.RESCALE, layout.RERANGE)
+TOLERANCE: dict[str, Any] = {"rtol": 1e-3, "atol": 1e-3}
+
+Backend = Callable[[Problem, State], Sampler]
 
 
 class Variant(NamedTuple):
@@ -27,6 +34,10 @@ class Variant(NamedTuple):
     at_means: bool  #: whether targets are evaluated without a draw from the learners
     tempered: bool
 
+    def __str__(self) -> str:
+        tempering = " tempered" * self.tempered
+        return f"{self.family}{tempering} with {self.learners} learners"
+
     @classmethod
     def of(cls, problem: Problem) -> Variant:
         family = "bernoulli" if problem.bernoulli else "gaussian"
@@ -35,8 +46,13 @@ class Variant(NamedTuple):
         )
 
 
-#: Those of a default fit with a continuous outcome.
-DEFAULT_VARIANTS = Variant("bernoulli", 3, True, False), Variant("gaussian", 3, True, True)
+#: Those of default fits. An outcome has a fourth learner between 400 and 2,000 rows.
+DEFAULT_VARIANTS = tuple(
+    Variant(family, learners, True, tempered)
+    for learners in (3, 4)
+    for family in ("bernoulli", "gaussian")
+    for tempered in (False, True)
+)
 
 
 def small_problem(
@@ -72,42 +88,56 @@ def numba_by_colour(problem: Problem, state: State) -> NumbaSampler:
     return NumbaSampler(problem, state, padding_last.argsort(stable=True))
 
 
-def compare_on(
-    backend: Callable[[Problem, State], Sampler],
-    problem: Problem,
-    chains: int = 2,
-    moves: tuple[int, ...] = ALL_MOVES,
-) -> None:
-    """Raise ``AssertionError`` unless the two agree after each move."""
-    start = initial_state(problem, chains)
-    reference = TorchSampler(problem, start)
-    fused = backend(problem, State._make(t.clone() for t in start))
-    scalars = reference.source.scalars(0, len(moves))
+def _on_given_noise(
+    backend: Backend, problem: Problem, chains: int, moves: Sequence[int]
+) -> list[dict[str, Any]]:
+    """The draws and the state after each move."""
+    sampler = backend(problem, initial_state(problem, chains))
+    source = NoiseSource(problem, chains)
+    scalars = source.scalars(0, len(moves))
+    found = []
     for t, move in enumerate(moves):
-        noise = reference.source.iteration(t, scalars[t], keep=True)
-        expected = reference.step(move, noise)._asdict() | {"state": reference.state()._asdict()}
-        actual = fused.step(move, noise)._asdict() | {"state": fused.state()._asdict()}
-        torch.testing.assert_close(actual, expected, rtol=1e-3, atol=1e-3)
+        block = sampler.step(move, source.iteration(t, scalars[t], keep=True))
+        found.append(block._asdict() | {"state": copied(sampler.state())._asdict()})
+    return found
 
 
-def compare_from_seed(backend: Callable[[Problem, State], Sampler], problem: Problem) -> None:
-    """The same, for a back end that makes the torch one's noise itself."""
-    start = initial_state(problem, 2)
-    moves = ALL_MOVES[1:3]
-    with ThreadPoolExecutor(1) as pool:
-        blocks = [
-            kind(problem, start).start(moves, True, pool)() for kind in (backend, TorchSampler)
-        ]
-    torch.testing.assert_close(*blocks, rtol=1e-3, atol=1e-3)
+def _on_own_noise(backend: Backend, problem: Problem, chains: int) -> dict[str, Any]:
+    sampler = backend(problem, initial_state(problem, chains))
+    return sampler.start(ALL_MOVES[1:3], True, InTurn())()._asdict()
 
 
-def compare(
-    backend: Callable[[Problem, State], Sampler],
-    device: torch.device,
-    variant: Variant,
-    rows: int = 300,
+def compare_on(
+    backend: Backend, problem: Problem, chains: int = 2, moves: Sequence[int] = ALL_MOVES
 ) -> None:
-    """Try every kernel that problems of this variant run."""
-    problem = small_problem(device=device, rows=rows, **variant._asdict())
-    compare_on(backend, problem)
-    compare_from_seed(backend, problem)
+    """Raise ``AssertionError`` unless it agrees with the torch back end after each move."""
+    found = [_on_given_noise(each, problem, chains, moves) for each in (backend, TorchSampler)]
+    torch.testing.assert_close(found[0], found[1], **TOLERANCE)
+
+
+def _iterations(backend: Backend, problem: Problem, chains: int) -> list[dict[str, Any]]:
+    """They launch every kernel that problems of this variant do."""
+    given = _on_given_noise(backend, problem, chains, ALL_MOVES)
+    return [*given, _on_own_noise(backend, problem, chains)]
+
+
+def triton_sampler() -> type[Sampler]:
+    from torch_brs.synthesis.backends.triton_backend import TritonSampler  # late: it needs Triton
+
+    return TritonSampler
+
+
+def _small_case(device: torch.device, variant: Variant) -> Arguments:
+    """A CPU interprets the kernels, which is slow."""
+    rows = 12 if device.type == "cpu" else 300
+    return small_problem(device=device, rows=rows, **variant._asdict()), 2
+
+
+KERNEL = Kernel(
+    "sampler",
+    lambda problem, chains: _iterations(triton_sampler(), problem, chains),
+    partial(_iterations, TorchSampler),
+    _small_case,
+    TOLERANCE,
+    lambda problem, _: (Variant.of(problem),),
+)

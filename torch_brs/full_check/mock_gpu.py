@@ -5,7 +5,11 @@ mark. They say that they are on "cuda", refuse NumPy and unmarked tensors as a G
 each time that the host would have to wait for them.
 """
 
+from __future__ import annotations
+
 from collections import Counter
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -19,29 +23,31 @@ WAITING = {
 }
 
 
-def on_gpu(tensor):
+def on_gpu(tensor: torch.Tensor) -> bool:
     return vars(tensor).get("marked", False)
 
 
-def _names_a_device(value):
+def _names_a_device(value: Any) -> bool:
     return isinstance(value, torch.device) or (isinstance(value, str) and value in ("cpu", "cuda"))
 
 
-def _leaves(values):
+def _leaves(values: Iterable[Any]) -> list[Any]:
     return [leaf for v in values for leaf in (v if type(v) in (tuple, list) else [v])]
 
 
-def _on_cpu(value):
+def _on_cpu(value: Any) -> Any:
     return "cpu" if _names_a_device(value) else value
 
 
 class MockGpu(TorchFunctionMode):
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
-        self.waits = Counter()
+        self.waits: Counter[str] = Counter()
         self.calls = 0
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         name = function.__name__
         if name == "__get__" and function.__self__.__name__ in ("shape", "dtype", "ndim"):
@@ -73,5 +79,5 @@ class MockGpu(TorchFunctionMode):
             result = result.clone()
         for each in result if isinstance(result, tuple | list) else [result]:
             if isinstance(each, torch.Tensor):
-                each.marked = goes
+                vars(each)["marked"] = goes
         return result

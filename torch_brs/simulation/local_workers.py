@@ -1,0 +1,114 @@
+"""Run batches in processes on this machine. Only the driver writes results."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from typing import Any
+
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+
+from torch_brs._support.process import is_running
+from torch_brs.simulation.job import Job
+from torch_brs.simulation.store import Row
+from torch_brs.simulation.worker import failed_rows, run_as_worker
+
+
+class KilledWorker(RuntimeError):
+    """Dask's name for it, by which a study's folder knows a fault of the machine."""
+
+
+def _end_with(driver: int) -> None:
+    """A driver that is killed cannot stop its workers, which would keep their GPUs' memory."""
+
+    def watch() -> None:
+        while is_running(driver):
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _Worker:
+    """It has a pool of its own, so that its death harms no other worker's batch."""
+
+    def __init__(self, rank: int) -> None:
+        self.rank = rank
+        self.pool: ProcessPoolExecutor | None = None
+
+    def stop(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown(kill_workers=True)
+        self.pool = None
+
+    def submit(self, *arguments: Any) -> Future[tuple[list[Row], float]]:
+        if self.pool is not None:
+            with suppress(BrokenProcessPool):  # it may have died while it was idle
+                return self.pool.submit(run_as_worker, *arguments)
+        self.stop()
+        self.pool = ProcessPoolExecutor(1, initializer=_end_with, initargs=(os.getpid(),))
+        self.started = self.pool.submit(os.getpid)
+        return self.pool.submit(run_as_worker, *arguments)
+
+    def check_it_had_started(self) -> None:
+        """Otherwise its death is no fault of a replicate's."""
+        if error := self.started.exception():
+            raise RuntimeError(
+                "A worker of the study could not be started. Check the machine's free memory, and "
+                "run the study again, perhaps without workers=. With out=, it resumes."
+            ) from error
+
+
+class LocalWorkers:
+    def __init__(self, count: int) -> None:
+        self.workers = [_Worker(rank) for rank in range(count)]
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.stop()
+
+    def run(
+        self, job: Job, batches: Sequence[Sequence[int]], device: Any
+    ) -> Iterator[tuple[list[Row], float]]:
+        """Yield batches as they finish.
+
+        A dead worker's replicates are tried singly. One that is lost alone may have met a shortage
+        of memory that other workers caused, so it runs again at the end with nothing beside it.
+        Only then is a death recorded as its failure.
+        """
+        packed = job.packed()
+        waiting = deque(batches)
+        suspects: deque[int] = deque()
+        running: dict[Future[Any], tuple[_Worker, Sequence[int]]] = {}
+        try:
+            while waiting or running or suspects:
+                if alone := not (waiting or running):
+                    waiting.append([suspects.popleft()])
+                busy = [worker for worker, _ in running.values()]
+                for worker in self.workers:
+                    if waiting and worker not in busy:
+                        batch = waiting.popleft()
+                        seat = worker.rank, len(self.workers)
+                        running[worker.submit(packed, batch, device, *seat)] = worker, batch
+                future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+                worker, batch = running.pop(future)
+                if not isinstance(future.exception(), BrokenProcessPool):
+                    yield future.result()
+                    continue
+                worker.check_it_had_started()
+                worker.stop()
+                if alone:
+                    death = KilledWorker("its worker died each time that it ran this replicate")
+                    yield failed_rows(job, batch[0], death), 0.0
+                elif len(batch) == 1:
+                    suspects.append(batch[0])
+                else:
+                    waiting.extend([replicate] for replicate in batch)
+        finally:
+            for worker, _ in running.values():  # whose results are no longer wanted
+                worker.stop()
