@@ -9,13 +9,16 @@ demo: .venv/.demo
 	$(BIN)/torch-brs demo
 
 # Two test processes with one thread each; the tests that are about threads set their own.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
 test: .venv/.test
 	$(MAKE) --jobs 2 --output-sync lint docs
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q -m "not thorough"
+	$(PYTEST) -m "not thorough and not alone"
 
-# The tests that would take that past ten minutes.
+# The tests that would take that past five minutes, and then the rehearsal of the full check.
 thorough: .venv/.test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q -m thorough
+	$(PYTEST) -m thorough
+	$(BIN)/pytest -q -m alone tests/full_check
 
 lint: .venv/.test
 	$(BIN)/ruff check .

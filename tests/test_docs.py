@@ -51,10 +51,16 @@ def test_the_readmes_example_is_a_part_of_the_guides():
     assert set(example[0].splitlines()) <= set(text_of("guide/effect.md").splitlines())
 
 
+def thorough_unless_first(page):
+    """The first guide holds the README's example."""
+    return pytest.param(
+        page, id=page.name, marks=[pytest.mark.thorough] * (page.name != "effect.md")
+    )
+
+
 @pytest.mark.parametrize(
     "page",
-    [page for page in examples.WITH_EXAMPLES if page.name != "README.md"],
-    ids=lambda page: page.name,
+    [thorough_unless_first(page) for page in examples.WITH_EXAMPLES if page.name != "README.md"],
 )
 def test_examples_print_what_is_shown(page, tmp_path):
     last = len(examples.EXAMPLE.findall(page.read_text("utf-8")))

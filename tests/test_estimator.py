@@ -19,6 +19,7 @@ def close_to(effect, truth, sd):
     return abs(effect.mean - truth) < 3.5 * effect.sd < 3.5 * sd
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_one_seed_gives_one_result_on_one_or_two_threads(data, preset):
     fits = []
@@ -31,6 +32,7 @@ def test_one_seed_gives_one_result_on_one_or_two_threads(data, preset):
     np.testing.assert_allclose(*(fit.predict(data[0]) for fit in fits), atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_units_matter_only_as_they_should(data):
     X, y, z = data
     base = BRSDR(**PAPER).fit(X, y, z)
@@ -43,6 +45,7 @@ def test_units_matter_only_as_they_should(data):
     assert_same_effect(swapped.effect("atc"), base.effect("att"))
 
 
+@pytest.mark.thorough
 def test_the_torch_back_end_gives_the_same_posterior():
     """The outcome's learner is off by a smooth function, which only the sampler can mend."""
     X, y, z = confounded(200)
@@ -158,6 +161,7 @@ class TestAwkwardData:
         assert close_to(fit.effect("att"), 1, sd=0.3)
         assert np.isfinite(fit.summary().to_numpy()).all()
 
+    @pytest.mark.thorough
     @pytest.mark.parametrize("preset", ["paper", "default"])
     def test_more_covariates_than_rows(self, preset):
         rng = np.random.default_rng(0)

@@ -8,6 +8,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import confounded
 
 ROOT = Path(__file__).parents[1]
@@ -56,6 +58,7 @@ def install(package, site):
     return {path.relative_to(site): path.read_bytes() for path in files}
 
 
+@pytest.mark.thorough
 def test_a_wheel_and_a_git_url_install_the_same_files_and_a_fit_runs(tmp_path):
     site, (X, y, z) = tmp_path / "site", confounded(100)
     assert install(wheel, site) == install(git_url, tmp_path / "other")

@@ -37,6 +37,7 @@ class DeterministicGpu(MockGpu):
         return super().__torch_function__(function, types, args, kwargs)
 
 
+@pytest.mark.thorough
 def test_a_fit_under_deterministic_algorithms(deterministic):
     X, y, z = confounded(120)
     with DeterministicGpu():

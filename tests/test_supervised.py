@@ -7,6 +7,7 @@ from torch_brs import BRSClassifier, BRSRegressor
 from torch_brs.learners import GLM, GQM
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [BRSRegressor, BRSClassifier])
 def test_check_estimator(kind):
     light = kind([GLM("ridge")], metric="standardized", chains=1, warmup=20, draws=20)

@@ -29,6 +29,7 @@ assert dict(os.environ) == before
 """
 
 
+@pytest.mark.thorough
 def test_fits_in_two_threads_are_those_of_one_and_leave_no_trace():
     def fit(seed):
         network = learners.TorchModule(
@@ -93,6 +94,7 @@ def test_tasks_that_overlap_share_the_processor_time(monkeypatch):
     assert (outer.seconds, inner.seconds) == (2 + 4 + 1, 4)
 
 
+@pytest.mark.thorough
 def test_a_home_folder_that_cannot_be_written(tmp_path, request):
     (tmp_path / "file").touch()  # not even root can make a folder inside a file
     home = str(tmp_path / "file" / "home")

@@ -187,6 +187,7 @@ def test_simulate_over_a_grid(tmp_path, capsys):
     assert main(["simulate", "sim2", "--n", "70", *options]) == 0
 
 
+@pytest.mark.thorough
 def test_check_prints_a_table_and_fails_with_a_device(capsys, monkeypatch):
     monkeypatch.setattr(checkup, "ROWS", 100)
     monkeypatch.setattr(checkup, "REPLICATES", (1, 1))
@@ -207,6 +208,7 @@ def test_a_fault_of_the_machine_is_one_message(fit, capsys, monkeypatch):
     assert "9 TiB\nThe device ran out of memory" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_demo(capsys):
     assert main(["demo"]) == 0
     lines = capsys.readouterr().out.splitlines()

@@ -71,6 +71,7 @@ def missed(kind, seed, sign=1, rows=1500):
     return pd.DataFrame(x).add_prefix("x").assign(a=a, b=b), y, z
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("kind", "sign"), [("quadratic", 1), ("pair", -1)])
 def test_a_missed_confounder_is_measured_and_warned_of(kind, sign):
     """It finds only most of the bias, as each arm's own intercept hides some of the error."""
@@ -107,6 +108,7 @@ def test_the_first_row_is_what_the_correction_took_off():
     assert abs(plain - taken_off - effect.mean) < 4 * effect.sd / np.sqrt(100)
 
 
+@pytest.mark.thorough
 def test_the_verdict_is_saved_and_reported_for_each_arm(tmp_path):
     X, y, z = missed("pair", 0, rows=2400)
     arm = np.where(z, "drug", np.where(np.arange(2400) % 2, "placebo", "none"))

@@ -90,6 +90,7 @@ def test_the_correlation_of_two_outcomes_is_that_of_their_shared_rows(sampling):
     assert correlation == pytest.approx(0.5**0.5, abs=0.06)
 
 
+@pytest.mark.thorough
 def test_simultaneous_intervals_of_independent_outcomes_are_sidaks_and_of_copies_no_wider():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(2000, 8))).assign(z=rng.integers(2, size=2000))

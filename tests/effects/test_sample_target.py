@@ -10,6 +10,7 @@ from torch_brs import load
 from torch_brs.learners import KnownPropensity
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"debias": False}], ids=["thinned", "every draw"])
 def test_the_sd_is_that_of_the_weighted_residuals_alone(options):
     """In a trial with a precise outcome model, that is a closed form."""

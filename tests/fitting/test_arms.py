@@ -177,6 +177,7 @@ def test_one_right_model_is_enough(blind):
     assert np.abs(z_score(errors)).max() < 4 and np.abs(errors.mean(0)).max() < 0.1
 
 
+@pytest.mark.thorough
 def test_conditional_and_group_effects(fit):
     predicted = fit.predict(X)
     assert list(predicted) == ["call", "mail"] and predicted.mail.corr(X.b) > 0.95

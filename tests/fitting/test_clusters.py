@@ -35,6 +35,7 @@ def cluster_robust_se(X, y, z, school):
     return model.fit(cov_type="cluster", cov_kwds={"groups": school}).bse[1]
 
 
+@pytest.mark.thorough
 def test_schools_treated_whole_get_about_the_cluster_robust_error():
     """The regression is the true model, so its error is the least that an honest SD can be."""
     ratios, errors = [], []
@@ -105,6 +106,7 @@ def test_every_way_to_hold_out_or_resample_keeps_clusters_whole():
     assert (copies == copies[:, :1]).all() and copies.max() > 1
 
 
+@pytest.mark.thorough
 def test_an_estimator_that_tunes_itself_holds_out_whole_clusters():
     class Watched(RidgeCV):
         def fit(self, X, y):

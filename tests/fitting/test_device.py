@@ -65,6 +65,7 @@ def short(steps=2, **options):
     return BRSDR(**lists, **settings, device="cuda", backend="torch", memory_gb=8, **options)
 
 
+@pytest.mark.thorough
 def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch):
     def study(replicates, steps):
         monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(steps, 8, 4, 2))
@@ -80,6 +81,7 @@ def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch):
     )  # Newton's method may take a poll more
 
 
+@pytest.mark.thorough
 def test_on_a_gpu_the_network_trains_without_waiting_and_agrees_with_the_cpu():
     X, y, z = confounded(200)
 
@@ -97,6 +99,7 @@ def test_on_a_gpu_the_network_trains_without_waiting_and_agrees_with_the_cpu():
     np.testing.assert_allclose(there.learner_table().loss, fit(24).learner_table().loss, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch):
     monkeypatch.setattr(checkup, "ROWS", 100)
     with MockGpu() as gpu:
@@ -104,6 +107,7 @@ def test_the_default_learners_give_on_a_gpu_what_they_give_on_a_cpu(monkeypatch)
     assert gpu.calls > 10_000
 
 
+@pytest.mark.thorough
 def test_an_instruments_fit_takes_the_gpus_path():
     X, y, offer = confounded(200)
     taken = offer * (X.b > 0)  # a constant in one arm, and learned in the other
@@ -126,6 +130,7 @@ def test_a_curves_fit_takes_the_gpus_path(name):
     assert abs(fit.effect().mean - case.truth) < 0.3
 
 
+@pytest.mark.thorough
 def test_an_experiment_with_several_outcomes_takes_the_gpus_path(monkeypatch):
     monkeypatch.setattr("torch_brs.fitting.subsample.LEAST_ARM", 10)
     X, y, z = confounded(300)
@@ -142,6 +147,7 @@ def test_an_experiment_with_several_outcomes_takes_the_gpus_path(monkeypatch):
     assert observed.outcomes_ == ["y", "some"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("subset", [None, 100])
 def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
     X, y, z = confounded(150)
@@ -165,7 +171,7 @@ def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
 def test_auto_passes_over_a_card_that_does_not_work_or_lacks_triton(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(choice, "device_fault", lambda _: "no kernel image is available")
-    with pytest.warns(BRSWarning, match="Running on the CPU.*no kernel image"):
+    with pytest.warns(BRSWarning, match="no kernel image.*Running on the CPU"):
         assert choice.choose_device("auto", "auto") == CPU
     monkeypatch.setattr(choice, "device_fault", lambda _: None)
     monkeypatch.setattr(choice, "fault_of", lambda *_: "Triton is not installed")
@@ -194,6 +200,7 @@ def test_a_fault_of_the_machine_stops_a_fit_and_drops_no_learner(error, data, mo
         light(outcome_learners=[Faulty(), learners.GQM()]).fit(*data)
 
 
+@pytest.mark.thorough
 def test_a_study_halves_its_batch_for_memory_and_stops_at_a_fault(tmp_path, monkeypatch):
     def study(fault, **options):
         monkeypatch.setattr(Faulty, "fault", staticmethod(fault))
@@ -246,6 +253,7 @@ def measured_and_estimated(rows, features, estimator):
     return memory.peak, memory_needed(recipe, (rows, features), torch.device(estimator.device))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rows", "features", "subset"), [(1200, 4, None), (3000, 10, 500)])
 def test_the_memory_estimate_is_above_the_measured_peak_and_near_it(rows, features, subset, fitted):
     """The fixture has compiled the sampler, which would otherwise count."""

@@ -128,6 +128,7 @@ def dropouts(n, rng):
     return Sample(X, y.mask(rng.logistic(size=n) < z * X.a - 1.5), z, 1.0, propensity=0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", [strata, schools, dropouts])
 def test_errors_match_the_stated_sd(design):
     method = linear(missing="model", observation_learners=[learners.GQM("ridge")], draws=50)

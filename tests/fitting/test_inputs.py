@@ -50,6 +50,7 @@ def fit():
     return reading().fit(None, Y, Z, inputs=PICTURES)
 
 
+@pytest.mark.thorough
 def test_a_confounder_in_a_picture_is_adjusted_for_and_shows_in_the_balance(fit, tmp_path):
     assert abs(fit.effect().mean - 1) < 3 * fit.effect().sd < 0.4
     assert not any("learner" in note for note in fit.warnings_)
@@ -91,6 +92,7 @@ def learned(estimator, *data, **options):
     return batch, pipeline.learn(batch, recipe_for(estimator.get_params(deep=False), study), [])
 
 
+@pytest.mark.thorough
 def test_every_form_of_inputs_gives_the_same_predictions():
     keyed = {"picture": PICTURES, "mask": PICTURES > 0, "token": torch.ones(400, dtype=torch.uint8)}
     items = [{name: each[row] for name, each in keyed.items()} for row in range(400)]
@@ -194,6 +196,7 @@ def test_only_a_list_of_readers_alone_is_added_to():
     assert outcome(mixed, representation=True) == ["own", "linear", *added]
 
 
+@pytest.mark.thorough
 def test_a_study_takes_inputs_from_its_design():
     def brightness(X, y, z, inputs):
         return np.linalg.lstsq(np.column_stack([z, inputs.mean((1, 2)), 1 + 0 * z]), y)[0][0]

@@ -23,6 +23,7 @@ def chequered(rows, seed, sign=1):
     return X, signal + X.c + z + rng.normal(size=rows), z
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sign", [1, -1])
 def test_it_is_corrected_and_covered_whichever_way_it_confounds(sign, monkeypatch):
     def effects():

@@ -23,6 +23,7 @@ X, y, z, _ = dropout(1200, np.random.default_rng(0))
 SEEN = expit(1.1 - (0.6 + 0.4 * z) * X.a)
 
 
+@pytest.mark.thorough
 def test_the_default_corrects_what_leaving_rows_out_gets_wrong():
     with pytest.warns(BRSWarning, match="rows have no outcome.*missing='model'"):
         assert light().fit(X, y, z).effect().mean < 1.85

@@ -9,6 +9,7 @@ from torch_brs import BRSWarning, load, simulate
 from torch_brs.learners import GLM, Learner
 
 
+@pytest.mark.thorough
 def test_pooling_steadies_the_estimate_by_what_the_monte_carlo_error_says():
     data = confounded(100)
     fits = [light(repeats=6, warmup=20, draws=100, seed=seed).fit(*data) for seed in range(12)]
@@ -23,6 +24,7 @@ def test_pooling_steadies_the_estimate_by_what_the_monte_carlo_error_says():
     assert max(effect.rhat for effect in effects) < 1.05
 
 
+@pytest.mark.thorough
 def test_the_first_repeat_is_the_plain_fit_and_everything_is_answered(tmp_path):
     X, y, z = campaign(300)
     one, three = (light(repeats=k, draws=100).fit(X, y, z, control="none") for k in (1, 3))

@@ -56,6 +56,7 @@ def test_cells_hold_each_row_once_with_rows_that_are_near():
     assert points[0, cells[0] % 1001].std(1).max() < 0.4 * points.std()
 
 
+@pytest.mark.thorough
 def test_a_confounder_that_every_learner_misses_is_corrected_and_covered(monkeypatch):
     """The rows fall into several cells, as large data do."""
     monkeypatch.setattr(smoothing, "CELL", 150)
@@ -90,6 +91,7 @@ def test_a_missed_signal_is_taken_to_confound_as_one_that_was_found():
     assert z_score(imbalance(step).flatten()) > 20
 
 
+@pytest.mark.thorough
 def test_two_arms_are_doubly_robust_to_outcome_learners_that_see_nothing():
     errors = []
     for seed in range(12):

@@ -16,6 +16,7 @@ from torch_brs.synthesis.model import Settings, build_model
 from torch_brs.synthesis.posterior import Recorder
 
 
+@pytest.mark.thorough
 def test_a_subset_gives_the_full_fits_estimates_and_widths():
     """Paired over 12 data sets. The width is within 10% by a margin of four standard errors.
 

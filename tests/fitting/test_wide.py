@@ -34,6 +34,7 @@ def test_a_rows_process_prediction_ignores_its_own_response(role):
     assert (first[1, 20:40] - second[1, 20:40]).abs().max() > 0.01
 
 
+@pytest.mark.thorough
 def test_no_learners_loss_is_below_the_noise_and_the_interval_is_as_long_as_it_must_be():
     excess = []
     for seed in range(4):

@@ -23,6 +23,7 @@ def stages(monkeypatch):
         monkeypatch.setitem(STAGES, name, stage)
 
 
+@pytest.mark.thorough
 def test_a_killed_or_hanging_stage_loses_no_other_results(stages, tmp_path, monkeypatch):
     """The hanging stage's limit is brought forward once it hangs, however busy the machine is."""
     usual = driver._fault_in
@@ -70,6 +71,7 @@ def test_a_stage_is_stopped_at_its_limit(stages, tmp_path):
     assert "time limit" in table.detail["hanging", "process"]
 
 
+@pytest.mark.thorough
 def test_only_repeats_a_stage_and_keeps_the_others(stages, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(STAGES, "sound", STAGES["sound"]._replace(processes=2, is_counted=True))
     journal = Journal(tmp_path)

@@ -35,7 +35,8 @@ def test_a_study_fails_if_its_intervals_miss():
     [
         (answers(ERRORS + 0.05 * OTHERS), None),
         (answers(ERRORS + 0.05 * OTHERS + 0.02), "the estimates differ on average"),
-        (answers(ERRORS + (np.arange(512) == 510)), "the estimates of replicate 510 differ"),
+        (answers(ERRORS + 2 * (np.arange(512) == 510)), "the estimates of replicate 510 differ"),
+        (answers(ERRORS + 0.4 * np.sign(OTHERS)), "more than chains and rounding explain"),
         (answers(ERRORS, 1.02 + 0.03 * OTHERS), "the lengths differ on average"),
         (answers(np.where(np.arange(512) == 4, np.nan, ERRORS)), "replicate 4 differ"),
     ],

@@ -10,6 +10,7 @@ from torch_brs.learners import FastMLP
 from torch_brs.learners.gp import learner as process
 from torch_brs.learners.registry import default_learners
 
+pytestmark = pytest.mark.thorough
 SEEDS = 5
 #: So many SDs between seeds are allowed.
 LIMIT = 4
@@ -70,17 +71,8 @@ def assert_invariant(answers, rows):
             assert not suspects & moved(change(rows), SEEDS + 1), name
 
 
-@pytest.mark.parametrize(
-    ("table", "paths"),
-    [
-        ("continuous", with_small_paths),
-        ("coarse", with_large_paths),
-        ("mixed", with_large_paths),
-        pytest.param("continuous", with_large_paths, marks=pytest.mark.thorough),
-        pytest.param("coarse", with_small_paths, marks=pytest.mark.thorough),
-        pytest.param("mixed", with_small_paths, marks=pytest.mark.thorough),
-    ],
-)
+@pytest.mark.parametrize("paths", [with_small_paths, with_large_paths])
+@pytest.mark.parametrize("table", ["continuous", "coarse", "mixed"])
 def test_order_counts_units_and_labels_do_not_matter(table, paths, monkeypatch):
     assert_invariant(partial(answers, **paths(monkeypatch)), TABLES[table]())
 

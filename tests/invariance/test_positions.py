@@ -75,6 +75,7 @@ def test_counted_people_fall_into_subsamples_as_independent_people_would():
     assert abs(z_score((copies.count - 50) ** 2 - 500 * 0.1 * 0.9)) < 4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1, 6, 10**5])
 def test_a_table_of_counts_gives_the_stratified_estimates(scale):
     """The drug adds exactly 0.1 at either age. In 500 people, the estimate's error is 0.047."""
@@ -112,6 +113,7 @@ def test_a_saved_table_of_counts_answers_by_its_own_rows(tmp_path):
     assert by_row.mean == by_rule.mean == fit.policy_value(CURES.old).mean
 
 
+@pytest.mark.thorough
 def test_a_policy_knows_its_rows_in_another_order(fitted, data):
     policy = fitted.policy(depth=1, cost=1)
     with pytest.warns(BRSWarning, match="learned from these very rows"):

@@ -128,6 +128,7 @@ def test_categories_alone_are_enough():
     assert np.corrcoef(mean, X.site == "west")[0, 1] > 0.9
 
 
+@pytest.mark.thorough
 def test_on_revenue_that_is_mostly_zero_it_is_no_worse_than_a_constant(monkeypatch):
     """No covariate matters. Losses are out of fold, and in variances of the outcome."""
 

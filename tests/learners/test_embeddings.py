@@ -138,6 +138,7 @@ def test_a_rows_own_outcome_is_not_among_its_features(data):
     )
 
 
+@pytest.mark.thorough
 def test_lists_of_learners_and_the_switch_are_respected(data):
     glm = [learners.GLM("ridge")]
     plain = {"metric": "standardized", **QUICK}
@@ -173,6 +174,7 @@ def test_it_follows_the_weights(data, role):
     )
 
 
+@pytest.mark.thorough
 def test_experiments_instruments_and_studies_use_it(data):
     X, y, z = data
     rng = np.random.default_rng(1)
@@ -189,6 +191,7 @@ def test_experiments_instruments_and_studies_use_it(data):
     np.testing.assert_allclose(together.estimates.estimate, apart.estimates.estimate, atol=0.03)
 
 
+@pytest.mark.thorough
 def test_a_networks_pictures_and_trunk_get_a_learner_of_their_own():
     digits = load_digits()
     rng = np.random.default_rng(0)

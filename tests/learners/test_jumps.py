@@ -45,6 +45,7 @@ def test_a_replicate_gets_none_of_the_jumps_of_its_batch():
     assert torch.equal(together(x), torch.cat([x[:1], alone(x[1:])]))
 
 
+@pytest.mark.thorough
 def test_a_fit_is_sharper_at_a_threshold_that_lies_within_a_bin(monkeypatch):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(ROWS, 2))

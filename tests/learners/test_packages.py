@@ -22,6 +22,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
 
+pytestmark = pytest.mark.thorough
 X, y, z = confounded(600)
 NAMED = X.set_axis(['dose [mg]: "am", <pm>', "größe {cm}", "home town"], axis=1)
 LIGHTGBM = {"n_estimators": 30, "num_leaves": 4, "verbose": -1, "n_jobs": 1}

@@ -23,6 +23,7 @@ from torch_brs.learners.discriminant import as_logits
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.roles import make_task
 
+pytestmark = pytest.mark.thorough
 LENGTH, SIGNAL, NOISE = 1.3, 0.8, 0.25
 
 

@@ -110,6 +110,7 @@ def test_keywords_are_least_squares_on_the_words_that_matter_and_none_for_noise(
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_table_sorted_by_its_outcome_gives_the_same_effect(data):
     X, y, z = data
     order = np.argsort(y.to_numpy())
@@ -183,6 +184,7 @@ def test_each_distinct_text_is_embedded_once_and_long_ones_are_counted(data, fol
     assert holds_the_truth(fit)
 
 
+@pytest.mark.thorough
 def test_fine_tuning_trains_only_the_last_layers_of_a_copy(data, folder):
     X, y, z = data
     model = transformers.AutoModel.from_pretrained(folder)
@@ -211,6 +213,7 @@ def test_a_function_embeds_and_a_study_runs():
     assert (estimates.estimate - 1).abs().max() < 0.3
 
 
+@pytest.mark.thorough
 def test_the_command_line_reads_text(data, tmp_path, capsys):
     X, y, z = data
     X.assign(y=y, z=z).to_csv(tmp_path / "notes.csv", index=False)

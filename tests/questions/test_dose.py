@@ -59,6 +59,7 @@ def test_one_right_model_gives_the_curve(wrong):
     assert errors(BRSDose(seed=0).fit(None, rows.y, rows.z).curve(at), at).max() > 8
 
 
+@pytest.mark.thorough
 def test_intervals_allow_for_the_smoothing_of_a_wave():
     at = np.linspace(-1.5, 1.5, 13)
     squares, lengths = [], []

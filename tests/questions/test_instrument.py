@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from scipy.special import expit
 from scipy.stats import norm
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -14,8 +16,10 @@ from tests.helpers import light, z_score
 from torch_brs import BRSInstrument, BRSWarning, load, simulate
 from torch_brs.cli import main
 from torch_brs.effects.effect import fieller_set
-from torch_brs.effects.question import Question
+from torch_brs.effects.question import Data, Question
+from torch_brs.effects.scores import Units
 from torch_brs.learners import GLM, KnownPropensity, Predictions
+from torch_brs.questions.instrument import Instrument
 
 
 def offers(n, seed=0, strength=1.6, one_sided=False):
@@ -63,6 +67,7 @@ def test_the_estimate_and_its_sd_are_doublemls_given_the_nuisances(fit):
     assert not fit.warnings_
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("wrong", ["nothing", "the outcome", "the offer", "no always-takers"])
 def test_it_finds_the_local_effect_though_one_model_is_wrong(wrong):
     options = {
@@ -79,6 +84,32 @@ def test_it_finds_the_local_effect_though_one_model_is_wrong(wrong):
     assert (standardised.mean().abs() * np.sqrt(len(errors)) < 3).all()
 
 
+@pytest.mark.parametrize("wrong", [(), ("means",), ("propensity",), ("means", "propensity")])
+def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
+    """Half are compliers and a fifth always take it. The effect is 1."""
+    rng = np.random.default_rng(0)
+    x, kind, noise = rng.normal(size=50_000), rng.random(50_000), rng.normal(size=50_000)
+    offer = rng.logistic(size=50_000) < x
+    taken = np.where(offer, kind < 0.7, kind < 0.2)
+    y = x + (kind < 0.2) + taken + noise
+    right = {"propensity": expit([-x, x]), "treatment": np.outer([0.2, 0.7], np.ones_like(x))}
+    right["outcome"] = x + 0.2 + right["treatment"]
+    fitted = {
+        name: torch.tensor(0 * each + 0.5 if is_wrong else each)[None, :, None]
+        for name, each in right.items()
+        for is_wrong in [("propensity" if name == "propensity" else "means") in wrong]
+    }
+    units = Units.of(torch.tensor(y[None]), torch.tensor(1 * offer[None]), 2, None)
+    columns = {"treatment": torch.tensor(1.0 * taken)[None, None, None]}
+    data = Data(units, columns, 1e-6, lambda values: values.mean(-1, keepdim=True))
+    scores = Instrument().scores(data, fitted)
+    late = Instrument().estimands(
+        {k: each.numerator[0, :, 0].T.numpy() for k, each in scores.items()}
+    )
+    error = z_score(late["late"].numerator - late["late"].denominator)
+    assert abs(error) < 4 if len(wrong) < 2 else error > 20
+
+
 def test_one_sided_compliance_learns_nothing_where_nobody_is_treated():
     fit = fit_to(offers(600, one_sided=True)[0])
     assert (fit.nuisances().treatment0 == 0).all() and not fit.warnings_
@@ -92,6 +123,7 @@ def test_with_full_compliance_the_local_effect_is_that_of_the_offer():
     np.testing.assert_allclose(summary.loc["late"][:4], summary.loc["itt"][:4], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_profile_is_that_of_the_true_compliers():
     errors = []
     for seed in range(8):
@@ -126,6 +158,7 @@ def test_the_set_is_fiellers_for_normal_draws(means, pieces):
     assert any(lower < means[0] / means[1] < upper for lower, upper in found)
 
 
+@pytest.mark.thorough
 def test_a_weak_instrument_is_named_and_its_interval_is_unbounded(tmp_path):
     table = TABLE[:400].assign(w=np.random.default_rng(0).random(400) < 0.5)
     with pytest.warns(BRSWarning, match="instrument is weak.*Anderson–Rubin"):
@@ -138,6 +171,7 @@ def test_a_weak_instrument_is_named_and_its_interval_is_unbounded(tmp_path):
     assert "from -inf to inf" in (tmp_path / "page.html").read_text("utf-8")
 
 
+@pytest.mark.thorough
 def test_labels_units_order_and_counts_do_not_matter():
     table = TABLE.round({"a": 0, "b": 0, "y": 0})
     plain = fit_to(table).summary()
@@ -157,6 +191,7 @@ def test_labels_units_order_and_counts_do_not_matter():
         assert (abs(other.sd / plain.sd - 1) < 4 * 0.063).all()
 
 
+@pytest.mark.thorough
 def test_clusters_widen_the_interval_and_weights_change_the_population(fit):
     copies = pd.concat(4 * [TABLE.assign(person=range(1500))], ignore_index=True)
     clustered = fit_to(copies, {"draws": 1000}, clusters="person").summary()
@@ -166,6 +201,7 @@ def test_clusters_widen_the_interval_and_weights_change_the_population(fit):
     assert abs(late.mean - 1 - np.average(TABLE.b, weights=weight)) < 3 * late.sd < late.mean - 1
 
 
+@pytest.mark.thorough
 def test_missing_outcomes_and_a_yes_no_outcome():
     errors = []
     for seed in range(6):
@@ -228,6 +264,7 @@ def test_what_makes_no_sense_is_refused(fit):
         assert fit_to(table, {"outcome_learners": [GLM()], "draws": 20}).n_ == 1497
 
 
+@pytest.mark.thorough
 def test_the_command_line_matches_python(tmp_path, capsys):
     table = TABLE[:500].assign(site=["<b>", "south"] * 250).round(4)
     table.to_csv(tmp_path / "t.csv", index=False)

@@ -30,6 +30,7 @@ class Net(QuestionEstimator):
     question = NetOfCost(price=0.01)
 
 
+@pytest.mark.thorough
 def test_it_agrees_with_the_arms_question_on_the_combined_outcome(tmp_path):
     X, y, z = confounded(1000)
     hours = 1000 + 50 * X.a + 200 * z + 30 * np.random.default_rng(0).normal(size=1000)

@@ -77,6 +77,7 @@ def test_every_parameter_keeps_its_name_place_and_default():
         assert all("=" in each for each in set(now) - set(then)), name
 
 
+@pytest.mark.thorough
 def test_the_networks_train_with_this_releases_defaults_spelled_out():
     chosen = [
         learners.MLP((32, 32), 4, 0.01, 0.05, 64, 2000, 6, True),
@@ -249,6 +250,7 @@ def test_studies(tmp_path, capsys):
     assert main(["simulate", "sim2-omit", *flags[:-2], "--workers", "1"]) == 0
 
 
+@pytest.mark.thorough
 def test_files_and_every_flag_of_fit(tmp_path, capsys):
     TABLE.to_excel(tmp_path / "t.xlsx", sheet_name="trial", index=False)
     table = read_table(tmp_path / "t.xlsx", ["a"], encoding="utf-8", decimal=".", sheet="trial")

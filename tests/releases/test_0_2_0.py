@@ -70,6 +70,7 @@ def ask_who_benefits(result):
     assert abs(gain.mean - 2 * (X.joined < "2021").mean()) < 0.3
 
 
+@pytest.mark.thorough
 def test_several_arms_missing_outcomes_and_who_benefits(tmp_path):
     est = BRSDR(**GLMS, observation_learners=[learners.GLM()], missing="model", **SHORT)
     est.set_params(repeats=2, debias=True, subset=250, metric="standardized")
@@ -155,6 +156,7 @@ def test_inputs_and_the_new_learners():
     assert regressor.fit(TWO_ARMS[["a"]], TWO_ARMS.a).to("cpu").predict(X[["a"]]).shape == (300,)
 
 
+@pytest.mark.thorough
 def test_grids_and_the_new_flags_of_simulate_and_check(tmp_path, capsys, monkeypatch):
     runs = simulate({"own": program.design}, [60, 80], 2, ["glm"], parameters={"strength": [1]})
     assert runs.summary().index.names == ["design", "strength", "n", "method"] and runs.plot().axes
@@ -166,6 +168,7 @@ def test_grids_and_the_new_flags_of_simulate_and_check(tmp_path, capsys, monkeyp
     assert main(["check", "--device", "cpu", "--json"]) == 0
 
 
+@pytest.mark.thorough
 def test_the_new_flags_of_fit(tmp_path, capsys):
     table = TABLE.assign(id=[f"{k:04d}" for k in TABLE.index], people=1 + TABLE.index % 2)
     table.fillna({"spent": -99}).to_csv(tmp_path / "t.csv", index=False)
@@ -194,6 +197,7 @@ def test_a_stored_result_says_what_it_said(name):
         np.testing.assert_allclose(now, then, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_stored_results_answer_new_questions_and_can_be_saved_again(tmp_path):
     load(STORED / "arms.brs").save(tmp_path / "again.brs")
     ask_about_the_arms(load(tmp_path / "again.brs"), tmp_path)

@@ -105,6 +105,7 @@ def test_the_further_questions(fits, tmp_path):
     assert "late" in fits["instrument"].to_arviz().posterior
 
 
+@pytest.mark.thorough
 def test_an_experiment_with_several_outcomes_and_its_scorer(fits, tmp_path):
     est = fits["experiment"]
     assert est.outcomes_ == ["spent", "visits"]
@@ -191,6 +192,7 @@ def test_the_new_questions_of_fit(flags, key, tmp_path, capsys):
     assert main(words) == 0 and key in json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.thorough
 def test_the_other_new_flags(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)  # so that what the command adds is taken out again
@@ -220,6 +222,7 @@ def test_a_stored_result_says_what_it_said_also_when_it_is_saved_again(name, tmp
             np.testing.assert_allclose(now, then, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_stored_results_answer_new_questions(tmp_path):
     results = {name: load(STORED / f"{name}.brs") for name in QUESTIONS}
     ask_each_its_own(results)

@@ -33,6 +33,7 @@ def experiment(declared=0.5, effect=1.0, outcomes=("spend",)):
     return BRSDR(seed=0, draws=250).fit(None, y, pd.Series(z, name="mail"), propensity=declared)
 
 
+@pytest.mark.thorough
 def test_it_opens_with_the_answer_the_raw_difference_and_the_lift(tmp_path):
     X, y, z = confounded(400)
     y = y + 20
@@ -60,6 +61,7 @@ def test_the_verdict_follows_the_checks_and_the_interval(tmp_path):
     assert "No check speaks" not in mismatched
 
 
+@pytest.mark.thorough
 def test_one_outcome_among_many_that_stands_out_a_little_is_not_called_a_finding(tmp_path):
     noise = np.random.default_rng(0).normal(size=(500, 4))
     y = pd.DataFrame(np.vstack([noise, noise]), columns=list("abcd"))
@@ -77,6 +79,7 @@ def test_each_grave_phrase_is_one_that_a_warning_can_hold():
     assert verdict.by_gravity(["The column 'solar panel' is empty."])[0] == []
 
 
+@pytest.mark.thorough
 def test_who_benefits_waits_to_be_asked_for_in_large_data(fitted, tmp_path, monkeypatch):
     monkeypatch.setattr(html, "MOST_ROWS_FOR_WHO", 100)
     for policy, shown in ((True, False), (fitted.policy(depth=1), True)):

@@ -63,6 +63,7 @@ def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
         assert f"{awkward.effect().mean:.4g}" in page.text
 
 
+@pytest.mark.thorough
 def test_a_report_of_several_arms_keeps_their_labels_as_text(tmp_path):
     X, y, z = campaign(300)
     z = z.map({"none": "none", "mail": SCRIPT, "call": FORMULA + DOLLARS})

@@ -54,6 +54,7 @@ def test_each_estimand_is_what_a_fit_of_that_replicate_gives(binary):
     )
 
 
+@pytest.mark.thorough
 def test_groups_conditional_effects_and_regret_come_from_a_whole_fit():
     names = ["ate[True]", "pehe", "regret", "risk_ratio"]
     found = simulate(schools, 500, 1, [LIGHT], estimands=names).estimates.set_index("estimand")
@@ -126,6 +127,7 @@ def test_methods_with_the_same_learners_share_one_fit(monkeypatch):
     np.testing.assert_array_equal(together.estimate, pd.concat(alone).estimate)
 
 
+@pytest.mark.thorough
 def test_adding_a_method_or_an_estimand_runs_only_that_and_gives_a_fresh_study(tmp_path):
     def study(methods, estimands, replicates=3, **options):
         return simulate(schools, 60, replicates, methods, estimands=estimands, **options)
@@ -199,6 +201,7 @@ def test_scenarios_may_hold_any_values_and_be_added_to(tmp_path):
     assert second == 2 * first
 
 
+@pytest.mark.thorough
 def test_each_cell_runs_until_its_monte_carlo_error_is_reached():
     def study(most, **options):
         return simulate(

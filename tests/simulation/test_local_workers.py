@@ -30,6 +30,7 @@ simulate("sim1", 60, 1, [kill_the_driver], workers=1)
 """
 
 
+@pytest.mark.thorough
 def test_they_give_the_same_replicates_without_dask_and_leave_no_trace(tmp_path, monkeypatch):
     def process(X, y, z):
         return os.getpid()

@@ -60,6 +60,7 @@ def test_each_measure_and_its_error_is_that_of_morris_and_others():
         assert found[[name, f"{name}_se"]].tolist() == pytest.approx(pair), name
 
 
+@pytest.mark.thorough
 def test_the_errors_that_have_no_such_formula_are_the_spread_between_studies():
     studies = [Runs(table(seed, count=200), ["a", "b"], 0) for seed in range(120)]
     robust = ["median_bias", "median_absolute_error", "robust_se", "median_length"]

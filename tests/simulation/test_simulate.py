@@ -67,6 +67,7 @@ def test_true_effects(name, monkeypatch):
     assert abs(effects.mean() - outcomes[0].truth) < 4 * effects.std() / 100_000**0.5
 
 
+@pytest.mark.thorough
 def test_the_papers_figures_for_single_learners():
     """The printed length is rounded to 0.01, which its limit allows for."""
     m3 = simulate("sim3-s1", 1000, 60, ["m3"]).summary().loc["m3"]
@@ -107,6 +108,7 @@ class Picky(learners.GLM):
         return super().fit(task)
 
 
+@pytest.mark.thorough
 def test_failures_are_recorded_and_spoil_nothing():
     def design(n, rng, faulty=True):
         (X, y, z), fault = confounded(n, rng), int(rng.integers(5)) * faulty
@@ -182,7 +184,7 @@ def test_extending_another_releases_study_warns(tmp_path, monkeypatch):
         return simulate("sim1", 50, replicates, [difference], out=tmp_path).estimates
 
     with monkeypatch.context() as earlier:
-        earlier.setattr("torch_brs.simulation.store.installed", lambda _: "0.0.1")
+        earlier.setattr("torch_brs.simulation.store.RELEASE", "0.0.1")
         first = run(1)
     assert_same(run(1), first)
     with pytest.warns(BRSWarning, match="made by torch-brs 0.0.1.*new folder"):

@@ -66,6 +66,7 @@ def run(script, *arguments, **environment):
     run_driver(Path(__file__).with_name(script), *arguments, **environment)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
 def test_vector_code_without_avx512(features, tmp_path):
     if features and "avx2" not in torch.backends.cpu.get_cpu_capability().lower().replace(

@@ -163,6 +163,7 @@ def test_every_move_preserves_the_joint_distribution(backend, family):
         assert abs(z_score(change[:, moved])).max() < LIMIT, move
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_both_back_ends_match_nuts_on_a_binary_problem():
     import pyro

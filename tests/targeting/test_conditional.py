@@ -123,6 +123,7 @@ def test_a_learner_of_the_effect_that_fails_is_named(data, monkeypatch, broken):
         assert abs(fit.predict(data[0]).mean() - 1) < 0.25
 
 
+@pytest.mark.thorough
 def test_a_learner_that_fails_without_a_fold_is_named_once(data, monkeypatch, tmp_path):
     fit = light(draws=20).fit(*data)
     fit_usually = Boosting.fit

@@ -65,6 +65,7 @@ def test_it_follows_predict_as_closely_as_it_says(fit, scorer, new):
     assert error == pytest.approx(stated.rmse, rel=0.5) and stated.largest > stated.rmse
 
 
+@pytest.mark.thorough
 def test_with_too_few_columns_it_says_that_it_strays(fit, new):
     with pytest.warns(BRSWarning, match="only roughly"):
         narrow = fit.scorer(["member"])
@@ -112,6 +113,7 @@ def test_a_row_that_cannot_be_read_is_refused(scorer, new):
             scorer.predict(row | {NUMBER: wrong})
 
 
+@pytest.mark.thorough
 def test_several_arms_get_a_column_each():
     X, y, z = campaign(500)
     fit = light().fit(X, y, z, control="none")
@@ -135,6 +137,7 @@ assert not {"torch", "sklearn", "numba"} & set(sys.modules)
 """
 
 
+@pytest.mark.thorough
 def test_both_load_and_predict_without_torch(fit, scorer, new, tmp_path):
     scorer.save(tmp_path / "scorer.json")
     fit.policy(depth=1).save(tmp_path / "policy.json")
@@ -272,6 +275,7 @@ def test_a_fault_late_in_a_file_leaves_the_earlier_scores_alone(scorer, new, tmp
         predict_file(scorer, tmp_path / "new.csv", tmp_path / "new.csv")
 
 
+@pytest.mark.thorough
 def test_the_command_line_reads_out_an_experiment_and_ships_its_targeting(
     tmp_path, monkeypatch, capsys
 ):
@@ -295,6 +299,7 @@ def test_the_command_line_reads_out_an_experiment_and_ships_its_targeting(
     assert np.corrcoef(read_table("scores.csv").effect, x)[0, 1] > 0.9
 
 
+@pytest.mark.thorough
 def test_among_hundreds_of_columns_it_finds_those_that_matter():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 300))

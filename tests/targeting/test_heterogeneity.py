@@ -34,6 +34,7 @@ def test_the_measures_of_a_normal_effect_are_its_closed_forms(fitted):
     assert importance.index[0] == "b" and abs(importance.b - 1) < 0.15 > importance.iloc[1]
 
 
+@pytest.mark.thorough
 def test_no_row_is_ranked_by_a_model_that_saw_its_outcome(fitted):
     findings = fitted._findings
     record = findings.record
@@ -87,6 +88,7 @@ def test_rankings_of_pure_luck_get_the_variance_that_they_have(fitted):
     assert abs(z_score(np.square(standardised) - 1)) < 3
 
 
+@pytest.mark.thorough
 def test_counted_people_are_dealt_to_the_folds_at_random():
     """Were each fold a copy of the table, the table's own luck would pass for heterogeneity."""
     rng = np.random.default_rng(0)
@@ -184,6 +186,7 @@ def test_an_older_file_answers_what_it_can_and_says_what_it_lacks(version):
         result.policy()
 
 
+@pytest.mark.thorough
 def test_too_few_rows_are_refused_and_the_report_says_so(tmp_path):
     result = load(Path(__file__).parents[1] / "report" / "version1.brs")
     message = "The treated arm has only 8 rows with an outcome, and checking who benefits needs 10"

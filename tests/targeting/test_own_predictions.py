@@ -28,6 +28,7 @@ def test_groups_and_rules_from_the_fits_predictions_are_recognised(fit, data):
             fit.policy_value(rule)
 
 
+@pytest.mark.thorough
 def test_the_arms_of_the_fits_policy_are_recognised(fit, data):
     arms = fit.policy(cost=1).predict(data[0])
     for ask in (fit.policy_value, fit.group_effects):

@@ -53,6 +53,7 @@ def test_the_rules_are_in_the_users_own_terms(offers):
     assert covers(policy.value, 0.45, 0.04) and covers(policy.gain("offer"), 0.55, 0.04)
 
 
+@pytest.mark.thorough
 def test_a_policy_is_plain_data_and_needs_no_fit(offers, tmp_path):
     fit, policy = offers
     X, _, _, helped = customers(200, 1)
@@ -146,6 +147,7 @@ def test_a_policy_without_a_split_gains_nothing_over_its_own_arm(fitted):
     np.testing.assert_array_equal(draws[0], draws[2])
 
 
+@pytest.mark.thorough
 def test_several_arms_with_weights_and_missing_outcomes():
     """Net of these costs, mail gains 0.5 + b and a call 0.5. Weights move b's mean to 0.5."""
     X, y, z = campaign(700)

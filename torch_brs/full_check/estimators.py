@@ -19,7 +19,7 @@ from torch_brs.estimators.instrument import BRSInstrument
 from torch_brs.estimators.quantile import BRSQuantile
 from torch_brs.estimators.survival import BRSSurvival
 from torch_brs.full_check.setting import ERRORS, SEED, Finding, Setting, Tests
-from torch_brs.full_check.studies import LARGEST_GAP
+from torch_brs.full_check.studies import LARGEST_GAP, LARGEST_LOG_RATIO
 from torch_brs.supervised import BRSClassifier, BRSRegressor
 
 COVARIATES = ["age", "income", "site"]
@@ -129,7 +129,7 @@ def _effect(setting: Setting, case: Case, rows: int) -> Finding:
         faults.append("it misses the truth")
     if not abs(effect.mean - on_cpu.mean) < LARGEST_GAP * on_cpu.sd:
         faults.append("its estimate is not the CPU's")
-    if not abs(np.log(effect.sd / on_cpu.sd)) < LARGEST_GAP:
+    if not abs(np.log(effect.sd / on_cpu.sd)) < LARGEST_LOG_RATIO:
         faults.append("its SD is not the CPU's")
     detail = (
         f"{effect.mean:.3f} (SD {effect.sd:.3f}), on the CPU {on_cpu.mean:.3f} ({on_cpu.sd:.3f}), "

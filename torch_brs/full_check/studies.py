@@ -33,9 +33,14 @@ LEVEL = 0.95
 HALF_LENGTH = 1.96
 #: Of Simulation 1.
 COVARIATES = 4
-#: Two devices' fits of one data set differ by their chains and by the rounding in a network's
-#: training. That moves no estimate by this many of its SDs, and no SD by this share.
-LARGEST_GAP = 0.5
+#: Two devices' fits of one data set differ by their chains, and by the rounding that a network's
+#: training magnifies. On the mock of a GPU, that moves an estimate by 0.13 SD in root mean square.
+#: These are the limits for that figure, for any one gap, and for the logarithm of two SDs' ratio.
+RMS_GAP = 0.3
+LARGEST_GAP = 1.0
+LARGEST_LOG_RATIO = 0.5
+#: From so many replicates on, averages are judged too.
+ENOUGH = 30
 BIRTHS = "treatment/tests/results/cataneo2.csv"
 MOTHERS = ["mage", "medu", "fedu", "monthslb", "deadkids", "mmarried", "alcohol", "mrace", "fbaby"]
 
@@ -140,10 +145,11 @@ def agreement(answers: pd.DataFrame, on_cpu: pd.DataFrame) -> Finding:
     gaps = (answers["estimate"] - on_cpu["estimate"]) / (lengths[1] / (2 * HALF_LENGTH))
     log_ratios = np.log(lengths[0] / lengths[1])
     faults = []
-    for what, values in (("estimates", gaps), ("lengths", log_ratios)):
-        if not (values.abs() <= LARGEST_GAP).all():
+    compared = ("estimates", gaps, LARGEST_GAP), ("lengths", log_ratios, LARGEST_LOG_RATIO)
+    for what, values, largest in compared:
+        if not (values.abs() <= largest).all():
             faults.append(f"the {what} of replicate {values.abs().fillna(np.inf).idxmax()} differ")
-        elif len(values) >= 30 and abs(values.mean()) > ERRORS * values.sem():
+        elif len(values) >= ENOUGH and abs(values.mean()) > ERRORS * values.sem():
             faults.append(f"the {what} differ on average")
     figures = {
         "replicates": len(gaps),
@@ -151,6 +157,8 @@ def agreement(answers: pd.DataFrame, on_cpu: pd.DataFrame) -> Finding:
         "largest_gap": float(gaps.abs().max()),
         "length_ratio": float(np.exp(log_ratios.mean())),
     }
+    if len(gaps) >= ENOUGH and figures["rms_gap"] > RMS_GAP:
+        faults.append("the estimates differ by more than chains and rounding explain")
     detail = (
         "in {replicates}, estimates differ by {rms_gap:.2f} SD, at most {largest_gap:.2f}; "
         "lengths are {length_ratio:.3f} of the CPU's"
