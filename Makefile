@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The package allows a range of torch; these targets pin the one that the figures were made with.
 TORCH := torch==2.13.0
 
-.PHONY: demo test thorough lint docs examples bench lowest
+.PHONY: demo test quick thorough lint docs examples bench lowest
 
 demo: .venv/.demo
 	$(BIN)/torch-brs demo
@@ -12,7 +12,9 @@ demo: .venv/.demo
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 test: .venv/.test
-	$(MAKE) --jobs 2 --output-sync lint docs
+	$(MAKE) --jobs 3 lint docs quick
+
+quick: .venv/.test
 	$(PYTEST) -m "not thorough and not alone"
 
 # The tests that would take that past five minutes, and then the rehearsal of the full check.

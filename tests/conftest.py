@@ -11,6 +11,12 @@ settings.load_profile("quick")
 gc.set_threshold(100_000)  # compilers make many small objects, and collecting them is slow
 
 
+def pytest_ignore_collect(collection_path, config):
+    """A file that is thorough as a whole is not even imported for nothing, which takes seconds."""
+    if "not thorough" in config.option.markexpr and collection_path.match("test_*.py"):
+        return "\npytestmark = pytest.mark.thorough\n" in collection_path.read_text("utf-8") or None
+
+
 @pytest.fixture(scope="session", autouse=True)
 def share_the_compiling(worker_id):
     """Two workers each compile one of the two kernels that nearly all tests need."""

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 from torch_brs import BRSDR
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.learners import GLM, GQM
+from torch_brs.learners import GLM, GQM, GPyTorch, PyGAM, Pyro
 from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.folds import held_out
 
@@ -69,6 +70,12 @@ def light(**options):
         "seed": 0,
     }
     return BRSDR(**settings | options)
+
+
+def learner_case(role, learner):
+    """Those that other packages train take longer."""
+    is_slow = isinstance(learner, GPyTorch | Pyro | PyGAM)
+    return pytest.param(role, learner, marks=[pytest.mark.thorough] if is_slow else [])
 
 
 def batch_of(*samples):

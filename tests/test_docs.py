@@ -14,6 +14,7 @@ from torch_brs.effects.effect import Effect
 from torch_brs.simulation.runs import Runs
 from torch_brs.synthesis.api import Posterior
 
+QUICK_PAGES = "CONTRIBUTING.md", "quantiles.md"
 #: What must hold once a page's examples have run, whatever it shows.
 OUTCOMES = {
     "CONTRIBUTING.md": (
@@ -51,16 +52,13 @@ def test_the_readmes_example_is_a_part_of_the_guides():
     assert set(example[0].splitlines()) <= set(text_of("guide/effect.md").splitlines())
 
 
-def thorough_unless_first(page):
-    """The first guide holds the README's example."""
-    return pytest.param(
-        page, id=page.name, marks=[pytest.mark.thorough] * (page.name != "effect.md")
-    )
+def as_case(page):
+    marks = [] if page.name in QUICK_PAGES else [pytest.mark.thorough]
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 @pytest.mark.parametrize(
-    "page",
-    [thorough_unless_first(page) for page in examples.WITH_EXAMPLES if page.name != "README.md"],
+    "page", [as_case(page) for page in examples.WITH_EXAMPLES if page.name != "README.md"]
 )
 def test_examples_print_what_is_shown(page, tmp_path):
     last = len(examples.EXAMPLE.findall(page.read_text("utf-8")))

@@ -90,6 +90,7 @@ class Tf32(TorchDispatchMode):
         return ((values.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
 
 
+@pytest.mark.thorough
 def test_tf32_does_not_make_a_check_reject_a_good_kernel():
     """The CPU's kernels stand in for the GPU's. Neither kind uses TF32."""
     network = replace(triton_training.KERNEL, fused=fused.train)

@@ -39,6 +39,7 @@ def test_fit_prints_only_json_and_matches_python(fit, tmp_path, capsys):
     assert load(outputs[1]).effect().mean == document["effects"]["ate"]["mean"]
 
 
+@pytest.mark.thorough
 def test_fit_writes_each_rows_effect_and_arm(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, z = campaign(300)
@@ -131,6 +132,7 @@ def test_counts_match_python(tmp_path, capsys):
     assert estimate(capsys, tmp_path / "t.parquet", "--counts", "people") == pytest.approx(expected)
 
 
+@pytest.mark.thorough
 def test_several_arms_and_missing_outcomes_match_python(tmp_path, capsys):
     X, y, z = campaign(300)
     X.assign(y=y.mask(X.index % 5 == 0), z=z).to_csv(tmp_path / "t.csv", index=False)
@@ -176,6 +178,7 @@ def test_simulate(tmp_path, capsys):
     assert "3/3" in printed.err
 
 
+@pytest.mark.thorough
 def test_simulate_over_a_grid(tmp_path, capsys):
     options = ["--replicates", "2", "--methods", "glm", "--out", str(tmp_path / "grid"), "--json"]
     varied = ["--vary", "q=5", "--vary", "omit_x3=true", "--plot", str(tmp_path / "grid.png")]

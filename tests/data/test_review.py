@@ -132,6 +132,7 @@ def test_long_names_of_strata_in_a_table_of_counts_are_a_category():
     assert "ward" in study.frame
 
 
+@pytest.mark.thorough
 def test_the_text_and_the_report_list_what_was_adjusted_for(tmp_path):
     fit = light(draws=20).fit(X.assign(notes=NOTES, **{"<i>": X.a.mask(X.b > 1) ** 2}), y, z)
     assert fit.covariates_ == ["a", "b", "site", "<i>"] and fit.left_out_ == ["notes"]

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from torch import nn
 
-from tests.helpers import CPU, assert_same_effect, confounded, crossfit_of, light
+from tests.helpers import CPU, assert_same_effect, confounded, crossfit_of, learner_case, light
 from tests.learners import probabilistic
 from torch_brs import BRSDR, BRSWarning, learners
 from torch_brs._support.streams import Stream
@@ -131,7 +131,7 @@ WEIGHABLE = [
 
 @pytest.mark.parametrize(
     ("role", "learner"),
-    [(role, each) for each in WEIGHABLE for role in ("outcome", "propensity")]
+    [learner_case(role, each) for each in WEIGHABLE for role in ("outcome", "propensity")]
     + [("outcome", LinearRegression()), ("outcome", KNeighborsRegressor(20))],
     ids=lambda value: value if isinstance(value, str) else as_learner(value).name,
 )

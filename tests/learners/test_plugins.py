@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from torch import nn
 
-from tests.helpers import CPU, batch_of, confounded, crossfit_of, light
+from tests.helpers import CPU, batch_of, confounded, crossfit_of, learner_case, light
 from tests.learners import probabilistic
 from torch_brs import BRSWarning, learners
 from torch_brs._support.streams import Stream
@@ -62,8 +62,8 @@ PROPENSITY = [pipeline(LogisticRegression()), RandomForestClassifier(20, min_sam
 
 @pytest.mark.parametrize(
     ("role", "learner"),
-    [("outcome", each) for each in EITHER + OUTCOME]
-    + [("propensity", each) for each in EITHER + PROPENSITY],
+    [learner_case("outcome", each) for each in EITHER + OUTCOME]
+    + [learner_case("propensity", each) for each in EITHER + PROPENSITY],
     ids=lambda value: value if isinstance(value, str) else as_learner(value).name,
 )
 def test_contract(data, role, learner):

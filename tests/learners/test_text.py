@@ -22,6 +22,7 @@ from torch_brs.learners.embeddings import encoder
 from torch_brs.learners.embeddings.hashing import HashedNgrams
 from torch_brs.learners.embeddings.keywords import Keywords
 
+pytestmark = pytest.mark.thorough
 QUICK = {"chains": 1, "warmup": 50, "draws": 300, "folds": 3, "seed": 0}
 ALONE = QUICK | {"representation": False}
 TOPICS = "late broken refund angry", "thanks lovely quick happy"
@@ -110,7 +111,6 @@ def test_keywords_are_least_squares_on_the_words_that_matter_and_none_for_noise(
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_table_sorted_by_its_outcome_gives_the_same_effect(data):
     X, y, z = data
     order = np.argsort(y.to_numpy())
@@ -184,7 +184,6 @@ def test_each_distinct_text_is_embedded_once_and_long_ones_are_counted(data, fol
     assert holds_the_truth(fit)
 
 
-@pytest.mark.thorough
 def test_fine_tuning_trains_only_the_last_layers_of_a_copy(data, folder):
     X, y, z = data
     model = transformers.AutoModel.from_pretrained(folder)
@@ -213,7 +212,6 @@ def test_a_function_embeds_and_a_study_runs():
     assert (estimates.estimate - 1).abs().max() < 0.3
 
 
-@pytest.mark.thorough
 def test_the_command_line_reads_text(data, tmp_path, capsys):
     X, y, z = data
     X.assign(y=y, z=z).to_csv(tmp_path / "notes.csv", index=False)

@@ -111,6 +111,7 @@ def test_copies_in_a_cluster_are_worth_one_row(name):
     assert distance(often, once.mean) < 0.5
 
 
+@pytest.mark.thorough
 @each_question
 def test_weights_restore_a_population_that_was_sampled_by_its_outcome(name):
     case = CASES[name]
@@ -124,6 +125,7 @@ def test_weights_restore_a_population_that_was_sampled_by_its_outcome(name):
     assert distance(case.fit(rows[kept]).effect(), case.truth) > 3
 
 
+@pytest.mark.thorough
 @each_question
 def test_other_packages_learners_see_named_columns_and_a_failing_one_is_dropped(name):
     case = CASES[name]

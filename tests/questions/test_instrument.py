@@ -44,6 +44,7 @@ def fit_to(table, options=None, **given):
 
 
 TABLE = offers(1500)[0]
+MEANS = ["outcome", "treatment"]
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +85,7 @@ def test_it_finds_the_local_effect_though_one_model_is_wrong(wrong):
     assert (standardised.mean().abs() * np.sqrt(len(errors)) < 3).all()
 
 
-@pytest.mark.parametrize("wrong", [(), ("means",), ("propensity",), ("means", "propensity")])
+@pytest.mark.parametrize("wrong", [[], MEANS, ["propensity"], [*MEANS, "propensity"]])
 def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
     """Half are compliers and a fifth always take it. The effect is 1."""
     rng = np.random.default_rng(0)
@@ -94,11 +95,8 @@ def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
     y = x + (kind < 0.2) + taken + noise
     right = {"propensity": expit([-x, x]), "treatment": np.outer([0.2, 0.7], np.ones_like(x))}
     right["outcome"] = x + 0.2 + right["treatment"]
-    fitted = {
-        name: torch.tensor(0 * each + 0.5 if is_wrong else each)[None, :, None]
-        for name, each in right.items()
-        for is_wrong in [("propensity" if name == "propensity" else "means") in wrong]
-    }
+    given = right | {name: np.full_like(right[name], 0.5) for name in wrong}
+    fitted = {name: torch.tensor(each)[None, :, None] for name, each in given.items()}
     units = Units.of(torch.tensor(y[None]), torch.tensor(1 * offer[None]), 2, None)
     columns = {"treatment": torch.tensor(1.0 * taken)[None, None, None]}
     data = Data(units, columns, 1e-6, lambda values: values.mean(-1, keepdim=True))
@@ -107,7 +105,7 @@ def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
         {k: each.numerator[0, :, 0].T.numpy() for k, each in scores.items()}
     )
     error = z_score(late["late"].numerator - late["late"].denominator)
-    assert abs(error) < 4 if len(wrong) < 2 else error > 20
+    assert abs(error) < 4 if len(wrong) < 3 else error > 20
 
 
 def test_one_sided_compliance_learns_nothing_where_nobody_is_treated():

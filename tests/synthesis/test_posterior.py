@@ -148,6 +148,7 @@ def statistics(problem, state):
     return torch.cat([values.double() for values in each], 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
 def test_every_move_preserves_the_joint_distribution(backend, family):

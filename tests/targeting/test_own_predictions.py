@@ -66,6 +66,7 @@ def test_the_best_of_equal_arms_is_not_worth_more_than_the_others():
     assert z_score(best) > 5 and z_score(values) < 2.5
 
 
+@pytest.mark.thorough
 def test_output_says_when_lower_is_better(fit):
     policy = fit.policy(depth=1, cost=-1, minimize=True)
     by_rule = fit.policy_value(lambda rows: rows.b < 0, -1, versus=0, minimize=True)

@@ -212,6 +212,7 @@ def test_curves_are_in_the_outcomes_units_and_are_saved_and_plotted(data, fitted
         fitted.training_curves()
 
 
+@pytest.mark.thorough
 def test_the_neural_preset_is_the_default_with_networks(monkeypatch):
     neural, default = (make_recipe({"preset": name}, 500, 4) for name in ("neural", "default"))
     roles = {"outcome_learners": {}, "propensity_learners": {}, "preset": ""}
