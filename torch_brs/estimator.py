@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support import on_gpu
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.effects.effect import tails
 from torch_brs.estimators.base import Estimator
@@ -177,7 +178,7 @@ class BRSDR(Estimator, Result):
         return own
 
     @contextmanager
-    def _predicting(self) -> Iterator[list[str]]:
+    def _predicting(self) -> Iterator[list[Note]]:
         """Gives a list for notes, which are warned of afterwards."""
         with self._learning_effects() as notes, on_gpu.using(self.backend, self.strict) as slower:
             yield notes

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import t
 
 from torch_brs._support.checks import warn_of
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.estimands import ESTIMANDS
 from torch_brs.effects.few_clusters import LEAST_FREEDOM, as_students_t
@@ -59,9 +60,14 @@ class Pooled:
         self.fits = list(fits)
 
     @property
-    def warnings_(self) -> list[str]:
+    def notes_(self) -> list[Note]:
         """Those of any fit."""
-        return list(dict.fromkeys(note for fit in self.fits for note in fit.warnings_))
+        return list(dict.fromkeys(note for fit in self.fits for note in fit.notes_))
+
+    @property
+    def warnings_(self) -> list[str]:
+        """Their texts."""
+        return [note.text for note in self.notes_]
 
     def effect(self, *estimand: str, **options: Any) -> Effect:
         """The posterior of one ``estimand``, with the ``options`` of a fit's ``effect``."""
@@ -149,9 +155,11 @@ def pool(fits: Sequence[Any]) -> Pooled:
         )
     first, *others = map(_data, listed)
     if all(own.equals(same) for each in others for own, same in zip(each, first)):
-        message = (
+        message = Note(
+            "same_imputations",
+            GRAVE,
             "These fits are of the same data, so the interval does not allow for any imputing. "
-            "Draw each imputation at random, as with IterativeImputer(sample_posterior=True)."
+            "Draw each imputation at random, as with IterativeImputer(sample_posterior=True).",
         )
         warn_of([message])
     return Pooled(listed)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import listing, one_of, warn_of
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.limits import MAX_OUTCOMES
 from torch_brs.diagnostics import overlap, sensitivity
@@ -56,9 +57,9 @@ class Result(Answers):
         return ask_each(self._record.arms, self._record.family, estimand, arm, versus)
 
     @contextmanager
-    def _learning_effects(self) -> Iterator[list[str]]:
+    def _learning_effects(self) -> Iterator[list[Note]]:
         """Afterwards warn of the notes given, and of any learner of the effects that failed."""
-        notes: list[str] = []
+        notes: list[Note] = []
         yield notes
         warn_of(notes + self._findings.notes)
 
@@ -100,7 +101,7 @@ class Result(Answers):
         if per is None:
             return [(each, record.effect(each)) for each in contrasts(record, record.family)]
         divisor = self._by_outcome[self._outcome_named(per, "per")].record
-        notes: list[str] = []
+        notes: list[Note] = []
         found = [
             (each, ratio_metric(record, divisor, each, notes))
             for each in contrasts(record, "gaussian")
@@ -228,7 +229,7 @@ class Result(Answers):
         estimate, or a doubtful one.
         """
         tails(level)
-        notes: list[str] = []
+        notes: list[Note] = []
         contrasts = [each.of(target) for each in self._contrasts(estimand, arm, versus)]
         table = self._findings.group_effects(by, contrasts, level, notes)
         warn_of(notes)
@@ -259,7 +260,7 @@ class Result(Answers):
         one for those. The effect need not be linear for the intervals to hold.
         """
         tails(level)
-        notes: list[str] = []
+        notes: list[Note] = []
         contrasts = self._contrasts("ate", arm, versus)
         table = self._findings.projection(columns, contrasts, level, notes)
         warn_of(notes)
@@ -326,7 +327,7 @@ class Result(Answers):
             if ``rule`` is the better one.
         """
         goal = Goal.checked(self._record, cost, minimize)
-        notes: list[str] = []
+        notes: list[Note] = []
         rules = {"rule": rule} if versus is None else {"rule": rule, "versus": versus}
         draws = self._findings.values(rules, goal, notes)
         warn_of(notes)

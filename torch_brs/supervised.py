@@ -18,6 +18,7 @@ from brs_kernels import layout
 from torch_brs._support import faults, memory, on_gpu, progress
 from torch_brs._support.checks import warn_of
 from torch_brs._support.devices import Movable
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, to_numpy
@@ -111,7 +112,7 @@ class _Synthesis(Movable, BaseEstimator):
         check_backend(self.backend, device)
         values = validate_data(self, y=to_numpy(y) if isinstance(y, Tensor) else y)
         given = {"y": y if isinstance(y, pd.Series) else values}
-        notes = list[str]()
+        notes: list[Note] = []
         frame = align(self._table(X, True), given, notes)[0]
         target = torch.tensor(self._target(values)[None], device=device)
         columns, dates = typed(frame, notes)
@@ -173,7 +174,7 @@ class _Synthesis(Movable, BaseEstimator):
     def _eta(self, X: Any) -> tuple[Tensor, Tensor]:
         """The mean and variance of standardised η given each snapshot, (row, snapshot)."""
         check_is_fitted(self, "learner_table_")
-        notes: list[str] = []
+        notes: list[Note] = []
         own = new_columns(self._encoder, self._encoder.names, self._table(X, False), notes)
         frame, matrix = encode_new(self._encoder, self._encoder.names, own, False, notes)
         warn_of(notes)

@@ -25,7 +25,7 @@ def warn_of(notes: Iterable[str]) -> None:
         frame = frame.f_back
         level = level + 1
     for note in notes:
-        warnings.warn(note, BRSWarning, stacklevel=level)
+        warnings.warn(str(note), BRSWarning, stacklevel=level)
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:

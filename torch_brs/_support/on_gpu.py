@@ -9,20 +9,21 @@ from dataclasses import dataclass, field
 
 from torch_brs._support.checks import warn_of
 from torch_brs._support.faults import KernelError
+from torch_brs._support.notes import MINOR, Note
 
 
 @dataclass(frozen=True)
 class _Use:
     allows_kernels: bool
     strict: bool
-    fallbacks: list[str] = field(default_factory=list)
+    fallbacks: list[Note] = field(default_factory=list)
 
 
 _USE: ContextVar[_Use | None] = ContextVar("use of the kernels", default=None)
 
 
 @contextmanager
-def using(backend: str, strict: bool = False) -> Iterator[list[str]]:
+def using(backend: str, strict: bool = False) -> Iterator[list[Note]]:
     """Steps use their kernels only within this, and not if the ``backend`` is torch's.
 
     It gives the list in which each fallback is noted. With ``strict``, here or in a call around
@@ -47,7 +48,7 @@ def allows_kernels() -> bool:
 def fall_back(cause: str, consequence: str) -> None:
     """Note that slower code takes over. Both arguments are whole sentences."""
     use = _USE.get()
-    note = f"{cause} {consequence}"
+    note = Note("kernel_fallback", MINOR, f"{cause} {consequence}")
     if use is None:
         warn_of([note])
     elif use.strict:

@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from torch_brs._support.checks import listing, suggestion
+from torch_brs._support.notes import Note
 from torch_brs.data.columns import NO, YES, as_binary, as_labels, is_yes_no, label
 from torch_brs.data.limits import MAX_ARMS
 from torch_brs.data.spelling import folded
@@ -149,7 +150,7 @@ def _refuse_too_many(name: str, count: int) -> None:
 
 
 def read_two_arms(
-    name: str, values: pd.Series, yes: Any, words: Sequence[str], notes: list[str]
+    name: str, values: pd.Series, yes: Any, words: Sequence[str], notes: list[Note]
 ) -> tuple[Arms, np.ndarray]:
     """As ``read_arms``, for a question that is about a yes and a no."""
     z, texts = as_binary(name, values, yes, words[1], notes)
@@ -157,7 +158,7 @@ def read_two_arms(
 
 
 def read_arms(
-    name: str, values: pd.Series, treated: Any, control: Any, notes: list[str]
+    name: str, values: pd.Series, treated: Any, control: Any, notes: list[Note]
 ) -> tuple[Arms, np.ndarray]:
     """The arms, and each row's arm as a number or NaN. ``name`` describes the column."""
     if types.is_numeric_dtype(values) and values.nunique() > MAX_ARMS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.data.repeated_units import Codes
 
@@ -35,7 +36,7 @@ def _all_distinct(y: np.ndarray, count: np.ndarray) -> bool:
 
 
 def report_counted_means(
-    columns: Codes, y: np.ndarray, z: np.ndarray, count: np.ndarray, notes: list[str]
+    columns: Codes, y: np.ndarray, z: np.ndarray, count: np.ndarray, notes: list[Note]
 ) -> None:
     table = pd.DataFrame(dict(enumerate([*columns.values(), z])))
     cell = table.groupby(list(table), sort=False).ngroup().to_numpy()
@@ -45,9 +46,10 @@ def report_counted_means(
         or _no_lone_people(cell, y, count)
         or _all_distinct(y, count)
     ):
-        notes.append(
+        text = (
             "frequency_weight says that all the people in a row have that very outcome, but nearly "
             "every cell has an outcome of its own. If these are averages, the variation within the "
             "rows is lost and the interval is wrong: give a row to each outcome. If the counts are "
             "sampling weights, pass them as sample_weight (--weights)."
         )
+        notes.append(Note("counted_averages", GRAVE, text))

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from torch_brs._support.checks import is_tensor, listing
+from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.dates import as_days
 from torch_brs.data.spelling import folded, usual_spellings
 
@@ -32,7 +33,7 @@ def label(value: Any) -> str:
     return str(value).strip()
 
 
-def as_labels(values: pd.Series, notes: list[str] | None = None) -> pd.Series:
+def as_labels(values: pd.Series, notes: list[Note] | None = None) -> pd.Series:
     """The column as a category of text. Blank text is a missing value.
 
     Labels that differ only in their spelling become one, and ``notes`` say so.
@@ -135,17 +136,18 @@ def refuse_a_row_of_units(covariates: pd.DataFrame, *roles: pd.Series) -> None:
         )
 
 
-def as_scores(name: str, values: pd.Series, notes: list[str]) -> np.ndarray:
+def as_scores(name: str, values: pd.Series, notes: list[Note]) -> np.ndarray:
     """An ordered category as numbers: its codes if it came from Stata, and otherwise 1, 2, 3, …"""
     levels = [label(level) for level in values.cat.categories]
     codes = values.attrs.get(SCORES, {}).get(values.name, {})
     if not set(levels) <= codes.keys():
         codes = {level: rank for rank, level in enumerate(levels, 1)}
     scale = ", ".join(f"{level} = {label(codes[level])}" for level in levels[:12])
-    notes.append(
+    text = (
         f"{name} is a labelled scale, and was scored {scale}{', …' * (len(levels) > 12)}. The "
         "effect is in those points. Pass numbers to score it otherwise."
     )
+    notes.append(Note("scale_scored", MINOR, text))
     return np.array([*(codes[level] for level in levels), np.nan])[values.cat.codes]
 
 
@@ -160,7 +162,7 @@ def is_yes_no(labels: pd.Series) -> bool:
 
 
 def as_binary(
-    name: str, values: pd.Series, chosen: Any, option: str, notes: list[str]
+    name: str, values: pd.Series, chosen: Any, option: str, notes: list[Note]
 ) -> tuple[np.ndarray, list[str]]:
     """The column as 0, 1 and NaN, and its labels for 0 and 1. ``option`` is how to name the 1."""
     labels = as_labels(values, notes)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, MINOR, Note
 from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, label
 from torch_brs.data.dates import as_days, holds_durations
 from torch_brs.data.limits import MAX_LEVELS, check_size
@@ -26,7 +27,7 @@ EXTRAPOLATION = 0.5
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
-def typed(frame: pd.DataFrame, notes: list[str]) -> tuple[dict[str, Column], set[str]]:
+def typed(frame: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Column], set[str]]:
     """The covariates with their missing values still open, and which of them are dates."""
     columns: dict[str, Column] = {}
     dates = set()
@@ -41,7 +42,7 @@ def typed(frame: pd.DataFrame, notes: list[str]) -> tuple[dict[str, Column], set
     return columns, dates
 
 
-def report_missing(columns: dict[str, Column], strict: bool, notes: list[str]) -> None:
+def report_missing(columns: dict[str, Column], strict: bool, notes: list[Note]) -> None:
     counts = {name: int(pd.isna(values).sum()) for name, values in columns.items()}
     missing = [f"{name} ({count:,})" for name, count in counts.items() if count]
     if not missing:
@@ -50,10 +51,11 @@ def report_missing(columns: dict[str, Column], strict: bool, notes: list[str]) -
     found += ", …" if len(missing) > 12 else ""
     if strict:
         raise ValueError(f"{found}. Fill them in, or use missing='impute'.")
-    notes.append(
+    text = (
         f"{found}. They were imputed: numbers by the median, with an indicator where the fitted "
         "rows lacked one, and categories by a level of their own. missing='error' refuses them."
     )
+    notes.append(Note("covariates_imputed", MINOR, text))
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class Rule:
             return [self.name, f"{self.name} {MISSING_LEVEL}"][: 1 + self.indicator]
         return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
 
-    def read(self, values: pd.Series, notes: list[str]) -> Column:
+    def read(self, values: pd.Series, notes: list[Note]) -> Column:
         """New rows of this covariate, with their labels spelled as in fitting."""
         column = f"The column {self.name!r}"
         if self.date and (days := as_days(column, values, known=True)) is not None:
@@ -141,37 +143,40 @@ class Rule:
             if text not in self.levels and folded(text) in known
         }
         if respelled:
-            notes.append(
+            text = (
                 f"{column} has labels that were matched to the fitted ones apart from case, "
                 f"spacing or width: {listing(respelled)}. Spell them alike to silence this."
             )
+            notes.append(Note("labels_matched", MINOR, text))
         labels = pd.Categorical([*(respelled.get(text, text) or None for text in texts), None])
         return labels[places]
 
-    def filled(self, values: Any, notes: list[str]) -> np.ndarray:
+    def filled(self, values: Any, notes: list[Note]) -> np.ndarray:
         """A number's values, with the median for those that are missing."""
         numbers = np.where(np.isnan(values), self.fill, values)
         if (wild := beyond(numbers, self.bounds)).any():
-            notes.append(
+            text = (
                 f"The column {self.name!r} has values far beyond the rest of the fitted rows: "
                 f"{listing(np.unique(numbers[wild]).tolist(), 5)}. The built-in learners see "
                 "them pulled in to the edge of the data. Correct any that is an error."
             )
+            notes.append(Note("wild_covariate", CAUTION, text))
         return numbers
 
-    def codes(self, values: Any, notes: list[str]) -> np.ndarray:
+    def codes(self, values: Any, notes: list[Note]) -> np.ndarray:
         """A category's levels by number, with −1 for one that was not seen in fitting."""
         known = pd.Index(self.levels, dtype=object)
         codes = known.get_indexer([*values.categories, MISSING_LEVEL])[values.codes]
         if (unseen := (codes < 0) & values.notna()).any():
-            notes.append(
+            text = (
                 f"The column {self.name!r} has levels that were not seen in fitting, in "
                 f"{unseen.sum():,} rows: {listing(values[unseen].unique())}. They are treated as "
                 "an average level; check their spelling."
             )
+            notes.append(Note("unseen_levels", CAUTION, text))
         return codes
 
-    def apply(self, values: Column, notes: list[str]) -> tuple[dict[str, object], np.ndarray]:
+    def apply(self, values: Column, notes: list[Note]) -> tuple[dict[str, object], np.ndarray]:
         """The filled columns for a frame, and the features; NaN there stands for "the average"."""
         if isinstance(values, np.ndarray):
             missing = 1.0 * np.isnan(values)
@@ -230,7 +235,7 @@ class Encoder:
         )
 
     def transform(
-        self, columns: dict[str, Column], index: pd.Index, notes: list[str]
+        self, columns: dict[str, Column], index: pd.Index, notes: list[Note]
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The frame that learners see, with its categories, and the standardised matrix."""
         if not self.rules:

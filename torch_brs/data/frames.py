@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from torch_brs._support.checks import is_tensor, listing
+from torch_brs._support.notes import Note
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import match_columns
 
@@ -103,7 +104,7 @@ def check_index(name: str, index: pd.Index, other: str, expected: pd.Index) -> N
 
 
 def align(
-    X: Any, vectors: Mapping[str, Any], notes: list[str], source: str = "X"
+    X: Any, vectors: Mapping[str, Any], notes: list[Note], source: str = "X"
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """Put the covariates and the vectors on one index. A text names a column to take out of X.
 

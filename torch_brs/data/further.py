@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data.arms import TREATMENT, Arms, Assigned
 from torch_brs.data.columns import YES, as_binary, as_labels, as_numbers
 from torch_brs.data.spelling import folded
@@ -43,7 +44,7 @@ def _says_yes_throughout(values: pd.Series) -> bool:
 
 
 def read_further(
-    further: Further, series: Mapping[str, pd.Series], notes: list[str]
+    further: Further, series: Mapping[str, pd.Series], notes: list[Note]
 ) -> dict[str, np.ndarray]:
     """Each column as numbers, with NaN where it is missing."""
     numbers = {}

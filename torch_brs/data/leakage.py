@@ -11,6 +11,7 @@ from collections.abc import Collection
 import numpy as np
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.limits import MIN_ARM
@@ -62,7 +63,7 @@ class _Sample:
 
 
 def report_functions_of_outcome(
-    columns: Codes, y: np.ndarray, observed: np.ndarray, sampling: Sampling, notes: list[str]
+    columns: Codes, y: np.ndarray, observed: np.ndarray, sampling: Sampling, notes: list[Note]
 ) -> None:
     """A covariate may follow the outcome, or tell whether it has its commonest value, such as 0."""
     sample = _Sample(observed, sampling)
@@ -75,11 +76,12 @@ def report_functions_of_outcome(
         or sample.explains(sample.bins(codes), unusual)
     ]
     if found:
-        notes.append(
+        text = (
             f"The covariate {listing(found)} is nearly a function of the outcome, or the outcome "
             "of it. If it was made from the outcome or recorded after the treatment, adjusting for "
             "it hides the effect: leave it out."
         )
+        notes.append(Note("covariate_copies_outcome", GRAVE, text))
 
 
 def report_copies_of_arms(
@@ -88,7 +90,7 @@ def report_copies_of_arms(
     arms: Arms,
     z: np.ndarray,
     sampling: Sampling,
-    notes: list[str],
+    notes: list[Note],
 ) -> None:
     """The covariates that are ``known`` have been named already."""
     sample = _Sample(np.ones(len(z), bool), sampling)
@@ -96,8 +98,9 @@ def report_copies_of_arms(
     for name in (name for name in columns if name not in known):
         bins = sample.bins(columns[name])
         if told := [arm for arm, member in members.items() if sample.explains(bins, member)]:
-            notes.append(
+            text = (
                 f"The covariate {name!r} tells for nearly every row whether it is in the "
                 f"{arms.name(told[0])} arm, so the estimate for that arm is an extrapolation. "
                 "Leave it out if it copies the treatment or was recorded after it."
             )
+            notes.append(Note("covariate_copies_arm", GRAVE, text))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.columns import label
 from torch_brs.data.spelling import folded, match_columns
 
@@ -50,7 +51,7 @@ def suspected_codes(values: np.ndarray) -> dict[float, int]:
     return {code: count for code, count in pairs if _stands_apart(code, count, *rest)}
 
 
-def report_missing_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
+def report_missing_codes(columns: Mapping[str, Any], notes: list[Note]) -> None:
     found = [
         f"{label(code)} in {name} ({rows:,} of its rows)"
         for name, values in columns.items()
@@ -58,11 +59,12 @@ def report_missing_codes(columns: Mapping[str, Any], notes: list[str]) -> None:
         for code, rows in suspected_codes(values).items()
     ]
     if found:
-        notes.append(
+        text = (
             f"Some values look like codes for a missing value, and were taken as numbers: "
             f"{', '.join(found[:12])}{', …' * (len(found) > 12)}. If they are codes, make them "
             "NaN, or name them with read_table(na_values=...) (--na)."
         )
+        notes.append(Note("missing_codes", GRAVE, text))
 
 
 def _key(value: Any) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data.encoder import Encoder, report_missing
 from torch_brs.data.frames import as_frame
 from torch_brs.data.spelling import match_columns
@@ -24,7 +25,7 @@ def named_columns(given: list[str], X: Any) -> pd.DataFrame:
     return frame
 
 
-def new_columns(encoder: Encoder, given: list[str], X: Any, notes: list[str]) -> pd.DataFrame:
+def new_columns(encoder: Encoder, given: list[str], X: Any, notes: list[Note]) -> pd.DataFrame:
     """New rows' covariates. A frame is read by name, and an array in the order of ``given``."""
     frame = named_columns(given, X)
     found = match_columns(encoder.names, frame.columns, notes)
@@ -34,7 +35,7 @@ def new_columns(encoder: Encoder, given: list[str], X: Any, notes: list[str]) ->
 
 
 def encode_new(
-    encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[str]
+    encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[Note]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """New rows as the frame that learners see, and as the standardised matrix."""
     frame = new_columns(encoder, given, X, notes)

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import Arms
 from torch_brs.data.repeated_units import Codes, count_of
 from torch_brs.data.screening import ENOUGH_ROWS
@@ -64,7 +65,7 @@ def _grids(columns: Codes, cluster: np.ndarray | None) -> Iterator[tuple[str, np
                     yield name, unit, period
 
 
-def adoption_in_a_panel(columns: Codes, cluster: np.ndarray | None, z: np.ndarray) -> str | None:
+def adoption_in_a_panel(columns: Codes, cluster: np.ndarray | None, z: np.ndarray) -> Note | None:
     """Of units that take up the treatment and keep it. ``z`` is true outside the control arm."""
     for name, unit, period in _grids(columns, cluster):
         order = np.lexsort((columns[period], unit))
@@ -73,41 +74,47 @@ def adoption_in_a_panel(columns: Codes, cluster: np.ndarray | None, z: np.ndarra
         fewer, more = sorted([(switches > 0).sum(), (switches < 0).sum()])
         lasting = more >= 2 and min(z.sum(), (~z).sum()) >= max(3 * more, LEAST_SWITCHES)
         if (more >= LEAST_SWITCHES or lasting) and fewer <= 0.05 * more:
-            return (
+            return Note(
+                "panel_question",
+                GRAVE,
                 f"The rows look like a panel of {name!r} by {period!r}, in which {more:,} units "
-                f"take up the treatment. {_DIFFERENCES} Use BRSDiD (--unit and --time)."
+                f"take up the treatment. {_DIFFERENCES} Use BRSDiD (--unit and --time).",
             )
     return None
 
 
-def before_and_after(columns: Codes, dates: Collection[str], z: np.ndarray) -> str | None:
+def before_and_after(columns: Codes, dates: Collection[str], z: np.ndarray) -> Note | None:
     """Of a first period in which nobody is treated."""
     for name, codes in columns.items():
         first = codes == 0
         if not (name in dates or _PERIOD.fullmatch(name)) or first.all() or z[first].any():
             continue
         if first.mean() >= 0.05 and first.sum() * z[~first].mean() >= ENOUGH_ROWS:
-            return (
+            return Note(
+                "panel_question",
+                GRAVE,
                 f"Nobody is treated at the first value of {name!r}, as in a panel or a comparison "
                 f"of before and after. {_DIFFERENCES} Keep to the periods that have both arms, or "
-                "if the same units are followed, use BRSDiD (--unit and --time)."
+                "if the same units are followed, use BRSDiD (--unit and --time).",
             )
     return None
 
 
-def repeated_measures(columns: Codes) -> str | None:
+def repeated_measures(columns: Codes) -> Note | None:
     """Of a panel whose units are not named as the clusters."""
     grids = {(name, period): count_of(unit) for name, unit, period in _grids(columns, None)}
     if max(grids.values(), default=0) < ENOUGH_ROWS:
         return None
     name, period = max(grids, key=grids.__getitem__)
-    return (
+    return Note(
+        "repeated_units",
+        GRAVE,
         f"The rows look like a panel: each {name!r} is repeated, once for each {period!r}. If so, "
-        f"the interval is too narrow. Pass {name!r} as clusters (--clusters)."
+        f"the interval is too narrow. Pass {name!r} as clusters (--clusters).",
     )
 
 
-def censored_times(name: str, y: np.ndarray, columns: Codes) -> str | None:
+def censored_times(name: str, y: np.ndarray, columns: Codes) -> Note | None:
     """Of an outcome that may be a time to an event which some have not yet had."""
     y = y[~np.isnan(y)]
     distinct, rows = np.unique(y, return_counts=True)
@@ -124,21 +131,25 @@ def censored_times(name: str, y: np.ndarray, columns: Codes) -> str | None:
         sign = "its name suggests so"
     else:
         return None
-    return (
+    return Note(
+        "censored_times",
+        GRAVE,
         f"The outcome {name!r} may hold censored times: {sign}. Each is taken for the time of the "
         "event, so the estimate is then no effect on survival. Use BRSSurvival (--event-observed "
-        "and --horizon). An indicator of the event must not be a covariate."
+        "and --horizon). An indicator of the event must not be a covariate.",
     )
 
 
-def binned_dose(name: str, arms: Arms) -> str | None:
+def binned_dose(name: str, arms: Arms) -> Note | None:
     """Of arms that are ranges of a continuous treatment."""
     ranges = [each for each in map(str, arms.shown_labels) if _RANGE.fullmatch(each)]
     if 2 * len(ranges) < len(arms) and not (arms.several and _BINNED.search(name)):
         return None
-    return (
+    return Note(
+        "binned_dose",
+        CAUTION,
         f"The arms of {name!r} look like bins of a continuous treatment, such as a price: "
         f"{listing(arms.shown_labels, 4)}. Each effect compares two mixes of doses, depends on "
         "where the bins were cut, and is no slope or dose-response curve. For those, give the dose "
-        "itself to BRSDose (--dose). Otherwise leave it out of the covariates."
+        "itself to BRSDose (--dose). Otherwise leave it out of the covariates.",
     )

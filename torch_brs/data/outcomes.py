@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing, one_of
+from torch_brs._support.notes import Note, severity_of_losing
 from torch_brs.data.columns import (
     as_binary,
     as_labels,
@@ -28,7 +29,7 @@ class Outcome(NamedTuple):
     name: str
     values: np.ndarray  #: NaN where it is missing
     family: str
-    notes: list[str]  #: those that are about it alone
+    notes: list[Note]  #: those that are about it alone
 
 
 @contextmanager
@@ -82,7 +83,7 @@ def _read_outcome(column: pd.Series, family: str, event: Any) -> Outcome:
             is_yes_no(labels) or (len(labels.cat.categories) == 2 and not holds_numbers(column))
         )
         family = "bernoulli" if binary or event is not None else "gaussian"
-    notes: list[str] = []
+    notes: list[Note] = []
     if family == "bernoulli":
         values = as_binary(described, column, event, "event", notes)[0]
     elif is_scale(column):
@@ -108,7 +109,7 @@ def read_outcomes(columns: list[pd.Series], family: str, event: Any) -> list[Out
 
 
 def usable_rows(
-    y: np.ndarray, others: dict[str, np.ndarray], missing: str, can_model: bool, notes: list[str]
+    y: np.ndarray, others: dict[str, np.ndarray], missing: str, can_model: bool, notes: list[Note]
 ) -> np.ndarray:
     """The rows with a treatment and, unless its missing values are to be modelled, an outcome."""
     needed = others if missing == "model" else {"outcome": y} | others
@@ -124,10 +125,11 @@ def usable_rows(
         advice = "missing='error' refuses missing values."
         if role == "outcome" and can_model:
             advice = f"missing='model' (--missing model) corrects for who they are, and {advice}"
-        notes.append(
+        text = (
             f"{found} and {'was' if count == 1 else 'were'} left out. The estimate describes the "
             f"other rows; {advice}"
         )
+        notes.append(Note("rows_left_out", severity_of_losing(1 - usable.mean()), text))
     return usable
 
 

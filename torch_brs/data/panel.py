@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import MINOR, Note, severity_of_losing
 from torch_brs.data.columns import as_binary, as_labels, as_numbers, holds_numbers
 from torch_brs.data.dates import as_days
 from torch_brs.data.frames import align, as_series, rows_named
@@ -80,7 +81,7 @@ def _refuse_switching_off(unit: pd.Series, is_off_again: np.ndarray) -> None:
         )
 
 
-def _usable_units(outcome: np.ndarray, cohort: np.ndarray, notes: list[str]) -> np.ndarray:
+def _usable_units(outcome: np.ndarray, cohort: np.ndarray, notes: list[Note]) -> np.ndarray:
     seen = ~np.isnan(outcome)
     is_always = seen.any(0) & (seen.argmax(0) >= cohort)
     is_alone = ~is_always & (seen.sum(0) < 2)
@@ -94,10 +95,11 @@ def _usable_units(outcome: np.ndarray, cohort: np.ndarray, notes: list[str]) -> 
         (is_alone, "have fewer than two outcomes"),
     ):
         if units.any():
-            notes.append(
+            text = (
                 f"{units.sum():,} of {len(units):,} units {why}, so they show no change that could "
                 "be compared, and were left out. The estimates describe the other units."
             )
+            notes.append(Note("units_left_out", severity_of_losing(units.mean()), text))
     usable = ~is_always & ~is_alone
     if not (cohort[usable] < len(outcome)).any():
         raise ValueError(
@@ -109,7 +111,7 @@ def _usable_units(outcome: np.ndarray, cohort: np.ndarray, notes: list[str]) -> 
 
 
 def _as_panel(
-    series: Mapping[str, pd.Series], y: np.ndarray, z: np.ndarray, notes: list[str]
+    series: Mapping[str, pd.Series], y: np.ndarray, z: np.ndarray, notes: list[Note]
 ) -> Panel:
     """``series`` has the unit, the time and the treatment as given. ``y`` and ``z`` are numbers."""
     unit = as_labels(series["unit"], notes).cat.codes.to_numpy(np.int64)
@@ -144,7 +146,7 @@ def _varies_within_units(panel: Panel, values: pd.Series) -> np.ndarray:
 
 
 def _aligned(
-    given: Mapping[str, Any], notes: list[str]
+    given: Mapping[str, Any], notes: list[Note]
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """The unit and the time may also name levels of a frame's index."""
     X = given["X"]
@@ -159,7 +161,7 @@ def _aligned(
 
 
 def _report_changes(
-    panel: Panel, frame: pd.DataFrame, series: Mapping[str, pd.Series], notes: list[str]
+    panel: Panel, frame: pd.DataFrame, series: Mapping[str, pd.Series], notes: list[Note]
 ) -> None:
     """Of what should be the same in all of a unit's rows."""
     if "clusters" in series and (moved := _varies_within_units(panel, series["clusters"])).any():
@@ -169,14 +171,15 @@ def _report_changes(
         )
     columns = dict(frame.items()) | {name: series[name] for name in SAMPLING if name in series}
     if names := [k for k, each in columns.items() if _varies_within_units(panel, each).any()]:
-        notes.append(
+        text = (
             f"{listing(names)} change{'s' * (len(names) == 1)} within units. Only each unit's "
             "earliest value is used, since later ones may be affected by the treatment."
         )
+        notes.append(Note("covariates_change", MINOR, text))
 
 
 def read_panel(
-    given: Mapping[str, Any], family: str, strict: bool, notes: list[str]
+    given: Mapping[str, Any], family: str, strict: bool, notes: list[Note]
 ) -> tuple[Panel, dict[str, Any], pd.Index]:
     """From the arguments of ``fit``: the panel, those arguments by unit, and the table's index.
 

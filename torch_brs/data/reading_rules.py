@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data.encoder import MISSING_LEVEL, Encoder, Rule
 from torch_brs.data.new_rows import encode_new
 
 Reading = dict[str, Any]
 
 
-def read_by(reading: Reading, X: Any, notes: list[str]) -> pd.DataFrame:
+def read_by(reading: Reading, X: Any, notes: list[Note]) -> pd.DataFrame:
     """New rows with their missing values filled, and with dates and durations in days."""
     rules = tuple(map(Rule.from_plain, reading["rules"]))
     encoder = Encoder(rules, np.zeros(1), np.ones(1))

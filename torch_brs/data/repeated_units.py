@@ -11,6 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.screening import ENOUGH_ROWS
 
@@ -40,7 +41,7 @@ def distinct_rows(columns: list[np.ndarray]) -> int:
     return len(pd.DataFrame(dict(enumerate(columns))).drop_duplicates())
 
 
-def repeated_id(columns: Codes) -> str | None:
+def repeated_id(columns: Codes) -> Note | None:
     """A warning of a column that is named like an ID, and repeats."""
     for name, codes in columns.items():
         rows = np.bincount(codes)
@@ -49,27 +50,31 @@ def repeated_id(columns: Codes) -> str | None:
         repeats = len(codes) - units - (rows.max() - 1)
         fine = units >= max(ENOUGH_ROWS, len(codes) / ROWS_PER_ID)
         if _UNIT_NAME.search(name) and fine and repeats > REPEATED_SHARE * len(codes):
-            return (
+            return Note(
+                "repeated_units",
+                GRAVE,
                 f"The column {name!r} looks like an ID that repeats: it has {units:,} values in "
                 f"{len(codes):,} rows. Rows of one unit are not independent, so the interval is "
-                f"too narrow. Pass it as clusters (--clusters). {_IMPUTATIONS}"
+                f"too narrow. Pass it as clusters (--clusters). {_IMPUTATIONS}",
             )
     return None
 
 
-def numbered_imputations(columns: Codes) -> str | None:
+def numbered_imputations(columns: Codes) -> Note | None:
     """A warning of a column that numbers copies of the table, as mice, Stata and SAS write it."""
     for name, codes in columns.items():
         rows = np.bincount(codes)
         if _IMPUTATION_NAME.fullmatch(name) and len(rows) > 1 and rows.min() > 0.5 * rows.max():
-            return (
+            return Note(
+                "repeated_units",
+                GRAVE,
                 f"The column {name!r} seems to number {len(rows)} copies of the table, so that "
-                f"each person is repeated and the interval is too narrow. {_IMPUTATIONS}"
+                f"each person is repeated and the interval is too narrow. {_IMPUTATIONS}",
             )
     return None
 
 
-def repeated_rows(columns: Codes, y: np.ndarray, z: np.ndarray) -> str | None:
+def repeated_rows(columns: Codes, y: np.ndarray, z: np.ndarray) -> Note | None:
     """A warning of rows that are copies of others, as a join leaves them.
 
     Coarse data repeat by chance. Copies show in two ways: shuffling each column makes many more
@@ -91,11 +96,13 @@ def repeated_rows(columns: Codes, y: np.ndarray, z: np.ndarray) -> str | None:
     beyond_chance = by_chance - distinct > REPEATED_SHARE * rows
     if not (beyond_chance and max(finest, distinct_rows(codes[:-2])) > 0.8 * distinct):
         return None
-    return (
+    return Note(
+        "repeated_units",
+        GRAVE,
         f"{rows - distinct:,} of {rows:,} rows repeat another row exactly. If a join "
         "duplicated them, the interval is too narrow: drop the copies, or name each row's "
         "source with clusters. If they are different people, say so with frequency_weight. "
-        + _IMPUTATIONS
+        + _IMPUTATIONS,
     )
 
 
@@ -105,7 +112,7 @@ def _kappa(codes: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
     return (float(np.mean(codes[first] == codes[second])) - by_chance) / max(1 - by_chance, 0.01)
 
 
-def near_copies(columns: Codes, y: np.ndarray, z: np.ndarray) -> str | None:
+def near_copies(columns: Codes, y: np.ndarray, z: np.ndarray) -> Note | None:
     """A warning of rows that agree in a fine column, the treatment and the outcome, if not in all.
 
     Imputations leave these, as they differ only where there were missing values.
@@ -122,9 +129,11 @@ def near_copies(columns: Codes, y: np.ndarray, z: np.ndarray) -> str | None:
             continue
         witnesses = columns.values() if key is y else [y]
         if any(_kappa(each, *pairs) > 0.6 for each in witnesses):
-            return (
+            return Note(
+                "repeated_units",
+                GRAVE,
                 f"The {rows:,} rows seem to be about {count_of(key):,} units, each repeated with "
                 "the same treatment and outcome, so the interval is too narrow. Name each row's "
-                f"unit with clusters (--clusters). {_IMPUTATIONS}"
+                f"unit with clusters (--clusters). {_IMPUTATIONS}",
             )
     return None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data import averages, leakage, other_questions, repeated_units
 from torch_brs.data.arms import Arms
 from torch_brs.data.encoder import Column
@@ -43,7 +44,7 @@ class Table:
     asks: str | None  #: see ``Further``
 
 
-def _dependence(table: Table, columns: Codes, covariates: Codes, y: np.ndarray) -> str | None:
+def _dependence(table: Table, columns: Codes, covariates: Codes, y: np.ndarray) -> Note | None:
     """The first sign that rows depend on each other. Rows that look alike may differ in inputs."""
     found = repeated_units.repeated_id(columns) or repeated_units.numbered_imputations(columns)
     if not table.has_inputs:
@@ -56,7 +57,7 @@ def codes_of(columns: Mapping[str, Column], index: pd.Index) -> Codes:
     return {name: _codes(each) for name, each in {**_named_levels(index), **columns}.items()}
 
 
-def review(table: Table, named: Collection[str], notes: list[str]) -> bool:
+def review(table: Table, named: Collection[str], notes: list[Note]) -> bool:
     """Add the warnings, and tell whether it is a panel in which units take up the treatment.
 
     The covariates that have been ``named`` as separating the arms are not named again.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note
 from torch_brs.data.encoder import Column
 from torch_brs.data.limits import MAX_LEVELS
 from torch_brs.data.outliers import UNBOUNDED, Bounds, beyond, far_out, tame_bounds
@@ -43,17 +44,20 @@ def _is_text(values: Column, rows: int, counted: bool) -> bool:
     return 2 * sum(long) > len(texts)
 
 
-def _usable(name: str, values: Column, date: bool, counted: bool, notes: list[str]) -> bool:
+def _usable(name: str, values: Column, date: bool, counted: bool, notes: list[Note]) -> bool:
     present = as_codes(values)[pd.notna(values)]
     if not len(present):
-        notes.append(f"The column {name!r} is empty and was left out.")
+        notes.append(
+            Note("column_left_out", MINOR, f"The column {name!r} is empty and was left out.")
+        )
         return False
     if _is_text(values, len(present), counted):
-        notes.append(
+        text = (
             f"The column {name!r} holds free text, and was left out: nothing that it says is "
             "adjusted for. If it may hold a confounder, pass "
             f"outcome_learners=[learners.Text({name!r})] (--text on the command line)."
         )
+        notes.append(Note("text_left_out", CAUTION, text))
         return False
     numbers_the_cells = counted and _ID_NAME.search(name)
     if len(present) < ENOUGH_ROWS and not numbers_the_cells:
@@ -63,17 +67,19 @@ def _usable(name: str, values: Column, date: bool, counted: bool, notes: list[st
     if (distinct := len(np.unique(present))) < 0.9 * len(present):
         return True
     if isinstance(values, pd.Categorical) or _ID_NAME.search(name):
-        notes.append(
+        text = (
             f"The column {name!r} looks like an ID ({distinct:,} distinct values in "
             f"{len(present):,} rows) and was left out. If it is a measurement, make it a number "
             "column under another name."
         )
+        notes.append(Note("column_left_out", MINOR, text))
         return False
     if distinct == len(present) and np.ptp(present) < 1.1 * distinct:
-        notes.append(
+        text = (
             f"The column {name!r} looks like an ID or a row number. It was kept; leave it out "
             "unless it is a real covariate."
         )
+        notes.append(Note("id_kept", MINOR, text))
     return True
 
 
@@ -103,7 +109,7 @@ def _separates(values: Column, z: np.ndarray) -> bool:
 
 
 def usable_columns(
-    columns: dict[str, Column], dates: set[str], counted: bool, notes: list[str]
+    columns: dict[str, Column], dates: set[str], counted: bool, notes: list[Note]
 ) -> dict[str, Column]:
     """Leave out empty columns, IDs and free text, each with a note."""
     return {
@@ -124,15 +130,16 @@ def refuse_copies(columns: dict[str, Column], targets: dict[str, np.ndarray]) ->
 
 
 def report_separation(
-    columns: dict[str, Column], z: np.ndarray, assigned: str, notes: list[str]
+    columns: dict[str, Column], z: np.ndarray, assigned: str, notes: list[Note]
 ) -> list[str]:
     """Name and return the covariates that separate the arms."""
     if separating := [name for name, values in columns.items() if _separates(values, z)]:
-        notes.append(
+        text = (
             f"The covariate {listing(separating)} separates the arms completely, so there is no "
             "overlap and every estimate is an extrapolation. Leave it out if it recodes the "
             f"{assigned}; otherwise do not rely on the result."
         )
+        notes.append(Note("arms_separated", GRAVE, text))
     return separating
 
 
@@ -152,7 +159,7 @@ def covariate_bounds(
 
 
 def outcome_bounds(
-    columns: dict[str, Column], y: np.ndarray, count: np.ndarray | None, notes: list[str]
+    columns: dict[str, Column], y: np.ndarray, count: np.ndarray | None, notes: list[Note]
 ) -> Bounds:
     """Bounds that exclude wild outcomes. One with a far-out covariate is believed."""
     believed = np.zeros(len(y), bool)
@@ -163,10 +170,11 @@ def outcome_bounds(
             believed |= far_out(values)
     bounds = tame_bounds(y, believed, count)
     if (wild := beyond(y, bounds)).any():
-        notes.append(
+        text = (
             f"The outcome has values far beyond all its others: "
             f"{listing(np.unique(y[wild]).tolist(), 5)}. The learners see the nearest ordinary "
             "value in their place, but an average effect counts them in full, and may rest on "
             "them. Correct any that is an error."
         )
+        notes.append(Note("wild_outcome", GRAVE, text))
     return bounds

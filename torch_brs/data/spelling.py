@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from torch_brs._support.checks import listing, suggestion
+from torch_brs._support.notes import MINOR, Note
 
 #: Short words whose case never carries meaning.
 _CASELESS = frozenset({"y", "n", "no", "t", "f", "m"})
@@ -48,7 +49,7 @@ def _groups(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
     return list(found.values())
 
 
-def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dict[str, str]:
+def usual_spellings(name: str, rows: Mapping[str, int], notes: list[Note]) -> dict[str, str]:
     """Map each label to its commonest spelling. ``rows`` counts how often each one occurs."""
     usual: dict[str, str] = {}
     apart: list[str] = []
@@ -61,20 +62,22 @@ def usual_spellings(name: str, rows: Mapping[str, int], notes: list[str]) -> dic
             usual |= dict.fromkeys(group, max(group, key=lambda text: (rows[text], text)))
     if merged := {text: same for text, same in usual.items() if text != same}:
         pairs = ", ".join(f"{text!r} as {same!r}" for text, same in list(merged.items())[:8])
-        notes.append(
+        text = (
             f"{name} has labels that differ only in case, spacing, width or a last stop. They were "
             f"read as one: {pairs}{', …' * (len(merged) > 8)}. Rename any meant to differ."
         )
+        notes.append(Note("labels_matched", MINOR, text))
     if apart:
-        notes.append(
+        text = (
             f"{name} has labels that differ only in case: {listing(apart)}. They may be different "
             "codes, and were kept apart. Spell them alike if they are not."
         )
+        notes.append(Note("labels_kept_apart", MINOR, text))
     return usual
 
 
 def match_columns(
-    names: Collection[str], available: Collection[str], notes: list[str]
+    names: Collection[str], available: Collection[str], notes: list[Note]
 ) -> dict[str, str]:
     """The column that each name means: the one of that name, or else the only one like it."""
     found = {}
@@ -96,10 +99,11 @@ def match_columns(
     if len(set(found.values())) < len(found):
         raise ValueError(f"Two of {listing(names)} mean the same column. Name it once.")
     if loose := [f"{column!r} for {name!r}" for name, column in found.items() if name != column]:
-        notes.append(
+        text = (
             f"Columns were matched apart from case, spacing or width: {', '.join(loose[:12])}"
             f"{', …' * (len(loose) > 12)}. Spell them exactly to silence this."
         )
+        notes.append(Note("columns_matched", MINOR, text))
     return found
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support.checks import one_of
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms, read_arms, read_two_arms
 from torch_brs.data.columns import refuse_a_row_of_units
@@ -65,7 +66,7 @@ class Study:
     kept: pd.Series  #: for each of the user's rows, whether it is here
     given: list[str]  #: the covariates as the user gave them, with any that were left out
     names: dict[str, str]  #: of the outcome and the treatment
-    notes: list[str]
+    notes: list[Note]
     inputs: Inputs | None = None
     rules: tuple[dict[str, Any], ...] = ()  #: the encoder's, as plain data
     own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``own_columns.not_plain``
@@ -138,7 +139,7 @@ class _Source:
     arm_column: str
     z: np.ndarray
     others: dict[str, np.ndarray]
-    notes: list[str]
+    notes: list[Note]
     several: bool  #: outcomes
     given: list[str]  #: the covariates, with any that are read as text
     asks: str | None  #: see ``Further``
@@ -149,7 +150,7 @@ class _Source:
         keep[keep] = usable
         return keep
 
-    def sampling(self, usable: np.ndarray, notes: list[str]) -> Sampling:
+    def sampling(self, usable: np.ndarray, notes: list[Note]) -> Sampling:
         keep = self.kept(usable)
         given = {name: self.series[name][keep] for name in SAMPLING if name in self.series}
         return read_sampling(given, int(keep.sum()), notes)
@@ -164,7 +165,7 @@ def _studies(
     seed: int,
 ) -> list[Study]:
     """Of ``outcomes`` that can use the same rows, and so share their covariates."""
-    notes: list[str] = []
+    notes: list[Note] = []
     keep = source.kept(usable)
     arm_column = source.arm_column
     sampling = source.sampling(usable, notes)
@@ -292,7 +293,7 @@ def prepare_each(
     outcome_keys = ["y"] if len(ys) == 1 else [f"outcome {k + 1}" for k in range(len(ys))]
     given = dict(zip(outcome_keys, ys)) | {arm_column: treatment, **asked.columns}
     given |= zip(SAMPLING, (sample_weight, frequency_weight, clusters))
-    notes: list[str] = []
+    notes: list[Note] = []
     inputs = None if inputs is None else as_inputs(inputs)
     if randomised and X is None and inputs is None:
         rows = len(as_series("treatment", treatment))

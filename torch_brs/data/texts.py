@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.columns import label
 from torch_brs.data.inputs import Inputs
 from torch_brs.data.spelling import match_columns
@@ -36,7 +37,7 @@ def _as_texts(name: str, values: pd.Series) -> np.ndarray:
 
 
 def with_texts(
-    inputs: Inputs | None, frame: pd.DataFrame, names: Collection[str], notes: list[str]
+    inputs: Inputs | None, frame: pd.DataFrame, names: Collection[str], notes: list[Note]
 ) -> tuple[Inputs | None, list[str]]:
     """The inputs with those columns of the ``frame``, and the names that they have there."""
     if not names:
@@ -47,7 +48,7 @@ def with_texts(
     return replace(bare if inputs is None else inputs, texts=texts), list(found.values())
 
 
-def report_texts(inputs: Inputs, strict: bool, notes: list[str]) -> None:
+def report_texts(inputs: Inputs, strict: bool, notes: list[Note]) -> None:
     for name, texts in inputs.texts.items():
         missing = int(pd.isna(texts).sum())
         empty = int((texts == "").sum())
@@ -56,7 +57,11 @@ def report_texts(inputs: Inputs, strict: bool, notes: list[str]) -> None:
             raise ValueError(f"{found} Fill them in, or use missing='impute'.")
         if missing or empty:
             notes.append(
-                f"{found} Those rows were kept, and each kind counts as a text of its own."
+                Note(
+                    "empty_texts",
+                    MINOR,
+                    f"{found} Those rows were kept, and each kind counts as a text of its own.",
+                )
             )
 
 

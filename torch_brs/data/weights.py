@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import CAUTION, MINOR, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.columns import as_labels, as_numbers
@@ -89,7 +90,7 @@ class Sampling:
         return "rows" if self.count is None else "people"
 
 
-def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[str]) -> np.ndarray:
+def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[Note]) -> np.ndarray:
     """Which rows have a weight or a count of 0. Nothing else in them is read."""
     weightless = np.zeros(rows, bool)
     for name in ("sample_weight", "frequency_weight"):
@@ -98,10 +99,11 @@ def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[str]) -
     if weightless.all():
         raise ValueError("Every row has a sample_weight or frequency_weight of 0. Correct them.")
     if weightless.any():
-        notes.append(
+        text = (
             f"{weightless.sum():,} of {rows:,} rows have a weight or a count of 0, and were left "
             "out. Remove them to silence this."
         )
+        notes.append(Note("weightless_rows", MINOR, text))
     return weightless
 
 
@@ -127,7 +129,7 @@ def _counts(values: pd.Series) -> np.ndarray:
     return count.round()
 
 
-def _clusters(values: pd.Series, notes: list[str]) -> np.ndarray:
+def _clusters(values: pd.Series, notes: list[Note]) -> np.ndarray:
     labels = as_labels(values, notes)
     if missing := int(labels.isna().sum()):
         raise ValueError(
@@ -137,7 +139,7 @@ def _clusters(values: pd.Series, notes: list[str]) -> np.ndarray:
     return pd.factorize(labels)[0]
 
 
-def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[str]) -> Sampling:
+def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[Note]) -> Sampling:
     weight = np.ones(rows)
     if "sample_weight" in series:
         weight = _positive("sample_weight", series["sample_weight"])
@@ -149,7 +151,7 @@ def read_sampling(series: dict[str, pd.Series], rows: int, notes: list[str]) -> 
 
 
 def check_arms(
-    arms: Arms, z: np.ndarray, observed: np.ndarray, sampling: Sampling, notes: list[str]
+    arms: Arms, z: np.ndarray, observed: np.ndarray, sampling: Sampling, notes: list[Note]
 ) -> None:
     """Refuse an arm that is too small to learn from, and name one that is small."""
     unit = sampling.unit if observed.all() else f"{sampling.unit} with an outcome"
@@ -167,10 +169,11 @@ def check_arms(
                 f"effective sample size is only {effective:.0f}"
             )
         if round(effective) < FEW_UNITS:
-            notes.append(
+            text = (
                 f"{found}. The interval rests on a large-sample argument and may be too narrow; "
                 "treat it as a rough guide, or collect more."
             )
+            notes.append(Note("small_arm", CAUTION, text))
 
 
 def split_people(

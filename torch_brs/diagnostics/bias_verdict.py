@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.diagnostics.remaining_bias import CORRECTION
 from torch_brs.effects.contrasts import ask_each
 from torch_brs.effects.record import Record
@@ -52,7 +53,7 @@ def bias_sentences(record: Record) -> list[str]:
     return ["The check of the learners' bias passed. It cannot see every bias."]
 
 
-def bias_warnings(record: Record) -> list[str]:
+def bias_warnings(record: Record) -> list[Note]:
     if record.bias_checks is None:
         return []
     table = verdicts(record)
@@ -66,8 +67,9 @@ def bias_warnings(record: Record) -> list[str]:
             if check != CORRECTION
             else f"The correction for that moved {effect} by {-bias:.2g}, on an untested assumption"
         )
-        notes.append(
+        text = (
             f"The learners have not removed the confounding. {evidence}, so the interval cannot "
             f"be trusted. {REMEDY}"
         )
+        notes.append(Note("confounding_left", GRAVE, text))
     return notes

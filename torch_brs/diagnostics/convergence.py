@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.mcmc import effective_size, rhat
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.effects.record import Record
 
 RHAT_LIMIT = 1.05
@@ -42,23 +43,25 @@ def convergence(record: Record) -> pd.DataFrame:
     return table.rename_axis("quantity")
 
 
-def convergence_warnings(draws: dict[str, np.ndarray]) -> list[str]:
+def convergence_warnings(draws: dict[str, np.ndarray]) -> list[Note]:
     """Judged on the estimands alone: their parts can wander without moving them."""
     rhats = {name: rhat(values) for name, values in draws.items()}
     if apart := [f"{name} {value:.2f}" for name, value in rhats.items() if value > RHAT_LIMIT]:
-        return [
+        text = (
             f"The chains disagree (R-hat: {', '.join(apart[:8])}; the limit is {RHAT_LIMIT}). "
             "Raise warmup and draws before using these estimates."
-        ]
+        )
+        return [Note("chains_disagree", GRAVE, text)]
     if not all(effective_size(values) >= LEAST_EFFECTIVE_SIZE for values in draws.values()):
-        return [
+        text = (
             f"There are fewer than {LEAST_EFFECTIVE_SIZE} effective draws, so the intervals' ends "
             "are imprecise. Raise draws."
-        ]
+        )
+        return [Note("few_draws", CAUTION, text)]
     return []
 
 
-def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
+def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[Note]:
     """R-hat and the effective size use ranks, so they miss one draw that moves the whole mean.
 
     The sign is an SD above the 95% interval's length, which is four SDs for a normal posterior.
@@ -68,8 +71,10 @@ def wild_draw_warnings(draws: dict[str, np.ndarray]) -> list[str]:
         for name, values in draws.items()
         if values.std() > np.ptp(np.quantile(values, [0.025, 0.975]))
     ]
-    message = (
+    message = Note(
+        "extreme_draws",
+        GRAVE,
         f"A few extreme draws spoil the mean and the SD, though not the interval: {'; '.join(wild)}"
-        ". They divide by a propensity near 0 or 1. Refit with a larger clip, such as 0.01."
+        ". They divide by a propensity near 0 or 1. Refit with a larger clip, such as 0.01.",
     )
     return [message] if wild else []

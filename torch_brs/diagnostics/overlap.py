@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.study import Study
 from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.estimands import Population
@@ -73,7 +74,7 @@ def overlap(record: Record, contrasts: list[Contrast]) -> pd.DataFrame:
     return table if len(labels) == 1 else table.rename_axis(["population", "arm"])
 
 
-def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> list[str]:
+def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> list[Note]:
     weight = study.sampling.weight
     rarely_control, rarely_treated = propensity < edge
     shares = {
@@ -83,10 +84,12 @@ def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> l
     }
     poor = [name for name, share in shares.items() if share > POOR_SHARE]
     if study.columns:  # a question other than the arms', which has no such estimands
-        found = (
+        found = Note(
+            "poor_overlap",
+            GRAVE,
             f"Poor overlap: {shares['ate']:.0%} of the rows have a probability of being "
             f"{study.arms.words[1]} below {edge:.2g} or above {1 - edge:.2g}, so the estimates "
-            "lean on extrapolation. Restrict the sample to rows that could be in either arm."
+            "lean on extrapolation. Restrict the sample to rows that could be in either arm.",
         )
         return [found] if "ate" in poor else []
     better = [repr(name) for name in (*shares, "ato") if name not in ("ate", *poor)]
@@ -95,27 +98,31 @@ def _poor_overlap_of_two(study: Study, propensity: np.ndarray, edge: float) -> l
         advice = _NOT_IN_A_PANEL
     elif shares["ate"] > HOPELESS_SHARE and "att" in poor and "atc" in poor:
         advice = "Too few rows are left for any estimand. Look for a covariate that tells the arm."
-    message = (
+    message = Note(
+        "poor_overlap",
+        GRAVE,
         f"Poor overlap: {shares['ate']:.0%} of the rows have a propensity below {edge:.2g} or "
         f"above {1 - edge:.2g}, so {' and '.join(name.upper() for name in poor)} lean on "
-        f"extrapolation. {advice}"
+        f"extrapolation. {advice}",
     )
     return [message] if poor else []
 
 
-def _poor_overlap_of_several(study: Study, propensity: np.ndarray, edge: float) -> list[str]:
+def _poor_overlap_of_several(study: Study, propensity: np.ndarray, edge: float) -> list[Note]:
     shares = np.average(propensity < edge, 1, study.sampling.weight)
     poor = [study.arms.labels[arm] for arm in study.arms.shown if shares[arm] > POOR_SHARE]
     advice = "Report the effect on those in that arm ('att') or 'ato' instead, or merge arms."
-    message = (
+    message = Note(
+        "poor_overlap",
+        GRAVE,
         f"Poor overlap: up to {shares.max():.0%} of the rows have a propensity below {edge:.2g} "
         f"for {listing(poor)}, so every average effect of or against that leans on extrapolation. "
-        + (_NOT_IN_A_PANEL if study.is_panel else advice)
+        + (_NOT_IN_A_PANEL if study.is_panel else advice),
     )
     return [message] if poor else []
 
 
-def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[str]:
+def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[Note]:
     """A warning if many rows have an extreme ``propensity``, which is (arm, row)."""
     scale = 2 / len(study.arms)
     # Few clusters raise the clip because the propensities are uncertain, not because they are low.
@@ -124,19 +131,21 @@ def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[str]
     return check(study, propensity, max(scale * EXTREME, clip))
 
 
-def _clipped(record: Record) -> list[str]:
+def _clipped(record: Record) -> list[Note]:
     clipped = int(record.people[(record.propensity < record.clip).any(0)].sum())
     found = f"propensities lie within {record.clip:.2g} of 0 or 1, and are clipped there"
     if record.arms.several:
         found = f"rows have a propensity below {record.clip:.2g} for some arm, which is clipped"
-    message = (
+    message = Note(
+        "propensities_clipped",
+        MINOR,
         f"{clipped:,} of {record.people.sum():,} {found} when divided by. Refit with another clip "
-        "to see if it matters."
+        "to see if it matters.",
     )
     return [message] if clipped else []
 
 
-def rarely_observed(record: Record) -> list[str]:
+def rarely_observed(record: Record) -> list[Note]:
     if record.means.observation is None:
         return []
     least = record.settings["observation clip"]
@@ -145,14 +154,16 @@ def rarely_observed(record: Record) -> list[str]:
     rare = int(record.people[probability < edge].sum())
     if probability.min() > 1.5 * least and rare <= RARE_SHARE * record.people.sum():
         return []
-    message = (
+    message = Note(
+        "rarely_observed",
+        GRAVE,
         f"{rare:,} of {record.people.sum():,} rows have a probability below {edge:.2g} of "
         f"having an outcome, which is clipped at {least:.2g} when divided by. For rows like them "
-        "the estimate leans on extrapolation. Restrict the sample if they are many."
+        "the estimate leans on extrapolation. Restrict the sample if they are many.",
     )
     return [message]
 
 
-def overlap_warnings(record: Record, study: Study) -> list[str]:
+def overlap_warnings(record: Record, study: Study) -> list[Note]:
     poor = poor_overlap(study, record.propensity, record.clip)
     return poor + _clipped(record) + rarely_observed(record)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import norm
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.study import Study
 
 #: How often a right propensity is doubted, for its shares and again for the covariates.
@@ -40,21 +41,22 @@ def _scores(
     return np.abs(residual @ columns) / np.sqrt(np.maximum(by_design, sandwich) + 1e-12)
 
 
-def _share(study: Study, propensity: np.ndarray, arms: list[int]) -> list[str]:
+def _share(study: Study, propensity: np.ndarray, arms: list[int]) -> list[Note]:
     ones = np.ones((len(study.z), 1))
     scores = {arm: _scores(study, study.z == arm, propensity[arm], ones)[0] for arm in arms}
     arm = max(scores, key=scores.__getitem__)
     if scores[arm] < norm.isf(FALSE_ALARMS / 2 / len(arms)):
         return []
     expected, found = np.average([propensity[arm], study.z == arm], 1, study.sampling.weight)
-    return [
+    text = (
         f"The known propensity puts {expected:.1%} in the {study.arms.name(arm)} arm, but "
         f"{found:.1%} are in it, which is {scores[arm]:.1f} standard errors away: a sample ratio "
         f"mismatch. {_CONSEQUENCE}"
-    ]
+    )
+    return [Note("sample_ratio_mismatch", GRAVE, text)]
 
 
-def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[str]:
+def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[Note]:
     """Against each feature, its square, and the propensity itself."""
     features = [f"the covariate {name!r}" for name in study.encoder.features]
     names = [*features, *features, "the propensity itself"]
@@ -68,13 +70,14 @@ def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[s
         scores = np.maximum(scores, np.concatenate(found))
     if scores.max() < norm.isf(FALSE_ALARMS / 2 / len(arms) / len(names)):
         return []
-    return [
+    text = (
         f"The arms vary with {names[scores.argmax()]} otherwise than the known propensity says, by "
         f"{scores.max():.1f} standard errors. {_CONSEQUENCE}"
-    ]
+    )
+    return [Note("arms_not_random", GRAVE, text)]
 
 
-def contradictions(study: Study, propensity: np.ndarray) -> list[str]:
+def contradictions(study: Study, propensity: np.ndarray) -> list[Note]:
     """Warnings of a known ``propensity`` (arm, row) that the arms' shares or covariates belie."""
     arms = study.arms.shown if study.arms.several else [1]
     propensity = propensity.astype(float)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.weights import Sampling
@@ -22,7 +23,7 @@ class CurveRecord(ReadTable):
     question: CurveQuestion
     settings: dict[str, Any]
     arms: Arms
-    notes: list[str]
+    notes: list[Note]
     covariates: pd.DataFrame
     kept: pd.DataFrame
     reading: dict[str, Any]

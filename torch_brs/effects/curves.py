@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.effect import Effect
@@ -161,7 +162,7 @@ class CurveQuestion:
         """Numbers whose distribution should be alike in all folds."""
         return rows["treated"].astype(int)
 
-    def learn(self, rows: Rows, notes: list[str]) -> Learning:
+    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
         raise NotImplementedError
 
     def with_bias(self, rows: Rows, ratio: float) -> Rows:
@@ -184,6 +185,6 @@ class CurveQuestion:
         """How much evidence the weighted comparisons have."""
         raise NotImplementedError
 
-    def warnings(self, rows: Rows) -> list[str]:
+    def warnings(self, rows: Rows) -> list[Note]:
         """Sentences that name a cause for doubt in the estimates, and the remedy."""
         raise NotImplementedError

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import beta, rankdata
 
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.effects.correction import even_normals
@@ -95,16 +96,17 @@ class Events:
                 draws[:, arm] = (1 - strength) * draws[:, arm] + strength * (start + span * new)
         return draws
 
-    def warnings(self, arms: Arms) -> list[str]:
+    def warnings(self, arms: Arms) -> list[Note]:
         notes = []
         for arm in arms.shown:
             people = self.people * (self.z == arm)
             found = self._commoner_end(people)
             if found and (events := round(found[1] * people.sum())) < VERY_FEW_EVENTS:
-                notes.append(
+                text = (
                     f"Few events: of the {arms.name(arm)} arm's {people.sum():,.0f} outcomes, "
                     f"{events} differ from {self.ends[found[0]]:.4g}. Its interval allows for "
                     "that, but the estimate leans on a prior of half an event, and a ratio's mean "
                     "and SD say little. Report the interval."
                 )
+                notes.append(Note("few_events", CAUTION, text))
         return notes

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.columns import as_labels
 from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.frames import as_series, check_index
@@ -40,7 +41,7 @@ def for_each_row(record: ReadTable, name: str, given: Any) -> pd.Series:
     return (values[kept.to_numpy()] if for_all else values).iloc[record.source]
 
 
-def labels_of(record: ReadTable, by: Any, notes: list[str]) -> pd.Series:
+def labels_of(record: ReadTable, by: Any, notes: list[Note]) -> pd.Series:
     frame = record.covariates
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
@@ -114,7 +115,7 @@ def _row(
     return row | {"note": f"{found}, so its interval may be too narrow. Merge it with another."}
 
 
-def group_warnings(table: pd.DataFrame) -> list[str]:
+def group_warnings(table: pd.DataFrame) -> list[Note]:
     """Name the groups without an estimate, and those with a doubtful one."""
     noted = table[table.note != ""]
     empty = noted["mean"].isna()
@@ -130,7 +131,13 @@ def group_warnings(table: pd.DataFrame) -> list[str]:
         if len(reasons):
             others = listing([str(name) for name in reasons.index[1:]], 30)
             more = f" So it is with {others}; see the column 'note'." if others else ""
-            notes.append(f"The group {reasons.index[0]} has {fault}. {reasons.iloc[0]}{more}")
+            notes.append(
+                Note(
+                    "doubtful_group",
+                    CAUTION,
+                    f"The group {reasons.index[0]} has {fault}. {reasons.iloc[0]}{more}",
+                )
+            )
     return notes
 
 
@@ -145,7 +152,7 @@ def numbered(labels: pd.Series, people: float) -> tuple[np.ndarray, pd.Index]:
 
 
 def group_effects(
-    record: Record, labels: pd.Series, contrasts: list[Contrast], level: float, notes: list[str]
+    record: Record, labels: pd.Series, contrasts: list[Contrast], level: float, notes: list[Note]
 ) -> pd.DataFrame:
     """``labels`` come from ``labels_of``."""
     codes, index = numbered(labels, record.people.sum())

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.record import Record
 
 
-def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[str]) -> Effect:
+def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[Note]) -> Effect:
     """The ``contrast`` of each arm's mean outcome over its mean of the outcome ``per``."""
     name, divisor = record.names["outcome"], per.names["outcome"]
     if record is per:
@@ -33,10 +34,11 @@ def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[st
             "less. Report the two outcomes apart."
         )
     if not record.kept.equals(per.kept):
-        notes.append(
+        text = (
             f"{name!r} and {divisor!r} are missing in different rows, so this divides means of "
             "different people. Fill in what is really 0, or use missing='model'."
         )
+        notes.append(Note("ratio_of_other_rows", GRAVE, text))
     with np.errstate(divide="ignore", invalid="ignore"):  # in arms that are not asked about
         ratios = record.draws[contrast.population.name] / denominator
     return contrast.effect({contrast.population.name: ratios})

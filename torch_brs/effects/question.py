@@ -6,7 +6,7 @@ knows nothing of folds, learners, chains, devices, weights or clusters.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias
 
@@ -113,8 +113,8 @@ class Question:
         """Draws of each estimand in ``meanings``."""
         raise NotImplementedError(f"{type(self).__name__} must define estimands(means).")
 
-    def warnings(self, effects: Mapping[str, Effect]) -> list[str]:
-        """Sentences that name a cause for doubt in these estimates, and the remedy."""
+    def warnings(self, effects: Mapping[str, Effect]) -> Sequence[str]:
+        """Causes for doubt in these estimates. A sentence that is no ``Note`` calls for caution."""
         return []
 
     @property

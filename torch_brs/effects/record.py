@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.devices import OnHost
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Column
@@ -91,7 +92,7 @@ class Record(ReadTable, OnHost):
     centre: float
     scale: float
     clip: float
-    notes: list[str]
+    notes: list[Note]
     covariates: pd.DataFrame  #: with missing values filled
     kept: pd.DataFrame  #: one column: for each of the user's rows, whether it was used
     y: np.ndarray  #: NaN where it is missing

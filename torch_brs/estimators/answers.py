@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import Note
 from torch_brs.diagnostics import convergence
 from torch_brs.effects.record import Record
 from torch_brs.report import archive, html, inference_data, tables
@@ -44,9 +45,17 @@ class Answers:
         return self._findings.record
 
     @property
-    def warnings_(self) -> list[str]:
-        """Everything that the fit warned of, and that ``read_table`` did if it made X."""
+    def notes_(self) -> list[Note]:
+        """Everything that the fit warned of, and that ``read_table`` did if it made X.
+
+        Each has a ``code``, a ``severity`` and a ``text``.
+        """
         return tables.notes_of(self._records)
+
+    @property
+    def warnings_(self) -> list[str]:
+        """The texts of ``notes_``."""
+        return [note.text for note in self.notes_]
 
     @property
     def covariates_(self) -> list[str]:

@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import listing, suggestion, warn_of
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.columns import as_numbers, label
 from torch_brs.data.limits import FEW_UNITS, MAX_POINTS
@@ -107,9 +108,17 @@ class CurveResult:
         return pd.concat(parts, names=["curve"])
 
     @property
-    def warnings_(self) -> list[str]:
-        """Everything that the fit warned of, and that ``read_table`` did if it made X."""
+    def notes_(self) -> list[Note]:
+        """Everything that the fit warned of, and that ``read_table`` did if it made X.
+
+        Each has a ``code``, a ``severity`` and a ``text``.
+        """
         return list(self._record.notes)
+
+    @property
+    def warnings_(self) -> list[str]:
+        """The texts of ``notes_``."""
+        return [note.text for note in self.notes_]
 
     @property
     def covariates_(self) -> list[str]:
@@ -168,7 +177,7 @@ class CurveResult:
         tails(level)
         name = self._estimand(estimand)
         rows = self._rows
-        notes: list[str] = []
+        notes: list[Note] = []
         codes, index = groups.numbered(groups.labels_of(self._record, by, notes), rows.people.sum())
         found = [self._group_row(rows.take(codes == k), name, level) for k in range(len(index))]
         table = pd.DataFrame(found, index, [*COLUMNS, "n", "note"])
@@ -239,7 +248,7 @@ class CurveResult:
         first = {"estimates": summary}
         if by is not None:
             first[f"{summary.meaning.iloc[0]}, by group"] = self.group_effects(by)
-        grave, minor = verdict.by_gravity(self.warnings_)
+        grave, minor = verdict.by_gravity(self.notes_)
         page = html.render(
             "curve.html",
             headline=self._headline(),

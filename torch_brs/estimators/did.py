@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import one_of, whole_number
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.further import Further
 from torch_brs.data.panel import read_panel
@@ -136,7 +137,7 @@ class BRSDiD(CurveEstimator, DiDResult):
             one_of("control_group", self.control_group, CONTROL_GROUPS),
             whole_number("anticipation", self.anticipation, 0),
         )
-        notes: list[str] = []
+        notes: list[Note] = []
         panel, units, index = read_panel(given, self.family, self.missing == "error", notes)
         study = self._study(units, units["y"], units["treatment"], Further(asks="did"), seed)
         unit = np.flatnonzero(study.kept)[study.origin]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing, warn_of
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.arms import Assigned
 from torch_brs.data.further import Further
@@ -57,15 +58,17 @@ class DoseResult(CurveResult):
     def _posteriors(self, doses: np.ndarray) -> np.ndarray:
         return self._once(doses.tobytes(), lambda rows: self._question.curve(rows, doses))
 
-    def _unsupported(self, doses: np.ndarray) -> list[str]:
+    def _unsupported(self, doses: np.ndarray) -> list[Note]:
         low, high = self.support()
         margin = REACH * (high - low)
         is_outside = (doses < low - margin) | (doses > high + margin)
         outside = doses[is_outside & (doses != self._record.shared["point mass"])]
-        message = (
+        message = Note(
+            "dose_unsupported",
+            GRAVE,
             f"The data speak about doses from {low:.4g} to {high:.4g}. At "
             f"{listing(outside.tolist(), 5)} the curve leans on extrapolation, and its interval "
-            "may be too narrow."
+            "may be too narrow.",
         )
         return [message] if len(outside) else []
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import listing, one_of, warn_of
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.further import Further
 from torch_brs.diagnostics.overlap import overlap
@@ -57,7 +58,7 @@ class QuestionResult(Answers):
         has no estimate, or a doubtful one.
         """
         tails(level)
-        notes: list[str] = []
+        notes: list[Note] = []
         labels = groups.labels_of(self._record, by, notes)
         table = groups.group_effects(self._record, labels, [self._contrast(estimand)], level, notes)
         warn_of(notes)

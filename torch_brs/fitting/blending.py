@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import faults, memory, progress
+from torch_brs._support.notes import Note
 from torch_brs._support.tensors import first_true, take, to_numpy
 from torch_brs._support.threads import side_by_side
 from torch_brs.data.batch import Batch, membership, stack_on
@@ -56,7 +57,7 @@ PROBES = 256
 class Blended(NamedTuple):
     predicted: Predicted
     learners: pd.DataFrame  #: each one's loss and mean weight
-    notes: list[str]
+    notes: list[Note]
 
 
 class Request(NamedTuple):
@@ -217,7 +218,7 @@ def _blend_together(stack: _Stack, device: torch.device) -> list[Blended]:
     held = membership(
         stack_on(device, (each.split.fold[each.row] for each in cases)), cases[0].split.folds
     )
-    notes: list[str] = []
+    notes: list[Note] = []
     with progress.stage(0.6):
         crossfit = cross_fit(stack.learners(recipe), batch, "response", held, notes, True)
     with progress.stage(0.2, f"Blending the learners of the {cases[0].title}"):
@@ -234,7 +235,7 @@ def _blend_together(stack: _Stack, device: torch.device) -> list[Blended]:
             Predicted(values[k], True, float(missed[k])),
             pd.DataFrame({"loss": losses[k], "weight": shares[k]}, list(crossfit.fitted)),
             [
-                note.replace("response learner", f"{own.title}'s learner")
+                note.reworded(note.replace("response learner", f"{own.title}'s learner"))
                 for note in notes + crossfit.training_notes(k)
             ],
         )

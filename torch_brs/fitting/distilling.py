@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.encoder import Rule
 from torch_brs.data.reading_rules import as_given
 from torch_brs.data.spelling import match_columns
@@ -129,7 +130,7 @@ def _rows(fit: Fit, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     return as_given(reading, both), as_given(reading, drawn(judged, MOST_JUDGING))
 
 
-def _chosen(fit: Fit, columns: Any, notes: list[str]) -> list[Rule]:
+def _chosen(fit: Fit, columns: Any, notes: list[Note]) -> list[Rule]:
     if columns is None:
         return list(fit.encoder.rules)
     names = [columns] if isinstance(columns, str) else list(map(str, columns))
@@ -139,18 +140,22 @@ def _chosen(fit: Fit, columns: Any, notes: list[str]) -> list[Rule]:
     return [rule for rule in fit.encoder.rules if rule.name in chosen]
 
 
-def _straying(fit: Fit, fidelity: pd.DataFrame) -> list[str]:
+def _straying(fit: Fit, fidelity: pd.DataFrame) -> list[Note]:
     record = fit.record
     sds = [record.effect(each).sd for each in record.usual_contrasts if each.name == "ate"]
     strays = fidelity[fidelity.rmse > STRAYING * np.maximum(fidelity.sd, sds)]
     return [
-        f"The scorer follows predict only roughly for {arm!r}: they differ by {row.rmse:.2g}, "
-        f"and the effects have an SD of {row.sd:.2g}. Give it more columns, or serve predict."
+        Note(
+            "rough_scorer",
+            CAUTION,
+            f"The scorer follows predict only roughly for {arm!r}: they differ by {row.rmse:.2g}, "
+            f"and the effects have an SD of {row.sd:.2g}. Give it more columns, or serve predict.",
+        )
         for arm, row in strays.iterrows()
     ]
 
 
-def distil(fit: Fit, columns: Any, strict: bool, notes: list[str]) -> Scorer:
+def distil(fit: Fit, columns: Any, strict: bool, notes: list[Note]) -> Scorer:
     record = fit.record
     fit.findings.check_covariates()
     if fit.reads_inputs:

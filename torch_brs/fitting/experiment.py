@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support import progress
+from torch_brs._support.notes import MINOR, Note
 from torch_brs._support.tensors import to_numpy
 from torch_brs._support.threads import all_threads
 from torch_brs.data.batch import Batch, Features
@@ -60,7 +61,7 @@ class ExperimentFit(Fit):
 
 
 def _cross_fits(
-    batch: Batch, recipe: Recipe, notes: list[str]
+    batch: Batch, recipe: Recipe, notes: list[Note]
 ) -> tuple[dict[str, CrossFit], Representation | None]:
     """By role. Where no learner can be fitted, the arms' own means will serve."""
     if not batch.x.values.shape[-1] and batch.x.inputs is None:
@@ -78,7 +79,13 @@ def _cross_fits(
         except NoLearner as error:
             if role == "observation":  # which would leave a bias
                 raise
-            notes.append(f"{error} The estimate is valid, but is not adjusted for anything.")
+            notes.append(
+                Note(
+                    "not_adjusted",
+                    MINOR,
+                    f"{error} The estimate is valid, but is not adjusted for anything.",
+                )
+            )
     representation = Representation.fit(found, batch.x, held) if recipe.represents else None
     if representation is not None:
         batch = representation.of_fitted_rows(batch)

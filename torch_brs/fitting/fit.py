@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_brs._support.notes import Note
 from torch_brs.data.batch import Features
 from torch_brs.data.encoder import Encoder
 from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_beside
@@ -94,7 +95,7 @@ class Fit:
         source: Any,
         level: float | None,
         strict: bool,
-        notes: list[str],
+        notes: list[Note],
         outcomes: bool = False,
     ) -> pd.DataFrame:
         """For each arm against the control: the mean, and with a ``level`` sd, lower and upper.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import side_by_side
 from torch_brs.data.arms import TWO_ARMS
@@ -39,7 +40,7 @@ from torch_brs.synthesis.model import Model, build_model
 #: interpreter, and with more they would take too much memory.
 ROWS_SIDE_BY_SIDE = range(1000, 2_000_000)
 #: What outcomes on the same rows learn only once: by name, the learners and their notes.
-Shared = dict[str, tuple[CrossFit, list[str]]]
+Shared = dict[str, tuple[CrossFit, list[Note]]]
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Learned:
         """With the outcome first."""
         return {"outcome": self.outcome} | self.by_name
 
-    def training_notes(self, replicate: int) -> list[str]:
+    def training_notes(self, replicate: int) -> list[Note]:
         notes = (note for each in self.as_shown.values() for note in each.training_notes(replicate))
         return list(dict.fromkeys(notes))
 
@@ -102,7 +103,7 @@ def _each(
     return {name: fit(name) for name in names}
 
 
-def learn(batch: Batch, recipe: Recipe, notes: list[str], shared: Shared | None = None) -> Learned:
+def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None = None) -> Learned:
     """Cross-fit the learners of each of the question's nuisances, on the same folds.
 
     All use the outcome's metric: a covariate that the outcome ignores is no confounder.
@@ -112,7 +113,7 @@ def learn(batch: Batch, recipe: Recipe, notes: list[str], shared: Shared | None 
     held = held_out(batch, recipe.folds)
     wanted, constants = regressions(batch, recipe)
     total = sum(each.cost for each in wanted.values()) * (1 + recipe.represents)
-    own_notes: dict[str, list[str]] = {name: [] for name in wanted}
+    own_notes: dict[str, list[Note]] = {name: [] for name in wanted}
 
     def fit(name: str) -> CrossFit:
         if shared and name in shared:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torch_brs._support.notes import CAUTION, GRAVE, Note, as_notes
 from torch_brs._support.tensors import to_numpy
 from torch_brs._support.threads import all_threads
 from torch_brs._support.version import VERSION
@@ -137,15 +138,16 @@ def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> CrossFits:
     return learned.crossfits
 
 
-def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[str]:
+def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[Note]:
     """A warning if the residuals that the scores use are far smaller than honest ones."""
     seen, unseen = (float(each.losses().amin(-1).mean()) for each in (in_sample, out_of_fold))
     if seen >= OVERFITTED * unseen:
         return []
-    return [
+    text = (
         f"The learners were fitted in sample, and the best one's loss there is {seen / unseen:.0%} "
         "of the best out of fold. They fit the noise, so the interval is too narrow. Use folds=5."
-    ]
+    )
+    return [Note("overfitted", GRAVE, text)]
 
 
 def _draws(study: Study, sampled: Sampled) -> tuple[ByScore, ByScore]:
@@ -197,20 +199,23 @@ def _allowing_for_few_events(record: Record, populations: dict[str, Population])
     return replace(record, draws=draws, by_repeat=by_repeat or None, notes=notes)
 
 
-def _undefined_ratios(record: Record) -> list[str]:
+def _undefined_ratios(record: Record) -> list[Note]:
     reasons = []
     for contrast in record.usual_contrasts:
         try:
             record.effect(contrast)
         except Undefined as reason:
-            reasons += [str(reason)] * (not contrast.estimand.relative)
+            if not contrast.estimand.relative:
+                reasons.append(Note("undefined_ratio", CAUTION, str(reason)))
     return reasons
 
 
-def _failed(check: str, error: Exception) -> str:
-    return (
+def _failed(check: str, error: Exception) -> Note:
+    return Note(
+        "check_failed",
+        CAUTION,
         f"The check of {check} failed ({type(error).__name__}: {error}). The estimates are not "
-        "affected, but that check is still to be made."
+        "affected, but that check is still to be made.",
     )
 
 
@@ -232,10 +237,10 @@ def _with_bias_checks(record: Record, represented: Represented | None) -> Record
         return replace(record, notes=[*record.notes, _failed("bias", error)])
 
 
-def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[str]:
+def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
     """The diagnostics' warnings. One that fails is reported, and costs no fit."""
     draws = convergence.linear_draws(record)
-    checks: dict[str, Callable[[], list[str]]] = {
+    checks: dict[str, Callable[[], list[Note]]] = {
         "overlap": lambda: overlap_warnings(record, study),
         "convergence": lambda: convergence.convergence_warnings(draws),
         "extreme draws": lambda: convergence.wild_draw_warnings(draws),
@@ -247,10 +252,10 @@ def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[str]:
         checks["overlap"] = lambda: rarely_observed(record)
     if (question := record.question) is not None:
         effects = {contrast.name: effect for contrast, effect in record.usual_effects()}
-        checks["the estimates"] = lambda: question.warnings(effects)
+        checks["the estimates"] = lambda: as_notes(question.warnings(effects), CAUTION)
     if recipe.known_propensity:
         checks["the known propensity"] = lambda: contradictions(study, record.propensity)
-    notes: list[str] = []
+    notes: list[Note] = []
     for name, check in checks.items():
         try:
             notes += check()

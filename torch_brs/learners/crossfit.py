@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import faults, progress
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs._support.tensors import permutations, take
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.inputs import UnreadableInputs
@@ -66,7 +67,7 @@ class Fitted:
         """The covariates as it was fitted to them."""
         return x if self.second_stage else x.source or x
 
-    def notes(self, replicate: int) -> list[str]:
+    def notes(self, replicate: int) -> list[Note]:
         own = [each.notes for each in self.predictors if isinstance(each, EmbeddingsFit)]
         return [note for each in own if each for note in each[replicate]]
 
@@ -177,10 +178,10 @@ class CrossFit:
         means = [fit.for_means().predict(x, held.double())[0] for fit in self.fitted.values()]
         return self.restrained(torch.stack(means, -1))
 
-    def training_notes(self, replicate: int) -> list[str]:
+    def training_notes(self, replicate: int) -> list[Note]:
         """Warnings of the networks that diverged, or were still improving."""
         notes = [
-            f"The {fit.role} learner {name} {trouble}"
+            trouble.reworded(f"The {fit.role} learner {name} {trouble}")
             for name, fit in self.fitted.items()
             for trouble in (curves.trouble(replicate) for curves in fit.curves)
             if trouble
@@ -296,7 +297,7 @@ def _check_inputs_were_read(
     fitted: Mapping[str, Fitted],
     failures: list[str],
     has_inputs: bool,
-    notes: list[str],
+    notes: list[Note],
 ) -> None:
     asked = {
         name: each for name, each in learners.items() if each._is_reader and not each._is_companion
@@ -311,10 +312,11 @@ def _check_inputs_were_read(
     if has_inputs and not any(
         each.reads_inputs or isinstance(each, Predictions) for each in learners.values()
     ):
-        notes.append(
+        text = (
             f"No {role} learner reads the inputs, so the estimate is not doubly robust to a "
             f"confounder in them. Add a network that does to {role}_learners."
         )
+        notes.append(Note("not_doubly_robust", GRAVE, text))
 
 
 def cross_fit(
@@ -322,7 +324,7 @@ def cross_fit(
     batch: Batch,
     role: str,
     held: Tensor,
-    notes: list[str],
+    notes: list[Note],
     restrain: bool = False,
     earlier: CrossFit | None = None,
 ) -> CrossFit:
@@ -366,16 +368,20 @@ def cross_fit(
         fitted[name] = fit
         predictions.append(prediction)
         if batch.weighted and not learner.takes_weights:
-            notes.append(
+            text = (
                 f"The {role} learner {name} does not take weights and was fitted without them, "
                 "which biases it if sampling depended on what it predicts. Have it use "
                 "task.weight, and set its takes_weights to True."
             )
+            notes.append(Note("weights_ignored", CAUTION, text))
     if not fitted:
         raise NoLearner(f"No {role} learner could be fitted. " + " ".join(failures))
     if earlier is None:
         _check_inputs_were_read(role, learners, fitted, failures, bool(batch.x.inputs), notes)
-    notes += [f"{failure} Change its settings or remove it." for failure in failures]
+    notes += [
+        Note("learner_dropped", CAUTION, f"{failure} Change its settings or remove it.")
+        for failure in failures
+    ]
     mean, var = (torch.stack(parts, -1) for parts in zip(*predictions))
     responses = roles.responses(batch, role)
     restraint = None

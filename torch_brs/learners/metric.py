@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.notes import MINOR, Note
 from torch_brs._support.tensors import moments
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import CrossFit
@@ -133,7 +134,7 @@ def _most_important(importance: Tensor, x: Features) -> Tensor:
 
 
 def make_metric(
-    metric: Any, batch: Batch, role: str, crossfit: CrossFit, notes: list[str]
+    metric: Any, batch: Batch, role: str, crossfit: CrossFit, notes: list[Note]
 ) -> Scaled | Embedding:
     """A learned metric comes from a Gaussian process, or from a network that is there already."""
     if not isinstance(metric, str):
@@ -148,10 +149,11 @@ def make_metric(
     except torch.linalg.LinAlgError:
         if batch.data_sets > 1:  # as for a learner: the caller finds out alone whose failure it is
             raise
-        notes.append(
+        text = (
             "The metric could not be learned, so standardised covariates are used. Look for "
             "extreme values among them."
         )
+        notes.append(Note("metric_not_learned", MINOR, text))
         return Scaled()
     return Scaled(_most_important(kernel.inverse_length_scale, batch.x), kernel)
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_brs._support.notes import Note
 from torch_brs._support.tensors import moments, quantise
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.embedding_columns import component_count
@@ -124,7 +125,7 @@ def first_stage(learners: Mapping[str, Learner]) -> dict[str, Learner]:
 
 
 def second_stage(
-    first: CrossFit, learners: Mapping[str, Learner], batch: Batch, held: Tensor, notes: list[str]
+    first: CrossFit, learners: Mapping[str, Learner], batch: Batch, held: Tensor, notes: list[Note]
 ) -> CrossFit:
     """With those of the ``learners`` that work on the representation, which the ``batch`` holds."""
     later = {name: each for name, each in learners.items() if each._second_stage}

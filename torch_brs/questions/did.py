@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note, severity_of_losing
 from torch_brs.data.limits import FEW_UNITS, MAX_CELLS, MAX_UNITS_IN_CELLS, MIN_ARM
 from torch_brs.diagnostics.overlap import EXTREME, POOR_SHARE
 from torch_brs.effects.curves import CurveQuestion, Learning, Regression, Rows
@@ -111,7 +112,7 @@ class DifferenceInDifferences(CurveQuestion):
             f"{self.control_group.replace('_', '-')} {_units(rows)} to compare with. {remedy}"
         )
 
-    def learn(self, rows: Rows, notes: list[str]) -> Learning:
+    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
         cells = (self._cell(rows, *pair) for pair in self._possible(rows))
         found = [cell for cell in cells if self._is_estimable(rows, cell)]
         if not any(cell.period >= cell.cohort for cell in found):
@@ -133,10 +134,13 @@ class DifferenceInDifferences(CurveQuestion):
         changes = [learned[f"change {k}"] for k in range(len(found))]
         unadjusted = sum(not each.is_learned for each in changes)
         if rows.has_covariates and unadjusted:
-            notes.append(
+            text = (
                 f"In {unadjusted:,} of {len(found):,} cells too few units change for learners to "
                 "be fitted, so those are not doubly robust, and may not be adjusted for at all. "
                 "Use longer periods, or more comparison units."
+            )
+            notes.append(
+                Note("not_doubly_robust", severity_of_losing(unadjusted / len(found)), text)
             )
         columns = {
             "expected change": np.stack([each.values[0] for each in changes]),
@@ -219,7 +223,7 @@ class DifferenceInDifferences(CurveQuestion):
             }
         return pd.DataFrame(found.values(), cell_index(rows, np.array(list(found))))
 
-    def _poor_overlap(self, rows: Rows) -> list[str]:
+    def _poor_overlap(self, rows: Rows) -> list[Note]:
         edge = 1 - max(EXTREME, min(rows.clip, 0.05))
         shares = np.array(
             [
@@ -228,14 +232,16 @@ class DifferenceInDifferences(CurveQuestion):
             ]
         )
         share = shares[:, 0].sum() / shares[:, 1].sum()
-        message = (
+        message = Note(
+            "poor_overlap",
+            GRAVE,
             f"Poor overlap: {share:.0%} of the treated units have a propensity above {edge:.2g}, "
             "so hardly any comparison unit resembles them, and the estimates lean on "
-            "extrapolation. Restrict the sample, or leave out a covariate that tells the cohort."
+            "extrapolation. Restrict the sample, or leave out a covariate that tells the cohort.",
         )
         return [message] if share > POOR_SHARE and rows.has_covariates else []
 
-    def _left_out(self, rows: Rows) -> list[str]:
+    def _left_out(self, rows: Rows) -> list[Note]:
         """Of treated outcomes that are in no cell, and of those that are missing."""
         outcome = rows["outcome"]
         seen = ~np.isnan(outcome)
@@ -244,57 +250,66 @@ class DifferenceInDifferences(CurveQuestion):
         lost = round(treated.sum() - sum(cell.treated @ rows.people for cell in after))
         notes = []
         if lost:
-            notes.append(
+            text = (
                 f"{lost:,} of {treated.sum():,.0f} treated outcomes are in no estimate, because "
                 f"their unit lacks the base period, or fewer than {MIN_ARM} {_units(rows)} could "
                 "be compared with it. The effects describe the others; overlap() lists the cells."
             )
+            notes.append(Note("outcomes_left_out", severity_of_losing(lost / treated.sum()), text))
         if not seen.all():
-            notes.append(
+            text = (
                 f"The panel is unbalanced: {1 - rows.mean(seen).mean():.1%} of the outcomes are "
                 "missing. Each cell uses the units that it sees in both of its periods, which is "
                 "sound if being seen has nothing to do with a unit's change."
             )
+            notes.append(Note("unbalanced_panel", MINOR, text))
         return notes
 
-    def _small_cohorts(self, rows: Rows) -> list[str]:
+    def _small_cohorts(self, rows: Rows) -> list[Note]:
         cohorts = np.unique(rows.shared["cells"][:, 0])
         sizes = np.array([rows.sampling.size(rows["cohort"] == each) for each in cohorts])
         small = periods_of(rows)[cohorts[sizes < SMALL_COHORT]]
-        message = (
+        message = Note(
+            "small_cohorts",
+            CAUTION,
             f"The cohorts of {listing([str(each) for each in small], 6)} have fewer than "
             f"{SMALL_COHORT} {_units(rows)} each. Their intervals assume that those are as noisy "
-            "as the comparison ones. Rely on the overall effects rather than on their cells."
+            "as the comparison ones. Rely on the overall effects rather than on their cells.",
         )
         treated = rows.sampling.size(np.isin(rows["cohort"], cohorts))
-        few = (
+        few = Note(
+            "small_arm",
+            CAUTION,
             f"Only {treated} {_units(rows)} are treated, so the intervals may be too narrow "
-            "if those are noisier than the others. Treat them as a rough guide."
+            "if those are noisier than the others. Treat them as a rough guide.",
         )
         return [message] * bool(len(small)) + [few] * (treated < FEW_UNITS)
 
-    def _few_comparisons(self, rows: Rows) -> list[str]:
+    def _few_comparisons(self, rows: Rows) -> list[Note]:
         table = self.overlap(rows)
         size = round(1 / np.average(1 / table.effective_n, weights=table.treated))
-        message = (
+        message = Note(
+            "small_comparison",
+            CAUTION,
             f"After weighting, a typical cell's comparison has an effective size of only {size} "
             f"{_units(rows)}, so the intervals may be too narrow. See overlap(). Use fewer "
-            "covariates, or more comparison units."
+            "covariates, or more comparison units.",
         )
         return [message] if size < FEW_UNITS else []
 
-    def warnings(self, rows: Rows) -> list[str]:
+    def warnings(self, rows: Rows) -> list[Note]:
         notes = self._left_out(rows) + self._small_cohorts(rows)
         notes += self._poor_overlap(rows) + self._few_comparisons(rows)
         cohort, period = rows.shared["cells"].T
         has_earlier = (period < cohort - self.anticipation).any()
         p_value = earlier_trends(rows, self.cells(rows), self.anticipation)[1] if has_earlier else 1
         if p_value < 0.05:
-            notes.append(
+            text = (
                 f"The trends were not parallel before the treatment (p = {p_value:.3f}), so they "
                 "may not have been afterwards. Look at event_study(). Add covariates that explain "
                 "the trends or, if units react early, raise anticipation."
             )
+            notes.append(Note("trends_not_parallel", GRAVE, text))
         return notes
 
 

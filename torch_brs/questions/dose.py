@@ -21,6 +21,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
+from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.diagnostics.overlap import POOR_SHARE
 from torch_brs.effects.curves import CurveQuestion, Learning, Regression, Rows
@@ -67,14 +68,16 @@ def _expected_outcome(rows: Rows, residuals: np.ndarray) -> np.ndarray:
     return total / len(residuals)
 
 
-def _leverage_warnings(rows: Rows, squares: np.ndarray) -> list[str]:
+def _leverage_warnings(rows: Rows, squares: np.ndarray) -> list[Note]:
     """A row counts in the slope by the square of its dose's residual."""
     weighted = replace(rows.sampling, weight=rows.weight * squares, cluster=None)
     size = weighted.effective_size(np.ones(len(rows), bool))
-    message = (
+    message = Note(
+        "wild_dose",
+        GRAVE,
         f"The dose has values far beyond all its others, such as {rows['dose'][squares.argmax()]:g}"
         f", so the slope rests on about {size:.0f} of the rows. Correct any that is an error, or "
-        "take the dose's logarithm."
+        "take the dose's logarithm.",
     )
     return [message] if size < min(FEW_UNITS / 2, rows.people.sum() / 10) else []
 
@@ -124,17 +127,18 @@ class DoseResponse(CurveQuestion):
         nodes = half_even(dose[inside], weight[inside], NODES)
         return rows.with_({"varies": varies}, {"nodes": nodes, "point mass": mass})
 
-    def learn(self, rows: Rows, notes: list[str]) -> Learning:
+    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
         mass = _point_mass(rows)
         rows = self._with_nodes(rows, mass)
         learned = yield self._first_round(rows, mass)
         if rows.has_covariates and not (
             learned["outcome"].is_learned and learned["dose"].is_learned
         ):
-            notes.append(
+            text = (
                 "Too few rows differ in their outcomes or doses for learners to be fitted, so the "
                 "estimates are not doubly robust. Treat them as a rough guide, or collect more."
             )
+            notes.append(Note("not_doubly_robust", GRAVE, text))
         varies = rows["varies"]
         at_mass = np.zeros(len(rows)) if mass is None else learned["point mass"].values[0]
         columns = {
@@ -252,33 +256,37 @@ class DoseResponse(CurveQuestion):
         table = pd.DataFrame({"rare_for": rare_share, "effective_share": 1 / mean_square}, doses)
         return table.groupby(level=0).mean().rename_axis("dose")
 
-    def warnings(self, rows: Rows) -> list[str]:
+    def warnings(self, rows: Rows) -> list[Note]:
         notes = []
         if (mass := rows.shared["point mass"]) is not None:
-            notes.append(
+            text = (
                 f"{1 - rows.mean(rows['varies']):.0%} of the rows have the dose {mass:g}. The "
                 "curve estimates that point on its own, and the slope is that among the others."
             )
+            notes.append(Note("point_mass", MINOR, text))
             rarely = rows.mean(rows["at the mass"][1] < dose_density.EXTREME)
             if rarely > POOR_SHARE:
-                notes.append(
+                text = (
                     f"Poor overlap: {rarely:.0%} of the rows could hardly have had the dose "
                     f"{mass:g}, so the curve there leans on extrapolation. Restrict the sample."
                 )
+                notes.append(Note("poor_overlap", GRAVE, text))
         own = rows.take(rows["varies"])
         squares = (own["dose"] - own["expected dose"]) ** 2
         notes += _leverage_warnings(own, squares)
         left = own.mean(squares) / own.mean((own["dose"] - own.mean(own["dose"])) ** 2)
         if left < LEAST_UNEXPLAINED:
-            notes.append(
+            text = (
                 f"Poor overlap: the covariates predict {1 - left:.0%} of the dose's variance, so "
                 "even the slope rests on little, and a small error in the learners can bias it. "
                 "Leave out any covariate that only recodes the dose."
             )
+            notes.append(Note("poor_overlap", GRAVE, text))
         elif self.support(rows) is None:
-            notes.append(
+            text = (
                 f"Poor overlap: at every dose, more than {POOR_SHARE:.0%} of the rows could hardly "
                 "have had it, so the whole curve leans on extrapolation. Report the slope, or "
                 "restrict the sample to rows with similar doses."
             )
+            notes.append(Note("poor_overlap", GRAVE, text))
         return notes

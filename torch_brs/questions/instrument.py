@@ -14,6 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import Assigned
 from torch_brs.effects.effect import Effect
 from torch_brs.questions import Data, Fitted, Mean, Means, Nuisance, Question, Ratio, Score, aipw
@@ -47,21 +48,23 @@ class Instrument(Question):
         compliance = means["treatment"][..., 1] - means["treatment"][..., 0]
         return {"late": Ratio(itt, compliance), "itt": itt, "compliance": compliance}
 
-    def warnings(self, effects: Mapping[str, Effect]) -> list[str]:
+    def warnings(self, effects: Mapping[str, Effect]) -> list[Note]:
         compliance = effects["compliance"]
         notes = []
         if compliance.mean**2 < WEAK * compliance.sd**2:
-            notes.append(
+            text = (
                 f"The instrument is weak: it changes the share treated by {compliance.mean:.3f} "
                 f"(SD {compliance.sd:.3f}), and the first-stage F is "
                 f"{(compliance.mean / compliance.sd) ** 2:.1f}, below {WEAK:.0f}. The local "
                 "effect's mean and SD say little. Report the Anderson–Rubin set, "
                 "anderson_rubin(), which its interval spans and which may be unbounded."
             )
+            notes.append(Note("weak_instrument", GRAVE, text))
         if compliance.interval()[1] < 0:
-            notes.append(
+            text = (
                 "The offer lowers the share treated, so 'compliance' is negative and 'itt' is the "
                 "effect of discouragement. The local effect is the same either way. To turn them "
                 "round, name the instrument's other label with offered=... (--offered)."
             )
+            notes.append(Note("offer_discourages", CAUTION, text))
         return notes

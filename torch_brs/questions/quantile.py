@@ -19,6 +19,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.effects.curves import CurveQuestion, Learning, Regression, Rows
 from torch_brs.questions import two_arms
@@ -133,7 +134,7 @@ class Quantiles(CurveQuestion):
         )
         return regression, score
 
-    def learn(self, rows: Rows, notes: list[str]) -> Learning:
+    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
         shares = np.stack(shares_below(rows["outcome"], rows.weight))
         score = normal_scores(shares.mean(0))
         treated = rows["treated"]
@@ -176,27 +177,29 @@ class Quantiles(CurveQuestion):
     def overlap(self, rows: Rows) -> pd.DataFrame:
         return two_arms.overlap_of_arms(rows)
 
-    def warnings(self, rows: Rows) -> list[str]:
+    def warnings(self, rows: Rows) -> list[Note]:
         notes = two_arms.overlap_warnings(rows)
         levels = np.array(self.levels)
         y = rows["outcome"]
         for arm, word in enumerate(TWO_ARMS):
             size = two_arms.effective_size(rows, arm)
             if (extreme := size * np.minimum(levels, 1 - levels) < FEW_BEYOND).any():
-                notes.append(
+                text = (
                     f"The {word} arm's effective sample size of {size:.0f} leaves fewer than "
                     f"{FEW_BEYOND} beyond the quantiles {listing(levels[extreme].tolist())}, so "
                     "their intervals may be too narrow. Ask for less extreme ones."
                 )
+                notes.append(Note("extreme_quantile", CAUTION, text))
             weight = rows.weight * two_arms.inverse_weights(rows, arm)
             values = weighted_quantile(y, weight, levels)
             mass = np.array([weight[y == each].sum() for each in values]) / weight.sum()
             is_tied = np.array([rows.people[y == each].sum() > FEW_BEYOND for each in values])
             if (heaped := is_tied & (mass > 2 * np.sqrt(levels * (1 - levels) / size))).any():
-                notes.append(
+                text = (
                     f"In the {word} arm, {mass[heaped][0]:.0%} of the outcomes are "
                     f"{values[heaped][0]:g}, where the quantile {levels[heaped][0]:g} lies. It "
                     "moves only in jumps there, so its SD may be 0. To see smaller changes, "
                     "estimate the effect on being above that value with BRSDR."
                 )
+                notes.append(Note("quantile_at_point_mass", CAUTION, text))
         return notes

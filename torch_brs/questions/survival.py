@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.diagnostics.overlap import POOR_SHARE, RARELY_OBSERVED
@@ -81,7 +82,7 @@ class Survival(CurveQuestion):
                     f"last time is {last:g}. Choose an earlier horizon, in the units of the times."
                 )
 
-    def learn(self, rows: Rows, notes: list[str]) -> Learning:
+    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
         self._check_follow_up(rows)
         events, censorings = self._events(rows), self._censorings(rows)
         if not events.happened.any():
@@ -174,27 +175,30 @@ class Survival(CurveQuestion):
         counts = {name: (by_arm @ each).astype(int) for name, each in counted.items()}
         return two_arms.overlap_of_arms(rows).assign(**counts)
 
-    def warnings(self, rows: Rows) -> list[str]:
+    def warnings(self, rows: Rows) -> list[Note]:
         notes = two_arms.overlap_warnings(rows)
         for arm, counts in enumerate(self.overlap(rows).itertuples()):
             uncensored = survival_function(rows, "censoring", arm)(_just_before(self.horizon))
             rarely = rows.mean(uncensored < RARELY_OBSERVED)
             if counts.at_horizon < min(FEW_UNITS, counts.censored):
-                notes.append(
+                text = (
                     f"Few are followed to the horizon of {self.horizon:g}: {counts.at_horizon} in "
                     f"the {counts.Index} arm. The intervals near it may be too narrow. Choose an "
                     "earlier horizon."
                 )
+                notes.append(Note("few_at_horizon", CAUTION, text))
             elif rarely > POOR_SHARE:
-                notes.append(
+                text = (
                     f"Few of some kinds of rows are followed to the horizon of {self.horizon:g}: "
                     f"in the {counts.Index} arm, {rarely:.0%} would stay uncensored with a "
                     f"probability below {RARELY_OBSERVED}. For them the estimates lean on "
                     "extrapolation. Choose an earlier horizon."
                 )
+                notes.append(Note("rarely_observed", GRAVE, text))
             if counts.events < FEW_EVENTS:
-                notes.append(
+                text = (
                     f"Few events: the {counts.Index} arm has {counts.events} by the horizon, so "
                     "the intervals may be too narrow. Choose a later horizon, or collect more."
                 )
+                notes.append(Note("few_events", GRAVE, text))
         return notes

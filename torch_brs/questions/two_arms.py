@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import MIN_ARM
 from torch_brs.diagnostics.overlap import CLUSTERED_EDGE, EXTREME, POOR_SHARE
@@ -25,14 +26,15 @@ def propensity_regression(rows: Rows) -> dict[str, Regression]:
     return {"propensity": Regression(rows["treated"], "propensity")}
 
 
-def with_propensity(rows: Rows, learned: Mapping[str, Predicted], notes: list[str]) -> Rows:
+def with_propensity(rows: Rows, learned: Mapping[str, Predicted], notes: list[Note]) -> Rows:
     if "propensity" not in learned:
         return rows.with_({"propensity": rows["known propensity"]})
     if rows.has_covariates and not learned["propensity"].is_learned:
-        notes.append(
+        text = (
             "An arm is too small for the propensity to be learned, so the estimates are not "
             "doubly robust. Treat them as a rough guide, or collect more."
         )
+        notes.append(Note("not_doubly_robust", GRAVE, text))
     return rows.with_({"propensity": learned["propensity"].values[0]})
 
 
@@ -71,22 +73,24 @@ def overlap_of_arms(rows: Rows) -> pd.DataFrame:
     return pd.DataFrame(found, pd.Index(TWO_ARMS, name="arm"))
 
 
-def overlap_warnings(rows: Rows) -> list[str]:
+def overlap_warnings(rows: Rows) -> list[Note]:
     if not (clip := _clip(rows)):
         return []
     rarer = np.minimum(rows["propensity"], 1 - rows["propensity"])
     edge = max(EXTREME, min(clip, CLUSTERED_EDGE))
     notes = []
     if (share := rows.mean(rarer < edge)) > POOR_SHARE:
-        notes.append(
+        text = (
             f"Poor overlap: {share:.0%} of the rows have a propensity below {edge:.2g} or above "
             f"{1 - edge:.2g}, so the estimates lean on extrapolation. Restrict the sample to rows "
             "that could be in either arm."
         )
+        notes.append(Note("poor_overlap", GRAVE, text))
     if clipped := rows.people[rarer < clip].sum():
-        notes.append(
+        text = (
             f"{clipped:,.0f} of {rows.people.sum():,.0f} propensities lie within {clip:.2g} of 0 "
             "or 1, and are clipped there when divided by. Refit with another clip to see if it "
             "matters."
         )
+        notes.append(Note("propensities_clipped", MINOR, text))
     return notes

@@ -17,6 +17,7 @@ import pandas as pd
 import torch
 
 from torch_brs._support.atomic import write_atomically
+from torch_brs._support.notes import Note
 from torch_brs.data.arms import Arms
 from torch_brs.effects.curve_record import CurveRecord
 from torch_brs.effects.curves import CurveQuestion
@@ -24,9 +25,10 @@ from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances
 from torch_brs.report.version1 import upgrade
+from torch_brs.report.version3 import as_note
 
 FORMAT = "torch-brs-result"
-VERSION = 3
+VERSION = 4
 DOCUMENT = "result.json"
 _NULLABLE = (pd.arrays.BooleanArray, pd.arrays.IntegerArray, pd.arrays.FloatingArray)
 _DAMAGE = (
@@ -111,6 +113,8 @@ def _pack(value: Any, archive: _Writer) -> Any:
         columns = [_pack_column(column) for _, column in value.items()]
         archive.frames[id(value)] = value, {"frame": _pack([index, columns], archive)}
         return archive.frames[id(value)][1]
+    if isinstance(value, Note):
+        return {"note": [value.code, value.severity, value.text]}
     if isinstance(value, Arms):
         return {"arms": vars(value)}
     if isinstance(value, Question | CurveQuestion):
@@ -149,6 +153,8 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
         return np.lib.format.read_array(
             io.BytesIO(archive.read(value["array"])), allow_pickle=False
         )
+    if "note" in value:
+        return Note(*value["note"])
     if "arms" in value:
         return Arms(**value["arms"])
     if "question" in value:
@@ -184,6 +190,14 @@ def save(records: Sequence[Record | CurveRecord], path: str | os.PathLike[str]) 
     write_atomically(path, content.getvalue())
 
 
+def _record(fields: dict[str, Any], version: int) -> Record | CurveRecord:
+    if version == 1:
+        fields = upgrade(fields)
+    if version <= 3:
+        fields = fields | {"notes": list(map(as_note, fields["notes"]))}
+    return (CurveRecord if isinstance(fields.get("question"), CurveQuestion) else Record)(**fields)
+
+
 def load(path: str | os.PathLike[str]) -> list[Any]:
     """A record for each outcome."""
     if not Path(path).is_file():
@@ -194,12 +208,8 @@ def load(path: str | os.PathLike[str]) -> list[Any]:
             if document["format"] != FORMAT:
                 raise ValueError("another format")
             if (version := document["version"]) <= VERSION:
-                fields = _unpack(document["record"], archive)
-                if isinstance(fields.get("question"), CurveQuestion):
-                    return [CurveRecord(**fields)]
-                first = Record(**(upgrade(fields) if version == 1 else fields))
-                others = _unpack(document.get("further outcomes", []), archive)
-                return [first, *(Record(**each) for each in others)]
+                stored = [document["record"], *document.get("further outcomes", [])]
+                return [_record(fields, version) for fields in _unpack(stored, archive)]
     except UnknownQuestion:
         raise
     except _DAMAGE as error:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import Note
 from torch_brs.diagnostics.balance import balance
 from torch_brs.diagnostics.bias_verdict import bias_sentences, largest_z, verdicts
 from torch_brs.diagnostics.sensitivity import robustness_value
@@ -106,14 +107,16 @@ def summary(record: Record, level: float, target: str = "population") -> pd.Data
     return summaries([record], [record.usual_effects(target)], level).droplevel("outcome")
 
 
-def notes_of(records: Sequence[Record]) -> list[str]:
+def notes_of(records: Sequence[Record]) -> list[Note]:
     """A note that is not about all the outcomes says which it is about."""
-    about: dict[str, list[str]] = defaultdict(list)
+    about: dict[Note, list[str]] = defaultdict(list)
     for record in records:
         for note in dict.fromkeys(record.notes):
             about[note].append(record.names["outcome"])
     return [
-        note if len(names) == len(records) else f"For {listing(names, MOST_NAMED)}: {note}"
+        note
+        if len(names) == len(records)
+        else note.reworded(f"For {listing(names, MOST_NAMED)}: {note}")
         for note, names in about.items()
     ]
 

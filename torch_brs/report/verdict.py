@@ -2,41 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note
 from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.record import Record
 from torch_brs.effects.unadjusted import raw_difference
-
-#: A warning that says one of these puts the answer itself in doubt. Saved results hold their
-#: warnings only as text.
-GRAVE = (
-    "have not removed the confounding",
-    "Poor overlap",
-    "sample ratio",
-    "otherwise than the known propensity",
-    "chains disagree",
-    "extreme draws",
-    "separates the arms",
-    "nearly a function of the outcome",
-    "tells for nearly every row",
-    "too narrow",
-    "extrapolation",
-    "not doubly robust",
-    "codes for a missing value",
-    "far beyond all its others",
-    "censored",
-    "panel",
-    "before and after",
-    "Few events",
-    "weak",
-    "not parallel",
-)
 
 
 class Answer(NamedTuple):
@@ -77,11 +52,9 @@ def answer(record: Record, contrast: Contrast) -> Answer:
     return Answer(record.names["outcome"], contrast, is_risk, adjusted, raw, lift)
 
 
-def _is_grave(note: str) -> bool:
-    own_words = re.sub(r"(?<!\w)'.*?'(?!\w)", "", note)  # without the names that it quotes
-    return any(sign in own_words for sign in GRAVE)
-
-
-def by_gravity(notes: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Those that should stop a reader, and the others."""
-    return list(filter(_is_grave, notes)), [note for note in notes if not _is_grave(note)]
+def by_gravity(notes: Sequence[Note]) -> tuple[list[Note], list[Note]]:
+    """Those that should stop a reader, and the others with any that call for caution first."""
+    grave, caution, minor = (
+        [note for note in notes if note.severity is each] for each in (GRAVE, CAUTION, MINOR)
+    )
+    return grave, caution + minor

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from torch_brs._support import faults
+from torch_brs._support.notes import Note
 from torch_brs.data.columns import label
 from torch_brs.simulation.measures import NORMAL_QUANTILE
 from torch_brs.simulation.sample import Sample, truth_of
@@ -19,6 +20,16 @@ _KEYS = {"estimate": "estimate", "se": "standard_error", "lower": "lower", "uppe
 
 def failure(error: BaseException) -> Row:
     return {"error": faults.describe(error)}
+
+
+def with_notes(row: Row, notes: Iterable[Note]) -> Row:
+    """Their texts and codes come after those that it has."""
+    new = [note for note in dict.fromkeys(notes) if note not in row.get("warnings", "")]
+    if not new:
+        return row
+    codes = dict.fromkeys([*row.get("codes", "").split(), *(note.code for note in new)])
+    texts = filter(None, [row.get("warnings"), *new])
+    return row | {"warnings": " ".join(texts), "codes": " ".join(codes)}
 
 
 def _from_dict(answer: Mapping[str, Any]) -> Row:

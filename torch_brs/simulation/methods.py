@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import stack
@@ -29,7 +30,7 @@ from torch_brs.effects.repeats import pooled
 from torch_brs.effects.scores import Nuisances, Units, count_clipped, residual_weights, unit_scores
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.recipe import recipe_for
-from torch_brs.simulation.answers import failure
+from torch_brs.simulation.answers import failure, with_notes
 from torch_brs.simulation.one_by_one import split_target
 from torch_brs.simulation.store import Row
 
@@ -58,19 +59,19 @@ def _contrasts(study: Study, estimand: str) -> list[Contrast]:
     return [each.of(target) for each in ask_each(study.arms, study.family, name)]
 
 
-def _row(contrast: Contrast, means: _Means, warnings: list[str]) -> Row:
+def _row(contrast: Contrast, means: _Means, notes: list[Note]) -> Row:
     effect = contrast.effect({contrast.population.name: means.draws})
     draws = effect.by_chain
     lower, upper = effect.interval()
     estimate = effect.mean if means.estimate is None else contrast.answer(means.estimate)
-    return {
+    row = {
         "arm": contrast.label,
         "estimate": float(estimate),
         "standard_error": float(draws.std()),
         "lower": lower,
         "upper": upper,
-        "warnings": " ".join(warnings + wild_draw_warnings({contrast.name: draws})) or None,
     }
+    return with_notes(row, notes + wild_draw_warnings({contrast.name: draws}))
 
 
 class SharedLearners:
@@ -88,7 +89,7 @@ class SharedLearners:
         self.estimands = estimands
         self.recipe = recipe_for(options, studies[0])
         self.batch = stack(studies, streams, device, self.recipe.repeats)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.learned = pipeline.learn(self.batch, self.recipe, self.notes)
         self.populations = list(dict.fromkeys([EVERYONE, *self._populations()]))
         # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
@@ -103,7 +104,7 @@ class SharedLearners:
             for focus in (range(self.batch.x.arm_count) if ESTIMANDS[name].focus else [None])
         ]
 
-    def _rows_of(self, number: int, found: Found, notes: list[str], clipped: int) -> list[Row]:
+    def _rows_of(self, number: int, found: Found, notes: list[Note], clipped: int) -> list[Row]:
         rows = []
         for estimand in self.estimands:
             try:

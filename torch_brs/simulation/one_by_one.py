@@ -16,7 +16,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.columns import label
 from torch_brs.data.frames import as_frame
 from torch_brs.estimators.curve_result import CurveResult
-from torch_brs.simulation.answers import failure, numbers
+from torch_brs.simulation.answers import failure, numbers, with_notes
 from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
 from torch_brs.simulation.store import Row
 
@@ -131,8 +131,7 @@ def ask(fit: Any, sample: Sample, estimands: Sequence[str]) -> list[Row]:
                 own = _rows(_answer(fit, name, sample, groups), name, sample)
         except (ValueError, LookupError) as error:
             own = [failure(error)]
-        shared = {"estimand": name, "warnings": " ".join(fit.warnings_) or None}
-        rows += [row | shared for row in own]
+        rows += [with_notes(row | {"estimand": name}, fit.notes_) for row in own]
     return rows
 
 

@@ -33,7 +33,7 @@ COLUMNS = {
     "error": object,
 }
 #: Further columns of the rows, which the measures read.
-DETAILS = {"standard_error": float, "processor_seconds": float}
+DETAILS = {"standard_error": float, "processor_seconds": float, "codes": object}
 #: The columns of the estimates and of their summary, which a design's parameter may not shadow.
 RESERVED_NAMES = {"design", "n", "replicates", "failed", *COLUMNS, *USUAL}
 RESERVED_NAMES |= {f"{name}_se" for name in USUAL}
@@ -99,6 +99,7 @@ class Runs:
     details
         For each of those rows, the method's own ``standard_error``, and the ``processor_seconds``
         that it took for the replicate. Methods that share learners share their time equally.
+        ``codes`` has those of its notes, with spaces between them.
     seconds
         The processor time that the replicates took, over all workers.
     """
@@ -138,6 +139,11 @@ class Runs:
         self.seconds = seconds
         #: For each cell, its keys and what draws its replicates.
         self._draws: list[tuple[dict[str, Any], Callable[[int], Sample]]] = []
+
+    def notes(self) -> pd.DataFrame:
+        """For each row of ``estimates``, whether it has a note of each code that occurs at all."""
+        codes = self.details.get("codes", pd.Series(None, self.details.index))
+        return codes.fillna("").astype(str).str.get_dummies(" ").astype(bool)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the designs and the methods, which a pickle may be unable to hold."""

@@ -21,7 +21,7 @@ from torch_brs.data.study import Study
 from torch_brs.estimator import BRSDR
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.simulation import classical
-from torch_brs.simulation.answers import beside_truth, failure
+from torch_brs.simulation.answers import beside_truth, failure, with_notes
 from torch_brs.simulation.batched import Drawn
 from torch_brs.simulation.checksums import Checksums, checksums
 from torch_brs.simulation.classical_data import Arrays, arrays_of, on_the_device, stacked
@@ -271,12 +271,6 @@ def _with_checksums(rows: list[Row], sums: dict[int, Checksums]) -> list[Row]:
     return rows
 
 
-def _noting(fallbacks: list[str], row: Row) -> Row:
-    earlier = row.get("warnings") or ""
-    new = [note for note in fallbacks if note not in earlier]
-    return row | {"warnings": " ".join([*new, earlier]).strip()} if new else row
-
-
 def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
     """Their ``processor_seconds`` are still those of the clock."""
     if not job.design.is_batched:
@@ -325,7 +319,7 @@ def _rows_on_the_host(
             for (replicate, method), found in results.items():
                 key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
                 answers = beside_truth(found, samples[replicate], estimands)
-                rows += [key | _noting(fallbacks, row) for row in answers]
+                rows += [key | with_notes(row, fallbacks) for row in answers]
     return _with_checksums(rows, sums)
 
 
@@ -344,7 +338,7 @@ def run_batch(
     for row in rows:
         if "processor_seconds" in row:
             row["processor_seconds"] *= processors
-    return [_noting(fallbacks, row) for row in rows], spent.seconds
+    return [with_notes(row, fallbacks) for row in rows], spent.seconds
 
 
 def own_device(device: Any, rank: int, gpus: int) -> Any:

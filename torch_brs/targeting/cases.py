@@ -12,6 +12,7 @@ from pandas.util import hash_pandas_object
 from torch import Tensor
 
 from torch_brs._support.devices import CPU
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import Batch, membership, stack
 from torch_brs.data.encoder import Column, Encoder
@@ -98,7 +99,7 @@ class Cases:
     stream: Stream
 
     @classmethod
-    def of(cls, record: Record, covariates: pd.DataFrame, notes: list[str]) -> Cases:
+    def of(cls, record: Record, covariates: pd.DataFrame, notes: list[Note]) -> Cases:
         """``notes`` will be told of any learner that fails on these cases."""
         if record.settings["folds"] == 1 and record.from_first_release:
             raise ValueError(
@@ -152,9 +153,11 @@ class Cases:
 
     def note_failures(self, failures: Iterable[str]) -> None:
         for failure in failures:
-            note = (
+            note = Note(
+                "learner_dropped",
+                CAUTION,
                 "Who benefits was learned with fewer learners, and may be less accurate. "
-                f"{failure} More rows usually help."
+                f"{failure} More rows usually help.",
             )
             if note not in self.study.notes:
                 self.study.notes.append(note)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.devices import OnHost
+from torch_brs._support.notes import Note
 from torch_brs.effects import groups
 from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.record import Record
@@ -32,7 +33,7 @@ class Findings(OnHost):
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.notes: list[str] = []  #: of the learners that have failed so far
+        self.notes: list[Note] = []  #: of the learners that have failed so far
 
     def check_covariates(self) -> None:
         if not self.record.adjusted_for.shape[1]:
@@ -77,7 +78,7 @@ class Findings(OnHost):
         return OwnPredictions(self.record)
 
     def group_effects(
-        self, by: Any, contrasts: list[Contrast], level: float, notes: list[str]
+        self, by: Any, contrasts: list[Contrast], level: float, notes: list[Note]
     ) -> pd.DataFrame:
         labels = groups.labels_of(self.record, by, notes)
         table = groups.group_effects(self.record, labels, contrasts, level, notes)
@@ -102,7 +103,7 @@ class Findings(OnHost):
         return by_arm(tables)
 
     def projection(
-        self, columns: Any, contrasts: list[Contrast], level: float, notes: list[str]
+        self, columns: Any, contrasts: list[Contrast], level: float, notes: list[Note]
     ) -> pd.DataFrame:
         cases = self.cases
         terms = projection.terms_of(projection.chosen_columns(cases.study.frame, columns, notes))
@@ -126,7 +127,7 @@ class Findings(OnHost):
         table = pd.DataFrame(columns).rename_axis(columns="arm")
         return table.iloc[np.argsort(-table.max(axis=1).to_numpy(), kind="stable")]
 
-    def policy(self, goal: Goal, columns: Any, notes: list[str]) -> Policy:
+    def policy(self, goal: Goal, columns: Any, notes: list[Note]) -> Policy:
         record = self.record
         reading = own_rules.reading_in(record)
         cases = self.cases
@@ -156,12 +157,12 @@ class Findings(OnHost):
             _draws=honest_values(cases, scores, np.stack(by_fold), final),
         )
 
-    def values(self, given: dict[str, Any], goal: Goal, notes: list[str]) -> np.ndarray:
+    def values(self, given: dict[str, Any], goal: Goal, notes: list[Note]) -> np.ndarray:
         """Draws (rule, draw) of the value of the user's rules, which are ``given`` by argument."""
         by_row = [own_rules.arms_by(self.record, *each, notes) for each in given.items()]
         for (name, rule), arms in zip(given.items(), by_row):
             if not isinstance(rule, Policy) and self.own_predictions.made(arms):
-                notes.append(f"The {name} {OWN_RULE}")
+                notes.append(OWN_GROUPS.reworded(f"The {name} {OWN_RULE}"))
         assignments = [arms[self.cases.study.origin] for arms in by_row]
         return values_of(
             self.cases, choosing.net_scores(self.scores, goal, self.cases), assignments

@@ -13,15 +13,18 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_pandas_object
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.effects.record import Record
 
 #: So many rows are enough to recognise them by.
 MOST_ROWS = 20_000
-OWN_GROUPS = (
+OWN_GROUPS = Note(
+    "own_predictions",
+    GRAVE,
     "These groups follow the fit's own predictions or policy for these very rows, whose outcomes "
     "those have seen. If they were made from them, they differ even where the effect does not. Use "
     "heterogeneity() or plot('targeting'), which rank each row without its outcome, or compare the "
-    "groups in a fit of other rows."
+    "groups in a fit of other rows.",
 )
 OWN_RULE = (
     "follows the fit's own predictions or policy for these very rows, whose outcomes those have "

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_pandas_object
 
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.columns import label
 from torch_brs.data.reading_rules import Reading, as_given
 from torch_brs.effects.groups import for_each_row
@@ -61,17 +62,18 @@ def _call(rule: Callable[[pd.DataFrame], Any], record: Record, decoded: pd.DataF
         raise
 
 
-def _labels(record: Record, rule: Any, notes: list[str]) -> Any:
+def _labels(record: Record, rule: Any, notes: list[Note]) -> Any:
     if not (isinstance(rule, Policy) or callable(rule)):
         return rule
     X = as_given(reading_in(record), record.covariates.iloc[record.first_copies])
     if callable(rule):
         return _call(rule, record, X)
     if _was_learned_from(record, rule):
-        notes.append(
+        text = (
             "This policy was learned from these very rows, so this value is too hopeful. Use its "
             "own .value, or value it with a fit of other data."
         )
+        notes.append(Note("own_predictions", GRAVE, text))
     return rule._arms_for(X, notes)
 
 
@@ -84,7 +86,7 @@ def _arm_number(record: Record, name: str, wanted: Any) -> int:
     return arms.number(name, wanted)
 
 
-def arms_by(record: Record, name: str, rule: Any, notes: list[str]) -> np.ndarray:
+def arms_by(record: Record, name: str, rule: Any, notes: list[Note]) -> np.ndarray:
     """The arms' numbers. ``name`` is the argument that gave the ``rule``."""
     labels = _labels(record, rule, notes)
     if np.ndim(labels) == 0:

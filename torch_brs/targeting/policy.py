@@ -14,6 +14,7 @@ import pandas as pd
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import warn_of
 from torch_brs._support.documents import opened, read_json
+from torch_brs._support.notes import Note
 from torch_brs.data.arms import Arms, Label
 from torch_brs.data.reading_rules import Reading, read_by
 from torch_brs.effects.effect import Effect, describe
@@ -53,14 +54,14 @@ class Policy:
     _fingerprint: str  #: of the data that it was learned from
     _draws: np.ndarray  #: of its value, and then of each arm's for all
 
-    def _arms_for(self, X: Any, notes: list[str]) -> pd.Series:
+    def _arms_for(self, X: Any, notes: list[Note]) -> pd.Series:
         frame = read_by(self._reading, X, notes)
         labels = pd.Index(self.arms)[rules.arm_places(self._tree, frame, self.arms)]
         return pd.Series(labels, frame.index, name="arm")
 
     def predict(self, X: Any) -> pd.Series:
         """The arm for each row of ``X``, on its index. A frame needs only the rules' columns."""
-        notes: list[str] = []
+        notes: list[Note] = []
         arms = self._arms_for(X, notes)
         warn_of(notes)
         return arms

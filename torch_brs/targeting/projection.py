@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.data.spelling import match_columns
@@ -19,7 +20,7 @@ MOST_TERMS = 200
 MOST_LEVERAGE = 0.75
 
 
-def chosen_columns(frame: pd.DataFrame, columns: Any, notes: list[str]) -> pd.DataFrame:
+def chosen_columns(frame: pd.DataFrame, columns: Any, notes: list[Note]) -> pd.DataFrame:
     """The covariates that the user names. One with missing values comes with their indicator."""
     names = [columns] if isinstance(columns, str) else columns
     is_list = isinstance(names, list | tuple | pd.Index | np.ndarray)
@@ -44,7 +45,7 @@ def terms_of(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([intercept, *parts], axis=1).astype(float)
 
 
-def thin_terms(cases: Cases, terms: pd.DataFrame, arms: list[int]) -> list[str]:
+def thin_terms(cases: Cases, terms: pd.DataFrame, arms: list[int]) -> list[Note]:
     """A warning of the indicators that one of the ``arms`` has few of, or few without."""
     study = cases.study
     members = [(study.z == arm) & ~np.isnan(study.y) for arm in arms]
@@ -56,10 +57,11 @@ def thin_terms(cases: Cases, terms: pd.DataFrame, arms: list[int]) -> list[str]:
             thin += [name] if min(sizes) < FEW_UNITS else []
     if not thin:
         return []
-    return [
+    text = (
         f"Under {FEW_UNITS} {study.sampling.unit} of an arm lie on one side of {listing(thin)}, so "
         "the intervals may be too narrow. Merge rare levels, or leave the column out."
-    ]
+    )
+    return [Note("thin_terms", CAUTION, text)]
 
 
 def _leverage(cases: Cases, design: np.ndarray, gram: np.ndarray) -> np.ndarray:

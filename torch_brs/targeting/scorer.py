@@ -17,6 +17,7 @@ from pandas.api.types import is_scalar
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import warn_of
 from torch_brs._support.documents import opened, read_json
+from torch_brs._support.notes import Note
 from torch_brs.data.arms import Label
 from torch_brs.data.encoder import Rule
 from torch_brs.targeting.scorer_inputs import ScorerInputs
@@ -88,7 +89,7 @@ class Scorer:
             -self._limit, self._limit
         )
 
-    def _predict(self, X: Any, notes: list[str]) -> Any:
+    def _predict(self, X: Any, notes: list[Note]) -> Any:
         others = self.arms[1:]
         if isinstance(X, Mapping) and all(is_scalar(X[k]) for k in X.keys() & self.columns or X):
             one = self._effects(self._inputs.of_one(X, notes))[0].tolist()
@@ -108,7 +109,7 @@ class Scorer:
 
         A dict of single values is one row, and gets a number or, with several arms, a dict of them.
         """
-        notes: list[str] = []
+        notes: list[Note] = []
         effects = self._predict(X, notes)
         warn_of(notes)
         return effects

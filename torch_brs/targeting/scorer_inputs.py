@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data.encoder import Encoder, Rule, report_missing
 from torch_brs.data.new_rows import new_columns
 from torch_brs.data.spelling import match_columns
@@ -62,7 +63,7 @@ class ScorerInputs:
             first += len(shares)
         return features
 
-    def read(self, frame: pd.DataFrame, notes: list[str]) -> tuple[np.ndarray, ...]:
+    def read(self, frame: pd.DataFrame, notes: list[Note]) -> tuple[np.ndarray, ...]:
         """The arguments of ``features``."""
         columns = {rule.name: rule.read(frame[rule.name], notes) for rule in self.encoder.rules}
         report_missing(columns, self.strict, notes)
@@ -74,7 +75,9 @@ class ScorerInputs:
         codes = [rule.codes(columns[rule.name], notes) for rule in self.categories]
         return numbers, missing, np.array(codes, int).reshape(len(codes), len(frame))
 
-    def of_many(self, X: Any, step: int, notes: list[str]) -> tuple[pd.Index, Iterator[np.ndarray]]:
+    def of_many(
+        self, X: Any, step: int, notes: list[Note]
+    ) -> tuple[pd.Index, Iterator[np.ndarray]]:
         """Their index, and their features for so many rows at a time."""
         frame = new_columns(self.encoder, self.given, X, notes)
         parts = self.read(frame, notes)
@@ -82,7 +85,7 @@ class ScorerInputs:
         blocks = (self.features(*(part[:, k : k + step] for part in parts)) for k in starts)
         return frame.index, blocks
 
-    def of_one(self, row: Mapping[str, Any], notes: list[str]) -> np.ndarray:
+    def of_one(self, row: Mapping[str, Any], notes: list[Note]) -> np.ndarray:
         """As ``of_many``, but only a value that is out of the ordinary goes through pandas."""
         names = self.encoder.names
         if not all(name in row for name in names):

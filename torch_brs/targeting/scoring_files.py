@@ -13,6 +13,7 @@ import pandas as pd
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import warn_of
 from torch_brs._support.documents import read_json
+from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.files import writing
@@ -61,14 +62,14 @@ def _labels(values: pd.Series, rule: dict[str, Any], codes: list[Any]) -> pd.Ser
     return labels.mask(is_code(labels, codes)) if codes else labels
 
 
-def _scores(model: Scorer | Policy, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _scores(model: Scorer | Policy, rows: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
     if isinstance(model, Policy):
         return model._arms_for(rows, notes).to_frame()
     effects = model._predict(rows, notes)
     return effects.to_frame() if effects.ndim == 1 else effects.rename(columns="effect [{}]".format)
 
 
-def _once_each(notes: Sequence[str], count: int) -> list[str]:
+def _once_each(notes: Sequence[Note], count: int) -> list[str]:
     """Of the notes on so many pieces, the first of each kind."""
     kinds: dict[str, str] = {}
     for note in notes:
@@ -122,7 +123,7 @@ def predict_file(
     own = [name for name in ids if name not in (rule["name"] for rule in rules)]
     how = Reading(encoding, decimal, sheet, na_values, [*(rule["name"] for rule in texts), *own])
     codes = codes_by_column(na_values, columns)
-    notes: list[str] = []
+    notes: list[Note] = []
     sizes: list[int] = []
 
     def content() -> Iterator[bytes]:

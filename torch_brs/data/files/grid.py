@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.files.numerals import Cells, choose_mark, is_missing, is_number, tidy
 from torch_brs.data.files.text import SAMPLE_ROWS
 from torch_brs.data.limits import check_size
@@ -40,7 +41,7 @@ def _header_position(top: list[tuple[int, Sequence[Any]]], expected: Sequence[st
     return first
 
 
-def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], list[Sequence[Any]]]:
+def _body(rows: Rows, names: list[str], notes: list[Note]) -> tuple[list[int], list[Sequence[Any]]]:
     width = len(names)
     lines = []
     kept = []
@@ -61,10 +62,11 @@ def _body(rows: Rows, names: list[str], notes: list[str]) -> tuple[list[int], li
             lines.append(line)
             kept.append(row)
     if remarks:
-        notes.append(
+        text = (
             f"{len(remarks)} lines hold only a remark or repeat the header, and were skipped: "
             f"{listing(remarks)}. Check that they are not data."
         )
+        notes.append(Note("lines_skipped", MINOR, text))
     return lines, kept
 
 
@@ -99,7 +101,7 @@ def to_frame(
     decimal: str | None,
     usual_decimal: str | None,
     verbatim: Sequence[str],
-    notes: list[str],
+    notes: list[Note],
 ) -> pd.DataFrame:
     """Only ``columns`` are read, if given. The index is the line number.
 
@@ -114,10 +116,11 @@ def to_frame(
         for k, (_, row) in enumerate(below, 1)
     ):
         names.insert(0, "")
-        notes.append(
+        text = (
             "The rows have one cell more than the header, and start with 1, 2, 3, …; these were "
             "taken for R's row names. If they are not, look for an unquoted delimiter."
         )
+        notes.append(Note("row_names", MINOR, text))
     asked = list(dict.fromkeys([*expected, *(columns or ())]))
     meant = match_columns(asked, [name for name in names if name], [])
     columns = None if columns is None else [meant[name] for name in columns]
@@ -128,10 +131,11 @@ def to_frame(
         if not _holds_units(body[0], body[MOST_UNIT_ROWS : MOST_UNIT_ROWS + UNITS_SAMPLE]):
             break
         words = listing([tidy(cell) for cell in body.pop(0) if tidy(cell)], 5)
-        notes.append(
+        text = (
             f"Line {lines.pop(0)} seems to hold the columns' units or descriptions ({words}), and "
             "was skipped. Check that it is not data."
         )
+        notes.append(Note("lines_skipped", MINOR, text))
     chosen = [k for k, name in enumerate(names) if name and (columns is None or name in columns)]
     if repeated := [name for name, count in Counter(names[k] for k in chosen).items() if count > 1]:
         raise ValueError(f"More than one column is named {listing(repeated)}. Rename the copies.")
@@ -141,7 +145,13 @@ def to_frame(
         if not name and any(_filled(r[k : k + 1]) for r in body)
     ]
     if nameless and columns is None:
-        notes.append(f"Column {listing(nameless)} has no name and was left out. Name it to use it.")
+        notes.append(
+            Note(
+                "column_left_out",
+                MINOR,
+                f"Column {listing(nameless)} has no name and was left out. Name it to use it.",
+            )
+        )
     values: dict[str, Any] = {names[k]: [row[k] for row in body] for k in chosen}
     untouched = {"", *(meant[name] for name in verbatim)}
     cells = [Cells(name, column) for name, column in values.items() if name not in untouched]

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from torch_brs._support.notes import Note
 from torch_brs.data.files import reading
 from torch_brs.data.files.grid import header_and_rest, to_frame
 from torch_brs.data.files.parquet import parquet_pieces
@@ -31,7 +32,7 @@ def _groups(rows: Iterator[Any]) -> Iterator[list[Any]]:
 
 
 def _tables(
-    path: Path, columns: Sequence[str], how: Reading, notes: list[str]
+    path: Path, columns: Sequence[str], how: Reading, notes: list[Note]
 ) -> Iterator[pd.DataFrame]:
     start = b"PAR1"
     if not path.is_dir():
@@ -53,7 +54,7 @@ def _tables(
 
 
 def pieces(
-    path: Path, columns: Sequence[str], how: Reading, notes: list[str]
+    path: Path, columns: Sequence[str], how: Reading, notes: list[Note]
 ) -> Iterator[pd.DataFrame]:
     """Text and Parquet are streamed. A sheet or a Stata file is one piece."""
     with reading.explaining(path, how):

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from torch_brs._support.checks import listing, one_of, optional, warn_of
+from torch_brs._support.notes import CAUTION, Note, as_notes, severity_of_losing
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.columns import SCORES, as_labels
 from torch_brs.data.files.grid import to_frame
@@ -65,7 +66,7 @@ def whole_table(
     expected: Sequence[str],
     columns: Sequence[str] | None,
     reading: Reading,
-    notes: list[str],
+    notes: list[Note],
 ) -> pd.DataFrame:
     """``expected`` names help to find the header; ``columns``, if given, are the only ones read."""
     if path.is_dir() or path.suffix.lower() == ".parquet":
@@ -86,7 +87,7 @@ def whole_table(
     )
 
 
-def _named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[Note]) -> pd.DataFrame:
     """Give the columns that ``names`` mean those very names."""
     asked = {column: name for name, column in match_columns(names, frame.columns, notes).items()}
     frame = frame.rename(columns=asked)
@@ -96,7 +97,7 @@ def _named_as_asked(frame: pd.DataFrame, names: Sequence[str], notes: list[str])
 
 
 def as_asked(
-    table: pd.DataFrame, expected: Sequence[str], reading: Reading, notes: list[str]
+    table: pd.DataFrame, expected: Sequence[str], reading: Reading, notes: list[Note]
 ) -> pd.DataFrame:
     """With the ``expected`` names, and with missing values where it had their codes."""
     frame = _named_as_asked(table, expected, notes)
@@ -125,15 +126,16 @@ def explaining(path: Path, reading: Reading) -> Iterator[None]:
         ) from None
 
 
-def _rows_with(name: str, frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _rows_with(name: str, frame: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
     lacking = as_labels(frame[name]).isna().to_numpy()
     if lacking.all():
         raise ValueError(f"The column {name!r} is empty. Check its name, and the file.")
     if lacking.any():
-        notes.append(
+        text = (
             f"{lacking.sum():,} of {len(frame):,} rows have no value of {name!r}, and were left "
             f"out: {listing(frame.index[lacking].tolist(), 5)}. The estimate describes the others."
         )
+        notes.append(Note("rows_left_out", severity_of_losing(lacking.mean()), text))
     return frame[~lacking]
 
 
@@ -175,7 +177,7 @@ def read_table(
         Columns in which a row must have a value, such as its cluster. Rows that lack one are left
         out, with a warning.
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     expected = list(dict.fromkeys([*(columns or ()), *required, *verbatim, *complete]))
     reading = Reading(encoding, decimal, sheet, na_values, verbatim)
     with explaining(Path(path), reading):
@@ -190,6 +192,6 @@ def read_table(
     return frame
 
 
-def notes_on_reading(X: Any) -> list[str]:
+def notes_on_reading(X: Any) -> list[Note]:
     """What ``read_table`` warned of, if X came from it."""
-    return list(X.attrs.get(NOTES, ())) if isinstance(X, pd.DataFrame) else []
+    return as_notes(X.attrs.get(NOTES, ()), CAUTION) if isinstance(X, pd.DataFrame) else []

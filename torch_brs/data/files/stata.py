@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.columns import SCORES, label
 from torch_brs.data.limits import check_size
 from torch_brs.data.missing_codes import codes_to_missing
@@ -36,19 +37,20 @@ def _categories(codes: np.ndarray, labels: dict[Any, str]) -> dict[str, float] |
     }
 
 
-def _report_no_answer(name: str, labels: dict[Any, str], notes: list[str]) -> None:
+def _report_no_answer(name: str, labels: dict[Any, str], notes: list[Note]) -> None:
     if codes := [
         f"{label(code)} = {text}" for code, text in labels.items() if _NO_ANSWER.search(text)
     ]:
-        notes.append(
+        text = (
             f"The column {name!r} has codes whose labels suggest a missing value: "
             f"{listing(codes)}. They were kept as values. If they are missing ones, name them with "
             "na_values=... (--na)."
         )
+        notes.append(Note("missing_codes", GRAVE, text))
 
 
 def read_stata(
-    path: Path, columns: Sequence[str] | None, na_values: Any, notes: list[str]
+    path: Path, columns: Sequence[str] | None, na_values: Any, notes: list[Note]
 ) -> pd.DataFrame:
     """A column with labels for most of its values becomes an ordered category.
 

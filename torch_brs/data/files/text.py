@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
+from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.limits import check_size
 from torch_brs.data.spelling import has_headers
 
@@ -43,7 +44,7 @@ def _as_windows(stray: re.Match[str]) -> str:
     return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
+def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
     encoding = encoding or _marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
@@ -56,10 +57,11 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             ) from None
         # What is valid UTF-8 stays so. Undefined bytes stay distinct, so that no labels merge.
         text = re.sub("[\udc80-\udcff]", _as_windows, content.decode("utf-8", "surrogateescape"))
-        notes.append(
+        text = (
             "The file is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
             "names look wrong, give its code page with encoding=... (--encoding)."
         )
+        notes.append(Note("encoding_guessed", MINOR, text))
     text = re.sub('\x00+(?=[,;|\t\r\n"]|$)', "", text.lstrip("\ufeff").rstrip("\x1a"))  # padding
     if "\x00" in text:
         raise ValueError("The file is not text. Save it as CSV, Parquet, Stata or Excel.")
@@ -114,7 +116,7 @@ def split_rows(text: str, expected: list[str]) -> tuple[Iterator[tuple[int, list
     return _numbered([text[declaration:]], delimiter), delimiter
 
 
-def _blocks(content: Any, encoding: str | None, notes: list[str]) -> Iterator[str]:
+def _blocks(content: Any, encoding: str | None, notes: list[Note]) -> Iterator[str]:
     """The text of a binary file, in blocks of whole lines."""
     encoding = encoding or _marked_encoding(content.read(2000))
     content.seek(0)
@@ -128,7 +130,7 @@ def _blocks(content: Any, encoding: str | None, notes: list[str]) -> Iterator[st
 
 
 def stream_rows(
-    content: Any, encoding: str | None, expected: list[str], notes: list[str]
+    content: Any, encoding: str | None, expected: list[str], notes: list[Note]
 ) -> tuple[Iterator[tuple[int, list[str]]], str]:
     """As ``split_rows``, from a binary file of any length."""
     blocks = _blocks(content, encoding, notes)

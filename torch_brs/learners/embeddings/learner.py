@@ -14,6 +14,7 @@ from torch_brs._support import progress
 from torch_brs._support.checks import listing
 from torch_brs._support.devices import CPU
 from torch_brs._support.global_seed import seeded
+from torch_brs._support.notes import Note
 from torch_brs.data.batch import Features
 from torch_brs.data.inputs import UnreadableInputs
 from torch_brs.data.limits import MAX_COLUMNS
@@ -120,7 +121,7 @@ class EmbeddingsFit:
     bases: tuple[tuple[Basis, ...], ...]
     ridges: tuple[Ridge, ...]
     binary: bool
-    notes: tuple[tuple[str, ...], ...] = ()
+    notes: tuple[tuple[Note, ...], ...] = ()
 
     def _expansions(self, x: Features, replicate: int) -> list[_Expansion]:
         pairs = zip(self.source(x, replicate), self.bases[replicate])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import whole_number
+from torch_brs._support.notes import MINOR, Note
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Features
 from torch_brs.data.inputs import UnreadableInputs
@@ -161,11 +162,13 @@ class Text(OnEmbeddings):
             x.memo[key] = _Source(key[0], tuple(embedders))
         return x.memo[key]
 
-    def _notes(self, long: int) -> tuple[str, ...]:
-        note = (
+    def _notes(self, long: int) -> tuple[Note, ...]:
+        note = Note(
+            "long_texts",
+            MINOR,
             f"The column {self.column!r} has {long:,} texts that are too long for the encoder to "
             "read at once. Each was read in pieces, whose embeddings were averaged. Raise "
-            "max_length if the model allows."
+            "max_length if the model allows.",
         )
         return (note,) if long else ()
 

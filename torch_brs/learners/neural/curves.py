@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.notes import CAUTION, MINOR, Note
 from torch_brs._support.tensors import to_numpy
 from torch_brs.learners.neural.training import History, Schedule
 from torch_brs.learners.protocol import NotConverged, Task
@@ -81,17 +82,21 @@ class Curves:
             for of_gain, of_loss in LATE_SHARES
         )
 
-    def trouble(self, replicate: int) -> str | None:
-        """The rest of a warning that begins with the learner's name."""
+    def trouble(self, replicate: int) -> Note | None:
+        """The rest of a note that begins with the learner's name."""
         if count := self.diverged[replicate].sum():
-            return (
+            return Note(
+                "network_diverged",
+                CAUTION,
                 f"diverged in {count} of its {self.diverged.shape[1]} networks, whose loss ran "
-                "away during training. Lower its learning_rate."
+                "away during training. Lower its learning_rate.",
             )
         if self._still_improving(replicate):
-            return (
+            return Note(
+                "network_unfinished",
+                MINOR,
                 f"was still improving when training ended, after {self.steps[-1]:,} steps. Give it "
-                "more steps or a higher learning_rate."
+                "more steps or a higher learning_rate.",
             )
         return None
 
