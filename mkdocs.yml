@@ -39,6 +39,7 @@ nav:
       - reference/learners.md
       - reference/command-line.md
       - reference/input.md
+      - Notes: reference/notes.md
       - reference/formats.md
       - glossary.md
   - Evidence:

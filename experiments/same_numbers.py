@@ -135,7 +135,9 @@ def numbers_of(source: Path, names: list[str], folder: Path) -> dict[str, list[p
     paths = os.pathsep.join(map(str, [source, source / "kernels", Path(__file__).parent]))
     code = "import same_numbers, sys; same_numbers.write(sys.argv[1], sys.argv[2:])"
     command = [sys.executable, "-P", "-c", code, str(folder / "numbers"), *names]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}, check=True)
+    subprocess.run(
+        command, env=os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}, check=True
+    )
     return pickle.loads((folder / "numbers").read_bytes())
 
 

@@ -449,7 +449,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     -------
     Result, or that of the estimator's own question, such as InstrumentResult
     """
-    record, *others = archive.load(path)
+    return result_of(*archive.load(path))
+
+
+def result_of(record: Any, *others: Record) -> Any:
+    """What answers from the record of each outcome."""
     if type(record.question) in CURVE_RESULTS:
         return CURVE_RESULTS[type(record.question)](record)
     if record.question is None:

@@ -57,8 +57,9 @@ def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeyp
     with pytest.warns(BRSWarning, match="extreme draws.*ate has mean.*larger clip"):
         assert every_draw(clip=0).fit(*data).effect().rhat < 1.05
     assert not any("extreme draws" in note for note in every_draw(clip=0.01).fit(*data).warnings_)
-    with pytest.warns(BRSWarning, match="1 of 2 estimates came with warnings.*extreme draws"):
-        simulate("sim3", 200, 2, [every_draw(clip=0)])
+    with pytest.warns(BRSWarning, match="of 2 estimates came with warnings.*extreme draws"):
+        runs = simulate("sim3", 200, 2, [every_draw(clip=0)])
+    assert runs.notes().extreme_draws.tolist() == [True, False]
 
 
 def test_convergence_agrees_with_arviz(fitted):

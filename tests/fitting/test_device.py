@@ -156,14 +156,16 @@ def test_a_fit_on_a_gpu_moves_and_is_stored_without_it(subset):
     estimator.outcome_learners[0].set_params(inducing=50 if subset else 100)
     with MockGpu():
         fit = estimator.fit(X, y.mask(X.index % 5 == 0), z, **sampling)
-        assert on_gpu(fit._fit.fields.sites) and not any("dropped" in w for w in fit.warnings_)
+        assert on_gpu(fit._fit.fields["outcome"].sites) and not any(
+            "dropped" in w for w in fit.warnings_
+        )
         expected, stored = fit.predict(X), pickle.dumps(fit)
-        assert not on_gpu(fit.to("cpu")._fit.fields.sites) and fit.device == "cpu"
+        assert not on_gpu(fit.to("cpu")._fit.fields["outcome"].sites) and fit.device == "cpu"
         assert on_gpu(fit.to("cuda")._fit.learned.crossfits.outcome.mean)
         assert not on_gpu(fit._record.means.outcome)
         np.testing.assert_allclose(fit.predict(X), expected, atol=1e-5)
     restored = pickle.loads(stored)
-    assert not on_gpu(restored._fit.fields.sites)
+    assert not on_gpu(restored._fit.fields["outcome"].sites)
     np.testing.assert_allclose(restored.predict(X), expected, atol=1e-4)
     assert restored.summary().equals(fit.summary())
 

@@ -230,6 +230,13 @@ def test_intervals_widen_by_a_share_of_what_the_adjustment_removed(name):
     )
 
 
+def test_without_debias_the_interval_does_not_allow_for_bias():
+    case = CASES["dose"]
+    usual, plain = (case.fit(case.table(100), {"debias": each}) for each in (None, False))
+    assert plain._rows.bias_ratio == 0 < usual._rows.bias_ratio
+    assert plain.effect().mean == pytest.approx(usual.effect().mean)
+
+
 def test_imputations_are_pooled():
     case = CASES["dose"]
     rows = dosing(300)

@@ -5,16 +5,14 @@ import re
 import shutil
 import subprocess
 from html import unescape
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-import torch_brs
 from tests.helpers import confounded, light
 from torch_brs import BRSDR
-from torch_brs.report import html, verdict
+from torch_brs.report import html
 
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 LONG = "a_very_long_name_of_an_outcome_without_any_space_<b>in</b>_it_at_all"
@@ -69,14 +67,6 @@ def test_one_outcome_among_many_that_stands_out_a_little_is_not_called_a_finding
     y["a"] += z * 2.2 * y.a.std() * (4 / 1000) ** 0.5
     fit = BRSDR(seed=0).fit(None, y, z, propensity=0.5)
     assert "raises a, but among 4 comparisons that may be chance" in opening(fit, tmp_path / "p")
-
-
-def test_each_grave_phrase_is_one_that_a_warning_can_hold():
-    package = Path(torch_brs.__file__).parent
-    sources = [each for each in package.rglob("*.py") if each.name != "verdict.py"]
-    text = re.sub(r'"\s+f?"', "", " ".join(each.read_text("utf-8") for each in sources))
-    assert [phrase for phrase in verdict.GRAVE if phrase not in text] == []
-    assert verdict.by_gravity(["The column 'solar panel' is empty."])[0] == []
 
 
 @pytest.mark.thorough

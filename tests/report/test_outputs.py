@@ -146,8 +146,8 @@ def test_damaged_and_newer_files(fitted, tmp_path):
         with pytest.raises(ValueError, match="damaged"):
             load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 4}))
-    with pytest.raises(ValueError, match="version 4.*Upgrade"):
+        archive.writestr("result.json", json.dumps({"format": "torch-brs-result", "version": 5}))
+    with pytest.raises(ValueError, match="version 5.*Upgrade"):
         load(path)
 
 

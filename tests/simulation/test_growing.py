@@ -15,7 +15,8 @@ from torch_brs._support.streams import Stream
 from torch_brs.cli import main
 from torch_brs.data.study import prepare
 from torch_brs.fitting import pipeline
-from torch_brs.fitting.single import fit_studies
+from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.stack import fit_outcomes
 from torch_brs.result import Result
 from torch_brs.simulation.runs import Runs
 
@@ -40,7 +41,8 @@ def test_each_estimand_is_what_a_fit_of_that_replicate_gives(binary):
     runs = simulate(lambda n, rng: schools(n, rng, binary), 150, 3, [LIGHT], estimands=names)
     sample = runs.data(2)
     study = prepare(*list(sample)[:3], **sample.arguments)
-    record = fit_studies([study], LIGHT.get_params(deep=False), Stream(0).child(2), CPU)["y"].record
+    analysis = Analysis.of(study, Stream(0).child(2), LIGHT.get_params(deep=False))
+    record = fit_outcomes([analysis], CPU, None)["y"].record
     fit = Result(record)
     for row in runs.estimates.query("replicate == 2").itertuples():
         target = "sample" if " " in row.estimand else "population"
@@ -55,7 +57,7 @@ def test_each_estimand_is_what_a_fit_of_that_replicate_gives(binary):
 
 
 @pytest.mark.thorough
-def test_groups_conditional_effects_and_regret_come_from_a_whole_fit():
+def test_groups_conditional_effects_and_regret():
     names = ["ate[True]", "pehe", "regret", "risk_ratio"]
     found = simulate(schools, 500, 1, [LIGHT], estimands=names).estimates.set_index("estimand")
     assert found.lower["ate[True]"] - 0.1 < 1 < found.upper["ate[True]"] + 0.1 < 1.4

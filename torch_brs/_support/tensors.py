@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -144,9 +145,11 @@ def to_numpy(values: Any) -> np.ndarray:
 
 
 def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """A copy of nested tuples and dataclasses, with ``function`` applied to each tensor."""
+    """A copy of nested dicts, tuples and dataclasses, with ``function`` applied to each tensor."""
     if isinstance(value, Tensor):
         return function(value)
+    if isinstance(value, dict):
+        return {key: map_tensors(function, part) for key, part in value.items()}
     if isinstance(value, tuple):
         parts = [map_tensors(function, part) for part in value]
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
@@ -156,6 +159,29 @@ def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
         }
         return replace(value, **mapped)
     return value
+
+
+def on_the_host_in(parts: int, value: Any) -> list[Any]:
+    """Copies of ``value``, each with the next of so many equal parts of its tensors' replicates.
+
+    Each tensor is read from its device once.
+    """
+    whole = map_tensors(lambda tensor: tensor.cpu(), value)
+    if parts == 1:
+        return [whole]
+
+    def part(number: int, tensor: Tensor) -> Tensor:
+        size = len(tensor) // parts
+        return tensor[number * size : (number + 1) * size]
+
+    return [map_tensors(partial(part, number), whole) for number in range(parts)]
+
+
+def by_replicate(limit: float | Tensor, like: Tensor) -> Any:
+    """A number, or one for each replicate, shaped and typed to go with ``like``."""
+    if not isinstance(limit, Tensor):
+        return limit
+    return limit.to(like).view(-1, *[1] * (like.dim() - 1))
 
 
 def permutations(

@@ -176,6 +176,7 @@ class Batch:
     evidence: float | None = None  #: see ``Study.evidence``; ``None`` for as many as the rows
     repeats: int = 1  #: so many replicates on end are one data set, with different streams
     further: dict[str, Column] = field(default_factory=dict)  #: a question's other columns
+    nearly_constant: frozenset[tuple[str, int]] = frozenset()  #: see ``Study.nearly_constant``
     joint: Resampled | None = None  #: see ``Sampling``
 
     @property
@@ -268,11 +269,12 @@ def stack(
         count=stacked([each.count for each in samplings]),
         cluster=stacked([each.cluster for each in samplings]),
         subsample=stacked([each.subsample for each in samplings]),
-        weighted=any(each.count is not None or np.ptp(each.weight) > 0 for each in samplings),
+        weighted=any(each.is_weighted for each in samplings),
         observed=observed if first.has_missing_outcomes else None,
         few_missing_outcomes=first.few_missing_outcomes,
         evidence=first.evidence,
         repeats=repeats,
         further={k: Column.of(stacked([s.columns[k] for s in studies])) for k in first.columns},
+        nearly_constant=first.nearly_constant,
         joint=first.sampling.joint,
     )

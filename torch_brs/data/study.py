@@ -46,6 +46,8 @@ from torch_brs.data.weights import Sampling, check_arms, expand, read_sampling, 
 
 MISSING = ("impute", "model", "error")
 FEW_MISSING = 20
+#: An arm needs so many values other than its commonest for learners to be fitted to a column.
+FEWEST_OTHERS = 20
 SAMPLING = "sample_weight", "frequency_weight", "clusters"
 
 
@@ -97,6 +99,28 @@ class Study:
             self.few_missing_outcomes,
             self.evidence,
             self.embedding,
+            self.sampling.kind,
+            tuple(bool(np.isin(each, (0, 1)).all()) for each in self.columns.values()),
+            self.nearly_constant,
+        )
+
+    @property
+    def nearly_constant(self) -> frozenset[tuple[str, int]]:
+        """The further columns and arms with too little variation to learn from.
+
+        Such is uptake under one-sided compliance. The inverse weights then adjust on their own.
+        """
+        people = np.ones(len(self.z)) if self.sampling.count is None else self.sampling.count
+
+        def others(values: np.ndarray, inside: np.ndarray) -> float:
+            typical = np.sort(values[inside])[inside.sum() // 2]
+            return people[inside & (values != typical)].sum()
+
+        return frozenset(
+            (name, arm)
+            for name, values in self.columns.items()
+            for arm in range(len(self.arms))
+            if others(values, self.z == arm) < FEWEST_OTHERS
         )
 
     @property

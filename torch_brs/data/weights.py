@@ -42,6 +42,17 @@ class Sampling:
     joint: Resampled | None = None
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether the weights differ, or there are counts."""
+        return self.count is not None or bool(np.ptp(self.weight) > 0)
+
+    @property
+    def kind(self) -> tuple[bool, ...]:
+        """Data sets can be stacked only if they share this."""
+        absent = (each is None for each in (self.count, self.cluster, self.subsample))
+        return self.is_weighted, *absent
+
+    @property
     def resampled(self) -> Resampled:
         if self.joint is not None:
             return self.joint

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+import numpy as np
 import pandas as pd
 
 from torch_brs._support.notes import GRAVE, Note
+from torch_brs.data.arms import Label
 from torch_brs.diagnostics.remaining_bias import CORRECTION
 from torch_brs.effects.contrasts import ask_each
 from torch_brs.effects.record import Record
@@ -20,6 +24,22 @@ REMEDY = (
 )
 
 
+def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.ndarray]]]:
+    """Its label, its checks, and their numbers. pandas would be too slow for a study's replicates."""
+    table = record.bias_checks
+    assert table is not None
+    arms, checks = (table.index.get_level_values(k).to_numpy() for k in range(2))
+    for contrast in ask_each(record.arms, record.family, "ate"):
+        own = arms == contrast.arm
+        bias, se = table.to_numpy(float)[own].T
+        z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
+        in_sds = bias / record.effect(contrast).sd
+        found = (np.abs(z) > SIGNIFICANT) & (np.abs(in_sds) > MATERIAL)
+        large = (checks[own] == CORRECTION) & (np.abs(in_sds) > LARGE_CORRECTION)
+        columns = {"bias": bias, "se": se, "z": z, "in_sds": in_sds, "doubtful": found | large}
+        yield contrast.label, checks[own], columns
+
+
 def verdicts(record: Record) -> pd.DataFrame:
     """By arm's label and check."""
     if record.bias_checks is None:
@@ -28,14 +48,10 @@ def verdicts(record: Record) -> pd.DataFrame:
             "its learners were fitted in sample, or it has under 50 rows or clusters, or it was "
             "saved before the check existed."
         )
-    tables = {}
-    for contrast in ask_each(record.arms, record.family, "ate"):
-        table = record.bias_checks.loc[contrast.arm].copy()
-        table["z"] = (table.bias / table.se).where(table.se != 0, 0.0)
-        table["in_sds"] = table.bias / record.effect(contrast).sd
-        found = (table.z.abs() > SIGNIFICANT) & (table.in_sds.abs() > MATERIAL)
-        large = (table.index == CORRECTION) & (table.in_sds.abs() > LARGE_CORRECTION)
-        tables[contrast.label] = table.assign(doubtful=found | large)
+    tables = {
+        label: pd.DataFrame(columns, checks).rename_axis("check")
+        for label, checks, columns in _by_arm(record)
+    }
     return pd.concat(tables, names=["arm"])
 
 
@@ -56,10 +72,12 @@ def bias_sentences(record: Record) -> list[str]:
 def bias_warnings(record: Record) -> list[Note]:
     if record.bias_checks is None:
         return []
-    table = verdicts(record)
-    worst = table[table.doubtful].sort_values("in_sds", key=abs).groupby(level="arm").tail(1)
     notes = []
-    for (arm, check), bias, se in zip(worst.index, worst.bias, worst.se):
+    for arm, checks, columns in _by_arm(record):
+        if not columns["doubtful"].any():
+            continue
+        worst = np.argmax(np.abs(columns["in_sds"]) * columns["doubtful"])
+        check, bias, se = checks[worst], columns["bias"][worst], columns["se"][worst]
         effect = f"the effect of {arm}" if record.arms.several else "the effect"
         evidence = (
             f"The residuals show a bias of about {bias:.2g} ± {se:.1g} in {effect} before any "

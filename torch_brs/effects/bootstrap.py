@@ -50,11 +50,15 @@ class Bootstrap:
         self.cluster = cluster
         self.done = 0
         self.count = None if count is None or cluster is not None else count[:, None, None]
-        self.size = weight.shape[1] if cluster is None else int(cluster.max()) + 1
+        #: For each replicate, the number of units that get a weight of their own.
+        self.sizes = [weight.shape[1]] * len(weight)
+        if cluster is not None:
+            self.sizes = (cluster.amax(1) + 1).tolist()
         if joint is not None:
             self.cluster = torch.tensor(joint.unit, device=weight.device).expand_as(weight)
             self.count = None if joint.people is None else weight.new_tensor(joint.people)
-            self.size = joint.size
+            self.sizes = [joint.size] * len(weight)
+        self.size = max(self.sizes)
         self.key = philox.keys(streams, chains, weight.device)
         self.state = np.concatenate([s.words(chains * STATE_WORDS) for s in streams])
 
@@ -67,12 +71,23 @@ class Bootstrap:
         return own
 
     def _exponentials(self, count: int) -> Tensor:
-        if self.key.device.type == "cpu":
-            state = self.state.reshape(-1, 1, STATE_WORDS)
-            out = np.empty((len(state), 1, count * 16 * math.ceil(self.size / 16)), np.float32)
-            in_parallel(exponentials, zip(state, out), out.size > MANY_WEIGHTS)
-            return torch.from_numpy(out).view(*self.key.shape[:2], count, -1)
-        return self._exponentials_anywhere(count)
+        if self.key.device.type != "cpu":
+            return self._exponentials_anywhere(count)
+        state = self.state.reshape(-1, 1, STATE_WORDS)
+        # A CPU draws in sequence, so a replicate with fewer clusters must draw fewer numbers.
+        widths = np.repeat([16 * math.ceil(size / 16) for size in self.sizes], self.chains)
+        out = np.empty((len(state), count, widths.max()), np.float32)
+
+        def fill(k: int) -> None:
+            if widths[k] == out.shape[2]:
+                exponentials(state[k], out[k].reshape(1, -1))
+            else:
+                own = np.empty((1, count * widths[k]), np.float32)
+                exponentials(state[k], own)
+                out[k] = np.pad(own.reshape(count, -1), [(0, 0), (0, out.shape[2] - widths[k])])
+
+        in_parallel(fill, zip(range(len(state))), out.size > MANY_WEIGHTS)
+        return torch.from_numpy(out).unflatten(0, self.key.shape[:2])
 
     def _exponentials_anywhere(self, count: int) -> Tensor:
         draws = torch.arange(self.done, self.done + count, device=self.key.device)

@@ -14,7 +14,7 @@ from torch_brs.effects import correction
 from torch_brs.effects.estimands import Population
 from torch_brs.effects.question import Data, Fitted, Question
 from torch_brs.effects.reducer import Reducer
-from torch_brs.effects.scores import Nuisances, Units
+from torch_brs.effects.scores import Clip, Nuisances, Units
 
 #: With more rows, chains and directions are scored one at a time, which saves memory.
 MANY_ROWS = 20_000
@@ -34,7 +34,7 @@ class EffectDraws:
         question: Question,
         units: Units,
         columns: Mapping[str, Column],
-        clip: float,
+        clip: Clip,
         reducer: Reducer,
     ) -> None:
         self.question = question

@@ -31,7 +31,7 @@ class Assignment(NamedTuple):
     propensity: Tensor
     own: Tensor  #: the propensity of the unit's own arm; its arm dimension has size 1
     member: Tensor  #: 1 in the unit's own arm and 0 in the others; its draw dimension has size 1
-    clip: float  #: the least propensity that may be divided by
+    clip: float | Tensor  #: the least propensity that may be divided by
 
 
 class Tilt(NamedTuple):

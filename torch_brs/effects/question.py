@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_brs.data.arms import TREATMENT, Assigned
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.scores import Nuisances, Score, Units, unit_scores
+from torch_brs.effects.scores import Clip, Nuisances, Score, Units, unit_scores
 
 #: Draws of each nuisance by name, (replicate, arm, draw, row).
 Fitted: TypeAlias = Mapping[str, Tensor]
@@ -57,7 +57,7 @@ class Data(NamedTuple):
 
     units: Units  #: the outcome and the arms
     columns: Mapping[str, Tensor]  #: any further ones, by name
-    clip: float  #: the least propensity that may be divided by
+    clip: Clip  #: the least propensity that may be divided by
     average: Callable[[Tensor], Tensor]  #: over the rows, by their sampling weights
 
 

@@ -103,11 +103,14 @@ class Record(ReadTable, OnHost):
     draws: dict[str, np.ndarray]  #: by score or population, its means (chain, draw, component)
     means: Nuisances  #: the posterior means
     snapshots: Nuisances  #: thinned draws
-    comparators: dict[str, Nuisances]
     held_out: Nuisances  #: from fits that have not seen the row, for the robustness value
-    learners: pd.DataFrame  #: a row for each synthesis and learner
-    parameters: dict[str, dict[str, np.ndarray]]  #: by synthesis and name, (chain, draw, …)
-    weights: dict[str, np.ndarray]  #: by synthesis, the posterior mean of β, (unit, field)
+    # The record of a study's replicate lacks these four.
+    comparators: dict[str, Nuisances] = field(default_factory=dict)
+    learners: pd.DataFrame = field(default_factory=pd.DataFrame)  #: by synthesis and learner
+    #: By synthesis and name, (chain, draw, …).
+    parameters: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    #: By synthesis, the posterior mean of β, (unit, field).
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
     curves: pd.DataFrame | None = None  #: of the networks' training
     input_summaries: pd.DataFrame | None = None  #: by unit, what the networks read in its inputs
     #: The error that is left in μ, (arm, direction, unit), as ``effects.correction`` describes it.
@@ -121,6 +124,8 @@ class Record(ReadTable, OnHost):
     #: For each further column of the question: its standardised values ``y``, their ``centre`` and
     #: ``scale``, and its nuisance's ``means`` and ``snapshots``. Each is a batch of one.
     further: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    #: Like ``weights``. They are worked out only when they are asked for or saved.
+    weight_sds: dict[str, np.ndarray] | None = None
     bias_checks: pd.DataFrame | None = None  #: as ``diagnostics.remaining_bias`` makes them
 
     @property

@@ -6,12 +6,16 @@ Tensors are (replicate, arm, draw, unit), with a size of 1 along what they do no
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
+from torch_brs._support.tensors import by_replicate
 from torch_brs.data.batch import membership
 from torch_brs.effects.estimands import Assignment, Population, Tilt
+
+#: The least probability that is divided by: a number, or one for each replicate.
+Clip: TypeAlias = float | Tensor
 
 
 class Nuisances(NamedTuple):
@@ -68,11 +72,12 @@ class Score(NamedTuple):
     population: Population | None = None  #: that in which it is each arm's mean of the column
 
 
-def assignment_of(nuisance: Nuisances, units: Units, clip: float) -> Assignment:
-    return Assignment(nuisance.propensity, units.own(nuisance.propensity), units.member, clip)
+def assignment_of(nuisance: Nuisances, units: Units, clip: Clip) -> Assignment:
+    own = units.own(nuisance.propensity)
+    return Assignment(nuisance.propensity, own, units.member, by_replicate(clip, own))
 
 
-def tilt_of(population: Population, nuisance: Nuisances, units: Units, clip: float) -> Tilt:
+def tilt_of(population: Population, nuisance: Nuisances, units: Units, clip: Clip) -> Tilt:
     return population.tilt(assignment_of(nuisance, units, clip), population.focus)
 
 
@@ -85,7 +90,7 @@ def residuals(nuisance: Nuisances, units: Units) -> Tensor:
 
 
 def residual_weights(
-    population: Population, nuisance: Nuisances, units: Units, clip: float
+    population: Population, nuisance: Nuisances, units: Units, clip: Clip
 ) -> Tensor:
     """(replicate, unit): what multiplies each residual in the scores of a single draw."""
     weight = tilt_of(population, nuisance, units, clip).weight
@@ -96,7 +101,7 @@ def unit_scores(
     population: Population,
     nuisance: Nuisances,
     units: Units,
-    clip: float,
+    clip: Clip,
     average: Callable[[Tensor], Tensor] | None = None,
 ) -> Score:
     """For the sample's own effect, all but the residuals' term is replaced by its ``average``

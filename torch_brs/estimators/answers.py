@@ -71,6 +71,18 @@ class Answers:
         """Each learner's loss (out of fold, if there are folds) and its mean posterior weight."""
         return self._record.learners.copy()
 
+    def _with_weight_sds(self, record: Record) -> Record:
+        return record
+
+    def weights(self) -> pd.DataFrame:
+        """The weight that each synthesis gives to each learner at each row used.
+
+        It is on the input's index. The columns are by synthesis and learner, as the rows of
+        ``learner_table`` are, and each has the posterior ``mean`` and ``sd``. A yes/no response is
+        blended as a logit. A result that was saved before release 0.4.0 has no SDs.
+        """
+        return tables.weights(self._with_weight_sds(self._record))
+
     def training_curves(self) -> pd.DataFrame:
         """Each network's loss on its training and its validation rows, every 20 steps.
 
@@ -103,7 +115,7 @@ class Answers:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the findings to ``path`` for ``load``. It holds the data's rows, but no learner."""
-        archive.save(self._records, path)
+        archive.save(list(map(self._with_weight_sds, self._records)), path)
 
     def __repr__(self) -> str:
         return "\n".join(

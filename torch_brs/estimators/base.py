@@ -15,34 +15,49 @@ from torch_brs._support.devices import Movable
 from torch_brs._support.streams import Stream
 from torch_brs.data.files.reading import notes_on_reading
 from torch_brs.data.frames import take_named
-from torch_brs.data.outcomes import outcome_columns
+from torch_brs.data.outcomes import about_outcome, outcome_columns
 from torch_brs.data.study import prepare_each
 from torch_brs.effects.question import Question
+from torch_brs.effects.record import Record
 from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.options import Options
+from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.fit import Fit
-from torch_brs.fitting.single import fit_studies
+from torch_brs.fitting.recipe import unused_options
+from torch_brs.fitting.stack import fit_outcomes
 from torch_brs.learners.readers import text_columns
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.targeting.findings import Findings
 
 
 class Estimator(Options, Answers, Movable, BaseEstimator):
-    def _fit_to(
+    def _analyses(
         self,
+        stream: Stream,
         X: Any,
         y: Any,
         arms: Any,
         question: Question | None = None,
         propensity: Any = None,
         **columns: Any,
-    ) -> Self:
-        """``columns`` go to ``prepare_each``."""
-        stream = Stream.root(self.seed)
+    ) -> list[Analysis]:
+        """One for each outcome. ``columns`` go to ``prepare_each``."""
+        options = self.get_params(deep=False)
         reading: dict[str, Any] = {"family": self.family, "missing": self.missing}
         reading |= {"seed": stream.seed, "randomised": propensity is not None}
-        options = self.get_params(deep=False)
-        reading["texts"] = text_columns(options)
+        ys = outcome_columns(y, X) if question is None else [y]
+        X, propensity = take_named(X, propensity)
+        studies = prepare_each(X, ys, arms, **reading, texts=text_columns(options), **columns)
+        analyses = []
+        for study in studies:
+            with about_outcome(study.names["outcome"], len(studies) > 1):
+                analyses.append(Analysis.of(study, stream, options, question, propensity))
+            study.notes.extend(unused_options(options, analyses[-1].recipe))
+        return analyses
+
+    def _fit_to(self, X: Any, y: Any, arms: Any, **given: Any) -> Self:
+        """The arguments are those of ``_analyses``."""
+        stream = Stream.root(self.seed)
         earlier_notes = notes_on_reading(X)
         with (
             progress.showing(self.progress),
@@ -52,14 +67,12 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
             device = choose_device(self.device, self.backend)
             check_backend(self.backend, device)
             with progress.stage(0.03, "Checking the data"):
-                ys = outcome_columns(y, X) if question is None else [y]
-                X, propensity = take_named(X, propensity)
-                studies = prepare_each(X, ys, arms, **reading, **columns)
+                analyses = self._analyses(stream, X, y, arms, **given)
             with progress.stage(0.97):
-                self._fits = fit_studies(studies, options, stream, device, question, propensity)
+                self._fits = fit_outcomes(analyses, device, self.memory_gb)
         self._fitted_on = device
         self.seed_ = stream.seed
-        self.n_ = int(np.any([study.kept for study in studies], 0).sum())
+        self.n_ = int(np.any([each.study.kept for each in analyses], 0).sum())
         for record in self._records:
             record.notes.extend(fallbacks)
         new_notes = self.warnings_
@@ -81,6 +94,12 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
     def _fit(self) -> Fit:
         """Of the only outcome."""
         return self._fits[self._record.names["outcome"]]
+
+    def _with_weight_sds(self, record: Record) -> Record:
+        with on_gpu.using(self.backend, self.strict) as fallbacks:
+            record = self._fits[record.names["outcome"]].with_weight_sds()
+        warn_of(fallbacks)
+        return record
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         settings = BaseEstimator.__repr__(self, N_CHAR_MAX)

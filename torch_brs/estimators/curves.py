@@ -22,8 +22,8 @@ from torch_brs.diagnostics.randomisation import contradictions
 from torch_brs.effects.curve_record import CurveRecord
 from torch_brs.estimators.curve_result import CurveResult
 from torch_brs.estimators.options import Options
+from torch_brs.fitting.analysis import declared
 from torch_brs.fitting.curves import Asked, fit_curves
-from torch_brs.fitting.single import declared
 from torch_brs.learners.readers import text_columns
 from torch_brs.learners.registry import named
 from torch_brs.learners.supplied import KnownPropensity, Predictions

@@ -116,6 +116,10 @@ class QuestionEstimator(Estimator, QuestionResult):
         return self._ask(X, y, {"treatment": treatment} | given)
 
     def _ask(self, X: Any, y: Any, given: Mapping[str, Any]) -> Self:
+        return self._fit_to(X, y, **self._arguments(y, given))
+
+    def _arguments(self, y: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+        """From those of ``fit`` to those of ``_analyses``."""
         question = self.question
         rest = dict(given)
         names = question.assigned.column, *question.columns
@@ -128,4 +132,4 @@ class QuestionEstimator(Estimator, QuestionResult):
         if unknown := [name for name in rest if name not in FOR_ANY_QUESTION]:
             raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
         further = Further(question.assigned, columns, question.binary, yes)
-        return self._fit_to(X, y, arms, question, further=further, treated=treated, **rest)
+        return rest | {"arms": arms, "question": question, "further": further, "treated": treated}

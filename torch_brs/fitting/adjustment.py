@@ -12,14 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torch_brs._support.tensors import to_numpy
 from torch_brs.effects.baselines import convex_shares
 from torch_brs.learners.crossfit import CrossFit
 
 
-def expected(crossfit: CrossFit, mean: Tensor) -> np.ndarray:
+def expected(crossfit: CrossFit, mean: Tensor) -> Tensor:
     """Restrained predictions on the outcome's own scale."""
-    return to_numpy(mean if crossfit.family == "gaussian" else mean.sigmoid())
+    return mean if crossfit.family == "gaussian" else mean.sigmoid()
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ class _Stack:
         recipe = recipe_of(self.options, len(first.row), first.width, first.evidence)
         # A subset is the sampler's sign to leave the predictions for later.
         subset = recipe.subset or self.options.get("subset") or SUBSET
-        settings = recipe.settings
+        settings = recipe.settings_of(first.regression.learners)
         warmup = SWEEPS if self.options["warmup"] is None else settings.warmup
         sampler = replace(settings, warmup=warmup, draws=min(settings.draws, SWEEPS))
         return replace(recipe, subset=subset, settings=sampler)

@@ -68,19 +68,13 @@ class Cases:
         self.evidence = len(self.row) * 2.0 ** round(math.log2(split.effective_share))
 
     @property
-    def is_weighted(self) -> bool:
-        return self.sampling.count is not None or bool(np.ptp(self.sampling.weight) > 0)
-
-    @property
     def shape(self) -> Hashable:
         """Those that share it can be stacked."""
         regression = self.regression
-        sampling = self.sampling
         return (
             (self.split.study.shape, self.split.folds, len(self.row), self.evidence),
             (self.is_binary, regression.learners, regression.refines, regression.row is None),
-            (tuple(regression.features), len(regression.at), self.is_weighted),
-            tuple(each is None for each in (sampling.count, sampling.cluster, sampling.subsample)),
+            (tuple(regression.features), len(regression.at), self.sampling.kind),
         )
 
     def target(self) -> np.ndarray:
@@ -178,6 +172,6 @@ def as_batch(cases: Sequence[Cases], device: torch.device) -> Batch:
         count=stacked([each.sampling.count for each in cases]),
         cluster=stacked([each.sampling.cluster for each in cases]),
         subsample=stacked([each.sampling.subsample for each in cases]),
-        weighted=first.is_weighted,
+        weighted=first.sampling.is_weighted,
         evidence=first.evidence,
     )

@@ -69,6 +69,7 @@ class _Fit:
             Split.of(study, strata, recipe.folds, stream.child("repeat", k))
             for k in range(recipe.repeats)
         ]
+        self.allows_for_bias = options["debias"] is not False
         self.notes = list(study.notes)
         self.learners: dict[str, list[pd.DataFrame]] = defaultdict(list)
         #: By the option whose learners they had, the shares that the regressions have missed.
@@ -120,7 +121,7 @@ class _Fit:
             ],
             columns=["synthesis", "learner", "loss", "weight"],
         )
-        ratio = self._bias_ratio()
+        ratio = self._bias_ratio() if self.allows_for_bias else 0.0
         with all_threads(1):
             notes = self.notes + self.question.warnings(self.question.with_bias(self.rows, ratio))
         return CurveRecord(

@@ -85,7 +85,7 @@ def _correct(sampled: Sampled, recipe: Recipe, learned: Learned, variance: Tenso
         jackknife_variance(outcome, by_arm, means["outcome"][:, :, 0]),
         learned.kernel,
         learned.points(batch.x, outcome.mean),
-        recipe.clip,
+        recipe.clips[0],
     )
     sampled.effects.correct(sampled.directions, means)
 
@@ -164,7 +164,7 @@ def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
         batch.streams, chains, batch.weight, batch.cluster, batch.count, batch.joint
     )
     reducer = Reducer(batch.weight, bootstrap)
-    effects = EffectDraws(recipe.question, units, batch.columns, recipe.clip, reducer)
+    effects = EffectDraws(recipe.question, units, batch.columns, recipe.clips[0], reducer)
     recorders = {name: Recorder(model, recipe.sampling) for name, model in models.items()}
     return Sampled(batch, effects, NuisanceDraws(chains), recorders)
 

@@ -1,29 +1,33 @@
-"""An experiment from the study to its record. Its learners serve only to cut the variance.
+"""Experiments from their studies to their records. Their learners serve only to cut the variance.
 
 There is no confounding to remove, so there is no synthesis, and no correction for shared bias.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_brs._support import progress
 from torch_brs._support.notes import MINOR, Note
-from torch_brs._support.tensors import to_numpy
+from torch_brs._support.tensors import on_the_host_in
 from torch_brs._support.threads import all_threads
-from torch_brs.data.batch import Batch, Features
+from torch_brs.data.batch import Batch, Column, Features
 from torch_brs.data.study import Study
 from torch_brs.effects import design_based
 from torch_brs.effects.baselines import convex_stack
-from torch_brs.effects.estimands import EVERYONE, all_populations
+from torch_brs.effects.estimands import EVERYONE, Population, all_populations
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances, Units, unit_scores
 from torch_brs.fitting import recording, subsample
 from torch_brs.fitting.adjustment import Adjustment, expected
+from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.fit import Fit, Outcomes
 from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.recipe import Recipe
@@ -94,12 +98,21 @@ def _cross_fits(
     return found, representation
 
 
-def _observation(study: Study, crossfit: CrossFit | None, least: float) -> np.ndarray | None:
+class _Learned(NamedTuple):
+    """Of a batch, or of one data set with its repeats as the replicates."""
+
+    outcome: Column
+    target: Tensor
+    predictions: Tensor  #: (replicate, arm, row, learner), on the outcome's own scale
+    observation: Tensor | None  #: the best blend of its learners, if there are any
+
+
+def _observation(study: Study, learned: Tensor | None, least: float) -> np.ndarray | None:
     """Each row's probability of having an outcome."""
     if not study.has_missing_outcomes:
         return None
-    if crossfit is not None:
-        return convex_stack(crossfit).mean(0).flatten().numpy().clip(least)
+    if learned is not None:
+        return learned.mean(0).flatten().numpy().clip(least)
     weight = study.sampling.weight
     return (np.bincount(study.z, weight * ~np.isnan(study.y)) / np.bincount(study.z, weight))[
         study.z
@@ -112,15 +125,15 @@ def _one_draw(values: np.ndarray) -> torch.Tensor:
 
 
 def _learner_table(
-    study: Study, batch: Batch, candidates: dict[str, np.ndarray], adjustment: Adjustment
+    study: Study, learned: _Learned, candidates: dict[str, np.ndarray], adjustment: Adjustment
 ) -> pd.DataFrame:
     """``candidates`` end in the arms' own means."""
-    y = to_numpy(batch.target[0])
+    y = learned.target.numpy()[0]
     tables = {}
     for arm, name in recording.synthesis_names(study.arms, "outcome", "outcome").items():
         rows = np.flatnonzero((study.z == arm) & ~np.isnan(study.y))
         means = np.stack([each[arm, rows] for each in candidates.values()])
-        losses = float(batch.scale[0]) ** 2 * (y[rows] - means) ** 2
+        losses = learned.outcome.scale.numpy().flat[0] ** 2 * (y[rows] - means) ** 2
         if study.family == "bernoulli":
             losses = -np.log((1 - np.abs(y[rows] - means)).clip(1e-300))
         shares = adjustment.shares[arm]
@@ -135,43 +148,67 @@ def _estimate(nuisances: Nuisances, units: Units, weight: np.ndarray) -> np.ndar
     return np.average(unit_scores(EVERYONE, nuisances, units, 0.0).numerator[0, :, 0], 1, weight)
 
 
-def fit_experiment(study: Study, recipe: Recipe, batch: Batch, propensity: np.ndarray) -> Fit:
-    """``propensity`` is (arm, row)."""
-    rows = (
-        None if recipe.subset is None else subsample.choose(study, recipe.subset, batch.streams[0])
-    )
+def fit_experiments(analyses: Sequence[Analysis], batch: Batch) -> list[Fit]:
+    """Only the fit of a batch of one data set can predict."""
+    first = analyses[0]
+    recipe = first.recipe
+    rows = None
+    if recipe.subset is not None:  # then it is alone
+        rows = subsample.choose(first.study, recipe.subset, first.stream)
+    if rows is None:
+        analyses = [replace(each, recipe=replace(each.recipe, subset=None)) for each in analyses]
+    notes: list[Note] = []
     with progress.stage(0.9 if rows is None else 0.5):
         own = batch if rows is None else subsample.batch_at(batch, rows)
-        crossfits, representation = _cross_fits(own, recipe, study.notes)
-    by_repeat = np.zeros((recipe.repeats, *propensity.shape, 0))
+        crossfits, representation = _cross_fits(own, recipe, notes)
+    predictions = batch.y.new_zeros(*batch.member.shape, 0)
     if (outcome := crossfits.get("outcome")) and rows is None:
-        by_repeat = expected(outcome, outcome.restrained(outcome.mean))
+        predictions = expected(outcome, outcome.restrained(outcome.mean))
     elif outcome and rows is not None:
         with progress.stage(0.4, "Predicting every row's outcome"):
-            by_repeat = expected(outcome, subsample.extended(outcome, batch, rows))
-    recipe = recipe if rows is not None else replace(recipe, subset=None)
+            predictions = expected(outcome, subsample.extended(outcome, batch, rows))
+    observation = convex_stack(crossfits["observation"]) if "observation" in crossfits else None
+    whole = _Learned(batch.columns["outcome"], batch.target, predictions, observation)
+    names = list(outcome.fitted) if outcome else []
+    populations = {each.name: each for each in all_populations(len(first.study.arms))}
+    fits: list[Fit] = []
     with progress.stage(0.1, "Drawing the effects"), all_threads(1):
-        record, adjustment = _record(study, recipe, batch, propensity, crossfits, by_repeat)
-    return ExperimentFit(*Fit.parts(record, study, recipe), outcome, adjustment, representation)
+        for number, learned in enumerate(on_the_host_in(len(analyses), whole)):
+            analysis, replicate = analyses[number], number * batch.repeats
+            record, adjustment = _record(analysis, learned, names, populations, batch.y.device)
+            training = [
+                note for each in crossfits.values() for note in each.training_notes(replicate)
+            ]
+            record = replace(
+                record,
+                notes=record.notes + notes + training,
+                curves=training_curves(crossfits, batch) if len(analyses) == 1 else None,
+                input_summaries=input_summaries(outcome, None, batch, replicate),
+            )
+            parts = Fit.parts(recording.finished(record, analysis, populations), analysis)
+            fits.append(ExperimentFit(*parts, outcome, adjustment, representation))
+    return fits
 
 
 def _record(
-    study: Study,
-    recipe: Recipe,
-    batch: Batch,
-    propensity: np.ndarray,
-    crossfits: dict[str, CrossFit],
-    by_repeat: np.ndarray,
+    analysis: Analysis,
+    learned: _Learned,
+    names: list[str],
+    populations: dict[str, Population],
+    device: torch.device,
 ) -> tuple[Record, Adjustment]:
-    """``by_repeat`` has the learners' predictions, (repeat, arm, row, learner)."""
-    outcome = crossfits.get("outcome")
+    """``names`` are the outcome learners'."""
+    study, recipe, propensity = analysis.study, analysis.recipe, analysis.propensity
+    assert propensity is not None
+    by_repeat = learned.predictions.numpy()
     predictions = by_repeat.mean(0)
-    observation = _observation(study, crossfits.get("observation"), recipe.observation_clip)
-    observed = None if batch.observed is None else batch.observed[:1].cpu()
-    units = Units.of(batch.y[:1].cpu(), batch.z[:1].cpu(), len(study.arms), observed)
+    observation = _observation(study, learned.observation, recipe.observation_clip)
+    observed = torch.tensor(~np.isnan(study.y[None])) if study.has_missing_outcomes else None
+    y = learned.outcome.y[:1]
+    units = Units.of(y, torch.tensor(study.z[None]), len(study.arms), observed)
     inverse = units.member[0, :, 0].numpy() * ~np.isnan(study.y) / propensity
     weight = study.sampling.weight
-    rows = to_numpy(batch.y[0]), to_numpy(batch.target[0]), weight
+    rows = y.numpy()[0], learned.target.numpy()[0], weight
     rows_and_weights = *rows, inverse if observation is None else inverse / observation
     adjustment, unadjusted = (
         Adjustment.fit(each, *rows_and_weights, study.family == "bernoulli")
@@ -183,9 +220,8 @@ def _record(
         return Nuisances(_one_draw(mean), *known)
 
     means = nuisances(adjustment(predictions))
-    candidates = dict(zip(outcome.fitted if outcome else (), np.moveaxis(predictions, -1, 0)))
+    candidates = dict(zip(names, np.moveaxis(predictions, -1, 0)))
     candidates[UNADJUSTED] = unadjusted(predictions[..., :0])
-    populations = {each.name: each for each in all_populations(len(study.arms))}
     shape = recipe.settings.chains, recipe.settings.draws, len(study.arms)
     draws = design_based.arm_means(
         populations.values(),
@@ -193,23 +229,18 @@ def _record(
         units,
         study.z,
         study.sampling,
-        batch.streams[0],
+        analysis.stream,
         shape[0] * shape[1],
     )
     record = Record(
-        **recording.of_the_study(study, recipe, batch),
-        notes=study.notes
-        + [note for each in crossfits.values() for note in each.training_notes(0)],
+        **recording.of_the_study(analysis, learned.outcome, device),
+        notes=list(study.notes),
         draws={},
         means=means,
         snapshots=means,
         comparators={name: nuisances(each) for name, each in candidates.items()},
         held_out=means,
-        learners=_learner_table(study, batch, candidates, adjustment),
-        parameters={},
-        weights={},
-        curves=training_curves(crossfits, batch),
-        input_summaries=input_summaries(outcome, None, batch),
+        learners=_learner_table(study, learned, candidates, adjustment),
     )
     record.draws.update({k: record.in_units(each).reshape(shape) for k, each in draws.items()})
     if recipe.repeats > 1:
@@ -219,4 +250,4 @@ def _record(
         moves = record.scale * (estimates - estimates.mean(0))
         centres = {name: each.mean((0, 1)) for name, each in record.draws.items()}
         record = replace(record, by_repeat={name: each + moves for name, each in centres.items()})
-    return recording.finished(record, study, recipe, populations), adjustment
+    return record, adjustment

@@ -14,9 +14,9 @@ from torch_brs.data.batch import Features
 from torch_brs.data.encoder import Encoder
 from torch_brs.data.inputs import Inputs, Layout, as_inputs, check_rows, table_beside
 from torch_brs.data.new_rows import encode_new, named_columns, new_columns
-from torch_brs.data.study import Study
 from torch_brs.data.texts import report_texts, with_texts
 from torch_brs.effects.record import Record
+from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.targeting.conditional import as_table, plain_differences
 from torch_brs.targeting.findings import Findings
@@ -39,8 +39,9 @@ class Fit:
 
     @staticmethod
     def parts(
-        record: Record, study: Study, recipe: Recipe
+        record: Record, analysis: Analysis
     ) -> tuple[Record, Findings, Encoder, list[str], Recipe, Layout | None, torch.device]:
+        study, recipe = analysis.study, analysis.recipe
         inputs = study.inputs
         layout = None if inputs is None or inputs.is_only_text else inputs.layout
         device = torch.device(record.settings["device"])
@@ -49,6 +50,9 @@ class Fit:
     @property
     def reads_inputs(self) -> bool:
         raise NotImplementedError
+
+    def with_weight_sds(self) -> Record:
+        return self.record
 
     def _outcomes_at(self, x: Features, means_only: bool) -> Outcomes:
         raise NotImplementedError

@@ -27,18 +27,18 @@ def training_curves(crossfits: Mapping[str, CrossFit], batch: Batch) -> pd.DataF
 
 
 def input_summaries(
-    outcome: CrossFit | None, propensity: CrossFit | None, batch: Batch
+    outcome: CrossFit | None, propensity: CrossFit | None, batch: Batch, replicate: int
 ) -> pd.DataFrame | None:
     """For each row, the mean prediction of the learners that read inputs, which is out of fold."""
-    arms = batch.x.arms[0]
-    read = "text" if batch.x.inputs and batch.x.inputs[0].is_only_text else "inputs"
+    arms = batch.x.arms[replicate]
+    read = "text" if batch.x.inputs and batch.x.inputs[replicate].is_only_text else "inputs"
     columns: dict[str, np.ndarray] = {}
     if outcome and (readers := outcome.readers):
-        standardised = outcome.expected()[0, :, :, readers].mean(-1)
-        means = to_numpy(batch.centre[0] + batch.scale[0] * standardised)
+        standardised = outcome.expected()[replicate, :, :, readers].mean(-1)
+        means = to_numpy(batch.centre[replicate] + batch.scale[replicate] * standardised)
         columns |= {f"{read}: outcome under {arms.labels[k]}": means[k] for k in arms.shown}
     if propensity and (readers := propensity.readers):
-        logits = to_numpy(propensity.mean[0, :, :, readers].mean(-1))
+        logits = to_numpy(propensity.mean[replicate, :, :, readers].mean(-1))
         if arms.several:
             columns |= {f"{read}: logit of {k}": -v for k, v in zip(arms.labels, logits)}
         else:

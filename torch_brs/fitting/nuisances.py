@@ -8,14 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_brs._support.tensors import by_replicate
 from torch_brs.data.batch import Batch
 from torch_brs.effects.question import Mean, Observation, Propensity
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.sticks import arm_probabilities
-
-#: An arm needs so many values other than its commonest for learners to be fitted to a column.
-FEWEST_OTHERS = 20
 
 
 class Regression(NamedTuple):
@@ -29,15 +27,9 @@ def _in_arm(name: str, batch: Batch, arm: int) -> str:
     return f"{name} {batch.x.arms[0].name(arm)}"
 
 
-def _is_nearly_constant(batch: Batch) -> bool:
-    """As uptake is under one-sided compliance. The inverse weights then adjust on their own."""
-    assert batch.observed is not None
-    people = batch.observed * (1 if batch.count is None else batch.count)
-    for y, inside, weight in zip(batch.y, batch.observed, people):
-        typical = y[inside].sort().values[int(inside.sum()) // 2]
-        if (weight * (y != typical)).sum() < FEWEST_OTHERS:
-            return True
-    return False
+def nuisance_of(regression: str) -> str:
+    """Its name, less any arm's."""
+    return regression.rpartition(" ")[0] or regression
 
 
 def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], dict[str, Tensor]]:
@@ -60,7 +52,7 @@ def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], di
                 for arm in range(batch.x.arm_count):
                     own = batch.about(column, arm)
                     key = _in_arm(name, batch, arm)
-                    if _is_nearly_constant(own):
+                    if (column, arm) in batch.nearly_constant:
                         weight = batch.weight * (batch.z == arm)
                         constants[key] = (weight * own.y).sum(1, True) / weight.sum(1, True)
                     else:
@@ -84,7 +76,7 @@ def as_fitted(
             case Propensity():
                 fitted[name] = arm_probabilities(known[name])
             case Observation() if name in known:
-                fitted[name] = known[name].clamp_min(recipe.observation_clip)
+                fitted[name] = known[name].clamp_min(by_replicate(recipe.clips[1], like))
             case Mean("outcome"):
                 fitted[name] = known[name]
             case Mean():

@@ -18,7 +18,7 @@ from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
-from torch_brs.fitting.nuisances import regressions
+from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit, cross_fit, with_probes
 from torch_brs.learners.folds import held_out
@@ -198,7 +198,7 @@ def model_of(batch: Batch, recipe: Recipe, name: str, crossfit: CrossFit, points
         var=var.flatten(0, 1),
         mask=inside.flatten(0, 1),
         family=family,
-        settings=recipe.settings,
+        settings=recipe.settings_of(nuisance_of(name)),
         streams=[
             _stream(each, name, crossfit.role, k)
             for each in batch.streams

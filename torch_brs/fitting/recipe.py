@@ -8,12 +8,17 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
-from torch_brs._support.checks import one_of, whole_number
+import torch
+from torch import Tensor
+
+from torch_brs._support.checks import listing, one_of, whole_number
+from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.embedding_columns import component_count
 from torch_brs.data.study import Study
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.question import Question
+from torch_brs.effects.scores import Clip
 from torch_brs.learners.linear import GAM, GLM, GQM
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.readers import (
@@ -28,6 +33,7 @@ from torch_brs.synthesis.model import Settings
 from torch_brs.synthesis.priors import LONG_RANGES, Prior
 
 PRESETS = ("default", "neural", "paper")
+NUISANCES = ("outcome", "propensity", "observation")
 #: From this many features on, the paper's learners select variables.
 MANY_FEATURES = 50
 #: "No clipping" still keeps a float32 probability off 0 and 1.
@@ -70,6 +76,20 @@ class Recipe:
     further_learners: dict[str, dict[str, Learner]] = field(default_factory=dict)
     randomised: bool = False  #: whether the fit was told the design of an experiment
     synthesises: bool = True
+    #: By nuisance, the priors that the user gave to some of them.
+    priors: dict[str, Prior] = field(default_factory=dict)
+    #: In a batch whose data sets differ in them, each replicate's two clips.
+    own_clips: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def clips(self) -> tuple[Clip, Clip]:
+        """Of the propensity, and of the probability of having an outcome."""
+        return self.own_clips or (self.clip, self.observation_clip)
+
+    def settings_of(self, nuisance: str) -> Settings:
+        if nuisance not in self.priors:
+            return self.settings
+        return replace(self.settings, prior=self.priors[nuisance], anchored=False)
 
     @property
     def holds_means(self) -> bool:
@@ -221,6 +241,11 @@ def make_recipe(
     """
     name = one_of("preset", options.get("preset", "default"), PRESETS)
     given = {option: value for option, value in options.items() if value is not None}
+    question = question or ArmMeans()
+    priors = given.pop("prior") if isinstance(given.get("prior"), Mapping) else {}
+    for nuisance, prior in priors.items():
+        one_of("A key of prior", nuisance, [*NUISANCES, *question.columns])
+        Settings(prior)  # which checks it
     preset = _preset(name, rows, max(2, effective_size or rows), features)
     preset |= with_shared_readers(given, preset, features > 0)
     chosen = preset | given
@@ -238,7 +263,6 @@ def make_recipe(
         raise ValueError("A known propensity leaves nothing to learn. Remove the other learners.")
     for_yes_or_no = _reusable("propensity_learners", chosen, preset)
     observation = named("observation_learners", chosen.get("observation_learners", for_yes_or_no))
-    question = question or ArmMeans()
     further = {}
     if question.columns:
         for_numbers = _reusable("outcome_learners", chosen, preset)
@@ -276,7 +300,18 @@ def make_recipe(
         thinned_draws=64 if rows <= 5000 else 32 if rows <= 50_000 else 16,
         question=question,
         further_learners=further,
+        priors=dict(priors),
     )
+
+
+def for_a_batch(recipes: Sequence[Recipe], device: torch.device) -> Recipe:
+    """Of data sets whose ``recipes`` differ only in their clips."""
+    first = recipes[0]
+    clips = [each.clips for each in recipes for _ in range(first.repeats)]
+    if len(set(clips)) == 1:
+        return first
+    propensity, observation = torch.tensor(clips, dtype=torch.float64, device=device).T
+    return replace(first, own_clips=(propensity, observation))
 
 
 def recipe_for(
@@ -307,6 +342,28 @@ def _experiment_subset(options: Mapping[str, Any], study: Study, recipe: Recipe)
     )
     predicts = not any(isinstance(each, Predictions) or each._is_reader for each in learners)
     return size if rows > size and is_plain and predicts else None
+
+
+def unused_options(options: Mapping[str, Any], recipe: Recipe) -> list[Note]:
+    """Notes on those of the ``options`` that were set, and that this fit has no use for."""
+    reasons: dict[str, tuple[str, ...]] = {}
+    if not recipe.synthesises:
+        of_a_synthesis = "prior", "neighbors", "kernel", "metric", "warmup", "mixing_moves"
+        reasons["an experiment needs no synthesis"] = of_a_synthesis
+    if recipe.known_propensity and options.get("debias"):
+        reasons["a known propensity leaves no bias to correct"] = ("debias",)
+    if options.get("missing") != "model":
+        reasons["only missing='model' learns who has an outcome"] = ("observation_learners",)
+    usual = {name: getattr(Settings, name) for name in ("neighbors", "kernel", "mixing_moves")}
+    notes = []
+    for reason, names in reasons.items():
+        set_ones = [name for name in names if options.get(name) is not None]
+        if unused := [
+            name for name in set_ones if name not in usual or options[name] != usual[name]
+        ]:
+            text = f"The option {listing(unused)} was not used, as {reason}. Leave it out."
+            notes.append(Note("option_unused", MINOR, text))
+    return notes
 
 
 def experiment_recipe(options: Mapping[str, Any], study: Study, known: KnownPropensity) -> Recipe:

@@ -1,22 +1,24 @@
-"""Gather what the stages leave behind, for one data set, into a ``Record``."""
+"""Gather what the stages leave behind into a ``Record`` for each data set."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torch_brs._support.notes import CAUTION, GRAVE, Note, as_notes
-from torch_brs._support.tensors import to_numpy
+from torch_brs._support.tensors import on_the_host_in, to_numpy
 from torch_brs._support.threads import all_threads
 from torch_brs._support.version import VERSION
 from torch_brs.data.arms import Arms
-from torch_brs.data.batch import Batch
+from torch_brs.data.batch import Batch, Column
 from torch_brs.data.study import Study
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.bias_verdict import bias_warnings
@@ -30,8 +32,10 @@ from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances
+from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.drawing import Sampled
 from torch_brs.fitting.networks import input_summaries, training_curves
+from torch_brs.fitting.nuisances import nuisance_of
 from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit
@@ -78,7 +82,7 @@ def _syntheses_of(
     regression: str, crossfit: CrossFit, sampled: Sampled, draws: int
 ) -> Iterator[tuple[str, _Synthesis]]:
     batch = sampled.batch
-    column = batch.columns.get(regression.rpartition(" ")[0] or regression)  # less any arm
+    column = batch.columns.get(nuisance_of(regression))
     scale = 1.0 if column is None else float(column.scale[0])
     names = synthesis_names(batch.x.arms[0], regression, crossfit.role)
     if regression not in sampled.recorders:
@@ -98,21 +102,22 @@ def _syntheses_of(
         yield name, _Synthesis(learners, weights[number], parameters)
 
 
-def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
+def _settings(analysis: Analysis, device: torch.device) -> dict[str, Any]:
+    study, recipe = analysis.study, analysis.recipe
     sampler = recipe.settings
     settings = {
         "preset": recipe.preset,
-        "seed": batch.streams[0].seed,
+        "seed": analysis.seed,
         "folds": recipe.folds,
         "chains": sampler.chains,
         "warmup": sampler.warmup,
         "draws": sampler.draws,
         "neighbors": sampler.neighbors,
-        "prior": repr(sampler.prior),
-        "anchored": sampler.anchored and batch.family == "gaussian",
+        "prior": repr(recipe.priors or sampler.prior),
+        "anchored": recipe.settings_of("outcome").anchored and study.family == "gaussian",
         "debias": recipe.debias,
         "repeats": recipe.repeats,
-        "device": str(batch.y.device),
+        "device": str(device),
         "torch-brs": VERSION,
     }
     if recipe.randomised:
@@ -122,7 +127,7 @@ def _settings(recipe: Recipe, batch: Batch) -> dict[str, Any]:
             del settings[name]
     if recipe.subset is not None:
         settings["subset"] = recipe.subset
-    if batch.observed is not None:
+    if study.has_missing_outcomes:
         settings["observation clip"] = recipe.observation_clip
     return settings
 
@@ -150,12 +155,12 @@ def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[Note]:
     return [Note("overfitted", GRAVE, text)]
 
 
-def _draws(study: Study, sampled: Sampled) -> tuple[ByScore, ByScore]:
+def _draws(study: Study, by_name: dict[str, Tensor]) -> tuple[ByScore, ByScore]:
     """The pooled draws, and each repeat's means."""
     by_score = {}
     by_repeat = {}
-    for name in sampled.effects.blocks:
-        draws = to_numpy(sampled.draws(name))
+    for name, tensor in by_name.items():
+        draws = tensor.numpy()
         if not np.isfinite(draws).all():
             raise ValueError(
                 "The sampler gave draws that are not finite. Look for a learner with wild "
@@ -219,20 +224,26 @@ def _failed(check: str, error: Exception) -> Note:
     )
 
 
-def _represented(study: Study, learned: Learned, batch: Batch) -> Represented | None:
+def _represented(
+    studies: Sequence[Study], learned: Learned, batch: Batch
+) -> list[Represented | None]:
     if (representation := learned.representation) is None:
-        return None
-    found = pd.DataFrame(to_numpy(representation.fitted_rows[0]))
-    table = study.frame.drop(columns=representation.embedded(batch.x), errors="ignore")
-    terms = representation.smooth_terms(batch.x, int(study.effective_size / ROWS_PER_FUNCTION))
-    features = pd.concat([table.reset_index(drop=True), found], axis=1)
-    return Represented(features, None if terms is None else to_numpy(terms[0]))
+        return [None] * len(studies)
+    embedded = representation.embedded(batch.x)
+    found: list[Represented | None] = []
+    terms_for = cache(lambda count: representation.smooth_terms(batch.x, count))
+    for study, replicate in zip(studies, range(0, len(batch.y), batch.repeats)):
+        columns = pd.DataFrame(to_numpy(representation.fitted_rows[replicate]))
+        table = study.frame.drop(columns=embedded, errors="ignore").reset_index(drop=True)
+        terms = terms_for(int(study.effective_size / ROWS_PER_FUNCTION))
+        own_terms = None if terms is None else to_numpy(terms[replicate])
+        found.append(Represented(pd.concat([table, columns], axis=1), own_terms))
+    return found
 
 
 def _with_bias_checks(record: Record, represented: Represented | None) -> Record:
     try:
-        with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
-            return replace(record, bias_checks=bias_checks(record, represented))
+        return replace(record, bias_checks=bias_checks(record, represented))
     except Exception as error:
         return replace(record, notes=[*record.notes, _failed("bias", error)])
 
@@ -265,11 +276,11 @@ def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
 
 
 def _further(
-    batch: Batch, means: dict[str, Tensor], snapshots: dict[str, Tensor]
+    columns: dict[str, Column], means: dict[str, Tensor], snapshots: dict[str, Tensor]
 ) -> dict[str, dict[str, np.ndarray]]:
     further = {}
-    for name, column in batch.further.items():
-        parts = column._asdict() | {"means": means[name], "snapshots": snapshots[name]}
+    for name in (name for name in columns if name != "outcome"):
+        parts = columns[name]._asdict() | {"means": means[name], "snapshots": snapshots[name]}
         further[name] = {key: to_numpy(part[:1]) for key, part in parts.items()}
     return further
 
@@ -279,19 +290,20 @@ def reading_of(study: Study) -> dict[str, Any]:
     return {"given": study.given, "rules": list(study.rules)} | texts
 
 
-def of_the_study(study: Study, recipe: Recipe, batch: Batch) -> dict[str, Any]:
+def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> dict[str, Any]:
     """The fields of a record that nothing learned goes into."""
+    study = analysis.study
     return _counts(study) | {
-        "settings": _settings(recipe, batch),
+        "settings": _settings(analysis, device),
         "names": study.names,
         "arms": study.arms,
         "family": study.family,
-        "centre": float(batch.centre[0]),
-        "scale": float(batch.scale[0]),
-        "clip": recipe.clip,
+        "centre": float(outcome.centre.numpy().flat[0]),
+        "scale": float(outcome.scale.numpy().flat[0]),
+        "clip": analysis.recipe.clip,
         "covariates": study.frame,
         "kept": study.kept.to_frame("kept"),
-        "y": np.where(np.isnan(study.y), np.nan, to_numpy(batch.y[0])),
+        "y": np.where(np.isnan(study.y), np.nan, outcome.y.numpy()[0]),
         "z": study.z,
         "weight": study.sampling.weight,
         "cluster": study.sampling.cluster,
@@ -302,12 +314,12 @@ def of_the_study(study: Study, recipe: Recipe, batch: Batch) -> dict[str, Any]:
 
 def finished(
     record: Record,
-    study: Study,
-    recipe: Recipe,
+    analysis: Analysis,
     populations: dict[str, Population],
     represented: Represented | None = None,
 ) -> Record:
     """Allowing for few events in the ``populations``, and with its checks and their warnings."""
+    study, recipe = analysis.study, analysis.recipe
     record = _allowing_for_few_events(record, populations)
     if record.question is None and not recipe.known_propensity:
         record = _with_bias_checks(record, represented)
@@ -315,37 +327,92 @@ def finished(
     return record
 
 
-def make_record(study: Study, recipe: Recipe, learned: Learned, sampled: Sampled) -> Record:
-    batch = replace(sampled.batch, x=sampled.batch.x.source or sampled.batch.x)
-    syntheses: dict[str, _Synthesis] = {}
-    for name, crossfit in learned.as_shown.items():
-        syntheses.update(_syntheses_of(name, crossfit, sampled, recipe.settings.draws))
-    means = {name: repeats.averaged(each) for name, each in sampled.nuisances.means().items()}
-    snapshots = {name: repeats.joined(each) for name, each in sampled.nuisances.snapshots().items()}
-    cross_fitted = _cross_fitted(batch, recipe, learned)
-    overfitting = _overfitting(learned.crossfits.outcome, cross_fitted.outcome)
-    fixed = comparators(learned.crossfits, recipe.observation_clip)
-    learners = {name: each.learners for name, each in syntheses.items()}
-    draws, by_repeat = _draws(study, sampled)
-    directions = sampled.directions
-    record = Record(
-        **of_the_study(study, recipe, batch),
-        notes=study.notes + learned.training_notes(0) + overfitting,
+class _Drawn(NamedTuple):
+    """Of a batch, or of one data set with its repeats as the replicates."""
+
+    columns: dict[str, Column]
+    draws: dict[str, Tensor]
+    means: dict[str, Tensor]
+    snapshots: dict[str, Tensor]
+    directions: Tensor | None
+
+
+def _record(analysis: Analysis, drawn: _Drawn, device: torch.device) -> Record:
+    """With what its estimates and their checks need."""
+    recipe = analysis.recipe
+    means = {name: repeats.averaged(each) for name, each in drawn.means.items()}
+    snapshots = {name: repeats.joined(each) for name, each in drawn.snapshots.items()} or means
+    draws, by_repeat = _draws(analysis.study, drawn.draws)
+    directions = drawn.directions
+    return Record(
+        **of_the_study(analysis, drawn.columns["outcome"], device),
+        notes=list(analysis.study.notes),
         draws=draws,
         means=Nuisances.of(means),
         snapshots=Nuisances.of(snapshots),
+        held_out=Nuisances.of(means),
+        directions=None if directions is None else to_numpy(directions.mean(0).float()),
+        by_repeat=by_repeat if recipe.repeats > 1 else None,
+        question=None if isinstance(recipe.question, ArmMeans) else recipe.question,
+        further=_further(drawn.columns, means, snapshots),
+    )
+
+
+def _about_the_learners(
+    record: Record, batch: Batch, recipe: Recipe, learned: Learned, sampled: Sampled
+) -> Record:
+    """With what else a single fit can be asked. Learners that are in sample are fitted anew."""
+    syntheses: dict[str, _Synthesis] = {}
+    for name, crossfit in learned.as_shown.items():
+        syntheses.update(_syntheses_of(name, crossfit, sampled, recipe.settings.draws))
+    cross_fitted = _cross_fitted(batch, recipe, learned)
+    fixed = comparators(learned.crossfits, recipe.observation_clip)
+    return replace(
+        record,
+        notes=record.notes + _overfitting(learned.outcome, cross_fitted.outcome),
         comparators={name: each.map(repeats.averaged) for name, each in fixed.items()},
         held_out=held_out_stack(cross_fitted, recipe.observation_clip).map(repeats.averaged),
-        learners=pd.concat(learners, names=["synthesis"]),
+        learners=pd.concat(
+            {k: each.learners for k, each in syntheses.items()}, names=["synthesis"]
+        ),
         parameters={k: s.parameters for k, s in syntheses.items() if s.parameters is not None},
         weights={k: s.weights for k, s in syntheses.items() if s.weights is not None},
         curves=training_curves(learned.as_shown, batch),
-        input_summaries=input_summaries(cross_fitted.outcome, cross_fitted.propensity, batch),
-        directions=None if directions is None else to_numpy(directions.mean(0).float()),
-        by_repeat=by_repeat if batch.repeats > 1 else None,
-        question=None if isinstance(recipe.question, ArmMeans) else recipe.question,
-        further=_further(batch, means, snapshots),
+        input_summaries=input_summaries(cross_fitted.outcome, cross_fitted.propensity, batch, 0),
     )
-    return finished(
-        record, study, recipe, sampled.effects.population_of, _represented(study, learned, batch)
+
+
+def make_records(
+    analyses: Sequence[Analysis],
+    learned: Learned,
+    sampled: Sampled,
+    notes: list[Note],
+    in_full: bool,
+) -> list[Record]:
+    """``notes`` are the learners'. Only a batch of one data set can be recorded ``in_full``."""
+    batch = replace(sampled.batch, x=sampled.batch.x.source or sampled.batch.x)
+    draws = {name: sampled.draws(name) for name in sampled.effects.blocks}
+    nuisances = sampled.nuisances
+    whole = _Drawn(
+        batch.columns, draws, nuisances.means(), nuisances.snapshots(), sampled.directions
     )
+    parts = on_the_host_in(len(analyses), whole)
+    represented = _represented([each.study for each in analyses], learned, batch)
+    crossfits = learned.crossfits
+    records = []
+    for number, analysis in enumerate(analyses):
+        replicate = number * batch.repeats
+        record = _record(analysis, parts[number], batch.y.device)
+        record.notes.extend(notes + learned.training_notes(replicate))
+        if in_full:
+            record = _about_the_learners(record, batch, analysis.recipe, learned, sampled)
+        else:
+            summaries = input_summaries(crossfits.outcome, crossfits.propensity, batch, replicate)
+            record = replace(record, input_summaries=summaries)
+        records.append(record)
+    populations = sampled.effects.population_of
+    with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
+        return [
+            finished(record, analysis, populations, own)
+            for record, analysis, own in zip(records, analyses, represented)
+        ]

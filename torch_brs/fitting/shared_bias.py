@@ -19,11 +19,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import take
+from torch_brs._support.tensors import by_replicate, take
 from torch_brs.data.batch import Batch
 from torch_brs.effects.correction import as_scored
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.scores import Nuisances, Units, residuals, unit_scores
+from torch_brs.effects.scores import Clip, Nuisances, Units, residuals, unit_scores
 from torch_brs.fitting.missed_interaction import missed_interaction
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.gp.covariance import Covariance
@@ -80,7 +80,7 @@ def _arm_by_arm(error: Tensor) -> Tensor:
     return error.unsqueeze(2) * eye.unsqueeze(-1)
 
 
-def _imbalance(batch: Batch, means: Nuisances, clip: float) -> Tensor:
+def _imbalance(batch: Batch, means: Nuisances, clip: Clip) -> Tensor:
     """The weight with which an error at each row enters each arm's mean."""
     units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
     scored = as_scored(torch.ones_like(means.outcome), means, units)
@@ -95,10 +95,11 @@ def _scatter(batch: Batch, imbalance: Tensor, variance: Tensor) -> Tensor:
     return covariance / (covariance * imbalance).sum(-1, True).sqrt().clamp_min(1e-300)
 
 
-def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: float) -> Tensor:
+def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: Clip) -> Tensor:
     """At the rows whose propensity is clipped, or so small that no one like them is expected."""
     people = variance.shape[-1] if batch.count is None else batch.count.sum(1).view(-1, 1, 1)
-    return UNCHECKED * variance.sqrt() * ((propensity < clip) | (propensity < 1 / people))
+    is_clipped = propensity < by_replicate(clip, propensity)
+    return UNCHECKED * variance.sqrt() * (is_clipped | (propensity < 1 / people))
 
 
 def _would_interpolate(batch: Batch) -> bool:
@@ -116,7 +117,7 @@ def error_directions(
     jackknife: Tensor,
     kernel: Covariance | None,
     points: Tensor,
-    clip: float,
+    clip: Clip,
 ) -> Tensor:
     """``crossfit`` is the outcome's, and ``variance`` is that of μ's posterior."""
     mean = means.outcome[:, :, 0]

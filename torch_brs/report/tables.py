@@ -147,6 +147,32 @@ def nuisances(record: Record) -> pd.DataFrame:
     return pd.DataFrame(by_row, record.covariates.index[record.first_copies])
 
 
+def weights(record: Record) -> pd.DataFrame:
+    if not record.weights:
+        raise ValueError(
+            "An experiment has no synthesis, as it blends its learners with the same weights at "
+            "every row. learner_table() has those."
+        )
+    rows = record.first_copies
+    columns = {}
+    for synthesis, mean in record.weights.items():
+        sd = (
+            np.full_like(mean, np.nan)
+            if record.weight_sds is None
+            else record.weight_sds[synthesis]
+        )
+        for number, learner in enumerate(record.fields(synthesis)[1:], 1):
+            columns[synthesis, learner, "mean"] = mean[rows, number]
+            columns[synthesis, learner, "sd"] = sd[rows, number]
+    # pandas warns of slow look-ups unless the columns are sorted by their levels' numbers.
+    codes, levels = zip(*(pd.Index(each).factorize() for each in zip(*columns)))
+    labels = pd.MultiIndex(levels, codes, names=["synthesis", "learner", None])
+    table = pd.DataFrame(
+        np.column_stack(list(columns.values())), record.covariates.index[rows], labels
+    )
+    return table.iloc[:, np.lexsort(codes[::-1])].astype(float)
+
+
 def training_curves(record: Record) -> pd.DataFrame:
     if record.curves is None:
         raise ValueError(

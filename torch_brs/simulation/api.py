@@ -16,11 +16,15 @@ from torch_brs.simulation.runs import Runs
 
 
 def _warn(runs: Runs) -> None:
-    for column, what in (("error", "failed"), ("warnings", "came with warnings")):
-        if len(found := runs.estimates[column].dropna()):
+    """Clipping alone is usual, and has a column of its own."""
+    only_clipped = runs.details["codes"] == "propensities_clipped"
+    troubles = {"failed": runs.estimates["error"]}
+    troubles["came with warnings"] = runs.estimates["warnings"].mask(only_clipped)
+    for what, column in troubles.items():
+        if len(found := column.dropna()):
             message = (
                 f"{len(found):,} of {len(runs.estimates):,} estimates {what}; see the column "
-                f"{column!r} of the estimates. The first: {found.iloc[0]}"
+                f"{column.name!r} of the estimates. The first: {found.iloc[0]}"
             )
             warn_of([message])
 

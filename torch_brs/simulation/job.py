@@ -73,6 +73,10 @@ class Job:
     def stream(self, replicate: int) -> Stream:
         return Stream(self.seed).child(replicate)
 
+    def seed_of(self, replicate: int) -> int:
+        """For an estimator's own fit."""
+        return self.stream(replicate).child("fit").integer()
+
     def draw(self, replicate: int) -> Sample:
         if self.design.is_batched:
             return self.draw_together([replicate], CPU).samples()(0)
@@ -110,6 +114,8 @@ class Job:
         chosen = self.methods[method]
         if isinstance(chosen, dict):
             return chosen
+        if isinstance(chosen, QuestionEstimator):
+            return chosen.get_params(deep=False)
         return self.paper if chosen in USUAL_SINGLES else self.paper | self.design.learners
 
     def use_of_kernels(self, method: str) -> tuple[str, bool]:

@@ -1,9 +1,8 @@
-"""The arms' estimands by a synthesis or by its comparators, for a batch of data sets at once."""
+"""Methods that share their learners, on a batch of data sets: syntheses, and their comparators."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.notes import Note
-from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
-from torch_brs.data.batch import stack
 from torch_brs.data.study import Study
 from torch_brs.diagnostics.convergence import wild_draw_warnings
 from torch_brs.diagnostics.overlap import poor_overlap
@@ -24,14 +21,14 @@ from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.contrasts import Contrast, ask_each
 from torch_brs.effects.estimands import ESTIMANDS, EVERYONE, Population
 from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.few_events import Events
 from torch_brs.effects.reducer import Reducer
-from torch_brs.effects.repeats import pooled
-from torch_brs.effects.scores import Nuisances, Units, count_clipped, residual_weights, unit_scores
-from torch_brs.fitting import drawing, pipeline
-from torch_brs.fitting.recipe import recipe_for
+from torch_brs.effects.scores import Units, count_clipped, unit_scores
+from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.stack import Stack
+from torch_brs.result import Result
 from torch_brs.simulation.answers import failure, with_notes
-from torch_brs.simulation.one_by_one import split_target
+from torch_brs.simulation.one_by_one import ask, split_target
+from torch_brs.simulation.sample import Sample
 from torch_brs.simulation.store import Row
 
 #: The comparators clip two arms' propensities here. Unclipped, one unit can decide a whole study.
@@ -43,7 +40,7 @@ class _Means(NamedTuple):
     """The arms' mean outcomes in one population of one data set."""
 
     draws: np.ndarray  #: (draw, arm)
-    estimate: np.ndarray | None = None  #: (arm,), if it is not the mean of the draws
+    estimate: np.ndarray  #: (arm,)
 
 
 #: By population, those of each data set.
@@ -52,6 +49,10 @@ Found = dict[Population, list[_Means]]
 
 def is_of_the_arms(estimand: str) -> bool:
     return split_target(estimand)[0] in ESTIMANDS
+
+
+def is_of_a_group(estimand: str) -> bool:
+    return estimand.endswith("]")
 
 
 def _contrasts(study: Study, estimand: str) -> list[Contrast]:
@@ -63,7 +64,7 @@ def _row(contrast: Contrast, means: _Means, notes: list[Note]) -> Row:
     effect = contrast.effect({contrast.population.name: means.draws})
     draws = effect.by_chain
     lower, upper = effect.interval()
-    estimate = effect.mean if means.estimate is None else contrast.answer(means.estimate)
+    estimate = contrast.answer(means.estimate)
     row = {
         "arm": contrast.label,
         "estimate": float(estimate),
@@ -75,24 +76,23 @@ def _row(contrast: Contrast, means: _Means, notes: list[Note]) -> Row:
 
 
 class SharedLearners:
-    """Studies of one shape, and learners that several methods share."""
+    """Data sets of one shape, with the analyses of the first method that has these learners."""
 
     def __init__(
         self,
-        studies: list[Study],
-        streams: list[Stream],
-        options: Mapping[str, Any],
+        analyses: list[Analysis],
+        samples: list[Sample],
         estimands: Sequence[str],
         device: torch.device,
     ) -> None:
-        self.studies = studies
-        self.estimands = estimands
-        self.recipe = recipe_for(options, studies[0])
-        self.batch = stack(studies, streams, device, self.recipe.repeats)
-        self.notes: list[Note] = []
-        self.learned = pipeline.learn(self.batch, self.recipe, self.notes)
+        self.analyses = analyses
+        self.studies = [each.study for each in analyses]
+        self.samples = samples
+        self.asked = estimands
+        self.estimands = list(filter(is_of_the_arms, estimands))
+        self.stack = Stack(analyses, device)
+        self.batch = self.stack.batch
         self.populations = list(dict.fromkeys([EVERYONE, *self._populations()]))
-        # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
         self.comparators: dict[str, list[list[Row]]] = {}
 
     def _populations(self) -> list[Population]:
@@ -121,16 +121,16 @@ class SharedLearners:
         rows = []
         for k, (study, probability, clipped) in enumerate(zip(self.studies, *map(to_numpy, parts))):
             notes = study.notes + poor_overlap(study, probability, clip)
-            if self.recipe.known_propensity:
+            if self.stack.recipe.known_propensity:
                 notes += contradictions(study, probability)
-            notes += self.notes + self.learned.training_notes(k * self.recipe.repeats)
+            notes += self.stack.notes + self.stack.learned().training_notes(k * self.batch.repeats)
             rows.append(self._rows_of(k, found, notes, int(clipped)))
         return rows
 
     def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
         clip = BASELINE_CLIP * 2 / batch.x.arm_count
-        nuisances = comparators(self.learned.crossfits, BASELINE_CLIP)
+        nuisances = comparators(self.stack.learned().crossfits, BASELINE_CLIP)
         units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
         centre, scale = batch.centre[..., None, None], batch.scale[..., None, None]
         found: dict[str, Found] = {name: {} for name in nuisances}
@@ -156,27 +156,19 @@ class SharedLearners:
         }
 
     def _synthesis(self, options: Mapping[str, Any]) -> list[list[Row]]:
-        recipe = recipe_for(options, self.studies[0])
-        recipe = replace(recipe, question=ArmMeans(tuple(self.populations)))
-        self.learned = pipeline.ready_for(recipe, self.batch, self.learned)
-        sampled = drawing.draw_effects(self.batch, recipe, self.learned)
-        repeats = recipe.repeats
-        means = Nuisances.of(sampled.nuisances.means())
-        units = sampled.effects.data.units
-        events = [Events.of(study.y, study.z, study.sampling.count) for study in self.studies]
-        found: Found = {}
-        for population in self.populations:
-            by_data_set = to_numpy(sampled.draws(population.name).unflatten(0, (-1, repeats)))
-            weights = self.batch.weight * residual_weights(population, means, units, recipe.clip)
-            found[population] = [
-                _Means(
-                    own.posterior(widen(np.concatenate(pooled(draws)[0]), s.sampling, s.z), weight)
-                )
-                for s, own, draws, weight in zip(
-                    self.studies, events, by_data_set, to_numpy(weights[::repeats])
-                )
-            ]
-        return self._rows(found, means.propensity[::repeats], recipe.clip)
+        question = ArmMeans(tuple(self.populations))
+        analyses = [
+            Analysis.of(each.study, each.stream, options, question) for each in self.analyses
+        ]
+        fits = self.stack.fit(analyses, by_group=any(map(is_of_a_group, self.asked)))
+        found = []
+        for fit, sample in zip(fits, self.samples):
+            record = fit.record
+            clipped = int((record.propensity < record.clip).any(0).sum())
+            found.append(
+                [row | {"clipped": clipped} for row in ask(Result(record), sample, self.asked)]
+            )
+        return found
 
     def run(self, method: Any, options: Mapping[str, Any]) -> list[list[Row]]:
         """``method`` is a name, or the ``options`` of a ``BRSDR`` that has these learners."""
@@ -184,5 +176,5 @@ class SharedLearners:
             return self._synthesis(options)
         self.comparators = self.comparators or self._compare()
         if method not in self.comparators:
-            raise ValueError(" ".join(self.notes))
+            raise ValueError(" ".join(self.stack.notes))
         return self.comparators[method]

@@ -20,6 +20,9 @@ from torch_brs.simulation.answers import failure, numbers, with_notes
 from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
 from torch_brs.simulation.store import Row
 
+#: The estimands that need conditional effects, and so a whole fit.
+CONDITIONAL = "pehe", "regret"
+
 
 def further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
     """Those after X, y and the treatment, and whether each must be given."""
@@ -102,7 +105,7 @@ def _from_row(row: Any) -> dict[str, float]:
 
 
 def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any]) -> Any:
-    if estimand in ("pehe", "regret"):
+    if estimand in CONDITIONAL:
         return _of_conditional_effects(fit, estimand, sample)
     if isinstance(fit, CurveResult) and (point := re.fullmatch(r"(\w+)\((.*)\)", estimand)):
         return _from_row(fit._point(point[1], float(point[2])))

@@ -16,18 +16,28 @@ from sklearn.base import clone
 
 from torch_brs._support import faults, on_gpu
 from torch_brs._support.process import leaving_no_trace, processor_time
+from torch_brs._support.streams import Stream
 from torch_brs._support.threads import all_threads, side_by_side
-from torch_brs.data.study import Study
 from torch_brs.estimator import BRSDR
+from torch_brs.estimators.question import QuestionEstimator
+from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.recipe import make_recipe
+from torch_brs.fitting.stack import Stack
+from torch_brs.result import result_of
 from torch_brs.simulation import classical
 from torch_brs.simulation.answers import beside_truth, failure, with_notes
 from torch_brs.simulation.batched import Drawn
 from torch_brs.simulation.checksums import Checksums, checksums
 from torch_brs.simulation.classical_data import Arrays, arrays_of, on_the_device, stacked
 from torch_brs.simulation.job import Job, arguments_of, study_of
-from torch_brs.simulation.methods import SharedLearners, is_of_the_arms
-from torch_brs.simulation.one_by_one import ask, call, further_parameters, without_warnings
+from torch_brs.simulation.methods import SharedLearners, is_of_a_group
+from torch_brs.simulation.one_by_one import (
+    CONDITIONAL,
+    ask,
+    call,
+    further_parameters,
+    without_warnings,
+)
 from torch_brs.simulation.sample import Sample
 from torch_brs.simulation.store import Row
 from torch_brs.synthesis.backends.choice import choose_device
@@ -95,19 +105,20 @@ def _one_by_one(
     return failed | {(replicate, method): rows for replicate, rows in found.items()}
 
 
-def _by_shape(data: dict[int, Any], shape: Callable[[Any], Hashable]) -> list[dict[int, Any]]:
-    groups: dict[Hashable, dict[int, Any]] = defaultdict(dict)
+def _run_by_shape(
+    methods: list[str],
+    samples: dict[int, Sample],
+    read: Callable[[int, Sample], Any],
+    start: Callable[[dict[int, Any]], Run],
+) -> Results:
+    """Run together the data sets that have one ``shape`` once they are ``read``."""
+    data, results = _each(methods, samples, read)
+    alike: dict[Hashable, dict[int, Any]] = defaultdict(dict)
     for replicate, each in data.items():
-        groups[shape(each)][replicate] = each
-    return list(groups.values())
-
-
-def _shape(study: Study) -> Hashable:
-    """Settings follow the effective size, and a replicate must not get those of its batch."""
-    own = study.sampling
-    if own.count is not None or own.cluster is not None or own.weight.min() < own.weight.max():
-        return id(study)
-    return study.shape
+        alike[each.shape][replicate] = each
+    for group in alike.values():
+        results |= _run_together(methods, group, start)
+    return results
 
 
 def _with_learners(
@@ -119,18 +130,57 @@ def _with_learners(
 ) -> Results:
     options = job.options(methods[0])
 
-    def start(studies: dict[int, Study]) -> Run:
-        streams = [job.stream(replicate) for replicate in studies]
-        shared = SharedLearners(list(studies.values()), streams, options, estimands, device)
+    def read(replicate: int, sample: Sample) -> Analysis:
+        return Analysis.of(study_of(sample, options), job.stream(replicate), options)
+
+    def start(analyses: dict[int, Analysis]) -> Run:
+        own_samples = [samples[replicate] for replicate in analyses]
+        shared = SharedLearners(list(analyses.values()), own_samples, estimands, device)
         return lambda method: shared.run(job.methods[method], job.options(method))
 
-    studies, results = _each(methods, samples, lambda _, sample: study_of(sample, options))
-    for alike in _by_shape(studies, _shape):
-        results |= _run_together(methods, alike, start)
-    return results
+    return _run_by_shape(methods, samples, read, start)
+
+
+def _estimator(job: Job, method: str, sample: Sample) -> tuple[Any, dict[str, Any]]:
+    """With the further arguments of its ``fit``."""
+    if job.kind(method) != "learners":
+        return job.methods[method], sample.arguments
+    return BRSDR(**job.options(method)), arguments_of(sample, job.options(method))
+
+
+def _stacked_fits(
+    job: Job,
+    methods: list[str],
+    estimands: list[str],
+    samples: dict[int, Sample],
+    device: torch.device,
+) -> Results:
+    """Of one method, whose question is an experiment's or its own."""
+    (method,) = methods
+
+    def read(replicate: int, sample: Sample) -> Analysis:
+        estimator, arguments = _estimator(job, method, sample)
+        given = arguments | {"arms": sample.treatment}
+        if isinstance(estimator, QuestionEstimator):
+            given = estimator._arguments(sample.y, arguments | {"treatment": sample.treatment})
+        analysis, *others = estimator._analyses(
+            Stream(job.seed_of(replicate)), sample.X, sample.y, **given
+        )
+        if others:
+            raise ValueError("A study scores one outcome, and this data set has several. Keep one.")
+        return analysis
+
+    def start(analyses: dict[int, Analysis]) -> Run:
+        listed = list(analyses.values())
+        fits = Stack(listed, device).fit(listed, by_group=any(map(is_of_a_group, estimands)))
+        results = [result_of(fit.record) for fit in fits]
+        return lambda _: [ask(each, samples[k], estimands) for k, each in zip(analyses, results)]
+
+    return _run_by_shape(methods, samples, read, start)
 
 
 def _share_out(
+    run: Callable[..., Results],
     job: Job,
     methods: list[str],
     estimands: list[str],
@@ -141,7 +191,7 @@ def _share_out(
 
     Other people's code is never run so, as it may not be safe on threads.
     """
-    work = partial(_with_learners, job, methods, estimands, device=device)
+    work = partial(run, job, methods, estimands, device=device)
     threads = min(torch.get_num_threads(), len(samples))
     ours = all(make_recipe(job.options(name), job.n, 1).all_our_own for name in methods)
     if device.type != "cpu" or threads < 2 or not ours:
@@ -155,11 +205,8 @@ def _whole_fits(
     job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
 ) -> Results:
     def work(replicate: int, sample: Sample) -> list[Row]:
-        estimator, arguments = job.methods[method], sample.arguments
-        if job.kind(method) == "learners":
-            estimator = BRSDR(**job.options(method))
-            arguments = arguments_of(sample, job.options(method))
-        seed = job.stream(replicate).child("fit").integer()
+        estimator, arguments = _estimator(job, method, sample)
+        seed = job.seed_of(replicate)
         own = clone(estimator).set_params(seed=seed, device=device, progress=False)
         with without_warnings():
             own.fit(sample.X, sample.y, sample.treatment, **arguments)
@@ -173,7 +220,7 @@ def _curves(
 ) -> Results:
     """Each data set gets what its own fit would give, but their regressions are stacked."""
     estimator = clone(job.methods[method]).set_params(device=device, progress=False)
-    seeds = {replicate: job.stream(replicate).child("fit").integer() for replicate in samples}
+    seeds = {replicate: job.seed_of(replicate) for replicate in samples}
 
     def read(replicate: int, sample: Sample) -> Any:
         return estimator._asked(seeds[replicate], *list(sample)[:3], **sample.arguments)
@@ -195,10 +242,7 @@ def _classical(
     def start(data: dict[int, Arrays]) -> Run:
         return lambda _: classical.estimate(name, stacked(list(data.values()), device), estimands)
 
-    data, results = _each([method], samples, lambda _, sample: arrays_of(sample, name))
-    for alike in _by_shape(data, lambda each: each.shape):
-        results |= _run_together([method], alike, start)
-    return results
+    return _run_by_shape([method], samples, lambda _, sample: arrays_of(sample, name), start)
 
 
 def _estimate(
@@ -215,8 +259,12 @@ def _estimate(
         return _one_by_one(
             first, samples, lambda k, own: function(own, estimands, job.stream(k).child("method"))
         )
+    if job.kind(first) == "estimator":
+        if type(job.methods[first]).fit.__module__.startswith("torch_brs."):
+            return _share_out(_stacked_fits, job, methods, estimands, samples, device)
+        return _whole_fits(job, first, estimands, samples, device)  # its own fit may do anything
     if job.kind(first) != "learners":
-        run = {"classical": _classical, "curve": _curves, "estimator": _whole_fits}[job.kind(first)]
+        run = {"classical": _classical, "curve": _curves}[job.kind(first)]
         return run(job, first, estimands, samples, device)
     results: Results = {(replicate, method): [] for replicate in samples for method in methods}
 
@@ -225,14 +273,17 @@ def _estimate(
             failed = rows and "estimand" not in rows[0]
             results[key] += [rows[0] | {"estimand": name} for name in asked] if failed else rows
 
-    batched = list(filter(is_of_the_arms, estimands))
+    conditional = [name for name in estimands if name in CONDITIONAL]
+    averages = [name for name in estimands if name not in CONDITIONAL]
     randomised = any("propensity" in sample.arguments for sample in samples.values())
     together = [name for name in methods if not (randomised and job.synthesises(name))]
-    if batched and together:
-        add(_share_out(job, together, batched, samples, device), batched)
-    if others := [name for name in estimands if randomised or name not in batched]:
-        for method in filter(job.synthesises, methods):
-            add(_whole_fits(job, method, others, samples, device), others)
+    if averages and together:
+        add(_share_out(_with_learners, job, together, averages, samples, device), averages)
+    for method in filter(job.synthesises, methods):
+        if averages and randomised:
+            add(_share_out(_stacked_fits, job, [method], averages, samples, device), averages)
+        if conditional:
+            add(_whole_fits(job, method, conditional, samples, device), conditional)
     return results
 
 

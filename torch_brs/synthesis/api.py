@@ -16,7 +16,7 @@ from torch_brs._support.progress import showing, stage
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
-from torch_brs.synthesis.driver import footprint, sample
+from torch_brs.synthesis.driver import footprint, sample, snapshot_count
 from torch_brs.synthesis.model import FAMILIES, Model, Settings, build_model
 from torch_brs.synthesis.posterior import Recorder
 from torch_brs.synthesis.priors import Prior
@@ -40,6 +40,8 @@ class Posterior:
         (…, chain, draw): σ² in y's units, for the Gaussian family.
     fitted_draws
         (…, chain, draw, n): every draw of η, with ``keep_draws``.
+    row_weight, row_weight_sd
+        (…, n, J + 1): the posterior mean and SD of each row's own weights, the intercept first.
     """
 
     fitted_mean: Tensor
@@ -49,6 +51,8 @@ class Posterior:
     range: Tensor
     noise_variance: Tensor | None = None
     fitted_draws: Tensor | None = None
+    row_weight: Tensor | None = None
+    row_weight_sd: Tensor | None = None
 
 
 def _tensor(name: str, values: Any, device: torch.device) -> Tensor:
@@ -94,14 +98,15 @@ def _check_scale(name: str, values: Tensor, mask: Tensor) -> None:
         )
 
 
-def _summarise(model: Model, settings: Settings, keep: bool) -> dict[str, Tensor]:
+def _summarise(model: Model, points: Tensor, settings: Settings, keep: bool) -> dict[str, Tensor]:
     recorder = Recorder(model, settings)
     kept = []
     origin = total = squares = model.scale.new_zeros(len(model.scale), model.problem.rows)
-    for (block,), _ in sample([model], settings):
+    snapshots = snapshot_count(model.problem.rows, settings.chains)
+    for (block,), fields in sample([model], settings, snapshots):
         if not recorder.done:
             origin = block.eta[:, 0, 0].clone()  # sums about a first draw lose no precision
-        recorder.add(block, None)
+        recorder.add(block, fields[0] if fields else None)
         if keep:
             kept.append(block.eta.clone())
         deviation = block.eta.flatten(1, 2).sub_(origin.unsqueeze(1))
@@ -114,6 +119,8 @@ def _summarise(model: Model, settings: Settings, keep: bool) -> dict[str, Tensor
     result = recorder.parameters()
     result["fitted_mean"] = centre + scale * (origin + total / count)
     result["fitted_sd"] = scale * variance.sqrt()
+    result["row_weight"], weight_variance = recorder.fields().weight_moments(points)
+    result["row_weight_sd"] = weight_variance.sqrt()
     if keep:
         result["fitted_draws"] = centre[..., None, None] + scale[..., None, None] * torch.cat(
             kept, 2
@@ -207,7 +214,7 @@ def synthesize(
                 model = build_model(
                     x, response, a, b, fitted, family, settings, streams, standardize
                 )
-                parts.append(_summarise(model, settings, keep_draws))
+                parts.append(_summarise(model, x, settings, keep_draws))
     warn_of(passed_over + fallbacks)
     joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     return Posterior(**{name: t.view(*lead, *t.shape[1:]) for name, t in joined.items()})

@@ -15,7 +15,6 @@ from torch_brs._support.threads import InTurn, own_threads
 from torch_brs.synthesis.backends.choice import choose_backend
 from torch_brs.synthesis.backends.numba_backend import NumbaSampler
 from torch_brs.synthesis.model import Model, Settings
-from torch_brs.synthesis.moves import schedule
 from torch_brs.synthesis.state import Block, Sampler, initial_state
 
 #: Draws × chains × rows in one data set's block. No result depends on it.
@@ -56,7 +55,6 @@ def sample(models: Sequence[Model], settings: Settings, snapshots: int = 0) -> I
     problems = [model.problem for model in models]
     backend = choose_backend(settings.backend, problems, settings.chains)
     samplers = [backend(problem, initial_state(problem, settings.chains)) for problem in problems]
-    cycle = schedule(settings.prior, settings.mixing_moves)
     warmup = settings.warmup
     total = settings.warmup + settings.draws
     marks = {warmup + end for end in snapshot_ends(settings.draws, snapshots)}
@@ -67,8 +65,8 @@ def sample(models: Sequence[Model], settings: Settings, snapshots: int = 0) -> I
     with _threads_for(backend) as pool:
 
         def start(begin: int, end: int) -> list[Callable[[], Block]]:
-            moves = [cycle[t % len(cycle)] for t in range(begin, end)]
-            return [sampler.start(moves, begin >= warmup, pool) for sampler in samplers]
+            moves = [[m.moves[t % len(m.moves)] for t in range(begin, end)] for m in models]
+            return [each.start(own, begin >= warmup, pool) for each, own in zip(samplers, moves)]
 
         running = start(0, ends[0])
         for begin, end, following in zip([0, *ends], ends, [*ends[1:], None]):

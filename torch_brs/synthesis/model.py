@@ -16,6 +16,7 @@ from torch_brs._support.tensors import first_true, moments, quantise, take
 from torch_brs.nngp.factors import Correlation
 from torch_brs.nngp.graph import Graph, build_graph, condition
 from torch_brs.synthesis.anchor import ANCHORED_PRIOR, Anchor
+from torch_brs.synthesis.moves import schedule
 from torch_brs.synthesis.priors import Prior
 from torch_brs.synthesis.state import Problem, Targets
 
@@ -73,6 +74,7 @@ class Model:
     problem: Problem
     centre: Tensor  #: (replicate,); 0 with an anchor
     scale: Tensor  #: (replicate,)
+    moves: tuple[int, ...]  #: the sampler's cycle
     deferred: Deferred | None = None
     anchor: Anchor | None = None
     offset: Tensor | None = None  #: (replicate, row): the anchor's blend, which is then added
@@ -220,4 +222,6 @@ def build_model(
     if defer:
         in_order = torch.arange(real.shape[1], device=real.device).expand_as(real)
         problem = replace(problem, graph=replace(graph, unit=in_order), rows=real.shape[1])
-    return Model(problem, centre.squeeze(1), scale.squeeze(1), deferred, anchor, offset, latent_sd)
+    moves = schedule(settings.prior, settings.mixing_moves)
+    centre, scale = centre.squeeze(1), scale.squeeze(1)
+    return Model(problem, centre, scale, moves, deferred, anchor, offset, latent_sd)

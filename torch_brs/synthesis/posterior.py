@@ -56,6 +56,23 @@ class Fields:
             unexplained = at_ranges(table[:, rows, -1].square(), index)
             yield rows, field.add_(level), unexplained.mul_(variance)
 
+    def weight_moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of the intercept and of each learner's weight.
+
+        Both are (replicate, row, field). The weights are linear in β, whose fields are independent
+        given a snapshot.
+        """
+        plain = (lambda beta: beta) if self.anchor is None else self.anchor.plain_weights
+        fields = self.weights.shape[-1]
+        basis = torch.eye(fields + 1, fields, device=points.device).expand(len(points), -1, -1)
+        slopes = plain(basis)[:, :-1] - plain(basis)[:, -1:]
+        means, variances = [], []
+        for _, beta, spread in self.weights_at(points):
+            draws = plain(beta.flatten(1, 2)).view_as(beta)
+            means.append(draws.mean(2))
+            variances.append(draws.var(2, correction=0) + spread.mean(2) @ slopes.square())
+        return torch.cat(means, 1), torch.cat(variances, 1)
+
     def mean_blend(self, points: Tensor) -> Tensor:
         """The posterior mean of η is linear in the learners' means, in the outcome's units.
 

@@ -57,11 +57,11 @@ def decode(content: bytes, encoding: str | None, notes: list[Note]) -> str:
             ) from None
         # What is valid UTF-8 stays so. Undefined bytes stay distinct, so that no labels merge.
         text = re.sub("[\udc80-\udcff]", _as_windows, content.decode("utf-8", "surrogateescape"))
-        text = (
+        guess = (
             "The file is not UTF-8 and was read as Windows-1252. Numbers are not affected; if "
             "names look wrong, give its code page with encoding=... (--encoding)."
         )
-        notes.append(Note("encoding_guessed", MINOR, text))
+        notes.append(Note("encoding_guessed", MINOR, guess))
     text = re.sub('\x00+(?=[,;|\t\r\n"]|$)', "", text.lstrip("\ufeff").rstrip("\x1a"))  # padding
     if "\x00" in text:
         raise ValueError("The file is not text. Save it as CSV, Parquet, Stata or Excel.")

@@ -1,0 +1,90 @@
+"""A study stacks its replicates, and each still gets what its own fit would give."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.diagnostics.test_remaining_bias import missed
+from tests.fitting.test_device import short
+from tests.helpers import confounded, light
+from torch_brs import BRSDR, BRSInstrument, Sample, simulate
+from torch_brs.fitting.stack import Stack
+from torch_brs.full_check.mock_gpu import MockGpu
+from torch_brs.learners.splines import fit as splines
+
+KINDS = ["arms", "experiment", "instrument"]
+SAMPLINGS = {
+    "plain": [],
+    "weights": ["sample_weight"],
+    "counts": ["frequency_weight"],
+    "clusters and weights": ["clusters", "sample_weight"],
+}
+
+
+def design(kind, sampling, n, rng):
+    """The number of clusters varies, and so does the effective size."""
+    X, y, z = confounded(n, rng)
+    columns = {
+        "sample_weight": rng.uniform(1, 2, n),
+        "frequency_weight": 1 + np.arange(n) % 2,
+        "clusters": rng.integers(rng.integers(2 * n, 4 * n), size=n),
+    }
+    arguments = {name: columns[name] for name in SAMPLINGS[sampling]}
+    coin = rng.permutation(n) % 2 == 0
+    name = "late" if kind == "instrument" else "ate"
+    if kind == "experiment":
+        z, arguments["propensity"] = coin, 0.5
+    elif kind == "instrument":
+        z, arguments["instrument"] = coin & (coin.cumsum() % 2 == 0), coin
+    return Sample(X, y + z, z, {name: 1, f"{name}[True]": 1}, groups=X.b > 0, **arguments)
+
+
+def method_for(kind, estimator):
+    options = estimator.get_params(deep=False)
+    if kind == "experiment":
+        options["propensity_learners"] = None
+    return (BRSInstrument if kind == "instrument" else BRSDR)(**options)
+
+
+@pytest.mark.parametrize("sampling", ["counts", "clusters and weights"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
+    sizes = []
+    usual = Stack.fit
+    monkeypatch.setattr(
+        Stack, "fit", lambda own, some, **more: sizes.append(len(some)) or usual(own, some, **more)
+    )
+    method = method_for(kind, light(warmup=5, draws=8, repeats=2))
+    study = partial(simulate, partial(design, kind, sampling), 500, 3, [method])
+    together, alone = study(), study(batch_size=1)
+    assert sizes == [3, 1, 1, 1] and together.estimates.error.isna().all()
+    pd.testing.assert_frame_equal(together.estimates, alone.estimates, rtol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("sampling", SAMPLINGS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, monkeypatch):
+    def counted(replicates):
+        own = partial(design, kind, sampling), 120, replicates, [method_for(kind, short(1))]
+        with MockGpu() as gpu:
+            runs = simulate(*own, device="cuda", memory_gb=8)
+        assert runs.estimates.error.isna().all()
+        return np.array([gpu.calls, gpu.waits.total()])
+
+    monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(1, 8, 4, 2))
+    calls, reads = (counted(5) - counted(1)) / 4
+    assert calls <= 600 and reads <= 5
+
+
+def test_a_study_runs_the_checks_of_a_fit_and_records_their_codes(tmp_path):
+    def design(n, rng, replicate):
+        return *missed("quadratic" if replicate else None, rng, rows=n), 1.0
+
+    linear = light(outcome_learners=light().propensity_learners, draws=400)
+    runs = simulate(design, 1500, 2, {"linear": linear, "naive": lambda X, y, z: 0}, out=tmp_path)
+    for each in (runs, type(runs).load(tmp_path)):
+        assert each.notes()["confounding_left"].tolist() == [False, False, True, False]
+    assert "have not removed the confounding" in runs.estimates.warnings[2]

@@ -1,0 +1,69 @@
+"""A data set with all that its fit needs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import to_numpy
+from torch_brs.data.batch import Features
+from torch_brs.data.study import Study
+from torch_brs.effects.arm_means import ArmMeans
+from torch_brs.effects.estimands import all_populations
+from torch_brs.effects.question import Question
+from torch_brs.fitting.recipe import Recipe, experiment_recipe, recipe_for
+from torch_brs.learners.supplied import KnownPropensity, declared_propensity
+
+
+def declared(propensity: Any, study: Study) -> tuple[Any, KnownPropensity]:
+    """As an array (arm, row), and as a learner."""
+    x = Features(torch.empty(1, 0, 0).double(), [], study.kept, None, study.origin, [study.arms])
+    table = to_numpy(declared_propensity(propensity, x))
+    at_users_rows = np.full((len(study.kept), len(table)), np.nan)
+    at_users_rows[np.flatnonzero(study.kept)[study.origin]] = table[study.arms.shown].T
+    return table, KnownPropensity(at_users_rows if study.arms.several else at_users_rows[:, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    study: Study
+    stream: Stream
+    recipe: Recipe
+    propensity: np.ndarray | None = None  #: (arm, row), in an experiment
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        stream: Stream,
+        options: Mapping[str, Any],
+        question: Question | None = None,
+        propensity: Any = None,
+    ) -> Analysis:
+        """``options`` are ``BRSDR``'s, and so is the ``question`` unless one is given."""
+        if propensity is None:
+            question = question or ArmMeans(tuple(all_populations(len(study.arms))))
+            return cls(study, stream, recipe_for(options, study, question))
+        table, known = declared(propensity, study)
+        return cls(study, stream, experiment_recipe(options, study, known), table)
+
+    @property
+    def shape(self) -> Hashable:
+        """With the same options, those that share it can be stacked, and each gets its own fit.
+
+        Weights and clusters move the folds and the subset in steps, and the clip smoothly.
+        """
+        recipe = self.recipe
+        if recipe.randomised and (recipe.synthesises or recipe.subset):
+            return id(self)  # its learners hold its own propensities, or see its own choice of rows
+        return self.study.shape, recipe.folds, recipe.subset, recipe.randomised
+
+    @property
+    def seed(self) -> int:
+        """Of what is drawn after the fit. The replicates of a study share the seed of theirs."""
+        return self.stream.child("fit").integer() if self.stream.path else self.stream.seed
