@@ -41,6 +41,8 @@ class BRSDR(Estimator, Result):
         kernel.
     prior
         A ``Prior``. With one, a continuous outcome's synthesis is not anchored at a stack.
+        A dict gives one to some of ``"outcome"``, ``"propensity"`` and ``"observation"``, or to an
+        instrument's ``"treatment"``, and leaves the others as they are.
     metric
         The distance in which the weights vary: ``"learned"``, ``"standardized"``, or an embedding,
         as an array with a row for each row of X or as a function of the covariates' frame. The
@@ -53,7 +55,8 @@ class BRSDR(Estimator, Result):
         the estimate depend less on the seed, and let ``summary`` say by how much it still does.
     debias
         Whether to correct for a bias that the learners share, and widen the interval by the
-        uncertainty in that. The paper's preset does not.
+        uncertainty in that. The paper's preset does not. A curve is only widened, unless this is
+        ``False``.
     clip
         The least probability that is ever divided by.
     chains, warmup, draws

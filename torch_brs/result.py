@@ -16,7 +16,7 @@ from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.limits import MAX_OUTCOMES
 from torch_brs.diagnostics import overlap, sensitivity
 from torch_brs.effects.contrasts import Contrast, ask, ask_each
-from torch_brs.effects.effect import Effect, tails
+from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.joint import ratio_metric
 from torch_brs.effects.record import Record
 from torch_brs.estimators.answers import Answers
@@ -49,8 +49,8 @@ class Result(Answers):
     unless there is only one. ``effect`` explains ``estimand`` and ``target``. ``level`` is the
     probability of an interval, such as 0.95, and ``path`` is a file to write.
 
-    With several outcomes, ``effect``, ``summary``, ``report``, ``export`` and ``save`` serve them
-    all. For the other methods, choose one with ``for_outcome``.
+    With several outcomes, ``effect``, ``summary``, ``group_effects``, ``report``, ``export`` and
+    ``save`` serve them all. For the other methods, choose one with ``for_outcome``.
     """
 
     def _contrasts(self, estimand: str, arm: Any, versus: Any) -> list[Contrast]:
@@ -93,14 +93,21 @@ class Result(Answers):
         own._loaded = {name: self._by_outcome[name]}
         return own
 
+    def _divisor(self, outcome: Any, per: Any) -> Record | None:
+        if per is None:
+            return None
+        name = self._outcome_named(per, "per")
+        if name == self._outcome_named(outcome):
+            raise ValueError(f"{name!r} per {name!r} is always 1. Name another outcome as per.")
+        return self._by_outcome[name].record
+
     def _effects(
         self, outcome: Any, per: Any, contrasts: Callable[[Record, str], list[Contrast]]
     ) -> list[tuple[Contrast, Effect]]:
         """``contrasts`` are asked of a record and a family."""
         record = self._by_outcome[self._outcome_named(outcome)].record
-        if per is None:
+        if (divisor := self._divisor(outcome, per)) is None:
             return [(each, record.effect(each)) for each in contrasts(record, record.family)]
-        divisor = self._by_outcome[self._outcome_named(per, "per")].record
         notes: list[Note] = []
         found = [
             (each, ratio_metric(record, divisor, each, notes))
@@ -222,16 +229,23 @@ class Result(Answers):
         arm: Any = None,
         versus: Any = None,
         target: str = "population",
+        outcome: str | None = None,
+        per: str | None = None,
     ) -> pd.DataFrame:
         """The estimand within each group. ``by`` is a covariate's name, or a label for each row.
 
         The column ``treated`` counts the group's rows in ``arm``. ``note`` says why a group has no
-        estimate, or a doubtful one.
+        estimate, or a doubtful one. ``outcome`` and ``per`` are as for ``effect``.
         """
         tails(level)
+        findings = self._by_outcome[self._outcome_named(outcome)]
+        divisor = self._divisor(outcome, per)
+        family = findings.record.family if divisor is None else "gaussian"
+        asked = ask_each(findings.record.arms, family, estimand, arm, versus)
         notes: list[Note] = []
-        contrasts = [each.of(target) for each in self._contrasts(estimand, arm, versus)]
-        table = self._findings.group_effects(by, contrasts, level, notes)
+        table = findings.group_effects(
+            by, [each.of(target) for each in asked], level, notes, divisor
+        )
         warn_of(notes)
         return table
 
@@ -404,6 +418,24 @@ class Result(Answers):
         each = map(self.for_outcome, self.outcomes_)
         return [None if by is None else own.group_effects(by, target=target) for own in each]
 
+    def _ratio_tables(
+        self, outcome: Any, per: str, by: Any, target: str
+    ) -> dict[str, pd.DataFrame]:
+        """By their titles. One that the data do not allow costs a warning, and not the report."""
+        names = [name for name in self.outcomes_ if name != per] if outcome is None else [outcome]
+        for name in names or [per]:
+            self._divisor(name, per)  # which refuses a wrong name
+        found = {}
+        for name in names:
+            asked: dict[str, Any] = {"target": target, "outcome": name, "per": per}
+            try:
+                found[f"{name} per {per}"] = self.summary(**asked)[list(COLUMNS)]
+                if by is not None:
+                    found[f"Effect on {name} per {per}, by group"] = self.group_effects(by, **asked)
+            except ValueError as reason:
+                warn_of([str(reason)])
+        return found
+
     @leaving_no_trace()
     def report(
         self,
@@ -412,6 +444,8 @@ class Result(Answers):
         *,
         target: str = "population",
         policy: Policy | bool = True,
+        outcome: str | None = None,
+        per: str | None = None,
     ) -> None:
         """Write one self-contained HTML page, with effects by group if ``by`` is given.
 
@@ -419,11 +453,16 @@ class Result(Answers):
         section on who benefits shows the ``policy``, or else that of ``policy()``. That takes
         longer than the fit did, so beyond 10,000 rows it is there only if a ``Policy`` is given.
         ``policy=False`` always leaves it out.
+
+        ``outcome`` names the only one to report on. With ``per``, the page also has the ratio
+        metrics of that outcome, or of all the others.
         """
         if not isinstance(policy, Policy | bool):
             raise ValueError(f"policy must be a Policy, True or False; got {policy!r}.")
-        findings = list(self._by_outcome.values())
-        page = html.page(findings, self._groups(by, target), target, policy)
+        shown = self if outcome is None else self.for_outcome(outcome)
+        ratios = {} if per is None else self._ratio_tables(outcome, per, by, target)
+        findings = list(shown._by_outcome.values())
+        page = html.page(findings, shown._groups(by, target), target, policy, ratios=ratios)
         write_atomically(path, page.encode())
 
     @leaving_no_trace()

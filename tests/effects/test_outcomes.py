@@ -209,3 +209,30 @@ def test_each_yes_or_no_outcome_gets_its_own_event():
     ):
         fit = experiment(table, [*names, "spend"], event=event)
         assert fit.effect(outcome=names[0]).mean == pytest.approx(fit.effect(outcome=names[1]).mean)
+
+
+def test_a_groups_ratio_metric_is_the_delta_methods_and_stands_in_the_report(tmp_path):
+    rng = np.random.default_rng(0)
+    z, old = rng.random((2, 4000)) < 0.5
+    visits = 1 + rng.poisson(rng.gamma(2, 2, 4000))
+    outcomes = pd.DataFrame({"spend": rng.gamma(20 * visits, 1 + 0.2 * z), "visits": visits})
+    fit = BRSDR(seed=0).fit(None, outcomes, z, propensity=0.5)
+    table = fit.group_effects(old, outcome="spend", per="visits")
+    for group, row in table.iterrows():
+        ratios, variances = [], []
+        for arm in (False, True):
+            spend, count = outcomes[(old == group) & (z == arm)].to_numpy().T
+            ratios.append(spend.mean() / count.mean())
+            variances.append(np.var(spend - ratios[-1] * count) / count.mean() ** 2 / len(count))
+        assert abs(row["mean"] - np.diff(ratios).item()) < 4 * row.sd / np.sqrt(1000)
+        assert row.sd == pytest.approx(np.sqrt(sum(variances)), rel=4 / np.sqrt(2000))
+    assert fit.group_effects(old, outcome="visits").equals(
+        fit.for_outcome("visits").group_effects(old)
+    )
+    fit.report(tmp_path / "page.html", old, outcome="spend", per="visits")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "Effect on spend per visits, by group" in page and "The detail on visits" not in page
+    assert f"{table['mean'][True]:.4g}" in page
+    outcomes.loc[0, "spend"] = np.nan
+    with pytest.raises(ValueError, match="missing in different rows"):
+        fit.fit(None, outcomes, z, propensity=0.5).group_effects(old, outcome="spend", per="visits")

@@ -108,6 +108,18 @@ def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
     assert abs(error) < 4 if len(wrong) < 3 else error > 20
 
 
+def test_a_known_probability_of_the_offer_is_used_and_checked():
+    table = offers(400)[0]
+    fit = fit_to(table, {"draws": 40}, propensity=expit(0.7 * table.a))
+    np.testing.assert_allclose(fit.nuisances().propensity, expit(0.7 * table.a), atol=1e-6)
+    assert list(fit.learner_table().loc["treatment offered"].index) == ["GLM"]
+    wrong = fit_to(table, {"draws": 40}, propensity=0.5)
+    assert ["arms_not_random" in {n.code for n in each.notes_} for each in (fit, wrong)] == [
+        False,
+        True,
+    ]
+
+
 def test_one_sided_compliance_learns_nothing_where_nobody_is_treated():
     fit = fit_to(offers(600, one_sided=True)[0])
     assert (fit.nuisances().treatment0 == 0).all() and not fit.warnings_

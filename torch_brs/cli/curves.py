@@ -79,7 +79,7 @@ def check_flags(options: argparse.Namespace) -> None:
     if _given(options, QUESTIONS[asked]) != needed:
         raise ValueError(f"{' and '.join(needed)} go together. Give both.")
     others = [name for own in (*QUESTIONS.values(), *TAKEN.values()) for name in own]
-    others += [*instrument.REFUSED, "instrument", "offered", "per"]
+    others += [*instrument.REFUSED, "instrument", "offered", "per", "propensity"]
     flags = _given(options, (k for k in others if k not in QUESTIONS[asked] + TAKEN[asked]))
     flags += ["--target sample"] * (options.target == "sample")
     flags += ["a second --outcome"] * (len(set(options.outcome)) > 1)

@@ -324,13 +324,13 @@ def run(options: argparse.Namespace) -> None:
         "event": options.event,
     }
     by = frame.get(options.by)
+    design = options.propensity
+    data["propensity"] = frame[design] if isinstance(design, str) else design
     if options.instrument:
         data |= {"instrument": frame[options.instrument], "offered": options.offered}
         fit = torch_brs.BRSInstrument(**model).fit(**data)
         _show(fit, by, options, instrument.print_fit, instrument.print_fit)
         return
-    design = options.propensity
-    data["propensity"] = frame[design] if isinstance(design, str) else design
     if curves.question(options):
         fit = curves.fit(options, model, frame, data)
         _show(fit, by, options, curves.print_fit, partial(curves.print_fit, whole=False))
@@ -351,7 +351,9 @@ def run(options: argparse.Namespace) -> None:
             estimator.export(options.effects, effects)
         if options.report:
             shown = False if options.brief else policy or True
-            estimator.report(options.report, by, target=options.target, policy=shown)
+            estimator.report(
+                options.report, by, target=options.target, policy=shown, per=options.per
+            )
         _print(estimator, by, policy, options)
     except ValueError:  # whatever fails after the fit, its estimates are not lost
         _print(estimator, None, None, options)

@@ -18,7 +18,6 @@ REFUSED = {
     "effects": "--effects",
     "policy": "--policy",
     "scorer": "--scorer",
-    "propensity": "--propensity",
     "depth": "--depth",
     "cost": "--cost",
     "budget": "--budget",

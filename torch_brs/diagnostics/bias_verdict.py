@@ -25,7 +25,7 @@ REMEDY = (
 
 
 def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.ndarray]]]:
-    """Its label, its checks, and their numbers. pandas would be too slow for a study's replicates."""
+    """Its label, its checks, and their numbers. pandas would be too slow for a study."""
     table = record.bias_checks
     assert table is not None
     arms, checks = (table.index.get_level_values(k).to_numpy() for k in range(2))
@@ -33,7 +33,8 @@ def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.nd
         own = arms == contrast.arm
         bias, se = table.to_numpy(float)[own].T
         z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
-        in_sds = bias / record.effect(contrast).sd
+        with np.errstate(divide="ignore", invalid="ignore"):
+            in_sds = bias / record.effect(contrast).sd
         found = (np.abs(z) > SIGNIFICANT) & (np.abs(in_sds) > MATERIAL)
         large = (checks[own] == CORRECTION) & (np.abs(in_sds) > LARGE_CORRECTION)
         columns = {"bias": bias, "se": se, "z": z, "in_sds": in_sds, "doubtful": found | large}
@@ -76,7 +77,7 @@ def bias_warnings(record: Record) -> list[Note]:
     for arm, checks, columns in _by_arm(record):
         if not columns["doubtful"].any():
             continue
-        worst = np.argmax(np.abs(columns["in_sds"]) * columns["doubtful"])
+        worst = np.argmax(np.where(columns["doubtful"], np.abs(columns["in_sds"]), 0))
         check, bias, se = checks[worst], columns["bias"][worst], columns["se"][worst]
         effect = f"the effect of {arm}" if record.arms.several else "the effect"
         evidence = (

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +20,10 @@ from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
 from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.draws import EffectDraws
-from torch_brs.effects.effect import COLUMNS
+from torch_brs.effects.effect import COLUMNS, Effect
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.joint import per_unit_of
 from torch_brs.effects.question import Means, Question
 from torch_brs.effects.record import ReadTable, Record
 
@@ -84,7 +87,11 @@ def _posteriors(record: Record, question: Question, codes: np.ndarray) -> list[M
 
 
 def _row(
-    record: Record, contrast: Contrast, inside: np.ndarray, means: Means, level: float
+    record: Record,
+    contrast: Contrast,
+    inside: np.ndarray,
+    answer: Callable[[], Effect],
+    level: float,
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
     sampling = record.sampling
@@ -100,7 +107,7 @@ def _row(
         note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
         return row | {"note": note}
     try:
-        effect = contrast.effect(means)
+        effect = answer()
     except Undefined as reason:
         return row | {"note": str(reason)}
     row |= zip(COLUMNS, (effect.mean, effect.sd, *effect.interval(level)))
@@ -151,20 +158,49 @@ def numbered(labels: pd.Series, people: float) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(groups, name=labels.name or "group")
 
 
+def _answers(
+    record: Record, contrasts: list[Contrast], codes: np.ndarray, per: Record | None
+) -> list[list[Callable[[], Effect]]]:
+    """For each contrast, what gives each group's posterior.
+
+    Outcomes on the same rows get the same bootstrap weights, so their draws are joint.
+    """
+    questions = {contrast.population: contrast.question() for contrast in contrasts}
+    means = {key: _posteriors(record, each, codes) for key, each in questions.items()}
+    if per is None:
+        return [[partial(each.effect, own) for own in means[each.population]] for each in contrasts]
+    if not record.kept.equals(per.kept):
+        raise ValueError(
+            f"{record.names['outcome']!r} and {per.names['outcome']!r} are missing in different "
+            "rows, so a group has no ratio of them. Fill in what is really 0, or use "
+            "missing='model'."
+        )
+    divisors = {key: _posteriors(per, each, codes) for key, each in questions.items()}
+
+    def ratios(contrast: Contrast) -> list[Callable[[], Effect]]:
+        key = contrast.population
+        return [
+            partial(per_unit_of, record, per, contrast, own[key.name], divisor[key.name])
+            for own, divisor in zip(means[key], divisors[key])
+        ]
+
+    return list(map(ratios, contrasts))
+
+
 def group_effects(
-    record: Record, labels: pd.Series, contrasts: list[Contrast], level: float, notes: list[Note]
+    record: Record,
+    labels: pd.Series,
+    contrasts: list[Contrast],
+    level: float,
+    notes: list[Note],
+    per: Record | None = None,
 ) -> pd.DataFrame:
-    """``labels`` come from ``labels_of``."""
+    """``labels`` come from ``labels_of``. ``per`` is that of an outcome to divide by."""
     codes, index = numbered(labels, record.people.sum())
-    by_population = {contrast.population: contrast.question() for contrast in contrasts}
-    means = {key: _posteriors(record, question, codes) for key, question in by_population.items()}
     columns = [*COLUMNS, "n", record.arms.words[1], "note"]
     tables = {}
-    for contrast in contrasts:
-        rows = [
-            _row(record, contrast, codes == k, draws, level)
-            for k, draws in enumerate(means[contrast.population])
-        ]
+    for contrast, answers in zip(contrasts, _answers(record, contrasts, codes, per)):
+        rows = [_row(record, contrast, codes == k, each, level) for k, each in enumerate(answers)]
         tables[contrast.label] = pd.DataFrame(rows, index, columns)
         notes += group_warnings(tables[contrast.label])
     return by_arm(tables)

@@ -16,11 +16,23 @@ from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.record import Record
 
 
+def per_unit_of(
+    record: Record, per: Record, contrast: Contrast, numerator: np.ndarray, denominator: np.ndarray
+) -> Effect:
+    """The ``contrast`` of the ratios of two outcomes' means, whose draws are (…, arm)."""
+    name, divisor = record.names["outcome"], per.names["outcome"]
+    if denominator[..., contrast.involved].min() <= 0:
+        raise Undefined(
+            f"{name!r} per {divisor!r} is undefined: an arm's mean of {divisor!r} may be 0 or "
+            "less. Report the two outcomes apart."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):  # in arms that are not asked about
+        return contrast.effect({contrast.population.name: numerator / denominator})
+
+
 def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[Note]) -> Effect:
     """The ``contrast`` of each arm's mean outcome over its mean of the outcome ``per``."""
     name, divisor = record.names["outcome"], per.names["outcome"]
-    if record is per:
-        raise ValueError(f"{name!r} per {divisor!r} is always 1. Name another outcome as per.")
     if record.arms != per.arms:  # several arms are numbered by their size, in an outcome's rows
         order = [per.arms.labels.index(label) for label in record.arms.labels]
         focus = contrast.population.focus
@@ -28,20 +40,13 @@ def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[No
         denominator = per.draws[theirs.name][..., order]
     else:
         denominator = per.draws[contrast.population.name]
-    if denominator[..., contrast.involved].min() <= 0:
-        raise Undefined(
-            f"{name!r} per {divisor!r} is undefined: an arm's mean of {divisor!r} may be 0 or "
-            "less. Report the two outcomes apart."
-        )
     if not record.kept.equals(per.kept):
         text = (
             f"{name!r} and {divisor!r} are missing in different rows, so this divides means of "
             "different people. Fill in what is really 0, or use missing='model'."
         )
         notes.append(Note("ratio_of_other_rows", GRAVE, text))
-    with np.errstate(divide="ignore", invalid="ignore"):  # in arms that are not asked about
-        ratios = record.draws[contrast.population.name] / denominator
-    return contrast.effect({contrast.population.name: ratios})
+    return per_unit_of(record, per, contrast, record.draws[contrast.population.name], denominator)
 
 
 def simultaneous_intervals(effects: Sequence[Effect], level: float) -> np.ndarray:

@@ -44,7 +44,7 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
         """One for each outcome. ``columns`` go to ``prepare_each``."""
         options = self.get_params(deep=False)
         reading: dict[str, Any] = {"family": self.family, "missing": self.missing}
-        reading |= {"seed": stream.seed, "randomised": propensity is not None}
+        reading |= {"seed": stream.seed, "randomised": propensity is not None and question is None}
         ys = outcome_columns(y, X) if question is None else [y]
         X, propensity = take_named(X, propensity)
         studies = prepare_each(X, ys, arms, **reading, texts=text_columns(options), **columns)

@@ -100,6 +100,7 @@ class BRSInstrument(QuestionEstimator, InstrumentResult):
         offered: Any = None,
         event: Any = None,
         inputs: Any = None,
+        propensity: Any = None,
     ) -> Self:
         """Fit to a table. Any column may be given as the name of one in X.
 
@@ -113,6 +114,8 @@ class BRSInstrument(QuestionEstimator, InstrumentResult):
             Whether each row was offered it.
         treated, offered
             The treatment's and the instrument's label for yes, unless it is 1, True or yes.
+        propensity
+            The probability of the offer, if it was randomised: one number, or one for each row.
         y, sample_weight, frequency_weight, clusters, event, inputs
             As for ``BRSDR.fit``.
         """
@@ -126,5 +129,6 @@ class BRSInstrument(QuestionEstimator, InstrumentResult):
             "offered": offered,
             "event": event,
             "inputs": inputs,
+            "propensity": propensity,
         }
         return self._ask(X, y, given)

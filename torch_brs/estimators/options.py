@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch_brs.synthesis.priors import Prior
@@ -19,7 +20,7 @@ class Options:
         observation_learners: Any = None,
         neighbors: int = 10,
         kernel: Any = "exponential",
-        prior: Prior | None = None,
+        prior: Prior | Mapping[str, Prior] | None = None,
         metric: Any = None,
         folds: int | None = None,
         repeats: int = 1,

@@ -26,7 +26,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTS = ("posterior", "overlap", "balance", "trace", "training", "weights")
-FOR_ANY_QUESTION = ("sample_weight", "frequency_weight", "clusters", "event", "inputs")
+FOR_ANY_QUESTION = (
+    "sample_weight",
+    "frequency_weight",
+    "clusters",
+    "event",
+    "inputs",
+    "propensity",
+)
 
 
 class QuestionResult(Answers):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch_brs.data.study import Study
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.question import Question
-from torch_brs.fitting.recipe import Recipe, experiment_recipe, recipe_for
+from torch_brs.fitting.recipe import LEAST_CLIP, Recipe, experiment_recipe, recipe_for
 from torch_brs.learners.supplied import KnownPropensity, declared_propensity
 
 
@@ -34,7 +34,7 @@ class Analysis:
     study: Study
     stream: Stream
     recipe: Recipe
-    propensity: np.ndarray | None = None  #: (arm, row), in an experiment
+    propensity: np.ndarray | None = None  #: (arm, row), if it is known
 
     @classmethod
     def of(
@@ -50,7 +50,12 @@ class Analysis:
             question = question or ArmMeans(tuple(all_populations(len(study.arms))))
             return cls(study, stream, recipe_for(options, study, question))
         table, known = declared(propensity, study)
-        return cls(study, stream, experiment_recipe(options, study, known), table)
+        if question is None:
+            return cls(study, stream, experiment_recipe(options, study, known), table)
+        # The propensity's learners still serve the question's further yes/no columns.
+        recipe = recipe_for(options, study, question)
+        recipe = replace(recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP)
+        return cls(study, stream, recipe, table)
 
     @property
     def shape(self) -> Hashable:
@@ -58,10 +63,15 @@ class Analysis:
 
         Weights and clusters move the folds and the subset in steps, and the clip smoothly.
         """
-        recipe = self.recipe
-        if recipe.randomised and (recipe.synthesises or recipe.subset):
-            return id(self)  # its learners hold its own propensities, or see its own choice of rows
-        return self.study.shape, recipe.folds, recipe.subset, recipe.randomised
+        study, recipe = self.study, self.recipe
+        shape = study.shape, recipe.folds, recipe.subset, recipe.randomised
+        if self.propensity is None or not (recipe.synthesises or recipe.subset):
+            return shape
+        if not recipe.synthesises:  # its learners see its own choice of rows
+            return id(self)
+        # One learner holds the propensities for the whole stack.
+        held = self.propensity, study.origin, study.kept.to_numpy()
+        return shape, *(each.tobytes() for each in held)
 
     @property
     def seed(self) -> int:

@@ -166,8 +166,9 @@ def page(
     target: str,
     policy: Policy | bool,
     own_tables: dict[str, pd.DataFrame] | None = None,
+    ratios: dict[str, pd.DataFrame] | None = None,
 ) -> str:
-    """``findings`` and ``groups`` have one for each outcome."""
+    """``findings`` and ``groups`` have one for each outcome. Tables go by their titles."""
     records = [each.record for each in findings]
     record = records[0]
     asked = [[each.of(target) for each in _main_contrasts(own)] for own in records]
@@ -194,6 +195,7 @@ def page(
         headline=headline(record, target, list(details)),
         answers=answers,
         together=together,
+        ratios=ratios or {},
         grave=grave,
         minor=minor,
         adjustment=tables.adjustment(record, None),

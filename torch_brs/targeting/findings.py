@@ -78,10 +78,15 @@ class Findings(OnHost):
         return OwnPredictions(self.record)
 
     def group_effects(
-        self, by: Any, contrasts: list[Contrast], level: float, notes: list[Note]
+        self,
+        by: Any,
+        contrasts: list[Contrast],
+        level: float,
+        notes: list[Note],
+        per: Record | None = None,
     ) -> pd.DataFrame:
         labels = groups.labels_of(self.record, by, notes)
-        table = groups.group_effects(self.record, labels, contrasts, level, notes)
+        table = groups.group_effects(self.record, labels, contrasts, level, notes, per)
         if not isinstance(by, str) and self.own_predictions.made(pd.factorize(labels)[0]):
             notes.append(OWN_GROUPS)
             table["note"] = (table["note"] + " Made from the fit's own predictions.").str.strip()
