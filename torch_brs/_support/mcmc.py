@@ -16,7 +16,7 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Of the mid-ranks. SciPy's ``rankdata`` would take a study three times as long."""
+    """Of the mid-ranks. SciPy's ``rankdata`` is the slower way to them."""
     _, place, ties = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = ties.cumsum() - (ties - 1) / 2
     return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[place].reshape(draws.shape)
