@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import Record, per_unit
@@ -29,6 +29,8 @@ MOST_BINS = 12
 ROWS_PER_FUNCTION = 4
 #: With fewer independent rows or clusters, a z-score is far from normal.
 FEWEST_UNITS = 50
+#: A function of a basis is left out if its mean square is this share of the largest.
+NEGLIGIBLE = 1e-8
 CORRECTION = "correction"
 
 
@@ -73,15 +75,17 @@ def _quadratic(scores: np.ndarray) -> np.ndarray:
 
 
 def _worst_pair(bins: list[np.ndarray], residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Indicators of the cells of the two covariates in whose table the residuals vary most."""
+    """Orthonormal indicators of the cells of the table in which the residuals vary most."""
     tables = [a * MOST_BINS + b for a, b in combinations(bins, 2)] or bins
     cell = max(tables, key=lambda each: _explained(each, residual, weight))
-    return 1.0 * (cell[:, None] == np.unique(cell))
+    size = np.bincount(cell, weight)
+    filled = np.flatnonzero(size > NEGLIGIBLE * size.max())
+    return (cell[:, None] == filled) / np.sqrt(size[filled])
 
 
 def orthonormal(basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(basis.T @ (weight[:, None] * basis))
-    kept = values > 1e-8 * values.max()
+    kept = values > NEGLIGIBLE * values.max()
     return basis @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
@@ -92,11 +96,11 @@ def second_order(
 
     Only products between different people, or different clusters, count.
     """
-    units = csr_array((rows.weight, (rows.unit, np.arange(len(basis)))))
-    u, v = (units @ (basis * each[:, None]) for each in (imbalance, residual))
+    places = rows.unit, np.arange(len(basis))
+    u, v = (csr_array((rows.weight * each, places)) @ basis for each in (imbalance, residual))
     # Of the people whom a row stands for, each has this share of its sums.
     share = np.ones(len(u)) if len(u) < len(basis) else 1 / rows.people
-    own = share * np.sum(u * v, 1)
+    own = share * np.einsum("ij,ij->i", u, v)
     # If π is right, the first terms are independent given the residuals. If μ is right, the second
     # are given the arms. Either leaves no bias, so the larger variance is taken.
     terms = u @ v.sum(0) - own, v @ u.sum(0) - own
@@ -113,11 +117,11 @@ def _bases(
     centred = fitted - rows.weight @ fitted
     order = np.argsort([-_explained(each, centred, rows.weight) for each in bins], kind="stable")
     order = order[: min(MOST_COVARIATES, max(1, int(math.sqrt(2 * functions)) - 1))]
-    bases = {
-        "quadratic": _quadratic(norm.ppf(np.column_stack([ranks[k] for k in order]))),
+    scores = ndtri(np.column_stack([ranks[k] for k in order]))
+    return {
+        "quadratic": orthonormal(_quadratic(scores), rows.weight),
         "pair": _worst_pair([bins[k] for k in order], residual, rows.weight),
     }
-    return {name: orthonormal(basis, rows.weight) for name, basis in bases.items()}
 
 
 def _some_rows(record: Record) -> tuple[np.ndarray, Rows]:
