@@ -88,3 +88,13 @@ def test_a_study_runs_the_checks_of_a_fit_and_records_their_codes(tmp_path):
     for each in (runs, type(runs).load(tmp_path)):
         assert each.notes()["confounding_left"].tolist() == [False, False, True, False]
     assert "have not removed the confounding" in runs.estimates.warnings[2]
+
+
+@pytest.mark.parametrize("asked", ["ate", "att", "risk_ratio", "ate[True]"])
+def test_every_check_runs_whatever_a_study_asks_for(asked):
+    def design(n, rng):
+        X, y, z = confounded(n, rng)
+        return Sample(X, y > np.median(y), z, {asked: 1}, groups=X.b > 0)
+
+    runs = simulate(design, 200, 1, [light(warmup=5, draws=8)])
+    assert runs.estimates.error.isna().all() and "check_failed" not in runs.notes()

@@ -237,13 +237,17 @@ class Record(ReadTable, OnHost):
             return usual_contrasts(self.arms, self.family, self.randomised)
         return [derived(self.arms, self.question, name) for name in self.question.meanings]
 
+    @property
+    def drawn_contrasts(self) -> list[Contrast]:
+        """Of the usual ones. A study draws only what it asks for, and old files lack some."""
+        return [each for each in self.usual_contrasts if self._means_for(each) is not None]
+
     def usual_effects(self, target: str = "population") -> list[tuple[Contrast, Effect]]:
-        """What a summary lists, without any that is undefined or is newer than the record."""
+        """What a summary lists, without any that is undefined."""
         effects = []
-        for contrast in self.usual_contrasts:
-            if self._means_for(contrast) is not None:
-                with suppress(Undefined):
-                    effects.append((contrast, self.effect(contrast.of(target))))
+        for contrast in self.drawn_contrasts:
+            with suppress(Undefined):
+                effects.append((contrast, self.effect(contrast.of(target))))
         return effects
 
     def stream(self, purpose: str) -> Stream:

@@ -206,7 +206,7 @@ def _allowing_for_few_events(record: Record, populations: dict[str, Population])
 
 def _undefined_ratios(record: Record) -> list[Note]:
     reasons = []
-    for contrast in record.usual_contrasts:
+    for contrast in record.drawn_contrasts:
         try:
             record.effect(contrast)
         except Undefined as reason:

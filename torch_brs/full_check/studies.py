@@ -53,6 +53,8 @@ def _answers(runs: Runs) -> pd.DataFrame:
     """By replicate."""
     if len(errors := runs.estimates["error"].dropna()):
         raise RuntimeError(errors.iloc[0])
+    if "check_failed" in (notes := runs.notes()):
+        raise RuntimeError(runs.estimates["warnings"][notes["check_failed"]].iloc[0])
     return runs.estimates.set_index("replicate")[["truth", "estimate", "lower", "upper"]]
 
 
