@@ -61,6 +61,7 @@ def test_fit_writes_each_rows_effect_and_arm(tmp_path, capsys, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_ids_are_copied_as_written(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, z = confounded(100)
@@ -98,6 +99,7 @@ def estimate(capsys, path, *flags):
     return json.loads(capsys.readouterr().out)["effects"]["ate"]
 
 
+@pytest.mark.thorough
 def test_a_file_as_people_save_it_gives_the_clean_files_answer(tmp_path, capsys):
     X, y, z = confounded(200)
     joined = pd.Timestamp("2020") + pd.to_timedelta(3 * X.index, "D")

@@ -43,6 +43,7 @@ def test_rhat_sees_drift_in_a_single_chain():
     assert rhat(noise) < 1.01 < 1.2 < rhat(noise + np.linspace(0, 4, 1000))
 
 
+@pytest.mark.thorough
 def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeypatch):
     assert not any("extreme draws" in note for note in fitted.warnings_)
     add = EffectDraws.add

@@ -73,6 +73,7 @@ def test_contrasts_and_means_agree_draw_by_draw(fit):
     assert fit.to_arviz().posterior.ate.sel(ate_arm="mail").mean() == pytest.approx(mail.mean())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_neither_labels_nor_the_control_change_a_draw(preset):
     def fitted(treatment, control):
@@ -212,6 +213,7 @@ def test_ratios_of_a_binary_outcome():
     np.testing.assert_allclose(ratio.draws, means[0] / means[1])
 
 
+@pytest.mark.thorough
 def test_a_small_arm_and_one_that_some_never_get_are_named():
     with pytest.warns(BRSWarning, match="The 'visit' arm has only 12 rows"):
         light().fit(X, y, z.mask(X.index < 12, "visit"), control="none")

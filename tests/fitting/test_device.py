@@ -38,6 +38,7 @@ class Operations(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
+@pytest.mark.thorough
 def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(monkeypatch):
     """Every scikit-learn fit begins by checking its parameters."""
     fits = []

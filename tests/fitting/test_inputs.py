@@ -117,6 +117,7 @@ class Checking(nn.Linear):
         return super().forward(features)
 
 
+@pytest.mark.thorough
 def test_rows_that_are_left_out_or_copied_stay_with_their_inputs():
     X, y, z = campaign(300)
     y = y.mask(X.index % 7 == 0)
@@ -163,6 +164,7 @@ class Frames(Dataset):
         return torch.full((1, self.side, self.side), Y[row])
 
 
+@pytest.mark.thorough
 def test_a_dataset_is_never_held_whole(monkeypatch):
     monkeypatch.setattr(module_training, "CPU_STACK_BYTES", 2**18)
     estimator = reading(lambda: nn.Sequential(nn.AdaptiveAvgPool2d(3), flat()), 1)

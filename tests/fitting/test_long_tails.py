@@ -55,6 +55,7 @@ def test_a_new_row_far_out_gets_a_tame_prediction_and_a_warning(fitted):
         assert 0 < fitted.predict(X[:1].assign(b=1e4)).item() < 10
 
 
+@pytest.mark.thorough
 def test_log_normal_covariates():
     """Least squares on the true terms is the yardstick for the SD."""
     rng = np.random.default_rng(0)
@@ -68,6 +69,7 @@ def test_log_normal_covariates():
     assert np.quantile(np.abs(fit.predict(x) - 1), 0.99) < 3
 
 
+@pytest.mark.thorough
 def test_an_outcome_that_is_mostly_zeros():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((800, 4))

@@ -36,6 +36,7 @@ def test_the_default_corrects_what_leaving_rows_out_gets_wrong():
     assert abs(high["mean"] - 2 - X.a[X.a > 0].mean()) < 3 * high.sd < 0.3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "blind", [["outcome_learners"], ["propensity_learners", "observation_learners"]]
 )

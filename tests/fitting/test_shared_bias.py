@@ -141,6 +141,7 @@ def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
     assert ratio["ate"] > 1.3 and ratio["att"] < 1.03 and ratio["mean0"] < 1.03
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
 def test_the_folds_show_how_far_a_regression_lies_from_the_truth(family):
     """For a model that is right, the squared error is all variance."""

@@ -37,6 +37,7 @@ def stratified(people):
     return share @ (risk["mean"][True] - risk["mean"][False]), np.sqrt(share**2 @ variance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n", [1500, 8000])
 def test_counts_give_the_answer_of_the_expanded_table(n):
     """The larger table is not expanded in full. The two fits also differ in their folds."""

@@ -173,6 +173,7 @@ def test_the_command_line_matches_python(name, tmp_path, capsys):
     assert "--scorer cannot be used with" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 @each_question
 def test_a_study_stacks_its_replicates_and_gives_their_own_fits(name, tmp_path):
     case = CASES[name]

@@ -46,6 +46,7 @@ def test_without_covariates_it_is_kaplan_meier(step):
         assert fit.effect(f"rmst{arm}").mean == pytest.approx(area)
 
 
+@pytest.mark.thorough
 def test_few_steps_and_counts_change_next_to_nothing(monkeypatch):
     monkeypatch.setattr("torch_brs.questions.survival.MOST_EXACT", 0)
     rows = follow_up(3000).assign(count=lambda rows: 1 + 50 * rows.old)

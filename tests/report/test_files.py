@@ -42,6 +42,7 @@ def test_export_takes_intervals_periods_zones_and_two_levels(fitted, tmp_path, n
     assert list(read(tmp_path / name)) == ["index", "(0, 1]", "(1, 2]"]
 
 
+@pytest.mark.thorough
 def test_the_command_line_leaves_out_rows_without_a_cluster(tmp_path, capsys):
     X, y, z = confounded(200)
     X.assign(y=y, z=z, ward=(X.a.index // 2).where(X.index >= 6)).to_csv(

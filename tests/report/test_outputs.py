@@ -51,6 +51,7 @@ class Page(HTMLParser):
         self.text += text
 
 
+@pytest.mark.thorough
 def test_the_report_is_self_contained_and_names_stay_text(awkward, tmp_path):
     awkward.report(tmp_path / "r.html", by=SCRIPT)
     report, notebook = Page((tmp_path / "r.html").read_text("utf-8")), Page(awkward._repr_html_())

@@ -48,7 +48,9 @@ def method_for(kind, estimator):
     return (BRSInstrument if kind == "instrument" else BRSDR)(**options)
 
 
-@pytest.mark.parametrize("sampling", ["counts", "clusters and weights"])
+@pytest.mark.parametrize(
+    "sampling", [pytest.param("counts", marks=pytest.mark.thorough), "clusters and weights"]
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
     sizes = []

@@ -92,6 +92,7 @@ class TestTriton:
         run("triton_driver.py", "build", capability, TRITON_INTERPRET="0")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("tempered", [False, True])
 def test_the_torch_step_stays_on_the_device(family, tempered):

@@ -20,6 +20,7 @@ from torch_brs.targeting.heterogeneity import Ranking
 SD_ERROR = (2 * DRAWS) ** -0.5
 
 
+@pytest.mark.thorough
 def test_the_measures_of_a_normal_effect_are_its_closed_forms(fitted):
     """The effect is 1 + b, for a standard normal b."""
     shares = (np.arange(10_000) + 0.5) / 10_000

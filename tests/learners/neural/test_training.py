@@ -116,6 +116,7 @@ def test_members_hold_out_whole_clusters_and_train_on_all_their_other_rows():
     assert len({tuple(sorted(copy.validation)) for copy in copies}) == 3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "learner",
     [learners.Dragonnet(members=2, max_steps=40), learners.BayesianMLP(steps=40)],
