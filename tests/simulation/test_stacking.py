@@ -77,6 +77,7 @@ def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, mo
         return np.array([gpu.calls, gpu.waits.total()])
 
     monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(1, 8, 4, 2))
+    counted(1)  # a kernel is checked at its first use
     calls, reads = (counted(5) - counted(1)) / 4
     assert calls <= 600 and reads <= 5
 

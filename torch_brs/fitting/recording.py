@@ -41,6 +41,9 @@ from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit
 
 ByScore = dict[str, np.ndarray]
+Checks = dict[str, Callable[[], list[Note]]]
+#: The codes of the notes that depend on which populations were drawn.
+ABOUT_THE_DRAWS = ("chains_disagree", "few_draws", "extreme_draws", "undefined_ratio")
 #: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
 OVERFITTED = 0.7
 
@@ -248,14 +251,41 @@ def _with_bias_checks(record: Record, represented: Represented | None) -> Record
         return replace(record, notes=[*record.notes, _failed("bias", error)])
 
 
-def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
-    """The diagnostics' warnings. One that fails is reported, and costs no fit."""
+def _notes_of(checks: Checks) -> list[Note]:
+    """A check that fails is reported, and costs no fit."""
+    notes: list[Note] = []
+    for name, check in checks.items():
+        try:
+            notes += check()
+        except Exception as error:
+            notes.append(_failed(name, error))
+    return notes
+
+
+def _checks_of_the_draws(record: Record) -> Checks:
     draws = convergence.linear_draws(record)
-    checks: dict[str, Callable[[], list[Note]]] = {
-        "overlap": lambda: overlap_warnings(record, study),
+    return {
         "convergence": lambda: convergence.convergence_warnings(draws),
         "extreme draws": lambda: convergence.wild_draw_warnings(draws),
         "ratios": lambda: _undefined_ratios(record),
+    }
+
+
+def notes_within(record: Record, populations: Sequence[Population]) -> list[Note]:
+    """The notes of a synthesis, had it drawn only these populations' means."""
+    draws = {each.name: record.draws[each.name] for each in populations}
+    found = record.notes
+    if draws.keys() != record.draws.keys():
+        found = _notes_of(_checks_of_the_draws(replace(record, draws=draws))) + [
+            note for note in found if note.code not in ABOUT_THE_DRAWS
+        ]
+    return sorted(found, key=lambda note: note.code in ABOUT_THE_DRAWS)
+
+
+def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
+    checks: Checks = {
+        "overlap": lambda: overlap_warnings(record, study),
+        **_checks_of_the_draws(record),
         "bias": lambda: bias_warnings(record),
     }
     if not recipe.synthesises:  # its draws are independent, and no design has to be learned
@@ -266,13 +296,7 @@ def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
         checks["the estimates"] = lambda: as_notes(question.warnings(effects), CAUTION)
     if recipe.known_propensity:
         checks["the known propensity"] = lambda: contradictions(study, record.propensity)
-    notes: list[Note] = []
-    for name, check in checks.items():
-        try:
-            notes += check()
-        except Exception as error:
-            notes.append(_failed(name, error))
-    return notes
+    return _notes_of(checks)
 
 
 def _further(

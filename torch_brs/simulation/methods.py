@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +22,11 @@ from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.contrasts import Contrast, ask_each
 from torch_brs.effects.estimands import ESTIMANDS, EVERYONE, Population
 from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.record import Record
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Units, count_clipped, unit_scores
 from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.recording import notes_within
 from torch_brs.fitting.stack import Stack
 from torch_brs.result import Result
 from torch_brs.simulation.answers import failure, with_notes
@@ -92,17 +95,21 @@ class SharedLearners:
         self.estimands = list(filter(is_of_the_arms, estimands))
         self.stack = Stack(analyses, device)
         self.batch = self.stack.batch
-        self.populations = list(dict.fromkeys([EVERYONE, *self._populations()]))
+        self.populations = self._populations(estimands)
         self.comparators: dict[str, list[list[Row]]] = {}
 
-    def _populations(self) -> list[Population]:
+    def _populations(self, estimands: Sequence[str]) -> list[Population]:
         """Arms are numbered by size, so the treated are not the same one in every data set."""
-        names = [split_target(each) for each in self.estimands]
-        return [
+        asked = [
             Population(ESTIMANDS[name].population, focus, target == "sample")
-            for name, target in names
+            for name, target in map(split_target, filter(is_of_the_arms, estimands))
             for focus in (range(self.batch.x.arm_count) if ESTIMANDS[name].focus else [None])
         ]
+        return list(dict.fromkeys([EVERYONE, *asked]))
+
+    def _notes(self, record: Record, estimand: str) -> list[Note]:
+        """They do not depend on what else is asked, so a study can gain an estimand later."""
+        return notes_within(record, self._populations([estimand]))
 
     def _rows_of(self, number: int, found: Found, notes: list[Note], clipped: int) -> list[Row]:
         rows = []
@@ -165,9 +172,8 @@ class SharedLearners:
         for fit, sample in zip(fits, self.samples):
             record = fit.record
             clipped = int((record.propensity < record.clip).any(0).sum())
-            found.append(
-                [row | {"clipped": clipped} for row in ask(Result(record), sample, self.asked)]
-            )
+            rows = ask(Result(record), sample, self.asked, partial(self._notes, record))
+            found.append([row | {"clipped": clipped} for row in rows])
         return found
 
     def run(self, method: Any, options: Mapping[str, Any]) -> list[list[Row]]:

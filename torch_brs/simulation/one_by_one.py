@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_brs._support.checks import BRSWarning, listing
+from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.columns import label
 from torch_brs.data.frames import as_frame
@@ -123,8 +124,13 @@ def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any])
     return _from_row(table.loc[match[2]])
 
 
-def ask(fit: Any, sample: Sample, estimands: Sequence[str]) -> list[Row]:
-    """An estimand that cannot be answered fails alone."""
+def ask(
+    fit: Any,
+    sample: Sample,
+    estimands: Sequence[str],
+    notes_of: Callable[[str], list[Note]] | None = None,
+) -> list[Row]:
+    """An estimand that cannot be answered fails alone. By default each has all the fit's notes."""
     rows = []
     by = as_frame(sample.X)[sample.groups] if isinstance(sample.groups, str) else sample.groups
     groups = lru_cache(lambda name, **options: fit.group_effects(by, name, **options))
@@ -134,7 +140,8 @@ def ask(fit: Any, sample: Sample, estimands: Sequence[str]) -> list[Row]:
                 own = _rows(_answer(fit, name, sample, groups), name, sample)
         except (ValueError, LookupError) as error:
             own = [failure(error)]
-        rows += [with_notes(row | {"estimand": name}, fit.notes_) for row in own]
+        notes = fit.notes_ if notes_of is None else notes_of(name)
+        rows += [with_notes(row | {"estimand": name}, notes) for row in own]
     return rows
 
 
