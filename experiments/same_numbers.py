@@ -147,6 +147,8 @@ def largest_gap(now: list[pd.DataFrame], then: list[pd.DataFrame]) -> float:
     for new, old in zip(now, then, strict=True):
         for name, values in old.select_dtypes("number").items():
             ours, theirs = (np.nan_to_num(np.asarray(each, float)) for each in (new[name], values))
+            if ours.shape != theirs.shape:
+                return np.inf
             gaps.append(np.abs(ours - theirs).max() / max(np.abs(theirs).max(), 1e-12))
     return max(gaps)
 

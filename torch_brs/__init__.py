@@ -11,21 +11,21 @@ if TYPE_CHECKING:
     from torch_brs._support.checks import BRSWarning as BRSWarning
     from torch_brs.checkup import check as check
     from torch_brs.data.files.reading import read_table as read_table
-    from torch_brs.estimator import BRSDR as BRSDR
+    from torch_brs.estimators.brsdr import BRSDR as BRSDR
     from torch_brs.estimators.did import BRSDiD as BRSDiD
     from torch_brs.estimators.dose import BRSDose as BRSDose
     from torch_brs.estimators.instrument import BRSInstrument as BRSInstrument
     from torch_brs.estimators.quantile import BRSQuantile as BRSQuantile
+    from torch_brs.estimators.result import load as load
+    from torch_brs.estimators.supervised import BRSClassifier as BRSClassifier
+    from torch_brs.estimators.supervised import BRSRegressor as BRSRegressor
     from torch_brs.estimators.survival import BRSSurvival as BRSSurvival
     from torch_brs.pooling import pool as pool
-    from torch_brs.result import load as load
     from torch_brs.simulation.api import simulate as simulate
     from torch_brs.simulation.batched import batched as batched
     from torch_brs.simulation.planning import sample_size as sample_size
     from torch_brs.simulation.plasmodes import plasmode as plasmode
     from torch_brs.simulation.sample import Sample as Sample
-    from torch_brs.supervised import BRSClassifier as BRSClassifier
-    from torch_brs.supervised import BRSRegressor as BRSRegressor
     from torch_brs.synthesis.api import synthesize as synthesize
     from torch_brs.synthesis.priors import Prior as Prior
     from torch_brs.targeting.policy import Policy as Policy
@@ -34,13 +34,13 @@ if TYPE_CHECKING:
 
 #: Each name is imported at its first use, so that help and bad input need not wait for torch.
 _HOMES = {
-    "BRSDR": "estimator",
-    "BRSClassifier": "supervised",
+    "BRSDR": "estimators.brsdr",
+    "BRSClassifier": "estimators.supervised",
     "BRSDiD": "estimators.did",
     "BRSDose": "estimators.dose",
     "BRSInstrument": "estimators.instrument",
     "BRSQuantile": "estimators.quantile",
-    "BRSRegressor": "supervised",
+    "BRSRegressor": "estimators.supervised",
     "BRSSurvival": "estimators.survival",
     "BRSWarning": "_support.checks",
     "Policy": "targeting.policy",
@@ -49,7 +49,7 @@ _HOMES = {
     "Scorer": "targeting.scorer",
     "batched": "simulation.batched",
     "check": "checkup",
-    "load": "result",
+    "load": "estimators.result",
     "plasmode": "simulation.plasmodes",
     "pool": "pooling",
     "predict_file": "targeting.scoring_files",

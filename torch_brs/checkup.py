@@ -23,7 +23,7 @@ from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
 from torch_brs.data.batch import stack
 from torch_brs.data.study import prepare
-from torch_brs.estimator import BRSDR
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe

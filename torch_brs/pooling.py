@@ -15,7 +15,6 @@ from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.estimands import ESTIMANDS
 from torch_brs.effects.few_clusters import LEAST_FREEDOM, as_students_t
 from torch_brs.estimators.answers import Answers
-from torch_brs.estimators.curve_result import CurveResult
 from torch_brs.report.tables import as_text
 
 #: Beyond so many degrees of freedom a t is a normal.
@@ -114,29 +113,26 @@ class Pooled:
         return "\n".join([*lines, *(f"Warning: {note}" for note in self.warnings_)])
 
 
-def _question(fit: Answers | CurveResult) -> list[Any]:
-    if isinstance(fit, CurveResult):
-        return [fit._question, len(fit._record.kept)]
+def _question(fit: Answers) -> list[Any]:
     return [
         (
             record.names,
             record.arms.shown_labels,
             record.family,
             type(record.question),
+            record.question.meanings,
             len(record.kept),
         )
         for record in fit._records
     ]
 
 
-def _data(fit: Answers | CurveResult) -> list[pd.DataFrame]:
+def _data(fit: Answers) -> list[pd.DataFrame]:
     """What an imputation may have filled in."""
-    if isinstance(fit, CurveResult):
-        columns = fit._record.columns
-        observed = [columns[k] for k in ("outcome", "time", "dose", "treated") if k in columns]
-        return [fit._record.covariates, *map(pd.DataFrame, observed)]
     records = fit._records
-    return [records[0].covariates, *(pd.DataFrame({"y": each.y, "z": each.z}) for each in records)]
+    observed = [records[0].columns.get(name) for name in ("outcome", "dose", "event")]
+    tables = [pd.DataFrame({"y": each.in_units(each.y), "z": each.z}) for each in records]
+    return [records[0].covariates, *tables, *map(pd.DataFrame, observed)]
 
 
 def pool(fits: Sequence[Any]) -> Pooled:
@@ -146,7 +142,7 @@ def pool(fits: Sequence[Any]) -> Pooled:
     from a model that has the outcome and the treatment in it.
     """
     listed = list(fits) if isinstance(fits, Sequence) or hasattr(fits, "__next__") else []
-    if len(listed) < 2 or not all(isinstance(fit, Answers | CurveResult) for fit in listed):
+    if len(listed) < 2 or not all(isinstance(fit, Answers) for fit in listed):
         raise ValueError("pool takes a list of two or more fits, one for each imputed table.")
     if any(_question(fit) != _question(listed[0]) for fit in listed):
         raise ValueError(

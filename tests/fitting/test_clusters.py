@@ -15,7 +15,7 @@ from torch_brs.data.batch import stack
 from torch_brs.data.evidence import design_effect
 from torch_brs.data.study import prepare
 from torch_brs.data.weights import Sampling
-from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.posterior import of_one_chain
 from torch_brs.learners.folds import Rows, bootstrap_rows, held_out, inner_folds, split_validation
 from torch_brs.learners.roles import make_task
 
@@ -89,7 +89,7 @@ def test_few_clusters_turn_a_normal_into_welchs_t():
     sampling = Sampling(np.ones(20), None, np.arange(20))
     arms = (stats.zscore(np.arange(size), ddof=1) for size in (4, 16))
     freedom = stats.ttest_ind(*arms, equal_var=False).df
-    draws = widen(np.random.default_rng(0).standard_normal((200_000, 1)), sampling, z)[:, 0]
+    draws = of_one_chain(np.random.default_rng(0).standard_normal((200_000, 1)), sampling, z)[:, 0]
     assert stats.kstest(draws, stats.t(freedom).cdf).pvalue > 1e-3
 
 

@@ -19,17 +19,11 @@ from sklearn.tree import DecisionTreeRegressor
 from statsmodels.regression.linear_model import OLS
 from statsmodels.tools import add_constant
 
-import torch_brs
-from tests.helpers import CPU, process_state, z_score
-from tests.questions.curves import CASES, QUICK, distance, dosing, follow_up, panel, sd_tolerance
-from torch_brs import BRSDR, BRSDose, BRSWarning, Sample, learners, load, pool, simulate
-from torch_brs._support.streams import Stream
-from torch_brs.cli import main
-from torch_brs.data.study import prepare
-from torch_brs.effects.curves import Regression
+from torch_brs.estimators.question import QuestionEstimator
+from torch_brs.estimators.result import result_of
 from torch_brs.fitting import blending
-from torch_brs.fitting.blending import Request, blend
-from torch_brs.fitting.cases import Split
+from torch_brs.fitting.cases import Splits
+from torch_brs.questions import Question, Regression, Score
 
 each_question = pytest.mark.parametrize("name", CASES)
 STORED = Path(__file__).with_name("curves_version3")
@@ -63,9 +57,8 @@ def test_a_result_of_format_version_3_opens_with_its_answers(name):
     stored = load(STORED / f"{name}.brs")
     answers = json.loads((STORED / "answers.json").read_text())[name]
     tables = {key: make().to_numpy(float) for key, make in stored._all_tables().items()}
-    assert tables.keys() == answers.keys()
-    for key, table in tables.items():
-        np.testing.assert_allclose(table, answers[key], rtol=1e-3, atol=1e-5)
+    for key, answer in answers.items():
+        np.testing.assert_allclose(tables[key], answer, rtol=1e-3, atol=1e-5)
 
 
 @each_question
@@ -197,18 +190,49 @@ def test_a_study_stacks_its_replicates_and_gives_their_own_fits(name, tmp_path):
     assert distance(effect, found) < 0.01
 
 
-def test_the_missed_share_is_that_of_a_ridge_regression_with_many_weak_covariates():
+class Plain(Question):
+    meanings = {"mean": "mean residual"}  # noqa: RUF012
+
+    def learn(self, data):
+        yield {"mu": Regression(data["outcome"])}
+
+    def scores(self, data, fitted):
+        return {"residual": Score.of(data["outcome"] - data["mu"])}
+
+    def estimands(self, means):
+        return {"mean": means["residual"][..., 0]}
+
+
+class Regresses(QuestionEstimator):
+    question = Plain()
+
+
+def predicted(X, y, **options):
+    return Regresses(**QUICK | options).fit(X, y, np.arange(len(y)) % 2).nuisances().mu.to_numpy()
+
+
+@pytest.fixture
+def spy(monkeypatch):
+    def on(owner, name):
+        results, usual = [], getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda *given: results.append(usual(*given)) or results[-1]
+        )
+        return results
+
+    return on
+
+
+def test_the_missed_share_is_that_of_a_ridge_regression_with_many_weak_covariates(spy):
+    missed = spy(blending, "_missed")
     shares = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(400, 40))
         signal = X @ rng.normal(size=40) / 12
         y = signal + rng.normal(size=400)
-        split = Split.of(prepare(X, y, np.arange(400) % 2), np.zeros(400), 5, Stream(seed))
-        options = BRSDose(**QUICK).get_params(deep=False)
-        (found,) = blend([Request(split, "y", Regression(y, "outcome"))], options, CPU)
-        error = np.var(found.predicted.values[0] - signal) / signal.var()
-        shares.append(np.log(found.predicted.missed / error))
+        error = np.var(predicted(X, y, seed=seed) - signal) / signal.var()
+        shares.append(np.log(missed[-1].item() / error))
     assert abs(np.mean(shares)) < np.log(1.5)
 
 
@@ -219,7 +243,9 @@ def test_intervals_widen_by_a_share_of_what_the_adjustment_removed(name):
 
     def effect(ratio):
         record = replace(fit._record, settings=fit._record.settings | {"bias ratio": ratio})
-        return clone(fit)._set(record).effect()
+        return result_of(
+            replace(record, **record.held(record.adjusted(), record.question.statistics)._asdict())
+        ).effect()
 
     plain, widened = effect(0), effect(0.5)
     expected = np.hypot(plain.sd, 0.5 * (raw.mean - plain.mean))
@@ -234,7 +260,7 @@ def test_intervals_widen_by_a_share_of_what_the_adjustment_removed(name):
 def test_without_debias_the_interval_does_not_allow_for_bias():
     case = CASES["dose"]
     usual, plain = (case.fit(case.table(100), {"debias": each}) for each in (None, False))
-    assert plain._rows.bias_ratio == 0 < usual._rows.bias_ratio
+    assert plain._record.settings["bias ratio"] == 0 < usual._record.settings["bias ratio"]
     assert plain.effect().mean == pytest.approx(usual.effect().mean)
 
 
@@ -285,10 +311,12 @@ def test_brsdr_points_to_the_right_estimator():
 @each_question
 def test_the_bias_ratio_is_what_the_product_of_the_missed_shares_leaves(name, monkeypatch):
     """If each nuisance misses half of the signal, a quarter is left and three quarters are gone."""
-    monkeypatch.setattr(blending, "_missed", lambda cases, *_: torch.full([len(cases)], 0.5))
+    monkeypatch.setattr(
+        blending, "_missed", lambda cases, *_: torch.full([len(cases.members)], 0.5).double()
+    )
     fit = CASES[name].fit(CASES[name].table(500))
     assert fit._record.settings["bias ratio"] == pytest.approx(1 / 3)
-    assert fit._rows.bias_ratio == pytest.approx(1 / 3)
+    assert fit._record.adjusted().bias_ratio.item() == pytest.approx(1 / 3)
 
 
 class FirstCovariate(learners.Learner):
@@ -301,22 +329,17 @@ class FirstCovariate(learners.Learner):
         return x.values[:, None, :, 0].expand(wanted.shape), torch.zeros(wanted.shape)
 
 
-def test_no_row_is_predicted_by_a_synthesis_that_saw_its_response():
+def test_no_row_is_predicted_by_a_synthesis_that_saw_its_response(spy):
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (200, 2))
     y = X[:, 0] + rng.normal(size=200)
-    split = Split.of(prepare(X, y, np.arange(200) % 2), np.zeros(200), 5, Stream(0))
-    half = split.half == 0
+    splits = spy(Splits, "of")
+    chosen = {"outcome_learners": [FirstCovariate()], "metric": "standardized"}
+    before = predicted(X, y, **chosen)
+    half = splits[0].half[0].numpy() == 0
     shuffled = y.copy()
     shuffled[half] = rng.permutation(y[half])  # which keeps the response's mean and SD
-    chosen = {"outcome_learners": [FirstCovariate()], "metric": "standardized"}
-    options = BRSDose(**QUICK | chosen).get_params(deep=False)
-
-    def predicted(response):
-        (found,) = blend([Request(split, "y", Regression(response, "outcome"))], options, CPU)
-        return found.predicted.values[0]
-
-    before, after = predicted(y), predicted(shuffled)
+    after = predicted(X, shuffled, **chosen)
     assert np.abs(after - before)[half].max() < 1e-4 and np.std((after - before)[~half]) > 0.2
 
 
@@ -326,7 +349,7 @@ def test_four_repeats_leave_a_quarter_of_the_variance_between_seeds():
 
     def squared_gaps(repeats, seeds):
         options = [noisy | {"repeats": repeats, "seed": seed} for seed in seeds]
-        first, second = (CASES["dose"].fit(rows, each)._rows["expected dose"] for each in options)
+        first, second = (CASES["dose"].fit(rows, each).nuisances().dose for each in options)
         return (first - second) ** 2
 
     single, pooled = squared_gaps(1, (0, 1)), squared_gaps(4, (2, 3))

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import torch
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
 from tests.helpers import z_score
 from tests.questions.curves import CASES, NO_REGRESSION, distance, dosing, sd_tolerance
 from torch_brs import BRSDose, BRSWarning
+from torch_brs.questions import Data
 from torch_brs.questions.dose_density import stabilised_weights
 
 CASE = CASES["dose"]
@@ -43,8 +45,10 @@ def test_stabilised_weights_are_ratios_of_normal_densities():
     rng = np.random.default_rng(0)
     location = 0.5 * rng.normal(size=20_000)
     score = location + 0.75**0.5 * rng.normal(size=20_000)
-    ones = np.ones(20_000)
-    found = stabilised_weights(score, location, ones, ones, ones, ones > 0, 20_000, 1e-4).weight
+    ones = torch.ones(1, 20_000, dtype=torch.float64)
+    data = Data({}, ones, None, None, 1e-4 * ones[:, :1], [], 0, True)
+    given = (torch.tensor(each[None]) for each in (score, location))
+    found = stabilised_weights(data, *given, ones, ones, ones > 0).weight[0].numpy()
     exact = norm.pdf(score) / norm.pdf(score, location, 0.75**0.5)
     assert np.quantile(np.abs(np.log(found / exact)), 0.9) < 0.06
 

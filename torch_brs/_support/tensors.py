@@ -65,6 +65,13 @@ def rank_in_order(mask: Tensor, order: Tensor) -> Tensor:
     return torch.empty_like(order).scatter_(-1, order, mask.gather(-1, order).cumsum(-1))
 
 
+def renumbered(labels: Tensor) -> Tensor:
+    """Along the last dimension, number the distinct ``labels`` from 0, in their order."""
+    ordered, order = labels.sort(-1)
+    rank = (ordered.diff(prepend=ordered[..., :1]) > 0).cumsum(-1)
+    return torch.empty_like(rank).scatter_(-1, order, rank)
+
+
 def moments(values: Tensor, weight: Tensor | None = None, dim: int = 1) -> tuple[Tensor, Tensor]:
     """The weighted mean and standard deviation along ``dim``, which is kept.
 

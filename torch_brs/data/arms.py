@@ -110,12 +110,18 @@ def _as_given(texts: list[str], values: pd.Series) -> list[Label]:
     return [int(text) if text.lstrip("-").isdigit() else float(text) for text in texts]
 
 
-def _two_arms(
-    name: str, values: pd.Series, treated: Any, control: Any
+def yes_or_no(
+    name: str,
+    values: pd.Series,
+    treated: Any,
+    control: Any,
+    notes: list[Note],
+    option: str = "treated",
 ) -> tuple[np.ndarray, list[str]]:
+    """As ``as_binary``, where the user may name either label."""
     if control is None:
-        return as_binary(name, values, treated, "treated", [])
-    is_control, (treated_label, control_label) = as_binary(name, values, control, "control", [])
+        return as_binary(name, values, treated, option, notes)
+    is_control, (treated_label, control_label) = as_binary(name, values, control, "control", notes)
     if (
         treated is not None
         and as_binary(name, values, treated, "treated", [])[1][1] != treated_label
@@ -150,10 +156,10 @@ def _refuse_too_many(name: str, count: int) -> None:
 
 
 def read_two_arms(
-    name: str, values: pd.Series, yes: Any, words: Sequence[str], notes: list[Note]
+    name: str, values: pd.Series, yes: Any, no: Any, words: Sequence[str], notes: list[Note]
 ) -> tuple[Arms, np.ndarray]:
     """As ``read_arms``, for a question that is about a yes and a no."""
-    z, texts = as_binary(name, values, yes, words[1], notes)
+    z, texts = yes_or_no(name, values, yes, no, notes, words[1])
     return Arms(_as_given(texts, values), [0, 1], words), z
 
 
@@ -168,7 +174,7 @@ def read_arms(
     if len(texts) > MAX_ARMS:
         _refuse_too_many(name, len(texts))
     if len(texts) <= 2 or is_yes_no(labels):
-        z, texts = _two_arms(name, values, treated, control)
+        z, texts = yes_or_no(name, values, treated, control, [])
         return Arms(_as_given(texts, values), [0, 1]), z
 
     given = _as_given(texts, values)

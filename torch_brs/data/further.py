@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torch_brs._support.notes import Note
-from torch_brs.data.arms import TREATMENT, Arms, Assigned
+from torch_brs.data.arms import TREATMENT, Arms, Assigned, yes_or_no
 from torch_brs.data.columns import YES, as_binary, as_labels, as_numbers
 from torch_brs.data.spelling import folded
 
@@ -20,9 +20,12 @@ class Further(NamedTuple):
     assigned: Assigned = TREATMENT
     columns: Mapping[str, Any] = {}  #: as the user gave them
     binary: Mapping[str, str] = {}  #: the yes/no ones, each with the option that names its yes
-    yes: Mapping[str, Any] = {}  #: by option, the label that the user named
-    #: A curve's question, for which some checks of the arms and the outcome do not hold.
-    asks: Literal["did", "survival", "dose", "quantile", None] = None
+    yes: Mapping[str, Any] = {}  #: by option, the label that the user named; also as "control"
+    can_model_missing: bool = False  #: whether it takes ``missing="model"``
+    is_continuous: bool = False  #: whether the column in the place of the arms is a dose
+    checks_arms: bool = True  #: whether arms that are small or have constant outcomes are refused
+    goes_by_ranks: bool = False  #: whether no wild outcome can move its answer
+    knows_censoring: bool = False  #: whether it is the right question for times that are cut short
 
 
 def describe(name: str, values: pd.Series) -> str:
@@ -52,8 +55,16 @@ def read_further(
         described = describe(name, series[name])
         option = further.binary.get(name)
         yes = further.yes.get(option or "")
-        if further.asks == "survival" and yes is None and _says_yes_throughout(series[name]):
+        if (
+            option
+            and further.knows_censoring
+            and yes is None
+            and _says_yes_throughout(series[name])
+        ):
             numbers[name] = np.where(as_labels(series[name]).isna(), np.nan, 1.0)  # none censored
+        elif option == "treated":
+            control = further.yes.get("control")
+            numbers[name] = yes_or_no(described, series[name], yes, control, notes)[0]
         elif option:
             numbers[name] = as_binary(described, series[name], yes, option, notes)[0]
         else:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import MINOR, Note, severity_of_losing
-from torch_brs.data.columns import as_binary, as_labels, as_numbers, holds_numbers
+from torch_brs.data.arms import yes_or_no
+from torch_brs.data.columns import as_labels, as_numbers, holds_numbers
 from torch_brs.data.dates import as_days
 from torch_brs.data.frames import align, as_series, rows_named
 from torch_brs.data.further import describe
@@ -195,7 +196,7 @@ def read_panel(
     if strict:
         _refuse_missing("outcome", series["y"], np.isnan(outcome.values))
     described = describe("treatment", series["treatment"])
-    z = as_binary(described, series["treatment"], given["treated"], "treated", notes)[0]
+    z = yes_or_no(described, series["treatment"], given["treated"], given["control"], notes)[0]
     panel = _as_panel(series, outcome.values, z, notes)
     _report_changes(panel, frame, series, notes)
     if not np.ptp(panel.cohort):

@@ -41,7 +41,7 @@ class Table:
     sampling: Sampling
     names: dict[str, str]  #: of the outcome and the treatment
     has_inputs: bool
-    asks: str | None  #: see ``Further``
+    knows_censoring: bool  #: see ``Further``
 
 
 def _dependence(table: Table, columns: Codes, covariates: Codes, y: np.ndarray) -> Note | None:
@@ -79,6 +79,6 @@ def review(table: Table, named: Collection[str], notes: list[Note]) -> bool:
         averages.report_counted_means(covariates, table.y, table.z, sampling.count, notes)
     censoring = other_questions.censored_times(table.names["outcome"], table.y, covariates)
     bins = other_questions.binned_dose(table.names["treatment"], table.arms)
-    censoring = None if table.asks in ("survival", "did") else censoring
+    censoring = None if table.knows_censoring else censoring
     notes += filter(None, [dependence, panel, censoring, bins])
     return panel is not None

@@ -77,6 +77,10 @@ class Study:
     embedding: tuple[str, ...] = ()  #: the covariates that seem to be one
 
     @property
+    def has_covariates(self) -> bool:
+        return bool(self.values.shape[1]) or self.inputs is not None
+
+    @property
     def has_missing_outcomes(self) -> bool:
         """Whether some rows have no outcome."""
         return bool(np.isnan(self.y).any())
@@ -166,7 +170,7 @@ class _Source:
     notes: list[Note]
     several: bool  #: outcomes
     given: list[str]  #: the covariates, with any that are read as text
-    asks: str | None  #: see ``Further``
+    further: Further
 
     def kept(self, usable: np.ndarray) -> np.ndarray:
         """Among all the user's rows."""
@@ -191,13 +195,13 @@ def _studies(
     """Of ``outcomes`` that can use the same rows, and so share their covariates."""
     notes: list[Note] = []
     keep = source.kept(usable)
-    arm_column = source.arm_column
+    arm_column, further = source.arm_column, source.further
     sampling = source.sampling(usable, notes)
     arms, z = source.arms.numbered_by_size(source.z[usable].astype(np.int64), sampling.weight)
     ys = np.stack([outcome.values[usable] for outcome in outcomes])
     for outcome, y in zip(outcomes, ys):
         has_outcome = ~np.isnan(y)
-        if source.asks == "did":  # whose own checks allow for a single treated unit
+        if not further.checks_arms:
             continue
         with about_outcome(outcome.name, source.several):
             check_arms(arms, z, has_outcome, sampling, outcome.notes)
@@ -253,9 +257,17 @@ def _studies(
         report_missing_codes({"the outcome": y}, own)
         reviewed = names | {"treatment": names[arm_column]}
         table = Table(
-            codes, list(columns), dates, y, z, arms, sampling, reviewed, has_inputs, source.asks
+            codes,
+            list(columns),
+            dates,
+            y,
+            z,
+            arms,
+            sampling,
+            reviewed,
+            has_inputs,
+            further.knows_censoring,
         )
-        goes_by_ranks = source.asks in ("survival", "quantile")  # which no wild value can move
         embedding = embedding_columns(encoder, values, y[origin], z[origin])
         return Study(
             y=y[origin],
@@ -263,7 +275,9 @@ def _studies(
             names=names,
             notes=own,
             is_panel=review(table, separating, own),
-            bounds=outcome_bounds(copies, y[origin], copied.count, [] if goes_by_ranks else own),
+            bounds=outcome_bounds(
+                copies, y[origin], copied.count, [] if further.goes_by_ranks else own
+            ),
             embedding=embedding,
             **shared,
         )
@@ -299,27 +313,27 @@ def prepare_each(
     inputs: Any = None,
     seed: int = 0,
     further: Further | None = None,
-    randomised: bool = False,
+    needs_covariates: bool = True,
     texts: Sequence[str] = (),
 ) -> list[Study]:
     """Check and encode, for each outcome. What was changed or left out is in a study's ``notes``.
 
     The ``seed`` splits a large table of counts. With ``further``, there must be two arms, and
-    ``treatment`` is whichever column forms them. If it is ``randomised``, X may be ``None``.
+    ``treatment`` is whichever column forms them. Unless it ``needs_covariates``, X may be ``None``.
     ``texts`` names the columns that learners read as text.
     """
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
     strict = one_of("missing", missing, MISSING) == "error"
     if any(y is None for y in ys) or treatment is None:
         raise ValueError("Both the outcome and the treatment are needed: fit(X, y, treatment=z).")
-    asked = further or Further()
+    asked = further or Further(can_model_missing=True)
     arm_column = asked.assigned.column
     outcome_keys = ["y"] if len(ys) == 1 else [f"outcome {k + 1}" for k in range(len(ys))]
     given = dict(zip(outcome_keys, ys)) | {arm_column: treatment, **asked.columns}
     given |= zip(SAMPLING, (sample_weight, frequency_weight, clusters))
     notes: list[Note] = []
     inputs = None if inputs is None else as_inputs(inputs)
-    if randomised and X is None and inputs is None:
+    if not needs_covariates and X is None and inputs is None:
         rows = len(as_series("treatment", treatment))
         frame, series = align(np.empty((rows, 0)), given, notes, "treatment")
     else:
@@ -336,11 +350,11 @@ def prepare_each(
     described = describe(arm_column, weighted[arm_column])
     if further is None:
         arms, z = read_arms(described, weighted[arm_column], treated, control, notes)
-    elif further.asks == "dose":
+    elif further.is_continuous:
         arms, z = halves_of_a_dose(described, weighted[arm_column], further.assigned.words)
     else:
         words = further.assigned.words
-        arms, z = read_two_arms(described, weighted[arm_column], treated, words, notes)
+        arms, z = read_two_arms(described, weighted[arm_column], treated, control, words, notes)
     outcomes = read_outcomes([weighted[key] for key in outcome_keys], family, event)
     others = read_further(asked, weighted, notes)
     source = _Source(
@@ -355,7 +369,7 @@ def prepare_each(
         notes,
         len(ys) > 1,
         covariates,
-        asked.asks,
+        asked,
     )
 
     needed = {arm_column: z} | others
@@ -363,7 +377,7 @@ def prepare_each(
     for outcome in outcomes:
         with about_outcome(outcome.name, source.several):
             usable.append(
-                usable_rows(outcome.values, needed, missing, not asked.asks, outcome.notes)
+                usable_rows(outcome.values, needed, missing, asked.can_model_missing, outcome.notes)
             )
     alike = defaultdict(list)
     for number, own in enumerate(usable):
@@ -371,7 +385,7 @@ def prepare_each(
     found: dict[int, Study] = {}
     for numbers in alike.values():
         some = [outcomes[k] for k in numbers]
-        rules = strict, inputs is None and not randomised, seed
+        rules = strict, inputs is None and needs_covariates, seed
         found |= zip(numbers, _studies(source, usable[numbers[0]], some, *rules))
     studies = [found[k] for k in range(len(outcomes))]
     return studies if len(alike) == 1 else _resampled_together(studies, source, np.any(usable, 0))

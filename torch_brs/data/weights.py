@@ -96,9 +96,11 @@ class Sampling:
     @property
     def unit(self) -> str:
         """What ``size`` counts."""
-        if self.cluster is not None:
-            return "clusters"
-        return "rows" if self.count is None else "people"
+        return self.unit_of(self.cluster is not None, self.count is not None)
+
+    @staticmethod
+    def unit_of(has_clusters: bool, has_counts: bool) -> str:
+        return "clusters" if has_clusters else "people" if has_counts else "rows"
 
 
 def weightless_rows(series: dict[str, pd.Series], rows: int, notes: list[Note]) -> np.ndarray:

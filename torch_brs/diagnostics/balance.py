@@ -17,20 +17,26 @@ def balance(record: Record, contrast: Contrast) -> pd.DataFrame:
     features = record.features
     values = features.to_numpy(float)
     values = values - values[:1]
-    arms = [record.z == arm for arm in contrast.involved]
+    if record.has_nuisances_by_arm:
+        sides = np.stack([record.z == arm for arm in contrast.involved])
+        after = sides * unit_weights(record, contrast.population)
+    elif (factors := record.question.balancing_weights(record.data())) is not None:
+        after = factors.flip(0).numpy() * record.weight
+        sides = after > 0
+    else:
+        raise ValueError(
+            "This question defines no balancing_weights, so it has no balance to show."
+        )
+    before = sides * record.weight
 
-    def variance(rows: np.ndarray) -> np.ndarray:
-        deviation = values[rows] - np.average(values[rows], 0, record.weight[rows])
-        return np.average(deviation**2, 0, record.weight[rows])
+    def variance(weight: np.ndarray) -> np.ndarray:
+        return np.average((values - np.average(values, 0, weight)) ** 2, 0, weight)
 
-    spread = np.sqrt(sum(map(variance, arms)) / 2)
+    spread = np.sqrt(sum(map(variance, before)) / 2)
 
-    def difference(weight: np.ndarray) -> np.ndarray:
-        mean, versus = (np.average(values[rows], 0, weight[rows]) for rows in arms)
+    def difference(weights: np.ndarray) -> np.ndarray:
+        mean, versus = (np.average(values, 0, each) for each in weights)
         return (mean - versus) / np.where(spread > 0, spread, 1.0)
 
-    columns = {
-        "before": difference(record.weight),
-        "after": difference(unit_weights(record, contrast.population)),
-    }
+    columns = {"before": difference(before), "after": difference(after)}
     return pd.DataFrame(columns, features.columns.rename("covariate"))

@@ -10,7 +10,6 @@ import pandas as pd
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.arms import Label
 from torch_brs.diagnostics.remaining_bias import CORRECTION
-from torch_brs.effects.contrasts import ask_each
 from torch_brs.effects.record import Record
 
 #: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
@@ -29,7 +28,7 @@ def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.nd
     table = record.bias_checks
     assert table is not None
     arms, checks = (table.index.get_level_values(k).to_numpy() for k in range(2))
-    for contrast in ask_each(record.arms, record.family, "ate"):
+    for contrast in record.main_contrasts:
         own = arms == contrast.arm
         bias, se = table.to_numpy(float)[own].T
         z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
@@ -45,9 +44,9 @@ def verdicts(record: Record) -> pd.DataFrame:
     """By arm's label and check."""
     if record.bias_checks is None:
         raise ValueError(
-            "This result has no check of its bias. Its propensity is known, so it needs none, or "
-            "its learners were fitted in sample, or it has under 50 rows or clusters, or it was "
-            "saved before the check existed."
+            "This result has no check of its bias. Its propensity is known or it has no "
+            "covariates, so it needs none, or its learners were fitted in sample, or it has "
+            "under 50 rows or clusters, or it was saved before the check existed."
         )
     tables = {
         label: pd.DataFrame(columns, checks).rename_axis("check")

@@ -1,9 +1,10 @@
-"""Checks of the bias that the learners' errors leave in the average effect.
+"""Checks of the bias that the learners' errors leave in the main estimand.
 
 That bias is the mean of a·h, where h is the error in μ and a is the difference of the two arms'
-inverse weights. The residuals e are h plus noise. So projecting a and e on one basis, and leaving
-out each row's product with itself, estimates the part of the bias that the basis spans, whatever
-its sign. This is the second-order influence function of Liu, Mukherjee and Robins (2020).
+inverse weights, or for another question the estimate's derivative in μ. The residuals e are h plus
+noise. So projecting a and e on one basis, and leaving out each row's product with itself, estimates
+the part of the bias that the basis spans, whatever its sign. This is the second-order influence
+function of Liu, Mukherjee and Robins (2020).
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
+from torch_brs.diagnostics.derivative import bias_terms
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import residuals, tilt_of
@@ -94,17 +96,19 @@ def second_order(
 ) -> tuple[float, float]:
     """The mean of ``imbalance``·h within an orthonormal ``basis``, and its standard error.
 
-    Only products between different people, or different clusters, count.
+    Only products between different people, or different clusters, count. Several regressions'
+    terms may lie along a first dimension, and are added up.
     """
     places = rows.unit, np.arange(len(basis))
-    u, v = (csr_array((rows.weight * each, places)) @ basis for each in (imbalance, residual))
     # Of the people whom a row stands for, each has this share of its sums.
-    share = np.ones(len(u)) if len(u) < len(basis) else 1 / rows.people
-    own = share * np.einsum("ij,ij->i", u, v)
+    share = np.ones(rows.unit.max() + 1) if rows.unit.max() + 1 < len(basis) else 1 / rows.people
+    terms = np.zeros((2, len(share)))
+    for pair in zip(np.atleast_2d(imbalance), np.atleast_2d(residual)):
+        u, v = (csr_array((rows.weight * each, places)) @ basis for each in pair)
+        terms += np.stack([u @ v.sum(0), v @ u.sum(0)]) - share * np.einsum("ij,ij->i", u, v)
     # If π is right, the first terms are independent given the residuals. If μ is right, the second
     # are given the arms. Either leaves no bias, so the larger variance is taken.
-    terms = u @ v.sum(0) - own, v @ u.sum(0) - own
-    return float(terms[0].sum()), math.sqrt(max(np.sum(share * each**2) for each in terms))
+    return float(terms[0].sum()), math.sqrt((share * terms**2).sum(1).max())
 
 
 def _bases(
@@ -131,33 +135,48 @@ def _some_rows(record: Record) -> tuple[np.ndarray, Rows]:
     return chosen, Rows(weight, record.people[chosen], np.unique(unit, return_inverse=True)[1])
 
 
+def _of_the_arms(record: Record) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """By arm, the terms of its average effect."""
+    residual = record.scale * residuals(record.means, record.units).flatten().numpy()
+    inverse = tilt_of(EVERYONE, record.means, record.units, record.clip).weight.flatten().numpy()
+    control = inverse * (record.z == record.arms.control)
+    return {arm: (inverse * (record.z == arm) - control, residual) for arm in record.arms.others}
+
+
+def _correction(record: Record, arm: int) -> float:
+    assert record.directions is not None
+    weights = record.residual_weights(EVERYONE) * record.observed
+    in_arm = record.z == np.arange(len(record.arms))[:, None]
+    shift = np.sum(record.directions[:, 0] * (record.weight - weights * in_arm), 1)
+    return record.scale * (shift[record.arms.control] - shift[arm]) / record.weight.sum()
+
+
 def bias_checks(record: Record, represented: Represented | None = None) -> pd.DataFrame | None:
-    """By arm's number and check, the ``bias`` of the uncorrected effect and its ``se``.
+    """By arm's number and check, the ``bias`` of the uncorrected main estimand and its ``se``.
 
     ``None`` if the fit cannot be checked, as its residuals are in sample or its rows few.
     """
     chosen, rows = _some_rows(record)
     units = rows.people.sum() if record.cluster is None else rows.unit.max() + 1
-    if not record.out_of_fold or units < FEWEST_UNITS:
-        return None
-    residual = residuals(record.means, record.units).flatten().numpy()[chosen]
-    inverse = tilt_of(EVERYONE, record.means, record.units, record.clip).weight.flatten().numpy()
-    in_arm = record.z == np.arange(len(record.arms))[:, None]
-    fitted = per_unit(record.means.outcome).mean(0)[chosen]
     covariates = record.adjusted_for if represented is None else represented.features
-    bases = _bases(covariates.iloc[chosen], fitted, residual, rows)
+    if not record.out_of_fold or units < FEWEST_UNITS or not covariates.shape[1]:
+        return None
+    by_arm = _of_the_arms(record) if record.question.is_correctable else bias_terms(record)
+    if not by_arm:
+        return None
+    residual = np.atleast_2d(next(iter(by_arm.values()))[1])[:, chosen].sum(0)
+    fitted = per_unit(record.means.outcome).mean(0) if record.has_nuisances_by_arm else record.y
+    bases = _bases(covariates.iloc[chosen], fitted[chosen], residual, rows)
     if represented is not None and represented.smooth_terms is not None:
         terms = represented.smooth_terms[chosen]
         bases["embedding"] = orthonormal(np.insert(terms, 0, 1, axis=1), rows.weight)
-    control, *others = record.arms.shown
     found = {}
-    for arm in others:
+    for arm, (imbalance, residual) in by_arm.items():
         if record.directions is not None:
-            weights = record.residual_weights(EVERYONE) * record.observed
-            shift = np.sum(record.directions[:, 0] * (record.weight - weights * in_arm), 1)
-            found[arm, CORRECTION] = (shift[control] - shift[arm]) / record.weight.sum(), np.nan
-        imbalance = (inverse * in_arm[arm] - inverse * in_arm[control])[chosen]
+            found[arm, CORRECTION] = _correction(record, arm), np.nan
         for name, basis in bases.items():
-            found[arm, name] = second_order(basis, imbalance, residual, rows)
+            found[arm, name] = second_order(
+                basis, imbalance[..., chosen], residual[..., chosen], rows
+            )
     index = pd.MultiIndex.from_tuples(list(found), names=["arm", "check"])
-    return record.scale * pd.DataFrame(list(found.values()), index, ["bias", "se"])
+    return pd.DataFrame(list(found.values()), index, ["bias", "se"])

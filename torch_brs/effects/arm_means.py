@@ -7,14 +7,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from torch_brs.effects.data import Data
 from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.question import Data, Fitted, Question, aipw
+from torch_brs.effects.question import Fitted, Question, aipw
 from torch_brs.effects.scores import Score
 
 
 @dataclass(frozen=True)
 class ArmMeans(Question):
     populations: tuple[Population, ...] = (EVERYONE,)
+
+    is_correctable = True
 
     def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
         return {each.name: aipw(data, fitted, "outcome", each) for each in self.populations}

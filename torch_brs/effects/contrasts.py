@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from torch_brs._support.checks import listing, one_of
+from torch_brs._support.checks import listing, one_of, suggestion
 from torch_brs.data.arms import Arms, Label
+from torch_brs.data.columns import label
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import ESTIMANDS, Estimand, Population, Undefined, everyone
@@ -21,11 +23,13 @@ TARGETS = ("population", "sample")
 
 @dataclass(frozen=True)
 class Contrast:
-    name: str  #: the estimand's, in the table
+    name: Any  #: the estimand's
     arms: Arms
     arm: int
     versus: int  #: the same as ``arm`` if the estimand is about one arm alone
     sample: bool = False  #: whether it is asked of these very rows
+
+    is_of_arm_means: ClassVar = True
 
     @property
     def estimand(self) -> Estimand:
@@ -52,7 +56,7 @@ class Contrast:
     @property
     def title(self) -> str:
         """Its name among the other questions of a summary."""
-        return f"{self.name} [{self.label}]" if self.arms.several else self.name
+        return f"{self.name} [{self.label}]" if self.arms.several else str(self.name)
 
     def of(self, target: str) -> Contrast:
         return replace(self, sample=one_of("target", target, TARGETS) == "sample")
@@ -79,9 +83,11 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Derived(Contrast):
-    """An estimand that a question of its own derives from the two arms' means of its scores."""
+    """An estimand that a question of its own derives from its statistics."""
 
     asked: Question = field(kw_only=True)
+
+    is_of_arm_means: ClassVar = False
 
     @property
     def estimand(self) -> Estimand:
@@ -93,15 +99,23 @@ class Derived(Contrast):
     def effect(self, means: Means) -> Effect:
         draws = self.asked.estimands(means)[self.name]
         if not isinstance(draws, Ratio):
-            return Effect(self.name, draws.copy())
+            return Effect(str(self.name), draws.copy())
         if not draws.denominator.all():
             raise Undefined(f"The {self.estimand.meaning} is undefined: its denominator is 0.")
         ratio = draws.numerator / draws.denominator
         return Effect(self.name, ratio, _denominator=draws.denominator)
 
 
-def derived(arms: Arms, question: Question, name: str) -> Derived:
-    return Derived(one_of("The estimand", name, question.meanings), arms, 1, 0, asked=question)
+def derived(arms: Arms, question: Question, name: Any = None) -> Derived:
+    """By default the first. One that is named by a number may be given as that number or as text."""
+    known = {label(each): each for each in question.meanings}
+    text = label(round(float(name), 12) if isinstance(name, Real) else name)
+    if name is not None and text not in known:
+        raise ValueError(
+            f"The estimand must be one of {listing(known.values(), 20)}; got {name!r}."
+            + suggestion(name, known) * isinstance(name, str)
+        )
+    return Derived(known.get(text, next(iter(known.values()))), arms, 1, 0, asked=question)
 
 
 def _estimand(name: str, family: str) -> Estimand:

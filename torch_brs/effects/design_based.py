@@ -18,7 +18,6 @@ from torch import Tensor
 from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.estimands import Population
-from torch_brs.effects.few_clusters import as_students_t, degrees_of_freedom
 from torch_brs.effects.scores import Nuisances, Score, Units, unit_scores
 
 #: More independent units than this are summed into so many random buckets, which are resampled.
@@ -116,8 +115,4 @@ def arm_means(
     }
     influence = np.concatenate([each.by_bucket for each in found.values()])
     noises = np.split(_multiplied(influence, stream, draws), len(found), 1)
-    freedom = degrees_of_freedom(sampling, z, observed)
-    return {
-        name: as_students_t(_with_moments(noise, wanted), freedom)
-        for (name, wanted), noise in zip(found.items(), noises)
-    }
+    return {name: _with_moments(noise, each) for (name, each), noise in zip(found.items(), noises)}

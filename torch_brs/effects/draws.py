@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,10 +12,11 @@ from torch import Tensor
 from torch_brs._support.threads import in_parallel
 from torch_brs.data.batch import Column
 from torch_brs.effects import correction
+from torch_brs.effects.data import Data
 from torch_brs.effects.estimands import Population
-from torch_brs.effects.question import Data, Fitted, Question
+from torch_brs.effects.question import Fitted, Question
 from torch_brs.effects.reducer import Reducer
-from torch_brs.effects.scores import Clip, Nuisances, Units
+from torch_brs.effects.scores import Nuisances, Units
 
 #: With more rows, chains and directions are scored one at a time, which saves memory.
 MANY_ROWS = 20_000
@@ -32,9 +34,9 @@ class EffectDraws:
     def __init__(
         self,
         question: Question,
+        data: Data,
         units: Units,
         columns: Mapping[str, Column],
-        clip: Clip,
         reducer: Reducer,
     ) -> None:
         self.question = question
@@ -46,7 +48,7 @@ class EffectDraws:
         self.by_part = [reducer.of_chain(k) for k in range(chains)] if self.in_parts else [reducer]
         self.on_threads = self.in_parts and rows < MOST_ON_THREADS and units.y.device.type == "cpu"
         further = {name: columns[name].y.to(units.y)[:, None, None] for name in question.columns}
-        self.data = Data(units, further, clip, reducer.average)
+        self.data = replace(data, units=units, standardised=further, average=reducer.average)
         #: By score, consecutive blocks (replicate, group, chain, draw, component).
         self.blocks: dict[str, list[Tensor]] = defaultdict(list)
         self.column_of: dict[str, str | None] = {}
@@ -81,7 +83,7 @@ class EffectDraws:
         imbalances = defaultdict(list)
         for some in directions.split(1, 2) if self.in_parts else [directions]:
             nuisances, units = correction.as_scored(some, Nuisances.of(means), self.data.units)
-            scores = self.question.scores(self.data._replace(units=units), nuisances.by_name)
+            scores = self.question.scores(replace(self.data, units=units), nuisances.by_name)
             for name in list(scores):
                 imbalances[name].append(self.reducer.estimate(scores.pop(name)))
         for name, parts in imbalances.items():

@@ -70,6 +70,7 @@ class Effect:
     _by_repeat: np.ndarray | None = None  #: the estimate from each split into folds
     _lower_is_better: bool = False
     _denominator: np.ndarray | None = None  #: its draws, if this is a ratio and they may be near 0
+    _estimate: float | None = None  #: if it has been worked out apart from the draws
 
     @property
     def draws(self) -> np.ndarray:
@@ -79,6 +80,8 @@ class Effect:
     @property
     def mean(self) -> float:
         """The estimate: the posterior mean or, for a lift or the local effect, the ratio of two."""
+        if self._estimate is not None:
+            return self._estimate
         return float(np.average(self.by_chain, weights=self._denominator))
 
     @property
@@ -100,8 +103,10 @@ class Effect:
         if self._denominator is not None:
             pieces = fieller_set(self.draws, self._denominator.flatten(), level)
             return pieces[0][0], pieces[-1][1]
-        lower, upper = np.quantile(self.by_chain, tails(level))
-        return float(lower), float(upper)
+        lower, upper = np.quantile(self.by_chain, tails(level)).tolist()
+        if self._estimate is None:
+            return lower, upper
+        return min(lower, self._estimate), max(upper, self._estimate)
 
     def probability_above(self, threshold: float = 0.0) -> float:
         """The posterior probability that the estimand exceeds ``threshold``."""

@@ -27,27 +27,15 @@ def degrees_of_freedom(sampling: Sampling, z: np.ndarray, inside: np.ndarray) ->
     return max(LEAST_FREEDOM, min(float(welch), sampling.effective_size(inside) - 1))
 
 
-def widen(
-    draws: np.ndarray, sampling: Sampling, z: np.ndarray, inside: np.ndarray | None = None
-) -> np.ndarray:
-    """Correct the arms' means (draw, arm) on the rows ``inside``, if there are clusters.
-
-    The factors are evenly spaced quantiles in a fixed order, so every mean gets the same one
-    in each draw, and sums and differences of estimands still hold draw by draw.
-    """
-    if sampling.cluster is None:
-        return draws
-    freedom = degrees_of_freedom(sampling, z, np.ones(len(z), bool) if inside is None else inside)
-    return as_students_t(draws, freedom)
-
-
 @lru_cache(8)
-def _factors(count: int, freedom: float) -> np.ndarray:
+def t_factors(count: int, freedom: float) -> np.ndarray:
+    """Evenly spaced quantiles in a fixed order, so every mean gets the same one in each draw."""
     quantiles = (Stream(0).generator().permutation(count) + 0.5) / count
     return np.sqrt(freedom / chi2.ppf(quantiles, freedom))
 
 
 def as_students_t(draws: np.ndarray, freedom: float) -> np.ndarray:
+    """``draws`` are (draw, quantity). Sums and differences still hold draw by draw."""
     centre = draws.mean(0)
-    deviation = _factors(len(draws), freedom)[:, None] * (draws - centre)
+    deviation = t_factors(len(draws), freedom)[:, None] * (draws - centre)
     return centre + deviation - deviation.mean(0)

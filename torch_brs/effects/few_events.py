@@ -13,6 +13,7 @@ also serves counts and amounts that are mostly 0, and a risk near 1.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import beta, rankdata
@@ -53,13 +54,23 @@ class Events:
     people: np.ndarray
 
     @classmethod
-    def of(cls, y: np.ndarray, z: np.ndarray, count: np.ndarray | None) -> Events:
-        """``y`` is in the user's units, and NaN where it is missing."""
+    def of(
+        cls,
+        y: np.ndarray,
+        z: np.ndarray,
+        count: np.ndarray | None,
+        scale: tuple[float, float] | None = None,
+    ) -> Events:
+        """``y`` is in the user's units, and NaN where it is missing.
+
+        Its ``scale`` is that of the data, unless it is known.
+        """
         people = np.ones(len(y)) if count is None else count
-        ends = np.array([np.nanmin(y), np.nanmax(y)])
+        ends = np.array(scale or (np.nanmin(y), np.nanmax(y)))
         distance = np.nan_to_num(np.abs(y - ends[:, None]) / np.ptp(ends))
         moments = np.column_stack([distance @ people, distance**2 @ people])
-        size = moments / ((distance > 0) @ people)[:, None]
+        others = ((distance > 0) @ people)[:, None]
+        size = np.divide(moments, others, out=np.ones((2, 2)), where=others > 0)
         return cls(ends, y == ends[:, None], size, np.where(np.isnan(y), -1, z), people)
 
     def _commoner_end(self, weight: np.ndarray) -> tuple[int, float] | None:
@@ -110,3 +121,10 @@ class Events:
                 )
                 notes.append(Note("few_events", CAUTION, text))
         return notes
+
+
+class Averaged(NamedTuple):
+    """What two or more arms' means are the means of."""
+
+    events: Events
+    weight: np.ndarray  #: of each row, in its arm's mean

@@ -1,11 +1,12 @@
-"""Effects within groups of units, from the thinned nuisance draws."""
+"""Effects within groups of units, from what the whole fit has learned."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,15 +23,19 @@ from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.effect import COLUMNS, Effect
 from torch_brs.effects.estimands import Undefined
-from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.few_events import Averaged
 from torch_brs.effects.joint import per_unit_of
+from torch_brs.effects.posterior import posterior
 from torch_brs.effects.question import Means, Question
-from torch_brs.effects.record import ReadTable, Record
+from torch_brs.effects.record import Record
+from torch_brs.effects.statistics import Adjusted
 
 DRAWS = 1000
+#: Gives a group's posterior, and adds any doubts about it to a list.
+Answer: TypeAlias = Callable[[list[Note]], Effect]
 
 
-def for_each_row(record: ReadTable, name: str, given: Any) -> pd.Series:
+def for_each_row(record: Record, name: str, given: Any) -> pd.Series:
     """The argument ``name`` at the units. It has a value for each row that was used, or for all."""
     kept = record.kept.iloc[:, 0]
     values = as_series(name, given)
@@ -44,7 +49,7 @@ def for_each_row(record: ReadTable, name: str, given: Any) -> pd.Series:
     return (values[kept.to_numpy()] if for_all else values).iloc[record.source]
 
 
-def labels_of(record: ReadTable, by: Any, notes: list[Note]) -> pd.Series:
+def labels_of(record: Record, by: Any, notes: list[Note]) -> pd.Series:
     frame = record.covariates
     if isinstance(by, str):
         by = match_columns([by], frame.columns, notes)[by]
@@ -58,7 +63,7 @@ def labels_of(record: ReadTable, by: Any, notes: list[Note]) -> pd.Series:
 def _group_means(record: Record, question: Question, codes: np.ndarray) -> EffectDraws:
     """Each snapshot of the nuisances gets several bootstrap draws."""
     reducer = record.reducer("groups", codes)
-    effects = EffectDraws(question, record.units, record.columns, record.clip, reducer)
+    effects = EffectDraws(question, record.data(), record.units, record.standardised, reducer)
     snapshots = record.fitted("snapshots")
     count = record.snapshots.outcome.shape[2]
     for number in range(count):
@@ -76,22 +81,51 @@ def _posteriors(record: Record, question: Question, codes: np.ndarray) -> list[M
     posteriors: list[dict[str, np.ndarray]] = [{} for _ in range(codes.max() + 1)]
     for name in effects.blocks:
         population = effects.population_of.get(name)
-        weight = None if population is None else record.residual_weights(population)
-        for group, means in enumerate(effects.draws(name)[0, :, 0].numpy()):
-            inside = codes == group
-            draws = widen(means, record.sampling, record.z, inside)
-            if weight is not None:
-                draws = events.posterior(draws, weight * inside)
-            posteriors[group][name] = draws[None]
+        averaged = (
+            [] if population is None else [Averaged(events, record.residual_weights(population))]
+        )
+        for group, draws in enumerate(effects.draws(name)[0].numpy()):
+            posteriors[group][name] = posterior(
+                draws[None], record.sampling, record.z, inside=codes == group, averaged=averaged
+            ).draws
     return list(posteriors)
 
 
-def _row(
+def _from_rounds(
     record: Record,
+    adjusted: Adjusted,
     contrast: Contrast,
-    inside: np.ndarray,
-    answer: Callable[[], Effect],
-    level: float,
+    codes: np.ndarray,
+    group: int,
+    notes: list[Note],
+) -> Effect:
+    """A group is an analysis of its own, which gets the question's checks of its evidence."""
+    question = record.question
+    own = adjusted.take(torch.tensor(np.flatnonzero(codes == group)))
+    try:
+        question.require(own.data)
+    except Undefined as reason:
+        raise Undefined(f"{reason} Or merge it with another group.") from None
+    held = record.held(own, question.statistics)
+    said = {note.code for note in record.notes}
+    for note in question.checks(own.data, held.draws):
+        if note.code not in said and (note.severity is CAUTION or note.code == "poor_overlap"):
+            notes.append(note)
+    return replace(record, draws=held.draws, estimates=held.estimates).effect(contrast)
+
+
+def _sides(record: Record, contrast: Contrast) -> dict[str, np.ndarray]:
+    """The rows of each arm that is compared, by its name, or all rows if there are no arms."""
+    if not (record.has_nuisances_by_arm or "treated" in record.columns):
+        return {"": record.observed}
+    return {
+        f" {record.arms.name(arm)}": record.observed & (record.z == arm)
+        for arm in contrast.involved
+    }
+
+
+def _row(
+    record: Record, contrast: Contrast, inside: np.ndarray, answer: Answer, level: float
 ) -> dict[str, Any]:
     """One group's numbers. With too few units in an arm it gets none, and a ``note`` says why."""
     sampling = record.sampling
@@ -99,26 +133,28 @@ def _row(
         "n": int(record.people[inside].sum()),
         record.arms.words[1]: int(record.people[inside & (record.z == contrast.arm)].sum()),
     }
-    arms = {arm: inside & record.observed & (record.z == arm) for arm in contrast.involved}
-    sizes = {arm: sampling.size(rows) for arm, rows in arms.items()}
-    counted = " and ".join(f"{size} {record.arms.name(arm)}" for arm, size in sizes.items())
+    sides = {name: inside & rows for name, rows in _sides(record, contrast).items()}
+    sizes = {name: sampling.size(rows) for name, rows in sides.items()}
+    counted = " and ".join(f"{size}{name}" for name, size in sizes.items())
     found = f"It has {counted} {sampling.unit}"
     if min(sizes.values()) < MIN_ARM:
-        note = f"{found}, and each arm needs {MIN_ARM}. Merge it with another group."
-        return row | {"note": note}
+        needs = "needs" if "" in sides else "each arm needs"
+        return row | {"note": f"{found}, and {needs} {MIN_ARM}. Merge it with another group."}
+    doubts: list[Note] = []
     try:
-        effect = answer()
+        effect = answer(doubts)
     except Undefined as reason:
         return row | {"note": str(reason)}
     row |= zip(COLUMNS, (effect.mean, effect.sd, *effect.interval(level)))
     if math.isinf(row["upper"]):
         note = "Its interval is unbounded, so its mean and SD say little. Merge it with another."
         return row | {"note": note}
-    effective = round(min(sampling.effective_size(rows) for rows in arms.values()))
+    effective = round(min(sampling.effective_size(rows) for rows in sides.values()))
     if effective >= FEW_UNITS:
-        return row | {"note": ""}
+        return row | {"note": " ".join(doubts)}
     if effective < min(sizes.values()):
-        found += f", and one arm's effective sample size is only {effective}"
+        whose = "its" if "" in sides else "one arm's"
+        found += f", and {whose} effective sample size is only {effective}"
     return row | {"note": f"{found}, so its interval may be too narrow. Merge it with another."}
 
 
@@ -130,7 +166,7 @@ def group_warnings(table: pd.DataFrame) -> list[Note]:
     faults = {
         "no estimate": empty,
         "too little data": unbounded,
-        "a small arm": ~empty & ~unbounded,
+        "little evidence": ~empty & ~unbounded,
     }
     notes = []
     for fault, rows in faults.items():
@@ -158,17 +194,25 @@ def numbered(labels: pd.Series, people: float) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(groups, name=labels.name or "group")
 
 
+def _plain(effect: Callable[..., Effect], *arguments: Any) -> Answer:
+    return lambda _: effect(*arguments)
+
+
 def _answers(
     record: Record, contrasts: list[Contrast], codes: np.ndarray, per: Record | None
-) -> list[list[Callable[[], Effect]]]:
+) -> list[list[Answer]]:
     """For each contrast, what gives each group's posterior.
 
     Outcomes on the same rows get the same bootstrap weights, so their draws are joint.
     """
+    if not record.has_nuisances_by_arm:
+        answer = partial(_from_rounds, record, record.adjusted())
+        groups = range(codes.max() + 1)
+        return [[partial(answer, each, codes, group) for group in groups] for each in contrasts]
     questions = {contrast.population: contrast.question() for contrast in contrasts}
     means = {key: _posteriors(record, each, codes) for key, each in questions.items()}
     if per is None:
-        return [[partial(each.effect, own) for own in means[each.population]] for each in contrasts]
+        return [[_plain(each.effect, own) for own in means[each.population]] for each in contrasts]
     if not record.kept.equals(per.kept):
         raise ValueError(
             f"{record.names['outcome']!r} and {per.names['outcome']!r} are missing in different "
@@ -177,10 +221,10 @@ def _answers(
         )
     divisors = {key: _posteriors(per, each, codes) for key, each in questions.items()}
 
-    def ratios(contrast: Contrast) -> list[Callable[[], Effect]]:
+    def ratios(contrast: Contrast) -> list[Answer]:
         key = contrast.population
         return [
-            partial(per_unit_of, record, per, contrast, own[key.name], divisor[key.name])
+            _plain(per_unit_of, record, per, contrast, own[key.name], divisor[key.name])
             for own, divisor in zip(means[key], divisors[key])
         ]
 
@@ -197,7 +241,7 @@ def group_effects(
 ) -> pd.DataFrame:
     """``labels`` come from ``labels_of``. ``per`` is that of an outcome to divide by."""
     codes, index = numbered(labels, record.people.sum())
-    columns = [*COLUMNS, "n", record.arms.words[1], "note"]
+    columns = [*COLUMNS, "n", *[record.arms.words[1]] * record.has_nuisances_by_arm, "note"]
     tables = {}
     for contrast, answers in zip(contrasts, _answers(record, contrasts, codes, per)):
         rows = [_row(record, contrast, codes == k, each, level) for k, each in enumerate(answers)]

@@ -1,27 +1,38 @@
 """What a causal question must say for the rest of the package to answer it.
 
-A question names its nuisances, scores the rows, and turns the scores' means into estimands. It
-knows nothing of folds, learners, chains, devices, weights or clusters.
+A question asks for what is to be learned, scores the rows, and turns the scores' means into
+estimands. It knows nothing of folds, learners, chains or devices, and works on a batch of data
+sets.
+
+It may ask in two ways. Its ``nuisances`` are synthesised within each arm, and are scored draw by
+draw, as in the paper. ``learn`` asks for any regressions, in rounds, and gets their posterior
+means.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torch_brs._support.notes import Note
 from torch_brs.data.arms import TREATMENT, Assigned
+from torch_brs.effects.data import Data
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import EVERYONE, Population
-from torch_brs.effects.scores import Clip, Nuisances, Score, Units, unit_scores
+from torch_brs.effects.few_events import Averaged
+from torch_brs.effects.scores import Nuisances, Score, Units, unit_scores
 
 #: Draws of each nuisance by name, (replicate, arm, draw, row).
 Fitted: TypeAlias = Mapping[str, Tensor]
-#: Draws of each score's means by name, (…, component), in the user's units.
+#: One data set's draws of each statistic by name, (…, component), in the user's units.
 Means: TypeAlias = Mapping[str, np.ndarray]
+#: Gives some statistics by name, each (replicate, 1 + draw, …): the estimate, and then its draws.
+Statistics: TypeAlias = Callable[[Data], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,37 @@ class Observation:
 Nuisance: TypeAlias = Mean | Propensity | Observation
 
 
+class Regression(NamedTuple):
+    """E[response | covariates, features], learned from some cases and predicted at every row."""
+
+    response: Tensor  #: (replicate, case); it is Bernoulli if it is boolean
+    #: The option whose learners are used.
+    learners: Literal["outcome", "propensity", "observation"] = "outcome"
+    mask: Tensor | None = None  #: the cases that count, so that all data sets have one shape
+    row: Tensor | None = None  #: (case,): each case's, unless the cases are the rows
+    features: Mapping[str, Tensor] = {}  #: of the cases, beside their rows' covariates
+    #: The features' values at which to predict: numbers, or tensors (replicate, row or 1).
+    at: Sequence[Mapping[str, Any]] = ()
+    title: str | None = None  #: under which tables average it with others, if not its name
+    #: Whether it only refines an earlier one. It then gets just the default's quick learners.
+    refines: bool = False
+    #: Whether it is no cause for a note if the cases are too few to learn from.
+    may_be_constant: bool = False
+
+
+class Predicted(NamedTuple):
+    #: (replicate, row) or, with ``at``, (replicate, setting, row). No row helped to predict itself.
+    values: Tensor
+    #: (replicate,): false without covariates, or with too few cases. The values are then a
+    #: constant.
+    is_learned: Tensor
+
+
+#: Yields rounds of regressions by name, and is sent their predictions. It returns the data with
+#: what it wants to keep. If it returns nothing, the predictions become columns under their names.
+Learning: TypeAlias = Generator[dict[str, Regression], dict[str, Predicted], Data | None]
+
+
 class Ratio(NamedTuple):
     """An estimand whose denominator may be near 0. It gets Fieller's interval."""
 
@@ -52,13 +94,11 @@ class Ratio(NamedTuple):
     denominator: np.ndarray
 
 
-class Data(NamedTuple):
-    """What was observed. Columns are standardised, and shaped (replicate, 1, 1, row)."""
+class BiasTerms(NamedTuple):
+    """An error h in a regression biases an estimate by the mean of imbalance·h. Each is by row."""
 
-    units: Units  #: the outcome and the arms
-    columns: Mapping[str, Tensor]  #: any further ones, by name
-    clip: Clip  #: the least propensity that may be divided by
-    average: Callable[[Tensor], Tensor]  #: over the rows, by their sampling weights
+    imbalance: Tensor
+    residual: Tensor  #: of that regression, which is h plus noise
 
 
 def aipw(data: Data, fitted: Fitted, column: str, population: Population = EVERYONE) -> Score:
@@ -70,19 +110,19 @@ def aipw(data: Data, fitted: Fitted, column: str, population: Population = EVERY
     units = data.units
     if column != "outcome":
         nuisances = Nuisances(fitted[column], nuisances.propensity)
-        units = Units(data.columns[column], units.member, None)
+        units = Units(data.standardised[column], units.member, None)
     score = unit_scores(population, nuisances, units, data.clip, data.average)
     return score._replace(column=column, population=population)
 
 
 class Question:
-    """A subclass adds to the nuisances and the scores, and defines ``estimands``.
+    """A subclass defines ``meanings``, what is to be learned, ``scores`` and ``estimands``.
 
-    It is saved under its class's name, with its attributes, which must be plain numbers or text.
+    It is saved under its class's name, with its attributes, which must be plain data.
     """
 
     #: What each estimand means, for tables and the report. The first is the main one.
-    meanings: ClassVar[Mapping[str, str]] = {}
+    meanings: Mapping[Any, str] = {}
     #: What must hold for the answer to be causal.
     assumptions: ClassVar[str] = (
         "the covariates include every common cause of treatment and outcome"
@@ -91,34 +131,101 @@ class Question:
     assigned: ClassVar[Assigned] = TREATMENT
     #: The further columns that must be a yes or a no, each with the option that names its yes.
     binary: ClassVar[Mapping[str, str]] = {}
+    #: Whether its scores are linear in the outcome's nuisance alone, as ``debias`` needs.
+    is_correctable: ClassVar[bool] = False
     #: Every subclass by name, so that a saved result finds its own without importing anything.
     known: ClassVar[dict[str, type[Question]]] = {}
 
     def __init_subclass__(cls) -> None:
         Question.known[cls.__name__] = cls
 
+    @property
+    def columns(self) -> Sequence[str]:
+        """The arguments of ``fit`` that it reads, beside the outcome and the arms."""
+        means = [each for each in self.nuisances().values() if isinstance(each, Mean)]
+        return [each.column for each in means if each.column != "outcome"]
+
+    @property
+    def learns_in_rounds(self) -> bool:
+        return type(self).learn is not Question.learn
+
+    @property
+    def has_a_curve(self) -> bool:
+        return type(self).curve is not Question.curve
+
+    def planned(self, data: Data) -> Question:
+        """Check one data set, and fill in any attributes that set the shape of its tensors."""
+        return self
+
+    def strata(self, data: Data) -> Tensor:
+        """For ``learn``: whole numbers whose distribution should be alike in all folds."""
+        return data["treated"].long()
+
     def nuisances(self) -> dict[str, Nuisance]:
-        """What must be predicted."""
+        """What is synthesised within each arm. A question that defines ``learn`` has none."""
+        if self.learns_in_rounds:
+            return {}
         return {
             "propensity": Propensity(),
             "observation": Observation(),
             "outcome": Mean("outcome"),
         }
 
+    def learn(self, data: Data) -> Learning:
+        """Ask for regressions. The columns are "outcome", "treated" and any further ones."""
+        raise NotImplementedError
+
     def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
         """Each row's scores, whose means are doubly robust estimates."""
         return {"outcome": aipw(data, fitted, "outcome")}
 
-    def estimands(self, means: Means) -> Mapping[str, np.ndarray | Ratio]:
+    def statistics(self, data: Data) -> dict[str, Tensor]:
+        """After ``learn``: the ``Statistics`` that the estimands need, by default scores' means."""
+        found = {}
+        for name, score in self.scores(data, {}).items():
+            means = data.posterior_means([score.numerator[:, :, 0], score.denominator[:, :, 0]])
+            found[name] = means[..., :-1] / means[..., -1:]
+        return found
+
+    def estimands(self, means: Means) -> Mapping[Any, np.ndarray | Ratio]:
         """Draws of each estimand in ``meanings``."""
         raise NotImplementedError(f"{type(self).__name__} must define estimands(means).")
 
-    def warnings(self, effects: Mapping[str, Effect]) -> Sequence[str]:
+    def curve(self, data: Data, at: Sequence[float]) -> Tensor:
+        """A statistic (replicate, 1 + draw, point, …) at points that are chosen after the fit."""
+        raise NotImplementedError
+
+    def warnings(self, effects: Mapping[Any, Effect]) -> Sequence[str]:
         """Causes for doubt in these estimates. A sentence that is no ``Note`` calls for caution."""
         return []
 
-    @property
-    def columns(self) -> list[str]:
-        """Those that it reads beside the outcome."""
-        means = [each for each in self.nuisances().values() if isinstance(each, Mean)]
-        return [each.column for each in means if each.column != "outcome"]
+    # The rest is about one data set, or one group of it, after ``learn``. It runs on the host.
+
+    def require(self, data: Data) -> None:
+        """Raise ``Undefined`` if these rows cannot tell."""
+
+    def checks(self, data: Data, means: Means) -> list[Note]:
+        """Causes for doubt in the data, each with its remedy."""
+        return []
+
+    def averaged(self, data: Data, name: str, at: Sequence[float]) -> Iterable[Averaged]:
+        """For each point of a statistic (…, point, arm) of means that may have few events."""
+        return []
+
+    def balancing_weights(self, data: Data) -> Tensor | None:
+        """(2, row): the factors on the sampling weights that make the two sides compared alike."""
+        return None
+
+    def bias_terms(self, data: Data) -> Sequence[BiasTerms] | None:
+        """Of the main estimand. By default they come from the derivative of the ``scores``."""
+        return None
+
+    def fitted_values(self, data: Data) -> dict[str, Tensor]:
+        """For ``nuisances()``: by name, what was learned at each row."""
+        names = [name for name in data.columns if f"residual of {name}" in data]
+        by_setting = {name: torch.atleast_2d(data[name][0]) for name in names}
+        return {
+            name if len(values) == 1 else f"{name}{setting}": each
+            for name, values in by_setting.items()
+            for setting, each in enumerate(values)
+        }

@@ -18,14 +18,17 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Column
 from torch_brs.data.weights import Sampling
+from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.contrasts import Contrast, Derived, derived, usual_contrasts
+from torch_brs.effects.data import Data
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import Population, Undefined, difference
 from torch_brs.effects.few_events import Events
-from torch_brs.effects.question import Question
+from torch_brs.effects.question import Question, Statistics
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units, residual_weights
+from torch_brs.effects.statistics import Adjusted, Held
 
 
 def per_unit(values: Tensor) -> np.ndarray:
@@ -34,7 +37,10 @@ def per_unit(values: Tensor) -> np.ndarray:
 
 
 def _as_batch(values: np.ndarray | None) -> Any:
-    return None if values is None else torch.tensor(values[None])
+    if values is None:
+        return None
+    array = np.asarray(values)[None]
+    return torch.from_numpy(array if array.flags.writeable else array.copy())
 
 
 def reducer_of(sampling: Sampling, stream: Stream, group: np.ndarray | None = None) -> Reducer:
@@ -45,40 +51,17 @@ def reducer_of(sampling: Sampling, stream: Stream, group: np.ndarray | None = No
     return Reducer(weight, bootstrap, None if group is None else torch.tensor(group))
 
 
-class ReadTable:
-    """What any record knows of the user's table."""
-
-    covariates: pd.DataFrame
-    kept: pd.DataFrame
-    reading: dict[str, Any] | None
-    origin: np.ndarray | None
-
-    @property
-    def covariate_names(self) -> list[str]:
-        """As the user knows them. Format version 1 has only the encoded ones."""
-        if self.reading is None:
-            return list(self.covariates)
-        return [rule["name"] for rule in self.reading["rules"]]
-
-    @property
-    def text_names(self) -> list[str]:
-        """The columns of X that were read as text."""
-        return list((self.reading or {}).get("texts", []))
-
-    @property
-    def left_out(self) -> list[str]:
-        """The columns of X that are no covariates."""
-        in_use = {*self.covariate_names, *self.text_names}
-        return [name for name in (self.reading or {}).get("given", []) if name not in in_use]
-
-    @property
-    def source(self) -> np.ndarray:
-        """For each unit, the user's kept row that it is, or is a copy of."""
-        return np.arange(len(self.covariates)) if self.origin is None else self.origin
+NO_LEARNERS = pd.DataFrame(
+    index=pd.MultiIndex.from_tuples([], names=["synthesis", "learner"]),
+    columns=["loss", "weight"],
+    dtype=float,
+)
+#: In the record of a question that learns in rounds.
+NO_NUISANCES = Nuisances(torch.empty(1, 0, 0, 0), torch.empty(1, 0, 0, 0))
 
 
 @dataclass(frozen=True)
-class Record(ReadTable, OnHost):
+class Record(OnHost):
     """Outcomes are standardised, as (outcome − centre) / scale, except in ``draws`` and σ².
 
     Nuisances are batches of one on the CPU. Syntheses go by name, such as "control". The units are
@@ -100,13 +83,15 @@ class Record(ReadTable, OnHost):
     weight: np.ndarray
     count: np.ndarray | None  #: the people in each row; ``weight`` is for all of them
     cluster: np.ndarray | None
-    draws: dict[str, np.ndarray]  #: by score or population, its means (chain, draw, component)
-    means: Nuisances  #: the posterior means
-    snapshots: Nuisances  #: thinned draws
-    held_out: Nuisances  #: from fits that have not seen the row, for the robustness value
+    draws: dict[str, np.ndarray]  #: by statistic or population, (chain, draw, component)
+    means: Nuisances = NO_NUISANCES  #: the posterior means
+    snapshots: Nuisances = NO_NUISANCES  #: thinned draws
+    held_out: Nuisances = (
+        NO_NUISANCES  #: from fits that have not seen the row, for the robustness value
+    )
     # The record of a study's replicate lacks these four.
     comparators: dict[str, Nuisances] = field(default_factory=dict)
-    learners: pd.DataFrame = field(default_factory=pd.DataFrame)  #: by synthesis and learner
+    learners: pd.DataFrame = field(default_factory=NO_LEARNERS.copy)  #: by synthesis and learner
     #: By synthesis and name, (chain, draw, …).
     parameters: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     #: By synthesis, the posterior mean of β, (unit, field).
@@ -120,13 +105,57 @@ class Record(ReadTable, OnHost):
     origin: np.ndarray | None = None  #: for copies of counted rows, the kept row of each
     subsample: np.ndarray | None = None  #: of each such copy, if they are not single people
     own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``data.own_columns``
-    question: Question | None = None  #: unless it is the arms' mean outcomes
+    question: Question = field(default_factory=ArmMeans)
     #: For each further column of the question: its standardised values ``y``, their ``centre`` and
     #: ``scale``, and its nuisance's ``means`` and ``snapshots``. Each is a batch of one.
     further: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     #: Like ``weights``. They are worked out only when they are asked for or saved.
     weight_sds: dict[str, np.ndarray] | None = None
     bias_checks: pd.DataFrame | None = None  #: as ``diagnostics.remaining_bias`` makes them
+    # The rest is for a question that learns in rounds.
+    estimates: dict[str, np.ndarray] = field(default_factory=dict)  #: like ``draws``, (1, 1, …)
+    #: As in ``Data``, without the dimension of the replicate.
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    shared: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: pd.DataFrame | None = None  #: of the points of its tables, such as a panel's periods
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """As the user knows them. Format version 1 has only the encoded ones."""
+        if self.reading is None:
+            return list(self.covariates)
+        return [rule["name"] for rule in self.reading["rules"]]
+
+    @property
+    def text_names(self) -> list[str]:
+        """The columns of X that were read as text."""
+        return list((self.reading or {}).get("texts", []))
+
+    @property
+    def left_out(self) -> list[str]:
+        """The columns of X that are no covariates."""
+        in_use = {*self.covariate_names, *self.text_names}
+        return [name for name in (self.reading or {}).get("given", []) if name not in in_use]
+
+    @property
+    def has_inputs(self) -> bool:
+        """Beside any texts."""
+        if self.input_summaries is None:
+            return bool((self.reading or {}).get("inputs"))
+        return self.input_summaries.columns[0].startswith("inputs")
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.covariate_names or self.text_names or self.has_inputs)
+
+    @property
+    def has_nuisances_by_arm(self) -> bool:
+        return bool(self.means.outcome.numel())
+
+    @property
+    def source(self) -> np.ndarray:
+        """For each unit, the user's kept row that it is, or is a copy of."""
+        return np.arange(len(self.covariates)) if self.origin is None else self.origin
 
     @property
     def first_copies(self) -> np.ndarray:
@@ -197,13 +226,41 @@ class Record(ReadTable, OnHost):
         return self.weight * weight[0].numpy()
 
     @property
-    def columns(self) -> dict[str, Column]:
+    def standardised(self) -> dict[str, Column]:
         """The outcome and any further ones, as a batch of one."""
         ones = torch.ones(1, 1, dtype=torch.float64)
         columns = {"outcome": Column(self.units.y[:, 0, 0], self.centre * ones, self.scale * ones)}
         for name, parts in self.further.items():
             columns[name] = Column(*(torch.tensor(parts[key]) for key in ("y", "centre", "scale")))
         return columns
+
+    def data(self) -> Data:
+        """As a batch of one."""
+        settings = self.settings
+        return Data(
+            columns={name: _as_batch(each) for name, each in self.columns.items()},
+            weight=_as_batch(self.weight),
+            count=None if self.count is None else _as_batch(self.count).double(),
+            cluster=_as_batch(self.cluster),
+            clip=torch.tensor([[self.clip]], dtype=torch.float64),
+            streams=[Stream(settings["seed"])],
+            draws=settings["chains"] * settings["draws"],
+            has_covariates=self.has_covariates,
+            shared={name: _as_batch(each) for name, each in self.shared.items()},
+        )
+
+    def adjusted(self) -> Adjusted:
+        ratio = torch.tensor([self.settings["bias ratio"]], dtype=torch.float64)
+        return Adjusted.of(self.question, self.data(), ratio)
+
+    def held(self, adjusted: Adjusted, statistics: Statistics, at: Sequence[float] = ()) -> Held:
+        """Work out ``statistics`` of these rows, or of some of them.
+
+        Release 0.3.0 did not allow for few events here, and its results keep their numbers.
+        """
+        allows = self.settings["torch-brs"] != "0.3.0"
+        drawn = adjusted.draws(statistics)
+        return Held.of(self.question, adjusted.data, drawn, self.settings["chains"], at, allows)
 
     def fitted(self, kind: Literal["means", "snapshots"]) -> dict[str, Tensor]:
         """All the nuisances by name."""
@@ -227,15 +284,23 @@ class Record(ReadTable, OnHost):
                 f"This result was saved before {what} existed, and lacks its draws. Fit again."
             )
         effect = contrast.effect(means)
+        if self.estimates:
+            return replace(effect, _estimate=contrast.effect(self.estimates).mean)
         if self.by_repeat is None:
             return effect
         return replace(effect, _by_repeat=contrast.effect(self.by_repeat).by_chain)
 
     @property
     def usual_contrasts(self) -> Sequence[Contrast]:
-        if self.question is None:
-            return usual_contrasts(self.arms, self.family, self.randomised)
-        return [derived(self.arms, self.question, name) for name in self.question.meanings]
+        """The question's own estimands or, if it has none, those of the table."""
+        own = [derived(self.arms, self.question, name) for name in self.question.meanings]
+        return own or usual_contrasts(self.arms, self.family, self.randomised)
+
+    @property
+    def main_contrasts(self) -> list[Contrast]:
+        """The first estimand, for each arm."""
+        contrasts = self.usual_contrasts
+        return [each for each in contrasts if each.name == contrasts[0].name]
 
     @property
     def drawn_contrasts(self) -> list[Contrast]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torch_brs._support.tensors import by_replicate
@@ -70,6 +71,13 @@ class Score(NamedTuple):
     denominator: Tensor
     column: str | None = None  #: the one in whose standardised units it is, if any
     population: Population | None = None  #: that in which it is each arm's mean of the column
+
+    @classmethod
+    def of(cls, *components: Tensor, over: Tensor | None = None) -> Score:
+        """From terms (replicate, row). Their means are divided by that of ``over``."""
+        numerator = torch.stack(components, 1).unsqueeze(2).double()
+        ones = torch.ones_like(numerator[:, :1])
+        return cls(numerator, ones if over is None else ones * over[:, None, None])
 
 
 def assignment_of(nuisance: Nuisances, units: Units, clip: Clip) -> Assignment:

@@ -3,20 +3,40 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import pandas as pd
+from markupsafe import Markup
 
-from torch_brs._support.checks import listing
+from torch_brs._support.atomic import write_atomically
+from torch_brs._support.checks import listing, one_of, warn_of
 from torch_brs._support.notes import Note
+from torch_brs.data.limits import MAX_OUTCOMES
 from torch_brs.diagnostics import convergence
+from torch_brs.diagnostics.bias_verdict import bias_sentences
+from torch_brs.effects.contrasts import Contrast
+from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
-from torch_brs.report import archive, html, inference_data, tables
+from torch_brs.report import archive, html, inference_data, spreadsheets, tables
 from torch_brs.targeting.findings import Findings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: What makes each table, by its name.
+Tables: TypeAlias = dict[str, Callable[[], pd.DataFrame]]
 
 
 class Answers:
-    """The methods that every result has."""
+    """The methods that every result has. A subclass names its estimands, and adds its tables."""
+
+    #: What its curve's plot shows, in a sentence, if it has one.
+    _caption: ClassVar[str] = ""
+    #: How many of the estimands open the report, or ``None`` for all.
+    _opening: ClassVar[int | None] = 1
+    overlap: Callable[..., pd.DataFrame]
+    balance: Callable[..., pd.DataFrame]
 
     def __init__(self, *records: Record) -> None:
         self._loaded = {record.names["outcome"]: Findings(record) for record in records}
@@ -43,6 +63,32 @@ class Answers:
     @property
     def _record(self) -> Record:
         return self._findings.record
+
+    @property
+    def outcomes_(self) -> list[str]:
+        """The outcomes' names."""
+        return list(self._by_outcome)
+
+    def _outcome_named(self, outcome: Any, option: str = "outcome") -> str:
+        if outcome is None and len(self.outcomes_) > 1:
+            choices = listing(self.outcomes_, MAX_OUTCOMES)
+            raise ValueError(f"Say which outcome you mean, with outcome=...: one of {choices}.")
+        if option == "per" and len(self.outcomes_) == 1:
+            raise ValueError(
+                f"per={outcome!r} divides by a second outcome, and this fit has one. BRSDR fits "
+                "both, as with fit(X, frame[['spend', 'visits']], ...)."
+            )
+        return one_of(
+            option, self.outcomes_[0] if outcome is None else str(outcome), self.outcomes_
+        )
+
+    def _divisor(self, outcome: Any, per: Any) -> Record | None:
+        if per is None:
+            return None
+        name = self._outcome_named(per, "per")
+        if name == self._outcome_named(outcome):
+            raise ValueError(f"{name!r} per {name!r} is always 1. Name another outcome as per.")
+        return self._by_outcome[name].record
 
     @property
     def notes_(self) -> list[Note]:
@@ -98,9 +144,20 @@ class Answers:
         and ``propensity[a]`` for each arm a. Where outcomes are modelled as missing,
         ``observation`` is the probability of having one. An instrument's fit also has
         ``treatment0`` and ``treatment1``, the probabilities of treatment. None of them holds the
-        correction for a bias that the learners share.
+        correction for a bias that the learners share. Other questions' results say what theirs are.
         """
         return tables.nuisances(self._record)
+
+    def bias_check(self) -> pd.DataFrame:
+        """Estimates of the bias that the learners' errors leave in the main estimand.
+
+        The row ``correction`` is what ``debias`` has taken off. ``quadratic`` and ``pair`` are
+        what the residuals show, among quadratic functions of the covariates, and in the table of
+        the worst pair of them. ``bias`` and its standard error ``se`` are in the outcome's units,
+        ``z`` is their ratio, and ``in_sds`` is the bias in SDs of the effect. A row that is
+        ``doubtful`` gave a warning. No check can see a confounder that is not among the covariates.
+        """
+        return tables.bias_check(self._record)
 
     def convergence(self) -> pd.DataFrame:
         """R-hat and effective size of the estimands and of every parameter of the syntheses."""
@@ -113,17 +170,135 @@ class Answers:
         """
         return inference_data.to_arviz(self._record)
 
+    def _to_save(self, record: Record) -> Record:
+        """With all that is otherwise worked out only when it is asked for."""
+        return self._with_weight_sds(record)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the findings to ``path`` for ``load``. It holds the data's rows, but no learner."""
-        archive.save(list(map(self._with_weight_sds, self._records)), path)
+        archive.save(list(map(self._to_save, self._records)), path)
+
+    @staticmethod
+    def _group_effects(
+        findings: Findings,
+        by: Any,
+        contrasts: list[Contrast],
+        level: float,
+        per: Record | None = None,
+    ) -> pd.DataFrame:
+        tails(level)
+        notes: list[Note] = []
+        table = findings.group_effects(by, contrasts, level, notes, per)
+        warn_of(notes)
+        return table
+
+    def _headline(self, record: Record, target: str = "population") -> str:
+        return tables.headline(record, target)
+
+    def _adjustment(self, record: Record, most: int | None = tables.MOST_NAMED) -> list[str]:
+        return tables.adjustment(record, most)
+
+    def _own_tables(self) -> Tables:
+        """Those that only its question has."""
+        return {}
+
+    def _plot_curve(self) -> Figure:
+        raise NotImplementedError
+
+    def _weighting(self) -> Tables:
+        """Unless its question has no weights to show."""
+        record = self._record
+        if (
+            record.has_nuisances_by_arm
+            or record.question.balancing_weights(record.data()) is not None
+        ):
+            return {"overlap": self.overlap, "balance": self.balance}
+        return {}
+
+    def _all_tables(self, target: str = "population") -> Tables:
+        return {
+            "summary": lambda: tables.summary(self._record, 0.95, target),
+            **self._own_tables(),
+            "learners": self.learner_table,
+            **self._weighting(),
+            "convergence": self.convergence,
+        }
+
+    def _export(
+        self, path: str | os.PathLike[str], table: Any, by_outcome: Sequence[Tables]
+    ) -> None:
+        def make(name: str) -> pd.DataFrame:
+            parts = {outcome: each[name]() for outcome, each in zip(self.outcomes_, by_outcome)}
+            return pd.concat(parts, names=["outcome"]) if len(parts) > 1 else parts.popitem()[1]
+
+        spreadsheets.write_tables(path, table, list(by_outcome[0]), make)
+
+    def _text(
+        self,
+        groups: pd.DataFrame | None = None,
+        target: str = "population",
+        record: Record | None = None,
+    ) -> str:
+        record = record or self._record
+        lines = [
+            self._headline(record, target),
+            tables.as_text(tables.summary(record, 0.95, target)),
+        ]
+        lines += bias_sentences(record) + self._adjustment(record)
+        return "\n".join(lines if groups is None else [*lines, "", tables.as_text(groups)])
+
+    def _detail(
+        self, groups: pd.DataFrame | None, target: str = "population", **sections: Any
+    ) -> Markup:
+        """The report's part on the only outcome."""
+        own = {name: table for name, make in self._own_tables().items() if len(table := make())}
+        sections = {
+            "own_tables": own,
+            "overlap": self.overlap() if self._weighting() else None,
+        } | sections
+        return html.detail(self._findings, groups, target, **sections)
+
+    def _write_report(
+        self,
+        path: str | os.PathLike[str],
+        details: Sequence[Markup],
+        target: str = "population",
+        **parts: Any,
+    ) -> None:
+        first, *others = records = self._records
+        headline = (
+            tables.headline(first, target, self.outcomes_)
+            if others
+            else self._headline(first, target)
+        )
+        if self._caption:
+            parts |= {"caption": self._caption, "curve": html.as_source(self._plot_curve())}
+        page = html.page(
+            records,
+            target,
+            self._opening,
+            headline=headline,
+            adjustment=self._adjustment(first, None),
+            details=dict(zip(self.outcomes_, details)),
+            **parts,
+        )
+        write_atomically(path, page.encode())
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [*map(tables.as_page, self._records), *(f"Warning: {note}" for note in self.warnings_)]
-        )
+        pages = [self._text(record=record) for record in self._records]
+        return "\n".join([*pages, *(f"Warning: {note}" for note in self.warnings_)])
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _repr_html_(self) -> str:
-        return html.brief_html(self._records)
+        parts = [
+            Markup("<p><b>{}</b></p>{}<p>{}</p>").format(
+                self._headline(record),
+                html.table_html(tables.summary(record, 0.95)),
+                " ".join(bias_sentences(record) + self._adjustment(record)),
+            )
+            for record in self._records
+        ]
+        notes = Markup("").join(map(Markup("<li>{}</li>").format, self.warnings_))
+        return str(Markup("").join(parts) + Markup("<ul>{}</ul>").format(notes))

@@ -1,7 +1,9 @@
-"""The one path from a table to a fit of a question about arms."""
+"""The one path from a table to a fit of any question."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
@@ -10,14 +12,10 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_html_repr
 
 from torch_brs._support import faults, on_gpu, progress
-from torch_brs._support.checks import warn_of
+from torch_brs._support.checks import listing, warn_of
 from torch_brs._support.devices import Movable
 from torch_brs._support.streams import Stream
 from torch_brs.data.files.reading import notes_on_reading
-from torch_brs.data.frames import take_named
-from torch_brs.data.outcomes import about_outcome, outcome_columns
-from torch_brs.data.study import prepare_each
-from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.options import Options
@@ -25,40 +23,39 @@ from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.fit import Fit
 from torch_brs.fitting.recipe import unused_options
 from torch_brs.fitting.stack import fit_outcomes
-from torch_brs.learners.readers import text_columns
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.targeting.findings import Findings
 
 
 class Estimator(Options, Answers, Movable, BaseEstimator):
-    def _analyses(
-        self,
-        stream: Stream,
-        X: Any,
-        y: Any,
-        arms: Any,
-        question: Question | None = None,
-        propensity: Any = None,
-        **columns: Any,
-    ) -> list[Analysis]:
-        """One for each outcome. ``columns`` go to ``prepare_each``."""
-        options = self.get_params(deep=False)
-        reading: dict[str, Any] = {"family": self.family, "missing": self.missing}
-        reading |= {"seed": stream.seed, "randomised": propensity is not None and question is None}
-        ys = outcome_columns(y, X) if question is None else [y]
-        X, propensity = take_named(X, propensity)
-        studies = prepare_each(X, ys, arms, **reading, texts=text_columns(options), **columns)
-        analyses = []
-        for study in studies:
-            with about_outcome(study.names["outcome"], len(studies) > 1):
-                analyses.append(Analysis.of(study, stream, options, question, propensity))
-            study.notes.extend(unused_options(options, analyses[-1].recipe))
+    fit: Callable[..., Any]
+
+    def _analyses(self, stream: Stream, given: Mapping[str, Any]) -> list[Analysis]:
+        """One for each outcome. ``given`` has the arguments of ``fit`` by name."""
+        raise NotImplementedError
+
+    def _checked_analyses(self, stream: Stream, given: Mapping[str, Any]) -> list[Analysis]:
+        analyses = self._analyses(stream, given)
+        for analysis in analyses:
+            analysis.study.notes.extend(
+                unused_options(self.get_params(deep=False), analysis.recipe)
+            )
         return analyses
 
-    def _fit_to(self, X: Any, y: Any, arms: Any, **given: Any) -> Self:
-        """The arguments are those of ``_analyses``."""
+    def _by_name(self, *table: Any, **arguments: Any) -> dict[str, Any]:
+        """The arguments that ``fit`` would get, with its defaults."""
+        parameters = signature(self.fit).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+        if not takes_any and (unknown := [name for name in arguments if name not in parameters]):
+            raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
+        named = [name for name, each in parameters.items() if each.kind is not each.VAR_KEYWORD]
+        return dict.fromkeys(named) | dict(zip(named, table)) | arguments
+
+    def _fit_to(self, given: Mapping[str, Any]) -> Self:
+        """``given`` has the local names of ``fit``."""
+        given = {name: each for name, each in given.items() if name != "self"}
         stream = Stream.root(self.seed)
-        earlier_notes = notes_on_reading(X)
+        earlier_notes = notes_on_reading(given["X"])
         with (
             progress.showing(self.progress),
             faults.explained("Nothing was estimated."),
@@ -67,7 +64,7 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
             device = choose_device(self.device, self.backend)
             check_backend(self.backend, device)
             with progress.stage(0.03, "Checking the data"):
-                analyses = self._analyses(stream, X, y, arms, **given)
+                analyses = self._checked_analyses(stream, given)
             with progress.stage(0.97):
                 self._fits = fit_outcomes(analyses, device, self.memory_gb)
         self._fitted_on = device

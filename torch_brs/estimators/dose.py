@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,33 +11,39 @@ import pandas as pd
 from torch_brs._support.checks import listing, warn_of
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.process import leaving_no_trace
-from torch_brs.data.arms import Assigned
 from torch_brs.data.further import Further
 from torch_brs.data.missing_codes import report_missing_codes
-from torch_brs.estimators.curve_result import POINTS, CurveResult, as_points
-from torch_brs.estimators.curves import CurveEstimator
-from torch_brs.fitting.curves import Asked
+from torch_brs.effects.record import Record
+from torch_brs.estimators.answers import Tables
+from torch_brs.estimators.question import (
+    POINTS,
+    Asked,
+    CurveResult,
+    QuestionEstimator,
+    as_points,
+    table_of,
+)
 from torch_brs.questions.dose import REACH, DoseResponse
 from torch_brs.questions.ranks import weighted_quantile
+from torch_brs.report import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DOSE = Assigned("dose", ("lower-dose", "higher-dose"))
 #: Unless others are asked for, the curve is shown between these quantiles of the dose.
 SHOWN = [0.025, 0.975]
 
 
-class DoseResult(CurveResult):
+class DoseResult(CurveResult, answers=DoseResponse):
     """The findings of ``BRSDose``, which has all of these methods. ``load`` returns one.
 
     The only ``estimand`` is ``"slope"``: the average effect of one more unit of the dose. A row
     counts in it by how much its dose varies given its covariates. In ``overlap``, ``rare_for`` is
     the share of the rows that could hardly have had a dose, and ``effective_share`` that of the
-    rows near it which weighting leaves.
+    rows near it which weighting leaves. ``balance`` is between the higher and the lower half of the
+    doses. ``nuisances`` has μ at each row's dose, its expected dose, and its stabilised weight.
     """
 
-    _asks = DoseResponse
     _caption = "The mean outcome if all had the same dose."
 
     def support(self) -> tuple[float, float]:
@@ -45,24 +51,36 @@ class DoseResult(CurveResult):
 
         Between them, nine rows in ten could well have had each dose.
         """
-        return self._question.support(self._rows) or (np.nan, np.nan)
+        return self._question.support(self._record.data()) or (np.nan, np.nan)
 
-    def _usual_doses(self) -> np.ndarray:
-        rows = self._rows
-        varies = rows["varies"]
-        ends = weighted_quantile(rows["dose"][varies], rows.weight[varies], SHOWN)
-        low, high = ends.clip(*self._question.support(rows) or ends)
-        mass = rows.shared["point mass"]
-        return np.unique([*np.linspace(low, high, POINTS), *[mass] * (mass is not None)])
+    def overlap(self) -> pd.DataFrame:
+        """At some doses, how much evidence is left after weighting."""
+        doses, rare_share, mean_square = self._record.shared["overlap"][:, 4:-4:2]
+        table = pd.DataFrame({"rare_for": rare_share, "effective_share": 1 / mean_square}, doses)
+        return table.groupby(level=0).mean().rename_axis("dose")
 
-    def _posteriors(self, doses: np.ndarray) -> np.ndarray:
-        return self._once(doses.tobytes(), lambda rows: self._question.curve(rows, doses))
+    def _usual_points(self) -> list[np.ndarray]:
+        data = self._record.data()
+        ends = weighted_quantile(data["dose"], data.weight * data["varies"], SHOWN)[0].numpy()
+        low, high = ends.clip(*self._question.support(data) or ends)
+        return [np.unique([*np.linspace(low, high, POINTS), *self._question.masses])]
+
+    def _refuse_beyond_the_data(self, doses: np.ndarray) -> None:
+        low, high = self._record.shared["nodes"][[0, -1]]
+        low, high = low - REACH * (high - low), high + REACH * (high - low)
+        if (
+            beyond := ~np.isin(doses, self._question.masses) & ((doses < low) | (doses > high))
+        ).any():
+            raise ValueError(
+                f"The dose {doses[beyond][0]:g} lies beyond the data, which reach from {low:.4g} "
+                f"to {high:.4g}. Ask for doses between those."
+            )
 
     def _unsupported(self, doses: np.ndarray) -> list[Note]:
         low, high = self.support()
         margin = REACH * (high - low)
         is_outside = (doses < low - margin) | (doses > high + margin)
-        outside = doses[is_outside & (doses != self._record.shared["point mass"])]
+        outside = doses[is_outside & ~np.isin(doses, self._question.masses)]
         message = Note(
             "dose_unsupported",
             GRAVE,
@@ -80,39 +98,39 @@ class DoseResult(CurveResult):
         By default they are even steps within ``support``, and any point mass. With ``versus``, it
         is the difference from the mean outcome at that one dose.
         """
-        doses = self._usual_doses() if at is None else as_points("at", at)
+        doses = self._usual_points()[0] if at is None else as_points("at", at)
         reference = np.empty(0) if versus is None else as_points("versus", [versus])
         asked = np.append(doses, reference)
-        posteriors = self._posteriors(asked)
+        self._refuse_beyond_the_data(asked)
+        posteriors = self._curve(asked)
         warn_of(self._unsupported(asked))
         if len(reference):
-            posteriors = posteriors[:-1] - posteriors[-1]
-        return self._table(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
+            posteriors = posteriors[:, :-1] - posteriors[:, -1:]
+        return table_of(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
 
     def _point(self, curve: str, at: float) -> pd.Series:
         return self.curve(at).iloc[0] if curve == "curve" else super()._point(curve, at)
 
-    def _own_tables(self) -> dict[str, Callable[[], pd.DataFrame]]:
+    def _own_tables(self) -> Tables:
         return {"curve": self.curve}
 
-    def _plot(self) -> Figure:
+    def _plot_curve(self) -> Figure:
         from torch_brs.report.curve_plots import Curve, Panel, plot_curves
 
-        names = self._question.names
-        mass = self._record.shared["point mass"]
-        curve = Curve(self.curve(), self.curve(simultaneous=True), [mass] * (mass is not None))
+        names = self._record.names
+        curve = Curve(self.curve(), self.curve(simultaneous=True), self._question.masses)
         return plot_curves(names["dose"], [Panel(f"mean {names['outcome']}", {"": curve}, False)])
 
-    def _comparison(self) -> str:
-        return "{dose} on {outcome}".format(**self._question.names)
+    def _headline(self, record: Record, target: str = "population") -> str:
+        return "Effect of {dose} on {outcome}: ".format(**record.names) + tables.size_of(record)
 
-    def _adjustment(self, most: int | None = 100) -> list[str]:
+    def _adjustment(self, record: Record, most: int | None = tables.MOST_NAMED) -> list[str]:
         low, high = self.support()
         sentence = f"The data speak about doses from {low:.4g} to {high:.4g}."
-        return [sentence] * (low <= high) + super()._adjustment(most)
+        return [sentence] * (low <= high) + super()._adjustment(record, most)
 
 
-class BRSDose(CurveEstimator, DoseResult):
+class BRSDose(QuestionEstimator, DoseResult):
     """The effect of a continuous treatment, such as a price: its dose-response curve and slope.
 
     It takes the options of ``BRSDR``. The ``propensity_learners`` predict the dose, which is a
@@ -120,8 +138,14 @@ class BRSDose(CurveEstimator, DoseResult):
     Once fitted, it answers as a ``DoseResult``.
     """
 
+    _needs: ClassVar = ["y", "dose"]
+    _refuses: ClassVar = {
+        "propensity": "a dose has a density, which is learned",
+        "control": "a dose has no arms, and curve(versus=...) compares with one dose",
+    }
+
     def _read(self, given: Mapping[str, Any], seed: int) -> Asked:
-        further = Further(DOSE, {"dose": given["dose"]}, asks="dose")
+        further = Further(DoseResponse.assigned, {"dose": given["dose"]}, is_continuous=True)
         reading = {"family": self.family, "event": given["event"]}
         study = self._study(given, given["y"], given["dose"], further, seed, **reading)
         report_missing_codes({"the dose": study.columns["dose"]}, study.notes)
@@ -129,7 +153,7 @@ class BRSDose(CurveEstimator, DoseResult):
         return Asked(DoseResponse(study.family == "bernoulli"), study, columns)
 
     @leaving_no_trace()
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         X: Any,
         y: Any,
@@ -140,6 +164,8 @@ class BRSDose(CurveEstimator, DoseResult):
         clusters: Any = None,
         event: Any = None,
         inputs: Any = None,
+        propensity: Any = None,
+        control: Any = None,
     ) -> Self:
         """Fit to a table. Any column may be given as the name of one in X.
 
@@ -149,6 +175,8 @@ class BRSDose(CurveEstimator, DoseResult):
             The covariates, which come before the dose, or ``None``.
         dose
             How much of the treatment each row got.
+        propensity, control
+            They are refused, as a dose has no arms.
         y, sample_weight, frequency_weight, clusters, event, inputs
             As for ``BRSDR.fit``, with one outcome.
         """

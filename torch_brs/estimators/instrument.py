@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,8 @@ import torch
 
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.effects.effect import COLUMNS, Effect, fieller_set
-from torch_brs.effects.few_clusters import widen
-from torch_brs.effects.question import Data, aipw
+from torch_brs.effects.posterior import of_one_chain
+from torch_brs.effects.question import aipw
 from torch_brs.effects.scores import Score
 from torch_brs.estimators.question import QuestionEstimator, QuestionResult
 from torch_brs.questions.instrument import Instrument
@@ -20,7 +21,7 @@ from torch_brs.questions.instrument import Instrument
 PROFILE_DRAWS = 2000
 
 
-class InstrumentResult(QuestionResult):
+class InstrumentResult(QuestionResult, answers=Instrument):
     """The findings of ``BRSInstrument``, which has all of these methods. ``load`` returns one.
 
     An ``estimand`` is ``"late"``, the local average treatment effect, which is the default;
@@ -48,12 +49,12 @@ class InstrumentResult(QuestionResult):
         everyone = np.average(features, 0, record.weight)
         centred = torch.tensor(features.to_numpy(float) - everyone).T[None, :, None]
         reducer = record.reducer("compliers")
-        taken = {"treatment": record.columns["treatment"].y[:, None, None]}
-        data = Data(record.units, taken, record.clip, reducer.average)
+        taken = {"treatment": record.standardised["treatment"].y[:, None, None]}
+        data = replace(record.data(), units=record.units, standardised=taken)
         complies = aipw(data, record.fitted("means"), "treatment").numerator.diff(dim=1)
         score = Score(torch.cat([complies, centred * complies], 1), torch.ones_like(complies))
         draws = reducer.draws([score], PROFILE_DRAWS)[0][0, 0, 0].numpy()
-        share, *totals = widen(draws, record.sampling, record.z).T[:, None]
+        share, *totals = of_one_chain(draws, record.sampling, record.z).T[:, None]
         means = [
             Effect("", mean + total / share, _denominator=share)
             for mean, total in zip(everyone, totals)
@@ -101,34 +102,25 @@ class BRSInstrument(QuestionEstimator, InstrumentResult):
         event: Any = None,
         inputs: Any = None,
         propensity: Any = None,
+        control: Any = None,
     ) -> Self:
         """Fit to a table. Any column may be given as the name of one in X.
 
         Parameters
         ----------
         X
-            The covariates, which come before the instrument.
+            The covariates, which come before the instrument, or ``None``.
         treatment
             Whether each row took the treatment. It may be the same for all of one arm.
         instrument
             Whether each row was offered it.
         treated, offered
             The treatment's and the instrument's label for yes, unless it is 1, True or yes.
+        control
+            The treatment's label for no, in the place of ``treated``.
         propensity
             The probability of the offer, if it was randomised: one number, or one for each row.
         y, sample_weight, frequency_weight, clusters, event, inputs
             As for ``BRSDR.fit``.
         """
-        given = {
-            "treatment": treatment,
-            "instrument": instrument,
-            "sample_weight": sample_weight,
-            "frequency_weight": frequency_weight,
-            "clusters": clusters,
-            "treated": treated,
-            "offered": offered,
-            "event": event,
-            "inputs": inputs,
-            "propensity": propensity,
-        }
-        return self._ask(X, y, given)
+        return self._fit_to(locals())

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,28 @@ import pandas as pd
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.further import Further
 from torch_brs.data.limits import MAX_QUANTILES
-from torch_brs.estimators.curve_result import CurveResult, as_points
-from torch_brs.estimators.curves import CurveEstimator
-from torch_brs.fitting.curves import Asked
+from torch_brs.estimators.answers import Tables
+from torch_brs.estimators.question import (
+    Asked,
+    CurveResult,
+    QuestionEstimator,
+    as_points,
+    table_of_arms,
+)
 from torch_brs.questions.quantile import Quantiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class QuantileResult(CurveResult):
+class QuantileResult(CurveResult, answers=Quantiles):
     """The findings of ``BRSQuantile``, which has all of these methods. ``load`` returns one.
 
     An ``estimand`` is one of the fitted quantiles, such as 0.5: its value if all were treated,
-    less that if none were. That is no quantile of people's own effects.
+    less that if none were. That is no quantile of people's own effects. ``nuisances`` has the
+    propensity, and each arm's probability of lying below each of its quantiles.
     """
 
-    _asks = Quantiles
     _caption = "The outcome's quantiles if all were treated and if none were, and the difference."
     _opening = None
 
@@ -36,20 +41,19 @@ class QuantileResult(CurveResult):
         ``"difference"``, which are the outer index.
         """
         points = pd.Index(self._question.levels, name="quantile")
-        curves = self._once("curves", self._question.curves)
-        return self._arms_table(curves, points, level, simultaneous)
+        return table_of_arms(self._posterior("quantiles"), points, level, simultaneous)
 
-    def _own_tables(self) -> dict[str, Callable[[], pd.DataFrame]]:
+    def _own_tables(self) -> Tables:
         return {"quantiles": self.curve}
 
-    def _plot(self) -> Figure:
+    def _plot_curve(self) -> Figure:
         from torch_brs.report.curve_plots import plot_arms
 
-        tables = self.curve(), self.curve(simultaneous=True)
-        return plot_arms("quantile", self._question.names["outcome"], *tables, apart=True)
+        both = self.curve(), self.curve(simultaneous=True)
+        return plot_arms("quantile", self._record.names["outcome"], *both, apart=True)
 
 
-class BRSQuantile(CurveEstimator, QuantileResult):
+class BRSQuantile(QuestionEstimator, QuantileResult):
     """The effect of a yes/no treatment on quantiles of the outcome, such as its 95th percentile.
 
     It takes the options of ``BRSDR``. The ``outcome_learners`` predict the outcome's normal score.
@@ -62,7 +66,7 @@ class BRSQuantile(CurveEstimator, QuantileResult):
         One or several, each between 0 and 1. Each costs one more regression.
     """
 
-    _can_be_randomised = True
+    _needs: ClassVar = ["y", "treatment"]
 
     def __init__(self, quantiles: Any = (0.5, 0.25, 0.75), **options: Any) -> None:
         super().__init__(**options)
@@ -75,16 +79,18 @@ class BRSQuantile(CurveEstimator, QuantileResult):
                 f"quantiles must be at most {MAX_QUANTILES} numbers between 0 and 1, such as 0.95 "
                 f"for the 95th percentile; got {self.quantiles!r:.60}."
             )
-        study, columns = self._two_arms(given, given["y"], Further(asks="quantile"), seed)
+        labels = {name: given[name] for name in ("treated", "control")}
+        further = Further(goes_by_ranks=True)
+        study = self._study(given, given["y"], given["treatment"], further, seed, **labels)
         if len(np.unique(study.y)) == 2:
             raise ValueError(
                 "The outcome takes two values, so its quantiles say little. Use BRSDR."
             )
         question = Quantiles(list(dict.fromkeys(levels.tolist())))
-        return Asked(question, study, columns | {"outcome": study.y})
+        return Asked(question, study, {"outcome": study.y, "treated": study.z == 1})
 
     @leaving_no_trace()
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         X: Any,
         y: Any,
@@ -96,6 +102,7 @@ class BRSQuantile(CurveEstimator, QuantileResult):
         treated: Any = None,
         inputs: Any = None,
         propensity: Any = None,
+        control: Any = None,
     ) -> Self:
         """Fit to a table. Any column may be given as the name of one in X.
 
@@ -103,7 +110,8 @@ class BRSQuantile(CurveEstimator, QuantileResult):
         ----------
         X
             The covariates, which come before the treatment, or ``None``.
-        y, treatment, sample_weight, frequency_weight, clusters, treated, inputs, propensity
+        y, treatment, sample_weight, frequency_weight, clusters, treated, control, inputs,
+        propensity
             As for ``BRSDR.fit``, with one outcome and two arms.
         """
         return self._fit_to(locals())

@@ -1,107 +1,226 @@
-"""The estimator and the result of any ``Question`` about two arms."""
+"""The estimator and the result of any ``Question`` that has estimands of its own."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from inspect import Parameter, signature
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
+import torch
 
-from torch_brs._support.atomic import write_atomically
-from torch_brs._support.checks import listing, one_of, warn_of
-from torch_brs._support.notes import Note
+from torch_brs._support.checks import listing, one_of
 from torch_brs._support.process import leaving_no_trace
+from torch_brs._support.streams import Stream
+from torch_brs.data.columns import as_numbers
+from torch_brs.data.frames import take_named
 from torch_brs.data.further import Further
+from torch_brs.data.limits import MAX_POINTS
+from torch_brs.data.study import SAMPLING, Study, prepare
 from torch_brs.diagnostics.overlap import overlap
-from torch_brs.effects import groups
 from torch_brs.effects.contrasts import Contrast, derived
-from torch_brs.effects.effect import Effect, tails
+from torch_brs.effects.effect import COLUMNS, Effect
+from torch_brs.effects.joint import simultaneous_intervals
 from torch_brs.effects.question import Question
+from torch_brs.effects.record import Record
+from torch_brs.effects.statistics import Held, curve_at
 from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.base import Estimator
-from torch_brs.report import html, spreadsheets, tables
+from torch_brs.estimators.options import Options
+from torch_brs.fitting.analysis import Analysis
+from torch_brs.learners.readers import text_columns
+from torch_brs.learners.registry import named
+from torch_brs.learners.supplied import KnownPropensity, Predictions
+from torch_brs.report import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLOTS = ("posterior", "overlap", "balance", "trace", "training", "weights")
-FOR_ANY_QUESTION = (
-    "sample_weight",
-    "frequency_weight",
-    "clusters",
-    "event",
-    "inputs",
-    "propensity",
-)
+#: A curve is shown at so many points unless others are asked for.
+POINTS = 21
+FOR_ANY_QUESTION = (*SAMPLING, "event", "inputs", "propensity", "control")
+LEARNERS = "outcome_learners", "propensity_learners", "observation_learners"
+
+
+def as_points(name: str, given: Any) -> np.ndarray:
+    """One number or several. Durations count days."""
+    points = as_numbers(name, pd.Series(list(given) if np.ndim(given) else [given]))
+    if not 1 <= len(points) <= MAX_POINTS or np.isnan(points).any():
+        raise ValueError(f"{name} must be from 1 to {MAX_POINTS:,} numbers; got {given!r:.60}.")
+    return points
+
+
+def table_of(
+    posterior: np.ndarray, index: pd.Index, level: float, simultaneous: bool
+) -> pd.DataFrame:
+    """From (1 + draw, point): the estimates, and then their draws."""
+    effects = [Effect("", each[None, 1:], _estimate=float(each[0])) for each in posterior.T]
+    table = pd.DataFrame(
+        [(each.mean, each.sd, *each.interval(level)) for each in effects], index, COLUMNS
+    )
+    if simultaneous:
+        table[["lower", "upper"]] = simultaneous_intervals(effects, level)
+    return table
+
+
+def table_of_arms(
+    posterior: np.ndarray, points: pd.Index, level: float, simultaneous: bool
+) -> pd.DataFrame:
+    """From (1 + draw, point, arm)."""
+    control, treated = np.moveaxis(posterior, -1, 0)
+    curves = {"control": control, "treated": treated, "difference": treated - control}
+    parts = {name: table_of(each, points, level, simultaneous) for name, each in curves.items()}
+    return pd.concat(parts, names=["curve"])
 
 
 class QuestionResult(Answers):
-    """Its methods' ``estimand`` is one of the question's, and by default the first."""
+    """Every answer is a fixed function of the fit: asking twice gives the same one.
 
-    def _contrast(self, estimand: str | None = None) -> Contrast:
-        question = self._record.question
-        assert question is not None
-        return derived(self._record.arms, question, estimand or next(iter(question.meanings)))
+    An ``estimand`` is one of those in ``summary``, and by default the first. ``level`` is the
+    probability of an interval. With ``simultaneous``, that is the probability that all of a
+    curve's intervals hold at once. ``path`` is a file to write.
+    """
 
-    def _own_tables(self) -> dict[str, Callable[[], pd.DataFrame]]:
-        """Any further ones for the report and the workbook, by name."""
-        return {}
+    #: By the class of a question, that of its result.
+    _of_question: ClassVar[dict[type[Question], type[QuestionResult]]] = {}
 
-    def effect(self, estimand: str | None = None) -> Effect:
+    def __init_subclass__(cls, answers: type[Question] | None = None) -> None:
+        super().__init_subclass__()
+        if answers is not None:
+            QuestionResult._of_question[answers] = cls
+
+    @property
+    def _question(self) -> Any:
+        return self._record.question
+
+    def _contrast(self, estimand: Any = None) -> Contrast:
+        return derived(self._record.arms, self._question, estimand)
+
+    def _posterior(self, name: str, held: Held | Record | None = None) -> np.ndarray:
+        """(1 + draw, …): a statistic's estimate, and then its draws."""
+        held = held or self._record
+        draws = held.draws[name]
+        return np.concatenate([held.estimates[name][0], draws.reshape(-1, *draws.shape[2:])])
+
+    def _held_curve(self, at: Sequence[float]) -> Held:
+        record = self._record
+        name, statistics = curve_at(record.question, at)
+        if name in record.draws:
+            return Held({name: record.draws[name]}, {name: record.estimates[name]})
+        if name not in (found := self._findings.curves):
+            found[name] = record.held(record.adjusted(), statistics, at)
+        return found[name]
+
+    def _curve(self, at: np.ndarray) -> np.ndarray:
+        held = self._held_curve(at.tolist())
+        return self._posterior(next(iter(held.draws)), held)
+
+    def _usual_points(self) -> list[np.ndarray]:
+        """Those at which its tables and its plot show the curve."""
+        return []
+
+    def _to_save(self, record: Record) -> Record:
+        for at in self._usual_points():
+            draws, estimates = self._held_curve(at.tolist())
+            record = replace(
+                record, draws=record.draws | draws, estimates=record.estimates | estimates
+            )
+        return super()._to_save(record)
+
+    def _point(self, curve: str, at: float) -> pd.Series:
+        """For a study's estimand such as "curve(0.5)"."""
+        raise LookupError(f"{type(self).__name__} has no estimand {curve}(...).")
+
+    def effect(self, estimand: Any = None) -> Effect:
         """The posterior of one ``estimand``."""
         return self._record.effect(self._contrast(estimand))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimand's estimate, SD, interval at this ``level``, R-hat and effective size."""
+        """Every estimand's estimate, SD and interval, and any chains' R-hat and effective size."""
         return tables.summary(self._record, level)
 
     def group_effects(
-        self, by: Any, estimand: str | None = None, level: float = 0.95
+        self,
+        by: Any,
+        estimand: Any = None,
+        level: float = 0.95,
+        *,
+        outcome: str | None = None,
+        per: str | None = None,
     ) -> pd.DataFrame:
-        """The ``estimand`` within each group, with its interval at this ``level``.
+        """The ``estimand`` within each group.
 
         ``by`` is a covariate's name, or a label for each row. The column ``note`` says why a group
-        has no estimate, or a doubtful one.
+        has no estimate, or a doubtful one. The fit has one ``outcome``, and no other to take it
+        ``per``.
         """
-        tails(level)
-        notes: list[Note] = []
-        labels = groups.labels_of(self._record, by, notes)
-        table = groups.group_effects(self._record, labels, [self._contrast(estimand)], level, notes)
-        warn_of(notes)
-        return table
+        self._divisor(self._outcome_named(outcome), per)
+        return self._group_effects(self._findings, by, [self._contrast(estimand)], level)
 
     def overlap(self) -> pd.DataFrame:
         """For each arm: its size, its effective size after weighting, and its propensities."""
-        return overlap(self._record, [self._contrast()])
+        record = self._record
+        if record.has_nuisances_by_arm:
+            return overlap(record, record.main_contrasts)
+        data = record.data()
+        factors = record.question.balancing_weights(data)
+        if factors is None:
+            raise ValueError(
+                "This question defines no balancing_weights, so it has no overlap to show."
+            )
+        rows = []
+        for factor in factors.unsqueeze(1):
+            row = {
+                "n": int(data.people[factor > 0].sum()),
+                "effective_n": data.effective_size(factor).item(),
+            }
+            if "propensity" in data:
+                least, greatest = torch.aminmax(data["propensity"][factor > 0])
+                row |= {"min_propensity": least.item(), "max_propensity": greatest.item()}
+            rows.append(row)
+        return pd.DataFrame(rows, pd.Index(record.arms.words, name="arm"))
 
     def balance(self) -> pd.DataFrame:
-        """Standardised mean differences between the arms, before and after weighting."""
-        return tables.balances(self._record, [self._contrast()])
+        """Standardised mean differences between the sides compared, before and after weighting."""
+        return tables.balances(self._record, self._record.main_contrasts)
 
     @leaving_no_trace()
     def plot(
-        self, kind: str = "posterior", estimand: str | None = None, covariate: str | None = None
+        self, kind: str = "posterior", estimand: Any = None, covariate: str | None = None
     ) -> Figure:
         """Draw a ``kind`` of plot: an ``estimand``'s "posterior" or "trace", "overlap", "balance",
         the networks' "training", or the learners' "weights" along a ``covariate``.
         """
         from torch_brs.report.plots import plot
 
-        one_of("The plot's kind", kind, PLOTS)
+        kinds = ["posterior", "balance", "trace", "training", "weights"]
+        kinds += ["overlap"] * self._record.has_nuisances_by_arm + ["curve"] * bool(self._caption)
+        if one_of("The plot's kind", kind, kinds) == "curve":
+            return self._plot_curve()
         return plot(self._findings, kind, [self._contrast(estimand)], covariate)
 
     def to_text(self, by: Any = None) -> str:
         """What was compared, the summary, the covariates, and any effects ``by`` group."""
-        return tables.as_page(self._record, None if by is None else self.group_effects(by))
+        return self._text(None if by is None else self.group_effects(by))
 
     @leaving_no_trace()
-    def report(self, path: str | os.PathLike[str], by: Any = None) -> None:
-        """Write one self-contained HTML page to ``path``, with any effects ``by`` group."""
-        by_group = None if by is None else self.group_effects(by)
-        own = {name: make() for name, make in self._own_tables().items()}
-        page = html.page([self._findings], [by_group], "population", False, own)
-        write_atomically(path, page.encode())
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        by: Any = None,
+        *,
+        outcome: str | None = None,
+        per: str | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, with any effects ``by`` group.
+
+        ``outcome`` and ``per`` are as for ``group_effects``.
+        """
+        self._divisor(self._outcome_named(outcome), per)
+        self._write_report(path, [self._detail(None if by is None else self.group_effects(by))])
 
     @leaving_no_trace()
     def export(self, path: str | os.PathLike[str], table: str | pd.DataFrame | None = None) -> None:
@@ -109,34 +228,146 @@ class QuestionResult(Answers):
 
         ``table`` picks one by name, or is a frame of your own.
         """
-        spreadsheets.export(self._records, path, table, "population", self._own_tables())
+        self._export(path, table, [self._all_tables()])
+
+
+class CurveResult(QuestionResult):
+    """The result of a question whose answer is a curve."""
+
+    def plot(
+        self, kind: str = "curve", estimand: Any = None, covariate: str | None = None
+    ) -> Figure:
+        """Draw the "curve", with its pointwise 95% intervals and its simultaneous band.
+
+        Another ``kind`` is an ``estimand``'s "posterior" or "trace", "balance", the networks'
+        "training", or the learners' "weights" along a ``covariate``.
+        """
+        return super().plot(kind, estimand, covariate)
+
+
+class Asked(NamedTuple):
+    """One table, as it was read for a question."""
+
+    question: Question
+    study: Study
+    columns: dict[str, np.ndarray]  #: for ``learn``
+    labels: pd.DataFrame | None = None
 
 
 class QuestionEstimator(Estimator, QuestionResult):
-    """A subclass sets ``question``. It takes the options of ``BRSDR``."""
+    """A subclass sets ``question``. It takes the options of ``BRSDR``, beside any of its own."""
 
     question: Question
+    #: Why some arguments of other estimators' ``fit`` have no meaning here.
+    _refuses: ClassVar[Mapping[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        """Spell ``**options`` out, since scikit-learn reads the parameters off the signature."""
+        super().__init_subclass__()
+        if (init := vars(cls).get("__init__")) is None:
+            return
+        *own, last = signature(init).parameters.values()
+        if last.kind is Parameter.VAR_KEYWORD:
+            shared = signature(Options).parameters.values()
+            own += [each.replace(kind=Parameter.KEYWORD_ONLY) for each in shared]
+            init.__signature__ = signature(init).replace(parameters=own)
 
     @leaving_no_trace()
     def fit(self, X: Any, y: Any, treatment: Any = None, **given: Any) -> Self:
         """As ``BRSDR.fit``, with the question's further columns by their names."""
-        return self._ask(X, y, {"treatment": treatment} | given)
+        return self._fit_to({"X": X, "y": y, "treatment": treatment} | given)
 
-    def _ask(self, X: Any, y: Any, given: Mapping[str, Any]) -> Self:
-        return self._fit_to(X, y, **self._arguments(y, given))
+    @property
+    def _needs(self) -> list[str]:
+        """The arguments of ``fit`` that must be given."""
+        return ["y", self.question.assigned.column, *self.question.columns]
 
-    def _arguments(self, y: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-        """From those of ``fit`` to those of ``_analyses``."""
+    def _study(
+        self,
+        given: Mapping[str, Any],
+        y: Any,
+        arms: Any,
+        further: Further,
+        seed: int,
+        **reading: Any,
+    ) -> Study:
+        shared = {name: given.get(name) for name in (*SAMPLING, "inputs")}
+        return prepare(
+            given["X"],
+            y,
+            arms,
+            **{"family": "gaussian"} | shared | reading,
+            missing=self.missing,
+            seed=seed,
+            further=further,
+            needs_covariates=False,
+            texts=text_columns(self.get_params(deep=False)),
+        )
+
+    def _read(self, given: Mapping[str, Any], seed: int) -> Asked:
+        """``given`` has the arguments of ``fit``."""
         question = self.question
-        rest = dict(given)
-        names = question.assigned.column, *question.columns
-        columns = {name: rest.pop(name, None) for name in names}
-        if absent := [name for name, values in ({"y": y} | columns).items() if values is None]:
-            raise ValueError(f"{type(self).__name__}.fit needs {listing(absent)}. Pass it by name.")
-        arms = columns.pop(question.assigned.column)
-        yes = {option: rest.pop(option, None) for option in question.binary.values()}
-        treated = rest.pop(question.assigned.words[1], None)
-        if unknown := [name for name in rest if name not in FOR_ANY_QUESTION]:
+        column, (_, yes) = question.assigned
+        known = {"X", *self._needs, *FOR_ANY_QUESTION, yes, *question.binary.values()}
+        if unknown := [
+            name for name, each in given.items() if name not in known and each is not None
+        ]:
             raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
-        further = Further(question.assigned, columns, question.binary, yes)
-        return rest | {"arms": arms, "question": question, "further": further, "treated": treated}
+        further = Further(
+            question.assigned,
+            {name: given[name] for name in question.columns},
+            question.binary,
+            {option: given.get(option) for option in (*question.binary.values(), "control")},
+            can_model_missing=not question.learns_in_rounds,
+        )
+        reading = {"family": self.family, "event": given.get("event"), "treated": given.get(yes)}
+        reading["control"] = given.get("control") if column == "treatment" else None
+        study = self._study(given, given["y"], given[column], further, seed, **reading)
+        columns = {"outcome": study.y, "treated": study.z == 1} | study.columns
+        return Asked(question, study, columns)
+
+    def _check_options_of_rounds(self, options: Mapping[str, Any]) -> None:
+        lists = [named(each, options[each]) for each in LEARNERS if options[each] is not None]
+        refused = {
+            "preset='paper'": self.preset == "paper",
+            "folds=1": self.folds == 1,
+            "missing='model'": self.missing == "model",
+            "debias=True": self.debias,
+            "representation=True": self.representation,
+            "predictions made elsewhere": any(
+                isinstance(each, Predictions) for own in lists for each in own.values()
+            ),
+        }
+        if found := [name for name, is_given in refused.items() if is_given]:
+            raise ValueError(
+                f"{type(self).__name__} does not take {' or '.join(found)}, which only BRSDR does. "
+                "Leave that out."
+            )
+
+    def _analyses(self, stream: Stream, given: Mapping[str, Any]) -> list[Analysis]:
+        name = type(self).__name__
+        if absent := [each for each in self._needs if given.get(each) is None]:
+            raise ValueError(f"{name}.fit needs {listing(absent)}. Pass it by name.")
+        for argument, reason in self._refuses.items():
+            if given.get(argument) is not None:
+                raise ValueError(f"{name}.fit takes no {argument!r}: {reason}. Leave it out.")
+        X, propensity = take_named(given["X"], given.get("propensity"))
+        question, study, columns, labels = self._read({**given, "X": X}, stream.seed)
+        options = self.get_params(deep=False)
+        if not question.learns_in_rounds:
+            return [Analysis.of(study, stream, options, question, propensity)]
+        if self.propensity_learners is not None:
+            if propensity is not None:
+                raise ValueError(
+                    "With propensity= nothing is left for propensity_learners. Give one."
+                )
+            first, *others = named("propensity_learners", self.propensity_learners).values()
+            if (
+                isinstance(first, KnownPropensity)
+                and not others
+                and "propensity" not in self._refuses
+            ):
+                propensity, options["propensity_learners"] = first.probability, None
+        self._check_options_of_rounds(options)
+        analysis = Analysis.in_rounds(study, stream, options, question, columns, propensity)
+        return [replace(analysis, labels=labels)]

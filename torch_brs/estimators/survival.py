@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,18 @@ from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.dates import as_days, holds_durations
 from torch_brs.data.frames import as_series, rows_named, take_named
 from torch_brs.data.further import Further
-from torch_brs.estimators.curve_result import POINTS, CurveResult, as_points
-from torch_brs.estimators.curves import CurveEstimator
-from torch_brs.fitting.curves import Asked
+from torch_brs.effects.record import Record
+from torch_brs.estimators.answers import Tables
+from torch_brs.estimators.question import (
+    POINTS,
+    Asked,
+    CurveResult,
+    QuestionEstimator,
+    as_points,
+    table_of_arms,
+)
 from torch_brs.questions.survival import Survival
+from torch_brs.report import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,18 +32,26 @@ if TYPE_CHECKING:
 PLOTTED_POINTS = 101
 
 
-class SurvivalResult(CurveResult):
+class SurvivalResult(CurveResult, answers=Survival):
     """The findings of ``BRSSurvival``, which has all of these methods. ``load`` returns one.
 
     An ``estimand`` is ``"rmst"``, the effect on the restricted mean survival time: the mean time
     without the event, up to the horizon. ``"survival"`` is the effect on the probability of having
     had no event by then. ``"rmst1"``, ``"rmst0"``, ``"survival1"`` and ``"survival0"`` are the same
-    if all were treated, or none.
+    if all were treated, or none. ``nuisances`` has the propensity, and each arm's probabilities of
+    surviving and of staying uncensored up to the horizon.
     """
 
-    _asks = Survival
     _caption = "Survival if all were treated and if none were, and the difference."
     _opening = 2
+
+    def _usual_points(self) -> list[np.ndarray]:
+        horizon = self._question.horizon
+        return [np.linspace(0, horizon, POINTS)[1:], np.linspace(0, horizon, PLOTTED_POINTS)]
+
+    def overlap(self) -> pd.DataFrame:
+        """For each arm: its effective size after weighting, its propensities, and its events."""
+        return super().overlap().assign(**self._question.counts(self._record.data()))
 
     def curve(
         self, at: Any = None, level: float = 0.95, simultaneous: bool = False
@@ -46,33 +62,31 @@ class SurvivalResult(CurveResult):
         survival and its interval are held between 0 and 1.
         """
         horizon = self._question.horizon
-        times = np.linspace(0, horizon, POINTS)[1:] if at is None else as_points("at", at)
+        times = self._usual_points()[0] if at is None else as_points("at", at)
         if times.min() < 0 or times.max() > horizon:
             raise ValueError(
                 f"at must lie between 0 and the horizon, {horizon:g}. For later times, fit again "
                 "with a later horizon."
             )
-        curves = self._once(times.tobytes(), lambda rows: self._question.curves(rows, times))
-        table = self._arms_table(curves, pd.Index(times, name="time"), level, simultaneous)
+        table = table_of_arms(self._curve(times), pd.Index(times, name="time"), level, simultaneous)
         table.iloc[: 2 * len(times)] = table.iloc[: 2 * len(times)].clip(0, 1)
         return table
 
     def _point(self, curve: str, at: float) -> pd.Series:
         return self.curve(at).iloc[-1] if curve == "curve" else super()._point(curve, at)
 
-    def _own_tables(self) -> dict[str, Callable[[], pd.DataFrame]]:
+    def _own_tables(self) -> Tables:
         return {"curves": self.curve}
 
-    def _plot(self) -> Figure:
+    def _plot_curve(self) -> Figure:
         from torch_brs.report.curve_plots import plot_arms
 
-        times = np.linspace(0, self._question.horizon, PLOTTED_POINTS)
-        tables = [self.curve(times, simultaneous=each) for each in (False, True)]
-        return plot_arms(self._question.names["outcome"], "survival", *tables)
+        both = [self.curve(self._usual_points()[1], simultaneous=each) for each in (False, True)]
+        return plot_arms(self._record.names["outcome"], "survival", *both)
 
-    def _size(self) -> str:
-        events = self.overlap().events.sum()
-        return f"{super()._size()} ({events:,} events by {self._question.horizon:g})"
+    def _headline(self, record: Record, target: str = "population") -> str:
+        events = sum(self._question.counts(record.data())["events"])
+        return f"{tables.headline(record)} ({events:,} events by {self._question.horizon:g})"
 
 
 def _refuse_dates(X: Any, time: Any) -> None:
@@ -85,7 +99,7 @@ def _refuse_dates(X: Any, time: Any) -> None:
         raise ValueError("The time holds dates. Subtract each row's start, to get a duration.")
 
 
-class BRSSurvival(CurveEstimator, SurvivalResult):
+class BRSSurvival(QuestionEstimator, SurvivalResult):
     """The effect of a yes/no treatment on the time to an event, which some have not yet had.
 
     Censoring may depend on the covariates and the arm. It takes the options of ``BRSDR``. The
@@ -99,8 +113,7 @@ class BRSSurvival(CurveEstimator, SurvivalResult):
         The last time that is asked about, in the units of the times. Durations count days.
     """
 
-    _needs = ("event_observed",)
-    _can_be_randomised = True
+    _needs: ClassVar = ["time", "treatment", "event_observed"]
 
     def __init__(self, horizon: Any = None, **options: Any) -> None:
         super().__init__(**options)
@@ -121,19 +134,25 @@ class BRSSurvival(CurveEstimator, SurvivalResult):
             columns={"event indicator": given["event_observed"]},
             binary={"event indicator": "event"},
             yes={"event": given["event"]},
-            asks="survival",
+            goes_by_ranks=True,
+            knows_censoring=True,
         )
-        study, columns = self._two_arms(given, given["time"], further, seed)
+        labels = {name: given[name] for name in ("treated", "control")}
+        study = self._study(given, given["time"], given["treatment"], further, seed, **labels)
         if (is_negative := study.y < 0).any():
             raise ValueError(
                 f"The time is negative in {rows_named(study.frame.index, is_negative)}. Count it "
                 "from the start of the treatment, and make any code for a missing value NaN."
             )
-        columns |= {"time": study.y, "event": study.columns["event indicator"] == 1}
+        columns = {
+            "treated": study.z == 1,
+            "time": study.y,
+            "event": study.columns["event indicator"] == 1,
+        }
         return Asked(question, study, columns)
 
     @leaving_no_trace()
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         X: Any,
         time: Any,
@@ -147,6 +166,7 @@ class BRSSurvival(CurveEstimator, SurvivalResult):
         event: Any = None,
         inputs: Any = None,
         propensity: Any = None,
+        control: Any = None,
     ) -> Self:
         """Fit to a table. Any column may be given as the name of one in X.
 
@@ -162,7 +182,7 @@ class BRSSurvival(CurveEstimator, SurvivalResult):
             Yes if the event came at that time, and no if the row was censored then.
         event
             Its label for yes, unless that is 1, True or yes.
-        sample_weight, frequency_weight, clusters, treated, inputs, propensity
+        sample_weight, frequency_weight, clusters, treated, control, inputs, propensity
             As for ``BRSDR.fit``.
         """
         return self._fit_to(locals())

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
+from torch_brs._support.devices import CPU
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
-from torch_brs.data.batch import Features
+from torch_brs.data.batch import Features, stack_on
 from torch_brs.data.study import Study
 from torch_brs.effects.arm_means import ArmMeans
+from torch_brs.effects.data import Data
 from torch_brs.effects.estimands import all_populations
 from torch_brs.effects.question import Question
 from torch_brs.fitting.recipe import LEAST_CLIP, Recipe, experiment_recipe, recipe_for
 from torch_brs.learners.supplied import KnownPropensity, declared_propensity
+
+#: In each chain of a question that learns in rounds. They are cheap, and a band's ends need many.
+INDEPENDENT_DRAWS = 500
 
 
 def declared(propensity: Any, study: Study) -> tuple[Any, KnownPropensity]:
@@ -35,6 +42,10 @@ class Analysis:
     stream: Stream
     recipe: Recipe
     propensity: np.ndarray | None = None  #: (arm, row), if it is known
+    #: For a question that learns in rounds: ``BRSDR``'s, the observed columns, and any labels.
+    options: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    labels: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -57,6 +68,27 @@ class Analysis:
         recipe = replace(recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP)
         return cls(study, stream, recipe, table)
 
+    @classmethod
+    def in_rounds(
+        cls,
+        study: Study,
+        stream: Stream,
+        options: Mapping[str, Any],
+        question: Question,
+        columns: Mapping[str, np.ndarray],
+        propensity: Any = None,
+    ) -> Analysis:
+        if question.nuisances():
+            raise ValueError("A question that defines learn cannot have nuisances too.")
+        table = None if propensity is None else declared(propensity, study)[0]
+        columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
+        recipe = recipe_for({**options, "representation": False}, study, question)
+        settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
+        recipe = replace(recipe, settings=settings, subset=None)
+        analysis = cls(study, stream, recipe, table, options, columns)
+        planned = question.planned(data_of([analysis], CPU))
+        return replace(analysis, recipe=replace(recipe, question=planned))
+
     @property
     def shape(self) -> Hashable:
         """With the same options, those that share it can be stacked, and each gets its own fit.
@@ -65,6 +97,9 @@ class Analysis:
         """
         study, recipe = self.study, self.recipe
         shape = study.shape, recipe.folds, recipe.subset, recipe.randomised
+        if recipe.question.learns_in_rounds:
+            sizes = ((name, each.shape) for name, each in self.columns.items())
+            return shape, repr(vars(recipe.question)), *sizes
         if self.propensity is None or not (recipe.synthesises or recipe.subset):
             return shape
         if not recipe.synthesises:  # its learners see its own choice of rows
@@ -77,3 +112,20 @@ class Analysis:
     def seed(self) -> int:
         """Of what is drawn after the fit. The replicates of a study share the seed of theirs."""
         return self.stream.child("fit").integer() if self.stream.path else self.stream.seed
+
+
+def data_of(analyses: Sequence[Analysis], device: torch.device) -> Data:
+    """With the observed columns."""
+    first = analyses[0]
+    samplings = [each.study.sampling for each in analyses]
+    stacked = partial(stack_on, device)
+    return Data(
+        columns={name: stacked(each.columns[name] for each in analyses) for name in first.columns},
+        weight=stacked(each.weight for each in samplings),
+        count=stacked(each.count for each in samplings),
+        cluster=stacked(each.cluster for each in samplings),
+        clip=stacked([each.recipe.clip] for each in analyses),
+        streams=[each.stream for each in analyses],
+        draws=first.recipe.settings.chains * first.recipe.settings.draws,
+        has_covariates=first.study.has_covariates,
+    )

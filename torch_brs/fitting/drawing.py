@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
+from torch_brs._support.tensors import by_replicate
 from torch_brs.data.batch import Batch
 from torch_brs.effects.bootstrap import Bootstrap
+from torch_brs.effects.data import Data
 from torch_brs.effects.draws import EffectDraws, NuisanceDraws
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units
-from torch_brs.fitting.nuisances import as_fitted
+from torch_brs.fitting.nuisances import arm_means, as_fitted
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.shared_bias import error_directions, jackknife_variance
@@ -164,7 +166,12 @@ def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
         batch.streams, chains, batch.weight, batch.cluster, batch.count, batch.joint
     )
     reducer = Reducer(batch.weight, bootstrap)
-    effects = EffectDraws(recipe.question, units, batch.columns, recipe.clips[0], reducer)
+    clip = torch.zeros_like(batch.centre) + by_replicate(recipe.clips[0], batch.centre)
+    draws = chains * recipe.settings.draws
+    data = Data(
+        {}, batch.weight, batch.count, batch.cluster, clip, batch.streams, draws, bool(models)
+    )
+    effects = EffectDraws(recipe.question, data, units, batch.columns, reducer)
     recorders = {name: Recorder(model, recipe.sampling) for name, model in models.items()}
     return Sampled(batch, effects, NuisanceDraws(chains), recorders)
 
@@ -199,4 +206,18 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
     if recipe.corrects:
         with progress.stage(0.05, "Correcting the shared bias"):
             _correct(sampled, recipe, learned, variance)
+    return sampled
+
+
+def draw_unadjusted(batch: Batch, recipe: Recipe, propensity: Tensor | None) -> Sampled:
+    """Without covariates there is nothing to learn. A known ``propensity`` is by arm and row."""
+    sampled = _start(batch, recipe, {})
+    fitted = arm_means(batch, recipe)
+    if propensity is not None:
+        fitted["propensity"] = propensity.repeat_interleave(batch.repeats, 0).unsqueeze(2).float()
+    by_chain = {
+        name: each.expand(-1, -1, recipe.settings.chains, -1) for name, each in fitted.items()
+    }
+    sampled.effects.add(by_chain, recipe.settings.draws)
+    sampled.nuisances.add(by_chain, snapshot=False)
     return sampled

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.notes import MINOR, Note
+from torch_brs._support.notes import Note
 from torch_brs._support.tensors import on_the_host_in
 from torch_brs._support.threads import all_threads
 from torch_brs.data.batch import Batch, Column, Features
@@ -28,13 +28,15 @@ from torch_brs.effects.scores import Nuisances, Units, unit_scores
 from torch_brs.fitting import recording, subsample
 from torch_brs.fitting.adjustment import Adjustment, expected
 from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.checking import checked
 from torch_brs.fitting.fit import Fit, Outcomes
 from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners.crossfit import CrossFit, NoLearner, cross_fit
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import UNADJUSTED
-from torch_brs.learners.representation import Representation, first_stage, second_stage
+from torch_brs.learners.representation import Representation
+from torch_brs.learners.stages import Stages, Wanted, learn_out_of_fold
 from torch_brs.targeting.conditional import response_moments
 from torch_brs.targeting.learning import Moments
 
@@ -64,38 +66,14 @@ class ExperimentFit(Fit):
         return Moments(self.adjustment(mean), self.adjustment.variance(mean, var)), learners
 
 
-def _cross_fits(
-    batch: Batch, recipe: Recipe, notes: list[Note]
-) -> tuple[dict[str, CrossFit], Representation | None]:
-    """By role. Where no learner can be fitted, the arms' own means will serve."""
+def _cross_fits(batch: Batch, recipe: Recipe, notes: list[Note]) -> Stages:
+    """By role. Where no learner of the outcome can be fitted, the arms' own means will serve."""
     if not batch.x.values.shape[-1] and batch.x.inputs is None:
-        return {}, None
-    held = held_out(batch, recipe.folds)
-    roles = {"outcome": recipe.outcome_learners, "observation": recipe.observation_learners}
-    roles = {role: learners for role, learners in roles.items() if learners}
-    found = {}
-    for role, learners in roles.items():
-        try:
-            with progress.stage(1 / len(roles)):
-                found[role] = cross_fit(
-                    first_stage(learners), batch, role, held, notes, restrain=True
-                )
-        except NoLearner as error:
-            if role == "observation":  # which would leave a bias
-                raise
-            notes.append(
-                Note(
-                    "not_adjusted",
-                    MINOR,
-                    f"{error} The estimate is valid, but is not adjusted for anything.",
-                )
-            )
-    representation = Representation.fit(found, batch.x, held) if recipe.represents else None
-    if representation is not None:
-        batch = representation.of_fitted_rows(batch)
-        with progress.stage(0):
-            found = {k: second_stage(fit, roles[k], batch, held, notes) for k, fit in found.items()}
-    return found, representation
+        return Stages({}, None)
+    wanted = {"outcome": Wanted(recipe.outcome_learners, batch, "outcome", is_optional=True)}
+    if recipe.observation_learners:
+        wanted["observation"] = Wanted(recipe.observation_learners, batch, "observation")
+    return learn_out_of_fold(wanted, held_out(batch, recipe.folds), notes)
 
 
 class _Learned(NamedTuple):
@@ -185,7 +163,7 @@ def fit_experiments(analyses: Sequence[Analysis], batch: Batch) -> list[Fit]:
                 curves=training_curves(crossfits, batch) if len(analyses) == 1 else None,
                 input_summaries=input_summaries(outcome, None, batch, replicate),
             )
-            parts = Fit.parts(recording.finished(record, analysis, populations), analysis)
+            parts = Fit.parts(checked([record], [analysis])[0], analysis)
             fits.append(ExperimentFit(*parts, outcome, adjustment, representation))
     return fits
 
@@ -234,7 +212,6 @@ def _record(
     )
     record = Record(
         **recording.of_the_study(analysis, learned.outcome, device),
-        notes=list(study.notes),
         draws={},
         means=means,
         snapshots=means,
@@ -242,12 +219,16 @@ def _record(
         held_out=means,
         learners=_learner_table(study, learned, candidates, adjustment),
     )
-    record.draws.update({k: record.in_units(each).reshape(shape) for k, each in draws.items()})
+    by_chain = {name: record.in_units(each).reshape(1, *shape) for name, each in draws.items()}
+    record = recording.with_posterior(record, by_chain, populations, is_sandwich=True)
     if recipe.repeats > 1:
         estimates = np.stack(
             [_estimate(nuisances(adjustment(each)), units, weight) for each in by_repeat]
         )
         moves = record.scale * (estimates - estimates.mean(0))
-        centres = {name: each.mean((0, 1)) for name, each in record.draws.items()}
-        record = replace(record, by_repeat={name: each + moves for name, each in centres.items()})
+        means_by_repeat = {
+            name: (each.mean((0, 1)) + moves).clip(each.min((0, 1)), each.max((0, 1)))
+            for name, each in record.draws.items()
+        }
+        record = replace(record, by_repeat=means_by_repeat)
     return record, adjustment

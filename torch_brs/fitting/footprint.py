@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 
 from torch_brs.effects.draws import MANY_ROWS
-from torch_brs.fitting.pipeline import ROWS_SIDE_BY_SIDE
 from torch_brs.fitting.recipe import Recipe
+from torch_brs.learners.stages import ROWS_SIDE_BY_SIDE
 from torch_brs.synthesis.driver import footprint, snapshot_count
 
 #: Of its peak, about what a learner keeps in order to predict.

@@ -12,13 +12,15 @@ from torch_brs.data.batch import Batch
 from torch_brs.learners.crossfit import CrossFit
 
 
-def training_curves(crossfits: Mapping[str, CrossFit], batch: Batch) -> pd.DataFrame | None:
+def training_curves(
+    crossfits: Mapping[str, CrossFit], batch: Batch, replicate: int = 0
+) -> pd.DataFrame | None:
     """A row for each role, learner, network and check. ``None`` if there is no network."""
     tables = []
     for role, crossfit in crossfits.items():
         for name, fit in crossfit.fitted.items():
             for number, curves in enumerate(fit.curves):
-                table = curves.table(0, float(batch.scale[0]))
+                table = curves.table(replicate, float(batch.scale[replicate]))
                 table["network"] += number * curves.decay.shape[1]
                 table.insert(0, "learner", name)
                 table.insert(0, "role", role)

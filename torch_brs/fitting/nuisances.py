@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,15 +11,8 @@ from torch_brs._support.tensors import by_replicate
 from torch_brs.data.batch import Batch
 from torch_brs.effects.question import Mean, Observation, Propensity
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners.protocol import Learner
+from torch_brs.learners.stages import Wanted
 from torch_brs.learners.sticks import arm_probabilities
-
-
-class Regression(NamedTuple):
-    learners: dict[str, Learner]
-    batch: Batch
-    role: str  #: see ``learners.roles``
-    cost: float  #: about how long it takes, for the progress bar
 
 
 def _in_arm(name: str, batch: Batch, arm: int) -> str:
@@ -32,7 +24,7 @@ def nuisance_of(regression: str) -> str:
     return regression.rpartition(" ")[0] or regression
 
 
-def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], dict[str, Tensor]]:
+def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Wanted], dict[str, Tensor]]:
     """By name, what is to be learned, and the constants (replicate, 1) that take the place of any.
 
     A further column is learned in each arm apart, since it may be constant in one of them.
@@ -42,12 +34,12 @@ def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], di
     for name, nuisance in recipe.question.nuisances().items():
         match nuisance:
             case Propensity():
-                wanted[name] = Regression(recipe.propensity_learners, batch, "propensity", 1)
+                wanted[name] = Wanted(recipe.propensity_learners, batch, "propensity", 1)
             case Observation() if batch.observed is not None:
-                wanted[name] = Regression(recipe.observation_learners, batch, "observation", 1)
+                wanted[name] = Wanted(recipe.observation_learners, batch, "observation", 1)
             case Mean("outcome", by_arm):
                 role = "outcome" if by_arm else "response"
-                wanted[name] = Regression(recipe.outcome_learners, batch, role, 4)
+                wanted[name] = Wanted(recipe.outcome_learners, batch, role, 4)
             case Mean(column, by_arm=True):
                 for arm in range(batch.x.arm_count):
                     own = batch.about(column, arm)
@@ -57,7 +49,7 @@ def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Regression], di
                         constants[key] = (weight * own.y).sum(1, True) / weight.sum(1, True)
                     else:
                         learners = recipe.further_learners[own.family]
-                        wanted[key] = Regression(learners, own, "response", 1)
+                        wanted[key] = Wanted(learners, own, "response", 1)
             case Mean(column):
                 raise ValueError(f"The mean of {column!r} can be learned only by arm.")
     return wanted, constants
@@ -83,3 +75,25 @@ def as_fitted(
                 by_arm = [known[_in_arm(name, batch, arm)] for arm in range(batch.x.arm_count)]
                 fitted[name] = torch.cat(by_arm, 1)
     return fitted
+
+
+def arm_means(batch: Batch, recipe: Recipe) -> dict[str, Tensor]:
+    """The question's nuisances where there are no covariates, as a single draw."""
+    weight = batch.weight.unsqueeze(1) * batch.member
+    seen = weight if batch.observed is None else weight * batch.observed.unsqueeze(1)
+    found = {}
+    for name, nuisance in recipe.question.nuisances().items():
+        match nuisance:
+            case Propensity():
+                found[name] = weight.sum(2, True) / weight.sum((1, 2), True)
+            case Observation() if batch.observed is not None:
+                by_arm = seen.sum(2, True) / weight.sum(2, True)
+                found[name] = (by_arm * batch.member).sum(1, True)
+            case Mean(column):
+                own = seen if column == "outcome" else weight
+                values = batch.columns[column].y.unsqueeze(1)
+                found[name] = (own * values).sum(2, True) / own.sum(2, True)
+    rows = batch.y.shape[1]
+    return {
+        name: each.float().unsqueeze(2).expand(-1, -1, -1, rows) for name, each in found.items()
+    }

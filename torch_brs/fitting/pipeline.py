@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import chain
 
 import torch
 from torch import Tensor
 
-from torch_brs._support import progress
 from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
-from torch_brs._support.threads import side_by_side
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
 from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.learners.crossfit import CrossFit, cross_fit, with_probes
+from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.metric import (
@@ -32,15 +27,10 @@ from torch_brs.learners.metric import (
     summarise_inputs,
 )
 from torch_brs.learners.reliability import likelihood_tempering
-from torch_brs.learners.representation import Representation, first_stage, second_stage
+from torch_brs.learners.representation import Representation
+from torch_brs.learners.stages import Shared, learn_out_of_fold
 from torch_brs.synthesis.backends import numba_backend
 from torch_brs.synthesis.model import Model, build_model
-
-#: With so many rows the nuisances are learned at the same time. With fewer they would wait for the
-#: interpreter, and with more they would take too much memory.
-ROWS_SIDE_BY_SIDE = range(1000, 2_000_000)
-#: What outcomes on the same rows learn only once: by name, the learners and their notes.
-Shared = dict[str, tuple[CrossFit, list[Note]]]
 
 
 @dataclass(frozen=True)
@@ -94,50 +84,20 @@ def compile_ahead(recipe: Recipe, device: torch.device) -> None:
         numba_backend.compile_ahead(len(recipe.outcome_learners), recipe.settings.chains)
 
 
-def _each(
-    fit: Callable[[str], CrossFit], names: Sequence[str], batch: Batch, all_our_own: bool
-) -> dict[str, CrossFit]:
-    threads = torch.get_num_threads() if batch.y.device.type == "cpu" else 1
-    if threads > 1 and all_our_own and batch.y.shape[1] in ROWS_SIDE_BY_SIDE:
-        return dict(zip(names, side_by_side([partial(fit, name) for name in names], threads)))
-    return {name: fit(name) for name in names}
-
-
 def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None = None) -> Learned:
     """Cross-fit the learners of each of the question's nuisances, on the same folds.
 
     All use the outcome's metric: a covariate that the outcome ignores is no confounder.
-    The propensity's learners are taken from ``shared`` if it has them, and else are left there.
-    Those that work on a representation are not shared, since it depends on the outcome.
     """
-    held = held_out(batch, recipe.folds)
     wanted, constants = regressions(batch, recipe)
-    total = sum(each.cost for each in wanted.values()) * (1 + recipe.represents)
-    own_notes: dict[str, list[Note]] = {name: [] for name in wanted}
-
-    def fit(name: str) -> CrossFit:
-        if shared and name in shared:
-            crossfit, earlier_notes = shared[name]
-            own_notes[name] += earlier_notes
-            return crossfit
-        learners, own, role, cost = wanted[name]
-        with progress.stage(cost / total):
-            return cross_fit(first_stage(learners), own, role, held, own_notes[name], recipe.robust)
-
-    def fit_again(x: Features, name: str) -> CrossFit:
-        learners, own, _, cost = wanted[name]
-        own = replace(own, x=x)
-        with progress.stage(cost / total):
-            return second_stage(fitted[name], learners, own, held, own_notes[name])
-
-    fitted = _each(fit, list(wanted), batch, recipe.all_our_own)
-    if shared is not None:
-        shared["propensity"] = fitted["propensity"], list(own_notes["propensity"])
-    representation = Representation.fit(fitted, batch.x, held) if recipe.represents else None
-    if representation is not None:
-        again = partial(fit_again, representation.of_fitted_rows(batch).x)
-        fitted = _each(again, list(wanted), batch, recipe.preset == "default")
-    notes += chain(*own_notes.values())
+    fitted, representation = learn_out_of_fold(
+        wanted,
+        held_out(batch, recipe.folds),
+        notes,
+        restrain=recipe.robust,
+        shared=shared,
+        on_threads=(recipe.all_our_own, recipe.preset == "default"),
+    )
     outcome = fitted["outcome"]
     if not any(each.second_stage for each in outcome.fitted.values()):
         representation = None  # the distance and the correction follow the outcome's learners

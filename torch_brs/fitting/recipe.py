@@ -98,7 +98,7 @@ class Recipe:
         Out-of-fold residuals contain its error already, so its draws would count that twice. The
         arms' question keeps the paper's draws unless it is corrected for shared bias.
         """
-        wanted = self.debias or not isinstance(self.question, ArmMeans)
+        wanted = self.debias or not self.question.is_correctable
         return wanted and self.folds > 1 and self.settings.at_means
 
     @property
@@ -110,11 +110,6 @@ class Recipe:
             "outcome": self.outcome_learners,
         }
         return {role: list(each.values()) for role, each in roles.items() if each}
-
-    @property
-    def represents(self) -> bool:
-        """Whether some learners work on what the readers found."""
-        return any(each._second_stage for role in self.learners.values() for each in role)
 
     @property
     def all_our_own(self) -> bool:
@@ -132,7 +127,7 @@ class Recipe:
     @property
     def scores_every_draw(self) -> bool:
         """As the paper does."""
-        return isinstance(self.question, ArmMeans) and self.subset is None and not self.debias
+        return self.question.is_correctable and self.subset is None and not self.debias
 
     @property
     def sampling(self) -> Settings:
@@ -268,7 +263,7 @@ def make_recipe(
         for_numbers = _reusable("outcome_learners", chosen, preset)
         further = {"bernoulli": for_yes_or_no, "gaussian": for_numbers}
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
-    correctable = isinstance(question, ArmMeans)
+    correctable = question.is_correctable
     debias = chosen.get("debias", correctable and name != "paper")
     if debias not in (True, False):
         raise ValueError(f"debias must be True or False; got {debias!r}.")
@@ -372,8 +367,7 @@ def experiment_recipe(options: Mapping[str, Any], study: Study, known: KnownProp
         raise ValueError("With propensity= nothing is left for propensity_learners. Give only one.")
     recipe = recipe_for({**options, "propensity_learners": known}, study, None)
     recipe = replace(recipe, randomised=True)
-    has_covariates = study.values.shape[1] or study.inputs is not None
-    if has_covariates and (recipe.preset == "paper" or recipe.folds == 1):
+    if study.has_covariates and (recipe.preset == "paper" or recipe.folds == 1):
         return replace(recipe, question=ArmMeans(tuple(all_populations(len(study.arms)))))
     draws = options.get("draws") or EXPERIMENT_DRAWS
     subset = _experiment_subset(options, study, recipe)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -13,26 +13,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_brs._support.notes import CAUTION, GRAVE, Note, as_notes
+from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.tensors import on_the_host_in, to_numpy
 from torch_brs._support.threads import all_threads
 from torch_brs._support.version import VERSION
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Batch, Column
 from torch_brs.data.study import Study
-from torch_brs.diagnostics import convergence
-from torch_brs.diagnostics.bias_verdict import bias_warnings
-from torch_brs.diagnostics.overlap import overlap_warnings, rarely_observed
-from torch_brs.diagnostics.randomisation import contradictions
-from torch_brs.diagnostics.remaining_bias import ROWS_PER_FUNCTION, Represented, bias_checks
-from torch_brs.effects import repeats
+from torch_brs.diagnostics.remaining_bias import ROWS_PER_FUNCTION, Represented
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.baselines import CrossFits, comparators, held_out_stack
-from torch_brs.effects.estimands import Population, Undefined
-from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.estimands import Population
+from torch_brs.effects.few_events import Averaged
+from torch_brs.effects.posterior import posterior
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.checking import checked
 from torch_brs.fitting.drawing import Sampled
 from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.nuisances import nuisance_of
@@ -40,10 +37,6 @@ from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit
 
-ByScore = dict[str, np.ndarray]
-Checks = dict[str, Callable[[], list[Note]]]
-#: The codes of the notes that depend on which populations were drawn.
-ABOUT_THE_DRAWS = ("chains_disagree", "few_draws", "extreme_draws", "undefined_ratio")
 #: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
 OVERFITTED = 0.7
 
@@ -125,7 +118,7 @@ def _settings(analysis: Analysis, device: torch.device) -> dict[str, Any]:
     }
     if recipe.randomised:
         settings["randomised"] = True
-    if not recipe.synthesises:
+    if not recipe.synthesises or recipe.question.learns_in_rounds:
         for name in ("warmup", "neighbors", "prior", "anchored", "debias"):
             del settings[name]
     if recipe.subset is not None:
@@ -158,24 +151,6 @@ def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[Note]:
     return [Note("overfitted", GRAVE, text)]
 
 
-def _draws(study: Study, by_name: dict[str, Tensor]) -> tuple[ByScore, ByScore]:
-    """The pooled draws, and each repeat's means."""
-    by_score = {}
-    by_repeat = {}
-    for name, tensor in by_name.items():
-        draws = tensor.numpy()
-        if not np.isfinite(draws).all():
-            raise ValueError(
-                "The sampler gave draws that are not finite. Look for a learner with wild "
-                "predictions or variances, or for an extreme prior."
-            )
-        draws, by_repeat[name] = repeats.pooled(draws)
-        all_chains = draws.reshape(-1, draws.shape[-1])
-        widened = widen(all_chains, study.sampling, study.z)
-        by_score[name] = widened.reshape(draws.shape)
-    return by_score, by_repeat
-
-
 def _counts(study: Study) -> dict[str, Any]:
     """The record's fields for a table of counts, unless each row is one person."""
     if study.people == study.kept.sum():
@@ -189,41 +164,36 @@ def _counts(study: Study) -> dict[str, Any]:
     }
 
 
-def _allowing_for_few_events(record: Record, populations: dict[str, Population]) -> Record:
-    """``populations`` are those of the scores that are the arms' mean outcomes, by name."""
+def with_posterior(
+    record: Record,
+    draws: dict[str, np.ndarray],
+    populations: dict[str, Population],
+    is_sandwich: bool = False,
+) -> Record:
+    """``draws`` are the bootstrap's, (repeat, chain, draw, component).
+
+    ``populations`` are those of the scores that are the arms' mean outcomes, by name.
+    """
     events = record.events
-    if not any(map(events.mean_square, record.arms.shown)):
-        return record
-    draws = dict(record.draws)
-    by_repeat = dict(record.by_repeat or {})
-    for name, population in populations.items():
-        old = draws[name].reshape(-1, len(record.arms))
-        new = events.posterior(old, record.residual_weights(population))
-        draws[name] = new.reshape(draws[name].shape)
-        if by_repeat:
-            moved = by_repeat[name] + new.mean(0) - old.mean(0)
-            by_repeat[name] = moved.clip(new.min(0), new.max(0))
-    notes = record.notes + events.warnings(record.arms)
-    return replace(record, draws=draws, by_repeat=by_repeat or None, notes=notes)
-
-
-def _undefined_ratios(record: Record) -> list[Note]:
-    reasons = []
-    for contrast in record.drawn_contrasts:
-        try:
-            record.effect(contrast)
-        except Undefined as reason:
-            if not contrast.estimand.relative:
-                reasons.append(Note("undefined_ratio", CAUTION, str(reason)))
-    return reasons
-
-
-def _failed(check: str, error: Exception) -> Note:
-    return Note(
-        "check_failed",
-        CAUTION,
-        f"The check of {check} failed ({type(error).__name__}: {error}). The estimates are not "
-        "affected, but that check is still to be made.",
+    has_events = any(map(events.mean_square, record.arms.shown))
+    found = {}
+    for name, own in draws.items():
+        population = populations.get(name) if has_events else None
+        averaged = [Averaged(events, record.residual_weights(population))] if population else []
+        found[name] = posterior(
+            own,
+            record.sampling,
+            record.z,
+            inside=record.observed if is_sandwich else None,
+            averaged=averaged,
+            is_sandwich=is_sandwich,
+        )
+    by_repeat = {name: each.by_repeat for name, each in found.items() if len(each.by_repeat) > 1}
+    return replace(
+        record,
+        draws={name: each.draws for name, each in found.items()},
+        by_repeat=by_repeat or None,
+        notes=record.notes + events.warnings(record.arms) * has_events,
     )
 
 
@@ -244,61 +214,6 @@ def _represented(
     return found
 
 
-def _with_bias_checks(record: Record, represented: Represented | None) -> Record:
-    try:
-        return replace(record, bias_checks=bias_checks(record, represented))
-    except Exception as error:
-        return replace(record, notes=[*record.notes, _failed("bias", error)])
-
-
-def _notes_of(checks: Checks) -> list[Note]:
-    """A check that fails is reported, and costs no fit."""
-    notes: list[Note] = []
-    for name, check in checks.items():
-        try:
-            notes += check()
-        except Exception as error:
-            notes.append(_failed(name, error))
-    return notes
-
-
-def _checks_of_the_draws(record: Record) -> Checks:
-    draws = convergence.linear_draws(record)
-    return {
-        "convergence": lambda: convergence.convergence_warnings(draws),
-        "extreme draws": lambda: convergence.wild_draw_warnings(draws),
-        "ratios": lambda: _undefined_ratios(record),
-    }
-
-
-def notes_within(record: Record, populations: Sequence[Population]) -> list[Note]:
-    """The notes of a synthesis, had it drawn only these populations' means."""
-    draws = {each.name: record.draws[each.name] for each in populations}
-    found = record.notes
-    if draws.keys() != record.draws.keys():
-        found = _notes_of(_checks_of_the_draws(replace(record, draws=draws))) + [
-            note for note in found if note.code not in ABOUT_THE_DRAWS
-        ]
-    return sorted(found, key=lambda note: note.code in ABOUT_THE_DRAWS)
-
-
-def _diagnose(record: Record, study: Study, recipe: Recipe) -> list[Note]:
-    checks: Checks = {
-        "overlap": lambda: overlap_warnings(record, study),
-        **_checks_of_the_draws(record),
-        "bias": lambda: bias_warnings(record),
-    }
-    if not recipe.synthesises:  # its draws are independent, and no design has to be learned
-        del checks["convergence"]
-        checks["overlap"] = lambda: rarely_observed(record)
-    if (question := record.question) is not None:
-        effects = {contrast.name: effect for contrast, effect in record.usual_effects()}
-        checks["the estimates"] = lambda: as_notes(question.warnings(effects), CAUTION)
-    if recipe.known_propensity:
-        checks["the known propensity"] = lambda: contradictions(study, record.propensity)
-    return _notes_of(checks)
-
-
 def _further(
     columns: dict[str, Column], means: dict[str, Tensor], snapshots: dict[str, Tensor]
 ) -> dict[str, dict[str, np.ndarray]]:
@@ -311,7 +226,8 @@ def _further(
 
 def reading_of(study: Study) -> dict[str, Any]:
     texts = {"texts": list(study.inputs.texts)} if study.inputs and study.inputs.texts else {}
-    return {"given": study.given, "rules": list(study.rules)} | texts
+    inputs = {"inputs": True} if study.inputs and not study.inputs.is_only_text else {}
+    return {"given": study.given, "rules": list(study.rules)} | texts | inputs
 
 
 def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> dict[str, Any]:
@@ -333,22 +249,9 @@ def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> d
         "cluster": study.sampling.cluster,
         "reading": reading_of(study),
         "own_columns": study.own_columns,
+        "question": analysis.recipe.question,
+        "notes": list(study.notes),
     }
-
-
-def finished(
-    record: Record,
-    analysis: Analysis,
-    populations: dict[str, Population],
-    represented: Represented | None = None,
-) -> Record:
-    """Allowing for few events in the ``populations``, and with its checks and their warnings."""
-    study, recipe = analysis.study, analysis.recipe
-    record = _allowing_for_few_events(record, populations)
-    if record.question is None and not recipe.known_propensity:
-        record = _with_bias_checks(record, represented)
-    record.notes.extend(_diagnose(record, study, recipe))
-    return record
 
 
 class _Drawn(NamedTuple):
@@ -361,25 +264,38 @@ class _Drawn(NamedTuple):
     directions: Tensor | None
 
 
-def _record(analysis: Analysis, drawn: _Drawn, device: torch.device) -> Record:
-    """With what its estimates and their checks need."""
-    recipe = analysis.recipe
-    means = {name: repeats.averaged(each) for name, each in drawn.means.items()}
-    snapshots = {name: repeats.joined(each) for name, each in drawn.snapshots.items()} or means
-    draws, by_repeat = _draws(analysis.study, drawn.draws)
+def _averaged(by_repeat: Tensor) -> Tensor:
+    return (by_repeat if len(by_repeat) == 1 else by_repeat.mean(0, keepdim=True)).cpu()
+
+
+def _record(analysis: Analysis, drawn: _Drawn, sampled: Sampled) -> Record:
+    """With what its estimates and their checks need. One repeat's snapshots follow another's."""
+    means = {name: _averaged(each) for name, each in drawn.means.items()}
+    snapshots = {k: each.transpose(0, 1).flatten(1, 2)[None] for k, each in drawn.snapshots.items()}
     directions = drawn.directions
-    return Record(
-        **of_the_study(analysis, drawn.columns["outcome"], device),
-        notes=list(analysis.study.notes),
-        draws=draws,
+    record = Record(
+        **of_the_study(analysis, drawn.columns["outcome"], sampled.batch.y.device),
+        draws={},
         means=Nuisances.of(means),
-        snapshots=Nuisances.of(snapshots),
+        snapshots=Nuisances.of(snapshots or means),
         held_out=Nuisances.of(means),
         directions=None if directions is None else to_numpy(directions.mean(0).float()),
-        by_repeat=by_repeat if recipe.repeats > 1 else None,
-        question=None if isinstance(recipe.question, ArmMeans) else recipe.question,
-        further=_further(drawn.columns, means, snapshots),
+        further=_further(drawn.columns, means, snapshots or means),
     )
+    draws = {name: each.numpy() for name, each in drawn.draws.items()}
+    return with_posterior(record, draws, sampled.effects.population_of)
+
+
+def plain_records(analyses: Sequence[Analysis], sampled: Sampled) -> list[Record]:
+    """With nothing about the learners, and no checks."""
+    draws = {name: sampled.draws(name) for name in sampled.effects.blocks}
+    nuisances = sampled.nuisances
+    whole = _Drawn(
+        sampled.batch.columns, draws, nuisances.means(), nuisances.snapshots(), sampled.directions
+    )
+    parts = on_the_host_in(len(analyses), whole)
+    with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
+        return [_record(analysis, drawn, sampled) for analysis, drawn in zip(analyses, parts)]
 
 
 def _about_the_learners(
@@ -394,8 +310,8 @@ def _about_the_learners(
     return replace(
         record,
         notes=record.notes + _overfitting(learned.outcome, cross_fitted.outcome),
-        comparators={name: each.map(repeats.averaged) for name, each in fixed.items()},
-        held_out=held_out_stack(cross_fitted, recipe.observation_clip).map(repeats.averaged),
+        comparators={name: each.map(_averaged) for name, each in fixed.items()},
+        held_out=held_out_stack(cross_fitted, recipe.observation_clip).map(_averaged),
         learners=pd.concat(
             {k: each.learners for k, each in syntheses.items()}, names=["synthesis"]
         ),
@@ -415,18 +331,11 @@ def make_records(
 ) -> list[Record]:
     """``notes`` are the learners'. Only a batch of one data set can be recorded ``in_full``."""
     batch = replace(sampled.batch, x=sampled.batch.x.source or sampled.batch.x)
-    draws = {name: sampled.draws(name) for name in sampled.effects.blocks}
-    nuisances = sampled.nuisances
-    whole = _Drawn(
-        batch.columns, draws, nuisances.means(), nuisances.snapshots(), sampled.directions
-    )
-    parts = on_the_host_in(len(analyses), whole)
     represented = _represented([each.study for each in analyses], learned, batch)
     crossfits = learned.crossfits
     records = []
-    for number, analysis in enumerate(analyses):
+    for number, (analysis, record) in enumerate(zip(analyses, plain_records(analyses, sampled))):
         replicate = number * batch.repeats
-        record = _record(analysis, parts[number], batch.y.device)
         record.notes.extend(notes + learned.training_notes(replicate))
         if in_full:
             record = _about_the_learners(record, batch, analysis.recipe, learned, sampled)
@@ -434,9 +343,4 @@ def make_records(
             summaries = input_summaries(crossfits.outcome, crossfits.propensity, batch, replicate)
             record = replace(record, input_summaries=summaries)
         records.append(record)
-    populations = sampled.effects.population_of
-    with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
-        return [
-            finished(record, analysis, populations, own)
-            for record, analysis, own in zip(records, analyses, represented)
-        ]
+    return checked(records, analyses, represented)

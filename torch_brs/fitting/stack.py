@@ -1,4 +1,4 @@
-"""Fit a question about arms to data sets of one shape. Estimators and studies both come here."""
+"""Fit any question to data sets of one shape. Estimators and studies both come here."""
 
 from __future__ import annotations
 
@@ -9,16 +9,19 @@ import torch
 
 from torch_brs._support import memory, progress
 from torch_brs._support.notes import Note
-from torch_brs.data.batch import stack
+from torch_brs.data.batch import stack, stack_on
 from torch_brs.data.outcomes import about_outcome
 from torch_brs.fitting import drawing, pipeline
 from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.checking import checked
 from torch_brs.fitting.experiment import fit_experiments
 from torch_brs.fitting.fit import Fit
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import for_a_batch
-from torch_brs.fitting.recording import make_records
+from torch_brs.fitting.recording import make_records, plain_records
+from torch_brs.fitting.rounds import fit_in_rounds
 from torch_brs.fitting.synthesis_fit import SynthesisFit
+from torch_brs.learners.stages import Shared
 from torch_brs.synthesis.driver import snapshot_count
 
 #: By preset, about how much of a fit's time its learners take.
@@ -32,7 +35,7 @@ class Stack:
         self,
         analyses: Sequence[Analysis],
         device: torch.device,
-        shared: pipeline.Shared | None = None,
+        shared: Shared | None = None,
     ) -> None:
         self.recipe = analyses[0].recipe
         studies = [each.study for each in analyses]
@@ -48,17 +51,30 @@ class Stack:
         return self._learned
 
     def fit(
-        self, analyses: Sequence[Analysis], *, in_full: bool = False, by_group: bool = False
+        self,
+        analyses: Sequence[Analysis],
+        *,
+        in_full: bool = False,
+        by_group: bool = False,
+        points: Sequence[float] = (),
     ) -> list[Fit]:
         """The ``analyses`` are of these data sets and learners, and may have other settings.
 
         Each fit has its estimates and their checks. With ``by_group`` it can give those of groups.
         ``in_full`` is for one data set, whose fit can then also predict and describe its learners.
+        The question's curve is drawn at each of the ``points``.
         """
         batch = self.batch
         recipe = for_a_batch([each.recipe for each in analyses], batch.y.device)
         if not recipe.synthesises:
             return fit_experiments(analyses, batch)
+        if recipe.question.learns_in_rounds:
+            records = fit_in_rounds(analyses, batch, in_full, points)
+            return [Fit(*each) for each in map(Fit.parts, checked(records, analyses), analyses)]
+        if not analyses[0].study.has_covariates:
+            known = stack_on(batch.y.device, (each.propensity for each in analyses))
+            records = plain_records(analyses, drawing.draw_unadjusted(batch, recipe, known))
+            return [Fit(*each) for each in map(Fit.parts, checked(records, analyses), analyses)]
         with progress.stage(LEARNING_SHARE[recipe.preset]):
             learned = self._learned = pipeline.ready_for(recipe, batch, self.learned())
         snapshots = snapshot_count(batch.y.shape[1], recipe.settings.chains * recipe.repeats)
@@ -72,8 +88,8 @@ class Stack:
         if not in_full:
             return [Fit(*each) for each in parts]
         fields = {name: recorder.fields() for name, recorder in sampled.recorders.items()}
-        points = learned.points(sampled.batch.x, learned.outcome.mean)
-        return [SynthesisFit(*parts[0], learned, fields, points)]
+        sites = learned.points(sampled.batch.x, learned.outcome.mean)
+        return [SynthesisFit(*parts[0], learned, fields, sites)]
 
 
 def _check_memory(analysis: Analysis, device: torch.device, memory_gb: float | None) -> None:
@@ -90,13 +106,15 @@ def fit_outcomes(
 
     All have the same stream, and so the same bootstrap weights, which makes their draws joint.
     """
-    by_rows: dict[int, pipeline.Shared] = defaultdict(dict)
+    by_rows: dict[int, Shared] = defaultdict(dict)
     fits = {}
     for analysis in analyses:
         name = analysis.study.names["outcome"]
         with progress.stage(1 / len(analyses)), about_outcome(name, len(analyses) > 1):
-            _check_memory(analysis, device, memory_gb)
-            if analysis.recipe.synthesises:
+            by_arm = not analysis.recipe.question.learns_in_rounds  # rounds see to their own
+            if by_arm:
+                _check_memory(analysis, device, memory_gb)
+            if by_arm and analysis.recipe.synthesises and analysis.study.has_covariates:
                 pipeline.compile_ahead(analysis.recipe, device)
             alone = Stack([analysis], device, by_rows[id(analysis.study.values)])
             (fits[name],) = alone.fit([analysis], in_full=True)

@@ -12,15 +12,15 @@ import pandas as pd
 import torch
 
 from torch_brs._support.devices import CPU
-from torch_brs.estimator import BRSDR
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.estimators.did import BRSDiD
 from torch_brs.estimators.dose import BRSDose
 from torch_brs.estimators.instrument import BRSInstrument
 from torch_brs.estimators.quantile import BRSQuantile
+from torch_brs.estimators.supervised import BRSClassifier, BRSRegressor
 from torch_brs.estimators.survival import BRSSurvival
 from torch_brs.full_check.setting import ERRORS, SEED, Finding, Setting, Tests
 from torch_brs.full_check.studies import LARGEST_GAP, LARGEST_LOG_RATIO
-from torch_brs.supervised import BRSClassifier, BRSRegressor
 
 COVARIATES = ["age", "income", "site"]
 HORIZON = 1.5

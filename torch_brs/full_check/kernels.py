@@ -14,7 +14,7 @@ import torch
 from torch_brs._support import kernels, philox
 from torch_brs._support.devices import CPU, copied, moved, tensors_in
 from torch_brs._support.kernels import Arguments, Kernel
-from torch_brs.estimator import BRSDR
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.full_check.mock_gpu import GPU, MockGpu
 from torch_brs.full_check.setting import REAL, SEED, Finding, Setting, Skipped, Tests
 from torch_brs.learners import Boosting, FastMLP, GaussianProcess

@@ -16,7 +16,7 @@ from joblib import cpu_count
 
 from torch_brs._support import memory
 from torch_brs.data.files.reading import read_table
-from torch_brs.estimator import BRSDR
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.full_check.setting import ERRORS, SEED, Finding, Setting, Skipped, Tests

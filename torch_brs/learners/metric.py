@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,16 +157,13 @@ def make_metric(
     return Scaled(_most_important(kernel.inverse_length_scale, batch.x), kernel)
 
 
-def covariate_points(
-    metric: Any, covariates: Sequence[Features], batch: Batch, crossfit: CrossFit
-) -> Tensor:
-    """Where each data set's rows lie by their ``covariates``, which begin the batch's features.
+def covariate_points(metric: Any, x: Features, batch: Batch, crossfit: CrossFit) -> Tensor:
+    """Where the rows lie by their covariates ``x``, which begin the batch's features.
 
     The scales are learned only if a learner has found them already.
     """
     if not isinstance(metric, str):
-        return torch.cat([Embedding(metric, x)(x) for x in covariates])
-    x = Features(torch.cat([each.values for each in covariates]), [])
+        return Embedding(metric, x)(x)
     if not (count := x.values.shape[-1]):
         return x.values.new_zeros(*x.values.shape[:2], 1)
     if metric == "standardized":

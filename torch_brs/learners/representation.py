@@ -14,14 +14,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_brs._support.notes import Note
 from torch_brs._support.tensors import moments, quantise
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.embedding_columns import component_count
-from torch_brs.learners.crossfit import CrossFit, Fitted, cross_fit
+from torch_brs.learners.crossfit import CrossFit, Fitted
 from torch_brs.learners.embeddings.keywords import KeywordsFit
 from torch_brs.learners.embeddings.learner import Columns, EmbeddingsFit
-from torch_brs.learners.protocol import Learner
 
 #: Of each kind, for the check of the bias that is left.
 MOST_SMOOTH_TERMS = 96
@@ -118,15 +116,3 @@ class Representation:
         each = min(each, MOST_SMOOTH_TERMS)
         terms = [own.leading_terms(x.source or x, each, each) for own in embeddings]
         return torch.cat(terms, -1) if terms else None
-
-
-def first_stage(learners: Mapping[str, Learner]) -> dict[str, Learner]:
-    return {name: each for name, each in learners.items() if not each._second_stage}
-
-
-def second_stage(
-    first: CrossFit, learners: Mapping[str, Learner], batch: Batch, held: Tensor, notes: list[Note]
-) -> CrossFit:
-    """With those of the ``learners`` that work on the representation, which the ``batch`` holds."""
-    later = {name: each for name, each in learners.items() if each._second_stage}
-    return cross_fit(later, batch, first.role, held, notes, True, first) if later else first

@@ -1,6 +1,29 @@
 """A file for each question. These names are what a new one is written with."""
 
-from torch_brs.effects.question import Data, Fitted, Mean, Means, Nuisance, Question, Ratio, aipw
+from torch_brs.effects.data import Data
+from torch_brs.effects.question import (
+    Fitted,
+    Learning,
+    Mean,
+    Means,
+    Nuisance,
+    Question,
+    Ratio,
+    Regression,
+    aipw,
+)
 from torch_brs.effects.scores import Score
 
-__all__ = ["Data", "Fitted", "Mean", "Means", "Nuisance", "Question", "Ratio", "Score", "aipw"]
+__all__ = [
+    "Data",
+    "Fitted",
+    "Learning",
+    "Mean",
+    "Means",
+    "Nuisance",
+    "Question",
+    "Ratio",
+    "Regression",
+    "Score",
+    "aipw",
+]

@@ -1,93 +1,67 @@
-"""A panel's cells of a cohort and a period: their averages, and the variance of a small cohort."""
+"""A panel's cells of a cohort and a period, and the variance of a small cohort."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import torch
+from torch import Tensor
 
-from torch_brs.effects.curves import Rows
-from torch_brs.effects.few_clusters import as_students_t
-
-
-class Cell(NamedTuple):
-    """Periods are numbered from 0, and the arrays are by unit."""
-
-    cohort: int
-    period: int
-    change: np.ndarray
-    treated: np.ndarray  #: in the cohort, and seen in both periods
-    comparison: np.ndarray
-
-    @property
-    def inside(self) -> np.ndarray:
-        return self.treated | self.comparison
+from torch_brs.effects.few_clusters import t_factors
+from torch_brs.questions import Data
 
 
 class Cells(NamedTuple):
-    """Posteriors are (1 + draw, cell)."""
+    """Some of one cohort's. Tensors are (replicate, cell, unit)."""
 
-    cohort: np.ndarray
-    period: np.ndarray
-    effect: np.ndarray
-    size: np.ndarray  #: the share of all units that are in the cell's cohort
-
-    def average(self, chosen: np.ndarray) -> np.ndarray:
-        """Over the treated units of the ``chosen`` cells."""
-        return (self.effect * self.size)[:, chosen].sum(1) / self.size[:, chosen].sum(1)
+    change: Tensor  #: since the base period, and 0 where that is not known
+    treated: Tensor  #: in the cohort, and seen in both periods
+    comparison: Tensor
 
     @property
-    def since_adoption(self) -> np.ndarray:
-        return self.period - self.cohort
-
-    def by_period_since_adoption(self) -> dict[int, np.ndarray]:
-        since = self.since_adoption
-        return {int(each): self.average(since == each) for each in np.unique(since)}
-
-    def by_cohort(self) -> dict[int, np.ndarray]:
-        after = self.since_adoption >= 0
-        return {
-            int(each): self.average(after & (self.cohort == each))
-            for each in np.unique(self.cohort[after])
-        }
+    def inside(self) -> Tensor:
+        return self.treated | self.comparison
 
 
-def borrowed_spread(rows: Rows, cell: Cell, residual: np.ndarray) -> np.ndarray:
+def borrowed_spread(data: Data, cells: Cells, residual: Tensor) -> Tensor:
     """Terms whose mean varies as one comparison unit's residual does, or one cluster's mean."""
-    inside = cell.comparison
-    centred = inside * (residual - rows.mean(inside * residual) / rows.mean(inside))
-    return centred * np.sqrt(rows.sampling.effective_size(inside) + 1) / rows.mean(inside)
+    inside = cells.comparison
+    centred = inside * (residual - data.mean(residual, inside))
+    return centred * (data.effective_size(inside) + 1).sqrt() / data.mean(inside).clamp_min(1e-300)
 
 
-def allowing_for_few(mean: np.ndarray, borrowed: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The draws (draw, cell) of a cohort's mean residuals, if it has few units or clusters.
+def allowing_for_few(mean: Tensor, borrowed: Tensor, size: Tensor) -> Tensor:
+    """The draws (replicate, draw, cell) of a cohort's mean residuals, if it has few units.
 
     The bootstrap gives the mean of n units only (n − 1)/(n + 1) of its variance, and none to one
     unit. The rest is taken from the comparison units, as by Conley and Taber (2011), and the sum is
     a t with Satterthwaite's degrees of freedom.
     """
-    filled = mean + borrowed * np.sqrt(2 / (size * (size + 1)))
-    n = size.max()
-    return filled if n < 1.001 else as_students_t(filled, (n + 1) ** 2 / (n - 1))
+    filled = mean + borrowed * (2 / (size * (size + 1))).sqrt()
+    draws = mean.shape[1]
+    factors = [
+        np.ones(draws) if n < 1.001 else t_factors(draws, (n + 1) ** 2 / (n - 1))
+        for n in size.amax((1, 2)).tolist()
+    ]
+    centre = filled.mean(1, True)
+    deviation = mean.new_tensor(np.stack(factors)).unsqueeze(2) * (filled - centre)
+    return centre + deviation - deviation.mean(1, True)
 
 
-def earlier_trends(rows: Rows, cells: Cells, anticipation: int) -> tuple[float, float]:
-    """The largest |t| in the event study before the base period, and its p-value."""
-    study = cells.by_period_since_adoption()
-    before = [rows.effect(k, each) for k, each in study.items() if k < -anticipation]
-    if not (before := [each for each in before if each.sd > 0]):
+def averages(effect: Tensor, size: Tensor, label: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Over the cells of each ``label``: the effect on their treated units, and their total size."""
+    chosen = effect.new_tensor(label[:, None] == np.unique(label))
+    total = size @ chosen
+    return torch.where(total > 0, (effect * size) @ chosen / total, 0.0), total
+
+
+def earlier_trends(before: np.ndarray) -> tuple[float, float]:
+    """The largest |t| among draws (…, period) of effects that should be 0, and its p-value."""
+    draws = before.reshape(np.prod(before.shape[:2]), -1)
+    draws = draws[:, draws.std(0) > 0]
+    if not draws.size:
         return np.nan, np.nan
-    largest = max(abs(each.mean) / each.sd for each in before)
-    by_chance = np.max([np.abs(each.draws - each.mean) / each.sd for each in before], 0)
-    return largest, float(np.mean(by_chance >= largest))
-
-
-def periods_of(rows: Rows) -> pd.Index:
-    return pd.Index(rows.shared["periods"]["period"])
-
-
-def cell_index(rows: Rows, pairs: np.ndarray) -> pd.MultiIndex:
-    """From the numbers (cell, 2) of cohorts and periods."""
-    periods = periods_of(rows)
-    return pd.MultiIndex.from_arrays([periods[k] for k in pairs.T], names=["cohort", "period"])
+    mean, sd = draws.mean(0), draws.std(0)
+    largest = np.abs(mean / sd).max()
+    return largest, float(np.mean(np.abs((draws - mean) / sd).max(1) >= largest))

@@ -13,22 +13,34 @@ so the curve may jump there, and the slope is that among the other doses.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy.interpolate import CubicSpline
+import torch
 from scipy.special import ndtr
+from torch import Tensor
 
 from torch_brs._support.notes import GRAVE, MINOR, Note
+from torch_brs.data.arms import Assigned
 from torch_brs.data.limits import FEW_UNITS
-from torch_brs.diagnostics.overlap import POOR_SHARE
-from torch_brs.effects.curves import CurveQuestion, Learning, Regression, Rows
+from torch_brs.diagnostics.overlap import EXTREME, POOR_SHARE
 from torch_brs.effects.estimands import Undefined
-from torch_brs.questions import dose_density
-from torch_brs.questions.ranks import weighted_quantile
-from torch_brs.questions.smoothing import Basis, half_even
+from torch_brs.effects.question import BiasTerms
+from torch_brs.questions import (
+    Data,
+    Fitted,
+    Learning,
+    Means,
+    Question,
+    Regression,
+    Score,
+    dose_density,
+)
+from torch_brs.questions.dose_density import SCORES
+from torch_brs.questions.ranks import place_in, span, weighted_quantile
+from torch_brs.questions.smoothing import Basis, half_even, spline_shares
 
 #: μ is predicted at so many doses, and is a cubic spline between them.
 NODES = 11
@@ -45,244 +57,230 @@ QUADRATURE = 8
 LEAST_UNEXPLAINED = 0.05
 
 
-def _point_mass(rows: Rows) -> float | None:
-    values, which = np.unique(rows["dose"], return_inverse=True)
-    shares = np.bincount(which, rows.weight) / rows.weight.sum()
+def _point_masses(data: Data) -> list[float]:
+    sampling = data.sampling
+    values, which = np.unique(data["dose"][0].numpy(), return_inverse=True)
+    shares = np.bincount(which, sampling.weight) / sampling.weight.sum()
     second, first = np.sort(shares)[-2:]
-    enough = rows.people[which == shares.argmax()].sum() >= FEW_UNITS
-    return values[shares.argmax()] if enough and first >= max(MASS_SHARE, 2 * second) else None
+    enough = data.people[0, which == shares.argmax()].sum() >= FEW_UNITS
+    return (
+        [float(values[shares.argmax()])] if enough and first >= max(MASS_SHARE, 2 * second) else []
+    )
 
 
-def _interpolation(nodes: np.ndarray, dose: np.ndarray) -> np.ndarray:
-    """(dose, node). It is flat beyond the nodes."""
-    spline = CubicSpline(nodes, np.eye(len(nodes)), bc_type="natural")
-    return spline(dose.clip(nodes[0], nodes[-1]))
+def _regression_at(data: Data, dose: Tensor) -> Tensor:
+    """μ at a dose for each row, away from any point mass."""
+    return (spline_shares(data.shared["nodes"], dose) * data["expected outcomes"].mT).sum(2)
 
 
-def _expected_outcome(rows: Rows, residuals: np.ndarray) -> np.ndarray:
-    """E[y | x], away from any point mass."""
-    total = np.zeros(len(rows))
-    for residual in residuals:
-        shares = _interpolation(rows.shared["nodes"], rows["expected dose"] + residual)
-        total += (shares.T * rows["expected outcomes"]).sum(0)
-    return total / len(residuals)
-
-
-def _leverage_warnings(rows: Rows, squares: np.ndarray) -> list[Note]:
+def _leverage_warnings(data: Data, squares: Tensor) -> list[Note]:
     """A row counts in the slope by the square of its dose's residual."""
-    weighted = replace(rows.sampling, weight=rows.weight * squares, cluster=None)
-    size = weighted.effective_size(np.ones(len(rows), bool))
+    size = replace(data, cluster=None).effective_size(squares).item()
     message = Note(
         "wild_dose",
         GRAVE,
-        f"The dose has values far beyond all its others, such as {rows['dose'][squares.argmax()]:g}"
-        f", so the slope rests on about {size:.0f} of the rows. Correct any that is an error, or "
-        "take the dose's logarithm.",
+        f"The dose has values far beyond all its others, such as "
+        f"{data['dose'][0, squares.argmax()]:g}, so the slope rests on about {size:.0f} of the "
+        "rows. Correct any that is an error, or take the dose's logarithm.",
     )
-    return [message] if size < min(FEW_UNITS / 2, rows.people.sum() / 10) else []
+    people = (data.people * data["varies"]).sum().item()
+    return [message] if size < min(FEW_UNITS / 2, people / 10) else []
 
 
 @dataclass(frozen=True)
-class DoseResponse(CurveQuestion):
-    """Its rows have the columns "outcome" and "dose"."""
+class DoseResponse(Question):
+    """Its data have the columns "outcome" and "dose"."""
 
     is_binary: bool  #: the outcome
+    masses: list[float] = field(default_factory=list)
 
+    meanings: ClassVar = {"slope": "average effect of one more unit of the dose"}  # type: ignore[misc]
+    assigned = Assigned("dose", ("lower-dose", "higher-dose"))
     assumptions = "the covariates include every common cause of the dose and the outcome"
 
-    @property
-    def meanings(self) -> dict[Any, str]:
-        return {"slope": "average effect of one more unit of the dose"}
+    def strata(self, data: Data) -> Tensor:
+        return place_in(
+            weighted_quantile(data["dose"], data.weight, np.arange(1, 10) / 10), data["dose"]
+        )
 
-    def strata(self, rows: Rows) -> np.ndarray:
-        tenths = weighted_quantile(rows["dose"], rows.weight, np.arange(1, 10) / 10)
-        return np.searchsorted(tenths, rows["dose"])
+    def _smooth_part(self, data: Data) -> tuple[Tensor, Tensor]:
+        """The rows at no point mass, and those of them that are in neither tail."""
+        dose = data["dose"]
+        varies = (dose.unsqueeze(2) != dose.new_tensor(self.masses)).all(2)
+        low, high = weighted_quantile(dose, data.weight * varies, [TAIL, 1 - TAIL]).split(1, 1)
+        return varies, varies & (dose >= low) & (dose <= high)
 
-    def _first_round(self, rows: Rows, mass: float | None) -> dict[str, Regression]:
-        dose, varies = rows["dose"], rows["varies"]
-        features = {"dose": dose}
-        at: list[dict[str, Any]] = [{"dose": each} for each in rows.shared["nodes"]]
-        wanted = {"dose": Regression(dose, "propensity")}
-        if mass is not None:
-            features["point mass"] = ~varies
-            at = [each | {"point mass": 0} for each in at] + [{"dose": mass, "point mass": 1}]
-            wanted["dose"] = Regression(dose[varies], "propensity", np.flatnonzero(varies))
-            wanted["point mass"] = Regression(~varies, "observation")
-        y = rows["outcome"] > 0 if self.is_binary else rows["outcome"]
-        return {"outcome": Regression(y, "outcome", None, features, at)} | wanted
-
-    def _with_nodes(self, rows: Rows, mass: float | None) -> Rows:
-        varies = rows["dose"] != mass
-        dose, weight = rows["dose"][varies], rows.weight[varies]
-        low, high = weighted_quantile(dose, weight, [TAIL, 1 - TAIL])
-        inside = (dose >= low) & (dose <= high)
-        if (distinct := len(np.unique(dose[inside]))) < FEWEST_DOSES or rows.people[
-            varies
-        ].sum() < FEW_UNITS:
+    def planned(self, data: Data) -> DoseResponse:
+        question = replace(self, masses=_point_masses(data))
+        varies, inside = question._smooth_part(data)
+        people, distinct = data.people[varies].sum(), len(data["dose"][inside].unique())
+        if distinct < FEWEST_DOSES or people < FEW_UNITS:
             raise ValueError(
                 f"A curve needs {FEW_UNITS} rows and {FEWEST_DOSES} different doses beside any "
-                f"point mass, and there are {rows.people[varies].sum():,.0f} and {distinct}. "
-                "Compare the doses as arms, with BRSDR."
+                f"point mass, and there are {people:,.0f} and {distinct}. Compare the doses as "
+                "arms, with BRSDR."
             )
-        nodes = half_even(dose[inside], weight[inside], NODES)
-        return rows.with_({"varies": varies}, {"nodes": nodes, "point mass": mass})
+        return question
 
-    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
-        mass = _point_mass(rows)
-        rows = self._with_nodes(rows, mass)
-        learned = yield self._first_round(rows, mass)
-        if rows.has_covariates and not (
-            learned["outcome"].is_learned and learned["dose"].is_learned
-        ):
-            text = (
-                "Too few rows differ in their outcomes or doses for learners to be fitted, so the "
-                "estimates are not doubly robust. Treat them as a rough guide, or collect more."
-            )
-            notes.append(Note("not_doubly_robust", GRAVE, text))
-        varies = rows["varies"]
-        at_mass = np.zeros(len(rows)) if mass is None else learned["point mass"].values[0]
+    def _first_round(self, data: Data) -> dict[str, Regression]:
+        dose, varies = data["dose"], data["varies"]
+        features = {"dose": dose}
+        at: list[dict[str, Any]] = [{"dose": each} for each in data.shared["nodes"].split(1, 1)]
+        wanted = {"dose": Regression(dose, "propensity", varies)}
+        for mass in self.masses:
+            features["point mass"] = ~varies
+            at = [each | {"point mass": 0} for each in at] + [{"dose": mass, "point mass": 1}]
+            wanted["point mass"] = Regression(~varies, "observation", may_be_constant=True)
+        y = data["outcome"] > 0 if self.is_binary else data["outcome"]
+        return {"outcome": Regression(y, features=features, at=at)} | wanted
+
+    def learn(self, data: Data) -> Learning:
+        dose = data["dose"]
+        varies, inside = self._smooth_part(data)
+        data = data.with_(
+            {"varies": varies}, {"nodes": half_even(dose, data.weight * inside, NODES)}
+        )
+        learned = yield self._first_round(data)
+        expected = learned["dose"].values
         columns = {
-            "expected outcomes": learned["outcome"].values[:NODES],
-            "expected dose": learned["dose"].values[0],
+            "expected outcomes": learned["outcome"].values[:, :NODES],
+            "expected dose": expected,
         }
-        if mass is not None:
-            columns |= {"at the mass": np.stack([learned["outcome"].values[NODES], at_mass])}
-        dose, weight = rows["dose"][varies], rows.weight[varies]
-        score = dose_density.jittered_scores(dose, weight, rows.stream.child("ties").generator())
-        location = dose_density.expected_scores(
-            score, columns["expected dose"], rows.weight, varies
-        )
+        at_mass = torch.zeros_like(dose)
+        if self.masses:
+            at_mass = learned["point mass"].values
+            columns["at the mass"] = torch.stack([learned["outcome"].values[:, NODES], at_mass], 1)
+        score = dose_density.jittered_scores(data, dose, varies)
+        location = dose_density.expected_scores(data, score, expected, varies)
 
-        spread = np.abs(score - location[varies])
-        own_rows = None if mass is None else np.flatnonzero(varies)
-        learned = yield {"dose's spread": Regression(spread, "propensity", own_rows, refines=True)}
-        scale = learned["dose's spread"].values[0]
-        size = rows.sampling.effective_size(varies)
-        found = dose_density.stabilised_weights(
-            score, location, scale, 1 - at_mass, rows.weight, varies, size, rows.clip
-        )
-        by_row = np.zeros((2, len(rows)))
-        by_row[0, varies] = found.weight
-        by_row[1, varies] = 1 / np.interp(score, dose_density.SCORES, found.mean_square)
+        spread = Regression((score - location).abs(), "propensity", varies, refines=True)
+        scale = (yield {"dose's spread": spread})["dose's spread"].values
+        found = dose_density.stabilised_weights(data, score, location, scale, 1 - at_mass, varies)
+        columns["weight"] = found.weight
+        columns["precision"] = varies / dose_density.interpolated(score, SCORES, found.mean_square)
+        weight = data.weight * varies
+        doses = weighted_quantile(dose, weight, ndtr(SCORES))
         levels = (np.arange(QUADRATURE) + 0.5) / QUADRATURE
-        doses = weighted_quantile(dose, weight, ndtr(dose_density.SCORES))
         shared = {
-            "residuals": weighted_quantile(dose - columns["expected dose"][varies], weight, levels),
-            "overlap": np.stack([doses, found.rare_share, found.mean_square]),
+            "residuals": weighted_quantile(dose - expected, weight, levels),
+            "overlap": torch.stack([doses, found.rare_share, found.mean_square], 1),
         }
-        return rows.with_(columns | {"weight": by_row[0], "precision": by_row[1]}, shared)
+        return data.with_(columns, shared)
 
-    def _smooth(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """(1 + draw, dose). The draws also move the mean of μ over the rows."""
-        nodes = rows.shared["nodes"]
-        inside = rows["varies"] & (rows["dose"] >= nodes[0]) & (rows["dose"] <= nodes[-1])
-        dose, expected = rows["dose"][inside], rows["expected outcomes"]
-        shares = _interpolation(nodes, dose)
-        residual = rows["outcome"][inside] - (shares.T * expected[:, inside]).sum(0)
-        plug_in = rows.mean(expected)
-        pseudo_outcome = rows["weight"][inside] * residual + shares @ plug_in
+    def _residuals(self, data: Data) -> tuple[Tensor, Tensor]:
+        """Of the dose and of the outcome, given the covariates. Both are 0 at a point mass."""
+        varies, expected = data["varies"], data["expected dose"]
+        at = data.shared["residuals"].split(1, 1)
+        outcome = sum(_regression_at(data, expected + each) for each in at) / len(at)
+        dose, y = data["dose"] - expected, data["outcome"] - outcome
+        # In a group the residuals need not have a mean of 0.
+        return varies * (dose - data.mean(dose, varies)), varies * (y - data.mean(y, varies))
 
-        weight = (rows.weight * rows["precision"])[inside]
-        basis = Basis.of(dose, weight, rows.sampling.effective_size(inside))
+    def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
+        dose, outcome = self._residuals(data)
+        return {"slope": Score.of(dose * outcome, over=dose.square())}
+
+    def estimands(self, means: Means) -> dict[str, np.ndarray]:
+        return {"slope": means["slope"][..., 0]}
+
+    def _smooth(self, data: Data, at: Tensor) -> Tensor:
+        """(replicate, 1 + draw, dose). The draws also move the mean of μ over the rows."""
+        nodes, dose, expected = data.shared["nodes"], data["dose"], data["expected outcomes"]
+        inside = data["varies"] & (dose >= nodes[:, :1]) & (dose <= nodes[:, -1:])
+        dose = dose.clamp(nodes[:, :1], nodes[:, -1:])
+        shares = spline_shares(nodes, dose)
+        residual = data["outcome"] - (shares * expected.mT).sum(2)
+        plug_in = data.mean(expected)
+        pseudo_outcome = (data["weight"] * residual).unsqueeze(2) + shares @ plug_in
+
+        precision = data["precision"] * inside
+        basis = Basis.of(dose, data.weight * precision, data.effective_size(inside))
         functions = basis(dose)
-        projection = functions.T * (weight / weight.sum())
+        loadings = functions.mT * (precision / data.mean(precision)).unsqueeze(1)
+        projection = loadings * (data.weight / data.weight.sum(1, True)).unsqueeze(1)
         coefficients = projection @ pseudo_outcome
-        influence = (projection @ shares) @ (expected - plug_in[:, None])
-        noise = projection * (pseudo_outcome - functions @ coefficients)
-        influence[:, inside] += noise * (rows.weight.sum() / rows.weight[inside])
-        unpenalised = coefficients + rows.posterior_means(influence)
-        return basis.shrunk(unpenalised, rows.stream.child("smoothing").generator()) @ basis(at).T
+        influence = (projection @ shares) @ (expected - plug_in)
+        influence += loadings * (pseudo_outcome - functions @ coefficients).mT
+        unpenalised = coefficients.mT + data.posterior_means([influence])
+        return basis.shrunk(unpenalised, data) @ basis(at).mT
 
-    def _at_the_mass(self, rows: Rows) -> np.ndarray:
-        expected, probability = rows["at the mass"]
-        weight = ~rows["varies"] / np.maximum(probability, rows.clip)
-        score = expected + weight / rows.mean(weight) * (rows["outcome"] - expected)
-        return rows.posterior_means(score[None])
+    def _at_the_mass(self, data: Data) -> Tensor:
+        expected, probability = data["at the mass"].unbind(1)
+        weight = ~data["varies"] / probability.maximum(data.clip)
+        score = expected + weight / data.mean(weight) * (data["outcome"] - expected)
+        return data.posterior_means([score.unsqueeze(1)])
 
-    def curve(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """(dose, 1 + draw)."""
-        low, high = self.reach(rows)
-        is_mass = at == rows.shared["point mass"]
-        if (beyond := ~is_mass & ((at < low) | (at > high))).any():
-            raise ValueError(
-                f"The dose {at[beyond][0]:g} lies beyond the data, which reach from {low:.4g} to "
-                f"{high:.4g}. Ask for doses between those."
-            )
+    def curve(self, data: Data, at: Sequence[float]) -> Tensor:
+        doses = data.weight.new_tensor(at).expand(len(data.weight), -1)
+        curve = self._smooth(data, doses)
+        for mass in set(self.masses) & set(at):
+            curve = self._at_the_mass(data).where(doses.unsqueeze(1) == mass, curve)
+        return curve
 
-        def curve(own: Rows) -> np.ndarray:
-            smooth = self._smooth(own, at)
-            return (
-                np.where(is_mass, self._at_the_mass(own), smooth) if is_mass.any() else smooth
-            ).T
-
-        return rows.allowing_for_bias(curve)
-
-    def reach(self, rows: Rows) -> tuple[float, float]:
-        low, high = rows.shared["nodes"][[0, -1]].tolist()
-        return low - REACH * (high - low), high + REACH * (high - low)
-
-    def support(self, rows: Rows) -> tuple[float, float] | None:
+    def support(self, data: Data) -> tuple[float, float] | None:
         """The doses around the best supported one that few of the rows could hardly have had."""
-        doses, rare_share, _ = rows.shared["overlap"]
+        doses, rare_share, _ = data.shared["overlap"][0].numpy()
         # Far out, all rows may be equally unlikely to have a dose, which is no support for it.
-        distance = np.abs(dose_density.SCORES)
+        distance = np.abs(SCORES)
         best = np.lexsort((distance, rare_share, distance > 1))[0]
         if rare_share[best] > POOR_SHARE:
             return None
         poor = np.flatnonzero(rare_share > POOR_SHARE)
         first = poor[poor < best].max(initial=-1) + 1
         last = poor[poor > best].min(initial=len(doses)) - 1
-        low, high = doses[[first, last]].clip(*rows.shared["nodes"][[0, -1]]).tolist()
+        low, high = doses[[first, last]].clip(*data.shared["nodes"][0, [0, -1]].tolist()).tolist()
         return low, high
 
-    def estimands(self, rows: Rows) -> dict[Any, np.ndarray]:
-        return {"slope": rows.allowing_for_bias(self._slope)}
-
-    def _slope(self, rows: Rows) -> np.ndarray:
-        varies = rows["varies"]
-        if rows.people[varies].sum() < FEW_UNITS / 3 or not np.ptp(rows["dose"][varies]):
+    def require(self, data: Data) -> None:
+        varies = data["varies"]
+        least, greatest = span(data["dose"], varies)
+        if data.people[varies].sum() < FEW_UNITS / 3 or least == greatest:
             raise Undefined(f"It has fewer than {FEW_UNITS // 3} rows whose doses vary.")
-        dose = varies * (rows["dose"] - rows["expected dose"])
-        outcome = rows["outcome"] - _expected_outcome(rows, rows.shared["residuals"])
-        # In a group the residuals need not have a mean of 0.
-        dose, outcome = (
-            varies * (k - rows.mean(varies * k) / rows.mean(varies)) for k in (dose, outcome)
-        )
-        covariance, variance = rows.posterior_means(np.stack([dose * outcome, dose**2])).T
-        return covariance / variance
 
-    def overlap(self, rows: Rows) -> pd.DataFrame:
-        doses, rare_share, mean_square = rows.shared["overlap"][:, 4:-4:2]
-        table = pd.DataFrame({"rare_for": rare_share, "effective_share": 1 / mean_square}, doses)
-        return table.groupby(level=0).mean().rename_axis("dose")
+    def balancing_weights(self, data: Data) -> Tensor:
+        """Of the lower and the higher half of the doses."""
+        dose, varies = data["dose"], data["varies"]
+        middle = weighted_quantile(dose, data.weight * varies, [0.5])
+        is_high = dose > middle if middle < span(dose, varies)[1] else dose == middle
+        return torch.cat([~is_high, is_high]) * data["weight"]
 
-    def warnings(self, rows: Rows) -> list[Note]:
+    def bias_terms(self, data: Data) -> list[BiasTerms]:
+        dose, outcome = self._residuals(data)
+        imbalance = dose / data.mean(dose.square())
+        return [BiasTerms(imbalance, outcome - data.mean(imbalance * outcome) * dose)]
+
+    def fitted_values(self, data: Data) -> dict[str, Tensor]:
+        mu = _regression_at(data, data["dose"])
+        if self.masses:
+            mu = mu.where(data["varies"], data["at the mass"][:, 0])
+        return {"mu": mu[0], "dose": data["expected dose"][0], "weight": data["weight"][0]}
+
+    def checks(self, data: Data, means: Means) -> list[Note]:
         notes = []
-        if (mass := rows.shared["point mass"]) is not None:
+        dose, varies = data["dose"], data["varies"]
+        for mass in self.masses:
             text = (
-                f"{1 - rows.mean(rows['varies']):.0%} of the rows have the dose {mass:g}. The "
+                f"{data.mean(dose == mass).item():.0%} of the rows have the dose {mass:g}. The "
                 "curve estimates that point on its own, and the slope is that among the others."
             )
             notes.append(Note("point_mass", MINOR, text))
-            rarely = rows.mean(rows["at the mass"][1] < dose_density.EXTREME)
-            if rarely > POOR_SHARE:
+            if (rarely := data.mean(data["at the mass"][:, 1] < EXTREME).item()) > POOR_SHARE:
                 text = (
                     f"Poor overlap: {rarely:.0%} of the rows could hardly have had the dose "
                     f"{mass:g}, so the curve there leans on extrapolation. Restrict the sample."
                 )
                 notes.append(Note("poor_overlap", GRAVE, text))
-        own = rows.take(rows["varies"])
-        squares = (own["dose"] - own["expected dose"]) ** 2
-        notes += _leverage_warnings(own, squares)
-        left = own.mean(squares) / own.mean((own["dose"] - own.mean(own["dose"])) ** 2)
-        if left < LEAST_UNEXPLAINED:
+        squares = varies * (dose - data["expected dose"]).square()
+        notes += _leverage_warnings(data, squares)
+        variance = data.mean((dose - data.mean(dose, varies)).square(), varies)
+        if (left := (data.mean(squares, varies) / variance).item()) < LEAST_UNEXPLAINED:
             text = (
                 f"Poor overlap: the covariates predict {1 - left:.0%} of the dose's variance, so "
                 "even the slope rests on little, and a small error in the learners can bias it. "
                 "Leave out any covariate that only recodes the dose."
             )
             notes.append(Note("poor_overlap", GRAVE, text))
-        elif self.support(rows) is None:
+        elif self.support(data) is None:
             text = (
                 f"Poor overlap: at every dose, more than {POOR_SHARE:.0%} of the rows could hardly "
                 "have had it, so the whole curve leans on extrapolation. Report the slope, or "

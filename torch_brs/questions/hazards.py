@@ -3,16 +3,21 @@
 Time is cut into a few intervals. Learners predict the event in each from those who reach it, which
 gives every row a relative risk in each interval. Within an interval hazards are proportional, with
 each arm's own baseline at the exact times (Breslow, 1972). With equal risks that is Kaplan–Meier.
+
+Tensors are (replicate, row) unless stated.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from torch_brs.effects.curves import Regression, Rows
+from torch_brs.questions import Data, Regression
+from torch_brs.questions.ranks import place_in
 
 #: An interval needs about so many events.
 EVENTS_PER_INTERVAL = 20
@@ -25,98 +30,136 @@ SOLVING_STEPS = 8
 MOST_HAZARD = 1 - 1e-12
 #: A learned probability of the event in an interval is held within these.
 RISK_BOUNDS = (1e-6, 0.999)
+#: So many pairs of a row and a time are worked on at once.
+PAIRS_AT_ONCE = 2**22
 
 
 class Times(NamedTuple):
     """Each row is at risk up to and including its ``time``."""
 
-    time: np.ndarray
-    happened: np.ndarray  #: by the horizon
-    weight: np.ndarray
-
-    def take(self, inside: np.ndarray) -> Times:
-        return Times._make(part[inside] for part in self)
-
-    def life_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct times of events, and the Kaplan–Meier hazard at each."""
-        times, which = np.unique(self.time[self.happened], return_inverse=True)
-        events = np.bincount(which, self.weight[self.happened], len(times))
-        return times, np.minimum(events / self.at_risk(times, self.weight), MOST_HAZARD)
-
-    def at_risk(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The sum of the rows' ``values`` over those at risk at each of the ``times``."""
-        passed = np.bincount(np.searchsorted(times, self.time, "right"), values, len(times) + 1)
-        return passed[:0:-1].cumsum()[::-1]
+    time: Tensor
+    happened: Tensor  #: by the horizon
 
 
-def _intervals(times: Times, people: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The time at which each ends, and that by which half of its hazard has passed."""
-    at, hazard = times.life_table()
-    if not len(at):
-        return np.array([np.inf]), np.array([0.0])
-    count = int(np.clip(people[times.happened].sum() // EVENTS_PER_INTERVAL, 1, most))
-    total = -np.log1p(-hazard).cumsum()
-    marks = min(total[-1], -np.log(LEAST_SURVIVAL)) * np.arange(1, count) / count
-    last = np.unique(np.append(np.searchsorted(total, marks), len(at) - 1))
-    passed = np.minimum(np.append(0, total[last]), -2 * np.log(LEAST_SURVIVAL))
-    middle = np.searchsorted(total, (passed[:-1] + passed[1:]) / 2)
-    return at[last], at[middle.clip(np.append(0, last[:-1] + 1), last)]
+class LifeTable:
+    """Its tensors go by the rows in the order of their times. Tied rows count at their last."""
+
+    def __init__(self, times: Times, weight: Tensor) -> None:
+        self.time, self.order = times.time.sort(1)
+        self.weight = weight.gather(1, self.order)
+        self.first = place_in(self.time, self.time)
+        last = place_in(self.time, self.time, right=True) - 1
+        events = self.weight * times.happened.gather(1, self.order)
+        events = torch.zeros_like(events).scatter_add_(1, last, events)
+        #: Kaplan–Meier's.
+        self.hazard = (events / self.at_risk(self.weight).clamp_min(1e-300)).clamp_max(MOST_HAZARD)
+
+    def at_risk(self, values: Tensor) -> Tensor:
+        """The sum of the ``values`` over those at risk at each time."""
+        return values.flip(1).cumsum(1).flip(1).gather(1, self.first)
+
+
+def _intervals(times: Times, data: Data, most: int) -> tuple[Tensor, Tensor]:
+    """The time at which each ends, and that by which half of its hazard has passed.
+
+    Both are (replicate, interval), and are infinite for those that there are too few events for.
+    """
+    table = LifeTable(times, data.weight)
+    total = -torch.log1p(-table.hazard).cumsum(1)
+    events = (data.people * times.happened).sum(1, True)
+    count = (events // EVENTS_PER_INTERVAL).clamp(1, most)
+    number = torch.arange(1, most + 1, device=total.device)
+    marks = total[:, -1:].clamp_max(-math.log(LEAST_SURVIVAL)) * number / count
+    last = place_in(total, marks.where(number < count, total[:, -1:]))
+    is_repeated = last == pad(last, (1, 0), value=-1)[:, :-1]
+    last, order = (last + data.rows * is_repeated).sort(1)
+    is_spare = is_repeated.gather(1, order)
+    last = last % data.rows
+    reached = pad(total.gather(1, last), (1, 0))
+    passed = reached.clamp_max(-2 * math.log(LEAST_SURVIVAL))
+    first = place_in(total, reached[:, :-1], right=True)
+    middle = place_in(total, (passed[:, :-1] + passed[:, 1:]) / 2).maximum(first).minimum(last)
+    ends = table.time.gather(1, last).masked_fill(is_spare | (events == 0), torch.inf)
+    return ends, table.time.gather(1, middle).masked_fill(is_spare, torch.inf)
 
 
 def hazard_regression(
-    times: Times, rows: Rows, most: int, learners: str
-) -> tuple[Regression, np.ndarray]:
+    times: Times, data: Data, most: int, learners: Any
+) -> tuple[Regression, Tensor]:
     """With a case for each row and interval that it reaches, and the intervals' ends.
 
     A row that leaves an interval early for another reason counts if it has passed the middle.
     """
-    ends, middles = _intervals(times, rows.people, most)
-    own = np.searchsorted(ends, times.time)
-    interval = np.arange(len(ends))
-    happens = times.happened[:, None] & (own[:, None] == interval)
-    row, reached = np.nonzero(happens | (times.time[:, None] >= middles))
-    features = {"treated": rows["treated"][row], "interval": reached}
-    at = [{"treated": arm, "interval": k} for arm in (0, 1) for k in interval]
-    return Regression(happens[row, reached], learners, row, features, at), ends  # type: ignore[arg-type]
+    ends, middles = _intervals(times, data, most)
+    interval = torch.arange(most, device=ends.device)
+    happens = times.happened.unsqueeze(2) & (place_in(ends, times.time).unsqueeze(2) == interval)
+    reaches = happens | (times.time.unsqueeze(2) >= middles.unsqueeze(1))
+    row = torch.arange(data.rows, device=ends.device).repeat_interleave(most)
+    last = (middles.isfinite().sum(1, True) - 1).double()
+    regression = Regression(
+        happens.flatten(1),
+        learners,
+        mask=reaches.flatten(1),
+        row=row,
+        features={
+            "treated": data["treated"][:, row],
+            "interval": interval.expand_as(happens).flatten(1),
+        },
+        at=[{"treated": arm, "interval": last.clamp_max(k)} for arm in (0, 1) for k in range(most)],
+        may_be_constant=True,
+    )
+    return regression, ends
 
 
-def _baseline(times: Times, risk: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One arm's times of events, and the steps at which as many are expected as were seen."""
-    at, hazard = times.life_table()
-    interval = np.searchsorted(ends, at)
-    totals = np.stack([times.at_risk(at, times.weight * each) for each in risk])
-    mean_risk = totals[interval, np.arange(len(at))] / times.at_risk(at, times.weight)
-    step = -np.log1p(-hazard) / mean_risk
-    for k in np.flatnonzero((hazard > LARGE_HAZARD) & (hazard < MOST_HAZARD)):
-        present = times.time >= at[k]
-        own, weight = risk[interval[k], present], times.weight[present]
+def relative_risks(probability: Tensor) -> Tensor:
+    """(replicate, arm, interval, row), from what ``hazard_regression`` asked for."""
+    return -torch.log1p(-probability.clamp(*RISK_BOUNDS)).unflatten(1, (2, -1))
+
+
+def _solved(table: LifeTable, risk: Tensor, interval: Tensor, step: Tensor) -> Tensor:
+    """Where the hazard is large, the steps at which as many events are expected as were seen."""
+    is_large = (table.hazard > LARGE_HAZARD) & (table.hazard < MOST_HAZARD)
+    rows = step.shape[1]
+    earliest = table.first.masked_fill(~is_large, rows).min()
+    count, start = torch.stack([is_large.sum(1).max(), earliest]).tolist()
+    if not count:
+        return step
+    places = is_large.long().argsort(dim=1, descending=True, stable=True)[:, :count]
+    position = torch.arange(start, rows, device=step.device)
+    for place in places.split(max(1, PAIRS_AT_ONCE // (len(step) * len(position))), 1):
+        weight = table.weight[:, None, start:] * (
+            position >= table.first.gather(1, place).unsqueeze(2)
+        )
+        own = risk[..., start:].take_along_dim(interval.gather(1, place).unsqueeze(2), 1)
+        target = torch.log1p(-table.hazard.gather(1, place))
+        before = solved = step.gather(1, place)
         for _ in range(SOLVING_STEPS):
-            survivors = np.average(np.exp(-own * step[k]), weights=weight)
-            step[k] *= np.log1p(-hazard[k]) / np.log(survivors)
-    return at, step
+            survivors = (weight * (-own * solved.unsqueeze(2)).exp()).sum(2) / weight.sum(2)
+            solved = solved * target / survivors.log()
+        step = step.scatter(1, place, solved.where(is_large.gather(1, place), before))
+    return step
 
 
-def with_hazard(rows: Rows, name: str, times: Times, ends: np.ndarray, learned: np.ndarray) -> Rows:
-    """``learned`` has the probabilities that ``hazard_regression`` asked for."""
-    risk = -np.log1p(-learned.clip(*RISK_BOUNDS)).reshape(2, len(ends), -1)
-    shared = {f"{name} intervals": ends}
-    for arm in (0, 1):
-        inside = rows["treated"] == arm
-        found = _baseline(times.take(inside), risk[arm][:, inside], ends)
-        shared[f"{name} baseline {arm}"] = np.stack(found)
-    return rows.with_({f"{name} risk": risk}, shared)
+class Hazard:
+    """In one arm, with the baseline of the rows that it is given."""
 
+    def __init__(self, times: Times, data: Data, name: str, arm: int) -> None:
+        ends = data.shared[f"{name} intervals"]
+        self.risk = data[f"{name} risk"][:, arm]  #: (replicate, interval, row)
+        self.table = table = LifeTable(times, data.weight * (data["treated"] == arm))
+        risk = self.risk.take_along_dim(table.order.unsqueeze(1), 2)
+        interval = place_in(ends, table.time).clamp_max(ends.shape[1] - 1)
+        totals = torch.stack([table.at_risk(table.weight * each) for each in risk.unbind(1)], 1)
+        mean_risk = totals.gather(1, interval.unsqueeze(1)).squeeze(1) / table.at_risk(table.weight)
+        step = (-torch.log1p(-table.hazard) / mean_risk).where(table.hazard > 0, 0.0)
+        self.total = pad(_solved(table, risk, interval, step).cumsum(1), (1, 0))
+        self.at_ends = self._baseline(ends).unsqueeze(1)
+        self.at_starts = pad(self.at_ends, (1, 0))[..., :-1]
 
-def survival_function(rows: Rows, name: str, arm: int) -> Callable[[float], np.ndarray]:
-    """From a time to each row's probability, in that arm, that it has not happened by then."""
-    at, step = rows.shared[f"{name} baseline {arm}"]
-    total = np.append(0, step.cumsum())
-    at_ends = total[np.searchsorted(at, rows.shared[f"{name} intervals"], "right")]
-    at_starts = np.append(0, at_ends[:-1])
-    risk = np.ascontiguousarray(rows[f"{name} risk"][arm])
+    def _baseline(self, time: Tensor) -> Tensor:
+        return self.total.gather(1, place_in(self.table.time, time, right=True))
 
-    def survival(time: float) -> np.ndarray:
-        so_far = total[np.searchsorted(at, time, "right")]
-        return np.exp((at_starts - so_far.clip(at_starts, at_ends)) @ risk)
-
-    return survival
+    def cumulative(self, time: Tensor) -> Tensor:
+        """From (replicate, time) to each row's cumulative hazard by then, (replicate, time, row)."""
+        so_far = self._baseline(time).unsqueeze(2).clamp(self.at_starts, self.at_ends)
+        return (so_far - self.at_starts) @ self.risk

@@ -24,7 +24,7 @@ WEAK = 10.0
 
 
 class Instrument(Question):
-    meanings: ClassVar = {
+    meanings: ClassVar = {  # type: ignore[misc]
         "late": "local average effect on the compliers",
         "itt": "effect of the offer (intention to treat)",
         "compliance": "share of compliers",

@@ -15,15 +15,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.special import expit, logit
+import torch
+from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.arms import TWO_ARMS
-from torch_brs.effects.curves import CurveQuestion, Learning, Regression, Rows
-from torch_brs.questions import two_arms
-from torch_brs.questions.ranks import normal_scores, shares_below, weighted_quantile
+from torch_brs.effects.question import BiasTerms
+from torch_brs.questions import Data, Learning, Means, Regression
+from torch_brs.questions.ranks import (
+    normal_scores,
+    place_in,
+    shares_below,
+    sum_over_equals,
+    weighted_quantile,
+)
+from torch_brs.questions.two_arms import BOTH_ARMS, TwoArms, inverse_weights, propensity_regression
 
 #: The slope at which a logistic distribution is nearest to the standard normal.
 LOGIT_PER_SD = 1.7
@@ -39,150 +46,171 @@ FEW_BEYOND = 10
 class _Arm:
     """One arm's distribution function, for m(x, q) = expit(offset(x) + slope·normal score of q)."""
 
-    def __init__(self, rows: Rows, arm: int, offset: np.ndarray) -> None:
-        self.rows = rows
-        self.offset = offset
-        self.slope = rows.shared["slope"][arm]
-        self.weight = two_arms.inverse_weights(rows, arm)
-        inside = np.flatnonzero(rows["treated"] == arm)
-        _, first, which = np.unique(rows["outcome"][inside], True, True)
-        #: For each of the arm's distinct outcomes: a row, how many have it, and the IPW F.
-        self.row = inside[first]
-        self.people = np.bincount(which, rows.people[inside])
-        self.total = np.bincount(which, (rows.weight * self.weight)[inside]).cumsum()
-        self.total /= self.total[-1]
+    def __init__(self, data: Data, arm: int) -> None:
+        self.data = data
+        self.slope = data.shared["slope"][:, arm, None]
+        self.weight = inverse_weights(data)[:, arm]
+        self.people = sum_over_equals(data["outcome"], data.people * (data["treated"] == arm))
+        self.order = data["outcome"].argsort(dim=1, stable=True)
+        total = (data.weight * self.weight).gather(1, self.order).cumsum(1)
+        self.total = total / total[:, -1:]  #: the IPW F
 
-    def row_at(self, levels: Any) -> Any:
-        """A row whose outcome is the IPW quantile."""
-        return self.row[np.minimum(np.searchsorted(self.total, levels), len(self.row) - 1)]
+    def row_at(self, levels: Tensor) -> Tensor:
+        """Rows whose outcomes are the IPW quantiles."""
+        return self.order.gather(1, place_in(self.total, levels.clamp(1e-300, 1)))
 
-    def modelled(self, share: float) -> np.ndarray:
-        """m at the outcome that this ``share`` of all rows reach."""
-        return expit(self.offset + self.slope * normal_scores(share))
+    def modelled(self, offset: Tensor, share: Tensor) -> Tensor:
+        """(replicate, knot, row): m at the outcomes that each ``share`` of all rows reach."""
+        return (offset.unsqueeze(1) + (self.slope * normal_scores(share)).unsqueeze(2)).sigmoid()
 
-    def scores(self, row: int, counted: float) -> np.ndarray:
-        """Of F at a row's outcome, of whose own mass so much is ``counted``."""
-        rows = self.rows
-        y = rows["outcome"]
-        below, upto = rows["shares"][:, row]
-        modelled = self.modelled(below + counted * (upto - below))
-        return modelled + self.weight * ((y < y[row]) + counted * (y == y[row]) - modelled)
+    def residuals(self, offset: Tensor, row: Tensor, counted: Any) -> tuple[Tensor, Tensor]:
+        """m and [y ≤ q] − m, at some rows' outcomes q, of whose own mass so much is ``counted``."""
+        y = self.data["outcome"]
+        below, upto = (each.gather(1, row) for each in self.data["shares"].unbind(1))
+        counted = torch.zeros_like(below) + counted
+        modelled = self.modelled(offset, below + counted * (upto - below))
+        gap = y.unsqueeze(1) - y.gather(1, row).unsqueeze(2)
+        return modelled, (gap < 0) + counted.unsqueeze(2) * (gap == 0) - modelled
 
-    def ipw_level(self, level: float) -> float:
+    def scores(self, offset: Tensor, row: Tensor, counted: Any) -> Tensor:
+        modelled, residual = self.residuals(offset, row, counted)
+        return modelled + self.weight.unsqueeze(1) * residual
+
+    def ipw_level(self, offset: Tensor, level: float) -> Tensor:
         """The level at which the IPW quantile solves the doubly robust equation."""
-        found = level
+        found = torch.full_like(self.slope, level)
         for _ in range(SOLVING_STEPS):
-            share = self.rows["shares"][1, self.row_at(found)]
-            found = level - self.rows.mean((1 - self.weight) * self.modelled(share))
+            share = self.data["shares"][:, 1].gather(1, self.row_at(found))
+            found = level - self.data.mean((1 - self.weight) * self.modelled(offset, share)[:, 0])
         return found
 
-    def posterior(self, level: float) -> np.ndarray:
-        """The quantile's posterior mean, and its draws."""
-        rows = self.rows
-        middle = self.ipw_level(level)
-        scores = self.scores(self.row_at(middle), 0.5)
-        deviations = (rows.weight * (scores - rows.mean(scores)) / rows.weight.sum())[:, None]
-        error = np.sqrt(rows.sampling.covariance_of_sum(deviations).item())
-        places = np.searchsorted(self.total, middle + error * GRID).clip(0, len(self.row) - 1)
-        places = np.unique(np.append(places, [0, len(self.row) - 1]) if error == 0 else places)
-        # F jumps at a tied value. Between the others it is interpolated.
-        knots = [
-            (int(self.row[place]), counted)
-            for place in places
-            for counted in ((0.0, 1.0) if self.people[place] > 1 else (0.5,))
-        ]
-        cdf = rows.posterior_means(np.stack([self.scores(*knot) for knot in knots]))[1:]
-        draws = _inverted(cdf, rows["outcome"][[row for row, _ in knots]], level)
-        return np.append(draws.mean(), draws)
+    def posterior(self, offset: Tensor, level: float) -> Tensor:
+        """(replicate, 1 + draw): the quantile's posterior mean, and its draws."""
+        data = self.data
+        middle = self.ipw_level(offset, level)
+        scores = self.scores(offset, self.row_at(middle), 0.5)[:, 0]
+        deviations = data.weight * (scores - data.mean(scores)) / data.weight.sum(1, True)
+        error = data.variance_of_sum(deviations).sqrt()
+        grid = error.new_tensor(GRID)
+        row = self.row_at(
+            middle + torch.where((error == 0) & (grid.abs() == GRID[-1]), 1, error) * grid
+        )
+        # F jumps at a tied value, which gets two knots. Between the others it is interpolated.
+        is_tied = self.people.gather(1, row) > 1
+        counted = 0.5 + is_tied.unsqueeze(2) * error.new_tensor(
+            [-0.5, 0.5] if is_tied.any() else [0]
+        )
+        row = row.unsqueeze(2).expand(counted.shape).flatten(1)
+        knots = zip(row.split(7, 1), counted.flatten(1).split(7, 1))
+        cdf = data.posterior_means(self.scores(offset, *each) for each in knots)[:, 1:]
+        draws = _inverted(cdf, data["outcome"].gather(1, row), level)
+        return torch.cat([draws.mean(1, True), draws], 1)
 
 
-def _inverted(cdf: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
-    """Where each draw of ``cdf`` (draw, value) first reaches the ``level``."""
-    cdf = np.maximum.accumulate(cdf, 1)
-    reached = (cdf < level).sum(1)
-    lower, upper = (reached - 1).clip(0), reached.clip(max=len(values) - 1)
-    low, high = (cdf[np.arange(len(cdf)), each] for each in (lower, upper))
-    share = (level - low) / np.where(high > low, high - low, 1)
-    return values[lower] + share * (values[upper] - values[lower])
+def _inverted(cdf: Tensor, values: Tensor, level: float) -> Tensor:
+    """Where each draw of ``cdf`` (replicate, draw, knot) first reaches the ``level``."""
+    cdf = cdf.cummax(2).values
+    reached = (cdf < level).sum(2)
+    lower, upper = (reached - 1).clamp_min(0), reached.clamp_max(values.shape[1] - 1)
+    low, high = (cdf.gather(2, each.unsqueeze(2)).squeeze(2) for each in (lower, upper))
+    share = (level - low) / torch.where(high > low, high - low, 1)
+    return values.gather(1, lower) + share * (values.gather(1, upper) - values.gather(1, lower))
 
 
 @dataclass(frozen=True)
-class Quantiles(CurveQuestion):
-    """Its rows have the columns "outcome" and "treated"."""
+class Quantiles(TwoArms):
+    """Its statistic "quantiles" is by level and arm."""
 
     levels: list[float]
 
-    assumptions = "the covariates include every common cause of treatment and outcome"
-
     @property
-    def meanings(self) -> dict[Any, str]:
+    def meanings(self) -> dict[Any, str]:  # type: ignore[override]
         return {level: f"effect on the {level:g} quantile" for level in self.levels}
 
-    def _localised(self, rows: Rows, level: float, offset: np.ndarray) -> tuple[Regression, Any]:
-        """The regression at each arm's first quantile, and those quantiles' normal scores."""
-        arms = [_Arm(rows, arm, offset[arm]) for arm in (0, 1)]
-        at_quantile = np.array([each.row_at(each.ipw_level(level)) for each in arms])
-        score = normal_scores(rows["shares"][1, at_quantile])
-        first = (offset + (rows.shared["slope"] * score)[:, None]).clip(-MOST_LOGIT, MOST_LOGIT)
-        treated = rows["treated"]
+    def _localised(self, data: Data, level: float, offset: Tensor) -> tuple[Regression, Tensor]:
+        """The regression at each arm's first quantile, and what those add to the logits."""
+        arms = [_Arm(data, arm) for arm in (0, 1)]
+        at_quantile = torch.cat(
+            [each.row_at(each.ipw_level(offset[:, k], level)) for k, each in enumerate(arms)], 1
+        )
+        shift = data.shared["slope"] * normal_scores(data["shares"][:, 1].gather(1, at_quantile))
+        first = (offset + shift.unsqueeze(2)).clamp(-MOST_LOGIT, MOST_LOGIT)
+        treated, y = data["treated"], data["outcome"]
         regression = Regression(
-            rows["outcome"] <= rows["outcome"][at_quantile][treated.astype(int)],
+            y <= y.gather(1, at_quantile.gather(1, treated.long())),
             "propensity",
-            features={"treated": treated, "first logit": np.where(treated, first[1], first[0])},
-            at=[{"treated": arm, "first logit": first[arm]} for arm in (0, 1)],
+            features={"treated": treated, "first logit": first[:, 1].where(treated, first[:, 0])},
+            at=[{"treated": arm, "first logit": first[:, arm]} for arm in (0, 1)],
             refines=True,
         )
-        return regression, score
+        return regression, shift.unsqueeze(2)
 
-    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
-        shares = np.stack(shares_below(rows["outcome"], rows.weight))
-        score = normal_scores(shares.mean(0))
-        treated = rows["treated"]
-        location = Regression(score, "outcome", None, {"treated": treated}, two_arms.BOTH_ARMS)
-        learned = yield {"normal score": location} | two_arms.propensity_regression(rows)
-        rows = two_arms.with_propensity(rows, learned, notes)
+    def learn(self, data: Data) -> Learning:
+        shares = torch.stack(shares_below(data["outcome"], data.weight), 1)
+        score = normal_scores(shares.mean(1))
+        treated = data["treated"]
+        location = Regression(score, features={"treated": treated}, at=BOTH_ARMS)
+        learned = yield {"normal score": location} | propensity_regression(data)
         means = learned["normal score"].values
-        squares = [
-            np.average((score - means[arm]) ** 2, weights=rows.weight * (treated == arm))
-            for arm in (0, 1)
-        ]
-        slope = LOGIT_PER_SD / np.sqrt(np.maximum(squares, 1e-4))
-        rows = rows.with_({"shares": shares}, {"slope": slope})
-        first = -slope[:, None] * means
+        squares = data.mean(
+            (score.unsqueeze(1) - means).square(), torch.stack([~treated, treated], 1)
+        )
+        slope = LOGIT_PER_SD / squares.clamp_min(1e-4).sqrt()
+        columns = {"shares": shares, "propensity": learned["propensity"].values}
+        data = data.with_(columns, {"slope": slope.squeeze(2)})
+        first = -slope * means
 
-        localised = {f"below {each:g}": self._localised(rows, each, first) for each in self.levels}
+        localised = {f"below {each:g}": self._localised(data, each, first) for each in self.levels}
         learned = yield {name: regression for name, (regression, _) in localised.items()}
         offsets = [
-            logit(learned[name].values.clip(1e-6, 1 - 1e-6)) - (slope * score)[:, None]
-            if learned[name].is_learned
-            else first
-            for name, (_, score) in localised.items()
+            (learned[name].values.logit(1e-6) - shift).where(
+                learned[name].is_learned.view(-1, 1, 1), first
+            )
+            for name, (_, shift) in localised.items()
         ]
-        return rows.with_({"offset": np.stack(offsets)})
+        return data.with_({"offset": torch.stack(offsets, 1)})
 
-    def curves(self, rows: Rows) -> np.ndarray:
-        """(arm, level, 1 + draw)."""
-        return rows.allowing_for_bias(self._quantiles)
+    def statistics(self, data: Data) -> dict[str, Tensor]:
+        arms = [_Arm(data, arm) for arm in (0, 1)]
+        by_level = [
+            torch.stack([each.posterior(offset[:, k], level) for k, each in enumerate(arms)], 2)
+            for level, offset in zip(self.levels, data["offset"].unbind(1))
+        ]
+        return {"quantiles": torch.stack(by_level, 2)}
 
-    def _quantiles(self, rows: Rows) -> np.ndarray:
-        by_level = list(zip(self.levels, rows["offset"]))
-        return np.array(
-            [[_Arm(rows, k, own[k]).posterior(level) for level, own in by_level] for k in (0, 1)]
-        )
+    def estimands(self, means: Means) -> dict[Any, np.ndarray]:
+        effects = means["quantiles"][..., 1] - means["quantiles"][..., 0]
+        return dict(zip(self.levels, np.moveaxis(effects, -1, 0)))
 
-    def estimands(self, rows: Rows) -> dict[Any, np.ndarray]:
-        control, treated = self.curves(rows)
-        return dict(zip(self.levels, treated - control))
+    def bias_terms(self, data: Data) -> list[BiasTerms]:
+        """An error in F moves the quantile by that error over the density, with the other sign."""
+        terms = []
+        for k, sign in enumerate((1, -1)):
+            arm, offset = _Arm(data, k), data["offset"][:, 0, k]
+            middle = arm.ipw_level(offset, self.levels[0])
+            step = min(0.05, self.levels[0] / 2, (1 - self.levels[0]) / 2)
+            ends = data["outcome"].gather(1, arm.row_at(middle + middle.new_tensor([-step, step])))
+            residual = arm.residuals(offset, arm.row_at(middle), 0.5)[1][:, 0]
+            terms.append(
+                BiasTerms(sign * (arm.weight - 1) * ends.diff() / (2 * step), arm.weight * residual)
+            )
+        return terms
 
-    def overlap(self, rows: Rows) -> pd.DataFrame:
-        return two_arms.overlap_of_arms(rows)
+    def fitted_values(self, data: Data) -> dict[str, Tensor]:
+        columns = {}
+        for k in (0, 1):
+            arm = _Arm(data, k)
+            for level, offset in zip(self.levels, data["offset"][:, :, k].unbind(1)):
+                row = arm.row_at(arm.ipw_level(offset, level))
+                columns[f"below{k}[{level:g}]"] = arm.residuals(offset, row, 1.0)[0].flatten()
+        return columns | {"propensity": data["propensity"][0]}
 
-    def warnings(self, rows: Rows) -> list[Note]:
-        notes = two_arms.overlap_warnings(rows)
+    def checks(self, data: Data, means: Means) -> list[Note]:
+        notes = super().checks(data, means)
         levels = np.array(self.levels)
-        y = rows["outcome"]
-        for arm, word in enumerate(TWO_ARMS):
-            size = two_arms.effective_size(rows, arm)
+        y = data["outcome"]
+        for word, inverse in zip(TWO_ARMS, inverse_weights(data).unbind(1)):
+            size = data.effective_size(inverse).item()
             if (extreme := size * np.minimum(levels, 1 - levels) < FEW_BEYOND).any():
                 text = (
                     f"The {word} arm's effective sample size of {size:.0f} leaves fewer than "
@@ -190,10 +218,11 @@ class Quantiles(CurveQuestion):
                     "their intervals may be too narrow. Ask for less extreme ones."
                 )
                 notes.append(Note("extreme_quantile", CAUTION, text))
-            weight = rows.weight * two_arms.inverse_weights(rows, arm)
-            values = weighted_quantile(y, weight, levels)
-            mass = np.array([weight[y == each].sum() for each in values]) / weight.sum()
-            is_tied = np.array([rows.people[y == each].sum() > FEW_BEYOND for each in values])
+            values = weighted_quantile(y, data.weight * inverse, levels)[0].numpy()
+            mass = np.array([data.mean(inverse * (y == each)).item() for each in values])
+            is_tied = np.array(
+                [data.people[y == each].sum().item() > FEW_BEYOND for each in values]
+            )
             if (heaped := is_tied & (mass > 2 * np.sqrt(levels * (1 - levels) / size))).any():
                 text = (
                     f"In the {word} arm, {mass[heaped][0]:.0%} of the outcomes are "

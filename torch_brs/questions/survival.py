@@ -10,20 +10,26 @@ restricted mean survival time (RMST). At a tie, the event comes before the censo
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import FEW_UNITS
 from torch_brs.diagnostics.overlap import POOR_SHARE, RARELY_OBSERVED
-from torch_brs.effects.curves import CurveQuestion, Learning, Rows
 from torch_brs.effects.estimands import Undefined
-from torch_brs.questions import two_arms
-from torch_brs.questions.hazards import Times, hazard_regression, survival_function, with_hazard
+from torch_brs.effects.few_events import Averaged, Events
+from torch_brs.effects.question import BiasTerms
+from torch_brs.questions import Data, Learning, Means, hazards
+from torch_brs.questions.hazards import Hazard, Times, hazard_regression, relative_risks
+from torch_brs.questions.ranks import place_in
+from torch_brs.questions.two_arms import TwoArms, inverse_weights, propensity_regression
 
 #: The most intervals in which a row has a relative risk of its own.
 EVENT_INTERVALS = 5
@@ -32,16 +38,20 @@ CENSORING_INTERVALS = 3
 STEPS = 100
 #: Without covariates it takes them one by one, up to this product of rows and steps.
 MOST_EXACT = 20_000_000
+#: So many steps are taken at once, each of at most this cumulative hazard, whose sum cannot
+#: overflow.
+STEPS_AT_ONCE = 20
+MOST_STEP = 30.0
 FEW_EVENTS = 10
 
 
-def _just_before(time: Any) -> Any:
-    return np.nextafter(time, -np.inf)
+def _just_before(time: Tensor) -> Tensor:
+    return time.nextafter(torch.full_like(time, -torch.inf))
 
 
 @dataclass(frozen=True)
-class Survival(CurveQuestion):
-    """Its rows have the columns "time", "event" and "treated"."""
+class Survival(TwoArms):
+    """Its data have the columns "time" and "event". Its statistics are by arm."""
 
     horizon: float
 
@@ -51,7 +61,7 @@ class Survival(CurveQuestion):
     )
 
     @property
-    def meanings(self) -> dict[Any, str]:
+    def meanings(self) -> dict[Any, str]:  # type: ignore[override]
         by = f"{self.horizon:g}"
         return {
             "rmst": f"effect on the mean time without the event, up to {by}",
@@ -62,143 +72,207 @@ class Survival(CurveQuestion):
             "survival0": f"survival at {by} if none were treated",
         }
 
-    def _events(self, rows: Rows) -> Times:
-        return Times(rows["time"], rows["event"] & (rows["time"] <= self.horizon), rows.weight)
+    def _events(self, data: Data) -> Times:
+        return Times(data["time"], data["event"] & (data["time"] <= self.horizon))
 
-    def _censorings(self, rows: Rows) -> Times:
-        time = np.where(rows["event"], _just_before(rows["time"]), rows["time"])
-        return Times(time, ~rows["event"] & (time < self.horizon), rows.weight)
+    def _censorings(self, data: Data) -> Times:
+        time = _just_before(data["time"]).where(data["event"], data["time"])
+        return Times(time, ~data["event"] & (time < self.horizon))
 
-    def strata(self, rows: Rows) -> np.ndarray:
-        return 2 * rows["treated"] + self._events(rows).happened
+    def strata(self, data: Data) -> Tensor:
+        return 2 * data["treated"] + self._events(data).happened
 
-    def _check_follow_up(self, rows: Rows) -> None:
+    def _require_follow_up(self, data: Data) -> None:
         for arm, word in enumerate(TWO_ARMS):
-            inside = rows["treated"] == arm
-            last = rows["time"][inside].max(initial=-np.inf)
-            if last < self.horizon and not rows["event"][inside & (rows["time"] == last)].all():
+            inside = data["treated"] == arm
+            last = data["time"][inside].max()
+            if last < self.horizon and not data["event"][inside & (data["time"] == last)].all():
                 raise Undefined(
                     f"Nobody in the {word} arm is followed to the horizon of {self.horizon:g}: its "
                     f"last time is {last:g}. Choose an earlier horizon, in the units of the times."
                 )
 
-    def learn(self, rows: Rows, notes: list[Note]) -> Learning:
-        self._check_follow_up(rows)
-        events, censorings = self._events(rows), self._censorings(rows)
-        if not events.happened.any():
+    def require(self, data: Data) -> None:
+        super().require(data)
+        self._require_follow_up(data)
+
+    def planned(self, data: Data) -> Survival:
+        self._require_follow_up(data)
+        if not self._events(data).happened.any():
             raise ValueError(
                 f"No event comes by the horizon of {self.horizon:g}. Choose a later one, in the "
                 "units of the times, and check that event_observed is yes where it was seen."
             )
-        hazard, event_ends = hazard_regression(events, rows, EVENT_INTERVALS, "outcome")
+        return self
+
+    def learn(self, data: Data) -> Learning:
+        hazard, event_ends = hazard_regression(self._events(data), data, EVENT_INTERVALS, "outcome")
         censoring, censoring_ends = hazard_regression(
-            censorings, rows, CENSORING_INTERVALS, "observation"
+            self._censorings(data), data, CENSORING_INTERVALS, "observation"
         )
-        wanted = {"hazard": hazard, "censoring": censoring} | two_arms.propensity_regression(rows)
-        learned = yield wanted
-        rows = two_arms.with_propensity(rows, learned, notes)
-        rows = with_hazard(rows, "event", events, event_ends, learned["hazard"].values)
-        return with_hazard(
-            rows, "censoring", censorings, censoring_ends, learned["censoring"].values
+        learned = yield {"hazard": hazard, "censoring": censoring} | propensity_regression(data)
+        columns = {
+            "propensity": learned["propensity"].values,
+            "event risk": relative_risks(learned["hazard"].values),
+            "censoring risk": relative_risks(learned["censoring"].values),
+        }
+        return data.with_(
+            columns, {"event intervals": event_ends, "censoring intervals": censoring_ends}
         )
 
-    def _steps(self, rows: Rows, arm: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _steps(self, data: Data, hazard: Hazard, at: Sequence[float]) -> tuple[Tensor, Tensor]:
         """The end of each step, and the mean time of its events, at which they all count."""
-        events = self._events(rows)
-        own = events.take(events.happened & (rows["treated"] == arm))
-        # A group's model also falls at the other rows' events.
-        times = rows.shared[f"event baseline {arm}"][0]
-        most = STEPS if rows.has_covariates else max(STEPS, MOST_EXACT // len(rows))
-        if len(times) > most:
-            shares = np.arange(1, most + 1) / most
-            times = np.quantile(np.append(own.time, times), shares, method="inverted_cdf")
-        ends = np.unique(np.concatenate([times, at, [self.horizon]]))
-        step = np.searchsorted(ends, own.time)
-        weight = np.bincount(step, own.weight, len(ends))
-        early = np.bincount(step, own.weight * (ends[step] - own.time), len(ends))
-        return ends, ends - early / np.where(weight > 0, weight, 1)
+        table = hazard.table
+        weight = table.weight * self._events(data).happened.gather(1, table.order)
+        distinct = (table.hazard > 0).cumsum(1).double()
+        most = STEPS if data.has_covariates else max(STEPS, MOST_EXACT // data.rows)
+        number = torch.arange(1, min(most, int(distinct.max())) + 1, device=weight.device).double()
+        counted = distinct + (weight > 0).cumsum(1)
+        at_quantiles = place_in(counted, (counted[:, -1:] * (number / most)).ceil())
+        at_each = place_in(distinct, number.minimum(distinct[:, -1:]))
+        times = table.time.gather(1, at_quantiles.where(distinct[:, -1:] > most, at_each))
+        asked = weight.new_tensor([*at, self.horizon]).expand(len(weight), -1)
+        ends = torch.cat([times.clamp_max(self.horizon), asked], 1).sort(1).values
+        step = place_in(ends, table.time).clamp_max(ends.shape[1] - 1)
+        total = torch.zeros_like(ends).scatter_add_(1, step, weight)
+        early = torch.zeros_like(ends).scatter_add_(
+            1, step, weight * (ends.gather(1, step) - table.time)
+        )
+        return ends, ends - early / total.clamp_min(1e-300)
 
-    def _scores(self, rows: Rows, arm: int, at: np.ndarray) -> np.ndarray:
-        """(1 + time, row): of the restricted mean, and of survival ``at`` each time."""
-        inside = rows["treated"] == arm
-        weight = two_arms.inverse_weights(rows, arm)[inside]
-        survival = survival_function(rows, "event", arm)
-        uncensored = survival_function(rows.take(inside), "censoring", arm)
-        least = rows.clip if rows.has_covariates else 1e-12
-        time, event = rows["time"][inside], rows["event"][inside]
-        scores = np.zeros((1 + len(at), len(rows)))
-        score = np.ones(len(rows))
-        before = np.ones(len(time))
-        correction = np.zeros(len(time))
-        start = -np.inf
-        for end, middle in zip(*self._steps(rows, arm, at)):
-            now = survival(end)
-            hazard = 1 - now[inside] / np.maximum(before, 1e-300)
-            at_risk = np.where(event, time > start, time >= middle)
-            residual = at_risk * ((event & (time <= end)) - hazard)
-            correction *= 1 - hazard
-            correction += residual / np.maximum(uncensored(_just_before(middle)), least)
-            before = now[inside]
-            now[inside] -= weight * correction
-            scores[0] += (score - now) * middle
-            score = now
-            scores[1 + np.flatnonzero(at == end)] = score
-            start = end
-        scores[0] += score * self.horizon
-        return scores
+    def _terms(self, data: Data, arm: int, at: Sequence[float]) -> Iterator[tuple[Tensor, Tensor]]:
+        """S, and what the inverse weight multiplies, each (replicate, point, row).
 
-    def _posteriors(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """(arm, 1 + time, 1 + draw), as ``_scores`` orders them."""
+        The points are the increasing times ``at``, a few at a time, and then the restricted mean.
+        """
+        hazard = Hazard(self._events(data), data, "event", arm)
+        censoring = Hazard(self._censorings(data), data, "censoring", arm)
+        ends, middles = self._steps(data, hazard, at)
+        starts = pad(ends, (1, 0), value=-torch.inf)[:, :-1]
+        spans = pad(middles, (0, 1), value=self.horizon).diff(dim=1)
+        place = place_in(ends, ends.new_tensor(at).expand(len(ends), -1))
+        first, last = place.amin(0).tolist(), place.amax(0).tolist()
+        least = (data.clip * data.has_covariates).clamp_min(1e-12).unsqueeze(1)
+        time, event = data["time"].unsqueeze(1), data["event"].unsqueeze(1)
+        so_far, correction = torch.zeros_like(time), torch.zeros_like(time)
+        area = torch.stack([middles[:, :1, None].expand_as(time), correction])
+        waiting: dict[int, Tensor] = {}
+        size = min(STEPS_AT_ONCE, max(1, hazards.PAIRS_AT_ONCE // time.numel()))
+        for begin in range(0, ends.shape[1], size):
+            block = slice(begin, begin + size)
+            start, middle, end = (each[:, block, None] for each in (starts, middles, ends))
+            cumulative = hazard.cumulative(ends[:, block])
+            step = cumulative.diff(dim=1, prepend=so_far).clamp_max(MOST_STEP)
+            at_risk = (time > start).where(event, time >= middle)
+            residual = at_risk * ((event & (time <= end)) + torch.expm1(-step))
+            uncensored = (-censoring.cumulative(_just_before(middles[:, block]))).exp()
+            surviving = (-step.cumsum(1)).exp()
+            increments = residual / (uncensored.maximum(least) * surviving)
+            corrections = surviving * (correction + increments.cumsum(1))
+            so_far, correction = cumulative[:, -1:], corrections[:, -1:]
+            terms = torch.stack([(-cumulative).exp(), -corrections])
+            area = area + spans[:, None, block] @ terms
+            for point in (k for k in range(len(at)) if first[k] < block.stop and last[k] >= begin):
+                within = (place[:, point] - begin).view(1, -1, 1, 1)
+                own = terms.take_along_dim(within.clamp(0, terms.shape[2] - 1), 2)
+                waiting[point] = own.where(within >= 0, waiting.get(point, own))
+                if last[point] < block.stop:
+                    yield waiting[point][0], waiting.pop(point)[1]
+        yield area[0], area[1]
 
-        def means(own: Rows) -> np.ndarray:
-            return own.posterior_means(np.vstack([self._scores(own, arm, at) for arm in (0, 1)])).T
+    def _means(self, data: Data, at: Sequence[float]) -> Tensor:
+        """(replicate, 1 + draw, point, arm), as ``_terms`` orders the points."""
+        weight = inverse_weights(data)
+        scores = (
+            survival + weight[:, arm, None] * correction
+            for arm in (0, 1)
+            for survival, correction in self._terms(data, arm, at)
+        )
+        return data.posterior_means(scores).unflatten(2, (2, -1)).mT
 
-        return rows.allowing_for_bias(means).reshape(2, 1 + len(at), -1)
+    def statistics(self, data: Data) -> dict[str, Tensor]:
+        survival, rmst = self._means(data, [self.horizon]).unbind(2)
+        return {"rmst": rmst, "survival": survival}
 
-    def curves(self, rows: Rows, at: np.ndarray) -> np.ndarray:
-        """(arm, time, 1 + draw)."""
-        return self._posteriors(rows, at)[:, 1:]
+    def curve(self, data: Data, at: Sequence[float]) -> Tensor:
+        """By point and arm."""
+        times, place = np.unique(at, return_inverse=True)
+        return self._means(data, times.tolist())[:, :, place.tolist()]
 
-    def estimands(self, rows: Rows) -> dict[Any, np.ndarray]:
-        self._check_follow_up(rows)
-        (rmst0, survival0), (rmst1, survival1) = self._posteriors(rows, np.array([self.horizon]))
+    def estimands(self, means: Means) -> dict[Any, np.ndarray]:
+        (rmst0, rmst1), (survival0, survival1) = (
+            np.moveaxis(means[k], -1, 0) for k in ("rmst", "survival")
+        )
         found = rmst1 - rmst0, survival1 - survival0, rmst1, rmst0, survival1, survival0
         return dict(zip(self.meanings, found))
 
-    def overlap(self, rows: Rows) -> pd.DataFrame:
-        counted = {
-            "events": self._events(rows).happened,
-            "censored": self._censorings(rows).happened,
-            "at_horizon": rows["time"] >= self.horizon,
-        }
-        by_arm = np.stack([~rows["treated"], rows["treated"]]) * rows.people
-        counts = {name: (by_arm @ each).astype(int) for name, each in counted.items()}
-        return two_arms.overlap_of_arms(rows).assign(**counts)
+    def averaged(self, data: Data, name: str, at: Sequence[float]) -> Iterator[Averaged]:
+        """Those who were censored before a point have no outcome there."""
+        time, event = data["time"][0].numpy(), data["event"][0].numpy()
+        sampling = data.sampling
+        weight = sampling.weight * inverse_weights(data)[0].sum(0).numpy()
+        for point in at or [self.horizon]:
+            is_known = event | (time >= point)
+            y, most = 1.0 * ~(event & (time <= point)), 1.0
+            if name == "rmst":
+                y, most = time.clip(max=point), point
+            events = Events.of(np.where(is_known, y, np.nan), data.arm, sampling.count, (0.0, most))
+            yield Averaged(events, weight)
 
-    def warnings(self, rows: Rows) -> list[Note]:
-        notes = two_arms.overlap_warnings(rows)
-        for arm, counts in enumerate(self.overlap(rows).itertuples()):
-            uncensored = survival_function(rows, "censoring", arm)(_just_before(self.horizon))
-            rarely = rows.mean(uncensored < RARELY_OBSERVED)
-            if counts.at_horizon < min(FEW_UNITS, counts.censored):
+    def bias_terms(self, data: Data) -> list[BiasTerms]:
+        weight = inverse_weights(data)
+        residuals = torch.cat([next(self._terms(data, arm, []))[1] for arm in (0, 1)], 1)
+        return [BiasTerms(weight.diff(dim=1), (residuals * (weight > 0)).sum(1))]
+
+    def _survivals(self, data: Data, name: str, time: Tensor) -> list[Tensor]:
+        times = self._events(data) if name == "event" else self._censorings(data)
+        return [(-Hazard(times, data, name, arm).cumulative(time)[:, 0]).exp() for arm in (0, 1)]
+
+    def fitted_values(self, data: Data) -> dict[str, Tensor]:
+        horizon = torch.full_like(data.clip, self.horizon)
+        survival = self._survivals(data, "event", horizon)
+        uncensored = self._survivals(data, "censoring", _just_before(horizon))
+        names = "survival0", "survival1", "uncensored0", "uncensored1", "propensity"
+        return dict(zip(names, torch.cat([*survival, *uncensored, data["propensity"]])))
+
+    def counts(self, data: Data) -> dict[str, list[int]]:
+        """Of each arm's people."""
+        counted = {
+            "events": self._events(data).happened,
+            "censored": self._censorings(data).happened,
+            "at_horizon": data["time"] >= self.horizon,
+        }
+        by_arm = torch.cat([~data["treated"], data["treated"]]) * data.people
+        return {name: (by_arm * each).sum(1).long().tolist() for name, each in counted.items()}
+
+    def checks(self, data: Data, means: Means) -> list[Note]:
+        notes = super().checks(data, means)
+        before = _just_before(torch.full_like(data.clip, self.horizon))
+        by_arm = zip(
+            TWO_ARMS, self._survivals(data, "censoring", before), *self.counts(data).values()
+        )
+        for word, uncensored, events, censored, at_horizon in by_arm:
+            rarely = data.mean(uncensored < RARELY_OBSERVED).item()
+            if at_horizon < min(FEW_UNITS, censored):
                 text = (
-                    f"Few are followed to the horizon of {self.horizon:g}: {counts.at_horizon} in "
-                    f"the {counts.Index} arm. The intervals near it may be too narrow. Choose an "
-                    "earlier horizon."
+                    f"Few are followed to the horizon of {self.horizon:g}: {at_horizon} in the "
+                    f"{word} arm. The intervals near it may be too narrow. Choose an earlier "
+                    f"horizon."
                 )
                 notes.append(Note("few_at_horizon", CAUTION, text))
             elif rarely > POOR_SHARE:
                 text = (
                     f"Few of some kinds of rows are followed to the horizon of {self.horizon:g}: "
-                    f"in the {counts.Index} arm, {rarely:.0%} would stay uncensored with a "
-                    f"probability below {RARELY_OBSERVED}. For them the estimates lean on "
-                    "extrapolation. Choose an earlier horizon."
+                    f"in the {word} arm, {rarely:.0%} would stay uncensored with a probability "
+                    f"below {RARELY_OBSERVED}. For them the estimates lean on extrapolation. "
+                    "Choose an earlier horizon."
                 )
                 notes.append(Note("rarely_observed", GRAVE, text))
-            if counts.events < FEW_EVENTS:
+            if events < FEW_EVENTS:
                 text = (
-                    f"Few events: the {counts.Index} arm has {counts.events} by the horizon, so "
-                    "the intervals may be too narrow. Choose a later horizon, or collect more."
+                    f"Few events: the {word} arm has {events} by the horizon. Its intervals allow "
+                    "for that, and say more than its estimates do. Report them, or choose a later "
+                    "horizon."
                 )
-                notes.append(Note("few_events", GRAVE, text))
+                notes.append(Note("few_events", CAUTION, text))
         return notes

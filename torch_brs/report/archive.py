@@ -19,13 +19,11 @@ import torch
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.notes import Note
 from torch_brs.data.arms import Arms
-from torch_brs.effects.curve_record import CurveRecord
-from torch_brs.effects.curves import CurveQuestion
 from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances
 from torch_brs.report.version1 import upgrade
-from torch_brs.report.version3 import as_note
+from torch_brs.report.version3 import as_note, curve_record
 
 FORMAT = "torch-brs-result"
 VERSION = 4
@@ -117,7 +115,7 @@ def _pack(value: Any, archive: _Writer) -> Any:
         return {"note": [value.code, value.severity, value.text]}
     if isinstance(value, Arms):
         return {"arms": vars(value)}
-    if isinstance(value, Question | CurveQuestion):
+    if isinstance(value, Question):
         return {"question": type(value).__name__, "attributes": vars(value)}
     if isinstance(value, Nuisances):
         arrays = [None if part is None else part[0].numpy() for part in value]
@@ -132,8 +130,8 @@ def _pack(value: Any, archive: _Writer) -> Any:
     return [_pack(each, archive) for each in value] if isinstance(value, list) else _plain(value)
 
 
-def _question(name: str, attributes: dict[str, Any]) -> Question | CurveQuestion:
-    known: dict[str, Any] = Question.known | CurveQuestion.known
+def _question(name: str, attributes: dict[str, Any]) -> Question:
+    known = Question.known
     if name not in known:
         raise UnknownQuestion(
             f"This result answers the question {name!r}, which is not defined here. Import the "
@@ -173,14 +171,17 @@ def _unpack(value: Any, archive: zipfile.ZipFile) -> Any:
     return pd.DataFrame({column.name: column.array for column in columns}, index)
 
 
-def _stored(record: Record | CurveRecord) -> dict[str, Any]:
+def _stored(record: Record) -> dict[str, Any]:
     """Columns that were left out, which are mostly IDs and free text, are not stored."""
-    if isinstance(record, Record) and record.own_columns is not None and record.left_out:
+    if record.own_columns is not None and record.left_out:
         record = replace(record, own_columns=record.own_columns.drop(columns=record.left_out))
-    return vars(record)
+    stored = dict(vars(record))
+    if not record.question.meanings:  # the arms' own, whose populations name its draws
+        del stored["question"]
+    return stored
 
 
-def save(records: Sequence[Record | CurveRecord], path: str | os.PathLike[str]) -> None:
+def save(records: Sequence[Record], path: str | os.PathLike[str]) -> None:
     content = io.BytesIO()
     with _Writer(content) as archive:
         first, *others = (_pack(_stored(record), archive) for record in records)
@@ -190,12 +191,20 @@ def save(records: Sequence[Record | CurveRecord], path: str | os.PathLike[str]) 
     write_atomically(path, content.getvalue())
 
 
-def _record(fields: dict[str, Any], version: int) -> Record | CurveRecord:
+def _record(fields: dict[str, Any], version: int) -> Record:
     if version == 1:
         fields = upgrade(fields)
     if version <= 3:
         fields = fields | {"notes": list(map(as_note, fields["notes"]))}
-    return (CurveRecord if isinstance(fields.get("question"), CurveQuestion) else Record)(**fields)
+    if "sampling" in fields:
+        return curve_record(fields)
+    return Record(
+        **{
+            name: each
+            for name, each in fields.items()
+            if (name, each is None) != ("question", True)
+        }
+    )
 
 
 def load(path: str | os.PathLike[str]) -> list[Any]:

@@ -13,13 +13,10 @@ from markupsafe import Markup
 
 from torch_brs.diagnostics.bias_verdict import bias_sentences
 from torch_brs.diagnostics.convergence import convergence
-from torch_brs.diagnostics.overlap import overlap
 from torch_brs.diagnostics.sensitivity import sensitivities
 from torch_brs.effects.contrasts import Contrast, ask_each
-from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
 from torch_brs.report import tables, verdict
-from torch_brs.report.tables import headline
 from torch_brs.targeting.choosing import Goal
 from torch_brs.targeting.findings import Findings
 from torch_brs.targeting.policy import Policy
@@ -58,19 +55,6 @@ def as_source(figure: Any) -> str:
     return f"data:image/png;base64,{base64.b64encode(figure._repr_png_()).decode()}"
 
 
-def brief_html(records: Sequence[Record]) -> str:
-    """What a notebook shows."""
-    parts = []
-    for record in records:
-        summary = table_html(tables.summary(record, 0.95))
-        sentences = " ".join(bias_sentences(record) + tables.adjustment(record))
-        parts.append(
-            Markup("<p><b>{}</b></p>{}<p>{}</p>").format(headline(record), summary, sentences)
-        )
-    notes = Markup("").join(map(Markup("<li>{}</li>").format, tables.notes_of(records)))
-    return str(Markup("").join(parts) + Markup("<ul>{}</ul>").format(notes))
-
-
 def _who_benefits(
     findings: Findings, contrasts: list[Contrast], policy: Policy | bool
 ) -> dict[str, Any]:
@@ -91,7 +75,7 @@ def _who_benefits(
     return section | {"notes": findings.notes}
 
 
-def _sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, Any]:
+def sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, Any]:
     """Those that only the arms' question has."""
     record = findings.record
     contrasts = ask_each(record.arms, record.family, "ate")
@@ -101,11 +85,7 @@ def _sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, An
         who = {"reason": WHO_ON_REQUEST}
     elif policy:
         who = _who_benefits(findings, contrasts, policy)
-    sections = {
-        "who": who if record.adjusted_for.shape[1] else None,
-        "bias_check": None if record.bias_checks is None else tables.bias_check(record),
-        "bias_verdict": bias_sentences(record),
-    }
+    sections = {"who": who if record.adjusted_for.shape[1] else None}
     if record.randomised:
         return sections
     return sections | {
@@ -114,23 +94,13 @@ def _sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, An
     }
 
 
-def _main_contrasts(record: Record) -> list[Contrast]:
-    return [each for each in record.usual_contrasts if each.name == record.usual_contrasts[0].name]
-
-
-def _detail(
-    findings: Findings,
-    groups: pd.DataFrame | None,
-    target: str,
-    policy: Policy | bool,
-    own_tables: dict[str, pd.DataFrame],
-) -> Markup:
+def detail(findings: Findings, groups: pd.DataFrame | None, target: str, **sections: Any) -> Markup:
     """Of one outcome."""
     from torch_brs.report.plots import plot
 
     record = findings.record
     meanings = {each.name: each.estimand.meaning for each in record.usual_contrasts}
-    contrasts = _main_contrasts(record)
+    contrasts = record.main_contrasts
 
     def picture(kind: str, covariate: str | None = None) -> str:
         shown = [each.of(target) for each in contrasts] if kind == "posterior" else contrasts
@@ -142,64 +112,39 @@ def _detail(
     section = render(
         "detail.html",
         record=record,
-        summary=summary if record.parameters else summary.drop(columns=["rhat", "ess"]),
+        summary=summary.drop(columns=[] if record.parameters else ["rhat", "ess"], errors="ignore"),
         groups=groups,
         meaning=meanings[contrasts[0].name],
-        own_tables=own_tables,
-        overlap=overlap(record, contrasts),
+        bias_check=None if record.bias_checks is None else tables.bias_check(record),
+        bias_verdict=bias_sentences(record),
         convergence=convergence(record) if record.parameters else None,
         picture=picture,
-        **(_sections_on_arms(findings, policy) if record.question is None else {}),
+        **sections,
     )
     return Markup(section)
 
 
-def _policy_for(record: Record, policy: Policy | bool, several: bool) -> Policy | bool:
-    if isinstance(policy, Policy) and several:
-        return policy if policy._names["outcome"] == record.names["outcome"] else False
-    return policy
+def page(records: Sequence[Record], target: str, opening: int | None, **parts: Any) -> str:
+    """It opens with so many of each outcome's estimands, or with all."""
 
+    def first_ones(record: Record) -> list[Contrast]:
+        names = list(dict.fromkeys(each.name for each in record.usual_contrasts))[:opening]
+        return [each.of(target) for each in record.usual_contrasts if each.name in names]
 
-def page(
-    findings: Sequence[Findings],
-    groups: Sequence[pd.DataFrame | None],
-    target: str,
-    policy: Policy | bool,
-    own_tables: dict[str, pd.DataFrame] | None = None,
-    ratios: dict[str, pd.DataFrame] | None = None,
-) -> str:
-    """``findings`` and ``groups`` have one for each outcome. Tables go by their titles."""
-    records = [each.record for each in findings]
-    record = records[0]
-    asked = [[each.of(target) for each in _main_contrasts(own)] for own in records]
-    answers = [verdict.answer(own, each) for own, some in zip(records, asked) for each in some]
+    effects = [[(each, own.effect(each)) for each in first_ones(own)] for own in records]
+    answers = [verdict.answer(own, each) for own, some in zip(records, effects) for each, _ in some]
     together = None
-    if len(answers) > 1:
-        effects = [[(each, own.effect(each)) for each in some] for own, some in zip(records, asked)]
+    if len(answers) > 1 and opening == 1:
         together = tables.summaries(records, effects, 0.95, simultaneous=True)
         together = together.droplevel("estimand")[["mean", "lower", "upper"]]
     grave, minor = verdict.by_gravity(tables.notes_of(records))
-    details = {
-        own.record.names["outcome"]: _detail(
-            own,
-            by_group,
-            target,
-            _policy_for(own.record, policy, len(records) > 1),
-            own_tables or {},
-        )
-        for own, by_group in zip(findings, groups)
-    }
     return render(
         "page.html",
-        record=record,
-        headline=headline(record, target, list(details)),
+        record=records[0],
         answers=answers,
         together=together,
-        ratios=ratios or {},
         grave=grave,
         minor=minor,
-        adjustment=tables.adjustment(record, None),
-        assumptions=(record.question or Question).assumptions,
         models_missing=any(each.means.observation is not None for each in records),
-        details=details,
+        **{"ratios": {}} | parts,
     )

@@ -54,7 +54,7 @@ def to_arviz(record: Record) -> Any:
     for name, pairs in groupby(linear, key=lambda pair: pair[0].name):
         by_label = {contrast.label: effect.by_chain for contrast, effect in pairs}
         draws = np.stack(list(by_label.values()), -1)
-        posterior[name] = draws if record.arms.several else draws[..., 0]
+        posterior[str(name)] = draws if record.arms.several else draws[..., 0]
         if record.arms.several:
             coords[f"{name}_arm"] = list(by_label)
             dims[name] = [f"{name}_arm"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -13,11 +13,6 @@ import pandas as pd
 from torch_brs._support.atomic import write_atomically
 from torch_brs._support.checks import one_of, optional
 from torch_brs.data.files.writing import as_csv, rows_of
-from torch_brs.diagnostics.convergence import convergence
-from torch_brs.diagnostics.overlap import overlap
-from torch_brs.effects.contrasts import ask_each
-from torch_brs.effects.record import Record
-from torch_brs.report.tables import balances, comparators, summary
 
 EXPORT_SUFFIXES = (".csv", ".xlsx")
 SHEET_ROWS = 2**20
@@ -41,38 +36,6 @@ def _workbook(tables: dict[str, pd.DataFrame]) -> bytes:
                     sheet.cell(i, j, value)
     book.save(content)
     return content.getvalue()
-
-
-def _makers(
-    record: Record, target: str, own: Mapping[str, Callable[[], pd.DataFrame]] | None
-) -> dict[str, Callable[[], pd.DataFrame]]:
-    contrasts = ask_each(record.arms, record.family, "ate")
-    return {
-        "summary": lambda: summary(record, 0.95, target),
-        **({"comparators": lambda: comparators(record, contrasts, 0.95)} if own is None else own),
-        "learners": lambda: record.learners,
-        "overlap": lambda: overlap(record, contrasts),
-        "balance": lambda: balances(record, contrasts),
-        "convergence": lambda: convergence(record),
-    }
-
-
-def export(
-    records: Sequence[Record],
-    path: str | os.PathLike[str],
-    table: str | pd.DataFrame | None,
-    target: str,
-    own: Mapping[str, Callable[[], pd.DataFrame]] | None = None,
-) -> None:
-    """A question's ``own`` tables take the place of the comparators."""
-    by_outcome = {record.names["outcome"]: _makers(record, target, own) for record in records}
-    names = list(next(iter(by_outcome.values())))
-
-    def make(name: str) -> pd.DataFrame:
-        parts = {outcome: makers[name]() for outcome, makers in by_outcome.items()}
-        return pd.concat(parts, names=["outcome"]) if len(parts) > 1 else parts.popitem()[1]
-
-    write_tables(path, table, names, make)
 
 
 def write_tables(

@@ -12,29 +12,36 @@ import pandas as pd
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import Note
 from torch_brs.diagnostics.balance import balance
-from torch_brs.diagnostics.bias_verdict import bias_sentences, largest_z, verdicts
+from torch_brs.diagnostics.bias_verdict import largest_z, verdicts
 from torch_brs.diagnostics.sensitivity import robustness_value
 from torch_brs.effects.baselines import plug_in
 from torch_brs.effects.contrasts import Contrast, by_arm
-from torch_brs.effects.effect import Effect, describe
-from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.effect import COLUMNS, Effect, describe
+from torch_brs.effects.few_events import Averaged
 from torch_brs.effects.joint import simultaneous_intervals
-from torch_brs.effects.question import Question
-from torch_brs.effects.record import ReadTable, Record, per_unit
+from torch_brs.effects.posterior import of_one_chain
+from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import unit_scores
 
 COMPARATOR_DRAWS = 1500
 MOST_NAMED = 100
 
 
-def headline(record: Record, target: str = "population", outcomes: Sequence[str] = ()) -> str:
-    """What was compared, and in how much data. The record may stand for several ``outcomes``."""
-    arms = record.arms
+def size_of(record: Record) -> str:
     size = f"{len(record.first_copies):,} rows"
     if record.count is not None:
         size = f"{record.count.sum():,} people in {size}"
-    if record.cluster is not None:
-        size += f" in {record.cluster.max() + 1:,} clusters"
+    return size + in_clusters(record)
+
+
+def in_clusters(record: Record) -> str:
+    return "" if record.cluster is None else f" in {record.cluster.max() + 1:,} clusters"
+
+
+def headline(record: Record, target: str = "population", outcomes: Sequence[str] = ()) -> str:
+    """What was compared, and in how much data. The record may stand for several ``outcomes``."""
+    arms = record.arms
+    size = size_of(record)
     if not arms.several:
         size += f", {record.people[record.z == 1].sum():,} {arms.words[1]}"
     if not record.observed.all():
@@ -43,41 +50,31 @@ def headline(record: Record, target: str = "population", outcomes: Sequence[str]
     compared = f"{', '.join(map(str, others))} against {control}"
     effect = "Effect, in these very rows," if target == "sample" else "Effect"
     names = record.names
-    if (assigned := (record.question or Question).assigned.column) != "treatment":
+    if (assigned := record.question.assigned.column) != "treatment":
         compared = f"by the {assigned} {names[assigned]}, {compared}"
     on = ", ".join(outcomes) or names["outcome"]
     if len(outcomes) > 1:
         size = f"{len(record.kept):,} rows"
-    return f"{effect} of {names['treatment']} ({compared}) on {on}: {size}"
+    return f"{effect} of {names.get('treatment', names[assigned])} ({compared}) on {on}: {size}"
 
 
 def adjustment(record: Record, most: int | None = MOST_NAMED) -> list[str]:
-    summaries = record.input_summaries
-    has_inputs = summaries is not None and summaries.columns[0].startswith("inputs")
-    return adjusted_for(record, has_inputs, (record.question or Question).assigned.column, most)
-
-
-def adjusted_for(record: ReadTable, has_inputs: bool, assigned: str, most: int | None) -> list[str]:
     """Sentences on what was adjusted for, with at ``most`` so many names in each."""
 
     def some(names: list[str]) -> str:
         more = len(names) - len(names[:most])
         return ", ".join(names[:most]) + (f" and {more:,} more" if more else "")
 
-    inputs = ["the inputs"] * has_inputs + [f"the text of {name}" for name in record.text_names]
+    inputs = ["the inputs"] * record.has_inputs + [
+        f"the text of {name}" for name in record.text_names
+    ]
     sentences = [f"Adjusted for: {some(inputs + record.covariate_names) or 'nothing'}."]
     if record.left_out:
         sentences.append(f"Left out: {some(record.left_out)}.")
     if not inputs + record.covariate_names:
         return sentences
+    assigned = record.question.assigned.column
     return [*sentences, f"No covariate may come after the {assigned}, or be affected by it."]
-
-
-def as_page(record: Record, groups: pd.DataFrame | None = None, target: str = "population") -> str:
-    """What was compared, the summary, the covariates, and any effects by group."""
-    lines = [headline(record, target), as_text(summary(record, 0.95, target))]
-    lines += bias_sentences(record) + adjustment(record)
-    return "\n".join(lines if groups is None else [*lines, "", as_text(groups)])
 
 
 def summaries(
@@ -92,6 +89,8 @@ def summaries(
     keys = [(record.names["outcome"], each.name, each.label) for record, each, _ in listed]
     index = pd.MultiIndex.from_tuples(keys, names=["outcome", "estimand", "arm"])
     table = pd.DataFrame([effect.row(level) for *_, effect in listed], index)
+    if not records[0].has_nuisances_by_arm:  # its draws come from no chain
+        table = table[list(COLUMNS)]
     if simultaneous:
         ends = table[["lower", "upper"]].to_numpy(copy=True)
         for rows in table.groupby("estimand").indices.values():
@@ -126,7 +125,7 @@ def bias_check(record: Record) -> pd.DataFrame:
     return table if record.arms.several else table.droplevel("arm")
 
 
-def nuisances(record: Record) -> pd.DataFrame:
+def _nuisances_by_arm(record: Record) -> dict[str, np.ndarray]:
     arms = record.arms
     outcome = record.in_units(per_unit(record.means.outcome))
     if arms.several:
@@ -139,6 +138,15 @@ def nuisances(record: Record) -> pd.DataFrame:
     for name, parts in record.further.items():
         means = parts["centre"] + parts["scale"] * parts["means"][0, :, 0]
         columns |= {f"{name}{arm}": values for arm, values in enumerate(means)}
+    return columns
+
+
+def nuisances(record: Record) -> pd.DataFrame:
+    if record.has_nuisances_by_arm:
+        columns = _nuisances_by_arm(record)
+    else:
+        learned = record.question.fitted_values(record.data())
+        columns = {name: each.numpy() for name, each in learned.items()}
     people = np.bincount(record.source, record.people)
     by_row = {
         name: (np.bincount(record.source, record.people * each) / people).astype(each.dtype)
@@ -152,6 +160,9 @@ def weights(record: Record) -> pd.DataFrame:
         raise ValueError(
             "An experiment has no synthesis, as it blends its learners with the same weights at "
             "every row. learner_table() has those."
+            if record.randomised
+            else "This result has no synthesis: it had no covariates or too few rows to learn "
+            "from, or was saved before the weights were kept."
         )
     rows = record.first_copies
     columns = {}
@@ -187,10 +198,8 @@ def _comparators(record: Record, contrast: Contrast, level: float) -> pd.DataFra
     scores = [unit_scores(contrast.population, each, record.units, record.clip) for each in fixed]
     found = plug_in(scores, record.reducer("comparators"), COMPARATOR_DRAWS)
     estimates, draws = (record.in_units(each[0].numpy()) for each in found)
-    events = record.events
-    weights = record.residual_weights(contrast.population)
-    widened = (widen(each, record.sampling, record.z) for each in draws)
-    draws = np.stack([events.posterior(each, weights) for each in widened])
+    averaged = [Averaged(record.events, record.residual_weights(contrast.population))]
+    draws = np.stack([of_one_chain(each, record.sampling, record.z, averaged) for each in draws])
     estimates = estimates.clip(draws.min(1), draws.max(1))  # as a risk of 0 has no ratio
     index = pd.Index(record.comparators, name="method")
     table = pd.DataFrame(describe(contrast.answer(draws), level), index)

@@ -34,14 +34,14 @@ class Answer(NamedTuple):
 
 def answer(record: Record, contrast: Contrast) -> Answer:
     raw = lift = None
-    if record.question is None:
+    if contrast.is_of_arm_means:
         raw = raw_difference(record, contrast)
         # A share of the control's mean says nothing on a scale whose 0 is arbitrary.
         is_amount = record.in_units(record.y[record.observed].min()) > -1e-6 * record.scale
         if is_amount and contrast.population.name in record.draws:
             with suppress(Undefined):
                 lift = record.effect(replace(contrast, name="lift")).row()
-    is_risk = record.family == "bernoulli" and record.question is None
+    is_risk = record.family == "bernoulli" and contrast.is_of_arm_means
     adjusted = record.effect(contrast).row()
     if (
         raw

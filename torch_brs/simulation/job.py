@@ -18,8 +18,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.data.columns import as_labels, label
 from torch_brs.data.frames import as_frame, as_series
 from torch_brs.data.study import Study, prepare
-from torch_brs.estimator import BRSDR
-from torch_brs.estimators.curves import CurveEstimator
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe
@@ -99,8 +98,6 @@ class Job:
         chosen = self.methods[method]
         if isinstance(chosen, QuestionEstimator):
             return "estimator"
-        if isinstance(chosen, CurveEstimator):
-            return "curve"
         if callable(chosen):
             return "function"
         return "classical" if chosen in CLASSICAL else "learners"

@@ -21,14 +21,14 @@ from torch_brs.effects.baselines import comparators, plug_in
 from torch_brs.effects.bootstrap import Bootstrap
 from torch_brs.effects.contrasts import Contrast, ask_each
 from torch_brs.effects.estimands import ESTIMANDS, EVERYONE, Population
-from torch_brs.effects.few_clusters import widen
+from torch_brs.effects.posterior import of_one_chain
 from torch_brs.effects.record import Record
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Units, count_clipped, unit_scores
+from torch_brs.estimators.result import Result
 from torch_brs.fitting.analysis import Analysis
-from torch_brs.fitting.recording import notes_within
+from torch_brs.fitting.checking import notes_within
 from torch_brs.fitting.stack import Stack
-from torch_brs.result import Result
 from torch_brs.simulation.answers import failure, with_notes
 from torch_brs.simulation.one_by_one import ask, split_target
 from torch_brs.simulation.sample import Sample
@@ -154,7 +154,7 @@ class SharedLearners:
             )
             for k, name in enumerate(nuisances):
                 found[name][population] = [
-                    _Means(widen(own[k], study.sampling, study.z), means[k, 0])
+                    _Means(of_one_chain(own[k], study.sampling, study.z), means[k, 0])
                     for study, own, means in zip(self.studies, all_draws, estimates)
                 ]
         return {

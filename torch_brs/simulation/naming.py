@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch_brs._support.checks import listing, one_of
-from torch_brs.estimators.curves import CurveEstimator
 from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.simulation.catalog import CLASSICAL, DESIGNS, USUAL_SINGLES, Design
 from torch_brs.simulation.fingerprint import describe
@@ -32,13 +31,10 @@ def name_methods(methods: Any, design: Design) -> dict[str, Any]:
     return named
 
 
-def _check_columns(method: QuestionEstimator | CurveEstimator, design: Design) -> None:
+def _check_columns(method: QuestionEstimator, design: Design) -> None:
     """The built-in designs have only covariates, an outcome and a treatment."""
-    if isinstance(method, CurveEstimator):
-        further = {*method._needs, "truth for its estimands"}
-    else:
-        further = {method.question.assigned.column, *method.question.columns} - {"treatment"}
-    if further and design in DESIGNS.values():
+    further = set(method._needs) - {"y", "treatment"} or {"truth for its estimands"}
+    if design in DESIGNS.values():
         raise ValueError(
             f"This design has no {listing(sorted(further))}, without which "
             f"{type(method).__name__} does not run. Write a design whose Sample has it."
@@ -47,7 +43,7 @@ def _check_columns(method: QuestionEstimator | CurveEstimator, design: Design) -
 
 def resolve(method: Any, design: Design, backend: str) -> Any:
     if hasattr(method, "get_params") and hasattr(method, "effect"):
-        if isinstance(method, QuestionEstimator | CurveEstimator):
+        if isinstance(method, QuestionEstimator):
             _check_columns(method, design)
             return method
         chosen = method.get_params(deep=False)
@@ -67,5 +63,5 @@ def user_settings(method: Any) -> Any:
     chosen, default = (describe(each.get_params(deep=False)) for each in (method, type(method)()))
     harmless = *STUDY_OPTIONS, "strict"
     own = {k: v for k, v in chosen.items() if v != default[k] and k not in harmless}
-    has_a_question = isinstance(method, QuestionEstimator | CurveEstimator)
+    has_a_question = isinstance(method, QuestionEstimator)
     return own | {"class": type(method).__name__} if has_a_question else own

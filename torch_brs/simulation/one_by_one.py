@@ -16,13 +16,19 @@ from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.columns import label
 from torch_brs.data.frames import as_frame
-from torch_brs.estimators.curve_result import CurveResult
+from torch_brs.estimators.question import QuestionResult
 from torch_brs.simulation.answers import failure, numbers, with_notes
 from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
 from torch_brs.simulation.store import Row
 
 #: The estimands that need conditional effects, and so a whole fit.
 CONDITIONAL = "pehe", "regret"
+POINT = re.compile(r"(\w+)\(\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*\)")
+
+
+def points_of_the_curve(estimands: Sequence[str]) -> list[float]:
+    found = filter(None, map(POINT.fullmatch, estimands))
+    return [float(each[2]) for each in found if each[1] == "curve"]
 
 
 def further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
@@ -108,7 +114,7 @@ def _from_row(row: Any) -> dict[str, float]:
 def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any]) -> Any:
     if estimand in CONDITIONAL:
         return _of_conditional_effects(fit, estimand, sample)
-    if isinstance(fit, CurveResult) and (point := re.fullmatch(r"(\w+)\((.*)\)", estimand)):
+    if isinstance(fit, QuestionResult) and (point := POINT.fullmatch(estimand)):
         return _from_row(fit._point(point[1], float(point[2])))
     name, target = split_target(estimand)
     options = {"target": target} if target == "sample" else {}

@@ -15,7 +15,7 @@ from sklearn.base import clone
 from torch_brs._support.checks import BRSWarning, warn_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.frames import as_frame
-from torch_brs.estimator import BRSDR
+from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.simulation.sample import Sample
 
 #: A row borrows its noise from a row within so many places of it, in order of fitted outcome.

@@ -18,12 +18,11 @@ from torch_brs._support import faults, on_gpu
 from torch_brs._support.process import leaving_no_trace, processor_time
 from torch_brs._support.streams import Stream
 from torch_brs._support.threads import all_threads, side_by_side
-from torch_brs.estimator import BRSDR
-from torch_brs.estimators.question import QuestionEstimator
+from torch_brs.estimators.brsdr import BRSDR
+from torch_brs.estimators.result import result_of
 from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.fitting.stack import Stack
-from torch_brs.result import result_of
 from torch_brs.simulation import classical
 from torch_brs.simulation.answers import beside_truth, failure, with_notes
 from torch_brs.simulation.batched import Drawn
@@ -36,6 +35,7 @@ from torch_brs.simulation.one_by_one import (
     ask,
     call,
     further_parameters,
+    points_of_the_curve,
     without_warnings,
 )
 from torch_brs.simulation.sample import Sample
@@ -160,19 +160,19 @@ def _stacked_fits(
 
     def read(replicate: int, sample: Sample) -> Analysis:
         estimator, arguments = _estimator(job, method, sample)
-        given = arguments | {"arms": sample.treatment}
-        if isinstance(estimator, QuestionEstimator):
-            given = estimator._arguments(sample.y, arguments | {"treatment": sample.treatment})
-        analysis, *others = estimator._analyses(
-            Stream(job.seed_of(replicate)), sample.X, sample.y, **given
-        )
+        given = estimator._by_name(sample.X, sample.y, sample.treatment, **arguments)
+        analysis, *others = estimator._checked_analyses(Stream(job.seed_of(replicate)), given)
         if others:
             raise ValueError("A study scores one outcome, and this data set has several. Keep one.")
         return analysis
 
     def start(analyses: dict[int, Analysis]) -> Run:
         listed = list(analyses.values())
-        fits = Stack(listed, device).fit(listed, by_group=any(map(is_of_a_group, estimands)))
+        fits = Stack(listed, device).fit(
+            listed,
+            by_group=any(map(is_of_a_group, estimands)),
+            points=points_of_the_curve(estimands),
+        )
         results = [result_of(fit.record) for fit in fits]
         return lambda _: [ask(each, samples[k], estimands) for k, each in zip(analyses, results)]
 
@@ -215,25 +215,6 @@ def _whole_fits(
     return _one_by_one(method, samples, work)
 
 
-def _curves(
-    job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
-) -> Results:
-    """Each data set gets what its own fit would give, but their regressions are stacked."""
-    estimator = clone(job.methods[method]).set_params(device=device, progress=False)
-    seeds = {replicate: job.seed_of(replicate) for replicate in samples}
-
-    def read(replicate: int, sample: Sample) -> Any:
-        return estimator._asked(seeds[replicate], *list(sample)[:3], **sample.arguments)
-
-    def start(asked: dict[int, Any]) -> Run:
-        records = estimator._fit_together(list(asked.values()), [seeds[k] for k in asked])
-        fits = [clone(estimator)._set(record) for record in records]
-        return lambda _: [ask(fit, samples[k], estimands) for k, fit in zip(asked, fits)]
-
-    asked, results = _each([method], samples, read)
-    return results | (_run_together([method], asked, start) if asked else {})
-
-
 def _classical(
     job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
 ) -> Results:
@@ -263,9 +244,8 @@ def _estimate(
         if type(job.methods[first]).fit.__module__.startswith("torch_brs."):
             return _share_out(_stacked_fits, job, methods, estimands, samples, device)
         return _whole_fits(job, first, estimands, samples, device)  # its own fit may do anything
-    if job.kind(first) != "learners":
-        run = {"classical": _classical, "curve": _curves}[job.kind(first)]
-        return run(job, first, estimands, samples, device)
+    if job.kind(first) == "classical":
+        return _classical(job, first, estimands, samples, device)
     results: Results = {(replicate, method): [] for replicate in samples for method in methods}
 
     def add(found: Results, asked: list[str]) -> None:

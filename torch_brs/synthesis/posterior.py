@@ -56,29 +56,39 @@ class Fields:
             unexplained = at_ranges(table[:, rows, -1].square(), index)
             yield rows, field.add_(level), unexplained.mul_(variance)
 
-    def weight_moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of the intercept and of each learner's weight.
+    def _beta_moments(self, points: Tensor, with_variance: bool) -> tuple[Tensor, Tensor | None]:
+        """The mean of β, and the variance of the plain weights, (replicate, row, field).
 
-        Both are (replicate, row, field). The weights are linear in β, whose fields are independent
-        given a snapshot.
+        The weights are linear in β, whose fields are independent given a snapshot.
         """
-        plain = (lambda beta: beta) if self.anchor is None else self.anchor.plain_weights
         fields = self.weights.shape[-1]
         basis = torch.eye(fields + 1, fields, device=points.device).expand(len(points), -1, -1)
-        slopes = plain(basis)[:, :-1] - plain(basis)[:, -1:]
+        slopes = self._plain(basis)[:, :-1] - self._plain(basis)[:, -1:]
         means, variances = [], []
         for _, beta, spread in self.weights_at(points):
-            draws = plain(beta.flatten(1, 2)).view_as(beta)
-            means.append(draws.mean(2))
-            variances.append(draws.var(2, correction=0) + spread.mean(2) @ slopes.square())
-        return torch.cat(means, 1), torch.cat(variances, 1)
+            means.append(beta.mean(2))
+            if with_variance:
+                deviations = (beta - means[-1].unsqueeze(2)).flatten(1, 2) @ slopes
+                between = deviations.square_().view_as(beta).mean(2)
+                variances.append(between + spread.mean(2) @ slopes.square())
+        return torch.cat(means, 1), torch.cat(variances, 1) if variances else None
 
-    def mean_blend(self, points: Tensor) -> Tensor:
+    def _plain(self, beta: Tensor) -> Tensor:
+        return beta if self.anchor is None else self.anchor.plain_weights(beta)
+
+    def weight_moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of the intercept and of each learner's weight."""
+        beta, variance = self._beta_moments(points, True)
+        assert variance is not None
+        return self._plain(beta), variance
+
+    def blend_moments(self, points: Tensor, with_variance: bool) -> Tensor:
         """The posterior mean of η is linear in the learners' means, in the outcome's units.
 
-        This is its intercept and then their weights, (replicate, row, field).
+        This is its intercept and then their weights, (replicate, moment, row, field).
         """
-        beta = torch.cat([each.mean(2) for _, each, _ in self.weights_at(points)], 1).double()
+        beta, variance = self._beta_moments(points, with_variance)
+        beta = beta.double()
         intercept = self.scale.view(-1, 1, 1) * beta[..., :1]
         if self.anchor is None:
             weights = beta[..., 1:]
@@ -87,7 +97,8 @@ class Fields:
             weights = self.anchor.plain_weights(beta)[..., 1:]
             departing = (beta[..., 1:] * self.anchor.leverage).sum(-1, True)
             intercept += self.anchor.intercept * (1 - departing)
-        return torch.cat([intercept, weights], -1)
+        mean = torch.cat([intercept, weights], -1)
+        return mean.unsqueeze(1) if variance is None else torch.stack([mean, variance.to(mean)], 1)
 
     def predict(self, points: Tensor, mean: Tensor, var: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of η given each snapshot, (replicate, row, snapshot).

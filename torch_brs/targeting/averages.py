@@ -12,8 +12,8 @@ import torch
 from torch_brs.effects import correction
 from torch_brs.effects.effect import describe
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.few_clusters import widen
 from torch_brs.effects.few_events import Events
+from torch_brs.effects.posterior import of_one_chain
 from torch_brs.effects.record import per_unit, reducer_of
 from torch_brs.effects.scores import Score, unit_scores
 from torch_brs.targeting.cases import Cases
@@ -73,7 +73,7 @@ def _bootstrap(cases: Cases, influence: np.ndarray) -> np.ndarray:
 def posterior(cases: Cases, averages: Averages) -> np.ndarray:
     """Draws (quantity, draw), whose mean is the estimate itself."""
     noise = _bootstrap(cases, averages.influence)
-    noise = widen(noise - noise.mean(0), cases.study.sampling, cases.study.z)
+    noise = of_one_chain(noise - noise.mean(0), cases.study.sampling, cases.study.z)
     draws = averages.by_layer[:, 0] + noise
     if averages.by_layer.shape[1] > 1:
         imbalance = torch.tensor(averages.by_layer[:, 1:].T)

@@ -14,6 +14,7 @@ from torch_brs._support.notes import Note
 from torch_brs.effects import groups
 from torch_brs.effects.contrasts import Contrast, by_arm
 from torch_brs.effects.record import Record
+from torch_brs.effects.statistics import Held
 from torch_brs.targeting import choosing, own_rules, projection, rules
 from torch_brs.targeting.averages import arm_scores, posterior, table_of
 from torch_brs.targeting.cases import FOLDS, Cases, for_targeting
@@ -34,6 +35,7 @@ class Findings(OnHost):
     def __init__(self, record: Record) -> None:
         self.record = record
         self.notes: list[Note] = []  #: of the learners that have failed so far
+        self.curves: dict[str, Held] = {}  #: those that were asked for, by name
 
     def check_covariates(self) -> None:
         if not self.record.adjusted_for.shape[1]:
@@ -87,7 +89,11 @@ class Findings(OnHost):
     ) -> pd.DataFrame:
         labels = groups.labels_of(self.record, by, notes)
         table = groups.group_effects(self.record, labels, contrasts, level, notes, per)
-        if not isinstance(by, str) and self.own_predictions.made(pd.factorize(labels)[0]):
+        if (
+            not isinstance(by, str)
+            and self.record.has_nuisances_by_arm
+            and self.own_predictions.made(pd.factorize(labels)[0])
+        ):
             notes.append(OWN_GROUPS)
             table["note"] = (table["note"] + " Made from the fit's own predictions.").str.strip()
         return table

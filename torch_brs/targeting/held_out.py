@@ -11,9 +11,9 @@ import numpy as np
 
 from torch_brs.effects.baselines import convex_stack
 from torch_brs.effects.record import per_unit
-from torch_brs.learners.crossfit import cross_fit
 from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.registry import default_learners
+from torch_brs.learners.stages import Wanted, learn_out_of_fold
 from torch_brs.targeting.cases import FOLDS, Cases
 from torch_brs.targeting.learning import Nuisances, effects_at_cases, fit_effects
 
@@ -22,7 +22,8 @@ def _effects(cases: Cases) -> np.ndarray:
     batch = cases.batch()
     usual = default_learners("outcome", *cases.study.values.shape)
     quick = {each.name: each for each in usual if not isinstance(each, GaussianProcess)}
-    crossfit = cross_fit(quick, batch, "outcome", cases.held, [], restrain=True)
+    wanted = {"outcome": Wanted(quick, batch, "outcome")}
+    crossfit = learn_out_of_fold(wanted, cases.held, []).by_name["outcome"]
     cases.note_failures(crossfit.failures)
     centre = batch.centre.item()
     scale = batch.scale.item()

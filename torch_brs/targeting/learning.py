@@ -17,9 +17,10 @@ import torch
 
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.boosting.learner import Boosting
-from torch_brs.learners.crossfit import CrossFit, cross_fit
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.linear import GLM
 from torch_brs.learners.reliability import noise_profile
+from torch_brs.learners.stages import Wanted, learn_out_of_fold
 from torch_brs.targeting.blend import Blend
 from torch_brs.targeting.cases import Cases
 
@@ -105,7 +106,8 @@ def _fit_learners(
         "trees": Boosting(resamples=0, splines=True),
     }
     try:
-        crossfit = cross_fit(learners, on_scores, "response", cases.held, [], restrain=True)
+        wanted = {"effect": Wanted(learners, on_scores, "response")}
+        crossfit = learn_out_of_fold(wanted, cases.held, []).by_name["effect"]
     except ValueError as error:
         cases.note_failures([str(error)])
         return None

@@ -1,0 +1,207 @@
+"""Answer a question's rounds of regressions on a batch of data sets."""
+
+from __future__ import annotations
+
+from collections import ChainMap, defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torch_brs._support import progress
+from torch_brs._support.notes import Note, severity_of_losing
+from torch_brs._support.tensors import on_the_host_in
+from torch_brs.data.batch import Batch
+from torch_brs.effects.data import Data
+from torch_brs.effects.question import Predicted, Question, Regression
+from torch_brs.effects.record import Record
+from torch_brs.effects.statistics import Adjusted, Held, constant, curve_at, run_rounds
+from torch_brs.fitting.analysis import Analysis, data_of
+from torch_brs.fitting.blending import Blended, Described, blend
+from torch_brs.fitting.cases import FEWEST_CASES, FEWEST_OTHERS, Cases, Splits
+from torch_brs.fitting.recording import of_the_study
+
+#: Of what is left to do, the share that the progress bar gives to a round of regressions.
+ROUND_SHARE = 0.7
+#: Where learners find next to nothing, the bias is taken to be no more than they have removed.
+MOST_LEFT = 0.5
+
+
+class _Descriptions:
+    """What one data set's record says of the learners. Regressions of one title are averaged."""
+
+    def __init__(self) -> None:
+        self.losses: dict[tuple[str, str], list[float]] = defaultdict(list)
+        #: By title and learner, the sums of the weight's first two moments, (moment, row).
+        self.sums: dict[tuple[str, str], Any] = defaultdict(float)
+        self.curves: dict[str, pd.DataFrame] = {}  #: of each title's first regression
+
+    def add(self, title: str, described: Described) -> None:
+        mean, variance = described.weights.double().numpy()
+        for field, (learner, loss) in enumerate(described.losses.items(), 1):
+            self.losses[title, learner].append(loss)
+            moments = mean[:, field], mean[:, field] ** 2 + variance[:, field]
+            self.sums[title, learner] += np.stack(moments)
+        if described.curves is not None:
+            self.curves.setdefault(title, described.curves)
+
+    def fields(self, titles: list[str]) -> dict[str, Any]:
+        """Those of a ``Record``. The intercept's weight is not kept."""
+        keys = sorted(self.losses, key=lambda key: titles.index(key[0]))
+        moments = {key: self.sums[key] / len(self.losses[key]) for key in keys}
+        rows = [(*key, np.mean(self.losses[key]), moments[key][0].mean()) for key in keys]
+        table = pd.DataFrame(rows, columns=["synthesis", "learner", "loss", "weight"])
+        weights, sds = {}, {}
+        for title, own in groupby(keys, lambda key: key[0]):
+            by_field = np.stack([moments[key] for key in own], -1)
+            mean, square = np.pad(by_field, [(0, 0), (0, 0), (1, 0)], constant_values=np.nan)
+            weights[title] = mean.astype(np.float32)
+            sds[title] = np.sqrt((square - mean**2).clip(0)).astype(np.float32)
+        return {
+            "learners": table.set_index(["synthesis", "learner"]).astype(float),
+            "weights": weights,
+            "weight_sds": sds,
+            "curves": pd.concat(self.curves.values(), ignore_index=True) if self.curves else None,
+        }
+
+
+class Rounds:
+    """Each split of a data set predicts every row without it, so their predictions are averaged."""
+
+    def __init__(self, splits: Splits, options: Mapping[str, Any], in_full: bool) -> None:
+        self.splits = splits
+        self.options = options
+        self.in_full = in_full
+        self.repeats = splits.batch.repeats
+        self.weight = splits.batch.weight[:: self.repeats]
+        self.left = 1.0  #: of the progress bar
+        self.notes: list[list[Note]] = [[] for _ in self.weight]
+        self.descriptions = _Descriptions()
+        self.titles: list[str] = []  #: in the order in which they were asked for
+        #: By title, whether each regression was learned, (data set,).
+        self.is_learned: dict[str, list[Tensor]] = defaultdict(list)
+        #: By the option whose learners they had: the missed share, and whether it was learned.
+        self.missed: dict[str, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        self.residuals: dict[str, Tensor] = {}  #: of the outcome learners' regressions
+
+    def _over_repeats(self, by_split: Tensor) -> Tensor:
+        return by_split.unflatten(0, (-1, self.repeats)).mean(1)
+
+    def _gathered(
+        self, name: str, regression: Regression, parts: list[tuple[Blended, slice]]
+    ) -> Predicted:
+        """A split that had too little to learn from predicts the response's mean."""
+        predicted = constant(regression, self.weight)
+        if parts:
+            values = predicted.values.repeat_interleave(self.repeats, 0)
+            residual = torch.zeros_like(self.splits.batch.y)
+            missed, is_learned = values.new_zeros(2, len(values))
+            for blended, own in parts:
+                splits = self.splits.fold.new_tensor([each.split for each in blended.members[own]])
+                values[splits] = blended.values[own].view(-1, *values.shape[1:])
+                residual[splits] = blended.residual[own]
+                missed[splits] = blended.missed[own]
+                is_learned[splits] = 1.0
+            predicted = Predicted(self._over_repeats(values), self._over_repeats(is_learned) > 0)
+            if not regression.refines:
+                share = self._over_repeats(missed)
+                self.missed[regression.learners].append((share, predicted.is_learned))
+            if regression.learners == "outcome" and regression.row is None:
+                self.residuals[name] = self._over_repeats(residual)
+        if not (regression.refines or regression.may_be_constant):
+            self.is_learned[regression.title or name].append(predicted.is_learned)
+        return predicted
+
+    def predict(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
+        cases = (each for named in wanted.items() for each in Cases.of(self.splits, *named))
+        with progress.stage(ROUND_SHARE * self.left):
+            found = blend(self.options, cases, self.in_full)
+        self.left *= 1 - ROUND_SHARE
+        parts: dict[str, list[tuple[Blended, slice]]] = defaultdict(list)
+        for blended in found:
+            for name, own in groupby(enumerate(blended.members), lambda each: each[1].name):
+                places = [place for place, _ in own]
+                parts[name].append((blended, slice(places[0], places[-1] + 1)))
+            for member, notes in zip(blended.members, blended.notes):
+                self.notes[member.split // self.repeats] += notes
+            for member, described in zip(blended.members, blended.described):
+                self.descriptions.add(member.title, described)
+        self.titles += [regression.title or name for name, regression in wanted.items()]
+        return {name: self._gathered(name, each, parts[name]) for name, each in wanted.items()}
+
+    def _bias_ratio(self) -> Tensor:
+        """Of the confounding, the product of the two nuisances' missed shares is left."""
+        product = torch.ones_like(self.weight[:, 0]) * (self.options["debias"] is not False)
+        for role in ("outcome", "propensity"):
+            total = sum((share for share, _ in self.missed[role]), 0 * product)
+            count = sum((is_learned for _, is_learned in self.missed[role]), 0 * product)
+            product = product * total / count.clamp_min(1)
+        left = product.clamp_max(MOST_LEFT)
+        return left / (1 - left)
+
+    def run(self, question: Question, data: Data) -> Adjusted:
+        data, has_the_predictions = run_rounds(question, data, self.predict)
+        if has_the_predictions:
+            data = data.with_({f"residual of {k}": each for k, each in self.residuals.items()})
+        return Adjusted.of(question, data, self._bias_ratio())
+
+    def unlearned(self) -> list[list[Note]]:
+        """For each data set, notes on the regressions that had too little to learn from."""
+        notes: list[list[Note]] = [[] for _ in self.weight]
+        for title, flags in self.is_learned.items():
+            for own, count in zip(notes, (~torch.stack(flags)).sum(0).tolist()):
+                share = f", in {count:,} of its {len(flags):,} regressions" * (len(flags) > 1)
+                text = (
+                    f"The {title} could not be learned{share}: that needs {FEWEST_CASES} rows, "
+                    f"{FEWEST_OTHERS} of them unlike the rest. So the estimates are not doubly "
+                    "robust. Treat them as a rough guide, or collect more."
+                )
+                if count:
+                    own.append(
+                        Note("not_doubly_robust", severity_of_losing(count / len(flags)), text)
+                    )
+        return notes
+
+
+def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: each[0].numpy() for name, each in tensors.items()}
+
+
+def fit_in_rounds(
+    analyses: Sequence[Analysis], batch: Batch, in_full: bool, points: Sequence[float]
+) -> list[Record]:
+    """The arguments are as for ``Stack.fit``."""
+    first, device = analyses[0], batch.y.device
+    question, chains = first.recipe.question, first.recipe.settings.chains
+    data = data_of(analyses, device)
+    studies = [each.study for each in analyses]
+    splits = Splits.of(batch, studies, question.strata(data), first.recipe.folds)
+    rounds = Rounds(splits, first.options, in_full)
+    adjusted = rounds.run(question, data)
+    wanted = {(): question.statistics} | {
+        (at,): curve_at(question, [at])[1] for at in points if question.has_a_curve
+    }
+    drawn = {at: adjusted.draws(statistics) for at, statistics in wanted.items()}
+    unlearned = rounds.unlearned() if data.has_covariates else [[] for _ in analyses]
+    whole = adjusted.data, drawn, adjusted.bias_ratio, batch.columns["outcome"]
+    records = []
+    for number, (own, draws, ratio, outcome) in enumerate(on_the_host_in(len(analyses), whole)):
+        analysis = analyses[number]
+        held = [Held.of(question, own, each, chains, at) for at, each in draws.items()]
+        fields = of_the_study(analysis, outcome, device)
+        fields["settings"] |= {"clip": analysis.recipe.clip, "bias ratio": ratio.item()}
+        fields["notes"] += dict.fromkeys(rounds.notes[number] + unlearned[number])
+        record = Record(
+            **fields | (rounds.descriptions.fields(rounds.titles) if in_full else {}),
+            draws=dict(ChainMap(*(each.draws for each in held))),
+            estimates=dict(ChainMap(*(each.estimates for each in held))),
+            columns=_arrays(own.columns),
+            shared=_arrays(own.shared),
+            labels=analysis.labels,
+        )
+        records.append(record)
+    return records
