@@ -1,24 +1,25 @@
 """What all four curve questions share."""
 
 import json
-import pickle
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
-import openpyxl
-import pandas as pd
 import pytest
 import torch
 from scipy.stats import t
-from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 from statsmodels.regression.linear_model import OLS
 from statsmodels.tools import add_constant
 
+import torch_brs
+from tests.estimators.table import fitted
+from tests.helpers import z_score
+from tests.questions.curves import CASES, QUICK, distance, dosing, follow_up, panel, sd_tolerance
+from torch_brs import BRSDR, BRSDose, BRSWarning, Sample, learners, load, pool, simulate
+from torch_brs._support.streams import Stream
+from torch_brs.cli import main
 from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.estimators.result import result_of
 from torch_brs.fitting import blending
@@ -27,29 +28,10 @@ from torch_brs.questions import Question, Regression, Score
 
 each_question = pytest.mark.parametrize("name", CASES)
 STORED = Path(__file__).with_name("curves_version3")
-HOSTILE = "=<script>$x$"
-
-
-@cache
-def fitted(name):
-    return CASES[name].fit(CASES[name].table(500).rename(columns={"old": HOSTILE}))
 
 
 def of_each_unit(rows, values):
     return np.asarray(values)[rows.id if "id" in rows else rows.index]
-
-
-@each_question
-def test_saved_pickled_and_cloned_fits_answer_alike(name, tmp_path):
-    fit = fitted(name)
-    fit.save(tmp_path / "fit.brs")
-    for other in (load(tmp_path / "fit.brs"), pickle.loads(pickle.dumps(fit))):
-        assert other.to_text(HOSTILE) == fit.to_text(HOSTILE)
-        for key, make in fit._all_tables().items():
-            pd.testing.assert_frame_equal(other._all_tables()[key](), make())
-    assert repr(clone(fit)) in repr(fit) and clone(fit).get_params()["draws"] == 1000
-    with pytest.raises(NotFittedError):
-        clone(fit).effect()
 
 
 @each_question
@@ -59,19 +41,6 @@ def test_a_result_of_format_version_3_opens_with_its_answers(name):
     tables = {key: make().to_numpy(float) for key, make in stored._all_tables().items()}
     for key, answer in answers.items():
         np.testing.assert_allclose(tables[key], answer, rtol=1e-3, atol=1e-5)
-
-
-@each_question
-def test_the_report_has_its_plot_and_names_stay_text(name, tmp_path):
-    fit = fitted(name)
-    before = process_state()
-    fit.report(tmp_path / "report.html", by=HOSTILE)
-    page = (tmp_path / "report.html").read_text()
-    assert "<script" not in page and "=&lt;script&gt;$x$" in page and "data:image/png" in page
-    assert f"<b>{fit.effect().mean:.4g}</b>" in page and fit._question.assumptions[:50] in page
-    assert "<script" not in fit._repr_html_() and process_state() == before
-    fit.export(tmp_path / "tables.xlsx")
-    assert openpyxl.load_workbook(tmp_path / "tables.xlsx").sheetnames == list(fit._all_tables())
 
 
 @each_question
@@ -89,19 +58,6 @@ def test_groups_have_their_own_effects(name):
     assert abs(table["mean"].diff()[1]) > 3 * table.sd.max()
     with pytest.warns(BRSWarning, match="The group True has no estimate"):
         fitted(name).group_effects(np.arange(500) < 3)
-
-
-@each_question
-def test_copies_in_a_cluster_are_worth_one_row(name):
-    case = CASES[name]
-    rows = case.table(400)
-    rows["family"] = of_each_unit(rows, np.arange(400))
-    copies = pd.concat(
-        [rows.assign(id=rows.id + 400 * k) if name == "did" else rows for k in range(4)]
-    )
-    once, often = (case.fit(each, clusters="family").effect() for each in (rows, copies))
-    assert often.sd == pytest.approx(once.sd, rel=1.5 * sd_tolerance(1000))
-    assert distance(often, once.mean) < 0.5
 
 
 @pytest.mark.thorough

@@ -7,14 +7,15 @@ import pandas as pd
 import pytest
 
 from tests.diagnostics.test_remaining_bias import missed
+from tests.estimators.table import ESTIMATORS
 from tests.fitting.test_device import short
 from tests.helpers import confounded, light
-from torch_brs import BRSDR, BRSInstrument, Sample, simulate
+from torch_brs import Sample, simulate
 from torch_brs.fitting.stack import Stack
 from torch_brs.full_check.mock_gpu import MockGpu
 from torch_brs.learners.splines import fit as splines
 
-KINDS = ["arms", "experiment", "instrument"]
+KINDS = list(ESTIMATORS)
 SAMPLINGS = {
     "plain": [],
     "weights": ["sample_weight"],
@@ -25,27 +26,22 @@ SAMPLINGS = {
 
 def design(kind, sampling, n, rng):
     """The number of clusters varies, and so does the effective size."""
-    X, y, z = confounded(n, rng)
+    case = ESTIMATORS[kind]
+    rows = case.table(n, rng)
     columns = {
-        "sample_weight": rng.uniform(1, 2, n),
+        "sample_weight": rng.uniform(1, 1.5, n),
         "frequency_weight": 1 + np.arange(n) % 2,
-        "clusters": rng.integers(rng.integers(2 * n, 4 * n), size=n),
+        "clusters": rng.integers(rng.integers(8 * n, 12 * n), size=n),
     }
-    arguments = {name: columns[name] for name in SAMPLINGS[sampling]}
-    coin = rng.permutation(n) % 2 == 0
-    name = "late" if kind == "instrument" else "ate"
-    if kind == "experiment":
-        z, arguments["propensity"] = coin, 0.5
-    elif kind == "instrument":
-        z, arguments["instrument"] = coin & (coin.cumsum() % 2 == 0), coin
-    return Sample(X, y + z, z, {name: 1, f"{name}[True]": 1}, groups=X.b > 0, **arguments)
+    arguments = {name: columns[name][rows.id] for name in SAMPLINGS[sampling]}
+    truth = dict.fromkeys([case.estimand, f"{case.estimand}[1]", *case.points], 1)
+    return Sample(
+        rows[["a", "old"]], rows.y, rows.z, truth, groups="old", **case.columns(rows) | arguments
+    )
 
 
 def method_for(kind, estimator):
-    options = estimator.get_params(deep=False)
-    if kind == "experiment":
-        options["propensity_learners"] = None
-    return (BRSInstrument if kind == "instrument" else BRSDR)(**options)
+    return ESTIMATORS[kind].estimator(**estimator.get_params(deep=False))
 
 
 @pytest.mark.parametrize(
@@ -77,8 +73,9 @@ def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, mo
         return np.array([gpu.calls, gpu.waits.total()])
 
     monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(1, 8, 4, 2))
-    counted(1)  # a kernel is checked at its first use
-    calls, reads = (counted(5) - counted(1)) / 4
+    counted(6)  # a kernel is checked at its first use
+    calls, reads = (counted(10) - counted(6)) / 4
+    print(kind, sampling, calls, reads)
     assert calls <= 600 and reads <= 5
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch_brs
-from torch_brs.cli import curves, instrument, targeting
+from torch_brs.cli import questions, targeting
 from torch_brs.cli.shared import (
     add_reading_arguments,
     add_run_arguments,
@@ -125,8 +124,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--brief", action="store_true", help="leave who benefits out of that page, to save time")
     add("--export", type=Path, help="write all tables to an .xlsx, or the summary to a .csv")
     add("--save", type=Path, help="write the result, for torch_brs.load")
-    instrument.add_arguments(parser)
-    curves.add_arguments(parser)
+    questions.add_arguments(parser)
     targeting.add_arguments(parser)
     add_run_arguments(parser)
 
@@ -156,9 +154,9 @@ def _outcomes(options: argparse.Namespace) -> list[str]:
 def _check_outcomes(options: argparse.Namespace) -> None:
     if options.outcome == [options.per]:
         raise ValueError("--per names the outcome itself. Name the column to divide it by.")
-    if len(_outcomes(options)) > 1 and (options.instrument or targeting.is_asked(options)):
+    if len(_outcomes(options)) > 1 and targeting.is_asked(options):
         raise ValueError(
-            "An instrument, and the flags for effects, rules and scorers, take one --outcome and "
+            "The flags for effects, rules and scorers take one --outcome and "
             "no --per. Run each outcome alone."
         )
 
@@ -174,8 +172,8 @@ def _check_text(options: argparse.Namespace) -> None:
 
 def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use under the names that the flags give them, and the covariates alone."""
-    both = [*_outcomes(options), *filter(None, [options.treatment, options.instrument])]
-    both += curves.columns(options)
+    both = [*_outcomes(options), *filter(None, [options.treatment])]
+    both += questions.columns(options)
     sampling = [name for name in (options.weights, options.counts, options.clusters) if name]
     design = [options.propensity] if isinstance(options.propensity, str) else []
     roles = both + sampling + design
@@ -275,34 +273,24 @@ def _print(
         print(text + (targeting.as_text(estimator, policy) if policy else ""))
 
 
-def _write_files(fit: Any, by: pd.Series | None, options: argparse.Namespace) -> None:
-    """Of a question other than the arms'."""
-    if options.save:
-        fit.save(options.save)
-    if options.export:
-        fit.export(options.export)
-    if options.report:
-        fit.report(options.report, by)
-
-
-def _show(
-    fit: Any,
-    by: pd.Series | None,
-    options: argparse.Namespace,
-    print_all: Callable[..., None],
-    print_estimates: Callable[..., None],
+def _answer(
+    question: questions.Question, fit: Any, by: pd.Series | None, options: argparse.Namespace
 ) -> None:
     try:
-        _write_files(fit, by, options)
-        print_all(fit, by, options)
+        if options.save:
+            fit.save(options.save)
+        if options.export:
+            fit.export(options.export)
+        if options.report:
+            fit.report(options.report, by)
+        questions.print_fit(fit, by, options, question.show(fit, options.at))
     except ValueError:  # whatever fails after the fit, its estimates are not lost
-        print_estimates(fit, None, options)
+        questions.print_fit(fit, None, options, questions.Shown([], {}))
         raise
 
 
 def run(options: argparse.Namespace) -> None:
-    curves.check_flags(options)
-    instrument.check_flags(options)
+    questions.check_flags(options)
     _check_outcomes(options)
     _check_text(options)
     _check_outputs(options)
@@ -321,21 +309,16 @@ def run(options: argparse.Namespace) -> None:
         "frequency_weight": frame.get(options.counts),
         "clusters": frame.get(options.clusters),
         "treated": options.treated,
+        "control": options.control,
         "event": options.event,
     }
     by = frame.get(options.by)
     design = options.propensity
     data["propensity"] = frame[design] if isinstance(design, str) else design
-    if options.instrument:
-        data |= {"instrument": frame[options.instrument], "offered": options.offered}
-        fit = torch_brs.BRSInstrument(**model).fit(**data)
-        _show(fit, by, options, instrument.print_fit, instrument.print_fit)
+    if question := questions.asked(options):
+        _answer(question, questions.fit(question, options, model, frame, data), by, options)
         return
-    if curves.question(options):
-        fit = curves.fit(options, model, frame, data)
-        _show(fit, by, options, curves.print_fit, partial(curves.print_fit, whole=False))
-        return
-    estimator = torch_brs.BRSDR(**model).fit(**data, control=options.control)
+    estimator = torch_brs.BRSDR(**model).fit(**data)
     try:
         if options.save:
             estimator.save(options.save)

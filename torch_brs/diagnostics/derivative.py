@@ -70,7 +70,7 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
 
 
 def bias_terms(record: Record) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For the treated arm, the imbalance and the residuals of each regression, (regression, row)."""
+    """For the treated arm, the imbalances and the residuals, each (regression, row)."""
     with torch.inference_mode(False), torch.enable_grad():
         terms = record.question.bias_terms(record.data())
         terms = _by_derivative(record) if terms is None else terms

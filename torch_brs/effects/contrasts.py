@@ -107,7 +107,7 @@ class Derived(Contrast):
 
 
 def derived(arms: Arms, question: Question, name: Any = None) -> Derived:
-    """By default the first. One that is named by a number may be given as that number or as text."""
+    """By default the first. One that is named by a number may also be given as text."""
     known = {label(each): each for each in question.meanings}
     text = label(round(float(name), 12) if isinstance(name, Real) else name)
     if name is not None and text not in known:

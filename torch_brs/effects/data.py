@@ -131,7 +131,7 @@ class Data:
         return (terms.square() / self._along(self.people, terms)).sum(-1, True)
 
     def effective_size(self, factor: Tensor) -> Tensor:
-        """(replicate, …, 1): Kish's number of clusters or people, if weights get this ``factor``."""
+        """(replicate, …, 1): Kish's, in clusters or people, if weights get this ``factor``."""
         weight = self._along(self.weight, factor) * factor
         return weight.sum(-1, True).square() / self.variance_of_sum(weight).clamp_min(1e-300)
 

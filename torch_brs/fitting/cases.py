@@ -154,7 +154,7 @@ class Cases:
                 yield replace(some, real=None) if is_whole else some._packed(length)
 
     def _mapped(self, function: Any, *others: Cases, settings: bool = True) -> dict[str, Any]:
-        """The fields, with the ``function`` applied to each tensor and to those of the ``others``."""
+        """The fields, with the ``function`` of each tensor and those of the ``others``."""
         found: dict[str, Any] = {}
         for name in ("response", "row", "real", "features", *["at"] * settings):
             parts = [getattr(each, name) for each in (self, *others)]

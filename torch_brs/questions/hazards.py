@@ -160,6 +160,6 @@ class Hazard:
         return self.total.gather(1, place_in(self.table.time, time, right=True))
 
     def cumulative(self, time: Tensor) -> Tensor:
-        """From (replicate, time) to each row's cumulative hazard by then, (replicate, time, row)."""
+        """From (replicate, time) to the cumulative hazard by then, (replicate, time, row)."""
         so_far = self._baseline(time).unsqueeze(2).clamp(self.at_starts, self.at_ends)
         return (so_far - self.at_starts) @ self.risk
