@@ -35,14 +35,14 @@ PEERS_DRAWS = {
 ABLATED = {1000: range(300, 340), 10_000: range(300, 315)}
 #: The correction with other constants.
 ABLATIONS = {
-    "error of 0.9 variances": {"UNSEEN": 0.9},
-    "error of 3.6 variances": {"UNSEEN": 3.6},
+    "error of 0.9 variances": {"MSE_INFLATION": 0.9},
+    "error of 3.6 variances": {"MSE_INFLATION": 3.6},
     "no smooth": {"smooth": lambda *_: 0},
     "no interaction": {"missed_interaction": lambda _, fitted, *rest: 0 * fitted},
     "prior SD of 0": {"BIAS_PRIOR_SD": 0.0},
     "prior SD of 1": {"BIAS_PRIOR_SD": 1.0},
-    "0 SDs beyond the data": {"UNCHECKED": 0.0},
-    "4 SDs beyond the data": {"UNCHECKED": 4.0},
+    "0 SDs beyond the data": {"EXTRAPOLATION_SDS": 0.0},
+    "4 SDs beyond the data": {"EXTRAPOLATION_SDS": 4.0},
 }
 
 

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.stats import t
 
 from torch_brs._support.checks import warn_of
+from torch_brs._support.constants import LEAST_FREEDOM
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.estimands import ESTIMANDS
-from torch_brs.effects.few_clusters import LEAST_FREEDOM, as_students_t
+from torch_brs.effects.few_clusters import as_students_t
 from torch_brs.estimators.answers import Answers
 from torch_brs.report.tables import as_text
 

@@ -102,7 +102,7 @@ def test_the_effect_is_that_of_the_method_page(cases, name):
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
-@pytest.mark.parametrize("constant", ["UNSEEN", "BIAS_PRIOR_SD", "UNCHECKED"])
+@pytest.mark.parametrize("constant", ["MSE_INFLATION", "BIAS_PRIOR_SD", "EXTRAPOLATION_SDS"])
 def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
     case = cases["default"]
     case.check(case.corrected_anew())

@@ -134,9 +134,9 @@ def test_the_interval_grows_where_an_arm_has_no_rows(monkeypatch):
             fit = light(draws=1000, propensity_learners=[GQM("ridge")]).fit(x, y, z)
         return fit.summary().sd
 
-    monkeypatch.setattr(shared_bias, "UNSEEN", 0.0)  # which leaves no other widening
+    monkeypatch.setattr(shared_bias, "MSE_INFLATION", 0.0)  # which leaves no other widening
     wide = sds()
-    monkeypatch.setattr(shared_bias, "UNCHECKED", 0.0)
+    monkeypatch.setattr(shared_bias, "EXTRAPOLATION_SDS", 0.0)
     ratio = wide / sds()
     assert ratio["ate"] > 1.3 and ratio["att"] < 1.03 and ratio["mean0"] < 1.03
 

@@ -7,16 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.constants import LARGE_CORRECTION, MATERIAL_SDS, SIGNIFICANT_Z
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.arms import Label
 from torch_brs.diagnostics.remaining_bias import CORRECTION
 from torch_brs.effects.record import Record
 
-#: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
-SIGNIFICANT = 3.0
-MATERIAL = 1.0
-#: An extrapolation adds half its size to the SD in quadrature, so this is 3 uncorrected SDs.
-LARGE_CORRECTION = 1.66
 REMEDY = (
     "More rows would help, and so would fewer covariates, a column for an interaction that you "
     "know of, or a learner that suits the data. bias_check() has the details."
@@ -34,7 +30,7 @@ def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.nd
         z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             in_sds = bias / record.effect(contrast).sd
-        found = (np.abs(z) > SIGNIFICANT) & (np.abs(in_sds) > MATERIAL)
+        found = (np.abs(z) > SIGNIFICANT_Z) & (np.abs(in_sds) > MATERIAL_SDS)
         large = (checks[own] == CORRECTION) & (np.abs(in_sds) > LARGE_CORRECTION)
         columns = {"bias": bias, "se": se, "z": z, "in_sds": in_sds, "doubtful": found | large}
         yield contrast.label, checks[own], columns

@@ -5,12 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.constants import LEAST_EFFECTIVE_SIZE, RHAT_LIMIT
 from torch_brs._support.mcmc import effective_size, rhat
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.effects.record import Record
-
-RHAT_LIMIT = 1.05
-LEAST_EFFECTIVE_SIZE = 100
 
 
 def linear_draws(record: Record) -> dict[str, np.ndarray]:

@@ -9,6 +9,14 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.constants import (
+    CLUSTERED_EDGE,
+    EXTREME_PROPENSITY,
+    HOPELESS_SHARE,
+    POOR_SHARE,
+    RARE_SHARE,
+    RARELY_OBSERVED,
+)
 from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.study import Study
 from torch_brs.effects.contrasts import Contrast, by_arm
@@ -16,17 +24,6 @@ from torch_brs.effects.estimands import Population
 from torch_brs.effects.record import Record, per_unit
 from torch_brs.effects.scores import tilt_of
 
-#: Overlap is poor when more than this share of the rows has an extreme propensity.
-POOR_SHARE = 0.1
-#: Beyond this share, even those who could have been in either arm are too few to report on.
-HOPELESS_SHARE = 0.9
-#: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
-EXTREME = 0.02
-CLUSTERED_EDGE = 0.05
-#: A probability of having an outcome below this is extreme. It is reported if it is near the clip,
-#: or if more than this share of the rows have one.
-RARELY_OBSERVED = 0.05
-RARE_SHARE = 0.01
 _NOT_IN_A_PANEL = "In a panel another estimand does not mend that; compare changes, with BRSDiD."
 
 
@@ -128,7 +125,7 @@ def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[Note
     # Few clusters raise the clip because the propensities are uncertain, not because they are low.
     clip = clip if study.sampling.cluster is None else min(clip, scale * CLUSTERED_EDGE)
     check = _poor_overlap_of_several if study.arms.several else _poor_overlap_of_two
-    return check(study, propensity, max(scale * EXTREME, clip))
+    return check(study, propensity, max(scale * EXTREME_PROPENSITY, clip))
 
 
 def _clipped(record: Record) -> list[Note]:

@@ -10,11 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import norm
 
+from torch_brs._support.constants import FALSE_ALARMS
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.study import Study
 
-#: How often a right propensity is doubted, for its shares and again for the covariates.
-FALSE_ALARMS = 0.001
 _CONSEQUENCE = (
     "The arms may then not be comparable. Check how the arms were assigned and "
     "logged, and whether rows were lost, or have the propensity learned."

@@ -12,11 +12,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.stats import chi2
 
+from torch_brs._support.constants import LEAST_FREEDOM
 from torch_brs._support.streams import Stream
 from torch_brs.data.weights import Sampling
-
-#: With fewer degrees of freedom a t has no standard deviation.
-LEAST_FREEDOM = 3.0
 
 
 def degrees_of_freedom(sampling: Sampling, z: np.ndarray, inside: np.ndarray) -> float:

@@ -18,15 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import beta, rankdata
 
+from torch_brs._support.constants import MANY_EVENTS, VERY_FEW_EVENTS
 from torch_brs._support.notes import CAUTION, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.effects.correction import even_normals
 
-#: With so many effective events the draws stay as they are. Up to half as many, they are replaced.
-MANY_EVENTS = 30
-#: With fewer than this, a ratio to the arm's risk has a posterior without a usable mean.
-VERY_FEW_EVENTS = 3
 #: Draws keep this far from the ends, so that odds are finite.
 MARGIN = 1e-12
 

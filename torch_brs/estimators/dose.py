@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing, warn_of
+from torch_brs._support.constants import DOSE_REACH
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.data.further import Further
@@ -23,7 +24,7 @@ from torch_brs.estimators.question import (
     as_points,
     table_of,
 )
-from torch_brs.questions.dose import REACH, DoseResponse
+from torch_brs.questions.dose import DoseResponse
 from torch_brs.questions.ranks import weighted_quantile
 from torch_brs.report import tables
 
@@ -67,7 +68,7 @@ class DoseResult(CurveResult, answers=DoseResponse):
 
     def _refuse_beyond_the_data(self, doses: np.ndarray) -> None:
         low, high = self._record.shared["nodes"][[0, -1]]
-        low, high = low - REACH * (high - low), high + REACH * (high - low)
+        low, high = low - DOSE_REACH * (high - low), high + DOSE_REACH * (high - low)
         if (
             beyond := ~np.isin(doses, self._question.masses) & ((doses < low) | (doses > high))
         ).any():
@@ -78,7 +79,7 @@ class DoseResult(CurveResult, answers=DoseResponse):
 
     def _unsupported(self, doses: np.ndarray) -> list[Note]:
         low, high = self.support()
-        margin = REACH * (high - low)
+        margin = DOSE_REACH * (high - low)
         is_outside = (doses < low - margin) | (doses > high + margin)
         outside = doses[is_outside & ~np.isin(doses, self._question.masses)]
         message = Note(

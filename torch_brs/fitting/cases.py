@@ -17,6 +17,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, moments, quantise, renumbered, take, to_numpy
 from torch_brs.data.batch import Batch, Features, Lazy, stack_on
@@ -27,9 +28,6 @@ from torch_brs.learners.folds import assign_folds
 
 #: Values are rounded to this, so that a change of units leaves their last bits alone.
 PRECISION = 2.0**-24
-#: Learners need so many people, and so many with another response than the commonest.
-FEWEST_CASES = 20
-FEWEST_OTHERS = 10
 
 
 @dataclass(frozen=True)

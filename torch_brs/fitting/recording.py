@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import OVERFITTED_SHARE
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.tensors import on_the_host_in, to_numpy
 from torch_brs._support.threads import all_threads
@@ -36,9 +37,6 @@ from torch_brs.fitting.nuisances import nuisance_of
 from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit
-
-#: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
-OVERFITTED = 0.7
 
 
 class _Synthesis(NamedTuple):
@@ -142,7 +140,7 @@ def _cross_fitted(batch: Batch, recipe: Recipe, learned: Learned) -> CrossFits:
 def _overfitting(in_sample: CrossFit, out_of_fold: CrossFit) -> list[Note]:
     """A warning if the residuals that the scores use are far smaller than honest ones."""
     seen, unseen = (float(each.losses().amin(-1).mean()) for each in (in_sample, out_of_fold))
-    if seen >= OVERFITTED * unseen:
+    if seen >= OVERFITTED_SHARE * unseen:
         return []
     text = (
         f"The learners were fitted in sample, and the best one's loss there is {seen / unseen:.0%} "

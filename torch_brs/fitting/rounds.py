@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
+from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS, MOST_CONFOUNDING_LEFT
 from torch_brs._support.notes import Note, severity_of_losing
 from torch_brs._support.tensors import on_the_host_in
 from torch_brs.data.batch import Batch
@@ -22,13 +23,11 @@ from torch_brs.effects.record import Record
 from torch_brs.effects.statistics import Adjusted, Held, constant, curve_at, run_rounds
 from torch_brs.fitting.analysis import Analysis, data_of
 from torch_brs.fitting.blending import Blended, Described, blend
-from torch_brs.fitting.cases import FEWEST_CASES, FEWEST_OTHERS, Cases, Splits
+from torch_brs.fitting.cases import Cases, Splits
 from torch_brs.fitting.recording import of_the_study
 
 #: Of what is left to do, the share that the progress bar gives to a round of regressions.
 ROUND_SHARE = 0.7
-#: Where learners find next to nothing, the bias is taken to be no more than they have removed.
-MOST_LEFT = 0.5
 
 
 class _Descriptions:
@@ -140,7 +139,7 @@ class Rounds:
             total = sum((share for share, _ in self.missed[role]), 0 * product)
             count = sum((is_learned for _, is_learned in self.missed[role]), 0 * product)
             product = product * total / count.clamp_min(1)
-        left = product.clamp_max(MOST_LEFT)
+        left = product.clamp_max(MOST_CONFOUNDING_LEFT)
         return left / (1 - left)
 
     def run(self, question: Question, data: Data) -> Adjusted:

@@ -19,6 +19,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import BIAS_PRIOR_SD, EXTRAPOLATION_SDS, MSE_INFLATION
 from torch_brs._support.tensors import by_replicate, take
 from torch_brs.data.batch import Batch
 from torch_brs.effects.correction import as_scored
@@ -30,12 +31,6 @@ from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
 from torch_brs.learners.roles import make_task
 
-#: μ's squared error is about so many times its variance, which misses an error that folds share.
-UNSEEN = 1.8
-#: The SD of the extrapolation and of a missed interaction, as a share of their size.
-BIAS_PRIOR_SD = 0.5
-#: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
-UNCHECKED = 2.0
 #: The smooth has a slope for each feature in each arm, and needs so many rows for each.
 LEAST_ROWS_PER_SLOPE = 4
 
@@ -99,7 +94,7 @@ def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: C
     """At the rows whose propensity is clipped, or so small that no one like them is expected."""
     people = variance.shape[-1] if batch.count is None else batch.count.sum(1).view(-1, 1, 1)
     is_clipped = propensity < by_replicate(clip, propensity)
-    return UNCHECKED * variance.sqrt() * (is_clipped | (propensity < 1 / people))
+    return EXTRAPOLATION_SDS * variance.sqrt() * (is_clipped | (propensity < 1 / people))
 
 
 def _would_interpolate(batch: Batch) -> bool:
@@ -122,7 +117,7 @@ def error_directions(
     """``crossfit`` is the outcome's, and ``variance`` is that of μ's posterior."""
     mean = means.outcome[:, :, 0]
     typical = _mean_over_rows(variance, crossfit)
-    squared_error = UNSEEN * typical.maximum(jackknife)
+    squared_error = MSE_INFLATION * typical.maximum(jackknife)
     if crossfit.folds > 1:
         # These residuals hold all of μ's error, and the noise too. A wide prior can claim more.
         loss = _mean_over_rows((batch.target.unsqueeze(1) - mean).square(), crossfit)

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import LARGE_COHORT
 from torch_brs._support.notes import Note
 from torch_brs.data.limits import MAX_CELLS, MAX_UNITS_IN_CELLS, MIN_ARM
 from torch_brs.effects.estimands import Undefined
@@ -28,8 +29,6 @@ from torch_brs.questions import Data, Learning, Means, Question, Regression, did
 from torch_brs.questions.did_cells import Cells, allowing_for_few, averages, borrowed_spread
 
 CONTROL_GROUPS = ("never_treated", "not_yet_treated")
-#: From so many units or clusters on, a cohort's own spread gives its variance to within 2%.
-LARGE_COHORT = 100
 
 
 class Cohort(NamedTuple):

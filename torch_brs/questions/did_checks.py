@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing
+from torch_brs._support.constants import (
+    CLUSTERED_EDGE,
+    EXTREME_PROPENSITY,
+    POOR_SHARE,
+    SMALL_COHORT,
+)
 from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note, severity_of_losing
 from torch_brs.data.limits import FEW_UNITS, MIN_ARM
-from torch_brs.diagnostics.overlap import CLUSTERED_EDGE, EXTREME, POOR_SHARE
 from torch_brs.questions import Data
 from torch_brs.questions.did_cells import earlier_trends
-
-#: A cohort with fewer gets most of its variance from the comparison units.
-SMALL_COHORT = 5
 
 
 def units(data: Data) -> str:
@@ -40,7 +42,7 @@ def poor_overlap(data: Data, cohorts: Iterable[tuple[Tensor, Tensor]]) -> list[N
     """Each of the ``cohorts`` has who is treated in its cells, and their propensities."""
     if not data.has_covariates:
         return []
-    edge = 1 - max(EXTREME, min(data.clip.item(), CLUSTERED_EDGE))
+    edge = 1 - max(EXTREME_PROPENSITY, min(data.clip.item(), CLUSTERED_EDGE))
     extreme, total = np.sum(
         [
             [data.mean(each).sum().item() for each in (treated & (propensity > edge), treated)]

@@ -22,10 +22,16 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from torch_brs._support.constants import (
+    DOSE_TAIL,
+    EXTREME_PROPENSITY,
+    LEAST_UNEXPLAINED,
+    MASS_SHARE,
+    POOR_SHARE,
+)
 from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.arms import Assigned
 from torch_brs.data.limits import FEW_UNITS
-from torch_brs.diagnostics.overlap import EXTREME, POOR_SHARE
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.question import BiasTerms
 from torch_brs.questions import (
@@ -44,17 +50,9 @@ from torch_brs.questions.smoothing import Basis, half_even, spline_shares
 
 #: μ is predicted at so many doses, and is a cubic spline between them.
 NODES = 11
-#: This share of the doses at each end is too sparse for the curve.
-TAIL = 0.005
-#: The curve reaches beyond the rest by this share of their range.
-REACH = 0.05
-#: A point mass has at least this share of the rows, and twice that of any other dose.
-MASS_SHARE = 0.1
 FEWEST_DOSES = 4
 #: E[y | x] averages μ over so many quantiles of the dose's residual.
 QUADRATURE = 8
-#: If the covariates leave less of the dose's variance than this, there is little to learn from.
-LEAST_UNEXPLAINED = 0.05
 
 
 def _point_masses(data: Data) -> list[float]:
@@ -107,7 +105,9 @@ class DoseResponse(Question):
         """The rows at no point mass, and those of them that are in neither tail."""
         dose = data["dose"]
         varies = (dose.unsqueeze(2) != dose.new_tensor(self.masses)).all(2)
-        low, high = weighted_quantile(dose, data.weight * varies, [TAIL, 1 - TAIL]).split(1, 1)
+        low, high = weighted_quantile(dose, data.weight * varies, [DOSE_TAIL, 1 - DOSE_TAIL]).split(
+            1, 1
+        )
         return varies, varies & (dose >= low) & (dose <= high)
 
     def planned(self, data: Data) -> DoseResponse:
@@ -264,7 +264,9 @@ class DoseResponse(Question):
                 "curve estimates that point on its own, and the slope is that among the others."
             )
             notes.append(Note("point_mass", MINOR, text))
-            if (rarely := data.mean(data["at the mass"][:, 1] < EXTREME).item()) > POOR_SHARE:
+            if (
+                rarely := data.mean(data["at the mass"][:, 1] < EXTREME_PROPENSITY).item()
+            ) > POOR_SHARE:
                 text = (
                     f"Poor overlap: {rarely:.0%} of the rows could hardly have had the dose "
                     f"{mass:g}, so the curve there leans on extrapolation. Restrict the sample."

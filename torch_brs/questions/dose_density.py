@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import EXTREME_PROPENSITY, HEAVY_SHARE, MOST_SCALE_RATIO
 from torch_brs._support.tensors import moments
-from torch_brs.diagnostics.overlap import EXTREME
 from torch_brs.questions import Data
 from torch_brs.questions.ranks import normal_scores, shares_below
 
@@ -24,12 +24,8 @@ from torch_brs.questions.ranks import normal_scores, shares_below
 SCORES = np.linspace(-3.2, 3.2, 33)
 #: The standardised errors at which their density is tabulated.
 ERRORS = np.linspace(-12, 12, 961)
-#: This share of the density has tails like a Cauchy's, so that no error is impossible.
-HEAVY_SHARE = 0.005
-#: A row's scale is held within this factor of the mean scale.
-MOST_SCALE_RATIO = 3.0
 #: A dose is rare for a row below this share of its marginal density, as a propensity is for arms.
-RARE = 2 * EXTREME
+RARE = 2 * EXTREME_PROPENSITY
 
 
 class Weights(NamedTuple):

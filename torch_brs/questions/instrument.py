@@ -14,13 +14,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from torch_brs._support.constants import WEAK_F
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import Assigned
 from torch_brs.effects.effect import Effect
 from torch_brs.questions import Data, Fitted, Mean, Means, Nuisance, Question, Ratio, Score, aipw
-
-#: Below this first-stage F statistic an instrument is weak (Staiger and Stock, 1997).
-WEAK = 10.0
 
 
 class Instrument(Question):
@@ -51,11 +49,11 @@ class Instrument(Question):
     def warnings(self, effects: Mapping[str, Effect]) -> list[Note]:
         compliance = effects["compliance"]
         notes = []
-        if compliance.mean**2 < WEAK * compliance.sd**2:
+        if compliance.mean**2 < WEAK_F * compliance.sd**2:
             text = (
                 f"The instrument is weak: it changes the share treated by {compliance.mean:.3f} "
                 f"(SD {compliance.sd:.3f}), and the first-stage F is "
-                f"{(compliance.mean / compliance.sd) ** 2:.1f}, below {WEAK:.0f}. The local "
+                f"{(compliance.mean / compliance.sd) ** 2:.1f}, below {WEAK_F:.0f}. The local "
                 "effect's mean and SD say little. Report the Anderson–Rubin set, "
                 "anderson_rubin(), which its interval spans and which may be unbounded."
             )

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing
+from torch_brs._support.constants import FEW_BEYOND
 from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.effects.question import BiasTerms
@@ -39,8 +40,6 @@ GRID = np.linspace(-6, 6, 21)
 SOLVING_STEPS = 3
 #: The first m's logit is held within this, as a feature.
 MOST_LOGIT = 8.0
-#: An interval needs about so many effective rows on each side of the quantile.
-FEW_BEYOND = 10
 
 
 class _Arm:

@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_brs._support.constants import FEW_EVENTS, POOR_SHARE, RARELY_OBSERVED
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import FEW_UNITS
-from torch_brs.diagnostics.overlap import POOR_SHARE, RARELY_OBSERVED
 from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.few_events import Averaged, Events
 from torch_brs.effects.question import BiasTerms
@@ -42,7 +42,6 @@ MOST_EXACT = 20_000_000
 #: overflow.
 STEPS_AT_ONCE = 20
 MOST_STEP = 30.0
-FEW_EVENTS = 10
 
 
 def _just_before(time: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import CLUSTERED_EDGE, EXTREME_PROPENSITY, POOR_SHARE
 from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import MIN_ARM
-from torch_brs.diagnostics.overlap import CLUSTERED_EDGE, EXTREME, POOR_SHARE
 from torch_brs.effects.estimands import Undefined
 from torch_brs.questions import Data, Means, Question, Regression
 
@@ -48,7 +48,7 @@ class TwoArms(Question):
             return []
         clip = data.clip.item()
         rarer = data["propensity"].minimum(1 - data["propensity"])
-        edge = max(EXTREME, min(clip, CLUSTERED_EDGE))
+        edge = max(EXTREME_PROPENSITY, min(clip, CLUSTERED_EDGE))
         notes = []
         if (share := data.mean(rarer < edge).item()) > POOR_SHARE:
             text = (

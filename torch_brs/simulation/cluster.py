@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from torch_brs._support.checks import optional, warn_of
 from torch_brs.simulation.job import Job
+from torch_brs.simulation.queue import Queue
 from torch_brs.simulation.store import Row
 from torch_brs.simulation.worker import failed_rows, run_as_worker
 
@@ -90,24 +91,20 @@ def run_on_cluster(
     """Yield batches as they finish, with only a few in flight for each worker.
 
     Dask moves a dead worker's batches to another, and after a few deaths gives up on all of them,
-    the innocent too. Their replicates are tried singly. One that is given up again is a suspect,
-    and runs at the end with nothing beside it. Only then is a death recorded as its failure.
+    the innocent too. The ``Queue`` then finds the guilty one.
     """
     from distributed import KilledWorker, as_completed
 
     packed = job.packed()
-    waiting = deque(batches)
-    suspects: deque[int] = deque()
+    queue = Queue(batches)
     running: dict[Any, Sequence[int]] = {}
     finished = as_completed(loop=client.loop)
     try:
-        while waiting or running or suspects:
+        while queue.goes_on(bool(running)):
             workers = await_workers(client)
             room = 2 * sum(worker["nthreads"] for worker in workers.values())
-            if alone := not (waiting or running):
-                waiting.append([suspects.popleft()])
-            while waiting and len(running) < room:
-                batch = waiting.popleft()
+            while queue.waiting and len(running) < room:
+                batch = queue.waiting.popleft()
                 future = client.submit(_work, packed, batch, device, seats(workers), pure=False)
                 running[future] = batch
                 finished.add(future)
@@ -116,12 +113,8 @@ def run_on_cluster(
             try:
                 yield future.result()
             except KilledWorker as error:
-                if alone:
+                if queue.gives_up(batch):
                     yield failed_rows(job, batch[0], error), 0.0
-                elif len(batch) == 1:
-                    suspects.append(batch[0])
-                else:
-                    waiting.extend([replicate] for replicate in batch)
     finally:
         if running:
             client.cancel(list(running))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
@@ -15,6 +14,7 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from torch_brs._support.process import is_running
 from torch_brs.simulation.job import Job
+from torch_brs.simulation.queue import Queue
 from torch_brs.simulation.store import Row
 from torch_brs.simulation.worker import failed_rows, run_as_worker
 
@@ -75,24 +75,16 @@ class LocalWorkers:
     def run(
         self, job: Job, batches: Sequence[Sequence[int]], device: Any
     ) -> Iterator[tuple[list[Row], float]]:
-        """Yield batches as they finish.
-
-        A dead worker's replicates are tried singly. One that is lost alone may have met a shortage
-        of memory that other workers caused, so it runs again at the end with nothing beside it.
-        Only then is a death recorded as its failure.
-        """
+        """Yield batches as they finish."""
         packed = job.packed()
-        waiting = deque(batches)
-        suspects: deque[int] = deque()
+        queue = Queue(batches)
         running: dict[Future[Any], tuple[_Worker, Sequence[int]]] = {}
         try:
-            while waiting or running or suspects:
-                if alone := not (waiting or running):
-                    waiting.append([suspects.popleft()])
+            while queue.goes_on(bool(running)):
                 busy = [worker for worker, _ in running.values()]
                 for worker in self.workers:
-                    if waiting and worker not in busy:
-                        batch = waiting.popleft()
+                    if queue.waiting and worker not in busy:
+                        batch = queue.waiting.popleft()
                         seat = worker.rank, len(self.workers)
                         running[worker.submit(packed, batch, device, *seat)] = worker, batch
                 future = wait(running, return_when=FIRST_COMPLETED).done.pop()
@@ -102,13 +94,9 @@ class LocalWorkers:
                     continue
                 worker.check_it_had_started()
                 worker.stop()
-                if alone:
+                if queue.gives_up(batch):
                     death = KilledWorker("its worker died each time that it ran this replicate")
                     yield failed_rows(job, batch[0], death), 0.0
-                elif len(batch) == 1:
-                    suspects.append(batch[0])
-                else:
-                    waiting.extend([replicate] for replicate in batch)
         finally:
             for worker, _ in running.values():  # whose results are no longer wanted
                 worker.stop()

@@ -1,0 +1,83 @@
+"""The statistical constants of the estimates and their checks, each with its reason.
+
+A learner's or a sampler's own settings stay beside it, as do sizes that only bound time or memory.
+"""
+
+# The bias that learners leave
+
+#: μ's squared error is about so many times its variance, which misses an error that folds share.
+MSE_INFLATION = 1.8
+#: The SD of the extrapolation and of a missed interaction, as a share of their size.
+BIAS_PRIOR_SD = 0.5
+#: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
+EXTRAPOLATION_SDS = 2.0
+#: Where learners find next to nothing, the bias is taken to be no more than they have removed.
+MOST_CONFOUNDING_LEFT = 0.5
+#: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
+SIGNIFICANT_Z = 3.0
+MATERIAL_SDS = 1.0
+#: An extrapolation adds half its size to the SD in quadrature, so this is 3 uncorrected SDs.
+LARGE_CORRECTION = 1.66
+#: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
+OVERFITTED_SHARE = 0.7
+
+# Little evidence
+
+#: With so many effective events the draws stay as they are. Up to half as many, they are replaced.
+MANY_EVENTS = 30
+#: With fewer than this, a ratio to the arm's risk has a posterior without a usable mean.
+VERY_FEW_EVENTS = 3
+#: An arm's survival with fewer events than this gets a note.
+FEW_EVENTS = 10
+#: With fewer degrees of freedom a t has no standard deviation.
+LEAST_FREEDOM = 3.0
+#: Learners need so many people, and so many with another response than the commonest.
+FEWEST_CASES = 20
+FEWEST_OTHERS = 10
+#: An interval needs about so many effective rows on each side of the quantile.
+FEW_BEYOND = 10
+#: A cohort with fewer gets most of its variance from the comparison units.
+SMALL_COHORT = 5
+#: From so many units or clusters on, a cohort's own spread gives its variance to within 2%.
+LARGE_COHORT = 100
+#: Below this first-stage F statistic an instrument is weak (Staiger and Stock, 1997).
+WEAK_F = 10.0
+
+# Overlap
+
+#: Overlap is poor when more than this share of the rows has an extreme propensity.
+POOR_SHARE = 0.1
+#: Beyond this share, even those who could have been in either arm are too few to report on.
+HOPELESS_SHARE = 0.9
+#: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
+EXTREME_PROPENSITY = 0.02
+#: The clip counts as extreme only up to this, as few clusters raise it.
+CLUSTERED_EDGE = 0.05
+#: A probability of having an outcome below this is extreme. It is reported if it is near the clip,
+#: or if more than this share of the rows have one.
+RARELY_OBSERVED = 0.05
+RARE_SHARE = 0.01
+#: If the covariates leave less of the dose's variance than this, there is little to learn from.
+LEAST_UNEXPLAINED = 0.05
+
+# The chains, and a known propensity
+
+#: Beyond this R-hat, the chains disagree.
+RHAT_LIMIT = 1.05
+#: With fewer effective draws, an interval's ends are off by over a quarter of an SD.
+LEAST_EFFECTIVE_SIZE = 100
+#: How often a right propensity is doubted, for its shares and again for the covariates.
+FALSE_ALARMS = 0.001
+
+# Doses
+
+#: This share of the doses at each end is too sparse for the curve.
+DOSE_TAIL = 0.005
+#: The curve reaches beyond the rest by this share of their range.
+DOSE_REACH = 0.05
+#: A point mass has at least this share of the rows, and twice that of any other dose.
+MASS_SHARE = 0.1
+#: This share of the density has tails like a Cauchy's, so that no error is impossible.
+HEAVY_SHARE = 0.005
+#: A row's scale is held within this factor of the mean scale.
+MOST_SCALE_RATIO = 3.0
