@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
@@ -158,12 +159,14 @@ MISSES = [name for name, case in ESTIMATORS.items() if "bias_check" not in case.
 
 
 def _missed_by_straight_lines(name, seed):
-    """The confounder is the square of the covariate that the learners see."""
+    """The confounder rises with the square of the normal covariate that the learners see."""
     case = ESTIMATORS[name]
     rows = case.table(3000, seed)
     sign = np.random.default_rng(seed).choice([-1, 1], 3000)[rows.id]
     options = {"metric": lambda X: X[["old"]]}
-    return case.fit(rows.assign(a=sign * np.sqrt(rows.a + 1.7)), options=options), case.truth
+    return case.fit(
+        rows.assign(a=sign * norm.ppf(0.75 + rows.a / 6.8)), options=options
+    ), case.truth
 
 
 @pytest.mark.parametrize("name", MISSES)
@@ -187,6 +190,7 @@ def _files():
     return {path: ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py")}
 
 
+@pytest.mark.thorough
 def test_one_function_fits_learners_and_only_questions_and_estimators_name_a_question():
     own = {name for name, each in Question.known.items() if each.__module__.startswith("torch_brs")}
     callers, askers = [], []

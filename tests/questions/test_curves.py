@@ -199,9 +199,7 @@ def test_intervals_widen_by_a_share_of_what_the_adjustment_removed(name):
 
     def effect(ratio):
         record = replace(fit._record, settings=fit._record.settings | {"bias ratio": ratio})
-        return result_of(
-            replace(record, **record.held(record.adjusted(), record.question.statistics)._asdict())
-        ).effect()
+        return result_of(replace(record, **record.held(record.adjusted())._asdict())).effect()
 
     plain, widened = effect(0), effect(0.5)
     expected = np.hypot(plain.sd, 0.5 * (raw.mean - plain.mean))

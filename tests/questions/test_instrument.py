@@ -99,7 +99,7 @@ def test_on_known_nuisances_the_score_needs_only_one_of_them_right(wrong):
     fitted = {name: torch.tensor(each)[None, :, None] for name, each in given.items()}
     units = Units.of(torch.tensor(y[None]), torch.tensor(1 * offer[None]), 2, None)
     columns = {"treatment": torch.tensor(1.0 * taken)[None, None, None]}
-    data = Data(units, columns, 1e-6, lambda values: values.mean(-1, keepdim=True))
+    data = Data({}, torch.ones(1, len(y)), None, None, 1e-6, [], 0, True, {}, units, columns)
     scores = Instrument().scores(data, fitted)
     late = Instrument().estimands(
         {k: each.numerator[0, :, 0].T.numpy() for k, each in scores.items()}

@@ -94,7 +94,7 @@ def test_nothing_is_learned_until_it_is_asked_for_and_blocks_do_not_matter(data,
     X = data[0]
     fit = light(draws=20).fit(*data)
     fit.summary()
-    assert list(vars(fit._findings)) == ["record", "notes"]
+    assert list(vars(fit._findings)) == ["record", "notes", "curves"]
     whole = fit.predict(X, interval=0.9)
     monkeypatch.setattr("torch_brs.fitting.fit.ROWS_AT_ONCE", 150)
     pd.testing.assert_frame_equal(fit.predict(X, interval=0.9), whole, atol=1e-5)

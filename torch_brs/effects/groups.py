@@ -101,12 +101,13 @@ def _from_rounds(
 ) -> Effect:
     """A group is an analysis of its own, which gets the question's checks of its evidence."""
     question = record.question
-    own = adjusted.take(torch.tensor(np.flatnonzero(codes == group)))
+    rows = torch.tensor(np.flatnonzero(codes == group))
+    own = adjusted.mapped(lambda data: data.take(rows))
     try:
         question.require(own.data)
     except Undefined as reason:
         raise Undefined(f"{reason} Or merge it with another group.") from None
-    held = record.held(own, question.statistics)
+    held = record.held(own if record.is_of_an_earlier_release else own.mapped(question.of_a_group))
     said = {note.code for note in record.notes}
     for note in question.checks(own.data, held.draws):
         if note.code not in said and (note.severity is CAUTION or note.code == "poor_overlap"):
@@ -166,7 +167,7 @@ def group_warnings(table: pd.DataFrame) -> list[Note]:
     faults = {
         "no estimate": empty,
         "too little data": unbounded,
-        "little evidence": ~empty & ~unbounded,
+        "a small arm": ~empty & ~unbounded,
     }
     notes = []
     for fault, rows in faults.items():

@@ -11,7 +11,7 @@ means.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
@@ -31,8 +31,6 @@ from torch_brs.effects.scores import Nuisances, Score, Units, unit_scores
 Fitted: TypeAlias = Mapping[str, Tensor]
 #: One data set's draws of each statistic by name, (…, component), in the user's units.
 Means: TypeAlias = Mapping[str, np.ndarray]
-#: Gives some statistics by name, each (replicate, 1 + draw, …): the estimate, and then its draws.
-Statistics: TypeAlias = Callable[[Data], dict[str, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -180,12 +178,19 @@ class Question:
         return {"outcome": aipw(data, fitted, "outcome")}
 
     def statistics(self, data: Data) -> dict[str, Tensor]:
-        """After ``learn``: the ``Statistics`` that the estimands need, by default scores' means."""
+        """After ``learn``: what the estimands need, by default the scores' means.
+
+        Each is (replicate, 1 + draw, component, …): the estimate, and then its draws.
+        """
         found = {}
         for name, score in self.scores(data, {}).items():
             means = data.posterior_means([score.numerator[:, :, 0], score.denominator[:, :, 0]])
             found[name] = means[..., :-1] / means[..., -1:]
         return found
+
+    def combined(self, statistics: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What is kept of the ``statistics``, once they allow for the bias that is left."""
+        return statistics
 
     def estimands(self, means: Means) -> Mapping[Any, np.ndarray | Ratio]:
         """Draws of each estimand in ``meanings``."""
@@ -200,6 +205,10 @@ class Question:
         return []
 
     # The rest is about one data set, or one group of it, after ``learn``. It runs on the host.
+
+    def of_a_group(self, data: Data) -> Data:
+        """Some rows of the data, with anything worked out anew that a group must not borrow."""
+        return data
 
     def require(self, data: Data) -> None:
         """Raise ``Undefined`` if these rows cannot tell."""
@@ -222,7 +231,8 @@ class Question:
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
         """For ``nuisances()``: by name, what was learned at each row."""
-        names = [name for name in data.columns if f"residual of {name}" in data]
+        observed = "outcome", "treated", "known propensity", *self.columns
+        names = [k for k in data.columns if k not in observed and not k.startswith("residual of")]
         by_setting = {name: torch.atleast_2d(data[name][0]) for name in names}
         return {
             name if len(values) == 1 else f"{name}{setting}": each

@@ -25,7 +25,7 @@ from torch_brs.effects.data import Data
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import Population, Undefined, difference
 from torch_brs.effects.few_events import Events
-from torch_brs.effects.question import Question, Statistics
+from torch_brs.effects.question import Question
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units, residual_weights
 from torch_brs.effects.statistics import Adjusted, Held
@@ -181,6 +181,11 @@ class Record(OnHost):
         return self.settings["torch-brs"] == "0.1.0"
 
     @property
+    def is_of_an_earlier_release(self) -> bool:
+        """Up to 0.3.0. What is worked out from it then follows the rules of that time."""
+        return self.settings["torch-brs"] in ("0.1.0", "0.2.0", "0.3.0")
+
+    @property
     def randomised(self) -> bool:
         """Whether the fit was told the design of an experiment."""
         return bool(self.settings.get("randomised"))
@@ -253,13 +258,10 @@ class Record(OnHost):
         ratio = torch.tensor([self.settings["bias ratio"]], dtype=torch.float64)
         return Adjusted.of(self.question, self.data(), ratio)
 
-    def held(self, adjusted: Adjusted, statistics: Statistics, at: Sequence[float] = ()) -> Held:
-        """Work out ``statistics`` of these rows, or of some of them.
-
-        Release 0.3.0 did not allow for few events here, and its results keep their numbers.
-        """
-        allows = self.settings["torch-brs"] != "0.3.0"
-        drawn = adjusted.draws(statistics)
+    def held(self, adjusted: Adjusted, at: Sequence[float] = ()) -> Held:
+        """Work out the statistics, or the curve, of these rows or of some of them."""
+        allows = not self.is_of_an_earlier_release
+        drawn = adjusted.draws(self.question, at)
         return Held.of(self.question, adjusted.data, drawn, self.settings["chains"], at, allows)
 
     def fitted(self, kind: Literal["means", "snapshots"]) -> dict[str, Tensor]:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_brs.effects.data import Data
 from torch_brs.effects.posterior import posterior
-from torch_brs.effects.question import Predicted, Question, Regression, Statistics
+from torch_brs.effects.question import Predicted, Question, Regression
 
 #: Of an unadjusted answer only the estimate is used, for which so many draws are enough.
 UNADJUSTED_DRAWS = 50
@@ -65,10 +65,9 @@ def run_rounds(
         return (data.with_(predictions), True) if end.value is None else (end.value, False)
 
 
-def curve_at(question: Question, at: Sequence[float]) -> tuple[str, Statistics]:
-    """The name under which a record holds the curve's draws at these points, and their source."""
-    name = f"curve at {[float(point) for point in at]}"
-    return name, lambda data: {name: question.curve(data, at)}
+def curve_name(at: Sequence[float]) -> str:
+    """That under which a record holds the curve's draws at these points."""
+    return f"curve at {[float(point) for point in at]}"
 
 
 class Adjusted(NamedTuple):
@@ -90,25 +89,38 @@ class Adjusted(NamedTuple):
         unadjusted = run_rounds(question, replace(data, draws=UNADJUSTED_DRAWS), constants)[0]
         return cls(data, unadjusted, bias_ratio)
 
-    def take(self, rows: Tensor) -> Adjusted:
-        unadjusted = None if self.unadjusted is None else self.unadjusted.take(rows)
-        return Adjusted(self.data.take(rows), unadjusted, self.bias_ratio)
+    def mapped(self, change: Callable[[Data], Data]) -> Adjusted:
+        return Adjusted(
+            change(self.data), self.unadjusted and change(self.unadjusted), self.bias_ratio
+        )
 
-    def draws(self, statistics: Statistics) -> dict[str, Tensor]:
-        """Each is (replicate, 1 + draw, …), with its draws centred on its estimate."""
-        data = self.data
-        plain = {} if self.unadjusted is None else statistics(self.unadjusted)
-        normal = data.random("bias", lambda rng: np.append(0, rng.standard_normal(data.draws)))
-        found = {}
-        for name, values in statistics(data).items():
-            estimate = values[:, :1]
-            if plain:
-                share = (self.bias_ratio.unsqueeze(1) * normal).view(*normal.shape, 1)
-                removed = (plain[name][:, :1] - estimate).reshape(len(values), 1, -1)
-                values = values + (share * removed).view(values.shape)
-            draws = values[:, 1:] - values[:, 1:].mean(1, True) + estimate
-            found[name] = torch.cat([estimate, draws], 1)
-        return found
+    def draws(self, question: Question, at: Sequence[float] = ()) -> dict[str, Tensor]:
+        """The question's statistics or, ``at`` some points, its curve.
+
+        Each is (replicate, 1 + draw, …), with its draws centred on its estimate.
+        """
+
+        def statistics(data: Data) -> dict[str, Tensor]:
+            return {curve_name(at): question.curve(data, at)} if at else question.statistics(data)
+
+        found = statistics(self.data)
+        if self.unadjusted is not None:
+            normal = self.data.random(
+                "bias", lambda rng: np.append(0, rng.standard_normal(self.data.draws))
+            )
+            share = (self.bias_ratio.unsqueeze(1) * normal).unsqueeze(2)
+            for name, plain in statistics(self.unadjusted).items():
+                removed = (plain[:, :1] - found[name][:, :1]).flatten(2)
+                found[name] = found[name] + (share * removed).view(found[name].shape)
+        return {
+            name: _centred(each)
+            for name, each in (found if at else question.combined(found)).items()
+        }
+
+
+def _centred(values: Tensor) -> Tensor:
+    estimate, draws = values[:, :1], values[:, 1:]
+    return torch.cat([estimate, draws - draws.mean(1, True) + estimate], 1)
 
 
 class Held(NamedTuple):

@@ -110,8 +110,9 @@ class BRSQuantile(QuestionEstimator, QuantileResult):
         ----------
         X
             The covariates, which come before the treatment, or ``None``.
-        y, treatment, sample_weight, frequency_weight, clusters, treated, control, inputs,
-        propensity
+        y, treatment, treated, control
             As for ``BRSDR.fit``, with one outcome and two arms.
+        sample_weight, frequency_weight, clusters, inputs, propensity
+            As for ``BRSDR.fit``.
         """
         return self._fit_to(locals())

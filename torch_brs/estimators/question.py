@@ -26,7 +26,7 @@ from torch_brs.effects.effect import COLUMNS, Effect
 from torch_brs.effects.joint import simultaneous_intervals
 from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
-from torch_brs.effects.statistics import Held, curve_at
+from torch_brs.effects.statistics import Held, curve_name
 from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.base import Estimator
 from torch_brs.estimators.options import Options
@@ -107,11 +107,11 @@ class QuestionResult(Answers):
 
     def _held_curve(self, at: Sequence[float]) -> Held:
         record = self._record
-        name, statistics = curve_at(record.question, at)
+        name = curve_name(at)
         if name in record.draws:
             return Held({name: record.draws[name]}, {name: record.estimates[name]})
         if name not in (found := self._findings.curves):
-            found[name] = record.held(record.adjusted(), statistics, at)
+            found[name] = record.held(record.adjusted(), at)
         return found[name]
 
     def _curve(self, at: np.ndarray) -> np.ndarray:
@@ -123,12 +123,13 @@ class QuestionResult(Answers):
         return []
 
     def _to_save(self, record: Record) -> Record:
+        record = super()._to_save(record)
         for at in self._usual_points():
             draws, estimates = self._held_curve(at.tolist())
             record = replace(
                 record, draws=record.draws | draws, estimates=record.estimates | estimates
             )
-        return super()._to_save(record)
+        return record
 
     def _point(self, curve: str, at: float) -> pd.Series:
         """For a study's estimand such as "curve(0.5)"."""

@@ -20,7 +20,7 @@ from torch_brs.data.batch import Batch
 from torch_brs.effects.data import Data
 from torch_brs.effects.question import Predicted, Question, Regression
 from torch_brs.effects.record import Record
-from torch_brs.effects.statistics import Adjusted, Held, constant, curve_at, run_rounds
+from torch_brs.effects.statistics import Adjusted, Held, constant, run_rounds
 from torch_brs.fitting.analysis import Analysis, data_of
 from torch_brs.fitting.blending import Blended, Described, blend
 from torch_brs.fitting.cases import Cases, Splits
@@ -181,10 +181,8 @@ def fit_in_rounds(
     splits = Splits.of(batch, studies, question.strata(data), first.recipe.folds)
     rounds = Rounds(splits, first.options, in_full)
     adjusted = rounds.run(question, data)
-    wanted = {(): question.statistics} | {
-        (at,): curve_at(question, [at])[1] for at in points if question.has_a_curve
-    }
-    drawn = {at: adjusted.draws(statistics) for at, statistics in wanted.items()}
+    wanted = [(), *((at,) for at in points if question.has_a_curve)]
+    drawn = {at: adjusted.draws(question, at) for at in wanted}
     unlearned = rounds.unlearned() if data.has_covariates else [[] for _ in analyses]
     whole = adjusted.data, drawn, adjusted.bias_ratio, batch.columns["outcome"]
     records = []

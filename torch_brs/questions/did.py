@@ -199,6 +199,10 @@ class DifferenceInDifferences(Question):
     def statistics(self, data: Data) -> dict[str, Tensor]:
         by_cohort = [self._effects(data, each) for each in self.cohorts(data)]
         effect, size = (torch.cat(parts, 2) for parts in zip(*by_cohort))
+        return {"effect": effect, "size": size}
+
+    def combined(self, statistics: dict[str, Tensor]) -> dict[str, Tensor]:
+        effect, size = statistics["effect"], statistics["size"]
         since = self.since_adoption
         after = np.flatnonzero(since >= 0).tolist()
         firsts = np.array(self.cells)[after, 0]
@@ -249,7 +253,8 @@ class DifferenceInDifferences(Question):
             residual = cohort.residual - treated * data.mean(cohort.residual, treated)
             counts = sides.sum(0) > 0
             mean = (residual[0] * counts).sum(0) / counts.sum(0).clamp_min(1)
-            terms.append(BiasTerms(sides.sum(1).diff(dim=0) / total, mean))
+            share = data.mean(counts.any(0, True)).clamp_min(1e-300)
+            terms.append(BiasTerms(sides.sum(1).diff(dim=0) / total, mean / share))
         return terms
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:

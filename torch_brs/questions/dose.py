@@ -247,7 +247,8 @@ class DoseResponse(Question):
     def bias_terms(self, data: Data) -> list[BiasTerms]:
         dose, outcome = self._residuals(data)
         imbalance = dose / data.mean(dose.square())
-        return [BiasTerms(imbalance, outcome - data.mean(imbalance * outcome) * dose)]
+        residual = outcome - data.mean(imbalance * outcome) * dose
+        return [BiasTerms(imbalance, residual / data.mean(data["varies"]))]
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
         mu = _regression_at(data, data["dose"])

@@ -140,24 +140,35 @@ def _solved(table: LifeTable, risk: Tensor, interval: Tensor, step: Tensor) -> T
     return step
 
 
-class Hazard:
-    """In one arm, with the baseline of the rows that it is given."""
-
-    def __init__(self, times: Times, data: Data, name: str, arm: int) -> None:
-        ends = data.shared[f"{name} intervals"]
-        self.risk = data[f"{name} risk"][:, arm]  #: (replicate, interval, row)
-        self.table = table = LifeTable(times, data.weight * (data["treated"] == arm))
-        risk = self.risk.take_along_dim(table.order.unsqueeze(1), 2)
+def with_baselines(data: Data, name: str, times: Times) -> Data:
+    """Each arm's, as (replicate, 2, row): some increasing times, and its step at each."""
+    ends = data.shared[f"{name} intervals"]
+    baselines = {}
+    for arm in (0, 1):
+        table = LifeTable(times, data.weight * (data["treated"] == arm))
+        risk = data[f"{name} risk"][:, arm].take_along_dim(table.order.unsqueeze(1), 2)
         interval = place_in(ends, table.time).clamp_max(ends.shape[1] - 1)
         totals = torch.stack([table.at_risk(table.weight * each) for each in risk.unbind(1)], 1)
         mean_risk = totals.gather(1, interval.unsqueeze(1)).squeeze(1) / table.at_risk(table.weight)
         step = (-torch.log1p(-table.hazard) / mean_risk).where(table.hazard > 0, 0.0)
-        self.total = pad(_solved(table, risk, interval, step).cumsum(1), (1, 0))
-        self.at_ends = self._baseline(ends).unsqueeze(1)
+        baselines[f"{name} baseline {arm}"] = torch.stack(
+            [table.time, _solved(table, risk, interval, step)], 1
+        )
+    return data.with_({}, baselines)
+
+
+class Hazard:
+    """In one arm."""
+
+    def __init__(self, data: Data, name: str, arm: int) -> None:
+        self.risk = data[f"{name} risk"][:, arm]  #: (replicate, interval, row)
+        self.time, self.step = data.shared[f"{name} baseline {arm}"].unbind(1)
+        self.total = pad(self.step.cumsum(1), (1, 0))
+        self.at_ends = self._baseline(data.shared[f"{name} intervals"]).unsqueeze(1)
         self.at_starts = pad(self.at_ends, (1, 0))[..., :-1]
 
     def _baseline(self, time: Tensor) -> Tensor:
-        return self.total.gather(1, place_in(self.table.time, time, right=True))
+        return self.total.gather(1, place_in(self.time, time, right=True))
 
     def cumulative(self, time: Tensor) -> Tensor:
         """From (replicate, time) to the cumulative hazard by then, (replicate, time, row)."""

@@ -115,28 +115,37 @@ class Survival(TwoArms):
             "event risk": relative_risks(learned["hazard"].values),
             "censoring risk": relative_risks(learned["censoring"].values),
         }
-        return data.with_(
-            columns, {"event intervals": event_ends, "censoring intervals": censoring_ends}
-        )
+        shared = {"event intervals": event_ends, "censoring intervals": censoring_ends}
+        return self.of_a_group(data.with_(columns, shared))
 
-    def _steps(self, data: Data, hazard: Hazard, at: Sequence[float]) -> tuple[Tensor, Tensor]:
+    def of_a_group(self, data: Data) -> Data:
+        """It shares the relative risks of all, and has baselines of its own."""
+        data = hazards.with_baselines(data, "event", self._events(data))
+        return hazards.with_baselines(data, "censoring", self._censorings(data))
+
+    def _steps(self, data: Data, arm: int, at: Sequence[float]) -> tuple[Tensor, Tensor]:
         """The end of each step, and the mean time of its events, at which they all count."""
-        table = hazard.table
-        weight = table.weight * self._events(data).happened.gather(1, table.order)
-        distinct = (table.hazard > 0).cumsum(1).double()
+        time = data["time"]
+        weight = data.weight * (self._events(data).happened & (data["treated"] == arm))
+        jumps, sizes = data.shared[f"event baseline {arm}"].unbind(1)
+        distinct = (sizes > 0).sum(1, True)
         most = STEPS if data.has_covariates else max(STEPS, MOST_EXACT // data.rows)
-        number = torch.arange(1, min(most, int(distinct.max())) + 1, device=weight.device).double()
-        counted = distinct + (weight > 0).cumsum(1)
-        at_quantiles = place_in(counted, (counted[:, -1:] * (number / most)).ceil())
-        at_each = place_in(distinct, number.minimum(distinct[:, -1:]))
-        times = table.time.gather(1, at_quantiles.where(distinct[:, -1:] > most, at_each))
-        asked = weight.new_tensor([*at, self.horizon]).expand(len(weight), -1)
-        ends = torch.cat([times.clamp_max(self.horizon), asked], 1).sort(1).values
-        step = place_in(ends, table.time).clamp_max(ends.shape[1] - 1)
-        total = torch.zeros_like(ends).scatter_add_(1, step, weight)
-        early = torch.zeros_like(ends).scatter_add_(
-            1, step, weight * (ends.gather(1, step) - table.time)
+        number = torch.arange(1, min(most, int(distinct.max())) + 1, device=time.device).double()
+        # With too many times, the steps end at quantiles of the events and the times together.
+        are_many = distinct > most
+        candidates, order = torch.cat([jumps, time], 1).sort(1)
+        counted = (
+            torch.cat([sizes > 0, (weight > 0) & are_many], 1).gather(1, order).cumsum(1).double()
         )
+        wanted = (
+            (counted[:, -1:] * (number / most)).ceil().where(are_many, number.minimum(distinct))
+        )
+        times = candidates.gather(1, place_in(counted, wanted)).clamp_max(self.horizon)
+        asked = weight.new_tensor([*at, self.horizon]).expand(len(weight), -1)
+        ends = torch.cat([times, asked], 1).sort(1).values
+        step = place_in(ends, time).clamp_max(ends.shape[1] - 1)
+        total = torch.zeros_like(ends).scatter_add_(1, step, weight)
+        early = torch.zeros_like(ends).scatter_add_(1, step, weight * (ends.gather(1, step) - time))
         return ends, ends - early / total.clamp_min(1e-300)
 
     def _terms(self, data: Data, arm: int, at: Sequence[float]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -144,9 +153,9 @@ class Survival(TwoArms):
 
         The points are the increasing times ``at``, a few at a time, and then the restricted mean.
         """
-        hazard = Hazard(self._events(data), data, "event", arm)
-        censoring = Hazard(self._censorings(data), data, "censoring", arm)
-        ends, middles = self._steps(data, hazard, at)
+        hazard = Hazard(data, "event", arm)
+        censoring = Hazard(data, "censoring", arm)
+        ends, middles = self._steps(data, arm, at)
         starts = pad(ends, (1, 0), value=-torch.inf)[:, :-1]
         spans = pad(middles, (0, 1), value=self.horizon).diff(dim=1)
         place = place_in(ends, ends.new_tensor(at).expand(len(ends), -1))
@@ -224,8 +233,7 @@ class Survival(TwoArms):
         return [BiasTerms(weight.diff(dim=1), (residuals * (weight > 0)).sum(1))]
 
     def _survivals(self, data: Data, name: str, time: Tensor) -> list[Tensor]:
-        times = self._events(data) if name == "event" else self._censorings(data)
-        return [(-Hazard(times, data, name, arm).cumulative(time)[:, 0]).exp() for arm in (0, 1)]
+        return [(-Hazard(data, name, arm).cumulative(time)[:, 0]).exp() for arm in (0, 1)]
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
         horizon = torch.full_like(data.clip, self.horizon)

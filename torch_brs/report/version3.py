@@ -72,8 +72,8 @@ def curve_record(fields: dict[str, Any]) -> Record:
         count=None if count is None else count.astype(np.int64),
         cluster=sampling["cluster"],
         draws={},
-        shared={name: each for name, each in shared.items() if "baseline" not in name},
+        shared=shared,
         labels=labels,
     )
-    draws, estimates = record.held(record.adjusted(), record.question.statistics)
+    draws, estimates = record.held(record.adjusted())
     return replace(record, draws=draws, estimates=estimates)
