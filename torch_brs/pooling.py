@@ -15,6 +15,7 @@ from torch_brs._support.notes import GRAVE, Note
 from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.estimands import ESTIMANDS
 from torch_brs.effects.few_clusters import as_students_t
+from torch_brs.effects.record import Record
 from torch_brs.estimators.answers import Answers
 from torch_brs.report.tables import as_text
 
@@ -32,12 +33,16 @@ def _rubins_rules(means: np.ndarray, sds: np.ndarray) -> tuple[Any, Any, Any]:
     return means.mean(0), np.sqrt(total), freedom
 
 
+def _is_ratio(estimand: Any) -> bool:
+    return estimand in ESTIMANDS and ESTIMANDS[estimand].null == 1
+
+
 def _pooled(effects: Sequence[Effect]) -> Effect:
     """The draws keep their shape within a table, and get the spread of Rubin's t."""
     name = effects[0].estimand
     if not np.isfinite([each.interval() for each in effects]).all():
         raise ValueError(f"An interval of {name!r} is unbounded, so it cannot be pooled.")
-    is_ratio = name in ESTIMANDS and ESTIMANDS[name].null == 1
+    is_ratio = _is_ratio(name)
     draws = [np.log(each.by_chain) if is_ratio else each.by_chain for each in effects]
     means = np.array([own.mean() if is_ratio else each.mean for own, each in zip(draws, effects)])
     mean, error, freedom = _rubins_rules(means, np.array([own.std() for own in draws]))
@@ -56,13 +61,14 @@ class Pooled:
         Those that were pooled. Ask each for its checks, and save each to keep the result.
     """
 
-    def __init__(self, fits: Sequence[Any]) -> None:
+    def __init__(self, fits: Sequence[Any], notes: Sequence[Note] = ()) -> None:
+        self._notes = list(notes)
         self.fits = list(fits)
 
     @property
     def notes_(self) -> list[Note]:
-        """Those of any fit."""
-        return list(dict.fromkeys(note for fit in self.fits for note in fit.notes_))
+        """Those of the pooling, and of any fit."""
+        return self._notes + list(dict.fromkeys(note for fit in self.fits for note in fit.notes_))
 
     @property
     def warnings_(self) -> list[str]:
@@ -73,16 +79,26 @@ class Pooled:
         """The posterior of one ``estimand``, with the ``options`` of a fit's ``effect``."""
         return _pooled([fit.effect(*estimand, **options) for fit in self.fits])
 
-    def _table(self, ask: Callable[[Any], pd.DataFrame], level: float) -> pd.DataFrame:
+    def _table(
+        self, ask: Callable[[Any], pd.DataFrame], level: float, is_ratio: bool = False
+    ) -> pd.DataFrame:
+        """A ratio is pooled as a logarithm, with the moments of a log-normal."""
         quantile = tails(level)[1]
         tables = [ask(fit) for fit in self.fits]
         index = tables[0].index
         for table in tables[1:]:
             index = index.append(table.index.difference(index, sort=False))
         means, sds = (np.array([each[k].reindex(index) for each in tables]) for k in COLUMNS[:2])
+        if is_ratio:
+            sds = np.sqrt(np.log1p((sds / means) ** 2))
+            means = np.log(means) - sds**2 / 2
         mean, error, freedom = _rubins_rules(means, sds)
         half = error * t.ppf(quantile, np.maximum(freedom, LEAST_FREEDOM))
         columns = dict(zip(COLUMNS, (mean, error, mean - half, mean + half)))
+        if is_ratio:
+            columns = {name: np.exp(each) for name, each in columns.items()}
+            columns["mean"] = np.exp(mean + error**2 / 2)
+            columns["sd"] = columns["mean"] * np.sqrt(np.expm1(error**2))
         return pd.DataFrame(
             columns | {"missing_information": 1 - (sds**2).mean(0) / error**2}, index
         )
@@ -107,7 +123,9 @@ class Pooled:
 
         A group has no estimate unless it has one in every table.
         """
-        return self._table(lambda fit: fit.group_effects(by, **options), level)
+        return self._table(
+            lambda fit: fit.group_effects(by, **options), level, _is_ratio(options.get("estimand"))
+        )
 
     def __repr__(self) -> str:
         lines = [f"Pooled over {len(self.fits)} imputations", as_text(self.summary())]
@@ -126,6 +144,32 @@ def _question(fit: Answers) -> list[Any]:
         )
         for record in fit._records
     ]
+
+
+def _meaning(record: Record) -> dict[str, Any]:
+    """What may differ between fits of one question, and yet changes what their answers mean."""
+    options = {
+        k: each for k, each in vars(record.question).items() if isinstance(each, str | int | float)
+    }
+    return options | {
+        "covariates": sorted(record.covariate_names + record.text_names),
+        "clusters": record.cluster is None,
+        "weights": np.ptp(record.weight) > 0,
+        "design": record.randomised or "known propensity" in record.columns,
+    }
+
+
+def _differences(first: Record, other: Record) -> list[str]:
+    meanings = _meaning(first), _meaning(other)
+    found = [name for name, each in meanings[0].items() if each != meanings[1][name]]
+    if len(first.y) != len(other.y):
+        return found
+    y = pd.DataFrame({k: each.in_units(each.y) for k, each in enumerate((first, other))})
+    if y.corr().iloc[0, 1] < 0 or y.std().max() > 3 * y.std().min():
+        found.append("outcome's units or direction")
+    if "event" in first.columns and np.mean(first.columns["event"] == other.columns["event"]) < 0.5:
+        found.append("event")
+    return found
 
 
 def _data(fit: Answers) -> list[pd.DataFrame]:
@@ -150,6 +194,14 @@ def pool(fits: Sequence[Any]) -> Pooled:
             "These fits differ in their outcome, treatment, arms or number of rows, so they are "
             "not of one table. Fit each imputation in the same way."
         )
+    pairs = (pair for fit in listed[1:] for pair in zip(listed[0]._records, fit._records))
+    notes = []
+    if differing := list(dict.fromkeys(name for pair in pairs for name in _differences(*pair))):
+        text = (
+            f"These fits differ in their {', '.join(differing)}, so their estimates mean different "
+            "things, and so does their average. Fit each imputation in the same way."
+        )
+        notes.append(Note("fits_differ", GRAVE, text))
     first, *others = map(_data, listed)
     if all(own.equals(same) for each in others for own, same in zip(each, first)):
         message = Note(
@@ -158,5 +210,6 @@ def pool(fits: Sequence[Any]) -> Pooled:
             "These fits are of the same data, so the interval does not allow for any imputing. "
             "Draw each imputation at random, as with IterativeImputer(sample_posterior=True).",
         )
-        warn_of([message])
-    return Pooled(listed)
+        notes.append(message)
+    warn_of(notes)
+    return Pooled(listed, notes)

@@ -172,7 +172,7 @@ def _missed_by_straight_lines(name, seed):
 @pytest.mark.parametrize("name", MISSES)
 def test_the_bias_check_finds_the_error_that_a_missed_confounder_makes(name):
     fit, truth = _missed_by_straight_lines(name, 0)
-    check = fit.bias_check().loc["quadratic"]
+    check = fit.bias_check().loc["pair"]
     error = fit.effect().mean - truth + fit.bias_check().bias.get("correction", 0)
     assert check.doubtful and "confounding_left" in [note.code for note in fit.notes_]
     assert 0.6 < check.bias / error < 1.4

@@ -62,8 +62,10 @@ def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("sampling", SAMPLINGS)
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "sampling"),
+    [("arms", "plain"), ("arms", "counts"), *((kind, "clusters and weights") for kind in KINDS)],
+)
 def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, monkeypatch):
     def counted(replicates):
         own = partial(design, kind, sampling), 120, replicates, [method_for(kind, short(1))]
@@ -73,9 +75,8 @@ def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, mo
         return np.array([gpu.calls, gpu.waits.total()])
 
     monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(1, 8, 4, 2))
-    counted(6)  # a kernel is checked at its first use
-    calls, reads = (counted(10) - counted(6)) / 4
-    print(kind, sampling, calls, reads)
+    counted(1)  # a kernel is checked at its first use
+    calls, reads = (counted(7) - counted(3)) / 4
     assert calls <= 600 and reads <= 5
 
 

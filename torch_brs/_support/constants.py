@@ -42,6 +42,13 @@ SMALL_COHORT = 5
 LARGE_COHORT = 100
 #: Below this first-stage F statistic an instrument is weak (Staiger and Stock, 1997).
 WEAK_F = 10.0
+#: So many standard errors below 0, a share of the compliers may get an interval without 0.
+NEGATIVE_SHARE_Z = 1.9
+#: An experiment's skew is allowed for beyond this, which moves a tail's 2.5% by about 0.3 points.
+NEGLIGIBLE_SKEW = 0.035
+#: With fewer events in an arm its variance says too little, and the rule for few events alone
+#: holds.
+LEAST_EVENTS_FOR_SKEW = 5
 
 # Overlap
 
@@ -51,6 +58,8 @@ POOR_SHARE = 0.1
 HOPELESS_SHARE = 0.9
 #: With two arms, a propensity below this is extreme. With more, it shrinks as their average does.
 EXTREME_PROPENSITY = 0.02
+#: Neither the clip nor an extreme propensity is above this multiple of the rarest arm's share.
+RARE_ARM_SHARE = 1 / 4
 #: The clip counts as extreme only up to this, as few clusters raise it.
 CLUSTERED_EDGE = 0.05
 #: A probability of having an outcome below this is extreme. It is reported if it is near the clip,
@@ -75,9 +84,28 @@ FALSE_ALARMS = 0.001
 DOSE_TAIL = 0.005
 #: The curve reaches beyond the rest by this share of their range.
 DOSE_REACH = 0.05
+#: Doses are smoothed on a log scale if one side of their median is so many times the other.
+SKEWED_DOSES = 3.0
+#: Between two neighbouring doses this share of the curve's range apart, nothing is known.
+DOSE_GAP = 0.15
+#: A dose of this share of the rows is a point mass if it is so many times as common as all the
+#: rest.
+SMALL_MASS_SHARE, MASS_RATIO = 0.03, 8.0
 #: A point mass has at least this share of the rows, and twice that of any other dose.
 MASS_SHARE = 0.1
 #: This share of the density has tails like a Cauchy's, so that no error is impossible.
 HEAVY_SHARE = 0.005
 #: A row's scale is held within this factor of the mean scale.
 MOST_SCALE_RATIO = 3.0
+
+# Reading a table
+
+#: A category cannot be learned out of fold if over this share of the rows are in their level's
+#: commonest cluster.
+NESTED_SHARE = 0.5
+#: A sign of a fault in a table must be beyond so many standard errors, which is 1 in 1,000.
+SUSPICIOUS_Z = 3.3
+#: Being left out of the estimate puts it in doubt if its probability differs by this much.
+GRAVE_DIFFERENCE = 0.2
+#: A covariate fixes the outcome if it leaves this share of its variance, which allows for rounding.
+EXACT_SHARE = 1e-3

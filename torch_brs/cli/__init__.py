@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ from torch_brs.cli.shared import FAILED
 
 BAD_INPUT = 2
 INTERRUPTED = 130
+CLOSED_PIPE = 141
 
 
 def _warning_printer() -> Callable[..., None]:
@@ -68,7 +70,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     with _escaping_output(), warnings.catch_warnings():
         warnings.showwarning = _warning_printer()
         try:
-            return options.run(options) or 0
+            status = options.run(options) or 0
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # the reader has seen enough, as ``head`` does
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
+            return CLOSED_PIPE
         except ValueError as error:
             print(f"Error: {error}", file=sys.stderr)
             return BAD_INPUT

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections import Counter
 from numbers import Real
@@ -22,6 +23,9 @@ NO = frozenset({"0", "false", "no", "n", "f"})
 FEW_NUMBERS = 6
 #: The key in a frame's ``attrs`` of the numbers behind its labels: {column: {label: number}}.
 SCORES = "label_codes"
+#: Digits like these are a code, such as a postcode.
+LEADING_ZERO = re.compile(r"0\d+")
+_POWERS = np.array([float(10**power) for power in range(24)])
 
 
 def label(value: Any) -> str:
@@ -31,6 +35,27 @@ def label(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, bool) and float(value).is_integer():
         return str(int(float(value)) if isinstance(value, float | np.floating) else value)
     return str(value).strip()
+
+
+def as_printed(values: np.ndarray) -> np.ndarray:
+    """float32 as the float64 with the fewest digits that rounds to it, so that 9.99 is 9.99."""
+    exact = values.astype(float)
+    found = exact.copy()
+    left = np.flatnonzero(
+        (np.abs(exact) > 1e-14) & (np.abs(exact) < 1e14) & (exact != exact.round())
+    )
+    exponent = np.floor(np.log10(np.abs(exact[left]))).astype(int)
+    for digits in (6, 7, 8, 9):
+        scale = _POWERS[(digits - 1 - exponent).clip(0)]
+        rounded = (exact[left] * scale).round() / scale
+        fits = rounded.astype(np.float32) == values[left]
+        found[left[fits]] = rounded[fits]
+        left, exponent = left[~fits], exponent[~fits]
+    return found
+
+
+def is_float32(values: pd.Series) -> bool:
+    return getattr(values.dtype, "numpy_dtype", values.dtype) == np.float32
 
 
 def as_labels(values: pd.Series, notes: list[Note] | None = None) -> pd.Series:
@@ -44,7 +69,7 @@ def as_labels(values: pd.Series, notes: list[Note] | None = None) -> pd.Series:
         raise ValueError(
             f"The column {values.name!r} holds lists or other objects. Spread them into columns."
         ) from None
-    names = [label(value) for value in found]
+    names = [label(value) for value in (found.to_numpy("f4") if is_float32(values) else found)]
     rows = Counter[str]()
     for name, count in zip(names, np.bincount(codes + 1)[1:].tolist()):
         rows[name] += count
@@ -81,7 +106,9 @@ def as_numbers(name: str, values: pd.Series) -> np.ndarray:
         raise ValueError(f"{name} holds complex numbers. Split it into two columns.")
     if not types.is_numeric_dtype(values) and (days := as_days(name, values, True)) is not None:
         return days
-    if types.is_numeric_dtype(values) or types.is_bool_dtype(values):
+    if is_float32(values):
+        numbers = as_printed(values.to_numpy(np.float32, na_value=np.nan))
+    elif types.is_numeric_dtype(values) or types.is_bool_dtype(values):
         plain = isinstance(values.dtype, np.dtype)
         numbers = (
             np.ascontiguousarray(values, float)
@@ -109,6 +136,8 @@ def holds_numbers(values: pd.Series) -> bool:
     if values.dtype.kind in "biufcmM" or types.is_numeric_dtype(values):
         return True
     labels = as_labels(values).dropna()
+    if any(map(LEADING_ZERO.fullmatch, labels.cat.categories)):
+        return False
     numbers = _parse(labels)
     parsed = numbers[~np.isnan(numbers)]
     mostly = 2 * len(parsed) > len(numbers) and len(np.unique(parsed)) > FEW_NUMBERS
@@ -162,7 +191,12 @@ def is_yes_no(labels: pd.Series) -> bool:
 
 
 def as_binary(
-    name: str, values: pd.Series, chosen: Any, option: str, notes: list[Note]
+    name: str,
+    values: pd.Series,
+    chosen: Any,
+    option: str,
+    notes: list[Note],
+    remedy: str = "Recode it into two groups.",
 ) -> tuple[np.ndarray, list[str]]:
     """The column as 0, 1 and NaN, and its labels for 0 and 1. ``option`` is how to name the 1."""
     labels = as_labels(values, notes)
@@ -173,7 +207,7 @@ def as_binary(
     if len(set(meaning.values())) != 2:
         raise ValueError(
             f"{name} must take exactly two values, but takes {len(levels):,}: {listing(levels)}. "
-            + ("Recode it into two groups." if len(levels) > 2 else "One of the groups is empty.")
+            + (remedy if len(levels) > 2 else "One of the groups is empty.")
         )
     if chosen is None and not is_yes_no(labels):
         raise ValueError(

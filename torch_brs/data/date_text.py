@@ -71,6 +71,13 @@ class AmbiguousDates(ValueError):
     """Whether the day or the month comes first cannot be told."""
 
 
+class DateStyle(NamedTuple):
+    """What a few dates cannot tell, and a fit's column could."""
+
+    day_first: bool | None = None
+    middle_year: int | None = None  #: a year of two digits is the one nearest to it
+
+
 class _Spelled(NamedTuple):
     parts: dict[str, int]
     seconds: float  #: since midnight, in UTC
@@ -105,14 +112,14 @@ def is_date(text: str) -> bool:
     return _spell_out(text) is not None
 
 
-def _full_years(years: set[int]) -> dict[int, int]:
+def _full_years(years: set[int], middle: int | None) -> dict[int, int]:
     """Two-digit years as those of the shortest span that ends between 1950 and 2049."""
     short = np.array(sorted(year for year in years if year < 100), int)
     if not len(short):
         return {}
     last = int(short[np.diff(short, append=short[0] + 100).argmax()])
-    end = last + (2000 if last < 50 else 1900)
-    return {int(year): end - (last - int(year)) % 100 for year in short}
+    end = last + (2000 if last < 50 else 1900) if middle is None else middle + 50
+    return {int(year): end - (end - int(year)) % 100 for year in short}
 
 
 def _day(parts: dict[str, int], year: int, day_first: bool) -> date:
@@ -128,8 +135,10 @@ def _day(parts: dict[str, int], year: int, day_first: bool) -> date:
     return date(year, month, parts.get("day", 1))
 
 
-def _read(spelled: Sequence[_Spelled], day_first: bool) -> np.ndarray | None:
-    years = _full_years({each.parts["year"] for each in spelled})
+def _read(
+    spelled: Sequence[_Spelled], day_first: bool, middle_year: int | None = None
+) -> np.ndarray | None:
+    years = _full_years({each.parts["year"] for each in spelled}, middle_year)
     microseconds = []
     for parts, seconds in spelled:
         try:
@@ -140,10 +149,18 @@ def _read(spelled: Sequence[_Spelled], day_first: bool) -> np.ndarray | None:
     return np.array(microseconds, "datetime64[us]")
 
 
-def as_dates(name: str, texts: Sequence[str]) -> np.ndarray | None:
+def is_day_first(texts: Sequence[str]) -> bool | None:
+    """``None`` unless some of the dates show it."""
+    spelled = [each for text in texts if not _ISO.fullmatch(text) and (each := _spell_out(text))]
+    month_first, day_first = (_read(spelled, each) is not None for each in (False, True))
+    return None if month_first == day_first else day_first
+
+
+def as_dates(name: str, texts: Sequence[str], style: DateStyle | None = None) -> np.ndarray | None:
     """The texts as times in UTC, or ``None`` if they are not all dates.
 
-    Whether the day or the month comes first is decided by the values above 12.
+    Whether the day or the month comes first is decided by the values above 12, or else by the
+    ``style``.
     """
     if all(map(_ISO.fullmatch, texts)):  # the fast way, for what a program wrote
         dates = pd.to_datetime(list(texts), format="ISO8601", errors="coerce", utc=True)
@@ -154,13 +171,14 @@ def as_dates(name: str, texts: Sequence[str]) -> np.ndarray | None:
         if (each := _spell_out(text)) is None:
             return None
         spelled.append(each)
-    month_first = _read(spelled, False)
+    style = style or DateStyle()
+    month_first = _read(spelled, False, style.middle_year)
     unordered = [text for text, each in zip(texts, spelled) if "first" in each.parts]
-    day_first = _read(spelled, True) if unordered else None
+    day_first = _read(spelled, True, style.middle_year) if unordered else None
     if month_first is None or day_first is None:
         return day_first if month_first is None else month_first
-    if (month_first == day_first).all():
-        return month_first
+    if style.day_first is not None or (month_first == day_first).all():
+        return day_first if style.day_first else month_first
     raise AmbiguousDates(
         f"{name} has dates like {unordered[0]}, whose order of day and month is unknown. "
         "Write them as 2024-01-31, or leave the column out."

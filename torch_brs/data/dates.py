@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from torch_brs._support.checks import listing
-from torch_brs.data.date_text import AmbiguousDates, as_dates, is_date
+from torch_brs.data.date_text import AmbiguousDates, DateStyle, as_dates, is_date, is_day_first
 
 #: Dates that fall into so few groups that each has this many rows also work as categories.
 ROWS_PER_LEVEL = 10
@@ -49,7 +49,9 @@ def _refuse_near_dates(name: str, texts: list[str]) -> None:
         )
 
 
-def _levels_as_days(name: str, levels: list[Any], could_be_category: bool) -> np.ndarray | None:
+def _levels_as_days(
+    name: str, levels: list[Any], could_be_category: bool, style: DateStyle | None
+) -> np.ndarray | None:
     """Each distinct value as days. Blank text is a missing value."""
     days = np.full(len(levels), np.nan)
     texts: dict[int, str] = {}
@@ -63,7 +65,7 @@ def _levels_as_days(name: str, levels: list[Any], could_be_category: bool) -> np
     if not texts:
         return None if np.isnan(days).all() else days
     try:
-        dates = as_dates(name, list(texts.values()))
+        dates = as_dates(name, list(texts.values()), style)
     except AmbiguousDates:
         if could_be_category:
             return None
@@ -85,7 +87,9 @@ def _compact_dates(values: pd.Series) -> bool:
     return bool(len(present) and present.min() > 19_000_000 and present.max() < 21_000_000)
 
 
-def as_days(name: str, values: pd.Series, known: bool = False) -> np.ndarray | None:
+def as_days(
+    name: str, values: pd.Series, known: bool = False, style: DateStyle | None = None
+) -> np.ndarray | None:
     """The column in days with NaN where missing, or ``None`` if it holds no dates or durations.
 
     A category of a few dates stays a category, unless it is ``known`` to be wanted as days.
@@ -109,10 +113,18 @@ def as_days(name: str, values: pd.Series, known: bool = False) -> np.ndarray | N
     few = not known and ROWS_PER_LEVEL * len(levels) <= len(values)
     if few and isinstance(values.dtype, pd.CategoricalDtype):
         return None
-    days = _levels_as_days(name, list(levels), few)
+    days = _levels_as_days(name, list(levels), few, style)
     return None if days is None else np.append(days, np.nan)[codes]
 
 
 def holds_durations(values: pd.Series) -> bool:
     """Whether a column that ``as_days`` reads has durations or times of day, and not dates."""
     return isinstance(values.dropna().iloc[0], timedelta | np.timedelta64 | time)
+
+
+def style_of(values: pd.Series, days: np.ndarray) -> DateStyle:
+    """Of a column that ``as_days`` has read as these ``days``."""
+    distinct = [] if values.dtype.kind in "biufmM" else values.dropna().unique()
+    texts = [each.strip() for each in distinct if isinstance(each, str)]
+    known = np.nan_to_num(days[~np.isnan(days)] if values.notna().any() else days)
+    return DateStyle(is_day_first(texts), round(1970 + (known.min() + known.max()) / 2 / 365.25))

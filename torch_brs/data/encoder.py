@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, TypeAlias
@@ -12,8 +13,10 @@ import pandas as pd
 
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import CAUTION, MINOR, Note
-from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, label
-from torch_brs.data.dates import as_days, holds_durations
+from torch_brs.data.columns import as_labels, as_numbers, holds_numbers, is_float32, label
+from torch_brs.data.date_text import DateStyle
+from torch_brs.data.dates import as_days, holds_durations, style_of
+from torch_brs.data.fixed_effects import FixedEffects, Nested
 from torch_brs.data.limits import MAX_LEVELS, check_size
 from torch_brs.data.outliers import UNBOUNDED, Bounds, beyond
 from torch_brs.data.spelling import folded
@@ -27,14 +30,14 @@ EXTRAPOLATION = 0.5
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 
-def typed(frame: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Column], set[str]]:
+def typed(frame: pd.DataFrame, notes: list[Note]) -> tuple[dict[str, Column], dict[str, DateStyle]]:
     """The covariates with their missing values still open, and which of them are dates."""
     columns: dict[str, Column] = {}
-    dates = set()
+    dates = {}
     for name, values in frame.items():
         if (days := as_days(f"The column {name!r}", values)) is not None:
             columns[name] = days
-            dates.add(name)
+            dates[name] = style_of(values, days)
         elif holds_numbers(values):
             columns[name] = as_numbers(f"The column {name!r}", values)
         else:
@@ -58,6 +61,14 @@ def report_missing(columns: dict[str, Column], strict: bool, notes: list[Note]) 
     notes.append(Note("covariates_imputed", MINOR, text))
 
 
+def _type_of(numbers: pd.Series) -> str:
+    """How a column of numbers was given, for a database that has it so."""
+    kind = pd.api.types.infer_dtype(numbers)
+    if kind == "string":
+        return "words" if folded(numbers.dropna().iloc[0]) in ("true", "false") else "text"
+    return "boolean" if kind == "boolean" else "float32" if is_float32(numbers) else "number"
+
+
 @dataclass(frozen=True)
 class Rule:
     """How one covariate is encoded."""
@@ -67,10 +78,10 @@ class Rule:
     fill: float = 0.0
     indicator: bool = False
     bounds: Bounds = UNBOUNDED  #: of its feature; the frame keeps the values as they are
-    date: bool = False
+    date: DateStyle | None = None  #: if it is one, or a duration
 
     @classmethod
-    def fit(cls, name: str, values: Column, bounds: Bounds, date: bool) -> Rule:
+    def fit(cls, name: str, values: Column, bounds: Bounds, date: DateStyle | None) -> Rule:
         missing = bool(pd.isna(values).any())
         if isinstance(values, np.ndarray):
             ordinary = values.clip(*bounds)
@@ -80,11 +91,6 @@ class Rule:
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
             return cls(name, None, float(np.nanmedian(values)), missing, bounds, date)
         levels = tuple(values.remove_unused_categories().categories)
-        if len(levels) > MAX_LEVELS:
-            raise ValueError(
-                f"The column {name!r} has {len(levels):,} levels and the limit is {MAX_LEVELS:,}. "
-                "Merge rare levels, leave it out, or use it as the clusters."
-            )
         return cls(
             name, (*levels, MISSING_LEVEL) if missing and MISSING_LEVEL not in levels else levels
         )
@@ -93,7 +99,7 @@ class Rule:
         """For a file, with what is needed to show the covariate as it was ``given``."""
         time = None
         values = None
-        if self.date:
+        if self.date is not None:
             time = "duration" if holds_durations(given) else "date"
         if self.levels is not None:
             distinct = given.drop_duplicates().tolist()
@@ -106,13 +112,15 @@ class Rule:
             "fill": self.fill,
             "indicator": self.indicator,
             "time": time,
+            "date style": None if self.date is None else list(self.date),
+            "given as": _type_of(given) if self.levels is None and self.date is None else None,
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Rule:
         levels = None if plain["levels"] is None else tuple(plain["levels"])
-        is_time = plain["time"] is not None
-        return cls(plain["name"], levels, plain["fill"], plain["indicator"], date=is_time)
+        date = None if plain["time"] is None else DateStyle(*plain.get("date style", ()))
+        return cls(plain["name"], levels, plain["fill"], plain["indicator"], date=date)
 
     @property
     def features(self) -> list[str]:
@@ -124,7 +132,7 @@ class Rule:
     def read(self, values: pd.Series, notes: list[Note]) -> Column:
         """New rows of this covariate, with their labels spelled as in fitting."""
         column = f"The column {self.name!r}"
-        if self.date and (days := as_days(column, values, known=True)) is not None:
+        if self.date is not None and (days := as_days(column, values, True, self.date)) is not None:
             return days
         if self.levels is None:
             return as_numbers(column, values)
@@ -176,18 +184,28 @@ class Rule:
             notes.append(Note("unseen_levels", CAUTION, text))
         return codes
 
-    def apply(self, values: Column, notes: list[Note]) -> tuple[dict[str, object], np.ndarray]:
-        """The filled columns for a frame, and the features; NaN there stands for "the average"."""
+    def apply(self, values: Column, notes: list[Note]) -> dict[str, Any]:
+        """The filled columns for a frame."""
         if isinstance(values, np.ndarray):
-            missing = 1.0 * np.isnan(values)
-            numbers = self.filled(values, notes)
-            features = [numbers.clip(*self.bounds), missing][: 1 + self.indicator]
-            return dict(zip(self.features, [numbers, missing])), np.column_stack(features)
+            return dict(zip(self.features, [self.filled(values, notes), 1.0 * np.isnan(values)]))
         known = pd.Index(self.levels, dtype=object)
-        codes = self.codes(values, notes)
-        one_hot = np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(len(known)))
-        filled = pd.Categorical.from_codes(codes, known)
-        return {self.name: filled}, one_hot[:, int(len(known) == 2) :]
+        return {self.name: pd.Categorical.from_codes(self.codes(values, notes), known)}
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """Its features, from a filled frame. NaN stands for "the average"."""
+        if self.levels is None:
+            features = [frame[name].to_numpy() for name in self.features]
+            return np.column_stack([features[0].clip(*self.bounds), *features[1:]])
+        codes = frame[self.name].cat.codes.to_numpy()[:, None]
+        one_hot = np.where(codes < 0, np.nan, codes == np.arange(len(self.levels)))
+        return one_hot[:, int(len(self.levels) == 2) :]
+
+
+def _filled(
+    rules: Iterable[Rule], columns: dict[str, Column], index: pd.Index | None, notes: list[Note]
+) -> pd.DataFrame:
+    parts = (rule.apply(columns[rule.name], notes) for rule in rules)
+    return pd.DataFrame({name: values for part in parts for name, values in part.items()}, index)
 
 
 @dataclass(frozen=True)
@@ -195,26 +213,65 @@ class Encoder:
     rules: tuple[Rule, ...]
     centre: np.ndarray
     scale: np.ndarray
+    #: The features of these follow the others, in the place of their own columns'.
+    fixed_effects: tuple[FixedEffects, ...] = ()
 
     @classmethod
-    def fit(cls, columns: dict[str, Column], bounds: dict[str, Bounds], dates: set[str]) -> Encoder:
+    def fit(
+        cls,
+        columns: dict[str, Column],
+        bounds: dict[str, Bounds],
+        dates: Mapping[str, DateStyle],
+        nested: Nested | None = None,
+    ) -> Encoder:
         """``columns`` and ``dates`` come from ``typed``, ``bounds`` from ``covariate_bounds``.
 
         The columns of a category with three or more levels are not scaled: two levels are then
         as far apart as two typical values of a standardised number, however rare they are.
         """
         rules = tuple(
-            Rule.fit(name, values, bounds.get(name, UNBOUNDED), name in dates)
+            Rule.fit(name, values, bounds.get(name, UNBOUNDED), dates.get(name))
             for name, values in columns.items()
         )
-        check_size(0, sum(len(rule.features) for rule in rules))
-        if not rules:
-            return cls(rules, np.zeros(0), np.ones(0))
-        matrix = np.vstack([rule.apply(columns[rule.name], [])[1].T for rule in rules])
+        replaced = set() if nested is None else set().union(*nested.columns)
+        plain = [rule for rule in rules if rule.name not in replaced]
+        for rule in plain:
+            if len(rule.levels or ()) > MAX_LEVELS + (MISSING_LEVEL in (rule.levels or ())):
+                raise ValueError(
+                    f"The column {rule.name!r} has {len(rule.levels or ()):,} levels and the limit "
+                    f"is {MAX_LEVELS:,}. Merge rare levels, leave it out, or give it as the "
+                    "clusters too."
+                )
+        features = [feature for rule in plain for feature in rule.features]
+        check_size(0, len(features))
+        frame = _filled(rules, columns, None, [])
+        matrix = np.vstack([np.zeros((0, len(frame))), *(rule.matrix(frame).T for rule in plain)])
+        fixed_effects = (
+            ()
+            if nested is None
+            else tuple(
+                FixedEffects.fit(
+                    frame, each, nested.exposures | dict(zip(features, matrix)), nested.weight
+                )
+                for each in nested.columns
+            )
+        )
+        if not plain:
+            return cls(rules, np.zeros(0), np.ones(0), fixed_effects)
         varies = np.ptp(matrix, axis=1) > 0
-        scaled = varies & [len(rule.levels or ()) <= 2 for rule in rules for _ in rule.features]
+        scaled = varies & [len(rule.levels or ()) <= 2 for rule in plain for _ in rule.features]
         centre = np.where(varies, matrix.mean(1), matrix[:, 0])
-        return cls(rules, centre, np.where(scaled, matrix.std(1), 1.0))
+        return cls(rules, centre, np.where(scaled, matrix.std(1), 1.0), fixed_effects)
+
+    @property
+    def _plain(self) -> list[Rule]:
+        replaced = {name for each in self.fixed_effects for name in each.columns}
+        return [rule for rule in self.rules if rule.name not in replaced]
+
+    @property
+    def level_means(self) -> list[str]:
+        """The features of the fixed effects, which learners also find in the frame."""
+        return [feature for each in self.fixed_effects for feature in each.features]
 
     @property
     def names(self) -> list[str]:
@@ -222,15 +279,15 @@ class Encoder:
 
     @property
     def features(self) -> list[str]:
-        return [feature for rule in self.rules for feature in rule.features]
+        return [feature for rule in self._plain for feature in rule.features] + self.level_means
 
     @property
     def categories(self) -> tuple[range, ...]:
         """The features of each category that has one for every level."""
-        ends = accumulate(len(rule.features) for rule in self.rules)
+        ends = accumulate(len(rule.features) for rule in self._plain)
         return tuple(
             range(end - len(rule.features), end)
-            for rule, end in zip(self.rules, ends)
+            for rule, end in zip(self._plain, ends)
             if len(rule.levels or ()) > 2
         )
 
@@ -238,9 +295,10 @@ class Encoder:
         self, columns: dict[str, Column], index: pd.Index, notes: list[Note]
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The frame that learners see, with its categories, and the standardised matrix."""
-        if not self.rules:
-            return pd.DataFrame(index=index), np.zeros((len(index), 0))
-        filled, blocks = zip(*(rule.apply(columns[rule.name], notes) for rule in self.rules))
-        merged = {name: values for part in filled for name, values in part.items()}
-        frame = pd.DataFrame(merged, index=index)
-        return frame, np.nan_to_num((np.hstack(blocks) - self.centre) / self.scale, copy=False)
+        frame = _filled(self.rules, columns, index, notes)
+        blocks = [np.zeros((len(index), 0)), *(rule.matrix(frame) for rule in self._plain)]
+        matrix = np.nan_to_num((np.hstack(blocks) - self.centre) / self.scale, copy=False)
+        if not self.fixed_effects:
+            return frame, matrix
+        means = np.hstack([each.means[each.levels(frame)] for each in self.fixed_effects])
+        return frame.assign(**dict(zip(self.level_means, means.T))), np.hstack([matrix, means])

@@ -32,7 +32,8 @@ def _from_polars(column: Any) -> pd.Series:
 def _array(name: str, values: Any) -> np.ndarray:
     if is_tensor(values):
         values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
+        is_short = values.is_floating_point() and values.element_size() < 4
+        return (values.double() if is_short else values).numpy()
     if sparse.issparse(values):
         raise ValueError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
     if isinstance(values, np.ma.MaskedArray):

@@ -13,6 +13,11 @@ from torch_brs.data.arms import TREATMENT, Arms, Assigned, yes_or_no
 from torch_brs.data.columns import YES, as_binary, as_labels, as_numbers
 from torch_brs.data.spelling import folded
 
+COMPETING_EVENTS = (
+    "If these are competing events, such as a relapse and a death, count any of them as the event, "
+    "for the time free of all. Taking one for censoring would overstate the risk of the others."
+)
+
 
 class Further(NamedTuple):
     """What a question other than ``BRSDR``'s asks of a table."""
@@ -26,6 +31,7 @@ class Further(NamedTuple):
     checks_arms: bool = True  #: whether arms that are small or have constant outcomes are refused
     goes_by_ranks: bool = False  #: whether no wild outcome can move its answer
     knows_censoring: bool = False  #: whether it is the right question for times that are cut short
+    cohorts: np.ndarray | None = None  #: each row's, if there are more of those than arms
 
 
 def describe(name: str, values: pd.Series) -> str:
@@ -51,6 +57,7 @@ def read_further(
 ) -> dict[str, np.ndarray]:
     """Each column as numbers, with NaN where it is missing."""
     numbers = {}
+    remedy = [COMPETING_EVENTS] * further.knows_censoring
     for name in further.columns:
         described = describe(name, series[name])
         option = further.binary.get(name)
@@ -66,7 +73,7 @@ def read_further(
             control = further.yes.get("control")
             numbers[name] = yes_or_no(described, series[name], yes, control, notes)[0]
         elif option:
-            numbers[name] = as_binary(described, series[name], yes, option, notes)[0]
+            numbers[name] = as_binary(described, series[name], yes, option, notes, *remedy)[0]
         else:
             numbers[name] = as_numbers(described, series[name])
     return numbers

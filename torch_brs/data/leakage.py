@@ -6,14 +6,16 @@ explain. Columns are given as codes in the order of their values, with the last 
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from torch_brs._support.checks import listing
+from torch_brs._support.constants import EXACT_SHARE
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
+from torch_brs.data.encoder import Column
 from torch_brs.data.limits import MIN_ARM
 from torch_brs.data.repeated_units import Codes
 from torch_brs.data.screening import ENOUGH_ROWS
@@ -21,6 +23,8 @@ from torch_brs.data.weights import Sampling
 
 MOST_ROWS = 20_000
 MOST_BINS = 50
+#: An identity shows in so few rows.
+IDENTITY_ROWS = 400
 #: Of ranks this is a correlation of 0.987, and of a yes/no column about 2% of exceptions.
 NEARLY_ALL = 0.975
 NEARLY_ALL_OF_TWO = 0.9
@@ -104,3 +108,53 @@ def report_copies_of_arms(
                 "Leave it out if it copies the treatment or was recorded after it."
             )
             notes.append(Note("covariate_copies_arm", GRAVE, text))
+
+
+def _with_logarithms(values: np.ndarray) -> list[np.ndarray]:
+    return [values, np.log(values)] if values.min() > 0 else [values]
+
+
+def _unexplained(outcomes: np.ndarray, covariates: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """By covariate, the least share of any variance beside the ``basis`` that it leaves."""
+    both = np.hstack([outcomes, covariates])
+    both = both - both.mean(0)
+    residual = both - basis @ np.linalg.lstsq(basis, both, rcond=None)[0]
+    norm = np.linalg.norm(residual, axis=0)
+    unit = residual / np.where(norm > 1e-8 * np.linalg.norm(both, axis=0), norm, np.inf)
+    return 1 - ((unit[:, : outcomes.shape[1]].T @ unit[:, outcomes.shape[1] :]) ** 2).max(0)
+
+
+def report_identities(
+    columns: Mapping[str, Column],
+    y: np.ndarray,
+    z: np.ndarray,
+    dose: np.ndarray | None,
+    names: Mapping[str, str],
+    notes: list[Note],
+) -> None:
+    """A covariate that fixes the outcome together with the treatment."""
+    rows = Stream(0).generator().permutation(np.flatnonzero(~np.isnan(y)))[:IDENTITY_ROWS]
+    numbers = {
+        name: values[rows]
+        for name, values in columns.items()
+        if isinstance(values, np.ndarray) and not np.isnan(values[rows]).any()
+    }
+    forms = [(name, form) for name, values in numbers.items() for form in _with_logarithms(values)]
+    parts = [z[rows] == arm for arm in np.unique(z[rows])] if dose is None else [z[rows] >= 0]
+    if not forms or min(part.sum() for part in parts) < ENOUGH_ROWS:
+        return
+    outcomes = np.column_stack(_with_logarithms(y[rows]))
+    covariates = np.column_stack([form for _, form in forms])
+    basis = np.column_stack(
+        [np.ones(len(rows)), *([] if dose is None else _with_logarithms(dose[rows]))]
+    )
+    left = np.max([_unexplained(outcomes[k], covariates[k], basis[k]) for k in parts], 0)
+    if found := list(
+        dict.fromkeys(name for (name, _), share in zip(forms, left) if share < EXACT_SHARE)
+    ):
+        text = (
+            f"The outcome is almost exactly a function of {names['treatment']!r} and the covariate "
+            f"{listing(found)}. If that was worked out from them, as revenue is from a price and "
+            "sales, the estimate is that identity and no effect: leave it out."
+        )
+        notes.append(Note("covariate_copies_outcome", GRAVE, text))

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, ndtr
 
 from torch_brs._support.checks import listing, one_of
-from torch_brs._support.notes import Note, severity_of_losing
+from torch_brs._support.constants import GRAVE_DIFFERENCE, SUSPICIOUS_Z
+from torch_brs._support.notes import CAUTION, GRAVE, Note, severity_of_losing
 from torch_brs.data.columns import (
     as_binary,
     as_labels,
@@ -22,7 +24,7 @@ from torch_brs.data.columns import (
 )
 from torch_brs.data.frames import as_frame
 from torch_brs.data.further import describe
-from torch_brs.data.limits import MAX_OUTCOMES
+from torch_brs.data.limits import MAX_ARMS, MAX_OUTCOMES
 
 
 class Outcome(NamedTuple):
@@ -108,6 +110,36 @@ def read_outcomes(columns: list[pd.Series], family: str, event: Any) -> list[Out
     return [_read_outcome(column, family, event_of(column)) for column in columns]
 
 
+def _selective_loss(role: str, is_lost: np.ndarray, columns: dict[str, np.ndarray]) -> list[Note]:
+    """Whether lacking the column ``role`` goes with one of the others."""
+    notes = []
+    for name, values in columns.items():
+        known = ~np.isnan(values)
+        distinct, side = np.unique(values[known], return_inverse=True)
+        if len(distinct) > MAX_ARMS:
+            side = 1 * (values[known] > np.median(values[known]))
+        rows = np.bincount(side)
+        shares = np.bincount(side, is_lost[known]) / rows
+        if name == role or len(rows) < 2 or not np.ptp(shares):
+            continue
+        overall = is_lost[known].mean()
+        statistic = rows @ (shares - overall) ** 2 / (overall * (1 - overall))
+        if chdtrc(len(rows) - 1, statistic) > 2 * ndtr(-SUSPICIOUS_Z):
+            continue
+        remedy = f"Fill in the {role} where it is known, or see if the answer holds either way."
+        if name == "event indicator":
+            remedy = "A censored row needs a time too: that at which it was last seen."
+        text = (
+            f"Being left out for lack of the {role} goes with the {name}: it takes from "
+            f"{shares.min():.0%} to {shares.max():.0%} of the rows, by its value. So the rows "
+            f"that are left may give a biased estimate. {remedy}"
+        )
+        notes.append(
+            Note("selective_loss", GRAVE if np.ptp(shares) >= GRAVE_DIFFERENCE else CAUTION, text)
+        )
+    return notes
+
+
 def usable_rows(
     y: np.ndarray, others: dict[str, np.ndarray], missing: str, can_model: bool, notes: list[Note]
 ) -> np.ndarray:
@@ -130,6 +162,7 @@ def usable_rows(
             f"other rows; {advice}"
         )
         notes.append(Note("rows_left_out", severity_of_losing(1 - usable.mean()), text))
+        notes += _selective_loss(role, np.isnan(values), {"outcome": y} | others)
     return usable
 
 

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
-from torch_brs._support.notes import MINOR, Note, severity_of_losing
+from torch_brs._support.notes import CAUTION, MINOR, Note, severity_of_losing
 from torch_brs.data.arms import yes_or_no
-from torch_brs.data.columns import as_labels, as_numbers, holds_numbers
-from torch_brs.data.dates import as_days
+from torch_brs.data.columns import as_labels, label
 from torch_brs.data.frames import align, as_series, rows_named
 from torch_brs.data.further import describe
 from torch_brs.data.inputs import as_inputs, check_rows
 from torch_brs.data.limits import MAX_PERIODS, MAX_ROWS
 from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.outcomes import read_outcomes
+from torch_brs.data.periods import numbered_periods, order_of
 from torch_brs.data.study import SAMPLING
+from torch_brs.data.weights import weightless_rows
 
 
 class Panel(NamedTuple):
@@ -28,6 +29,9 @@ class Panel(NamedTuple):
     cohort: np.ndarray  #: each unit's first treated period, or the number of periods if it has none
     first_row: np.ndarray  #: the place of each unit's earliest row, increasing
     unit: np.ndarray  #: each row's, or −1 if its unit is left out
+    in_order: np.ndarray  #: the rows by unit, and then by period
+    is_before: np.ndarray  #: for each row, whether its unit is not yet treated
+    is_sorted: bool  #: whether all the units are here, and come in the order of their labels
 
 
 def _refuse_missing(role: str, values: pd.Series, missing: np.ndarray) -> None:
@@ -38,29 +42,32 @@ def _refuse_missing(role: str, values: pd.Series, missing: np.ndarray) -> None:
         )
 
 
-def _periods(time: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each row's period as a number, and the periods."""
-    name = describe("time", time)
-    is_category = isinstance(time.dtype, pd.CategoricalDtype)
-    order: np.ndarray | None
-    if is_category and time.cat.ordered:
-        order = np.where(time.isna(), np.nan, time.cat.codes)
-    elif (order := as_days(name, time, True)) is None:
-        plain = time.astype(object) if is_category else time
-        if not holds_numbers(plain):
-            raise ValueError(
-                f"{name} has the labels {listing(time.dropna().unique().tolist(), 5)}, whose order "
-                "is not known. Pass numbers, dates or an ordered category."
-            )
-        order = as_numbers(name, plain)
+def _periods(time: pd.Series, unit: np.ndarray, notes: list[Note]) -> tuple[np.ndarray, pd.Index]:
+    order = order_of(time)
     _refuse_missing("time", time, np.isnan(order))
-    _, example, period = np.unique(order, True, True)
-    if not 2 <= len(example) <= MAX_PERIODS:
+    period, periods = numbered_periods(time, order, unit, notes)
+    if not 2 <= len(periods) <= MAX_PERIODS:
         raise ValueError(
-            f"{name} has {len(example):,} periods, and a panel needs from 2 to {MAX_PERIODS:,}. "
-            "Give all units the same periods, such as months, from before the treatment and after."
+            f"{describe('time', time)} has {len(periods):,} periods, and a panel needs from 2 to "
+            f"{MAX_PERIODS:,}. Give all units the same periods, such as months, from before the "
+            "treatment and after."
         )
-    return period, pd.Index(time.iloc[example].tolist() if is_category else time.iloc[example])
+    return period, periods
+
+
+def _without_empty_periods(
+    outcome: np.ndarray, cohort: np.ndarray, periods: pd.Index, notes: list[Note]
+) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """A unit that begins in one is first seen treated in the next period that has outcomes."""
+    has_outcomes = ~np.isnan(outcome).all(1)
+    if has_outcomes.all():
+        return outcome, cohort, periods
+    text = (
+        f"No unit has an outcome in {listing(list(map(str, periods[~has_outcomes])), 5)}. Periods "
+        "are counted without those, in the cohorts and in the event study."
+    )
+    notes.append(Note("periods_left_out", MINOR, text))
+    return outcome[has_outcomes], np.append(0, has_outcomes.cumsum())[cohort], periods[has_outcomes]
 
 
 def _refuse_repeats(unit: pd.Series, cell: np.ndarray) -> None:
@@ -118,7 +125,7 @@ def _as_panel(
     unit = as_labels(series["unit"], notes).cat.codes.to_numpy(np.int64)
     _refuse_missing("unit", series["unit"], unit < 0)
     _refuse_missing("treatment", series["treatment"], np.isnan(z))
-    period, periods = _periods(series["time"])
+    period, periods = _periods(series["time"], unit, notes)
     units = int(unit.max()) + 1
     if units * len(periods) > 5 * MAX_ROWS:
         raise ValueError(
@@ -131,19 +138,78 @@ def _as_panel(
     _refuse_switching_off(series["unit"], (z == 0) & (period > cohort[unit]))
     outcome = np.full((len(periods), units), np.nan)
     outcome[period, unit] = y
+    is_before = period < cohort[unit]
+    outcome, cohort, periods = _without_empty_periods(outcome, cohort, periods, notes)
     in_order = np.lexsort((period, unit))
     first_row = in_order[np.flatnonzero(np.diff(unit[in_order], prepend=-1))]
     kept = np.flatnonzero(_usable_units(outcome, cohort, notes))
     kept = kept[first_row[kept].argsort()]
     number = np.full(units, -1)
     number[kept] = np.arange(len(kept))
-    return Panel(periods, outcome[:, kept], cohort[kept], first_row[kept], number[unit])
+    labels = series["unit"].iloc[first_row[kept]]
+    is_sorted = bool(labels.is_monotonic_increasing) and len(kept) == units
+    return Panel(
+        periods,
+        outcome[:, kept],
+        cohort[kept],
+        first_row[kept],
+        number[unit],
+        in_order,
+        is_before,
+        is_sorted,
+    )
+
+
+def _earliest_known(panel: Panel, is_known: np.ndarray) -> np.ndarray:
+    """For each unit, the first of its rows that ``is_known``, or else its earliest."""
+    rows = panel.in_order[(is_known & (panel.unit >= 0))[panel.in_order]]
+    units, first = np.unique(panel.unit[rows], return_index=True)
+    chosen = panel.first_row.copy()
+    chosen[units] = rows[first]
+    return chosen
 
 
 def _varies_within_units(panel: Panel, values: pd.Series) -> np.ndarray:
-    """Which rows differ from their unit's earliest."""
+    """Which rows have another value than their unit's earliest one."""
+    is_known = values.notna().to_numpy()
     codes = pd.factorize(values.astype(str) if values.dtype == object else values)[0]
-    return (panel.unit >= 0) & (codes != codes[panel.first_row][panel.unit])
+    return (
+        is_known
+        & (panel.unit >= 0)
+        & (codes != codes[_earliest_known(panel, is_known)][panel.unit])
+    )
+
+
+def _baseline(panel: Panel, frame: pd.DataFrame, notes: list[Note]) -> pd.DataFrame:
+    """Each unit's earliest value. Only a column that never changes may give one from later on."""
+    columns, late = {}, []
+    for name, values in frame.items():
+        is_known = values.notna().to_numpy()
+        if _varies_within_units(panel, values).any():
+            is_known = is_known & panel.is_before
+        rows = _earliest_known(panel, is_known)
+        late += [name] * bool((is_known & ~panel.is_before)[rows].any())
+        columns[name] = values.array[rows]
+    if late:
+        text = (
+            f"For some units {listing(late)} is known only from after their treatment began, and "
+            "that value was used. Leave it out if the treatment may have changed it."
+        )
+        notes.append(Note("covariates_late", CAUTION, text))
+    return pd.DataFrame(columns, frame.index[panel.first_row])
+
+
+def _refuse_first_periods(series: Mapping[str, pd.Series]) -> None:
+    """Other packages take each unit's first treated period in the place of the treatment."""
+    treatment = series["treatment"].drop_duplicates().dropna()
+    starts = set(map(label, treatment)) & set(map(label, series["time"].drop_duplicates()))
+    by_unit = series["treatment"].groupby(series["unit"].to_numpy(), observed=True)
+    if starts - {"0", "1"} and by_unit.nunique().max() == 1:
+        raise ValueError(
+            f"{describe('treatment', treatment)} seems to hold each unit's first treated period. "
+            "It must say whether the unit is treated in that period: pass time >= start, with "
+            "False for the units that are never treated."
+        )
 
 
 def _aligned(
@@ -190,6 +256,10 @@ def read_panel(
     frame, series = _aligned(given, notes)
     inputs = None if given["inputs"] is None else as_inputs(given["inputs"])
     check_rows(inputs, len(frame))
+    index = frame.index
+    rows = np.flatnonzero(~weightless_rows(series, len(frame), notes))
+    frame, series = frame.iloc[rows], {name: each.iloc[rows] for name, each in series.items()}
+    _refuse_first_periods(series)
     (outcome,) = read_outcomes([series["y"]], family, given["event"])
     notes += outcome.notes
     report_missing_codes({"the outcome": outcome.values}, notes)
@@ -205,7 +275,7 @@ def read_panel(
             "Add units that get it later, or never."
         )
     first = panel.first_row
-    by_unit = frame.iloc[first]
+    by_unit = _baseline(panel, frame, notes)
     filled = pd.DataFrame(panel.outcome)
     change = (filled.ffill().iloc[-1] - filled.bfill().iloc[0]).to_numpy()
     units = {name: series[name].iloc[first] if name in series else None for name in SAMPLING} | {
@@ -214,6 +284,6 @@ def read_panel(
         "treatment": pd.Series(
             panel.cohort < panel.cohort.max(), by_unit.index, name=series["treatment"].name
         ),
-        "inputs": None if inputs is None else inputs.take(first),
+        "inputs": None if inputs is None else inputs.take(rows[first]),
     }
-    return panel, units, frame.index
+    return panel._replace(first_row=rows[first]), units, index

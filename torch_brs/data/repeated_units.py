@@ -137,3 +137,24 @@ def near_copies(columns: Codes, y: np.ndarray, z: np.ndarray) -> Note | None:
                 f"unit with clusters (--clusters). {_IMPUTATIONS}",
             )
     return None
+
+
+def units_in_several_arms(cluster: np.ndarray, y: np.ndarray, z: np.ndarray) -> Note | None:
+    """A cluster with one outcome under several arms is one unit, listed more than once.
+
+    ``y`` has the outcomes' codes.
+    """
+    rows = pd.DataFrame({"y": y, "z": z}).groupby(cluster).agg(["min", "max", "size"])
+    is_mixed = rows["z", "min"] != rows["z", "max"]
+    is_alike = (rows["y", "min"] == rows["y", "max"])[is_mixed]
+    shares = np.bincount(y) / len(y)
+    by_chance = (shares.max() ** (rows["y", "size"][is_mixed] - 2) * (shares @ shares)).sum()
+    if is_alike.sum() - by_chance < max(0.9 * (is_mixed.sum() - by_chance), 5 + 4 * by_chance**0.5):
+        return None
+    return Note(
+        "unit_in_several_arms",
+        GRAVE,
+        f"{is_alike.sum():,} clusters are in more than one arm with the same outcome in each, as "
+        "if one unit were listed under several. That pulls the estimate toward 0. Keep each unit "
+        "once, in the arm that it was first given.",
+    )

@@ -77,6 +77,8 @@ def review(table: Table, named: Collection[str], notes: list[Note]) -> bool:
             dependence = _dependence(table, columns, covariates, y)
     elif sampling.cluster is None:
         averages.report_counted_means(covariates, table.y, table.z, sampling.count, notes)
+    if sampling.cluster is not None and sampling.count is None:
+        dependence = repeated_units.units_in_several_arms(sampling.cluster, y, table.z)
     censoring = other_questions.censored_times(table.names["outcome"], table.y, covariates)
     bins = other_questions.binned_dose(table.names["treatment"], table.arms)
     censoring = None if table.knows_censoring else censoring

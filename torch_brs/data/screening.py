@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ def _separates(values: Column, z: np.ndarray) -> bool:
 
 
 def usable_columns(
-    columns: dict[str, Column], dates: set[str], counted: bool, notes: list[Note]
+    columns: dict[str, Column], dates: Collection[str], counted: bool, notes: list[Note]
 ) -> dict[str, Column]:
     """Leave out empty columns, IDs and free text, each with a note."""
     return {

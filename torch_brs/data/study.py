@@ -20,9 +20,11 @@ from torch_brs.data.columns import refuse_a_row_of_units
 from torch_brs.data.embedding_columns import embedding_columns
 from torch_brs.data.encoder import Encoder, report_missing, typed
 from torch_brs.data.evidence import design_effect, effective_weight
+from torch_brs.data.fixed_effects import Nested, find_nested
 from torch_brs.data.frames import align, as_series
 from torch_brs.data.further import Further, describe, halves_of_a_dose, read_further
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
+from torch_brs.data.leakage import report_functions_of_outcome, report_identities
 from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.outcomes import (
     Outcome,
@@ -75,6 +77,16 @@ class Study:
     is_panel: bool = False  #: whether it looks like one in which units take up the treatment
     columns: dict[str, np.ndarray] = field(default_factory=dict)  #: a question's further ones
     embedding: tuple[str, ...] = ()  #: the covariates that seem to be one
+    has_a_known_order: bool = True  #: whether a user could give something for each kept row
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The ``frame`` without what stands for fixed effects."""
+        return self.frame.drop(columns=means) if (means := self.encoder.level_means) else self.frame
+
+    @property
+    def arm_shares(self) -> np.ndarray:
+        return np.bincount(self.z, self.sampling.weight) / self.sampling.weight.sum()
 
     @property
     def has_covariates(self) -> bool:
@@ -171,6 +183,15 @@ class _Source:
     several: bool  #: outcomes
     given: list[str]  #: the covariates, with any that are read as text
     further: Further
+    is_randomised: bool
+
+    def exposures(self, usable: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
+        """What was assigned, as numbers: a dose, or indicators of the arms or the cohorts."""
+        if self.further.is_continuous:
+            return {self.arm_column: self.others[self.arm_column][usable]}
+        if self.further.cohorts is not None:
+            z = self.further.cohorts[self.kept(usable)]
+        return {f"{self.arm_column} {each}": 1.0 * (z == each) for each in np.unique(z)[1:]}
 
     def kept(self, usable: np.ndarray) -> np.ndarray:
         """Among all the user's rows."""
@@ -182,6 +203,18 @@ class _Source:
         keep = self.kept(usable)
         given = {name: self.series[name][keep] for name in SAMPLING if name in self.series}
         return read_sampling(given, int(keep.sum()), notes)
+
+
+def _with_cluster_labels(frame: pd.DataFrame, clusters: pd.Series) -> pd.DataFrame:
+    """A column of whole numbers that is the clusters' own label is a category."""
+    if clusters.dtype.kind not in "iuf" or (clusters % 1).any():
+        return frame
+    same = [
+        name
+        for name, each in frame.items()
+        if each.dtype.kind in "iuf" and each.eq(clusters.to_numpy()).all()
+    ]
+    return frame.astype(dict.fromkeys(same, "category"))
 
 
 def _studies(
@@ -208,8 +241,14 @@ def _studies(
             check_variation(y[has_outcome], z[has_outcome], arm_column)
 
     own_columns = source.frame[keep]
-    typed_columns, dates = typed(own_columns, notes)
+    has_fixed_effects = sampling.cluster is not None and not source.is_randomised
+    labelled = own_columns
+    if has_fixed_effects:
+        labelled = _with_cluster_labels(own_columns, source.series["clusters"][keep])
+    typed_columns, dates = typed(labelled, notes)
     columns = usable_columns(typed_columns, dates, sampling.count is not None, notes)
+    exposures = source.exposures(usable, z) if has_fixed_effects else {}
+    nested = find_nested(columns, sampling.cluster, exposures, notes) if has_fixed_effects else []
     if not columns and needs_covariates:
         found = " ".join(source.notes + notes)
         raise ValueError(f"No usable covariate is left. Pass at least one. {found}")
@@ -223,7 +262,11 @@ def _studies(
     separating = report_separation(copies, z[origin], arm_column, notes)
     report_missing_codes(columns, notes)
     report_missing(columns, strict, notes)
-    encoder = Encoder.fit(copies, covariate_bounds(copies, ys[:, origin], copied.count), dates)
+    bounds = covariate_bounds(copies, ys[:, origin], copied.count)
+    exposures = {name: values[origin] for name, values in exposures.items()}
+    encoder = Encoder.fit(
+        copies, bounds, dates, Nested(nested, exposures, copied.weight) if nested else None
+    )
     filled, values = encoder.transform(copies, own_columns.index[origin], notes)
     codes = codes_of(typed_columns, own_columns.index)
     rows = np.flatnonzero(keep)[origin]
@@ -268,6 +311,13 @@ def _studies(
             has_inputs,
             further.knows_censoring,
         )
+        exposure = others[arm_column] if further.is_continuous else None
+        report_identities(copies, y[origin], z[origin], exposure, reviewed, own)
+        if further.knows_censoring:
+            for values in source.others.values():
+                covariates = {name: codes[name] for name in columns}
+                event = values[usable].astype(np.int64)
+                report_functions_of_outcome(covariates, event, event >= 0, sampling, own)
         embedding = embedding_columns(encoder, values, y[origin], z[origin])
         return Study(
             y=y[origin],
@@ -314,6 +364,7 @@ def prepare_each(
     seed: int = 0,
     further: Further | None = None,
     needs_covariates: bool = True,
+    is_randomised: bool = False,
     texts: Sequence[str] = (),
 ) -> list[Study]:
     """Check and encode, for each outcome. What was changed or left out is in a study's ``notes``.
@@ -370,6 +421,7 @@ def prepare_each(
         len(ys) > 1,
         covariates,
         asked,
+        is_randomised,
     )
 
     needed = {arm_column: z} | others

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -37,9 +35,8 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
     fitted: dict[str, Tensor] = {}
     if record.has_nuisances_by_arm:
         fitted = {name: each.clone() for name, each in record.fitted("means").items()}
-        units = record.units
-        further = {name: each.y[:, None, None] for name, each in columns.items()}
-        data = replace(data, units=units, standardised=further, average=reducer.average)
+        data = record.data_by_arm()
+        units, further = data.units, data.standardised
         means = [
             name for name, each in record.question.nuisances().items() if isinstance(each, Mean)
         ]

@@ -14,6 +14,7 @@ from torch_brs._support.constants import (
     EXTREME_PROPENSITY,
     HOPELESS_SHARE,
     POOR_SHARE,
+    RARE_ARM_SHARE,
     RARE_SHARE,
     RARELY_OBSERVED,
 )
@@ -125,7 +126,8 @@ def poor_overlap(study: Study, propensity: np.ndarray, clip: float) -> list[Note
     # Few clusters raise the clip because the propensities are uncertain, not because they are low.
     clip = clip if study.sampling.cluster is None else min(clip, scale * CLUSTERED_EDGE)
     check = _poor_overlap_of_several if study.arms.several else _poor_overlap_of_two
-    return check(study, propensity, max(scale * EXTREME_PROPENSITY, clip))
+    edge = min(scale * EXTREME_PROPENSITY, RARE_ARM_SHARE * study.arm_shares.min())
+    return check(study, propensity, max(edge, clip))
 
 
 def _clipped(record: Record) -> list[Note]:

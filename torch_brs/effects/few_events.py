@@ -12,7 +12,7 @@ also serves counts and amounts that are mostly 0, and a risk near 1.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,9 @@ class Events:
         others = ((distance > 0) @ people)[:, None]
         size = np.divide(moments, others, out=np.ones((2, 2)), where=others > 0)
         return cls(ends, y == ends[:, None], size, np.where(np.isnan(y), -1, z), people)
+
+    def take(self, rows: np.ndarray) -> Events:
+        return replace(self, at_end=self.at_end[:, rows], z=self.z[rows], people=self.people[rows])
 
     def _commoner_end(self, weight: np.ndarray) -> tuple[int, float] | None:
         """The end that holds at least half of the ``weight``, and the share of the events."""

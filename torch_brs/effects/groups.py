@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import CAUTION, Note
@@ -19,18 +20,25 @@ from torch_brs.data.encoder import MISSING_LEVEL
 from torch_brs.data.frames import as_series, check_index
 from torch_brs.data.limits import FEW_UNITS, MAX_LEVELS, MIN_ARM
 from torch_brs.data.spelling import match_columns
+from torch_brs.effects import design_based
 from torch_brs.effects.contrasts import Contrast, by_arm
+from torch_brs.effects.design_based import centred_on_the_arms
 from torch_brs.effects.draws import EffectDraws
 from torch_brs.effects.effect import COLUMNS, Effect
-from torch_brs.effects.estimands import Undefined
+from torch_brs.effects.estimands import Population, Undefined
 from torch_brs.effects.few_events import Averaged
 from torch_brs.effects.joint import per_unit_of
 from torch_brs.effects.posterior import posterior
-from torch_brs.effects.question import Means, Question
+from torch_brs.effects.question import Question
 from torch_brs.effects.record import Record
-from torch_brs.effects.statistics import Adjusted
+from torch_brs.effects.scores import residual_weights
+from torch_brs.effects.statistics import Held
 
 DRAWS = 1000
+#: An experiment's cost less.
+DESIGN_DRAWS = 4000
+#: From a group's number to its statistics. It adds any doubts about them to a list.
+Groups: TypeAlias = Callable[[int, list[Note]], Held]
 #: Gives a group's posterior, and adds any doubts about it to a list.
 Answer: TypeAlias = Callable[[list[Note]], Effect]
 
@@ -44,6 +52,12 @@ def for_each_row(record: Record, name: str, given: Any) -> pd.Series:
             f"{name} has {len(values):,} rows and X had {len(kept):,}. Pass one for each."
         )
     for_all = len(values) == len(kept)
+    is_aligned = isinstance(given, pd.Series) and given.index.equals(kept.index[kept.to_numpy()])
+    if not for_all and not is_aligned and (record.reading or {}).get("order unknown"):
+        raise ValueError(
+            f"{name} has a value for each unit, and their order is not known. Pass one for each "
+            "row of the table, as with table[unit].map(labels)."
+        )
     if isinstance(given, pd.Series):
         check_index(name, given.index, "X", kept.index if for_all else kept.index[kept.to_numpy()])
     return (values[kept.to_numpy()] if for_all else values).iloc[record.source]
@@ -60,59 +74,103 @@ def labels_of(record: Record, by: Any, notes: list[Note]) -> pd.Series:
     return as_labels(labels, notes).astype(labels.dtype) if is_text else labels
 
 
-def _group_means(record: Record, question: Question, codes: np.ndarray) -> EffectDraws:
-    """Each snapshot of the nuisances gets several bootstrap draws."""
+def _group_means(
+    record: Record, question: Question, codes: np.ndarray, population: Population
+) -> EffectDraws:
+    """Each snapshot of the nuisances gets several bootstrap draws.
+
+    A group has its own intercepts, so that what its rows share does not count as noise.
+    """
     reducer = record.reducer("groups", codes)
-    effects = EffectDraws(question, record.data(), record.units, record.standardised, reducer)
+    units, columns = record.units, record.standardised
+    effects = EffectDraws(question, record.data(), units, columns, reducer)
+    inverse = residual_weights(population, record.means, units, record.clip) * units.member
+    seen = inverse if units.observed is None else inverse * units.observed
+    has_intercepts = not record.is_of_an_earlier_release and (
+        record.out_of_fold or not record.has_covariates
+    )
+
+    def centred(name: str, values: Tensor, y: Tensor | float | None = None) -> Tensor:
+        if name not in columns or not has_intercepts:
+            return values.double()
+        y = columns[name].y[:, None, None] if y is None else y
+        return centred_on_the_arms(
+            values.double(), y, seen if name == "outcome" else inverse, reducer.average
+        )
+
     snapshots = record.fitted("snapshots")
     count = record.snapshots.outcome.shape[2]
     for number in range(count):
-        fitted = {name: each[:, :, number, None].double() for name, each in snapshots.items()}
+        fitted = {name: centred(name, each[:, :, number, None]) for name, each in snapshots.items()}
         effects.add(fitted, math.ceil(DRAWS / count))
     if record.directions is not None:
-        effects.correct(torch.tensor(record.directions[None]).double(), record.fitted("means"))
+        directions = centred("outcome", torch.tensor(record.directions[None]), 0.0)
+        effects.correct(directions, record.fitted("means"))
     return effects
 
 
-def _posteriors(record: Record, question: Question, codes: np.ndarray) -> list[Means]:
-    """Each group's draws (1, draw, component), allowing for few clusters and for few events."""
-    effects = _group_means(record, question, codes)
-    events = record.events
-    posteriors: list[dict[str, np.ndarray]] = [{} for _ in range(codes.max() + 1)]
-    for name in effects.blocks:
-        population = effects.population_of.get(name)
-        averaged = (
-            [] if population is None else [Averaged(events, record.residual_weights(population))]
-        )
-        for group, draws in enumerate(effects.draws(name)[0].numpy()):
-            posteriors[group][name] = posterior(
-                draws[None], record.sampling, record.z, inside=codes == group, averaged=averaged
+def _by_arm(record: Record, contrast: Contrast, codes: np.ndarray) -> Groups:
+    effects = _group_means(record, contrast.question(), codes, contrast.population)
+    draws = {name: effects.draws(name)[0].numpy() for name in effects.blocks}
+    averaged = {
+        name: [Averaged(record.events, record.residual_weights(population))]
+        for name, population in effects.population_of.items()
+    }
+
+    def held(group: int, notes: list[Note]) -> Held:
+        rows = record.sampling, record.z
+        found = {
+            name: posterior(
+                each[group, None], *rows, inside=codes == group, averaged=averaged.get(name, ())
             ).draws
-    return list(posteriors)
+            for name, each in draws.items()
+        }
+        return Held(found, {})
+
+    return held
 
 
-def _from_rounds(
-    record: Record,
-    adjusted: Adjusted,
-    contrast: Contrast,
-    codes: np.ndarray,
-    group: int,
-    notes: list[Note],
-) -> Effect:
-    """A group is an analysis of its own, which gets the question's checks of its evidence."""
-    question = record.question
-    rows = torch.tensor(np.flatnonzero(codes == group))
-    own = adjusted.mapped(lambda data: data.take(rows))
-    try:
-        question.require(own.data)
-    except Undefined as reason:
-        raise Undefined(f"{reason} Or merge it with another group.") from None
-    held = record.held(own if record.is_of_an_earlier_release else own.mapped(question.of_a_group))
+def _by_design(record: Record, contrast: Contrast, codes: np.ndarray) -> Groups:
+    def held(group: int, notes: list[Note]) -> Held:
+        stream = record.stream("groups").child(group)
+        rows = np.flatnonzero(codes == group)
+        return design_based.arm_means(record, [contrast.population], stream, 1, DESIGN_DRAWS, rows)
+
+    return held
+
+
+def _in_rounds(record: Record, contrast: Contrast, codes: np.ndarray) -> Groups:
+    """Each group also gets the question's checks of its evidence."""
+    question, adjusted = record.question, record.adjusted()
     said = {note.code for note in record.notes}
-    for note in question.checks(own.data, held.draws):
-        if note.code not in said and (note.severity is CAUTION or note.code == "poor_overlap"):
-            notes.append(note)
-    return replace(record, draws=held.draws, estimates=held.estimates).effect(contrast)
+
+    def held(group: int, notes: list[Note]) -> Held:
+        rows = torch.tensor(np.flatnonzero(codes == group))
+        own = adjusted.mapped(lambda data: data.take(rows))
+        try:
+            question.require(own.data)
+        except Undefined as reason:
+            raise Undefined(f"{reason} Or merge it with another group.") from None
+        found = record.held(
+            own if record.is_of_an_earlier_release else own.mapped(question.of_a_group)
+        )
+        for note in question.checks(own.data, found.draws):
+            if note.code not in said and (note.severity is CAUTION or note.code == "poor_overlap"):
+                notes.append(note)
+        return found
+
+    return held
+
+
+def _groups_of(
+    record: Record, contrast: Contrast, codes: np.ndarray
+) -> Callable[[int, list[Note]], Record]:
+    """From a group's number to the record with its draws. A group is an analysis of its own."""
+    way = _by_arm if record.has_nuisances_by_arm else _in_rounds
+    if record.is_design_based and not record.is_of_an_earlier_release:
+        way = _by_design
+    held = way(record, contrast, codes)
+    return lambda group, notes: replace(record, **held(group, notes)._asdict(), by_repeat=None)
 
 
 def _sides(record: Record, contrast: Contrast) -> dict[str, np.ndarray]:
@@ -195,10 +253,6 @@ def numbered(labels: pd.Series, people: float) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(groups, name=labels.name or "group")
 
 
-def _plain(effect: Callable[..., Effect], *arguments: Any) -> Answer:
-    return lambda _: effect(*arguments)
-
-
 def _answers(
     record: Record, contrasts: list[Contrast], codes: np.ndarray, per: Record | None
 ) -> list[list[Answer]]:
@@ -206,30 +260,24 @@ def _answers(
 
     Outcomes on the same rows get the same bootstrap weights, so their draws are joint.
     """
-    if not record.has_nuisances_by_arm:
-        answer = partial(_from_rounds, record, record.adjusted())
-        groups = range(codes.max() + 1)
-        return [[partial(answer, each, codes, group) for group in groups] for each in contrasts]
-    questions = {contrast.population: contrast.question() for contrast in contrasts}
-    means = {key: _posteriors(record, each, codes) for key, each in questions.items()}
-    if per is None:
-        return [[_plain(each.effect, own) for own in means[each.population]] for each in contrasts]
-    if not record.kept.equals(per.kept):
+    if per is not None and not record.kept.equals(per.kept):
         raise ValueError(
             f"{record.names['outcome']!r} and {per.names['outcome']!r} are missing in different "
             "rows, so a group has no ratio of them. Fill in what is really 0, or use "
             "missing='model'."
         )
-    divisors = {key: _posteriors(per, each, codes) for key, each in questions.items()}
+    records = [record] if per is None else [record, per]
+    by_population = {contrast.population: contrast for contrast in contrasts}
+    groups = {
+        key: [_groups_of(own, each, codes) for own in records]
+        for key, each in by_population.items()
+    }
 
-    def ratios(contrast: Contrast) -> list[Answer]:
-        key = contrast.population
-        return [
-            _plain(per_unit_of, record, per, contrast, own[key.name], divisor[key.name])
-            for own, divisor in zip(means[key], divisors[key])
-        ]
+    def answer(contrast: Contrast, group: int, notes: list[Note]) -> Effect:
+        own, *divisor = (each(group, notes) for each in groups[contrast.population])
+        return per_unit_of(own, divisor[0], contrast) if divisor else own.effect(contrast)
 
-    return list(map(ratios, contrasts))
+    return [[partial(answer, each, k) for k in range(codes.max() + 1)] for each in contrasts]
 
 
 def group_effects(

@@ -6,6 +6,7 @@ The outcomes of one fit share their bootstrap weights, so their draws correspond
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,37 +17,44 @@ from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.record import Record
 
 
-def per_unit_of(
-    record: Record, per: Record, contrast: Contrast, numerator: np.ndarray, denominator: np.ndarray
-) -> Effect:
-    """The ``contrast`` of the ratios of two outcomes' means, whose draws are (…, arm)."""
+def per_unit_of(record: Record, per: Record, contrast: Contrast) -> Effect:
+    """The ``contrast`` of the ratios of two outcomes' means."""
     name, divisor = record.names["outcome"], per.names["outcome"]
-    if denominator[..., contrast.involved].min() <= 0:
+    # Several arms are numbered by their size, in an outcome's rows.
+    order = [per.arms.labels.index(label) for label in record.arms.labels]
+    population = contrast.population
+    ours = population.name
+    theirs = population._replace(
+        focus=None if population.focus is None else order[population.focus]
+    ).name
+    if per.draws[theirs][..., order][..., contrast.involved].min() <= 0:
         raise Undefined(
             f"{name!r} per {divisor!r} is undefined: an arm's mean of {divisor!r} may be 0 or "
             "less. Report the two outcomes apart."
         )
+
+    def estimate(own: Record, key: str) -> np.ndarray:
+        return own.estimates.get(key, own.draws[key]).mean((0, 1), keepdims=True)
+
     with np.errstate(divide="ignore", invalid="ignore"):  # in arms that are not asked about
-        return contrast.effect({contrast.population.name: numerator / denominator})
+        draws = {ours: record.draws[ours] / per.draws[theirs][..., order]}
+        estimates = {ours: estimate(record, ours) / estimate(per, theirs)[..., order]}
+        are_apart = record.estimates or per.estimates
+        return replace(
+            record, draws=draws, estimates=estimates if are_apart else {}, by_repeat=None
+        ).effect(contrast)
 
 
 def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[Note]) -> Effect:
-    """The ``contrast`` of each arm's mean outcome over its mean of the outcome ``per``."""
-    name, divisor = record.names["outcome"], per.names["outcome"]
-    if record.arms != per.arms:  # several arms are numbered by their size, in an outcome's rows
-        order = [per.arms.labels.index(label) for label in record.arms.labels]
-        focus = contrast.population.focus
-        theirs = contrast.population._replace(focus=None if focus is None else order[focus])
-        denominator = per.draws[theirs.name][..., order]
-    else:
-        denominator = per.draws[contrast.population.name]
+    """``per_unit_of``, with a note if the two outcomes are of other rows."""
     if not record.kept.equals(per.kept):
         text = (
-            f"{name!r} and {divisor!r} are missing in different rows, so this divides means of "
-            "different people. Fill in what is really 0, or use missing='model'."
+            f"{record.names['outcome']!r} and {per.names['outcome']!r} are missing in different "
+            "rows, so this divides means of different people. Fill in what is really 0, or use "
+            "missing='model'."
         )
         notes.append(Note("ratio_of_other_rows", GRAVE, text))
-    return per_unit_of(record, per, contrast, record.draws[contrast.population.name], denominator)
+    return per_unit_of(record, per, contrast)
 
 
 def simultaneous_intervals(effects: Sequence[Effect], level: float) -> np.ndarray:

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -202,6 +203,10 @@ class Question:
 
     def warnings(self, effects: Mapping[Any, Effect]) -> Sequence[str]:
         """Causes for doubt in these estimates. A sentence that is no ``Note`` calls for caution."""
+        return []
+
+    def contradictions(self, data: Data, fitted: Fitted, features: pd.DataFrame) -> list[Note]:
+        """What speaks against its assumptions in one data set, given the nuisances' means."""
         return []
 
     # The rest is about one data set, or one group of it, after ``learn``. It runs on the host.

@@ -17,6 +17,7 @@ from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Column
+from torch_brs.data.limits import MAX_LEVELS
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.bootstrap import Bootstrap
@@ -112,8 +113,9 @@ class Record(OnHost):
     #: Like ``weights``. They are worked out only when they are asked for or saved.
     weight_sds: dict[str, np.ndarray] | None = None
     bias_checks: pd.DataFrame | None = None  #: as ``diagnostics.remaining_bias`` makes them
+    #: Like ``draws``, (1, 1, …), where the estimates are not their means.
+    estimates: dict[str, np.ndarray] = field(default_factory=dict)
     # The rest is for a question that learns in rounds.
-    estimates: dict[str, np.ndarray] = field(default_factory=dict)  #: like ``draws``, (1, 1, …)
     #: As in ``Data``, without the dimension of the replicate.
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     shared: dict[str, np.ndarray] = field(default_factory=dict)
@@ -124,7 +126,11 @@ class Record(OnHost):
         """As the user knows them. Format version 1 has only the encoded ones."""
         if self.reading is None:
             return list(self.covariates)
-        return [rule["name"] for rule in self.reading["rules"]]
+        return (
+            []
+            if self.reading.get("nothing learned")
+            else [rule["name"] for rule in self.reading["rules"]]
+        )
 
     @property
     def text_names(self) -> list[str]:
@@ -146,7 +152,7 @@ class Record(OnHost):
 
     @property
     def has_covariates(self) -> bool:
-        return bool(self.covariate_names or self.text_names or self.has_inputs)
+        return bool(self.covariates.shape[1] or self.text_names or self.has_inputs)
 
     @property
     def has_nuisances_by_arm(self) -> bool:
@@ -174,6 +180,12 @@ class Record(OnHost):
     def features(self) -> pd.DataFrame:
         """``adjusted_for`` as numbers, with a column such as "site=north" for each level."""
         frame = self.adjusted_for
+        many = [
+            k
+            for k, each in frame.select_dtypes("category").items()
+            if each.nunique() > MAX_LEVELS + 1
+        ]
+        frame = frame.drop(columns=many)  # fixed effects, whose columns would not fit in memory
         return pd.get_dummies(frame, prefix_sep="=", dtype=float) if frame.shape[1] else frame
 
     @property
@@ -189,6 +201,11 @@ class Record(OnHost):
     def randomised(self) -> bool:
         """Whether the fit was told the design of an experiment."""
         return bool(self.settings.get("randomised"))
+
+    @property
+    def is_design_based(self) -> bool:
+        """Whether it is of an experiment without a synthesis."""
+        return self.randomised and "warmup" not in self.settings
 
     @property
     def out_of_fold(self) -> bool:
@@ -254,6 +271,12 @@ class Record(OnHost):
             shared={name: _as_batch(each) for name, each in self.shared.items()},
         )
 
+    def data_by_arm(self) -> Data:
+        """As ``aipw`` needs it."""
+        further = {name: each.y[:, None, None] for name, each in self.standardised.items()}
+        data = self.data()
+        return replace(data, units=self.units, standardised=further, average=data.mean)
+
     def adjusted(self) -> Adjusted:
         ratio = torch.tensor([self.settings["bias ratio"]], dtype=torch.float64)
         return Adjusted.of(self.question, self.data(), ratio)
@@ -287,7 +310,7 @@ class Record(OnHost):
             )
         effect = contrast.effect(means)
         if self.estimates:
-            return replace(effect, _estimate=contrast.effect(self.estimates).mean)
+            effect = replace(effect, _estimate=contrast.effect(self.estimates).mean)
         if self.by_repeat is None:
             return effect
         return replace(effect, _by_repeat=contrast.effect(self.by_repeat).by_chain)

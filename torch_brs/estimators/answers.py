@@ -110,7 +110,7 @@ class Answers:
 
     @property
     def left_out_(self) -> list[str]:
-        """The columns of X that were not, as they are empty, IDs or free text."""
+        """The columns of X that were not, as they are empty, IDs or free text, or rows too few."""
         return self._records[0].left_out
 
     def learner_table(self) -> pd.DataFrame:

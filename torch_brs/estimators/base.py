@@ -23,6 +23,8 @@ from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.fit import Fit
 from torch_brs.fitting.recipe import unused_options
 from torch_brs.fitting.stack import fit_outcomes
+from torch_brs.learners.registry import named
+from torch_brs.learners.supplied import KnownPropensity
 from torch_brs.synthesis.backends.choice import check_backend, choose_device
 from torch_brs.targeting.findings import Findings
 
@@ -42,14 +44,19 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
             )
         return analyses
 
+    def _is_randomised(self, propensity: Any) -> bool:
+        given = self.propensity_learners
+        learners = [] if given is None else named("propensity_learners", given).values()
+        return propensity is not None or any(isinstance(each, KnownPropensity) for each in learners)
+
     def _by_name(self, *table: Any, **arguments: Any) -> dict[str, Any]:
         """The arguments that ``fit`` would get, with its defaults."""
         parameters = signature(self.fit).parameters
         takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         if not takes_any and (unknown := [name for name in arguments if name not in parameters]):
             raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
-        named = [name for name, each in parameters.items() if each.kind is not each.VAR_KEYWORD]
-        return dict.fromkeys(named) | dict(zip(named, table)) | arguments
+        names = [name for name, each in parameters.items() if each.kind is not each.VAR_KEYWORD]
+        return dict.fromkeys(names) | dict(zip(names, table)) | arguments
 
     def _fit_to(self, given: Mapping[str, Any]) -> Self:
         """``given`` has the local names of ``fit``."""

@@ -173,7 +173,13 @@ class BRSDR(Estimator, Result):
         X, propensity = take_named(X, propensity)
         columns |= {"family": self.family, "missing": self.missing, "texts": text_columns(options)}
         studies = prepare_each(
-            X, outcomes, arms, seed=stream.seed, needs_covariates=propensity is None, **columns
+            X,
+            outcomes,
+            arms,
+            seed=stream.seed,
+            needs_covariates=propensity is None,
+            is_randomised=self._is_randomised(propensity),
+            **columns,
         )
         analyses = []
         for study in studies:

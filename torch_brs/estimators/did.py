@@ -56,9 +56,15 @@ class DiDResult(CurveResult, answers=DifferenceInDifferences):
 
         Each is relative to the base period, which has no row. Earlier rows should be 0. A row
         averages the cohorts that are seen for so long, so later ones are about fewer cohorts.
+        ``units`` counts the treated units behind each.
         """
         index = pd.Index(np.unique(self._question.since_adoption), name="since_adoption")
-        return table_of(self._posterior("event study"), index, level, simultaneous)
+        table = table_of(self._posterior("event study"), index, level, simultaneous)
+        if self._record.is_of_an_earlier_release:
+            return table
+        return table.assign(
+            units=self.overlap().treated.groupby(self._question.since_adoption).sum()
+        )
 
     def cohort_effects(
         self, level: float = 0.95, simultaneous: bool = False, by_period: bool = True
@@ -102,7 +108,8 @@ class DiDResult(CurveResult, answers=DifferenceInDifferences):
         both = self.event_study(simultaneous=False), self.event_study()
         for table in both:
             table.loc[-1 - self._question.anticipation] = 0.0
-        panel = Panel(f"effect on {self._record.names['outcome']}", {"": Curve(*both, True)})
+        curve = Curve(*both, True, both[0].get("units"))
+        panel = Panel(f"effect on {self._record.names['outcome']}", {"": curve})
         return plot_curves("periods since the treatment began", [panel])
 
     def _headline(self, record: Record, target: str = "population") -> str:
@@ -147,12 +154,14 @@ class BRSDiD(QuestionEstimator, DiDResult):
         anticipation = whole_number("anticipation", self.anticipation, 0)
         notes: list[Note] = []
         panel, units, index = read_panel(given, self.family, self.missing == "error", notes)
-        further = Further(checks_arms=False, knows_censoring=True)
+        further = Further(checks_arms=False, knows_censoring=True, cohorts=panel.cohort)
         study = self._study(units, units["y"], units["treatment"], further, seed)
         unit = np.flatnonzero(study.kept)[study.origin]
         kept = pd.Series(False, index)
         kept.iloc[panel.first_row] = study.kept.to_numpy()
-        study = replace(study, kept=kept, notes=notes + study.notes)
+        study = replace(
+            study, kept=kept, notes=notes + study.notes, has_a_known_order=panel.is_sorted
+        )
         columns = {"outcome": panel.outcome[:, unit], "cohort": panel.cohort[unit]}
         question = DifferenceInDifferences(
             control_group, anticipation, list(map(str, panel.periods))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torch_brs._support.checks import listing, warn_of
 from torch_brs._support.constants import DOSE_REACH
@@ -24,7 +25,7 @@ from torch_brs.estimators.question import (
     as_points,
     table_of,
 )
-from torch_brs.questions.dose import DoseResponse
+from torch_brs.questions.dose import DoseResponse, in_own_units, rescaled
 from torch_brs.questions.ranks import weighted_quantile
 from torch_brs.report import tables
 
@@ -61,14 +62,30 @@ class DoseResult(CurveResult, answers=DoseResponse):
         return table.groupby(level=0).mean().rename_axis("dose")
 
     def _usual_points(self) -> list[np.ndarray]:
-        data = self._record.data()
+        question, data = self._question, self._record.data()
         ends = weighted_quantile(data["dose"], data.weight * data["varies"], SHOWN)[0].numpy()
-        low, high = ends.clip(*self._question.support(data) or ends)
-        return [np.unique([*np.linspace(low, high, POINTS), *self._question.masses])]
+        low, high = ends.clip(*question.support(data) or ends)
+        steps = np.linspace(*rescaled(data, torch.tensor([[low, high]]))[0].tolist(), POINTS)
+        doses = in_own_units(data, torch.tensor(steps[None]))[0].numpy()
+        if not self._record.is_of_an_earlier_release:
+            gaps = question.gaps(data)
+            in_a_gap = ((doses[:, None] > gaps[:, 0]) & (doses[:, None] < gaps[:, 1])).any(1)
+            given = data["dose"][data["varies"]].unique().numpy()
+            doses = given if len(given) <= POINTS else np.append(doses[~in_a_gap], gaps)
+            doses = doses[(doses >= low - 1e-9 * abs(low)) & (doses <= high + 1e-9 * abs(high))]
+        return [np.unique([*doses, *question.masses])]
+
+    def _widened(self, low: float, high: float, share: float) -> list[float]:
+        """By a ``share`` of their distance at each end, on the smoother's scale."""
+        data = self._record.data()
+        ends = rescaled(data, torch.tensor([[low, high]], dtype=torch.float64))
+        return in_own_units(data, ends + share * ends.diff() * torch.tensor([-1, 1]))[0].tolist()
 
     def _refuse_beyond_the_data(self, doses: np.ndarray) -> None:
-        low, high = self._record.shared["nodes"][[0, -1]]
-        low, high = low - DOSE_REACH * (high - low), high + DOSE_REACH * (high - low)
+        shared = self._record.shared
+        least, greatest = shared.get("range", shared["nodes"])[[0, -1]]
+        margin = DOSE_REACH * (greatest - least)
+        low, high = least - margin, greatest + margin
         if (
             beyond := ~np.isin(doses, self._question.masses) & ((doses < low) | (doses > high))
         ).any():
@@ -78,26 +95,36 @@ class DoseResult(CurveResult, answers=DoseResponse):
             )
 
     def _unsupported(self, doses: np.ndarray) -> list[Note]:
+        doses = doses[~np.isin(doses, self._question.masses)]
         low, high = self.support()
-        margin = DOSE_REACH * (high - low)
-        is_outside = (doses < low - margin) | (doses > high + margin)
-        outside = doses[is_outside & ~np.isin(doses, self._question.masses)]
-        message = Note(
-            "dose_unsupported",
-            GRAVE,
-            f"The data speak about doses from {low:.4g} to {high:.4g}. At "
-            f"{listing(outside.tolist(), 5)} the curve leans on extrapolation, and its interval "
-            "may be too narrow.",
-        )
-        return [message] if len(outside) else []
+        least, greatest = self._widened(low, high, DOSE_REACH)
+        notes = []
+        if len(outside := doses[(doses < least) | (doses > greatest)]):
+            text = (
+                f"The data speak about doses from {low:.4g} to {high:.4g}. At "
+                f"{listing(outside.tolist(), 5)} the curve leans on extrapolation, and its "
+                "interval may be too narrow."
+            )
+            notes.append(Note("dose_unsupported", GRAVE, text))
+        for below, above in self._question.gaps(self._record.data()):
+            least, greatest = self._widened(below, above, -DOSE_REACH)
+            if len(inside := doses[(doses > least) & (doses < greatest)]):
+                text = (
+                    f"No row has a dose between {below:.4g} and {above:.4g}. At "
+                    f"{listing(inside.tolist(), 5)} the curve is mere interpolation, and its "
+                    "interval cannot be trusted. Ask for doses that some rows had."
+                )
+                notes.append(Note("dose_unsupported", GRAVE, text))
+        return notes
 
     def curve(
         self, at: Any = None, level: float = 0.95, simultaneous: bool = False, *, versus: Any = None
     ) -> pd.DataFrame:
         """The mean outcome if all had a dose, ``at`` each of some doses.
 
-        By default they are even steps within ``support``, and any point mass. With ``versus``, it
-        is the difference from the mean outcome at that one dose.
+        By default they are even steps within ``support`` but for any gap, or the doses that were
+        given if those are few, and any point mass. A risk is held between 0 and 1. With ``versus``,
+        it is the difference from the mean outcome at that one dose.
         """
         doses = self._usual_points()[0] if at is None else as_points("at", at)
         reference = np.empty(0) if versus is None else as_points("versus", [versus])
@@ -105,6 +132,8 @@ class DoseResult(CurveResult, answers=DoseResponse):
         self._refuse_beyond_the_data(asked)
         posteriors = self._curve(asked)
         warn_of(self._unsupported(asked))
+        if self._question.is_binary:
+            posteriors = posteriors.clip(0, 1)
         if len(reference):
             posteriors = posteriors[:, :-1] - posteriors[:, -1:]
         return table_of(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
@@ -119,7 +148,13 @@ class DoseResult(CurveResult, answers=DoseResponse):
         from torch_brs.report.curve_plots import Curve, Panel, plot_curves
 
         names = self._record.names
-        curve = Curve(self.curve(), self.curve(simultaneous=True), self._question.masses)
+        both = [self.curve(simultaneous=each) for each in (False, True)]
+        gaps = self._question.gaps(self._record.data())
+        alone = np.intersect1d(
+            np.append(gaps[:, 0], both[0].index[-1]), np.append(gaps[:, 1], both[0].index[0])
+        )
+        broken = [table.reindex(table.index.union(gaps.mean(1))) for table in both]
+        curve = Curve(broken[0], broken[1], [*self._question.masses, *alone])
         return plot_curves(names["dose"], [Panel(f"mean {names['outcome']}", {"": curve}, False)])
 
     def _headline(self, record: Record, target: str = "population") -> str:
@@ -151,6 +186,8 @@ class BRSDose(QuestionEstimator, DoseResult):
         study = self._study(given, given["y"], given["dose"], further, seed, **reading)
         report_missing_codes({"the dose": study.columns["dose"]}, study.notes)
         columns = {"outcome": study.y, "dose": study.columns["dose"]}
+        if levels := [each.levels(study.frame) for each in study.encoder.fixed_effects]:
+            columns["level"] = max(levels, key=np.max)
         return Asked(DoseResponse(study.family == "bernoulli"), study, columns)
 
     @leaving_no_trace()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -49,9 +48,9 @@ class InstrumentResult(QuestionResult, answers=Instrument):
         everyone = np.average(features, 0, record.weight)
         centred = torch.tensor(features.to_numpy(float) - everyone).T[None, :, None]
         reducer = record.reducer("compliers")
-        taken = {"treatment": record.standardised["treatment"].y[:, None, None]}
-        data = replace(record.data(), units=record.units, standardised=taken)
-        complies = aipw(data, record.fitted("means"), "treatment").numerator.diff(dim=1)
+        complies = aipw(record.data_by_arm(), record.fitted("means"), "treatment").numerator.diff(
+            dim=1
+        )
         score = Score(torch.cat([complies, centred * complies], 1), torch.ones_like(complies))
         draws = reducer.draws([score], PROFILE_DRAWS)[0][0, 0, 0].numpy()
         share, *totals = of_one_chain(draws, record.sampling, record.z).T[:, None]

@@ -87,7 +87,9 @@ class BRSQuantile(QuestionEstimator, QuantileResult):
                 "The outcome takes two values, so its quantiles say little. Use BRSDR."
             )
         question = Quantiles(list(dict.fromkeys(levels.tolist())))
-        return Asked(question, study, {"outcome": study.y, "treated": study.z == 1})
+        tamed = study.y.clip(*study.bounds)
+        columns = {"outcome": tamed, "treated": study.z == 1, "is wild": tamed != study.y}
+        return Asked(question, study, columns)
 
     @leaving_no_trace()
     def fit(  # type: ignore[override]

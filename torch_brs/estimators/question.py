@@ -302,6 +302,7 @@ class QuestionEstimator(Estimator, QuestionResult):
             seed=seed,
             further=further,
             needs_covariates=False,
+            is_randomised=self._is_randomised(given.get("propensity")),
             texts=text_columns(self.get_params(deep=False)),
         )
 

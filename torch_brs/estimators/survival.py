@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.process import leaving_no_trace
+from torch_brs.data import event_times
 from torch_brs.data.dates import as_days, holds_durations
 from torch_brs.data.frames import as_series, rows_named, take_named
 from torch_brs.data.further import Further
@@ -149,6 +150,14 @@ class BRSSurvival(QuestionEstimator, SurvivalResult):
             "time": study.y,
             "event": study.columns["event indicator"] == 1,
         }
+        rows = study.y, columns["event"]
+        sampling = study.sampling
+        people = np.ones(len(study.y)) if sampling.count is None else sampling.count
+        if given["event"] is None:
+            study.notes.extend(event_times.flag_of_censoring(study.names["event indicator"]))
+        study.notes.extend(event_times.capped_times(*rows, people, question.horizon))
+        if sampling.cluster is not None:
+            study.notes.extend(event_times.several_rows_a_person(*rows, sampling.cluster))
         return Asked(question, study, columns)
 
     @leaving_no_trace()

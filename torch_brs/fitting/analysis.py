@@ -82,7 +82,9 @@ class Analysis:
             raise ValueError("A question that defines learn cannot have nuisances too.")
         table = None if propensity is None else declared(propensity, study)[0]
         columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
-        recipe = recipe_for({**options, "representation": False}, study, question)
+        recipe = recipe_for(
+            {**options, "representation": False}, study, question, "treated" in columns
+        )
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)
         analysis = cls(study, stream, recipe, table, options, columns)

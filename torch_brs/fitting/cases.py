@@ -28,6 +28,8 @@ from torch_brs.learners.folds import assign_folds
 
 #: Values are rounded to this, so that a change of units leaves their last bits alone.
 PRECISION = 2.0**-24
+#: Cases are not packed to fewer than this, so that small data sets share one shape.
+LEAST_HALVED = 500
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,14 @@ def _unused(name: str, frame: pd.DataFrame) -> str:
     while name in frame.columns:
         name += "_"
     return name
+
+
+def _padded(count: int, full: int) -> int:
+    """The ``full`` number of cases, halved for as long as so many real ones fit and it pays."""
+    length = full
+    while count and math.ceil(length / 2) >= max(count, LEAST_HALVED):
+        length = math.ceil(length / 2)
+    return count and length
 
 
 def _is_learnable(response: Tensor, mask: Tensor, people: Tensor, half: Tensor) -> Tensor:
@@ -128,9 +138,7 @@ class Cases:
         people = torch.ones_like(row) if batch.count is None else batch.count.gather(1, row)
         is_learnable = _is_learnable(response, mask, people, splits.half.gather(1, row))
         counts = to_numpy(mask.sum(1) * is_learnable).tolist()
-        lengths = [
-            count and math.ceil(full / 2 ** int(math.log2(full / count))) for count in counts
-        ]
+        lengths = [_padded(count, full) for count in counts]
         everyone = cls(
             splits,
             [Member(name, regression.title or name, split) for split in range(len(row))],
@@ -200,8 +208,9 @@ class Cases:
 
     @property
     def size(self) -> int:
-        """About how many cases are real: from half of the length to all of it."""
-        return self.length if self.real is None else math.ceil(0.75 * self.length)
+        """About how many cases are real. Only a short one can have under half of its length."""
+        share = 0.75 if self.length >= 2 * LEAST_HALVED else 0.6
+        return self.length if self.real is None else math.ceil(share * self.length)
 
     @property
     def settings(self) -> int:

@@ -94,6 +94,10 @@ def _checked(record: Record, analysis: Analysis, represented: Represented | None
     checks["bias"] = lambda: bias_warnings(record)
     if record.question.meanings:
         checks["the estimates"] = lambda: _of_the_estimates(record)
+    if record.question.meanings and record.has_nuisances_by_arm:
+        checks["the assumptions"] = lambda: record.question.contradictions(
+            record.data_by_arm(), record.fitted("means"), record.features
+        )
     if known is not None:
         checks["the known propensity"] = lambda: contradictions(study, known)
     else:

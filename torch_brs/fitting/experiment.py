@@ -200,16 +200,6 @@ def _record(
     means = nuisances(adjustment(predictions))
     candidates = dict(zip(names, np.moveaxis(predictions, -1, 0)))
     candidates[UNADJUSTED] = unadjusted(predictions[..., :0])
-    shape = recipe.settings.chains, recipe.settings.draws, len(study.arms)
-    draws = design_based.arm_means(
-        populations.values(),
-        means,
-        units,
-        study.z,
-        study.sampling,
-        analysis.stream,
-        shape[0] * shape[1],
-    )
     record = Record(
         **recording.of_the_study(analysis, learned.outcome, device),
         draws={},
@@ -219,15 +209,22 @@ def _record(
         held_out=means,
         learners=_learner_table(study, learned, candidates, adjustment),
     )
-    by_chain = {name: record.in_units(each).reshape(1, *shape) for name, each in draws.items()}
-    record = recording.with_posterior(record, by_chain, populations, is_sandwich=True)
+    settings = recipe.settings
+    held = design_based.arm_means(
+        record, populations.values(), analysis.stream, settings.chains, settings.draws
+    )
+    record = replace(
+        record, **held._asdict(), notes=record.notes + record.events.warnings(record.arms)
+    )
     if recipe.repeats > 1:
         estimates = np.stack(
             [_estimate(nuisances(adjustment(each)), units, weight) for each in by_repeat]
         )
         moves = record.scale * (estimates - estimates.mean(0))
         means_by_repeat = {
-            name: (each.mean((0, 1)) + moves).clip(each.min((0, 1)), each.max((0, 1)))
+            name: (held.estimates.get(name, each).mean((0, 1)) + moves).clip(
+                each.min((0, 1)), each.max((0, 1))
+            )
             for name, each in record.draws.items()
         }
         record = replace(record, by_repeat=means_by_repeat)

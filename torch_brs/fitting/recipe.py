@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing, one_of, whole_number
+from torch_brs._support.constants import RARE_ARM_SHARE
 from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.embedding_columns import component_count
 from torch_brs.data.study import Study
@@ -182,7 +183,7 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
     return {
         "outcome_learners": learners_for("outcome"),
         "propensity_learners": learners_for("propensity"),
-        "folds": _folds(min(rows, effective_size)),
+        "folds": min(rows, _folds(min(rows, effective_size))),
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
@@ -310,7 +311,10 @@ def for_a_batch(recipes: Sequence[Recipe], device: torch.device) -> Recipe:
 
 
 def recipe_for(
-    options: Mapping[str, Any], study: Study, question: Question | None = None
+    options: Mapping[str, Any],
+    study: Study,
+    question: Question | None = None,
+    has_arms: bool = True,
 ) -> Recipe:
     rows, features = study.values.shape
     recipe = make_recipe(
@@ -324,7 +328,11 @@ def recipe_for(
         question=question,
     )
     check_readers(recipe.learners, study.inputs)
-    return recipe
+    if options.get("clip") is not None or not has_arms:
+        return recipe
+    return replace(
+        recipe, clip=max(LEAST_CLIP, min(recipe.clip, RARE_ARM_SHARE * study.arm_shares.min()))
+    )
 
 
 def _experiment_subset(options: Mapping[str, Any], study: Study, recipe: Recipe) -> int | None:

@@ -162,11 +162,10 @@ def _counts(study: Study) -> dict[str, Any]:
     }
 
 
-def with_posterior(
+def _with_posterior(
     record: Record,
     draws: dict[str, np.ndarray],
     populations: dict[str, Population],
-    is_sandwich: bool = False,
 ) -> Record:
     """``draws`` are the bootstrap's, (repeat, chain, draw, component).
 
@@ -178,14 +177,7 @@ def with_posterior(
     for name, own in draws.items():
         population = populations.get(name) if has_events else None
         averaged = [Averaged(events, record.residual_weights(population))] if population else []
-        found[name] = posterior(
-            own,
-            record.sampling,
-            record.z,
-            inside=record.observed if is_sandwich else None,
-            averaged=averaged,
-            is_sandwich=is_sandwich,
-        )
+        found[name] = posterior(own, record.sampling, record.z, averaged=averaged)
     by_repeat = {name: each.by_repeat for name, each in found.items() if len(each.by_repeat) > 1}
     return replace(
         record,
@@ -224,8 +216,9 @@ def _further(
 
 def reading_of(study: Study) -> dict[str, Any]:
     texts = {"texts": list(study.inputs.texts)} if study.inputs and study.inputs.texts else {}
+    order = {} if study.has_a_known_order else {"order unknown": True}
     inputs = {"inputs": True} if study.inputs and not study.inputs.is_only_text else {}
-    return {"given": study.given, "rules": list(study.rules)} | texts | inputs
+    return {"given": study.given, "rules": list(study.rules)} | texts | inputs | order
 
 
 def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> dict[str, Any]:
@@ -239,7 +232,7 @@ def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> d
         "centre": float(outcome.centre.numpy().flat[0]),
         "scale": float(outcome.scale.numpy().flat[0]),
         "clip": analysis.recipe.clip,
-        "covariates": study.frame,
+        "covariates": study.covariates,
         "kept": study.kept.to_frame("kept"),
         "y": np.where(np.isnan(study.y), np.nan, outcome.y.numpy()[0]),
         "z": study.z,
@@ -281,7 +274,7 @@ def _record(analysis: Analysis, drawn: _Drawn, sampled: Sampled) -> Record:
         further=_further(drawn.columns, means, snapshots or means),
     )
     draws = {name: each.numpy() for name, each in drawn.draws.items()}
-    return with_posterior(record, draws, sampled.effects.population_of)
+    return _with_posterior(record, draws, sampled.effects.population_of)
 
 
 def plain_records(analyses: Sequence[Analysis], sampled: Sampled) -> list[Record]:

@@ -79,6 +79,7 @@ class Rounds:
         self.weight = splits.batch.weight[:: self.repeats]
         self.left = 1.0  #: of the progress bar
         self.notes: list[list[Note]] = [[] for _ in self.weight]
+        self.has_learned = torch.zeros_like(self.weight[:, 0], dtype=torch.bool)  #: anything
         self.descriptions = _Descriptions()
         self.titles: list[str] = []  #: in the order in which they were asked for
         #: By title, whether each regression was learned, (data set,).
@@ -106,6 +107,7 @@ class Rounds:
                 missed[splits] = blended.missed[own]
                 is_learned[splits] = 1.0
             predicted = Predicted(self._over_repeats(values), self._over_repeats(is_learned) > 0)
+            self.has_learned |= predicted.is_learned
             if not regression.refines:
                 share = self._over_repeats(missed)
                 self.missed[regression.learners].append((share, predicted.is_learned))
@@ -184,6 +186,7 @@ def fit_in_rounds(
     wanted = [(), *((at,) for at in points if question.has_a_curve)]
     drawn = {at: adjusted.draws(question, at) for at in wanted}
     unlearned = rounds.unlearned() if data.has_covariates else [[] for _ in analyses]
+    has_learned = rounds.has_learned.tolist()
     whole = adjusted.data, drawn, adjusted.bias_ratio, batch.columns["outcome"]
     records = []
     for number, (own, draws, ratio, outcome) in enumerate(on_the_host_in(len(analyses), whole)):
@@ -192,6 +195,8 @@ def fit_in_rounds(
         fields = of_the_study(analysis, outcome, device)
         fields["settings"] |= {"clip": analysis.recipe.clip, "bias ratio": ratio.item()}
         fields["notes"] += dict.fromkeys(rounds.notes[number] + unlearned[number])
+        if not has_learned[number]:
+            fields["reading"] |= {"nothing learned": True}
         record = Record(
             **fields | (rounds.descriptions.fields(rounds.titles) if in_full else {}),
             draws=dict(ChainMap(*(each.draws for each in held))),

@@ -8,7 +8,8 @@ The slope is E[Cov(a, y | x)] / E[Var(a | x)], the coefficient of the partially 
 (Robinson, 1988). Whatever the curve's shape, it is a weighted mean of ∂μ/∂a.
 
 A dose that a large share have, such as 0, is a point mass. It gets an AIPW estimate of its own,
-so the curve may jump there, and the slope is that among the other doses.
+so the curve may jump there, and the slope is that among the other doses. Skewed doses are learned
+and smoothed on a log scale.
 """
 
 from __future__ import annotations
@@ -23,11 +24,15 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from torch_brs._support.constants import (
+    DOSE_GAP,
     DOSE_TAIL,
     EXTREME_PROPENSITY,
     LEAST_UNEXPLAINED,
+    MASS_RATIO,
     MASS_SHARE,
     POOR_SHARE,
+    SKEWED_DOSES,
+    SMALL_MASS_SHARE,
 )
 from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.arms import Assigned
@@ -45,7 +50,7 @@ from torch_brs.questions import (
     dose_density,
 )
 from torch_brs.questions.dose_density import SCORES
-from torch_brs.questions.ranks import place_in, span, weighted_quantile
+from torch_brs.questions.ranks import place_in, span, sum_over_equals, weighted_quantile
 from torch_brs.questions.smoothing import Basis, half_even, spline_shares
 
 #: μ is predicted at so many doses, and is a cubic spline between them.
@@ -56,19 +61,62 @@ QUADRATURE = 8
 
 
 def _point_masses(data: Data) -> list[float]:
-    sampling = data.sampling
+    """The commonest doses, if they stand out from all the rest."""
+    weight = data.sampling.weight
     values, which = np.unique(data["dose"][0].numpy(), return_inverse=True)
-    shares = np.bincount(which, sampling.weight) / sampling.weight.sum()
-    second, first = np.sort(shares)[-2:]
-    enough = data.people[0, which == shares.argmax()].sum() >= FEW_UNITS
-    return (
-        [float(values[shares.argmax()])] if enough and first >= max(MASS_SHARE, 2 * second) else []
-    )
+    order = np.argsort(-np.bincount(which, weight), kind="stable")
+    shares = np.bincount(which, weight)[order] / weight.sum()
+    people = np.bincount(which, data.people[0].numpy())[order]
+    stands_out = (shares[:-1] >= SMALL_MASS_SHARE) & (shares[:-1] >= MASS_RATIO * shares[1:])
+    stands_out[max(0, len(values) - FEWEST_DOSES) :] = False
+    stands_out[0] |= shares[0] >= max(MASS_SHARE, 2 * shares[1])
+    count = np.flatnonzero(stands_out & (people[:-1] >= FEW_UNITS)).max(initial=-1) + 1
+    return sorted(values[order[:count]].tolist())
+
+
+def _scale_for(dose: Tensor, weight: Tensor) -> Tensor:
+    """(replicate, 2): the origin of the logarithm that makes skewed doses symmetric, and its sign.
+
+    The sign is 0 for doses that are left as they are.
+    """
+    low, middle, high = weighted_quantile(dose, weight, [0, 0.5, 1]).split(1, 1)
+    near, far = (middle - low).minimum(high - middle), (middle - low).maximum(high - middle)
+    sign = (high + low - 2 * middle).sign() * ((far > SKEWED_DOSES * near) & (near > 0))
+    origin = low.where(sign > 0, high) - sign * near.square() / (far - near).clamp_min(1e-300)
+    return torch.cat([origin, sign], 1)
+
+
+def rescaled(data: Data, dose: Tensor) -> Tensor:
+    """On the scale of the learners, the nodes and the smoother."""
+    if "scale" not in data.shared:
+        return dose
+    origin, sign = data.shared["scale"].split(1, 1)
+    nearest = (data.shared["range"] - origin).abs().amin(1, True)
+    return (sign * (sign * (dose - origin)).maximum(nearest / 2).log()).where(sign != 0, dose)
+
+
+def in_own_units(data: Data, position: Tensor) -> Tensor:
+    """Undo ``rescaled``."""
+    if "scale" not in data.shared:
+        return position
+    origin, sign = data.shared["scale"].split(1, 1)
+    return (origin + sign * (sign * position).exp()).where(sign != 0, position)
 
 
 def _regression_at(data: Data, dose: Tensor) -> Tensor:
     """μ at a dose for each row, away from any point mass."""
-    return (spline_shares(data.shared["nodes"], dose) * data["expected outcomes"].mT).sum(2)
+    shares = spline_shares(data.shared["nodes"], rescaled(data, dose))
+    return (shares * data["expected outcomes"].mT).sum(2)
+
+
+def _centred(data: Data, values: Tensor) -> Tensor:
+    """Among the rows at no point mass, and within the levels of any fixed effects."""
+    varies = data["varies"]
+    if "level" not in data:
+        return varies * (values - data.mean(values, varies))
+    weight = data.weight * varies
+    total, size = (sum_over_equals(data["level"], each) for each in (weight * values, weight))
+    return varies * (values - total / size.clamp_min(1e-300))
 
 
 def _leverage_warnings(data: Data, squares: Tensor) -> list[Note]:
@@ -124,22 +172,27 @@ class DoseResponse(Question):
 
     def _first_round(self, data: Data) -> dict[str, Regression]:
         dose, varies = data["dose"], data["varies"]
-        features = {"dose": dose}
+        features = {"dose": rescaled(data, dose)}
         at: list[dict[str, Any]] = [{"dose": each} for each in data.shared["nodes"].split(1, 1)]
         wanted = {"dose": Regression(dose, "propensity", varies)}
-        for mass in self.masses:
-            features["point mass"] = ~varies
-            at = [each | {"point mass": 0} for each in at] + [{"dose": mass, "point mass": 1}]
-            wanted["point mass"] = Regression(~varies, "observation", may_be_constant=True)
+        for number, mass in enumerate(self.masses):
+            name = f"point mass {number + 1}" if number else "point mass"
+            own = dict.fromkeys(features, 0) | {
+                "dose": rescaled(data, torch.full_like(data.clip, mass))
+            }
+            at = [each | {name: 0} for each in at] + [own | {name: 1}]
+            features[name] = dose == mass
+            wanted[name] = Regression(dose == mass, "observation", may_be_constant=True)
         y = data["outcome"] > 0 if self.is_binary else data["outcome"]
         return {"outcome": Regression(y, features=features, at=at)} | wanted
 
     def learn(self, data: Data) -> Learning:
         dose = data["dose"]
         varies, inside = self._smooth_part(data)
-        data = data.with_(
-            {"varies": varies}, {"nodes": half_even(dose, data.weight * inside, NODES)}
-        )
+        weight = data.weight * inside
+        shared = {"scale": _scale_for(dose, weight), "range": torch.cat(span(dose, inside), 1)}
+        data = data.with_({"varies": varies}, shared)
+        data = data.with_({}, {"nodes": half_even(rescaled(data, dose), weight, NODES)})
         learned = yield self._first_round(data)
         expected = learned["dose"].values
         columns = {
@@ -148,8 +201,11 @@ class DoseResponse(Question):
         }
         at_mass = torch.zeros_like(dose)
         if self.masses:
-            at_mass = learned["point mass"].values
-            columns["at the mass"] = torch.stack([learned["outcome"].values[:, NODES], at_mass], 1)
+            shares = torch.stack(
+                [learned[k].values for k in learned if k.startswith("point mass")], 1
+            )
+            at_mass = shares.sum(1).clamp_max(1)
+            columns["at the mass"] = torch.cat([learned["outcome"].values[:, NODES:], shares], 1)
         score = dose_density.jittered_scores(data, dose, varies)
         location = dose_density.expected_scores(data, score, expected, varies)
 
@@ -169,12 +225,11 @@ class DoseResponse(Question):
 
     def _residuals(self, data: Data) -> tuple[Tensor, Tensor]:
         """Of the dose and of the outcome, given the covariates. Both are 0 at a point mass."""
-        varies, expected = data["varies"], data["expected dose"]
+        expected = data["expected dose"]
         at = data.shared["residuals"].split(1, 1)
         outcome = sum(_regression_at(data, expected + each) for each in at) / len(at)
-        dose, y = data["dose"] - expected, data["outcome"] - outcome
         # In a group the residuals need not have a mean of 0.
-        return varies * (dose - data.mean(dose, varies)), varies * (y - data.mean(y, varies))
+        return _centred(data, data["dose"] - expected), _centred(data, data["outcome"] - outcome)
 
     def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
         dose, outcome = self._residuals(data)
@@ -185,7 +240,8 @@ class DoseResponse(Question):
 
     def _smooth(self, data: Data, at: Tensor) -> Tensor:
         """(replicate, 1 + draw, dose). The draws also move the mean of μ over the rows."""
-        nodes, dose, expected = data.shared["nodes"], data["dose"], data["expected outcomes"]
+        nodes, expected = data.shared["nodes"], data["expected outcomes"]
+        dose = rescaled(data, data["dose"])
         inside = data["varies"] & (dose >= nodes[:, :1]) & (dose <= nodes[:, -1:])
         dose = dose.clamp(nodes[:, :1], nodes[:, -1:])
         shares = spline_shares(nodes, dose)
@@ -204,18 +260,32 @@ class DoseResponse(Question):
         unpenalised = coefficients.mT + data.posterior_means([influence])
         return basis.shrunk(unpenalised, data) @ basis(at).mT
 
-    def _at_the_mass(self, data: Data) -> Tensor:
-        expected, probability = data["at the mass"].unbind(1)
-        weight = ~data["varies"] / probability.maximum(data.clip)
+    def _learned_at(self, data: Data, mass: float) -> tuple[Tensor, Tensor]:
+        """μ at a point mass, and the probability of being there."""
+        by_mass = data["at the mass"].unflatten(1, (2, -1))[:, :, self.masses.index(mass)]
+        return by_mass[:, 0], by_mass[:, 1]
+
+    def _at_the_mass(self, data: Data, mass: float) -> Tensor:
+        expected, probability = self._learned_at(data, mass)
+        weight = (data["dose"] == mass) / probability.maximum(data.clip)
         score = expected + weight / data.mean(weight) * (data["outcome"] - expected)
         return data.posterior_means([score.unsqueeze(1)])
 
     def curve(self, data: Data, at: Sequence[float]) -> Tensor:
         doses = data.weight.new_tensor(at).expand(len(data.weight), -1)
-        curve = self._smooth(data, doses)
+        curve = self._smooth(data, rescaled(data, doses))
         for mass in set(self.masses) & set(at):
-            curve = self._at_the_mass(data).where(doses.unsqueeze(1) == mass, curve)
+            curve = self._at_the_mass(data, mass).where(doses.unsqueeze(1) == mass, curve)
         return curve
+
+    def gaps(self, data: Data) -> np.ndarray:
+        """(gap, 2): neighbouring doses within the curve's range that lie far apart."""
+        nodes = data.shared["nodes"][0]
+        doses = data["dose"][data["varies"]].unique()
+        steps = rescaled(data, doses[None])[0].clamp(nodes[0], nodes[-1]).diff()
+        return torch.stack([doses[:-1], doses[1:]], 1)[
+            steps > DOSE_GAP * (nodes[-1] - nodes[0])
+        ].numpy()
 
     def support(self, data: Data) -> tuple[float, float] | None:
         """The doses around the best supported one that few of the rows could hardly have had."""
@@ -228,7 +298,11 @@ class DoseResponse(Question):
         poor = np.flatnonzero(rare_share > POOR_SHARE)
         first = poor[poor < best].max(initial=-1) + 1
         last = poor[poor > best].min(initial=len(doses)) - 1
-        low, high = doses[[first, last]].clip(*data.shared["nodes"][0, [0, -1]].tolist()).tolist()
+        low, high = (
+            doses[[first, last]]
+            .clip(*in_own_units(data, data.shared["nodes"])[0, [0, -1]].tolist())
+            .tolist()
+        )
         return low, high
 
     def require(self, data: Data) -> None:
@@ -252,8 +326,8 @@ class DoseResponse(Question):
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
         mu = _regression_at(data, data["dose"])
-        if self.masses:
-            mu = mu.where(data["varies"], data["at the mass"][:, 0])
+        for mass in self.masses:
+            mu = self._learned_at(data, mass)[0].where(data["dose"] == mass, mu)
         return {"mu": mu[0], "dose": data["expected dose"][0], "weight": data["weight"][0]}
 
     def checks(self, data: Data, means: Means) -> list[Note]:
@@ -266,16 +340,16 @@ class DoseResponse(Question):
             )
             notes.append(Note("point_mass", MINOR, text))
             if (
-                rarely := data.mean(data["at the mass"][:, 1] < EXTREME_PROPENSITY).item()
+                rarely := data.mean(self._learned_at(data, mass)[1] < EXTREME_PROPENSITY).item()
             ) > POOR_SHARE:
                 text = (
                     f"Poor overlap: {rarely:.0%} of the rows could hardly have had the dose "
                     f"{mass:g}, so the curve there leans on extrapolation. Restrict the sample."
                 )
                 notes.append(Note("poor_overlap", GRAVE, text))
-        squares = varies * (dose - data["expected dose"]).square()
+        squares = _centred(data, dose - data["expected dose"]).square()
         notes += _leverage_warnings(data, squares)
-        variance = data.mean((dose - data.mean(dose, varies)).square(), varies)
+        variance = data.mean(_centred(data, dose).square(), varies).clamp_min(1e-300)
         if (left := (data.mean(squares, varies) / variance).item()) < LEAST_UNEXPLAINED:
             text = (
                 f"Poor overlap: the covariates predict {1 - left:.0%} of the dose's variance, so "

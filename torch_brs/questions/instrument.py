@@ -13,8 +13,11 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
+import torch
 
-from torch_brs._support.constants import WEAK_F
+from torch_brs._support.checks import listing
+from torch_brs._support.constants import NEGATIVE_SHARE_Z, WEAK_F
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import Assigned
 from torch_brs.effects.effect import Effect
@@ -66,3 +69,20 @@ class Instrument(Question):
             )
             notes.append(Note("offer_discourages", CAUTION, text))
         return notes
+
+    def contradictions(self, data: Data, fitted: Fitted, features: pd.DataFrame) -> list[Note]:
+        """Without defiers, no kind of row is a negative share of the compliers."""
+        complies = aipw(data, fitted, "treatment").numerator.diff(dim=1)[:, 0]
+        is_yes_or_no = features.isin((0, 1)).all()
+        yes = torch.tensor(features.loc[:, is_yes_or_no].to_numpy(float).T)
+        terms = torch.cat([yes, 1 - yes]) * complies * data.mean(complies).sign()
+        share = data.weight / data.weight.sum()
+        z = data.mean(terms) / data.variance_of_sum(share * (terms - data.mean(terms))).sqrt()
+        names = np.tile(features.columns[is_yes_or_no], 2)[z.flatten().numpy() < -NEGATIVE_SHARE_Z]
+        text = (
+            f"At a value of {listing(names.tolist(), 5)} the offer seems to turn rows away from "
+            "the treatment, which makes them a negative share of the compliers. Among many "
+            "covariates that may be chance. If it is real, the local effect is no average of "
+            "effects: see compliers(), and leave those rows out."
+        )
+        return [Note("defiers", CAUTION, text)] if len(names) else []

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torch_brs._support.checks import listing
 from torch_brs._support.constants import FEW_BEYOND
-from torch_brs._support.notes import CAUTION, Note
+from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.effects.question import BiasTerms
 from torch_brs.questions import Data, Learning, Means, Regression
@@ -204,8 +204,24 @@ class Quantiles(TwoArms):
                 columns[f"below{k}[{level:g}]"] = arm.residuals(offset, row, 1.0)[0].flatten()
         return columns | {"propensity": data["propensity"][0]}
 
+    def _far_tails(self, data: Data, draws: np.ndarray) -> list[Note]:
+        """Wild outcomes count as the nearest ordinary one, which matters only if an interval is
+        there.
+        """
+        lower, upper = np.quantile(draws, [0.025, 0.975], (0, 1))
+        is_far = draws.std((0, 1)) > (upper - lower) + 1e-9 * np.abs(upper)
+        is_far &= upper > lower
+        for edge in data["outcome"][data["is wild"]].unique().tolist() if "is wild" in data else ():
+            is_far |= np.abs(np.stack([lower, upper]) - edge).min(0) <= 0.01 * (upper - lower)
+        text = (
+            f"The quantiles {listing(np.array(self.levels)[is_far.any(1)].tolist())} lie next to "
+            "values far beyond the outcome's others, so their estimates say little, and their "
+            "intervals may reach farther. Correct any error, or ask for less extreme quantiles."
+        )
+        return [Note("wild_outcome", GRAVE, text)] if is_far.any() else []
+
     def checks(self, data: Data, means: Means) -> list[Note]:
-        notes = super().checks(data, means)
+        notes = super().checks(data, means) + self._far_tails(data, means["quantiles"])
         levels = np.array(self.levels)
         y = data["outcome"]
         for word, inverse in zip(TWO_ARMS, inverse_weights(data).unbind(1)):

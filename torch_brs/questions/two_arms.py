@@ -5,7 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_brs._support.constants import CLUSTERED_EDGE, EXTREME_PROPENSITY, POOR_SHARE
+from torch_brs._support.constants import (
+    CLUSTERED_EDGE,
+    EXTREME_PROPENSITY,
+    POOR_SHARE,
+    RARE_ARM_SHARE,
+)
 from torch_brs._support.notes import GRAVE, MINOR, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.limits import MIN_ARM
@@ -48,7 +53,9 @@ class TwoArms(Question):
             return []
         clip = data.clip.item()
         rarer = data["propensity"].minimum(1 - data["propensity"])
-        edge = max(EXTREME_PROPENSITY, min(clip, CLUSTERED_EDGE))
+        treated = data.mean(data["treated"]).item()
+        edge = min(EXTREME_PROPENSITY, RARE_ARM_SHARE * min(treated, 1 - treated))
+        edge = max(edge, min(clip, CLUSTERED_EDGE))
         notes = []
         if (share := data.mean(rarer < edge).item()) > POOR_SHARE:
             text = (

@@ -14,6 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from torch_brs._support.process import SHARED_STATE
 from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, short
 
+MOST_COUNTS = 14
+
 
 class Curve(NamedTuple):
     """Both tables have the points as their index."""
@@ -21,6 +23,7 @@ class Curve(NamedTuple):
     pointwise: pd.DataFrame
     simultaneous: pd.DataFrame
     apart: Sequence[float] | bool = False  #: the points that are not joined to the others, or all
+    counts: pd.Series | None = None  #: of the units behind each point
 
 
 class Panel(NamedTuple):
@@ -41,6 +44,12 @@ def _draw(axes: Axes, name: str, curve: Curve, colour: str) -> None:
     means = curve.pointwise["mean"]
     axes.plot(means[~is_apart], color=colour, label=None if is_apart.all() else name)
     axes.plot(means[is_apart], "o", color=colour, label=name if is_apart.all() else None)
+    if curve.counts is not None:
+        counts = curve.counts[curve.counts > 0]
+        counts = counts.iloc[:: 1 + len(counts) // MOST_COUNTS]
+        above = axes.secondary_xaxis("top")
+        above.set_xticks(counts.index, [f"{each:,.0f}" for each in counts], fontsize=7)
+        above.set_xlabel("treated units behind the point", fontsize=8)
     if points.dtype.kind == "i":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 

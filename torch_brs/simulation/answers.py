@@ -97,7 +97,11 @@ def _beside(rows: list[Row], truth: Any) -> list[Row]:
     if not isinstance(truth, Mapping):
         return [{key: each for key, each in rows[0].items() if key != "arm"} | {"truth": truth}]
     by_arm = {label(row["arm"]): row for row in rows if "arm" in row}
-    absent = rows[0] if "error" in rows[0] else failure(LookupError("no estimate for this arm"))
+    absent = (
+        rows[0]
+        if rows[0].keys() & {"error", "unanswered"}
+        else failure(LookupError("no estimate for this arm"))
+    )
     return [
         by_arm.get(label(arm), absent) | {"arm": arm, "truth": effect}
         for arm, effect in truth.items()
@@ -105,10 +109,10 @@ def _beside(rows: list[Row], truth: Any) -> list[Row]:
 
 
 def beside_truth(rows: list[Row], sample: Sample, estimands: Sequence[str]) -> list[Row]:
-    """A failure that names no ``estimand`` is that of them all."""
+    """A failure that names no ``estimand`` is that of them all. To answer only some is no failure."""
     found = []
     for name in estimands:
         own = [row for row in rows if row.get("estimand", name) == name]
-        own = own or [failure(LookupError(f"the method gives no estimate of {name!r}"))]
+        own = own or [{"unanswered": True}]
         found += [row | {"estimand": name} for row in _beside(own, truth_of(sample, name))]
     return found

@@ -65,6 +65,7 @@ def simulate(
     client: Any = None,
     progress: bool = False,
     strict: bool = False,
+    rerun: str | Sequence[str] = (),
 ) -> Runs:
     """Compare methods on ``replicates`` simulated data sets of ``n`` rows.
 
@@ -107,6 +108,8 @@ def simulate(
     out
         A folder for results as they finish. The same call resumes the study, and one with
         more replicates, methods, estimands or scenarios runs only what is new.
+    rerun
+        The names of methods whose rows in ``out`` are to be run again, as after they were mended.
     device, backend, progress, strict
         As for ``BRSDR``. A kernel that slower code has replaced is named in the rows' warnings.
     batch_size, memory_gb
@@ -125,13 +128,27 @@ def simulate(
     if workers is not None:
         whole_number("workers", workers, 1)
 
+    from torch_brs.simulation.naming import name_methods
     from torch_brs.simulation.runner import Machines, Request, run_study  # late: it loads torch
 
     machines = Machines(device, backend, strict, batch_size, memory_gb, workers, scheduler, client)
     stored = "Its finished replicates are stored, and the same call resumes it."
-    with faults.explained(f"The study has stopped. {stored if out else 'Use out= to keep work.'}"):
-        runs = run_study(
-            cells, Request(replicates, methods, named, targets, seed), out, machines, progress
-        )
-    _warn(runs)
+    again = (rerun,) if isinstance(rerun, str) else tuple(rerun)
+
+    @leaving_no_trace()
+    def run(request: Request) -> Runs:
+        with faults.explained(
+            f"The study has stopped. {stored if out else 'Use out= to keep work.'}"
+        ):
+            runs = run_study(cells, request, out, machines, progress)
+        _warn(runs)
+        return runs
+
+    def run_again(name: str, mended: Any, count: int) -> Runs:
+        latest[name] = latest.get(name, name) if mended is None else mended
+        return run(Request(count, {name: latest[name]}, named, {}, seed, (name,)))
+
+    runs = run(Request(replicates, methods, named, targets, seed, again))
+    latest = name_methods(methods, cells[0].design)
+    runs._rerun = run_again
     return runs

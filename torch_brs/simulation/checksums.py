@@ -16,7 +16,7 @@ import pandas as pd
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import to_numpy
 from torch_brs.data.frames import as_frame
-from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample
+from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample, offered
 
 #: Values may differ by this share of their size, as sums in float32 do between processors.
 TOLERANCE = 1e-5
@@ -42,6 +42,10 @@ def _arrays(part: Any) -> list[np.ndarray]:
         return [_as_numbers(column) for _, column in as_frame(part).items()]
     if isinstance(part, tuple):
         return [array for each in part for array in _arrays(each)]
+    if not (
+        np.isscalar(part) or hasattr(part, "__len__") or hasattr(part, "shape") or part is None
+    ):
+        return []  # an object's text would hold its address
     is_array = hasattr(part, "shape") or isinstance(part, list | str)
     if hasattr(part, "__getitem__") and hasattr(part, "__len__") and not is_array:
         return [array for item in range(min(len(part), ITEMS)) for array in _arrays(part[item])]
@@ -67,7 +71,12 @@ def checksums(sample: Sample) -> Checksums:
     parts = {"X": sample.X, "y": sample.y, "treatment": sample.treatment}
     for name, truth in sample._truths.items():
         parts["truth" if name == USUAL_ESTIMAND else f"truth of {name}"] = truth
-    for name, part in (parts | {"inputs": None} | sample.arguments).items():
+    for_methods = {
+        f"known {name}": each
+        for name, each in offered(sample).items()
+        if name not in sample.arguments
+    }
+    for name, part in (parts | {"inputs": None} | sample.arguments | for_methods).items():
         try:
             found[name] = _checksum(part)
         except Exception:
@@ -76,8 +85,10 @@ def checksums(sample: Sample) -> Checksums:
 
 
 def differing_parts(stored: Checksums, drawn: Checksums) -> list[str]:
-    """A design may gain the truth of another estimand, but no argument of ``fit``."""
-    gained = [name for name in drawn if name not in stored and not name.startswith("truth")]
+    """A design may gain another truth, or more for its methods to know, but no argument of ``fit``."""
+    gained = [
+        name for name in drawn if name not in stored and not name.startswith(("truth", "known"))
+    ]
     return gained + [
         name
         for name, (total, scale) in stored.items()

@@ -123,6 +123,16 @@ class Job:
     def synthesises(self, method: str) -> bool:
         return isinstance(self.methods[method], dict) or self.methods[method] == "brs-paper"
 
+    def runs_other_code(self, method: str) -> bool:
+        """Whether an estimator has learners, a metric or a question from outside the package."""
+        if self.kind(method) == "classical" or isinstance(self.methods[method], str):
+            return False
+        is_ours = isinstance(self.methods[method], dict) or type(
+            self.methods[method]
+        ).__module__.startswith("torch_brs.")
+        options = self.options(method)
+        return not (is_ours and make_recipe(options, self.n, 1).all_our_own)
+
     def compile_ahead(self, device: torch.device) -> None:
         for name in filter(self.synthesises, self.methods):
             pipeline.compile_ahead(make_recipe(self.options(name), self.n, 1), device)

@@ -16,6 +16,7 @@ from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.columns import label
 from torch_brs.data.frames import as_frame
+from torch_brs.effects.estimands import ESTIMANDS
 from torch_brs.estimators.question import QuestionResult
 from torch_brs.simulation.answers import failure, numbers, with_notes
 from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
@@ -84,6 +85,8 @@ def call(
     table = [part.copy() if hasattr(part, "copy") else part for part in list(sample)[:3]]
     result = function(*table, **_keywords(parameters, sample, stream))
     known = estimands_of(sample)
+    if isinstance(result, Mapping) and {str(key) for key in result} & {*estimands, *known}:
+        result = {str(key): each for key, each in result.items()}  # a quantile is named by a number
     if not (isinstance(result, Mapping) and result.keys() & {*estimands, *known}):
         result = {known[0]: result}
     asked = [name for name in estimands if name in result]
@@ -130,6 +133,16 @@ def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any])
     return _from_row(table.loc[match[2]])
 
 
+def _is_answered_by(fit: Any, estimand: str) -> bool:
+    """Whether it is of the fit's kind of question at all."""
+    name = re.split(r"[\[(]", split_target(estimand)[0])[0]
+    if not isinstance(fit, QuestionResult):
+        return name in (*ESTIMANDS, *CONDITIONAL)
+    return name in map(label, fit._question.meanings) or bool(
+        fit._caption and POINT.fullmatch(estimand)
+    )
+
+
 def ask(
     fit: Any,
     sample: Sample,
@@ -140,7 +153,7 @@ def ask(
     rows = []
     by = as_frame(sample.X)[sample.groups] if isinstance(sample.groups, str) else sample.groups
     groups = lru_cache(lambda name, **options: fit.group_effects(by, name, **options))
-    for name in estimands:
+    for name in (name for name in estimands if _is_answered_by(fit, name)):
         try:
             with without_warnings():
                 own = _rows(_answer(fit, name, sample, groups), name, sample)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from torch_brs._support.checks import listing, one_of, warn_of
 from torch_brs.simulation.measures import MEASURES
@@ -13,6 +17,7 @@ from torch_brs.simulation.store import Row
 
 #: Fewer replicates would often understate their own error, and stop too early.
 FIRST_LOOK = 100
+SHARES = "coverage", "bias_eliminated_coverage", "power", "failure_rate"
 
 
 def checked_targets(mcse: Any) -> dict[str, float]:
@@ -34,6 +39,19 @@ def checkpoints(most: int, targets: Mapping[str, float]) -> Iterator[int]:
     yield most
 
 
+def _errors(summary: pd.DataFrame, measure: str) -> pd.Series:
+    """An error of 0 says only that nothing has varied yet.
+
+    A share's is that of Agresti and Coull (1998), who add two of each kind.
+    """
+    errors = summary[f"{measure}_se"]
+    if measure not in SHARES:
+        return errors.mask(errors == 0, math.inf)
+    count = summary["replicates"] + 4
+    share = (summary[measure] * summary["replicates"] + 2) / count
+    return np.maximum(errors, np.sqrt(share * (1 - share) / count))
+
+
 def is_reached(rows: list[Row], targets: Mapping[str, float], is_last: bool) -> bool:
     """A measure that a method does not have, such as coverage without intervals, is passed over."""
     if not targets:
@@ -41,7 +59,7 @@ def is_reached(rows: list[Row], targets: Mapping[str, float], is_last: bool) -> 
     summary = Runs(rows, list(dict.fromkeys(row["method"] for row in rows)), 0).summary(
         list(targets)
     )
-    missed = [name for name, most in targets.items() if (summary[f"{name}_se"] > most).any()]
+    missed = [name for name, most in targets.items() if (_errors(summary, name) > most).any()]
     if missed and is_last:
         warn_of([f"The replicates ran out before {listing(missed)} reached its mcse. Allow more."])
     return not missed

@@ -5,17 +5,18 @@ from __future__ import annotations
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from tqdm.auto import tqdm
 
 from torch_brs._support import faults, on_gpu, progress
-from torch_brs._support.checks import warn_of, whole_number
+from torch_brs._support.checks import one_of, warn_of, whole_number
 from torch_brs._support.devices import CPU
 from torch_brs.simulation import cluster
 from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory, growing
+from torch_brs.simulation.design_checks import check_design
 from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
 from torch_brs.simulation.job import Job
@@ -23,7 +24,7 @@ from torch_brs.simulation.ledger import FIRST_REPLICATES, Ledger
 from torch_brs.simulation.local_workers import LocalWorkers
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
 from torch_brs.simulation.precision import checkpoints, is_reached
-from torch_brs.simulation.resuming import changes_in_data
+from torch_brs.simulation.resuming import Rerunning
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.store import GridStore, Judge, Row, Store
 from torch_brs.simulation.worker import run_batch
@@ -77,6 +78,7 @@ class Request(NamedTuple):
     estimands: tuple[str, ...] | None
     mcse: Mapping[str, float]
     seed: int
+    rerun: tuple[str, ...] = ()  #: the methods whose stored rows are dropped
 
 
 def _with_estimands(job: Job) -> Job:
@@ -104,6 +106,10 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
         if "estimand" in cell.keys:
             raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
         job = _with_estimands(job)
+    for name in request.rerun:
+        one_of("A method in rerun", name, given)
+    if not machines.remote:  # a cluster's design may read what only its workers have
+        check_design(job, request.replicates)
     fitting = fitting_in_memory(
         job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
     )
@@ -194,20 +200,31 @@ class _Runner:
 
 
 def _open_stores(
-    plans: list[_Plan], methods: Any, out: Any, remote: bool, stack: ExitStack
+    plans: list[_Plan], request: Request, out: Any, remote: bool, stack: ExitStack
 ) -> list[Store]:
-    """Every cell's settings are compared with the stored ones before any runs."""
+    """Every cell's settings are compared with the stored ones before any runs or any row goes."""
+
+    def compared(settings: dict[str, Any]) -> dict[str, Any]:
+        methods = {k: each for k, each in settings["methods"].items() if k not in request.rerun}
+        return settings | {"methods": methods}
+
     wanted: list[tuple[dict[str, Any], Judge]]
-    wanted = [(plan.settings(), partial(changes_in_data, plan.job, remote)) for plan in plans]
+    wanted = [(compared(plan.settings()), Rerunning(plan.job, remote)) for plan in plans]
     if not plans[0].cell.keys:
-        store = Store(out)
-        stack.enter_context(store.writing(*wanted[0]))
-        return [store]
-    grid = GridStore(out)
-    first = wanted[0][0]
-    shared = {"seed": first["seed"], "methods": None if methods is None else first["methods"]}
-    stack.enter_context(grid.writing(shared))
-    return grid.open_cells(wanted)
+        stores = every_cell = [Store(out)]
+        stack.enter_context(stores[0].writing(*wanted[0]))
+    else:
+        grid = GridStore(out)
+        first = wanted[0][0]
+        shared = {
+            "seed": first["seed"],
+            "methods": None if request.methods is None else first["methods"],
+        }
+        stack.enter_context(grid.writing(shared))
+        stores, every_cell = grid.open_cells(wanted), grid.cells()
+    for store in every_cell if request.rerun else ():
+        store.forget(request.rerun, plans[0].settings()["methods"])
+    return stores
 
 
 def run_study(
@@ -218,7 +235,7 @@ def run_study(
         plans = [_plan(cell, request, machines) for cell in cells]
         stores: Sequence[Store | None] = [None] * len(plans)
         if out is not None:
-            stores = _open_stores(plans, request.methods, out, machines.remote, stack)
+            stores = _open_stores(plans, request, out, machines.remote, stack)
         total = request.replicates * len(plans)
         bar = stack.enter_context(
             tqdm(total=total, unit="replicate", disable=not show, smoothing=0)

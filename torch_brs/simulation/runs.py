@@ -37,6 +37,14 @@ DETAILS = {"standard_error": float, "processor_seconds": float, "codes": object}
 #: The columns of the estimates and of their summary, which a design's parameter may not shadow.
 RESERVED_NAMES = {"design", "n", "replicates", "failed", *COLUMNS, *USUAL}
 RESERVED_NAMES |= {f"{name}_se" for name in USUAL}
+WITHOUT_DESIGN = (
+    "These results were loaded without their design. Call simulate as before with the same out=, "
+    "which runs nothing new, and ask its result."
+)
+#: A method that answers none of the estimands fails at them all.
+NO_ANSWER = {
+    "error": "LookupError: the method gives no estimate of any estimand that was asked for"
+}
 
 
 def _in_order(rows: list[Row], methods: Sequence[str], estimands: Sequence[str]) -> list[Row]:
@@ -112,6 +120,12 @@ class Runs:
         grid: Sequence[str] = (),
         estimands: Sequence[str] = (),
     ) -> None:
+        answering = {row["method"] for row in rows if "unanswered" not in row}
+        rows = [
+            row | NO_ANSWER if "unanswered" in row else row
+            for row in rows
+            if "unanswered" not in row or row["method"] not in answering
+        ]
         found = [] if "estimand" in grid else [row["estimand"] for row in rows if "estimand" in row]
         named = list(dict.fromkeys([*estimands, *found]))
         cells: dict[tuple[Any, ...], list[Row]] = defaultdict(list)
@@ -139,6 +153,8 @@ class Runs:
         self.seconds = seconds
         #: For each cell, its keys and what draws its replicates.
         self._draws: list[tuple[dict[str, Any], Callable[[int], Sample]]] = []
+        #: Runs one method again, from its name, any new version of it, and a number of replicates.
+        self._rerun: Callable[[str, Any, int], Runs] | None = None
 
     def notes(self) -> pd.DataFrame:
         """For each row of ``estimates``, whether it has a note of each code that occurs at all."""
@@ -147,12 +163,12 @@ class Runs:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the designs and the methods, which a pickle may be unable to hold."""
-        return vars(self) | {"_draws": []}
+        return vars(self) | {"_draws": [], "_rerun": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Before 0.3.0 there were only the estimates and the seconds."""
         unknown = pd.DataFrame(np.nan, state["estimates"].index, list(DETAILS))
-        vars(self).update({"details": unknown, "_draws": []} | state)
+        vars(self).update({"details": unknown, "_draws": [], "_rerun": None} | state)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Runs:
@@ -230,15 +246,43 @@ class Runs:
     def data(self, /, replicate: int = 0, **cell: Any) -> Sample:
         """Draw a ``replicate`` again. In a grid, name its ``cell``, as in ``data(7, n=200)``."""
         if not self._draws:
-            raise ValueError(
-                "These results were loaded without their design. Call simulate as before with the "
-                "same out=, which runs nothing new, and ask its result."
-            )
+            raise ValueError(WITHOUT_DESIGN)
         draws = [draw for keys, draw in self._draws if cell.items() <= keys.items()]
         if len(draws) != 1:
             cells = listing([str(keys) for keys, _ in self._draws])
             raise ValueError(f"{len(draws)} cells match {cell}. Name one of {cells}.")
         return draws[0](whole_number("replicate", replicate, 0))
+
+    def rerun(self, method: str, mended: Any = None) -> Runs:
+        """Run one ``method`` again on the same data sets, and return these results with its new
+        rows.
+
+        ``mended`` takes its place, if that is another function or estimator now. With ``out``, its
+        stored rows are replaced. In a new process, use ``simulate(..., rerun=method)``.
+        """
+        if self._rerun is None:
+            raise ValueError(WITHOUT_DESIGN)
+        old = self.estimates
+        methods = list(dict.fromkeys(old["method"]))
+        new = self._rerun(
+            one_of("The method", method, methods), mended, int(old["replicate"].max()) + 1
+        )
+        keys = [*self._grid, "replicate"]
+        places = old[keys].drop_duplicates().reset_index(names="_place")
+        is_kept = old["method"] != method
+        both = pd.concat([old[is_kept], new.estimates], ignore_index=True)
+        details = pd.concat([self.details[is_kept], new.details], ignore_index=True)
+        place = (
+            both[keys].merge(places, "left", keys)["_place"].dropna()
+        )  # a cell may have stopped early
+        order = place.index[np.lexsort((both["method"][place.index].map(methods.index), place))]
+        self.estimates, self.details = (
+            each.loc[order].reset_index(drop=True) for each in (both, details)
+        )
+        self.seconds += (
+            new.details["processor_seconds"].groupby([new.estimates[k] for k in keys]).max().sum()
+        )
+        return self
 
     def plot(self, kind: str = "summary", measure: str = "rmse") -> Figure:
         """Draw the study as a matplotlib figure, which ``savefig`` writes out.

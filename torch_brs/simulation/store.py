@@ -8,12 +8,12 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version as installed
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
@@ -29,8 +29,14 @@ FIRST_RELEASE = "0.1.0"
 _RECORDED = ("torch", "numpy", "numba")
 #: What Windows leaves in a folder. macOS's files, and our lock, begin with a dot.
 _SYSTEM_FILES = ("Thumbs.db", "desktop.ini")
-#: From the stored rows to how the design's data differ from theirs, or ``None`` if they cannot say.
-Judge = Callable[[list[Row]], list[str] | None]
+
+
+class Judge(Protocol):
+    """Each says how things now differ from the stored rows, or ``None`` if those cannot tell."""
+
+    def design(self, rows: list[Row]) -> list[str] | None: ...
+
+    def method(self, name: str, rows: list[Row]) -> list[str] | None: ...
 
 
 def _is_ours(path: Path) -> bool:
@@ -73,7 +79,8 @@ class Store:
     #: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
     #: Version 3 adds "checksums" of the data, unbounded intervals, an "estimand", a
     #: "standard_error" and "processor_seconds". A part may have only some methods and estimands.
-    VERSION = 3
+    #: Version 4 adds rows that say that a method leaves an estimand "unanswered".
+    VERSION = 4
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -149,15 +156,48 @@ class Store:
         write_atomically(next(path for path in paths if not path.exists()), content.encode())
 
     def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
-        """A design of the user's is judged by its data, and only failing that by its text."""
+        """The user's code is judged by running it again, and only failing that by its text."""
         stored, wanted = _with_shared_methods(self.settings(), wanted)
-        design = stored.pop("design", None)
-        in_text = list(differences(design, wanted.get("design"), "design"))
-        others = list(differences(stored, {k: v for k, v in wanted.items() if k != "design"}))
+        design, methods = stored.pop("design", None), stored.pop("methods")
+        in_text = {
+            name: list(differences(each, wanted["methods"][name], f"methods.{name}"))
+            for name, each in methods.items()
+        }
+        of_the_design = list(differences(design, wanted.get("design"), "design"))
+        others = list(
+            differences(stored, {k: v for k, v in wanted.items() if k not in ("design", "methods")})
+        )
+        if others or judge is None:
+            return [*of_the_design, *others, *chain(*in_text.values())]
+        rows = self.read()[0]
         by_name = isinstance(design, str) or isinstance(wanted.get("design"), str)
-        if others or by_name or judge is None or (in_data := judge(self.read()[0])) is None:
-            return in_text + others
-        return in_data and in_data + in_text
+        if not by_name and (in_data := judge.design(rows)) is not None:
+            of_the_design = in_data and in_data + of_the_design
+        if of_the_design:
+            return of_the_design
+        for name, own in in_text.items():
+            if (in_answers := judge.method(name, rows)) is not None:
+                in_text[name] = in_answers and in_answers + own
+        return list(chain(*in_text.values()))
+
+    def forget(self, methods: Collection[str], described: dict[str, Any]) -> None:
+        """Remove their rows, and then record them as they are ``described`` now."""
+        for path in filter(_is_ours, list(self.parts.glob("*.json"))):
+            part = json.loads(path.read_bytes())
+            kept = [row for row in part["rows"] if row["method"] not in methods]
+            if len(kept) == len(part["rows"]):
+                continue
+            for row in part["rows"]:  # a replicate's checksums stay, with any of its rows
+                heirs = (each for each in kept if each["replicate"] == row["replicate"])
+                if "checksums" in row and (heir := next(heirs, None)):
+                    heir["checksums"] = row["checksums"]
+            seconds = part["seconds"] * len(kept) / len(part["rows"])
+            write_atomically(path, json.dumps(part | {"rows": kept, "seconds": seconds}).encode())
+        stored = self.settings()
+        if stored["methods"] is not None:
+            self._write_header(
+                stored | {"methods": stored["methods"] | {k: described[k] for k in methods}}
+            )
 
     def _write_header(self, settings: dict[str, Any]) -> None:
         header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}
@@ -177,7 +217,8 @@ class Store:
         if changes := self._changes(settings, judge):
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "
-                "Use those settings, or another folder."
+                "Use those settings, or another folder. To replace the rows of a method that you "
+                "have mended, pass rerun= with its name."
             )
         self.parts.mkdir(exist_ok=True)
         for leftover in self.parts.glob(f".*{PARTIAL_SUFFIX}"):
@@ -200,6 +241,10 @@ class GridStore(Store):
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         super().__init__(folder)
         self.parts = self.folder / "cells"
+
+    def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
+        """Each cell judges the methods for itself."""
+        return super()._changes(wanted | {"methods": None}, judge)
 
     def cells(self) -> list[Store]:
         return [Store(header.parent) for header in sorted(self.parts.glob("*/study.json"))]

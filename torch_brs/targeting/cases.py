@@ -111,7 +111,7 @@ class Cases:
         frame = covariates.iloc[row]
         columns = columns_of(frame)
         encoder = Encoder.fit(
-            columns, covariate_bounds(columns, np.zeros(len(row)), sampling.count), set()
+            columns, covariate_bounds(columns, np.zeros(len(row)), sampling.count), {}
         )
         study = Study(
             frame=frame,

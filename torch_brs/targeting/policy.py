@@ -21,7 +21,7 @@ from torch_brs.effects.effect import Effect, describe
 from torch_brs.targeting import rules, sql
 
 FORMAT = "torch-brs-policy"
-VERSION = 1
+VERSION = 2
 #: An ``Effect`` holds its draws by chain. These are independent, and are cut into so many.
 CHAINS = 4
 
@@ -93,12 +93,14 @@ class Policy:
     def __repr__(self) -> str:
         return "\n".join(rules.lines(self._tree, self._reading, self._names["treatment"]))
 
-    def to_sql(self) -> str:
-        """A CASE expression in standard SQL, which gives each row of a table its arm.
+    def to_sql(self, dialect: str | None = None) -> str:
+        """A CASE expression, which gives each row of a table its arm.
 
-        Names are in double quotes. A missing value must be NULL, and a date a date or ISO text.
+        The ``dialect`` is "sqlite", "duckdb", "postgres", "mysql", "bigquery", "snowflake" or
+        "spark". Without one it is standard SQL, which runs in the first three. Columns must have
+        the types that the fit saw. A missing value must be NULL, and a date a date or ISO text.
         """
-        return "\n".join(sql.lines(self._tree, self._reading))
+        return sql.expression(self._tree, self._reading, dialect)
 
     def to_dict(self) -> dict[str, Any]:
         """All of it as lists, dicts, text and numbers. It holds no row of the data."""

@@ -23,7 +23,7 @@ from torch_brs.data.encoder import Rule
 from torch_brs.targeting.scorer_inputs import ScorerInputs
 
 FORMAT = "torch-brs-scorer"
-VERSION = 1
+VERSION = 2
 #: So many rows go through the network together, and stay in the cache.
 ROWS_AT_ONCE = 2048
 

@@ -120,8 +120,11 @@ def predict_file(
     if not columns:
         raise ValueError(f"This policy reads no column ({model}). Name one as id=... (--id).")
     texts = list(filter(_has_text, rules))
+    dates = [rule["name"] for rule in rules if rule["time"] == "date"]  # which its rules read
     own = [name for name in ids if name not in (rule["name"] for rule in rules)]
-    how = Reading(encoding, decimal, sheet, na_values, [*(rule["name"] for rule in texts), *own])
+    how = Reading(
+        encoding, decimal, sheet, na_values, [*(rule["name"] for rule in texts), *dates, *own]
+    )
     codes = codes_by_column(na_values, columns)
     notes: list[Note] = []
     sizes: list[int] = []
@@ -133,6 +136,8 @@ def predict_file(
             named = rows[ids]
             for rule in texts:
                 rows[rule["name"]] = _labels(rows[rule["name"]], rule, codes.get(rule["name"], []))
+            for name in dates:
+                rows[name] = rows[name].mask(rows[name].isin(MISSING_MARKS))
             table = pd.concat([named, _scores(model, rows, notes)], axis=1)
             yield writing.as_csv(table, with_headings=not sizes)
             sizes.append(len(rows))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torch_brs.data.columns import LEADING_ZERO
 from torch_brs.data.date_text import as_dates
 
 #: Missing values in any column, and further ones in a column of numbers.
@@ -112,7 +113,11 @@ class Cells:
             not words or len(self.distinct) - len(words) > 2
         )
         # Digits beyond a float's precision are a code, and two such codes must not merge.
-        exact = not any(len(text) > 15 and text.isdigit() for text in self.texts)
+        # So are digits after a leading zero.
+        exact = not any(
+            text.isdigit() and (len(text) > 15 or LEADING_ZERO.fullmatch(text))
+            for text in self.texts
+        )
 
         def convert(cell: Any) -> Any:
             if not isinstance(cell, str):

@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_scalar
 
+_SIGNED_NUMBER = re.compile(r"[+-][0-9]+(\.[0-9]+)?|-inf")
+
 
 def _plain(cell: Any) -> Any:
     """A value that a sheet can hold. Intervals, periods, zoned times and the like become text."""
@@ -48,8 +50,8 @@ def rows_of(table: pd.DataFrame) -> Iterator[list[Any]]:
 
 def _defuse(cell: Any) -> Any:
     """A spreadsheet runs CSV text that starts like a formula, unless an apostrophe leads it."""
-    is_formula = isinstance(cell, str) and cell != "-inf" and re.match(r"\s*[=+\-@]", cell)
-    return f"'{cell}" if is_formula else cell
+    is_formula = isinstance(cell, str) and re.match(r"\s*[=+\-@]", cell)
+    return f"'{cell}" if is_formula and not _SIGNED_NUMBER.fullmatch(cell) else cell
 
 
 def as_csv(table: pd.DataFrame, with_headings: bool = True) -> bytes:

@@ -1,0 +1,55 @@
+"""Tables of times to an event that are kept otherwise than ``BRSSurvival`` reads them."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torch_brs._support.constants import FEW_EVENTS
+from torch_brs._support.notes import GRAVE, Note
+
+_NO_EVENT = re.compile(r"(?i)cnsr|cens|alive|surviv|living|event[\W_]?free|no[\W_]?event")
+#: With this share of the rows, an event at the last time is a heap.
+HEAP = 0.02
+
+
+def flag_of_censoring(name: str) -> list[Note]:
+    """For an indicator whose label for an event was not named."""
+    text = (
+        f"The event indicator {name!r} was read as yes where the event came, but its name suggests "
+        "that it is yes where the row was censored. Then every estimate is wrong: pass event=0, or "
+        "whichever label marks an event (--event). Naming that label silences this."
+    )
+    return [Note("censoring_flag", GRAVE, text)] if _NO_EVENT.search(name) else []
+
+
+def capped_times(
+    time: np.ndarray, event: np.ndarray, people: np.ndarray, horizon: float
+) -> list[Note]:
+    """Follow-up that ends in a heap of events, with nobody censored there."""
+    times, place = np.unique(time, return_inverse=True)
+    events = np.bincount(place, people * event)
+    is_heap = events[-1] >= max(FEW_EVENTS, HEAP * people.sum(), 1.5 * events[-2:-1].sum())
+    text = (
+        f"All {events[-1]:,.0f} rows at the greatest time, {times[-1]:g}, are marked as events, so "
+        "survival falls to 0 there. If follow-up was cut at that time, mark them as censored, or "
+        "choose an earlier horizon."
+    )
+    is_capped = is_heap and times[-1] <= horizon and event[time == times[-1]].all()
+    return [Note("times_capped", GRAVE, text)] if is_capped else []
+
+
+def several_rows_a_person(time: np.ndarray, event: np.ndarray, person: np.ndarray) -> list[Note]:
+    """If only the last of each ``person``'s rows is ever an event, they are spells of one life."""
+    rows = pd.DataFrame({"time": time, "event": event}).groupby(person)
+    is_last = time == rows.time.transform("max")
+    counted = event & (rows.time.transform("nunique") > 1)
+    text = (
+        "The rows of a cluster look like one person's episodes, as only its last row is ever an "
+        "event. Each was taken for a person, which overstates survival. Keep one row for each "
+        "person: the last row's time and event, with the covariates of the first."
+    )
+    are_episodes = counted.sum() >= FEW_EVENTS and is_last[counted].mean() > 0.99
+    return [Note("repeated_units", GRAVE, text)] if are_episodes else []
