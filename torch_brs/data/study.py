@@ -248,7 +248,9 @@ def _studies(
     typed_columns, dates = typed(labelled, notes)
     columns = usable_columns(typed_columns, dates, sampling.count is not None, notes)
     exposures = source.exposures(usable, z) if has_fixed_effects else {}
-    nested = find_nested(columns, sampling.cluster, exposures, notes) if has_fixed_effects else []
+    nested = []
+    if has_fixed_effects and sampling.cluster is not None:
+        nested = find_nested(columns, sampling.cluster, exposures, notes)
     if not columns and needs_covariates:
         found = " ".join(source.notes + notes)
         raise ValueError(f"No usable covariate is left. Pass at least one. {found}")
@@ -314,9 +316,9 @@ def _studies(
         exposure = others[arm_column] if further.is_continuous else None
         report_identities(copies, y[origin], z[origin], exposure, reviewed, own)
         if further.knows_censoring:
-            for values in source.others.values():
+            for events in source.others.values():
                 covariates = {name: codes[name] for name in columns}
-                event = values[usable].astype(np.int64)
+                event = events[usable].astype(np.int64)
                 report_functions_of_outcome(covariates, event, event >= 0, sampling, own)
         embedding = embedding_columns(encoder, values, y[origin], z[origin])
         return Study(

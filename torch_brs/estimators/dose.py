@@ -65,7 +65,8 @@ class DoseResult(CurveResult, answers=DoseResponse):
         question, data = self._question, self._record.data()
         ends = weighted_quantile(data["dose"], data.weight * data["varies"], SHOWN)[0].numpy()
         low, high = ends.clip(*question.support(data) or ends)
-        steps = np.linspace(*rescaled(data, torch.tensor([[low, high]]))[0].tolist(), POINTS)
+        first, last = rescaled(data, torch.tensor([[low, high]]))[0].tolist()
+        steps = np.linspace(first, last, POINTS)
         doses = in_own_units(data, torch.tensor(steps[None]))[0].numpy()
         if not self._record.is_of_an_earlier_release:
             gaps = question.gaps(data)

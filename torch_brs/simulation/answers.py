@@ -109,7 +109,7 @@ def _beside(rows: list[Row], truth: Any) -> list[Row]:
 
 
 def beside_truth(rows: list[Row], sample: Sample, estimands: Sequence[str]) -> list[Row]:
-    """A failure that names no ``estimand`` is that of them all. To answer only some is no failure."""
+    """A failure that names no ``estimand`` is that of all. To answer only some is no failure."""
     found = []
     for name in estimands:
         own = [row for row in rows if row.get("estimand", name) == name]

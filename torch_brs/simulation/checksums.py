@@ -85,7 +85,7 @@ def checksums(sample: Sample) -> Checksums:
 
 
 def differing_parts(stored: Checksums, drawn: Checksums) -> list[str]:
-    """A design may gain another truth, or more for its methods to know, but no argument of ``fit``."""
+    """A design may gain a truth, or more for its methods to know, but no argument of ``fit``."""
     gained = [
         name for name in drawn if name not in stored and not name.startswith(("truth", "known"))
     ]

@@ -154,7 +154,8 @@ class Rerunning:
             warn_of(
                 [
                     f"The method {name!r} no longer gives its stored answers, so the summary may "
-                    f"mix two versions of it. If you changed its learners' code, pass rerun={name!r}."
+                    "mix two versions of it. If you changed its learners' code, "
+                    f"pass rerun={name!r}."
                 ]
             )
         return None
