@@ -17,6 +17,8 @@ SEED = 2031
 #: The shape of the posterior was chosen after the false alarms of ``SEED`` had been seen.
 ALARMS_SEED = 2033
 ALARMS = "difference", "lift", "ratio metric", "any of ten"
+SIDES_SEED = 2051
+SIDES = "lowers", "raises", "lift: lowers", "lift: raises", "length over normal"
 MAIL = {"control": "No E-Mail", "propensity": 1 / 3}
 
 
@@ -82,6 +84,29 @@ def false_alarms(options: Options) -> Iterator[Table]:
     shares = options.measure(*study, 1000, n=10_000, seed=ALARMS_SEED).mean().to_frame(study[0]).T
     shown = partial(pd.DataFrame.map, func="{:.1%}".format)
     yield Table("experiments_alarms", shares.rename_axis("fit"), shown)
+
+
+def _rare_purchases(n: int, rng: np.random.Generator, replicate: int, share: float) -> tuple:
+    """One in fifty buys, for a log-normal amount."""
+    return None, (rng.random(n) < 0.02) * rng.lognormal(3, 1, n), rng.random(n) < share
+
+
+def _sides(data: tuple, seed: int, share: float) -> dict[str, float]:
+    fit = BRSDR(seed=seed).fit(*data, propensity=share)
+    (lower, upper), lift = fit.effect().interval(), fit.effect("lift").interval()
+    welch = 2 * 1.96 * raw(*data)["se"]
+    found = upper < 0, lower > 0, lift[1] < 0, lift[0] > 0, (upper - lower) / welch
+    return dict(zip(SIDES, found))
+
+
+def unequal_arms(options: Options) -> Iterator[Table]:
+    table = {}
+    for share in (0.1, 0.5):
+        design, method = partial(_rare_purchases, share=share), partial(_sides, share=share)
+        study = f"{share} treated", design, {"brs": method}, SIDES
+        table[f"{share:.0%}"] = options.measure(*study, 2000, n=10_000, seed=SIDES_SEED).mean()
+    shown = partial(pd.DataFrame.map, func="{:.1%}".format)
+    yield Table("experiments_sides", pd.DataFrame(table).T.rename_axis("treated"), shown)
 
 
 def _tea_tasting(table: pd.DataFrame) -> Iterator[tuple[Any, ...]]:
@@ -165,6 +190,7 @@ def scorer(options: Options) -> Iterator[Table]:
 STUDIES = {
     "mlrate": lengths,
     "a-a": false_alarms,
+    "unequal-arms": unequal_arms,
     "hillstrom": hillstrom,
     "scorer": scorer,
 }

@@ -17,6 +17,7 @@ import arms
 import awkward
 import curve_files
 import curves
+import fixed_effects
 import instruments
 import networks
 import ordinary_tables
@@ -33,7 +34,7 @@ from study import Options, Table
 
 MODULES = shared_bias, ordinary_tables, instruments, public_data, targeting, accuracy
 MODULES += randomised, subset, awkward, arms, networks, texts, paper_study, readings
-MODULES += curves, curve_files
+MODULES += curves, curve_files, fixed_effects
 STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 
 

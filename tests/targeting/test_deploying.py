@@ -1,16 +1,13 @@
-"""The scorer, a policy's SQL, and files scored in pieces."""
+"""The scorer, and files scored in pieces."""
 
 import gzip
 import json
-import sqlite3
 import subprocess
 import sys
 import warnings
-from contextlib import closing
 from pathlib import Path
 from unittest import mock
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.helpers import campaign, light
+from tests.targeting.customers import NUMBER, SITE, customers, experiment, fitted
 from torch_brs import BRSDR, BRSWarning, Policy, Scorer, predict_file, read_table
 from torch_brs.cli import main
 from torch_brs.data.files import pieces, text
@@ -25,27 +23,11 @@ from torch_brs.fitting import distilling
 from torch_brs.learners import GLM
 
 HERE = Path(__file__).parent
-SITES = ["O'Hare", 'say "hi"', "Öst", "007", "x'); DROP TABLE t; --"]
-NUMBER, SITE = 'age "now"', "site's"
-
-
-def customers(n, seed):
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame({NUMBER: rng.normal(size=n), SITE: rng.choice(SITES, n)})
-    X["joined"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(300, size=n), "D")
-    X["member"] = rng.random(n) < 0.5
-    X["plan"] = pd.Categorical(rng.choice([1, 2, 3], n))
-    effect = X[NUMBER] + X[SITE].isin(SITES[:2]) + 1.0 * X.member - 1
-    X[NUMBER] = X[NUMBER].mask(rng.random(n) < 0.1)
-    X[SITE] = X[SITE].mask(rng.random(n) < 0.1)
-    z = rng.random(n) < 0.5
-    return X, z * effect + 0.3 * rng.normal(size=n), np.where(z, "it's on", "off")
 
 
 @pytest.fixture(scope="module")
 def fit():
-    estimator = BRSDR(outcome_learners=[GLM("ridge")], draws=100, seed=0)
-    return estimator.fit(*customers(1000, 0), control="off", propensity=0.5)
+    return fitted()
 
 
 @pytest.fixture(scope="module")
@@ -169,53 +151,9 @@ def test_a_damaged_file_is_refused(tmp_path_factory, place, damage):
 
 def test_a_newer_or_another_document_is_refused(scorer):
     with pytest.raises(ValueError, match="Upgrade torch-brs"):
-        Scorer.from_dict(scorer.to_dict() | {"version": 2})
+        Scorer.from_dict(scorer.to_dict() | {"version": 3})
     with pytest.raises(ValueError, match="not a torch-brs scorer"):
         Scorer.load(HERE / "policy1.json")
-
-
-def _in_databases(policy, rows):
-    query = f"SELECT {policy.to_sql()} FROM t"
-    with closing(sqlite3.connect(":memory:")) as lite, closing(duckdb.connect()) as duck:
-        rows.to_sql("t", lite)
-        duck.register("t", rows)
-        return [[arm for (arm,) in each.execute(query).fetchall()] for each in (lite, duck)]
-
-
-@pytest.fixture(scope="module")
-def whole(fit):
-    """A policy's document that can read every column."""
-    return fit.policy(depth=0).to_dict() | {"reading": fit._record.reading}
-
-
-CONDITIONS = st.one_of(
-    st.builds(lambda x: {"column": NUMBER, "at_most": x}, st.floats(-2, 2)),
-    st.builds(
-        lambda x: {"column": SITE, "among": x}, st.lists(st.sampled_from([*SITES, "(missing)"]))
-    ),
-    st.builds(lambda x: {"column": "joined", "at_most": 19723 + x / 2}, st.integers(0, 600)),
-    st.builds(lambda x: {"column": "plan", "among": x}, st.lists(st.sampled_from("123"))),
-    st.sampled_from(
-        [{"column": name, "at_most": 0.0} for name in ("member", f"{NUMBER} (missing)")]
-    ),
-)
-ON, OFF = {"arm": "it's on"}, {"arm": "off"}
-
-
-@given(CONDITIONS, CONDITIONS, CONDITIONS)
-def test_the_sql_gives_the_policys_own_arms(whole, new, first, second, third):
-    left, right = ({"if": each, "then": ON, "else": OFF} for each in (second, third))
-    policy = Policy.from_dict(whole | {"tree": {"if": first, "then": left, "else": right}})
-    rows = new.astype({SITE: object, "member": "boolean"})
-    rows.loc[:3, SITE] = ["unseen", " O'HARE ", "", None]
-    rows.loc[4:6, ["joined", "member", "plan"]] = None
-    assert _in_databases(policy, rows) == 2 * [policy.predict(rows).tolist()]
-
-
-def test_a_learned_policys_sql_runs(fit, new):
-    for depth in (0, 3):
-        policy = fit.policy(depth)
-        assert _in_databases(policy, new) == 2 * [policy.predict(new).tolist()]
 
 
 def test_costs_may_differ_by_row(fit):
@@ -309,3 +247,33 @@ def test_among_hundreds_of_columns_it_finds_those_that_matter():
     with mock.patch.multiple(distilling, ROWS=4000, STEPS=600):
         fidelity = fit.scorer().fidelity.iloc[0]
     assert fidelity.rmse < 0.08 * fidelity.sd
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("column", ["price", "zip", "day"])
+def test_a_rule_and_a_scorer_read_a_value_as_the_fit_did(column):
+    """A float32 is what it prints as, leading zeros count, and 2 March is not 3 February."""
+    values, asked = {
+        "price": (np.float32([9.99, 10.0]), [9.99, 10.0]),
+        "zip": (["01", "1"], ["01", "1"]),
+        "day": ([f"{k:02}/{m}/2024" for m in ("02", "03") for k in range(1, 29)], None),
+    }[column]
+    asked = asked or ["03/02/2024", "02/03/2024"]
+    place = np.arange(448) % len(values)
+    X = pd.DataFrame({column: np.asarray(values)[place]})
+    z = np.random.default_rng(0).random(448) < 0.5
+    effect = np.where(place < len(values) / 2, 1, -1)
+    fit = experiment(X, z * effect + 0.1 * np.sin(X.index), np.where(z, "on", "off"))
+    new = pd.DataFrame({column: asked})
+    assert Policy.from_dict(fit.policy(depth=1).to_dict()).predict(new).tolist() == ["on", "off"]
+    scores = Scorer.from_dict(fit.scorer().to_dict()).predict(new)
+    is_asked = X[column].astype(str).isin(list(map(str, asked)))
+    assert scores.tolist() == pytest.approx(fit.predict(X[is_asked][:2]).tolist(), abs=0.1)
+
+
+def test_ids_come_back_as_written_and_formulas_as_text(scorer, new, tmp_path):
+    ids = ["-17", "+4915112345", "007", "=1+1", "-1+A1"]
+    new[:5].assign(id=ids).to_csv(tmp_path / "new.csv", index=False)
+    predict_file(scorer, tmp_path / "new.csv", tmp_path / "scores.csv", id="id")
+    written = pd.read_csv(tmp_path / "scores.csv", dtype=str).id.tolist()
+    assert written == [*ids[:3], "'=1+1", "'-1+A1"]

@@ -51,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--estimands", help="such as ate,att; default: all that the design's truth has")
     add("--report", type=Path, help="write the study as one HTML page")
     add("--out", help="a folder for results; the same command resumes or extends it")
+    add("--rerun", help="methods whose rows in --out are to be run again, as after mending them")
     add("--workers", type=int, help="start this many processes on this machine")
     add("--scheduler", help="use the Dask cluster at this address")
     add("--batch-size", type=int, help="replicates at once; default: chosen from the memory")
@@ -103,6 +104,7 @@ def run(options: argparse.Namespace) -> None:
     methods = None if options.methods is None else _own(options.methods.split(","), loaded)
     names = ("replicates", "estimands", "out", "workers", "scheduler", "batch_size")
     chosen: dict[str, Any] = {name: getattr(options, name) for name in names} | {"methods": methods}
+    chosen["rerun"] = [name.strip() for name in options.rerun.split(",")] if options.rerun else []
     runs = torch_brs.simulate(**_grid(options, designs), **chosen, **run_options(options))
     if options.json:
         print_json(runs.summary().reset_index().to_dict("records"))

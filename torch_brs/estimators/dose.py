@@ -137,7 +137,8 @@ class DoseResult(CurveResult, answers=DoseResponse):
             posteriors = posteriors.clip(0, 1)
         if len(reference):
             posteriors = posteriors[:, :-1] - posteriors[:, -1:]
-        return table_of(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
+        table = table_of(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
+        return table.clip(-len(reference), 1) if self._question.is_binary else table
 
     def _point(self, curve: str, at: float) -> pd.Series:
         return self.curve(at).iloc[0] if curve == "curve" else super()._point(curve, at)

@@ -268,6 +268,8 @@ class DoseResponse(Question):
     def _at_the_mass(self, data: Data, mass: float) -> Tensor:
         expected, probability = self._learned_at(data, mass)
         weight = (data["dose"] == mass) / probability.maximum(data.clip)
+        if "scale" in data.shared:  # a result of 0.3.0 keeps the interval that it had
+            expected = expected + data.mean(data["outcome"] - expected, weight)
         score = expected + weight / data.mean(weight) * (data["outcome"] - expected)
         return data.posterior_means([score.unsqueeze(1)])
 
