@@ -132,6 +132,13 @@ def winners(options: Options) -> Iterator[Table]:
     yield Table("ordinary_winners", pd.DataFrame(columns).set_axis(pd.Index([2, 5], name="arms")))
 
 
+DOUBTS = {
+    *("repeated_units", "unit_in_several_arms", "selective_loss", "few_events", "text_left_out"),
+    *("covariate_copies_outcome", "covariate_copies_arm"),
+    *("panel_question", "censored_times", "binned_dose"),
+}
+
+
 def _files(folder: Path) -> Iterator[tuple[str, tuple[Any, ...], dict[str, Any]]]:
     for name, count in benchmark_data.INSTANCES.items():
         for instance in range(count):
@@ -152,11 +159,10 @@ def _files(folder: Path) -> Iterator[tuple[str, tuple[Any, ...], dict[str, Any]]
 
 
 def _warned(data: tuple[Any, ...], options: dict[str, Any]) -> list[str]:
-    """The warnings of repeated units, leaking covariates, other questions, text and few events."""
+    """The notes that put a table in doubt before anything is learned from it."""
     study = prepare(*data, **options)
     events = Events.of(study.y, study.z, None).warnings(study.arms)
-    signs = ("too narrow", "nearly", "panel", "censored", "bins of", "free text", "Few events")
-    return [note for note in study.notes + events if any(sign in note for sign in signs)]
+    return [note for note in study.notes + events if note.code in DOUBTS]
 
 
 def clean_data(options: Options) -> Iterator[Table]:
