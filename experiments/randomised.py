@@ -86,27 +86,25 @@ def false_alarms(options: Options) -> Iterator[Table]:
     yield Table("experiments_alarms", shares.rename_axis("fit"), shown)
 
 
-def _rare_purchases(n: int, rng: np.random.Generator, replicate: int, share: float) -> tuple:
-    """One in fifty buys, for a log-normal amount."""
-    return None, (rng.random(n) < 0.02) * rng.lognormal(3, 1, n), rng.random(n) < share
+def _rare_purchases(n: int, rng: np.random.Generator, replicate: int) -> tuple:
+    """One in fifty buys, for a log-normal amount, and a tenth are treated."""
+    return None, (rng.random(n) < 0.02) * rng.lognormal(3, 1, n), rng.random(n) < 0.1
 
 
-def _sides(data: tuple, seed: int, share: float) -> dict[str, float]:
-    fit = BRSDR(seed=seed).fit(*data, propensity=share)
-    (lower, upper), lift = fit.effect().interval(), fit.effect("lift").interval()
-    welch = 2 * 1.96 * raw(*data)["se"]
-    found = upper < 0, lower > 0, lift[1] < 0, lift[0] > 0, (upper - lower) / welch
-    return dict(zip(SIDES, found))
+def _sides(data: tuple, seed: int) -> dict[str, float]:
+    fit = BRSDR(draws=500, seed=seed).fit(*data, propensity=0.1)
+    difference, lift = fit.effect(), fit.effect("lift")
+    welch = 2 * 1.96 * pd.Series(data[1]).groupby(data[2]).sem().pow(2).sum() ** 0.5
+    intervals = difference.interval(), lift.interval()
+    found = [side for lower, upper in intervals for side in (upper < 0, lower > 0)]
+    return dict(zip(SIDES, [*found, np.ptp(intervals[0]) / welch]))
 
 
 def unequal_arms(options: Options) -> Iterator[Table]:
-    table = {}
-    for share in (0.1, 0.5):
-        design, method = partial(_rare_purchases, share=share), partial(_sides, share=share)
-        study = f"{share} treated", design, {"brs": method}, SIDES
-        table[f"{share:.0%}"] = options.measure(*study, 2000, n=10_000, seed=SIDES_SEED).mean()
+    study = "a tenth treated", _rare_purchases, {"brs": _sides}, SIDES
+    shares = options.measure(*study, 2000, n=10_000, seed=SIDES_SEED).mean().to_frame(study[0]).T
     shown = partial(pd.DataFrame.map, func="{:.1%}".format)
-    yield Table("experiments_sides", pd.DataFrame(table).T.rename_axis("treated"), shown)
+    yield Table("experiments_sides", shares.rename_axis("design"), shown)
 
 
 def _tea_tasting(table: pd.DataFrame) -> Iterator[tuple[Any, ...]]:

@@ -54,7 +54,7 @@ class Options(NamedTuple):
         count = min(replicates, self.replicates or replicates)
         runs = simulate(design, n, count, methods, seed, progress=True, **where, **settings)
         errors = runs.estimates.error.dropna()
-        if len(errors := errors[~errors.str.contains("gives no estimate of")]):
+        if len(errors):
             raise SystemExit(f"{len(errors)} estimates of {name} failed: {errors.iloc[0]}")
         return runs
 

@@ -171,7 +171,7 @@ def test_a_table_that_is_no_such_panel_is_refused(change, message):
 
 
 def test_too_many_cells_are_refused_at_once():
-    unit, year = np.divmod(np.arange(60 * 50), 50)
+    unit, year = np.divmod(np.arange(120 * 110), 110)
     rows = pd.DataFrame({"id": unit, "year": year, "z": year > unit, "y": np.sin(unit * year)})
-    with pytest.raises(ValueError, match="2,401 pairs of a cohort and a period"):
+    with pytest.raises(ValueError, match="11,881 pairs of a cohort and a period"):
         plain(rows)

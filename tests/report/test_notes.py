@@ -65,8 +65,9 @@ def test_they_keep_their_kind_in_files_pickles_pools_and_for_one_outcome_of_two(
     fit.save(tmp_path / "fit.brs")
     expected = severities(fit)
     assert expected["encoding_guessed"] == "minor" and expected["rows_left_out"] == "grave"
-    for other in (load(tmp_path / "fit.brs"), pickle.loads(pickle.dumps(fit)), pool([fit, fit])):
+    for other in (load(tmp_path / "fit.brs"), pickle.loads(pickle.dumps(fit))):
         assert severities(other) == expected
+    assert severities(pool([fit, fit])) == expected | {"same_imputations": "grave"}
     assert [note.text for note in fit.notes_] == fit.warnings_
     assert {type(each) for each in fit.warnings_} == {str}
 

@@ -51,6 +51,7 @@ def test_plain_methods_give_on_the_device_what_they_give_on_the_host(monkeypatch
         return samples(self, with_data)
 
     monkeypatch.setattr(Drawn, "samples", watched)
+    monkeypatch.setattr("torch_brs.simulation.runner.check_design", lambda *_: None)  # on the host
     runs = simulate(schools, 150, 12, PLAIN)
     assert copied and not any(copied)
     on_host = simulate(lambda n, rng, replicate: runs.data(replicate), 150, 12, PLAIN)

@@ -110,7 +110,7 @@ def test_a_method_gets_what_it_names_and_may_answer_by_estimand():
     assert (
         found.estimate["own", "att"].nunique() == 2 and (found.estimate["bare", "ate"] == 1).all()
     )
-    assert found.error["bare", "att"].str.contains("no estimate of 'att'").all()
+    assert ("bare", "att") not in found.index
     assert found.error["lost"].str.contains("needs 'what'").all()
 
 

@@ -173,8 +173,8 @@ def test_foreign_busy_damaged_and_newer_folders(tmp_path):
     with pytest.raises(ValueError, match="damaged. Delete it"):
         run(study)
     header = study / "study.json"
-    header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 4}))
-    with pytest.raises(ValueError, match="version 4.*Upgrade"):
+    header.write_text(json.dumps(json.loads(header.read_text()) | {"version": 5}))
+    with pytest.raises(ValueError, match="version 5.*Upgrade"):
         run(study)
 
 

@@ -67,8 +67,10 @@ def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
     [("arms", "plain"), ("arms", "counts"), *((kind, "clusters and weights") for kind in KINDS)],
 )
 def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, monkeypatch):
+    rows = 300 if kind == "instrument" else 120  # so that all have enough refusers to learn from
+
     def counted(replicates):
-        own = partial(design, kind, sampling), 120, replicates, [method_for(kind, short(1))]
+        own = partial(design, kind, sampling), rows, replicates, [method_for(kind, short(1))]
         with MockGpu() as gpu:
             runs = simulate(*own, device="cuda", memory_gb=8)
         assert runs.estimates.error.isna().all()

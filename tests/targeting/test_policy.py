@@ -76,7 +76,7 @@ def test_a_policy_is_plain_data_and_needs_no_fit(offers, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer torch-brs"),
+        ({"version": 3}, "newer torch-brs"),
         ({"format": "other"}, "not a torch-brs policy"),
         ({"tree": {"arm": "call"}}, "'call' is no arm"),
         ({"tree": {"if": {"column": "site", "among": ["moon"]}}}, "does not fit that column"),

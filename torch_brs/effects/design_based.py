@@ -111,6 +111,7 @@ def centred_on_the_arms(
 
 def arm_means(
     record: Record,
+    sampling: Sampling,
     populations: Iterable[Population],
     stream: Stream,
     chains: int,
@@ -121,13 +122,7 @@ def arm_means(
 
     A group has its own shares of the arms, and its own intercepts.
     """
-    nuisances, units, sampling, z, y = (
-        record.means,
-        record.units,
-        record.sampling,
-        record.z,
-        record.y,
-    )
+    nuisances, units, z, y = record.means, record.units, record.z, record.y
     if rows is not None:
         nuisances, units = map_tensors(lambda each: each[..., rows], (nuisances, units))
         sampling, z, y = sampling.take(rows), z[rows], y[rows]

@@ -134,7 +134,9 @@ def _by_design(record: Record, contrast: Contrast, codes: np.ndarray) -> Groups:
     def held(group: int, notes: list[Note]) -> Held:
         stream = record.stream("groups").child(group)
         rows = np.flatnonzero(codes == group)
-        return design_based.arm_means(record, [contrast.population], stream, 1, DESIGN_DRAWS, rows)
+        return design_based.arm_means(
+            record, record.sampling, [contrast.population], stream, 1, DESIGN_DRAWS, rows
+        )
 
     return held
 

@@ -211,7 +211,12 @@ def _record(
     )
     settings = recipe.settings
     held = design_based.arm_means(
-        record, populations.values(), analysis.stream, settings.chains, settings.draws
+        record,
+        study.sampling,
+        populations.values(),
+        analysis.stream,
+        settings.chains,
+        settings.draws,
     )
     record = replace(
         record, **held._asdict(), notes=record.notes + record.events.warnings(record.arms)

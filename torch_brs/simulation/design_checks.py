@@ -16,9 +16,8 @@ STRAY_RANDOMNESS = (
 )
 IDENTICAL = (
     "The design gives the same outcomes in every replicate, so the study has seen one data set, "
-    "and "
-    "its Monte Carlo errors mean nothing. Set no seed in it, and draw from the generator that it "
-    "is given."
+    "and its Monte Carlo errors mean nothing. Set no seed in it, and draw from the generator that "
+    "it is given."
 )
 #: So many replicates are compared.
 COMPARED = 3

@@ -88,9 +88,7 @@ def _key(row: Row) -> tuple[Any, ...]:
 def _are_alike(stored: Row, again: Row, standard_errors: float) -> bool:
     if "estimate" not in stored or "estimate" not in again:
         return ("estimate" in stored) == ("estimate" in again)
-    then, now = (
-        np.array([float(row.get(key, np.nan)) for key in ANSWER]) for row in (stored, again)
-    )
+    then, now = (np.array([row.get(key) for key in ANSWER], float) for row in (stored, again))
     size = np.abs(then[np.isfinite(then)]).max()
     slack = TOLERANCE * size + standard_errors * stored.get("standard_error", 0)
     return bool(np.allclose(now, then, 0, slack, equal_nan=True))

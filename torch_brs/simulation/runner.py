@@ -108,7 +108,7 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
         job = _with_estimands(job)
     for name in request.rerun:
         one_of("A method in rerun", name, given)
-    if not machines.remote:  # a cluster's design may read what only its workers have
+    if not machines.remote and job.design.is_batched:
         check_design(job, request.replicates)
     fitting = fitting_in_memory(
         job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
@@ -242,6 +242,11 @@ def run_study(
         )
         stack.enter_context(progress.showing(False))
         found = [runner.run(plan, request, store, bar) for plan, store in zip(plans, stores)]
+    # Only now, as further calls would take the tables of a design that hands them out in turn. A
+    # cluster's design may read what only its workers have.
+    for plan in plans:
+        if not machines.remote and not plan.job.design.is_batched:
+            check_design(plan.job, request.replicates)
     rows = [
         row | plan.cell.keys if plan.cell.keys else row
         for plan, (own, _) in zip(plans, found)
