@@ -45,6 +45,13 @@ def test_blank_times_for_the_survivors(times):
     assert "selective_loss" in grave(fit) and "last seen" in note(fit, "selective_loss")
 
 
+def test_survivors_with_a_time_of_zero_or_a_blank_flag(times):
+    zeros = survival(times.assign(y=times.y * times.seen))
+    assert "time of 0" in note(zeros, "selective_loss")
+    blanks = survival(times.assign(seen=np.where(times.seen | (times.old == 1), 1, np.nan)))
+    assert "blank means censored" in note(blanks, "selective_loss")
+
+
 def test_outcomes_that_one_arm_lacks_more_often():
     rows = shifted(600)
     for is_lost, codes in ((rows.index % 3 == 0, set()), (rows.z & (rows.old == 1), {"selective"})):
@@ -87,7 +94,21 @@ def test_a_unit_under_both_arms():
     rows = shifted(600).assign(user=range(600))
     twice = pd.concat([rows, rows[:60].assign(z=~rows.z[:60])], ignore_index=True)
     fit = BRSDR(seed=0).fit(None, twice.y, twice.z, propensity=0.5, clusters=twice.user)
-    assert "60 clusters" in note(fit, "unit_in_several_arms")
+    assert "60 units" in note(fit, "unit_in_several_arms")
+    few = twice[:620]
+    fit = BRSDR(**QUICK).fit(few[["a", "user"]], few.y, few.z)
+    assert "20 units" in note(fit, "unit_in_several_arms")
+
+
+def test_a_few_clusters_of_an_experiment_in_both_arms():
+    rng = np.random.default_rng(0)
+    user = np.arange(1200) // 4
+    by_user, by_row = rng.random(300)[user] < 0.5, rng.random(1200) < 0.5
+    leaked = by_user ^ (np.arange(1200) % 40 == 0)
+    for z, notes in ((by_user, 0), (by_row, 0), (np.arange(1200) % 2, 0), (leaked, 1)):
+        fit = BRSDR(draws=50, seed=0).fit(None, np.sin(user) + z, z, propensity=0.5, clusters=user)
+        assert sum("30 with 10% of the rows" in each for each in fit.notes_) == notes
+        assert len(fit.notes_) == notes
 
 
 @pytest.mark.parametrize("worked_out", [np.multiply, np.add])

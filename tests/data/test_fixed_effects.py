@@ -54,6 +54,14 @@ def test_indicators_of_the_states_serve_as_their_label_does():
     assert distance(fit.effect(), 0) < 3 and fit.effect().sd < 0.03
 
 
+@pytest.mark.parametrize(("name", "step"), [("place", 1), ("fips", 1000)])
+def test_so_do_their_numbers_in_another_coding(name, step):
+    X, dose, _, y = states(30)
+    codes = pd.DataFrame({"x": X.x, name: step * (np.arange(1200) // 30 * 7 % 41)})
+    fit = BRSDose(**QUICK).fit(codes, y, dose, clusters=X.state)
+    assert distance(fit.effect(), 0) < 3 and fit.effect().sd < 0.03
+
+
 def test_a_state_that_is_treated_whole_is_not_listed_as_adjusted_for():
     X, _, _, y = states(20)
     fit = ASKED["arms"](X, y, np.arange(1200) // 20 % 2, clusters=X.state)

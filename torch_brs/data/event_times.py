@@ -10,7 +10,10 @@ import pandas as pd
 from torch_brs._support.constants import FEW_EVENTS
 from torch_brs._support.notes import GRAVE, Note
 
-_NO_EVENT = re.compile(r"(?i)cnsr|cens|alive|surviv|living|event[\W_]?free|no[\W_]?event")
+_NO_EVENT = re.compile(
+    r"(?i)cnsr|cens|alive|surviv|living|retained|ongoing|still|(?<![a-z])active"
+    r"|(event|disease|relapse)[\W_]?free|no[\W_]?event"
+)
 #: With this share of the rows, an event at the last time is a heap.
 HEAP = 0.02
 
@@ -23,6 +26,24 @@ def flag_of_censoring(name: str) -> list[Note]:
         "whichever label marks an event (--event). Naming that label silences this."
     )
     return [Note("censoring_flag", GRAVE, text)] if _NO_EVENT.search(name) else []
+
+
+def censored_rows_lost(time: np.ndarray, event: np.ndarray, lacks_flags: bool) -> list[Note]:
+    """Those without an event were given a time of 0, or a blank for their flag."""
+    at_zero = (~event & (time == 0)).sum()
+    if at_zero >= max(FEW_EVENTS, (~event).sum() / 2):
+        text = (
+            f"{at_zero:,} of the censored rows have a time of 0, so they count for nothing, and "
+            "survival comes out too low. Give them the time at which they were last seen."
+        )
+    elif lacks_flags and event.all():
+        text = (
+            "The rows with a blank event indicator were left out, and all the others had the "
+            "event, so survival comes out too low. If a blank means censored, fill it in with 0."
+        )
+    else:
+        return []
+    return [Note("selective_loss", GRAVE, text)]
 
 
 def capped_times(

@@ -9,6 +9,7 @@ Imbens, 2024).
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,6 +21,28 @@ from scipy.sparse import csr_array
 from torch_brs._support.checks import listing
 from torch_brs._support.constants import NESTED_SHARE
 from torch_brs._support.notes import CAUTION, Note
+
+_CODE = re.compile(r"(?i:(^|[\W_])(id|no|nr|num|number|key)$|code|fips|zip)|[a-z](Id|ID)$")
+
+
+def with_cluster_labels(frame: pd.DataFrame, clusters: pd.Series) -> pd.DataFrame:
+    """Whole numbers that label the clusters, in any coding, are a category and no amount."""
+    cluster, labels = pd.factorize(clusters)
+    first_row = np.unique(cluster, return_index=True)[1]
+
+    def is_a_label(name: str, values: np.ndarray) -> bool:
+        own = values[first_row]
+        if (own % 1).any() or len(set(own)) < len(labels) or (own[cluster] != values).any():
+            return False
+        is_named_so = name == clusters.name or _CODE.search(str(name))
+        return bool(is_named_so or np.ptp(own) < 2 * len(own) or (own == labels).all())
+
+    found = [
+        name
+        for name, each in frame.items()
+        if each.dtype.kind in "iuf" and is_a_label(name, each.to_numpy(float, na_value=np.nan))
+    ]
+    return frame.astype(dict.fromkeys(found, "category"))
 
 
 def _is_indicator(values: np.ndarray | pd.Categorical) -> bool:

@@ -154,7 +154,13 @@ def units_in_several_arms(cluster: np.ndarray, y: np.ndarray, z: np.ndarray) -> 
     return Note(
         "unit_in_several_arms",
         GRAVE,
-        f"{is_alike.sum():,} clusters are in more than one arm with the same outcome in each, as "
-        "if one unit were listed under several. That pulls the estimate toward 0. Keep each unit "
+        f"{is_alike.sum():,} units are in more than one arm with the same outcome in each, as "
+        "if they were listed under several. That pulls the estimate toward 0. Keep each unit "
         "once, in the arm that it was first given.",
     )
+
+
+def ids_in_several_arms(columns: Codes, y: np.ndarray, z: np.ndarray) -> Note | None:
+    """The same, for a column that is named like an ID and nearly is one."""
+    ids = (k for name, k in columns.items() if _UNIT_NAME.search(name) and count_of(k) > len(k) / 2)
+    return next(filter(None, (units_in_several_arms(each, y, z) for each in ids)), None)

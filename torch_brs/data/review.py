@@ -47,6 +47,7 @@ class Table:
 def _dependence(table: Table, columns: Codes, covariates: Codes, y: np.ndarray) -> Note | None:
     """The first sign that rows depend on each other. Rows that look alike may differ in inputs."""
     found = repeated_units.repeated_id(columns) or repeated_units.numbered_imputations(columns)
+    found = found or repeated_units.ids_in_several_arms(columns, y, table.z)
     if not table.has_inputs:
         found = found or repeated_units.repeated_rows(covariates, y, table.z)
         found = found or repeated_units.near_copies(covariates, y, table.z)

@@ -20,7 +20,7 @@ from torch_brs.data.columns import refuse_a_row_of_units
 from torch_brs.data.embedding_columns import embedding_columns
 from torch_brs.data.encoder import Encoder, report_missing, typed
 from torch_brs.data.evidence import design_effect, effective_weight
-from torch_brs.data.fixed_effects import Nested, find_nested
+from torch_brs.data.fixed_effects import Nested, find_nested, with_cluster_labels
 from torch_brs.data.frames import align, as_series
 from torch_brs.data.further import Further, describe, halves_of_a_dose, read_further
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
@@ -205,18 +205,6 @@ class _Source:
         return read_sampling(given, int(keep.sum()), notes)
 
 
-def _with_cluster_labels(frame: pd.DataFrame, clusters: pd.Series) -> pd.DataFrame:
-    """A column of whole numbers that is the clusters' own label is a category."""
-    if clusters.dtype.kind not in "iuf" or (clusters % 1).any():
-        return frame
-    same = [
-        name
-        for name, each in frame.items()
-        if each.dtype.kind in "iuf" and each.eq(clusters.to_numpy()).all()
-    ]
-    return frame.astype(dict.fromkeys(same, "category"))
-
-
 def _studies(
     source: _Source,
     usable: np.ndarray,
@@ -244,7 +232,7 @@ def _studies(
     has_fixed_effects = sampling.cluster is not None and not source.is_randomised
     labelled = own_columns
     if has_fixed_effects:
-        labelled = _with_cluster_labels(own_columns, source.series["clusters"][keep])
+        labelled = with_cluster_labels(own_columns, source.series["clusters"][keep])
     typed_columns, dates = typed(labelled, notes)
     columns = usable_columns(typed_columns, dates, sampling.count is not None, notes)
     exposures = source.exposures(usable, z) if has_fixed_effects else {}

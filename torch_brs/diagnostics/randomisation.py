@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.stats import norm
 
 from torch_brs._support.constants import FALSE_ALARMS
-from torch_brs._support.notes import GRAVE, Note
+from torch_brs._support.notes import GRAVE, Note, severity_of_losing
 from torch_brs.data.study import Study
 
 _CONSEQUENCE = (
@@ -76,8 +76,32 @@ def _covariates(study: Study, propensity: np.ndarray, arms: list[int]) -> list[N
     return [Note("arms_not_random", GRAVE, text)]
 
 
+def _split_clusters(study: Study, propensity: np.ndarray) -> list[Note]:
+    """A few clusters in several arms, where assigning rows one by one cannot explain them."""
+    cluster = study.sampling.cluster
+    if cluster is None or any(note.code == "unit_in_several_arms" for note in study.notes):
+        return []
+    size = np.bincount(cluster)
+    is_split = (
+        np.max([np.bincount(cluster, study.z == k) for k in range(len(propensity))], 0) < size
+    )
+    whole = sum(np.exp(np.bincount(cluster, np.log(each.clip(1e-300)))) for each in propensity)
+    sd = np.sqrt(np.sum(whole * (1 - whole)).clip(1))
+    by_chance = abs(is_split.sum() - np.sum(1 - whole)) < norm.isf(FALSE_ALARMS / 2) * sd
+    share = size[is_split].sum() / len(cluster)
+    if by_chance or not 0 < share < 0.5 or study.sampling.count is not None:
+        return []
+    text = (
+        f"Most clusters are in one arm, but {is_split.sum():,} with {share:.0%} of the rows are in "
+        "more than one arm. If those are units that were shown both, the estimate is pulled toward "
+        "0. Give each the arm that it was first given."
+    )
+    return [Note("unit_in_several_arms", severity_of_losing(share), text)]
+
+
 def contradictions(study: Study, propensity: np.ndarray) -> list[Note]:
     """Warnings of a known ``propensity`` (arm, row) that the arms' shares or covariates belie."""
     arms = study.arms.shown if study.arms.several else [1]
     propensity = propensity.astype(float)
-    return _share(study, propensity, arms) + _covariates(study, propensity, arms)
+    notes = _share(study, propensity, arms) + _covariates(study, propensity, arms)
+    return notes + _split_clusters(study, propensity)

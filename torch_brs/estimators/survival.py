@@ -155,6 +155,8 @@ class BRSSurvival(QuestionEstimator, SurvivalResult):
         people = np.ones(len(study.y)) if sampling.count is None else sampling.count
         if given["event"] is None:
             study.notes.extend(event_times.flag_of_censoring(study.names["event indicator"]))
+        flags = as_series("event_observed", take_named(given["X"], given["event_observed"])[1])
+        study.notes.extend(event_times.censored_rows_lost(*rows, flags.hasnans))
         study.notes.extend(event_times.capped_times(*rows, people, question.horizon))
         if sampling.cluster is not None:
             study.notes.extend(event_times.several_rows_a_person(*rows, sampling.cluster))
