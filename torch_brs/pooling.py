@@ -123,9 +123,8 @@ class Pooled:
 
         A group has no estimate unless it has one in every table.
         """
-        return self._table(
-            lambda fit: fit.group_effects(by, **options), level, _is_ratio(options.get("estimand"))
-        )
+        is_ratio = _is_ratio(options.get("estimand"))
+        return self._table(lambda fit: fit.group_effects(by, **options), level, is_ratio)
 
     def __repr__(self) -> str:
         lines = [f"Pooled over {len(self.fits)} imputations", as_text(self.summary())]

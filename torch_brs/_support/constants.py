@@ -46,8 +46,7 @@ WEAK_F = 10.0
 NEGATIVE_SHARE_Z = 1.9
 #: An experiment's skew is allowed for beyond this, which moves a tail's 2.5% by about 0.3 points.
 NEGLIGIBLE_SKEW = 0.035
-#: With fewer events in an arm its variance says too little, and the rule for few events alone
-#: holds.
+#: With fewer events in an arm, its variance says too little for that.
 LEAST_EVENTS_FOR_SKEW = 5
 
 # Overlap
@@ -88,8 +87,7 @@ DOSE_REACH = 0.05
 SKEWED_DOSES = 3.0
 #: Between two neighbouring doses this share of the curve's range apart, nothing is known.
 DOSE_GAP = 0.15
-#: A dose of this share of the rows is a point mass if it is so many times as common as all the
-#: rest.
+#: A dose of this share of the rows is a point mass if it is so many times as common as the next.
 SMALL_MASS_SHARE, MASS_RATIO = 0.03, 8.0
 #: A point mass has at least this share of the rows, and twice that of any other dose.
 MASS_SHARE = 0.1

@@ -38,9 +38,9 @@ def _of_tables(fit: Any, tables: dict[str, pd.DataFrame], **more: Any) -> Shown:
 def _instrument(fit: Any, at: list[float] | None) -> Shown:
     pieces, compliers = fit.anderson_rubin(), fit.compliers()
     span = " and ".join(f"{lower:.4g} to {upper:.4g}" for lower, upper in pieces)
-    texts = [f"Anderson-Rubin 95% set: {span}"] + [f"The compliers:\n{_as_text(compliers)}"] * bool(
-        len(compliers)
-    )
+    texts = [f"Anderson-Rubin 95% set: {span}"]
+    if len(compliers):
+        texts.append(f"The compliers:\n{_as_text(compliers)}")
     document = {
         "anderson_rubin": list(map(list, pieces)),
         "compliers": compliers.to_dict("index"),

@@ -41,9 +41,8 @@ def as_printed(values: np.ndarray) -> np.ndarray:
     """float32 as the float64 with the fewest digits that rounds to it, so that 9.99 is 9.99."""
     exact = values.astype(float)
     found = exact.copy()
-    left = np.flatnonzero(
-        (np.abs(exact) > 1e-14) & (np.abs(exact) < 1e14) & (exact != exact.round())
-    )
+    is_moderate = (np.abs(exact) > 1e-14) & (np.abs(exact) < 1e14)
+    left = np.flatnonzero(is_moderate & (exact != exact.round()))
     exponent = np.floor(np.log10(np.abs(exact[left]))).astype(int)
     for digits in (6, 7, 8, 9):
         scale = _POWERS[(digits - 1 - exponent).clip(0)]

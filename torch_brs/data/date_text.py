@@ -159,8 +159,7 @@ def is_day_first(texts: Sequence[str]) -> bool | None:
 def as_dates(name: str, texts: Sequence[str], style: DateStyle | None = None) -> np.ndarray | None:
     """The texts as times in UTC, or ``None`` if they are not all dates.
 
-    Whether the day or the month comes first is decided by the values above 12, or else by the
-    ``style``.
+    Values above 12 decide whether the day or the month comes first, and otherwise the ``style``.
     """
     if all(map(_ISO.fullmatch, texts)):  # the fast way, for what a program wrote
         dates = pd.to_datetime(list(texts), format="ISO8601", errors="coerce", utc=True)

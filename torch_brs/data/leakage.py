@@ -145,13 +145,11 @@ def report_identities(
         return
     outcomes = np.column_stack(_with_logarithms(y[rows]))
     covariates = np.column_stack([form for _, form in forms])
-    basis = np.column_stack(
-        [np.ones(len(rows)), *([] if dose is None else _with_logarithms(dose[rows]))]
-    )
+    doses = [] if dose is None else _with_logarithms(dose[rows])
+    basis = np.column_stack([np.ones(len(rows)), *doses])
     left = np.max([_unexplained(outcomes[k], covariates[k], basis[k]) for k in parts], 0)
-    if found := list(
-        dict.fromkeys(name for (name, _), share in zip(forms, left) if share < EXACT_SHARE)
-    ):
+    exact = (name for (name, _), share in zip(forms, left) if share < EXACT_SHARE)
+    if found := list(dict.fromkeys(exact)):
         text = (
             f"The outcome is almost exactly a function of {names['treatment']!r} and the covariate "
             f"{listing(found)}. If that was worked out from them, as revenue is from a price and "

@@ -134,9 +134,8 @@ def _selective_loss(role: str, is_lost: np.ndarray, columns: dict[str, np.ndarra
             f"{shares.min():.0%} to {shares.max():.0%} of the rows, by its value. So the rows "
             f"that are left may give a biased estimate. {remedy}"
         )
-        notes.append(
-            Note("selective_loss", GRAVE if np.ptp(shares) >= GRAVE_DIFFERENCE else CAUTION, text)
-        )
+        severity = GRAVE if np.ptp(shares) >= GRAVE_DIFFERENCE else CAUTION
+        notes.append(Note("selective_loss", severity, text))
     return notes
 
 

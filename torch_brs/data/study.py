@@ -254,9 +254,8 @@ def _studies(
     report_missing(columns, strict, notes)
     bounds = covariate_bounds(copies, ys[:, origin], copied.count)
     exposures = {name: values[origin] for name, values in exposures.items()}
-    encoder = Encoder.fit(
-        copies, bounds, dates, Nested(nested, exposures, copied.weight) if nested else None
-    )
+    fixed_effects = Nested(nested, exposures, copied.weight) if nested else None
+    encoder = Encoder.fit(copies, bounds, dates, fixed_effects)
     filled, values = encoder.transform(copies, own_columns.index[origin], notes)
     codes = codes_of(typed_columns, own_columns.index)
     rows = np.flatnonzero(keep)[origin]

@@ -37,9 +37,8 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
         fitted = {name: each.clone() for name, each in record.fitted("means").items()}
         data = record.data_by_arm()
         units, further = data.units, data.standardised
-        means = [
-            name for name, each in record.question.nuisances().items() if isinstance(each, Mean)
-        ]
+        nuisances = record.question.nuisances()
+        means = [name for name, each in nuisances.items() if isinstance(each, Mean)]
         residual = {name: further[name] - units.own(fitted[name]) for name in means}
         residual["outcome"] = residuals(Nuisances.of(fitted), units)
         leaves = [fitted[name] for name in residual]
@@ -55,9 +54,8 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
     linearised = torch.zeros((), dtype=torch.float64)
     for name, score in record.question.scores(data, fitted).items():
         scale = 1.0 if score.column is None else columns[score.column].scale.item()
-        linearised = linearised + scale * reducer.estimate(score).flatten() @ torch.tensor(
-            slopes[name]
-        )
+        estimate = scale * reducer.estimate(score).flatten()
+        linearised = linearised + estimate @ torch.tensor(slopes[name])
     gradients = torch.autograd.grad(linearised, leaves, materialize_grads=True)
     share = data.weight[0] / data.weight.sum()
     return [

@@ -82,9 +82,8 @@ def _split_clusters(study: Study, propensity: np.ndarray) -> list[Note]:
     if cluster is None or any(note.code == "unit_in_several_arms" for note in study.notes):
         return []
     size = np.bincount(cluster)
-    is_split = (
-        np.max([np.bincount(cluster, study.z == k) for k in range(len(propensity))], 0) < size
-    )
+    by_arm = [np.bincount(cluster, study.z == arm) for arm in range(len(propensity))]
+    is_split = np.max(by_arm, 0) < size
     whole = sum(np.exp(np.bincount(cluster, np.log(each.clip(1e-300)))) for each in propensity)
     sd = np.sqrt(np.sum(whole * (1 - whole)).clip(1))
     by_chance = abs(is_split.sum() - np.sum(1 - whole)) < norm.isf(FALSE_ALARMS / 2) * sd

@@ -136,9 +136,8 @@ def arm_means(
     inverse = residual_weights(EVERYONE, nuisances, units, 0.0)[0].numpy() * observed
     if rows is not None:
         in_arm = units.member * torch.tensor(inverse)
-        nuisances = nuisances._replace(
-            outcome=centred_on_the_arms(nuisances.outcome, units.y, in_arm, average)
-        )
+        centred = centred_on_the_arms(nuisances.outcome, units.y, in_arm, average)
+        nuisances = nuisances._replace(outcome=centred)
     nuisances = with_realised_shares(nuisances, units, weight)
     bucket, size = _buckets(sampling, stream)
     sizes = np.array([sampling.size(observed & (z == arm)) for arm in range(len(record.arms))])

@@ -86,17 +86,15 @@ def _group_means(
     effects = EffectDraws(question, record.data(), units, columns, reducer)
     inverse = residual_weights(population, record.means, units, record.clip) * units.member
     seen = inverse if units.observed is None else inverse * units.observed
-    has_intercepts = not record.is_of_an_earlier_release and (
-        record.out_of_fold or not record.has_covariates
-    )
+    is_honest = record.out_of_fold or not record.has_covariates
+    has_intercepts = is_honest and not record.is_of_an_earlier_release
 
     def centred(name: str, values: Tensor, y: Tensor | float | None = None) -> Tensor:
         if name not in columns or not has_intercepts:
             return values.double()
         y = columns[name].y[:, None, None] if y is None else y
-        return centred_on_the_arms(
-            values.double(), y, seen if name == "outcome" else inverse, reducer.average
-        )
+        weight = seen if name == "outcome" else inverse
+        return centred_on_the_arms(values.double(), y, weight, reducer.average)
 
     snapshots = record.fitted("snapshots")
     count = record.snapshots.outcome.shape[2]
@@ -153,9 +151,9 @@ def _in_rounds(record: Record, contrast: Contrast, codes: np.ndarray) -> Groups:
             question.require(own.data)
         except Undefined as reason:
             raise Undefined(f"{reason} Or merge it with another group.") from None
-        found = record.held(
-            own if record.is_of_an_earlier_release else own.mapped(question.of_a_group)
-        )
+        if not record.is_of_an_earlier_release:
+            own = own.mapped(question.of_a_group)
+        found = record.held(own)
         for note in question.checks(own.data, found.draws):
             if note.code not in said and (note.severity is CAUTION or note.code == "poor_overlap"):
                 notes.append(note)

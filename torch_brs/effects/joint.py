@@ -24,9 +24,8 @@ def per_unit_of(record: Record, per: Record, contrast: Contrast) -> Effect:
     order = [per.arms.labels.index(label) for label in record.arms.labels]
     population = contrast.population
     ours = population.name
-    theirs = population._replace(
-        focus=None if population.focus is None else order[population.focus]
-    ).name
+    their_focus = None if population.focus is None else order[population.focus]
+    theirs = population._replace(focus=their_focus).name
     if per.draws[theirs][..., order][..., contrast.involved].min() <= 0:
         raise Undefined(
             f"{name!r} per {divisor!r} is undefined: an arm's mean of {divisor!r} may be 0 or "
@@ -40,9 +39,8 @@ def per_unit_of(record: Record, per: Record, contrast: Contrast) -> Effect:
         draws = {ours: record.draws[ours] / per.draws[theirs][..., order]}
         estimates = {ours: estimate(record, ours) / estimate(per, theirs)[..., order]}
         are_apart = record.estimates or per.estimates
-        return replace(
-            record, draws=draws, estimates=estimates if are_apart else {}, by_repeat=None
-        ).effect(contrast)
+        ratios = replace(record, draws=draws, by_repeat=None)
+        return replace(ratios, estimates=estimates if are_apart else {}).effect(contrast)
 
 
 def ratio_metric(record: Record, per: Record, contrast: Contrast, notes: list[Note]) -> Effect:

@@ -1,12 +1,10 @@
 """What a causal question must say for the rest of the package to answer it.
 
 A question asks for what is to be learned, scores the rows, and turns the scores' means into
-estimands. It knows nothing of folds, learners, chains or devices, and works on a batch of data
-sets.
+estimands. It works on a batch of data sets, and knows nothing of folds, learners or devices.
 
 It may ask in two ways. Its ``nuisances`` are synthesised within each arm, and are scored draw by
-draw, as in the paper. ``learn`` asks for any regressions, in rounds, and gets their posterior
-means.
+draw, as in the paper. ``learn`` asks for any regressions, in rounds, and gets their means.
 """
 
 from __future__ import annotations
@@ -76,8 +74,7 @@ class Regression(NamedTuple):
 class Predicted(NamedTuple):
     #: (replicate, row) or, with ``at``, (replicate, setting, row). No row helped to predict itself.
     values: Tensor
-    #: (replicate,): false without covariates, or with too few cases. The values are then a
-    #: constant.
+    #: (replicate,): false if the values are a constant, for lack of covariates or of cases.
     is_learned: Tensor
 
 

@@ -87,9 +87,8 @@ class Record(OnHost):
     draws: dict[str, np.ndarray]  #: by statistic or population, (chain, draw, component)
     means: Nuisances = NO_NUISANCES  #: the posterior means
     snapshots: Nuisances = NO_NUISANCES  #: thinned draws
-    held_out: Nuisances = (
-        NO_NUISANCES  #: from fits that have not seen the row, for the robustness value
-    )
+    #: From fits that have not seen the row, for the robustness value.
+    held_out: Nuisances = NO_NUISANCES
     # The record of a study's replicate lacks these four.
     comparators: dict[str, Nuisances] = field(default_factory=dict)
     learners: pd.DataFrame = field(default_factory=NO_LEARNERS.copy)  #: by synthesis and learner

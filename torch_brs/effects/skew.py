@@ -61,9 +61,8 @@ def _t_statistics(
         np.add.reduceat((people * each)[order], starts) for each in (1, terms, share)
     )
     term, p = total / count, shares / count
-    inside = (
-        stream.child("skew").generator().binomial(count.astype(np.int64), p, (ASSIGNMENTS, len(p)))
-    )
+    rng = stream.child("skew").generator()
+    inside = rng.binomial(count.astype(np.int64), p, (ASSIGNMENTS, len(p)))
     difference = inside @ (term / p) - (count - inside) @ (term / (1 - p))
     variance = inside @ (term / p) ** 2 + (count - inside) @ (term / (1 - p)) ** 2
     return difference / np.sqrt(variance)
@@ -78,9 +77,8 @@ def pivots(
     largest = int(np.bincount(z, people, arms).argmax())
     has_events = np.bincount(z, people * design.is_event, arms) >= LEAST_EVENTS_FOR_SKEW
     found = {}
-    for arm in np.flatnonzero(
-        has_events & has_events[largest] & (np.arange(arms) != largest)
-    ).tolist():
+    may_be_skewed = has_events & has_events[largest] & (np.arange(arms) != largest)
+    for arm in np.flatnonzero(may_be_skewed).tolist():
         terms, p, people = _units(design, sampling, z, arm, largest)
         variance = people @ (terms**2 / (p * (1 - p)))
         third_moment = people @ (terms**3 * (1 / p**2 - 1 / (1 - p) ** 2))
@@ -109,7 +107,7 @@ def skewed(
         own = draws[:, largest] + plain.mean() + plain.std() * quantiles
         # A risk must stay strictly between 0 and 1.
         least, greatest = draws[:, arm].min(), draws[:, arm].max()
-        moved[:, arm] = own.clip(
-            min(least, (least + span[0]) / 2), max(greatest, (greatest + span[1]) / 2)
-        )
+        floor = min(least, (least + span[0]) / 2)
+        ceiling = max(greatest, (greatest + span[1]) / 2)
+        moved[:, arm] = own.clip(floor, ceiling)
     return moved

@@ -90,9 +90,8 @@ class Adjusted(NamedTuple):
         return cls(data, unadjusted, bias_ratio)
 
     def mapped(self, change: Callable[[Data], Data]) -> Adjusted:
-        return Adjusted(
-            change(self.data), self.unadjusted and change(self.unadjusted), self.bias_ratio
-        )
+        unadjusted = self.unadjusted and change(self.unadjusted)
+        return Adjusted(change(self.data), unadjusted, self.bias_ratio)
 
     def draws(self, question: Question, at: Sequence[float] = ()) -> dict[str, Tensor]:
         """The question's statistics or, ``at`` some points, its curve.

@@ -78,9 +78,8 @@ class Answers:
                 f"per={outcome!r} divides by a second outcome, and this fit has one. BRSDR fits "
                 "both, as with fit(X, frame[['spend', 'visits']], ...)."
             )
-        return one_of(
-            option, self.outcomes_[0] if outcome is None else str(outcome), self.outcomes_
-        )
+        name = self.outcomes_[0] if outcome is None else str(outcome)
+        return one_of(option, name, self.outcomes_)
 
     def _divisor(self, outcome: Any, per: Any) -> Record | None:
         if per is None:

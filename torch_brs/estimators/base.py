@@ -39,9 +39,8 @@ class Estimator(Options, Answers, Movable, BaseEstimator):
     def _checked_analyses(self, stream: Stream, given: Mapping[str, Any]) -> list[Analysis]:
         analyses = self._analyses(stream, given)
         for analysis in analyses:
-            analysis.study.notes.extend(
-                unused_options(self.get_params(deep=False), analysis.recipe)
-            )
+            unused = unused_options(self.get_params(deep=False), analysis.recipe)
+            analysis.study.notes.extend(unused)
         return analyses
 
     def _is_randomised(self, propensity: Any) -> bool:

@@ -62,9 +62,8 @@ class DiDResult(CurveResult, answers=DifferenceInDifferences):
         table = table_of(self._posterior("event study"), index, level, simultaneous)
         if self._record.is_of_an_earlier_release:
             return table
-        return table.assign(
-            units=self.overlap().treated.groupby(self._question.since_adoption).sum()
-        )
+        treated = self.overlap().treated
+        return table.assign(units=treated.groupby(self._question.since_adoption).sum())
 
     def cohort_effects(
         self, level: float = 0.95, simultaneous: bool = False, by_period: bool = True
@@ -163,9 +162,8 @@ class BRSDiD(QuestionEstimator, DiDResult):
             study, kept=kept, notes=notes + study.notes, has_a_known_order=panel.is_sorted
         )
         columns = {"outcome": panel.outcome[:, unit], "cohort": panel.cohort[unit]}
-        question = DifferenceInDifferences(
-            control_group, anticipation, list(map(str, panel.periods))
-        )
+        periods = list(map(str, panel.periods))
+        question = DifferenceInDifferences(control_group, anticipation, periods)
         return Asked(question, study, columns, pd.DataFrame({"period": panel.periods}))
 
     @leaving_no_trace()

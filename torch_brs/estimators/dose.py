@@ -87,9 +87,8 @@ class DoseResult(CurveResult, answers=DoseResponse):
         least, greatest = shared.get("range", shared["nodes"])[[0, -1]]
         margin = DOSE_REACH * (greatest - least)
         low, high = least - margin, greatest + margin
-        if (
-            beyond := ~np.isin(doses, self._question.masses) & ((doses < low) | (doses > high))
-        ).any():
+        beyond = ~np.isin(doses, self._question.masses) & ((doses < low) | (doses > high))
+        if beyond.any():
             raise ValueError(
                 f"The dose {doses[beyond][0]:g} lies beyond the data, which reach from {low:.4g} "
                 f"to {high:.4g}. Ask for doses between those."
@@ -152,9 +151,8 @@ class DoseResult(CurveResult, answers=DoseResponse):
         names = self._record.names
         both = [self.curve(simultaneous=each) for each in (False, True)]
         gaps = self._question.gaps(self._record.data())
-        alone = np.intersect1d(
-            np.append(gaps[:, 0], both[0].index[-1]), np.append(gaps[:, 1], both[0].index[0])
-        )
+        first, last = both[0].index[[0, -1]]
+        alone = np.intersect1d([*gaps[:, 0], last], [*gaps[:, 1], first])
         broken = [table.reindex(table.index.union(gaps.mean(1))) for table in both]
         curve = Curve(broken[0], broken[1], [*self._question.masses, *alone])
         return plot_curves(names["dose"], [Panel(f"mean {names['outcome']}", {"": curve}, False)])

@@ -48,9 +48,8 @@ class InstrumentResult(QuestionResult, answers=Instrument):
         everyone = np.average(features, 0, record.weight)
         centred = torch.tensor(features.to_numpy(float) - everyone).T[None, :, None]
         reducer = record.reducer("compliers")
-        complies = aipw(record.data_by_arm(), record.fitted("means"), "treatment").numerator.diff(
-            dim=1
-        )
+        takes_it = aipw(record.data_by_arm(), record.fitted("means"), "treatment")
+        complies = takes_it.numerator.diff(dim=1)
         score = Score(torch.cat([complies, centred * complies], 1), torch.ones_like(complies))
         draws = reducer.draws([score], PROFILE_DRAWS)[0][0, 0, 0].numpy()
         share, *totals = of_one_chain(draws, record.sampling, record.z).T[:, None]

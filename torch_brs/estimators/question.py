@@ -58,9 +58,8 @@ def table_of(
 ) -> pd.DataFrame:
     """From (1 + draw, point): the estimates, and then their draws."""
     effects = [Effect("", each[None, 1:], _estimate=float(each[0])) for each in posterior.T]
-    table = pd.DataFrame(
-        [(each.mean, each.sd, *each.interval(level)) for each in effects], index, COLUMNS
-    )
+    rows = [(each.mean, each.sd, *each.interval(level)) for each in effects]
+    table = pd.DataFrame(rows, index, COLUMNS)
     if simultaneous:
         table[["lower", "upper"]] = simultaneous_intervals(effects, level)
     return table
@@ -311,9 +310,8 @@ class QuestionEstimator(Estimator, QuestionResult):
         question = self.question
         column, (_, yes) = question.assigned
         known = {"X", *self._needs, *FOR_ANY_QUESTION, yes, *question.binary.values()}
-        if unknown := [
-            name for name, each in given.items() if name not in known and each is not None
-        ]:
+        unknown = [name for name, each in given.items() if name not in known and each is not None]
+        if unknown:
             raise ValueError(f"{type(self).__name__}.fit takes no {listing(unknown)}. Remove it.")
         further = Further(
             question.assigned,

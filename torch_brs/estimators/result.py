@@ -193,9 +193,8 @@ class Result(Answers):
         divisor = self._divisor(outcome, per)
         family = findings.record.family if divisor is None else "gaussian"
         asked = ask_each(findings.record.arms, family, estimand, arm, versus)
-        return self._group_effects(
-            findings, by, [each.of(target) for each in asked], level, divisor
-        )
+        contrasts = [each.of(target) for each in asked]
+        return self._group_effects(findings, by, contrasts, level, divisor)
 
     @leaving_no_trace()
     def heterogeneity(

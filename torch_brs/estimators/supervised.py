@@ -244,9 +244,9 @@ class BRSClassifier(ClassifierMixin, _Synthesis):
             first = first + share * probability.mean(1)
             second = second + share * probability.square().mean(1)
         both = to_numpy(torch.stack([1 - first, first], 1).clamp(0, 1))
-        return (
-            (both, to_numpy((second - first.square()).clamp_min(0).sqrt())) if return_std else both
-        )
+        if not return_std:
+            return both
+        return both, to_numpy((second - first.square()).clamp_min(0).sqrt())
 
     def predict(self, X: Any) -> np.ndarray:
         """The likelier class at each row of ``X``."""

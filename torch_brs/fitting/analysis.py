@@ -82,9 +82,8 @@ class Analysis:
             raise ValueError("A question that defines learn cannot have nuisances too.")
         table = None if propensity is None else declared(propensity, study)[0]
         columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
-        recipe = recipe_for(
-            {**options, "representation": False}, study, question, "treated" in columns
-        )
+        has_arms = "treated" in columns
+        recipe = recipe_for({**options, "representation": False}, study, question, has_arms)
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)
         analysis = cls(study, stream, recipe, table, options, columns)

@@ -129,9 +129,8 @@ class Cases:
 
         response = by_split(regression.response)
         full = response.shape[1]
-        row = (
-            torch.arange(full, device=response.device) if regression.row is None else regression.row
-        )
+        every_row = torch.arange(full, device=response.device)
+        row = every_row if regression.row is None else regression.row
         row = row.expand_as(response)
         mask = torch.ones_like(row, dtype=torch.bool)
         mask = mask if regression.mask is None else by_split(regression.mask)
@@ -154,9 +153,8 @@ class Cases:
         shapes = list(zip(lengths, (count == full for count in counts)))
         for length, is_whole in dict.fromkeys(shapes):
             if length:
-                some = everyone.some(
-                    [k for k, own in enumerate(shapes) if own == (length, is_whole)]
-                )
+                alike = [k for k, own in enumerate(shapes) if own == (length, is_whole)]
+                some = everyone.some(alike)
                 yield replace(some, real=None) if is_whole else some._packed(length)
 
     def _mapped(self, function: Any, *others: Cases, settings: bool = True) -> dict[str, Any]:

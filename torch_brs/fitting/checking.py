@@ -69,9 +69,8 @@ def notes_within(record: Record, populations: Sequence[Population]) -> list[Note
     draws = {each.name: record.draws[each.name] for each in populations}
     found = record.notes
     if draws.keys() != record.draws.keys():
-        found = _notes_of(_of_the_draws(replace(record, draws=draws))) + [
-            note for note in found if note.code not in ABOUT_THE_DRAWS
-        ]
+        others = [note for note in found if note.code not in ABOUT_THE_DRAWS]
+        found = _notes_of(_of_the_draws(replace(record, draws=draws))) + others
     return sorted(found, key=lambda note: note.code in ABOUT_THE_DRAWS)
 
 

@@ -218,9 +218,8 @@ def _record(
         settings.chains,
         settings.draws,
     )
-    record = replace(
-        record, **held._asdict(), notes=record.notes + record.events.warnings(record.arms)
-    )
+    notes = record.notes + record.events.warnings(record.arms)
+    record = replace(record, **held._asdict(), notes=notes)
     if recipe.repeats > 1:
         estimates = np.stack(
             [_estimate(nuisances(adjustment(each)), units, weight) for each in by_repeat]

@@ -330,9 +330,8 @@ def recipe_for(
     check_readers(recipe.learners, study.inputs)
     if options.get("clip") is not None or not has_arms:
         return recipe
-    return replace(
-        recipe, clip=max(LEAST_CLIP, min(recipe.clip, RARE_ARM_SHARE * study.arm_shares.min()))
-    )
+    clip = min(recipe.clip, RARE_ARM_SHARE * study.arm_shares.min())
+    return replace(recipe, clip=max(LEAST_CLIP, clip))
 
 
 def _experiment_subset(options: Mapping[str, Any], study: Study, recipe: Recipe) -> int | None:

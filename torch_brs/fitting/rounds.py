@@ -162,9 +162,8 @@ class Rounds:
                     "robust. Treat them as a rough guide, or collect more."
                 )
                 if count:
-                    own.append(
-                        Note("not_doubly_robust", severity_of_losing(count / len(flags)), text)
-                    )
+                    severity = severity_of_losing(count / len(flags))
+                    own.append(Note("not_doubly_robust", severity, text))
         return notes
 
 

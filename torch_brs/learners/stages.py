@@ -64,9 +64,8 @@ def learn_out_of_fold(
     The propensity's learners are taken from ``shared`` if it has them, and else are left there.
     Those that work on a representation are not shared, since it depends on the outcome.
     """
-    represents = any(
-        each._second_stage for own in wanted.values() for each in own.learners.values()
-    )
+    learners = [each for own in wanted.values() for each in own.learners.values()]
+    represents = any(each._second_stage for each in learners)
     total = sum(each.cost for each in wanted.values()) * (1 + represents)
     own_notes: dict[str, list[Note]] = {name: [] for name in wanted}
     pays = held.device.type == "cpu" and held.shape[-1] in ROWS_SIDE_BY_SIDE

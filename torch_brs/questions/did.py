@@ -87,9 +87,8 @@ class DifferenceInDifferences(Question):
         if self.control_group == "not_yet_treated":
             latest = cohort.new_tensor(periods).clamp_min(base) + self.anticipation
             comparison = comparison | (cohort > latest.unsqueeze(1))
-        return Cells(
-            change.nan_to_num(), seen & (cohort == first), seen & comparison & (cohort != first)
-        )
+        is_member = cohort == first
+        return Cells(change.nan_to_num(), seen & is_member, seen & comparison & ~is_member)
 
     @staticmethod
     def _is_estimable(data: Data, cells: Cells) -> Tensor:
@@ -105,9 +104,8 @@ class DifferenceInDifferences(Question):
 
     def planned(self, data: Data) -> DifferenceInDifferences:
         count = data["outcome"].shape[1]
-        firsts = [
-            each for each in data["cohort"].unique().tolist() if self.anticipation < each < count
-        ]
+        cohorts = data["cohort"].unique().tolist()
+        firsts = [each for each in cohorts if self.anticipation < each < count]
         if len(firsts) * (count - 1) > (most := min(MAX_CELLS, MAX_UNITS_IN_CELLS // data.rows)):
             raise ValueError(
                 f"There are {len(firsts) * (count - 1):,} pairs of a cohort and a period, and with "
@@ -120,9 +118,8 @@ class DifferenceInDifferences(Question):
             periods = [each for each in range(count) if each != first - 1 - self.anticipation]
             cells = self._cells(data, first, periods)
             for place in self._is_estimable(data, cells).flatten().nonzero().flatten().tolist():
-                units = np.packbits(
-                    [cells.treated[0, place].numpy(), cells.comparison[0, place].numpy()]
-                )
+                sides = cells.treated[0, place].numpy(), cells.comparison[0, place].numpy()
+                units = np.packbits(sides)
                 pairs.append([first, periods[place]])
                 propensity_of.append(numbers.setdefault(units.tobytes(), len(numbers)))
         if not any(period >= first for first, period in pairs):
@@ -169,18 +166,16 @@ class DifferenceInDifferences(Question):
 
     def _members(self, data: Data, first: int) -> Tensor:
         """A unit that is absent just before may have begun earlier, and would swell this cohort."""
-        return (data["cohort"] == first) & ~data["outcome"][
-            :, first - 1 - self.anticipation
-        ].isnan()
+        base = data["outcome"][:, first - 1 - self.anticipation]
+        return (data["cohort"] == first) & ~base.isnan()
 
     def _effects(self, data: Data, cohort: Cohort) -> tuple[Tensor, Tensor]:
         """Of one cohort's cells, and its size in each, which absences do not change."""
         treated, residual, odds = cohort.cells.treated, cohort.residual, cohort.odds
         terms = treated, treated * residual, odds, odds * residual
         borrowed = borrowed_spread(data, cohort.cells, residual)
-        means = data.posterior_means(
-            [*terms, borrowed, self._members(data, cohort.first).unsqueeze(1)]
-        )
+        is_member = self._members(data, cohort.first).unsqueeze(1)
+        means = data.posterior_means([*terms, borrowed, is_member])
         share, total, odds, compared, borrowed, members = means.split(treated.shape[1], 2)
         is_empty = share == 0  # as a single unit's weight can round to
         share, total = (each[:, :1].where(is_empty, each) for each in (share, total))
@@ -235,9 +230,8 @@ class DifferenceInDifferences(Question):
     def _sides(self, data: Data, cohort: Cohort) -> Tensor:
         """(2, cell, unit): the comparison and the treated, each with the weight of the cohort."""
         sides = torch.cat([cohort.odds, cohort.cells.treated.double()])
-        size = data.mean(self._members(data, cohort.first)) * (
-            cohort.is_estimable & cohort.is_after
-        )
+        counts = cohort.is_estimable & cohort.is_after
+        size = data.mean(self._members(data, cohort.first)) * counts
         return sides * size / data.mean(sides.unsqueeze(0))[0].clamp_min(1e-300)
 
     def balancing_weights(self, data: Data) -> Tensor:

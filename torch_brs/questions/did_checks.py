@@ -84,9 +84,8 @@ def left_out(data: Data, treated_in_cells: float) -> list[Note]:
 def small_cohorts(data: Data, cohorts: Mapping[int, str]) -> list[Note]:
     """``cohorts`` has the name of each one's first period."""
     notes = []
-    if small := [
-        name for k, name in cohorts.items() if data.size(data["cohort"] == k) < SMALL_COHORT
-    ]:
+    small = [name for k, name in cohorts.items() if data.size(data["cohort"] == k) < SMALL_COHORT]
+    if small:
         text = (
             f"The cohorts of {listing(small, 6)} have fewer than {SMALL_COHORT} {units(data)} "
             "each. Their intervals assume that those are as noisy as the comparison ones. Rely on "

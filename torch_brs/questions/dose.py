@@ -145,17 +145,15 @@ class DoseResponse(Question):
     assumptions = "the covariates include every common cause of the dose and the outcome"
 
     def strata(self, data: Data) -> Tensor:
-        return place_in(
-            weighted_quantile(data["dose"], data.weight, np.arange(1, 10) / 10), data["dose"]
-        )
+        deciles = weighted_quantile(data["dose"], data.weight, np.arange(1, 10) / 10)
+        return place_in(deciles, data["dose"])
 
     def _smooth_part(self, data: Data) -> tuple[Tensor, Tensor]:
         """The rows at no point mass, and those of them that are in neither tail."""
         dose = data["dose"]
         varies = (dose.unsqueeze(2) != dose.new_tensor(self.masses)).all(2)
-        low, high = weighted_quantile(dose, data.weight * varies, [DOSE_TAIL, 1 - DOSE_TAIL]).split(
-            1, 1
-        )
+        ends = weighted_quantile(dose, data.weight * varies, [DOSE_TAIL, 1 - DOSE_TAIL])
+        low, high = ends.split(1, 1)
         return varies, varies & (dose >= low) & (dose <= high)
 
     def planned(self, data: Data) -> DoseResponse:
@@ -201,9 +199,8 @@ class DoseResponse(Question):
         }
         at_mass = torch.zeros_like(dose)
         if self.masses:
-            shares = torch.stack(
-                [learned[k].values for k in learned if k.startswith("point mass")], 1
-            )
+            by_mass = [each.values for name, each in learned.items() if "point mass" in name]
+            shares = torch.stack(by_mass, 1)
             at_mass = shares.sum(1).clamp_max(1)
             columns["at the mass"] = torch.cat([learned["outcome"].values[:, NODES:], shares], 1)
         score = dose_density.jittered_scores(data, dose, varies)
@@ -285,9 +282,8 @@ class DoseResponse(Question):
         nodes = data.shared["nodes"][0]
         doses = data["dose"][data["varies"]].unique()
         steps = rescaled(data, doses[None])[0].clamp(nodes[0], nodes[-1]).diff()
-        return torch.stack([doses[:-1], doses[1:]], 1)[
-            steps > DOSE_GAP * (nodes[-1] - nodes[0])
-        ].numpy()
+        is_wide = steps > DOSE_GAP * (nodes[-1] - nodes[0])
+        return torch.stack([doses[:-1], doses[1:]], 1)[is_wide].numpy()
 
     def support(self, data: Data) -> tuple[float, float] | None:
         """The doses around the best supported one that few of the rows could hardly have had."""
@@ -341,9 +337,8 @@ class DoseResponse(Question):
                 "curve estimates that point on its own, and the slope is that among the others."
             )
             notes.append(Note("point_mass", MINOR, text))
-            if (
-                rarely := data.mean(self._learned_at(data, mass)[1] < EXTREME_PROPENSITY).item()
-            ) > POOR_SHARE:
+            rarely = data.mean(self._learned_at(data, mass)[1] < EXTREME_PROPENSITY).item()
+            if rarely > POOR_SHARE:
                 text = (
                     f"Poor overlap: {rarely:.0%} of the rows could hardly have had the dose "
                     f"{mass:g}, so the curve there leans on extrapolation. Restrict the sample."

@@ -85,9 +85,8 @@ def stabilised_weights(
     typical = data.mean(scale)
     scale = scale.clamp(typical / MOST_SCALE_RATIO, typical * MOST_SCALE_RATIO)
     scale = scale * data.mean(((score - location) / scale).square(), inside).sqrt()
-    density = _error_density(
-        (score - location) / scale, data.weight * inside, data.effective_size(inside)
-    )
+    error = (score - location) / scale
+    density = _error_density(error, data.weight * inside, data.effective_size(inside))
 
     def conditional(at: Tensor | float) -> Tensor:
         return probability * interpolated((at - location) / scale, ERRORS, density) / scale

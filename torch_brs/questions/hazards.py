@@ -127,9 +127,8 @@ def _solved(table: LifeTable, risk: Tensor, interval: Tensor, step: Tensor) -> T
     places = is_large.long().argsort(dim=1, descending=True, stable=True)[:, :count]
     position = torch.arange(start, rows, device=step.device)
     for place in places.split(max(1, PAIRS_AT_ONCE // (len(step) * len(position))), 1):
-        weight = table.weight[:, None, start:] * (
-            position >= table.first.gather(1, place).unsqueeze(2)
-        )
+        at_risk = position >= table.first.gather(1, place).unsqueeze(2)
+        weight = table.weight[:, None, start:] * at_risk
         own = risk[..., start:].take_along_dim(interval.gather(1, place).unsqueeze(2), 1)
         target = torch.log1p(-table.hazard.gather(1, place))
         before = solved = step.gather(1, place)
@@ -151,9 +150,8 @@ def with_baselines(data: Data, name: str, times: Times) -> Data:
         totals = torch.stack([table.at_risk(table.weight * each) for each in risk.unbind(1)], 1)
         mean_risk = totals.gather(1, interval.unsqueeze(1)).squeeze(1) / table.at_risk(table.weight)
         step = (-torch.log1p(-table.hazard) / mean_risk).where(table.hazard > 0, 0.0)
-        baselines[f"{name} baseline {arm}"] = torch.stack(
-            [table.time, _solved(table, risk, interval, step)], 1
-        )
+        step = _solved(table, risk, interval, step)
+        baselines[f"{name} baseline {arm}"] = torch.stack([table.time, step], 1)
     return data.with_({}, baselines)
 
 

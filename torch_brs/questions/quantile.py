@@ -91,14 +91,12 @@ class _Arm:
         deviations = data.weight * (scores - data.mean(scores)) / data.weight.sum(1, True)
         error = data.variance_of_sum(deviations).sqrt()
         grid = error.new_tensor(GRID)
-        row = self.row_at(
-            middle + torch.where((error == 0) & (grid.abs() == GRID[-1]), 1, error) * grid
-        )
+        spacing = torch.where((error == 0) & (grid.abs() == GRID[-1]), 1, error)
+        row = self.row_at(middle + spacing * grid)
         # F jumps at a tied value, which gets two knots. Between the others it is interpolated.
         is_tied = self.people.gather(1, row) > 1
-        counted = 0.5 + is_tied.unsqueeze(2) * error.new_tensor(
-            [-0.5, 0.5] if is_tied.any() else [0]
-        )
+        sides = error.new_tensor([-0.5, 0.5] if is_tied.any() else [0])
+        counted = 0.5 + is_tied.unsqueeze(2) * sides
         row = row.unsqueeze(2).expand(counted.shape).flatten(1)
         knots = zip(row.split(7, 1), counted.flatten(1).split(7, 1))
         cdf = data.posterior_means(self.scores(offset, *each) for each in knots)[:, 1:]
@@ -151,9 +149,8 @@ class Quantiles(TwoArms):
         location = Regression(score, features={"treated": treated}, at=BOTH_ARMS)
         learned = yield {"normal score": location} | propensity_regression(data)
         means = learned["normal score"].values
-        squares = data.mean(
-            (score.unsqueeze(1) - means).square(), torch.stack([~treated, treated], 1)
-        )
+        member = torch.stack([~treated, treated], 1)
+        squares = data.mean((score.unsqueeze(1) - means).square(), member)
         slope = LOGIT_PER_SD / squares.clamp_min(1e-4).sqrt()
         columns = {"shares": shares, "propensity": learned["propensity"].values}
         data = data.with_(columns, {"slope": slope.squeeze(2)})
@@ -190,9 +187,8 @@ class Quantiles(TwoArms):
             step = min(0.05, self.levels[0] / 2, (1 - self.levels[0]) / 2)
             ends = data["outcome"].gather(1, arm.row_at(middle + middle.new_tensor([-step, step])))
             residual = arm.residuals(offset, arm.row_at(middle), 0.5)[1][:, 0]
-            terms.append(
-                BiasTerms(sign * (arm.weight - 1) * ends.diff() / (2 * step), arm.weight * residual)
-            )
+            imbalance = sign * (arm.weight - 1) * ends.diff() / (2 * step)
+            terms.append(BiasTerms(imbalance, arm.weight * residual))
         return terms
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
@@ -205,9 +201,7 @@ class Quantiles(TwoArms):
         return columns | {"propensity": data["propensity"][0]}
 
     def _far_tails(self, data: Data, draws: np.ndarray) -> list[Note]:
-        """Wild outcomes count as the nearest ordinary one, which matters only if an interval is
-        there.
-        """
+        """A wild outcome counts as the nearest ordinary one, lest an interval reach it."""
         lower, upper = np.quantile(draws, [0.025, 0.975], (0, 1))
         is_far = draws.std((0, 1)) > (upper - lower) + 1e-9 * np.abs(upper)
         is_far &= upper > lower
@@ -235,9 +229,8 @@ class Quantiles(TwoArms):
                 notes.append(Note("extreme_quantile", CAUTION, text))
             values = weighted_quantile(y, data.weight * inverse, levels)[0].numpy()
             mass = np.array([data.mean(inverse * (y == each)).item() for each in values])
-            is_tied = np.array(
-                [data.people[y == each].sum().item() > FEW_BEYOND for each in values]
-            )
+            people_at = np.array([data.people[y == each].sum().item() for each in values])
+            is_tied = people_at > FEW_BEYOND
             if (heaped := is_tied & (mass > 2 * np.sqrt(levels * (1 - levels) / size))).any():
                 text = (
                     f"In the {word} arm, {mass[heaped][0]:.0%} of the outcomes are "

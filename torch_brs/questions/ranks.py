@@ -22,9 +22,8 @@ def shares_below(values: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     ordered, order = values.sort(1)
     total = pad(weight.gather(1, order).cumsum(1), (1, 0))
     total = total / total[:, -1:]
-    return total.gather(1, place_in(ordered, values)), total.gather(
-        1, place_in(ordered, values, True)
-    )
+    below = total.gather(1, place_in(ordered, values))
+    return below, total.gather(1, place_in(ordered, values, True))
 
 
 def sum_over_equals(values: Tensor, terms: Tensor) -> Tensor:

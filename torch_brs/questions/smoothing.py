@@ -91,9 +91,8 @@ def _orthonormal(gram: Tensor, least: float) -> tuple[Tensor, Tensor]:
     values, vectors = (each.flip(-1) for each in torch.linalg.eigh(gram))
     # Libraries differ in an eigenvector's sign, which would change a saved result's draws.
     vectors = vectors * vectors.gather(1, vectors.abs().argmax(1, True)).sign()
-    return vectors * values.rsqrt().where(values > least, 0.0).unsqueeze(1), values * (
-        values > least
-    )
+    counts = values > least
+    return vectors * values.rsqrt().where(counts, 0.0).unsqueeze(1), values * counts
 
 
 @dataclass(frozen=True)
@@ -142,9 +141,8 @@ class Basis:
         count = (self.prior > 0).sum(1).clamp_min(1).view(-1, 1, 1)
         noise = (draws.var(1, correction=0, keepdim=True).sum(2, True) / count).clamp_min(1e-300)
         variances = waves.new_tensor(PRIOR_VARIANCES)
-        signal = variances.unsqueeze(1) * (
-            self.prior / self.prior[:, :1].clamp_min(1e-300)
-        ).unsqueeze(1)
+        relative = self.prior / self.prior[:, :1].clamp_min(1e-300)
+        signal = variances.unsqueeze(1) * relative.unsqueeze(1)
         log_posterior = -(signal.log1p() + estimate.square() / noise / (1 + signal)).sum(2) / 2
         probability = (log_posterior + variances.log() / 2 - variances.log1p()).softmax(1)
         shares = signal / (1 + signal)

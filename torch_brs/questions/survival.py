@@ -38,8 +38,7 @@ CENSORING_INTERVALS = 3
 STEPS = 100
 #: Without covariates it takes them one by one, up to this product of rows and steps.
 MOST_EXACT = 20_000_000
-#: So many steps are taken at once, each of at most this cumulative hazard, whose sum cannot
-#: overflow.
+#: So many steps are taken at once, each of at most this cumulative hazard, lest the sum overflow.
 STEPS_AT_ONCE = 20
 MOST_STEP = 30.0
 
@@ -134,12 +133,10 @@ class Survival(TwoArms):
         # With too many times, the steps end at quantiles of the events and the times together.
         are_many = distinct > most
         candidates, order = torch.cat([jumps, time], 1).sort(1)
-        counted = (
-            torch.cat([sizes > 0, (weight > 0) & are_many], 1).gather(1, order).cumsum(1).double()
-        )
-        wanted = (
-            (counted[:, -1:] * (number / most)).ceil().where(are_many, number.minimum(distinct))
-        )
+        counts = torch.cat([sizes > 0, (weight > 0) & are_many], 1)
+        counted = counts.gather(1, order).cumsum(1).double()
+        quantiles = (counted[:, -1:] * (number / most)).ceil()
+        wanted = quantiles.where(are_many, number.minimum(distinct))
         times = candidates.gather(1, place_in(counted, wanted)).clamp_max(self.horizon)
         asked = weight.new_tensor([*at, self.horizon]).expand(len(weight), -1)
         ends = torch.cat([times, asked], 1).sort(1).values
@@ -208,9 +205,8 @@ class Survival(TwoArms):
         return self._means(data, times.tolist())[:, :, place.tolist()]
 
     def estimands(self, means: Means) -> dict[Any, np.ndarray]:
-        (rmst0, rmst1), (survival0, survival1) = (
-            np.moveaxis(means[k], -1, 0) for k in ("rmst", "survival")
-        )
+        rmst0, rmst1 = np.moveaxis(means["rmst"], -1, 0)
+        survival0, survival1 = np.moveaxis(means["survival"], -1, 0)
         found = rmst1 - rmst0, survival1 - survival0, rmst1, rmst0, survival1, survival0
         return dict(zip(self.meanings, found))
 
@@ -255,16 +251,14 @@ class Survival(TwoArms):
     def checks(self, data: Data, means: Means) -> list[Note]:
         notes = super().checks(data, means)
         before = _just_before(torch.full_like(data.clip, self.horizon))
-        by_arm = zip(
-            TWO_ARMS, self._survivals(data, "censoring", before), *self.counts(data).values()
-        )
+        survivals = self._survivals(data, "censoring", before)
+        by_arm = zip(TWO_ARMS, survivals, *self.counts(data).values())
         for word, uncensored, events, censored, at_horizon in by_arm:
             rarely = data.mean(uncensored < RARELY_OBSERVED).item()
             if at_horizon < min(FEW_UNITS, censored):
                 text = (
                     f"Few are followed to the horizon of {self.horizon:g}: {at_horizon} in the "
-                    f"{word} arm. The intervals near it may be too narrow. Choose an earlier "
-                    f"horizon."
+                    f"{word} arm. The intervals near it may be too narrow. Choose an earlier one."
                 )
                 notes.append(Note("few_at_horizon", CAUTION, text))
             elif rarely > POOR_SHARE:

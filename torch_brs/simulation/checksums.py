@@ -42,9 +42,8 @@ def _arrays(part: Any) -> list[np.ndarray]:
         return [_as_numbers(column) for _, column in as_frame(part).items()]
     if isinstance(part, tuple):
         return [array for each in part for array in _arrays(each)]
-    if not (
-        np.isscalar(part) or hasattr(part, "__len__") or hasattr(part, "shape") or part is None
-    ):
+    has_items = hasattr(part, "__len__") or hasattr(part, "shape")
+    if not (np.isscalar(part) or has_items or part is None):
         return []  # an object's text would hold its address
     is_array = hasattr(part, "shape") or isinstance(part, list | str)
     if hasattr(part, "__getitem__") and hasattr(part, "__len__") and not is_array:
@@ -86,9 +85,8 @@ def checksums(sample: Sample) -> Checksums:
 
 def differing_parts(stored: Checksums, drawn: Checksums) -> list[str]:
     """A design may gain a truth, or more for its methods to know, but no argument of ``fit``."""
-    gained = [
-        name for name in drawn if name not in stored and not name.startswith(("truth", "known"))
-    ]
+    new = (name for name in drawn if name not in stored)
+    gained = [name for name in new if not name.startswith(("truth", "known"))]
     return gained + [
         name
         for name, (total, scale) in stored.items()

@@ -127,9 +127,8 @@ class Job:
         """Whether an estimator has learners, a metric or a question from outside the package."""
         if self.kind(method) == "classical" or isinstance(self.methods[method], str):
             return False
-        is_ours = isinstance(self.methods[method], dict) or type(
-            self.methods[method]
-        ).__module__.startswith("torch_brs.")
+        chosen = self.methods[method]
+        is_ours = isinstance(chosen, dict) or type(chosen).__module__.startswith("torch_brs.")
         options = self.options(method)
         return not (is_ours and make_recipe(options, self.n, 1).all_our_own)
 

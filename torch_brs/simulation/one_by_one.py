@@ -138,9 +138,8 @@ def _is_answered_by(fit: Any, estimand: str) -> bool:
     name = re.split(r"[\[(]", split_target(estimand)[0])[0]
     if not isinstance(fit, QuestionResult):
         return name in (*ESTIMANDS, *CONDITIONAL)
-    return name in map(label, fit._question.meanings) or bool(
-        fit._caption and POINT.fullmatch(estimand)
-    )
+    is_a_point = bool(fit._caption and POINT.fullmatch(estimand))
+    return is_a_point or name in map(label, fit._question.meanings)
 
 
 def ask(

@@ -106,9 +106,8 @@ class Rerunning:
 
     def _changed(self, name: str, rows: list[Row], standard_errors: float) -> list[int] | None:
         """The replicates whose answers have changed, or ``None`` if that cannot be told."""
-        own = [
-            row for row in rows if row["method"] == name and "truth" in row and not is_a_fault(row)
-        ]
+        results = (row for row in rows if "truth" in row and not is_a_fault(row))
+        own = [row for row in results if row["method"] == name]
         if not (numbers := sorted({row["replicate"] for row in own})):
             return None
         is_quick = np.mean([row.get("processor_seconds", np.inf) for row in own]) < QUICK_SECONDS

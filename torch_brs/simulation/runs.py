@@ -254,8 +254,7 @@ class Runs:
         return draws[0](whole_number("replicate", replicate, 0))
 
     def rerun(self, method: str, mended: Any = None) -> Runs:
-        """Run one ``method`` again on the same data sets, and return these results with its new
-        rows.
+        """Run one ``method`` again on the same data sets, and put its new rows in these results.
 
         ``mended`` takes its place, if that is another function or estimator now. With ``out``, its
         stored rows are replaced. In a new process, use ``simulate(..., rerun=method)``.
@@ -264,24 +263,20 @@ class Runs:
             raise ValueError(WITHOUT_DESIGN)
         old = self.estimates
         methods = list(dict.fromkeys(old["method"]))
-        new = self._rerun(
-            one_of("The method", method, methods), mended, int(old["replicate"].max()) + 1
-        )
+        method = one_of("The method", method, methods)
+        new = self._rerun(method, mended, int(old["replicate"].max()) + 1)
         keys = [*self._grid, "replicate"]
         places = old[keys].drop_duplicates().reset_index(names="_place")
         is_kept = old["method"] != method
         both = pd.concat([old[is_kept], new.estimates], ignore_index=True)
         details = pd.concat([self.details[is_kept], new.details], ignore_index=True)
-        place = (
-            both[keys].merge(places, "left", keys)["_place"].dropna()
-        )  # a cell may have stopped early
+        place = both[keys].merge(places, "left", keys)["_place"]
+        place = place.dropna()  # a cell may have stopped early
         order = place.index[np.lexsort((both["method"][place.index].map(methods.index), place))]
-        self.estimates, self.details = (
-            each.loc[order].reset_index(drop=True) for each in (both, details)
-        )
-        self.seconds += (
-            new.details["processor_seconds"].groupby([new.estimates[k] for k in keys]).max().sum()
-        )
+        self.estimates = both.loc[order].reset_index(drop=True)
+        self.details = details.loc[order].reset_index(drop=True)
+        by_replicate = new.details["processor_seconds"].groupby([new.estimates[k] for k in keys])
+        self.seconds += by_replicate.max().sum()
         return self
 
     def plot(self, kind: str = "summary", measure: str = "rmse") -> Figure:

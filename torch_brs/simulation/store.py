@@ -164,9 +164,8 @@ class Store:
             for name, each in methods.items()
         }
         of_the_design = list(differences(design, wanted.get("design"), "design"))
-        others = list(
-            differences(stored, {k: v for k, v in wanted.items() if k not in ("design", "methods")})
-        )
+        the_rest = {k: each for k, each in wanted.items() if k not in ("design", "methods")}
+        others = list(differences(stored, the_rest))
         if others or judge is None:
             return [*of_the_design, *others, *chain(*in_text.values())]
         rows = self.read()[0]
@@ -195,9 +194,8 @@ class Store:
             write_atomically(path, json.dumps(part | {"rows": kept, "seconds": seconds}).encode())
         stored = self.settings()
         if stored["methods"] is not None:
-            self._write_header(
-                stored | {"methods": stored["methods"] | {k: described[k] for k in methods}}
-            )
+            anew = {name: described[name] for name in methods}
+            self._write_header(stored | {"methods": stored["methods"] | anew})
 
     def _write_header(self, settings: dict[str, Any]) -> None:
         header = {"format": self.FORMAT, "version": self.VERSION, "settings": settings}

@@ -110,9 +110,8 @@ class Cases:
         row, fold, sampling = _assign_folds(record, stream)
         frame = covariates.iloc[row]
         columns = columns_of(frame)
-        encoder = Encoder.fit(
-            columns, covariate_bounds(columns, np.zeros(len(row)), sampling.count), {}
-        )
+        bounds = covariate_bounds(columns, np.zeros(len(row)), sampling.count)
+        encoder = Encoder.fit(columns, bounds, {})
         study = Study(
             frame=frame,
             values=encoder.transform(columns, frame.index, [])[1],

@@ -122,9 +122,8 @@ def predict_file(
     texts = list(filter(_has_text, rules))
     dates = [rule["name"] for rule in rules if rule["time"] == "date"]  # which its rules read
     own = [name for name in ids if name not in (rule["name"] for rule in rules)]
-    how = Reading(
-        encoding, decimal, sheet, na_values, [*(rule["name"] for rule in texts), *dates, *own]
-    )
+    as_text = [*(rule["name"] for rule in texts), *dates, *own]
+    how = Reading(encoding, decimal, sheet, na_values, as_text)
     codes = codes_by_column(na_values, columns)
     notes: list[Note] = []
     sizes: list[int] = []
