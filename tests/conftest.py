@@ -37,3 +37,9 @@ def data():
 @pytest.fixture(scope="session")
 def fitted(data):
     return light(chains=4).fit(*data)
+
+
+@pytest.fixture(scope="session")
+def one_chain(data):
+    """What tests of other options compare their fits with."""
+    return light().fit(*data)

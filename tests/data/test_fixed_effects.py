@@ -40,6 +40,7 @@ ASKED = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("question", ASKED)
 def test_a_treatment_that_does_nothing_shows_nothing(question):
     X, _, z, y = states(20)

@@ -211,6 +211,7 @@ def test_each_yes_or_no_outcome_gets_its_own_event():
         assert fit.effect(outcome=names[0]).mean == pytest.approx(fit.effect(outcome=names[1]).mean)
 
 
+@pytest.mark.thorough
 def test_a_groups_ratio_metric_is_the_delta_methods_and_stands_in_the_report(tmp_path):
     rng = np.random.default_rng(0)
     z, old = rng.random((2, 4000)) < 0.5

@@ -70,6 +70,7 @@ def test_equal_arms_keep_a_symmetric_interval():
     assert np.mean(effect.interval()) == pytest.approx(effect.mean, abs=0.15 * effect.sd)
 
 
+@pytest.mark.thorough
 def test_a_rare_arms_propensities_are_not_all_clipped():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (12_000, 1))

@@ -128,6 +128,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(name, tmp_path):
     )
 
 
+@pytest.mark.thorough
 @each_estimator
 def test_copies_in_a_cluster_and_a_count_are_worth_what_they_stand_for(name):
     case = ESTIMATORS[name]
@@ -145,6 +146,7 @@ def test_copies_in_a_cluster_and_a_count_are_worth_what_they_stand_for(name):
     assert distance(counted, listed.mean) < 0.5
 
 
+@pytest.mark.thorough
 @each_estimator
 def test_the_scale_of_the_weights_and_of_a_covariate_changes_nothing(name):
     case = ESTIMATORS[name]
@@ -169,6 +171,7 @@ def _missed_by_straight_lines(name, seed):
     ), case.truth
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", MISSES)
 def test_the_bias_check_finds_the_error_that_a_missed_confounder_makes(name):
     fit, truth = _missed_by_straight_lines(name, 0)

@@ -235,10 +235,10 @@ def test_a_trial_with_weights_clusters_and_known_chances():
         light(propensity_learners=[learners.KnownPropensity(0.5)]).fit(X, y, z, control="none")
 
 
-def test_control_also_serves_for_two_arms(data):
+def test_control_also_serves_for_two_arms(data, one_chain):
     covariates, outcome, treated = data
     labels = treated.map({0: "placebo", 1: "drug"})
-    expected = light().fit(*data)
+    expected = one_chain
     fit = light().fit(covariates, outcome, labels, control="placebo")
     np.testing.assert_array_equal(fit.effect(arm="drug").draws, expected.effect().draws)
     reverse = fit.effect("att", arm="placebo", versus="drug")

@@ -120,6 +120,7 @@ def test_an_instruments_fit_takes_the_gpus_path():
     assert compliance[False] < 0.1 and compliance[True] > 0.9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["survival", "dose"])
 def test_a_curves_fit_takes_the_gpus_path(name):
     case = CASES[name]

@@ -157,8 +157,8 @@ def test_predictions_made_elsewhere_and_a_known_propensity(data):
         light(propensity_learners=[learners.KnownPropensity(chance[::-1])]).fit(*data)
 
 
-def test_an_embedding_is_the_same_as_an_array_and_as_a_function(data):
+def test_an_embedding_is_the_same_as_an_array_and_as_a_function(data, one_chain):
     array = light(metric=data[0][["b"]]).fit(*data)
     function = light(metric=lambda frame: frame[["b"]]).fit(*data)
-    assert array.effect().mean == function.effect().mean != light().fit(*data).effect().mean
+    assert array.effect().mean == function.effect().mean != one_chain.effect().mean
     assert function.predict(data[0]).corr(data[0].b) > 0.95

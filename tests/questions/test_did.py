@@ -57,6 +57,7 @@ def test_without_covariates_cells_are_differences_of_mean_changes(options, absen
     assert any("unbalanced" in note for note in fit.warnings_) == bool(absent)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "wrong", [{}, {"outcome_learners": NO_REGRESSION}, {"propensity_learners": NO_CLASSIFIER}]
 )
@@ -84,6 +85,7 @@ def test_earlier_trends_are_tested_and_bands_are_wider():
     assert plain(rows[rows.year.isin([2001, 2002])]).pre_trends().isna().all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("treated", "per_state"), [(1, 1), (3, 1), (1, 4)])
 def test_a_cohort_of_very_few_gets_their_variance(treated, per_state):
     """The bootstrap alone would give one unit, or one state, none."""

@@ -53,6 +53,7 @@ def test_stabilised_weights_are_ratios_of_normal_densities():
     assert np.quantile(np.abs(np.log(found / exact)), 0.9) < 0.06
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "wrong", [{}, {"outcome_learners": NO_REGRESSION}, {"propensity_learners": NO_REGRESSION}]
 )

@@ -20,6 +20,7 @@ def test_without_covariates_it_is_the_bayesian_bootstrap_of_each_arms_quantile()
         assert found.sd == pytest.approx(draws.std(), rel=sd_tolerance(1000))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("wrong", [{}, {"outcome_learners": NO_REGRESSION}])
 def test_confounding_is_removed_in_the_middle_and_in_the_tail(wrong):
     rows = shifted(4000)

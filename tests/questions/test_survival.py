@@ -57,6 +57,7 @@ def test_few_steps_and_counts_change_next_to_nothing(monkeypatch):
 RIGHT = {"observation_learners": [GLM("ridge")]}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "wrong",
     [{}, {"outcome_learners": NO_CLASSIFIER} | RIGHT, {"propensity_learners": NO_CLASSIFIER}],

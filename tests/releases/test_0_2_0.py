@@ -132,6 +132,7 @@ class Weighted(learners.Learner):
         return self.mean.expand(wanted.shape), torch.zeros(wanted.shape)
 
 
+@pytest.mark.thorough
 def test_inputs_and_the_new_learners():
     inputs = torch.tensor(TWO_ARMS[["a"]].to_numpy()).float()
     reader = learners.TorchModule(

@@ -94,6 +94,7 @@ def ask_each_its_own(results):
     assert list(quantile.curve(0.9).loc["treated"].index) == [0.5, 0.8]
 
 
+@pytest.mark.thorough
 def test_the_further_questions(fits, tmp_path):
     ask_each_its_own(fits)
     for name in QUESTIONS:
@@ -122,6 +123,7 @@ def test_an_experiment_with_several_outcomes_and_its_scorer(fits, tmp_path):
     assert raw.effect().sd > spending.effect().sd
 
 
+@pytest.mark.thorough
 def test_the_check_of_bias_imputations_and_plasmodes():
     noise = np.random.default_rng(0).normal(0, 0.1, (2, len(X)))
     imputed = [BRSDR(**BOTH_LINEAR).fit(X, TABLE.spent + each, TABLE.coupon) for each in noise]

@@ -35,6 +35,7 @@ def test_losing_outcomes_is_as_grave_as_their_share(lost, severity):
     assert severities(fit)["rows_left_out"] == severity
 
 
+@pytest.mark.thorough
 def test_an_unbalanced_panel_is_minor_unless_it_loses_most_treated_outcomes(tmp_path):
     rows = panel(300)
     fit = CASES["did"].fit(rows.drop(rows.index[::101]))

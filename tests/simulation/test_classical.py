@@ -98,6 +98,7 @@ def test_what_they_cannot_take_is_refused_for_that_replicate_alone():
     assert errors["oracle-ipw"].str.contains("true_propensity|no missing").all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("binary", [False, True])
 def test_on_a_plasmode_the_oracles_are_unbiased_and_the_raw_difference_is_not(binary):
     X, y, z = confounded(400)

@@ -47,7 +47,10 @@ def method_for(kind, estimator):
 @pytest.mark.parametrize(
     "sampling", [pytest.param("counts", marks=pytest.mark.thorough), "clusters and weights"]
 )
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [k if k in ("arms", "dose") else pytest.param(k, marks=pytest.mark.thorough) for k in KINDS],
+)
 def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
     sizes = []
     usual = Stack.fit

@@ -129,6 +129,7 @@ def test_every_dialect_parses_with_the_same_columns_and_arms(document, tree, dia
         assert "AS VARCHAR)" not in policy.to_sql(dialect)
 
 
+@pytest.mark.thorough
 def test_a_learned_policys_runs():
     new = customers(400, 1)[0]
     for depth in (0, 3):

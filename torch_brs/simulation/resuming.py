@@ -85,9 +85,13 @@ def _key(row: Row) -> tuple[Any, ...]:
     return row["replicate"], row.get("estimand"), row.get("arm")
 
 
+def _has_answer(row: Row) -> bool:
+    return row.get("estimate") is not None
+
+
 def _are_alike(stored: Row, again: Row, standard_errors: float) -> bool:
-    if "estimate" not in stored or "estimate" not in again:
-        return ("estimate" in stored) == ("estimate" in again)
+    if not (_has_answer(stored) and _has_answer(again)):
+        return _has_answer(stored) == _has_answer(again)
     then, now = (np.array([row.get(key) for key in ANSWER], float) for row in (stored, again))
     size = np.abs(then[np.isfinite(then)]).max()
     slack = TOLERANCE * size + standard_errors * stored.get("standard_error", 0)
@@ -118,11 +122,10 @@ class Rerunning:
         again = _answers(job, chosen)
         if any("truth" not in row or (self.remote and "error" in row) for row in again.values()):
             return None  # it may need what only the workers have
-        changed = [
-            row["replicate"]
-            for row in own
-            if not _are_alike(row, again.get(_key(row), {}), standard_errors)
-        ]
+        unlike = [k for k in own if not _are_alike(k, again.get(_key(k), {}), standard_errors)]
+        if unlike and all(row.get("error") for row in unlike):
+            return None  # a failure may have had a passing cause, such as a locked file
+        changed = [row["replicate"] for row in unlike]
         if changed and not all(
             _are_alike(again[key], row, standard_errors)
             for key, row in _answers(job, changed[:1]).items()
