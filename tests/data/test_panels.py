@@ -25,7 +25,7 @@ def rows():
 
 def _a_day_late(rows):
     late = pd.to_timedelta(1 * (rows.index % 37 == 0), "D")
-    return pd.to_datetime(rows.year, format="%Y") + late
+    return pd.to_datetime(rows.year.astype(str)) + late
 
 
 @pytest.mark.parametrize(
