@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from fine_families import FINE, TOO_HARD
 from harder_families import HARDER
-from people import Generator, People, confounded, normal_noise, rules, standard, waves
-
-#: So many further people, who are never sampled, give the population's effect.
-REFERENCE = 200_000
+from people import REFERENCE, Generator, People, confounded, normal_noise, rules, standard, waves
 
 
 class Draw(NamedTuple):
@@ -129,17 +127,20 @@ FAMILIES = {
     "rare events": rare_events,
     **HARDER,
 }
+EVERY_FAMILY = FAMILIES | FINE | TOO_HARD
 #: In these, different learners are right in different regions.
 LOCAL = ("regions", "segments")
 
 
 def draw(family: str, rows: int, seed: int, replicate: int) -> Draw:
-    rng = np.random.default_rng([seed, list(FAMILIES).index(family), rows, replicate])
-    people = FAMILIES[family](rows + REFERENCE, rng)
+    rng = np.random.default_rng([seed, list(EVERY_FAMILY).index(family), rows, replicate])
+    people = EVERY_FAMILY[family](rows + REFERENCE, rng)
     x, logit, control, effects = (part[:rows].astype(float) for part in people[:4])
     treatment = (rng.logistic(size=rows) < logit).astype(int)
     y = people.observe(control + treatment * effects)
     X = pd.DataFrame(x).add_prefix("x")
     for column in X.columns[list(people.categories)]:
         X[column] = X[column].astype(int).astype("category")
+    for column in X.columns[list(people.dates)]:
+        X[column] = pd.Timestamp("2024-01-01") + pd.to_timedelta(X[column], "D").dt.round("s")
     return Draw(X, y, treatment, float(people.effect[rows:].mean()), effects, control, expit(logit))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 Generator = np.random.Generator
+#: So many further people, who are never sampled, give the population's effect.
+REFERENCE = 200_000
 
 
 class People(NamedTuple):
@@ -16,6 +18,7 @@ class People(NamedTuple):
     #: Draws outcomes around their means.
     observe: Callable[[np.ndarray], np.ndarray]
     categories: tuple[int, ...] = ()  #: the columns that are given as such
+    dates: tuple[int, ...] = ()  #: those that are days, and are given as timestamps
 
 
 def standard(values: np.ndarray) -> np.ndarray:
