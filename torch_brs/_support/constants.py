@@ -3,6 +3,19 @@
 A learner's or a sampler's own settings stay beside it, as do sizes that only bound time or memory.
 """
 
+# Fine fields
+
+#: A support gets a field if the rows that did not choose it show it by so many standard errors.
+FOUND_Z = 3.0
+#: A field has variance at a finer scale if the residuals show that by so many standard errors.
+FINER_FIELD_Z = 2.0
+#: Of the residuals' variance, at least this share is taken for noise, so that the fit is stable.
+LEAST_NOISE_SHARE = 0.01
+#: Beside a field, an SD of a regressor moves the fit by about so many SDs of the residuals.
+REFIT_PRIOR_SD = 0.25
+#: Fields leave the probability of a yes, and that of a no, at least this share of what it was.
+LEAST_ODDS_SHARE = 0.15
+
 # The bias that learners leave
 
 #: μ's squared error is about so many times its variance, which misses an error that folds share.

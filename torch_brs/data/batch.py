@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -102,6 +102,10 @@ class Features:
     inputs: Sequence[Inputs] | None = None
     own_columns: Sequence[pd.DataFrame] | None = None
     names: Sequence[str] = ()  #: of the features
+    #: These three are the encoder's, for the fine fields. ``zero`` is (replicate, feature).
+    spans: Mapping[str, range] = field(default_factory=dict)
+    codes: Sequence[str] = ()
+    zero: Tensor | None = None
     source: Features | None = None  #: the covariates as given, if ``values`` is a representation
     #: What learners have worked out from these rows without a response, for other roles to use.
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
@@ -254,6 +258,9 @@ def stack(
         own_columns=[s.own_columns.iloc[s.origin] for s in studies if s.own_columns is not None]
         or None,
         names=first.encoder.features,
+        spans=first.encoder.spans,
+        codes=first.encoder.codes,
+        zero=stacked([study.encoder.zero for study in studies]),
     )
     return Batch(
         x=x,

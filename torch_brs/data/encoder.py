@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -79,9 +79,13 @@ class Rule:
     indicator: bool = False
     bounds: Bounds = UNBOUNDED  #: of its feature; the frame keeps the values as they are
     date: DateStyle | None = None  #: if it is one, or a duration
+    #: Of a code, which has too many levels for a column each: their ranks by size, from 1.
+    ranks: np.ndarray | None = field(default=None, compare=False)
 
     @classmethod
-    def fit(cls, name: str, values: Column, bounds: Bounds, date: DateStyle | None) -> Rule:
+    def fit(
+        cls, name: str, values: Column, bounds: Bounds, date: DateStyle | None, most_levels: int
+    ) -> Rule:
         missing = bool(pd.isna(values).any())
         if isinstance(values, np.ndarray):
             ordinary = values.clip(*bounds)
@@ -91,9 +95,19 @@ class Rule:
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
             return cls(name, None, float(np.nanmedian(values)), missing, bounds, date)
         levels = tuple(values.remove_unused_categories().categories)
-        return cls(
+        is_code = len(levels) > most_levels
+        rule = cls(
             name, (*levels, MISSING_LEVEL) if missing and MISSING_LEVEL not in levels else levels
         )
+        if not is_code:
+            return rule
+        by_size = np.argsort(-np.bincount(rule.codes(values, [])), kind="stable")
+        return replace(rule, ranks=np.argsort(by_size) + 1)
+
+    @property
+    def is_one_hot(self) -> bool:
+        """Whether it has a feature for every level."""
+        return self.ranks is None and len(self.levels or ()) > 2
 
     def as_plain(self, given: pd.Series) -> dict[str, Any]:
         """For a file, with what is needed to show the covariate as it was ``given``."""
@@ -124,7 +138,9 @@ class Rule:
 
     @property
     def features(self) -> list[str]:
-        """A category takes a column a level, or just one if it has two levels."""
+        """A category takes a column a level, or just one if it has two levels or is a code."""
+        if self.ranks is not None:
+            return [f"{self.name} by size"]
         if self.levels is None:
             return [self.name, f"{self.name} {MISSING_LEVEL}"][: 1 + self.indicator]
         return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
@@ -197,6 +213,8 @@ class Rule:
             features = [frame[name].to_numpy() for name in self.features]
             return np.column_stack([features[0].clip(*self.bounds), *features[1:]])
         codes = frame[self.name].cat.codes.to_numpy()[:, None]
+        if self.ranks is not None:  # a new level comes after the smallest
+            return np.log(np.append(self.ranks, len(self.ranks) + 1)[codes])
         one_hot = np.where(codes < 0, np.nan, codes == np.arange(len(self.levels)))
         return one_hot[:, int(len(self.levels) == 2) :]
 
@@ -215,6 +233,7 @@ class Encoder:
     scale: np.ndarray
     #: The features of these follow the others, in the place of their own columns'.
     fixed_effects: tuple[FixedEffects, ...] = ()
+    amounts: frozenset[str] = frozenset()  #: the numbers that are mostly positive, and never below 0
 
     @classmethod
     def fit(
@@ -223,6 +242,7 @@ class Encoder:
         bounds: dict[str, Bounds],
         dates: Mapping[str, DateStyle],
         nested: Nested | None = None,
+        most_levels: int = MAX_LEVELS,
     ) -> Encoder:
         """``columns`` and ``dates`` come from ``typed``, ``bounds`` from ``covariate_bounds``.
 
@@ -230,18 +250,11 @@ class Encoder:
         as far apart as two typical values of a standardised number, however rare they are.
         """
         rules = tuple(
-            Rule.fit(name, values, bounds.get(name, UNBOUNDED), dates.get(name))
+            Rule.fit(name, values, bounds.get(name, UNBOUNDED), dates.get(name), most_levels)
             for name, values in columns.items()
         )
         replaced = set() if nested is None else set().union(*nested.columns)
         plain = [rule for rule in rules if rule.name not in replaced]
-        for rule in plain:
-            if len(rule.levels or ()) > MAX_LEVELS + (MISSING_LEVEL in (rule.levels or ())):
-                raise ValueError(
-                    f"The column {rule.name!r} has {len(rule.levels or ()):,} levels and the limit "
-                    f"is {MAX_LEVELS:,}. Merge rare levels, leave it out, or give it as the "
-                    "clusters too."
-                )
         features = [feature for rule in plain for feature in rule.features]
         check_size(0, len(features))
         frame = _filled(rules, columns, None, [])
@@ -259,9 +272,11 @@ class Encoder:
         if not plain:
             return cls(rules, np.zeros(0), np.ones(0), fixed_effects)
         varies = np.ptp(matrix, axis=1) > 0
-        scaled = varies & [len(rule.levels or ()) <= 2 for rule in plain for _ in rule.features]
+        scaled = varies & [not rule.is_one_hot for rule in plain for _ in rule.features]
         centre = np.where(varies, matrix.mean(1), matrix[:, 0])
-        return cls(rules, centre, np.where(scaled, matrix.std(1), 1.0), fixed_effects)
+        numbers = (rule for rule in plain if rule.levels is None and rule.date is None)
+        amounts = frozenset(k.name for k in numbers if k.fill > 0 and frame[k.name].min() >= 0)
+        return cls(rules, centre, np.where(scaled, matrix.std(1), 1.0), fixed_effects, amounts)
 
     @property
     def _plain(self) -> list[Rule]:
@@ -288,14 +303,49 @@ class Encoder:
         return tuple(
             range(end - len(rule.features), end)
             for rule, end in zip(self._plain, ends)
-            if len(rule.levels or ()) > 2
+            if rule.is_one_hot
         )
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The categories that have too many levels for a feature each."""
+        return tuple(rule.name for rule in self._plain if rule.ranks is not None)
+
+    @property
+    def spans(self) -> dict[str, range]:
+        """By name, the features of each covariate, of each indicator, and of each level's mean."""
+        widths = {}
+        for rule in self._plain:
+            widths[rule.name] = len(rule.features) if rule.is_one_hot else 1
+            widths |= dict.fromkeys(rule.features[1:] if rule.indicator else [], 1)
+        widths |= dict.fromkeys(self.level_means, 1)
+        ends = accumulate(widths.values())
+        return {name: range(end - width, end) for (name, width), end in zip(widths.items(), ends)}
+
+    @property
+    def zero(self) -> np.ndarray:
+        """For each feature, the value that stands for 0 if it is an amount, and otherwise NaN."""
+        is_amount = np.array([name in self.amounts for name in self.features], bool)
+        return np.where(is_amount, np.resize(-self.centre / self.scale, len(is_amount)), np.nan)
+
+    def refuse_codes(self) -> None:
+        """For a fit that has no fine fields."""
+        for rule in self._plain:
+            if rule.ranks is not None:
+                raise ValueError(
+                    f"The column {rule.name!r} has {len(rule.ranks):,} levels, and without fine "
+                    f"fields the limit is {MAX_LEVELS:,}. Use the default preset with its folds "
+                    "and fields, merge rare levels, or leave the column out."
+                )
+
+    def filled(self, columns: dict[str, Column], index: pd.Index, notes: list[Note]) -> pd.DataFrame:
+        return _filled(self.rules, columns, index, notes)
 
     def transform(
         self, columns: dict[str, Column], index: pd.Index, notes: list[Note]
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The frame that learners see, with its categories, and the standardised matrix."""
-        frame = _filled(self.rules, columns, index, notes)
+        frame = self.filled(columns, index, notes)
         blocks = [np.zeros((len(index), 0)), *(rule.matrix(frame) for rule in self._plain)]
         matrix = np.nan_to_num((np.hstack(blocks) - self.centre) / self.scale, copy=False)
         if not self.fixed_effects:

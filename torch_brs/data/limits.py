@@ -2,7 +2,9 @@
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000  #: after categories are spread into one column a level
-MAX_LEVELS = 1_000
+MAX_LEVELS = 1_000  #: of a category that gets a column for each
+#: In a fit with fine fields, a category with more levels gets a field in place of its columns.
+MANY_LEVELS = 100
 MAX_PEOPLE = 10**10  #: in a table of counts
 MAX_ARMS = 20
 MAX_OUTCOMES = 100

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.notes import Note
-from torch_brs.data.encoder import Encoder, report_missing
+from torch_brs.data.encoder import Column, Encoder, report_missing
 from torch_brs.data.frames import as_frame
 from torch_brs.data.spelling import match_columns
 
@@ -34,11 +34,17 @@ def new_columns(encoder: Encoder, given: list[str], X: Any, notes: list[Note]) -
     return frame[[found[name] for name in encoder.names]].set_axis(encoder.names, axis=1)
 
 
+def read_new(
+    encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[Note]
+) -> tuple[dict[str, Column], pd.Index]:
+    frame = new_columns(encoder, given, X, notes)
+    columns = {rule.name: rule.read(frame[rule.name], notes) for rule in encoder.rules}
+    report_missing(columns, strict, notes)
+    return columns, frame.index
+
+
 def encode_new(
     encoder: Encoder, given: list[str], X: Any, strict: bool, notes: list[Note]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """New rows as the frame that learners see, and as the standardised matrix."""
-    frame = new_columns(encoder, given, X, notes)
-    columns = {rule.name: rule.read(frame[rule.name], notes) for rule in encoder.rules}
-    report_missing(columns, strict, notes)
-    return encoder.transform(columns, frame.index, notes)
+    return encoder.transform(*read_new(encoder, given, X, strict, notes), notes)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from torch_brs._support.notes import Note
 from torch_brs.data.encoder import MISSING_LEVEL, Encoder, Rule
-from torch_brs.data.new_rows import encode_new
+from torch_brs.data.new_rows import read_new
 
 Reading = dict[str, Any]
 
@@ -22,7 +22,7 @@ def read_by(reading: Reading, X: Any, notes: list[Note]) -> pd.DataFrame:
     """New rows with their missing values filled, and with dates and durations in days."""
     rules = tuple(map(Rule.from_plain, reading["rules"]))
     encoder = Encoder(rules, np.zeros(1), np.ones(1))
-    return encode_new(encoder, reading["given"], X, False, notes)[0]
+    return encoder.filled(*read_new(encoder, reading["given"], X, False, notes), notes)
 
 
 def as_time(days: Any, time: str) -> Any:

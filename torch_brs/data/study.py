@@ -25,6 +25,7 @@ from torch_brs.data.frames import align, as_series
 from torch_brs.data.further import Further, describe, halves_of_a_dose, read_further
 from torch_brs.data.inputs import Inputs, as_inputs, check_rows, table_beside
 from torch_brs.data.leakage import report_functions_of_outcome, report_identities
+from torch_brs.data.limits import MANY_LEVELS, MAX_LEVELS
 from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.outcomes import (
     Outcome,
@@ -109,6 +110,7 @@ class Study:
         columns = self.values.shape, self.encoder.categories, self.inputs and self.inputs.layout
         return (
             columns,
+            self.encoder.codes,
             self.family,
             len(self.arms),
             self.has_missing_outcomes,
@@ -184,6 +186,7 @@ class _Source:
     given: list[str]  #: the covariates, with any that are read as text
     further: Further
     is_randomised: bool
+    most_levels: int
 
     def exposures(self, usable: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
         """What was assigned, as numbers: a dose, or indicators of the arms or the cohorts."""
@@ -255,7 +258,7 @@ def _studies(
     bounds = covariate_bounds(copies, ys[:, origin], copied.count)
     exposures = {name: values[origin] for name, values in exposures.items()}
     fixed_effects = Nested(nested, exposures, copied.weight) if nested else None
-    encoder = Encoder.fit(copies, bounds, dates, fixed_effects)
+    encoder = Encoder.fit(copies, bounds, dates, fixed_effects, source.most_levels)
     filled, values = encoder.transform(copies, own_columns.index[origin], notes)
     codes = codes_of(typed_columns, own_columns.index)
     rows = np.flatnonzero(keep)[origin]
@@ -355,12 +358,14 @@ def prepare_each(
     needs_covariates: bool = True,
     is_randomised: bool = False,
     texts: Sequence[str] = (),
+    has_fields: bool = False,
 ) -> list[Study]:
     """Check and encode, for each outcome. What was changed or left out is in a study's ``notes``.
 
     The ``seed`` splits a large table of counts. With ``further``, there must be two arms, and
     ``treatment`` is whichever column forms them. Unless it ``needs_covariates``, X may be ``None``.
-    ``texts`` names the columns that learners read as text.
+    ``texts`` names the columns that learners read as text. A fit that ``has_fields`` takes a
+    category of many levels as a code.
     """
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
     strict = one_of("missing", missing, MISSING) == "error"
@@ -411,6 +416,7 @@ def prepare_each(
         covariates,
         asked,
         is_randomised,
+        MANY_LEVELS if has_fields and not is_randomised else MAX_LEVELS,
     )
 
     needed = {arm_column: z} | others

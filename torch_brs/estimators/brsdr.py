@@ -20,6 +20,7 @@ from torch_brs.estimators.base import Estimator
 from torch_brs.estimators.result import Result
 from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.distilling import distil
+from torch_brs.fitting.recipe import named_fields
 from torch_brs.learners.readers import text_columns
 from torch_brs.targeting.scorer import Scorer
 
@@ -99,6 +100,11 @@ class BRSDR(Estimator, Result):
     strict
         Whether it is an error if a GPU kernel fails its check. Otherwise slower code takes its
         place, and ``warnings_`` names the kernel.
+    fields
+        The synthesis gains a fine field wherever the residuals show structure, and for each
+        category of over 100 levels. A list names further ones: a column, or a tuple of up to four,
+        such as ``["day", ("latitude", "longitude")]``. ``False`` gives none. Nor do the paper's
+        preset, ``folds=1``, a known propensity or predictions made elsewhere.
 
     Attributes
     ----------
@@ -179,6 +185,7 @@ class BRSDR(Estimator, Result):
             seed=stream.seed,
             needs_covariates=propensity is None,
             is_randomised=self._is_randomised(propensity),
+            has_fields=named_fields(options) is not None,
             **columns,
         )
         analyses = []

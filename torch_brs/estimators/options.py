@@ -40,6 +40,7 @@ class Options:
         seed: int | None = None,
         representation: bool | None = None,
         strict: bool = False,
+        fields: Any = None,
     ) -> None:
         self.preset = preset
         self.outcome_learners = outcome_learners
@@ -67,3 +68,4 @@ class Options:
         self.seed = seed
         self.representation = representation
         self.strict = strict
+        self.fields = fields

@@ -31,6 +31,7 @@ from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.base import Estimator
 from torch_brs.estimators.options import Options
 from torch_brs.fitting.analysis import Analysis
+from torch_brs.fitting.recipe import named_fields
 from torch_brs.learners.readers import text_columns
 from torch_brs.learners.registry import named
 from torch_brs.learners.supplied import KnownPropensity, Predictions
@@ -292,6 +293,7 @@ class QuestionEstimator(Estimator, QuestionResult):
         **reading: Any,
     ) -> Study:
         shared = {name: given.get(name) for name in (*SAMPLING, "inputs")}
+        options = self.get_params(deep=False)
         return prepare(
             given["X"],
             y,
@@ -302,7 +304,8 @@ class QuestionEstimator(Estimator, QuestionResult):
             further=further,
             needs_covariates=False,
             is_randomised=self._is_randomised(given.get("propensity")),
-            texts=text_columns(self.get_params(deep=False)),
+            texts=text_columns(options),
+            has_fields=named_fields(options) is not None,
         )
 
     def _read(self, given: Mapping[str, Any], seed: int) -> Asked:

@@ -119,9 +119,10 @@ class _Synthesis(Movable, BaseEstimator):
         report_missing_codes(columns, notes)
         report_missing(columns, False, notes)
         self._encoder = Encoder.fit(columns, covariate_bounds(columns, to_numpy(target[0])), dates)
+        self._encoder.refuse_codes()
         filled, matrix = self._encoder.transform(columns, frame.index, notes)
         options = self.get_params(deep=False) | {"outcome_learners": self.learners}
-        options["representation"] = False
+        options |= {"representation": False, "fields": False}
         recipe = replace(make_recipe(options, *matrix.shape, question=Prediction()), subset=None)
         check_readers(recipe.learners, None)
         memory.batch_size(memory_needed(recipe, matrix.shape, device) / 2, device, None)

@@ -65,7 +65,7 @@ class Analysis:
             return cls(study, stream, experiment_recipe(options, study, known), table)
         # The propensity's learners still serve the question's further yes/no columns.
         recipe = recipe_for(options, study, question)
-        recipe = replace(recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP)
+        recipe = replace(recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP, fields=None)
         return cls(study, stream, recipe, table)
 
     @classmethod

@@ -13,6 +13,7 @@ from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
+from torch_brs.fitting.fine_fields import FineFields, with_fine_fields
 from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.crossfit import CrossFit, with_probes
@@ -43,6 +44,7 @@ class Learned:
     #: Likewise, the means (replicate, 1) that stand where there is nothing to learn.
     constants: dict[str, Tensor] = field(default_factory=dict)
     representation: Representation | None = None
+    fine_fields: FineFields | None = None  #: the outcome's
 
     def represented(self, batch: Batch) -> Batch:
         """The fitted rows as the syntheses see them."""
@@ -90,21 +92,26 @@ def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None
     All use the outcome's metric: a covariate that the outcome ignores is no confounder.
     """
     wanted, constants = regressions(batch, recipe)
+    held = held_out(batch, recipe.folds)
     fitted, representation = learn_out_of_fold(
         wanted,
-        held_out(batch, recipe.folds),
+        held,
         notes,
         restrain=recipe.robust,
         shared=shared,
         on_threads=(recipe.all_our_own, recipe.preset == "default"),
     )
+    fine_fields = None
+    if recipe.fields is not None and batch.x.spans:
+        fitted, fine_fields = with_fine_fields(fitted, batch, held, recipe.fields)
     outcome = fitted["outcome"]
     if not any(each.second_stage for each in outcome.fitted.values()):
         representation = None  # the distance and the correction follow the outcome's learners
     batch = batch if representation is None else representation.of_fitted_rows(batch)
     metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
     summary = summarise_inputs(recipe.metric, batch, outcome)
-    return ready_for(recipe, batch, Learned(fitted, metric, summary, constants, representation))
+    learned = Learned(fitted, metric, summary, constants, representation, fine_fields)
+    return ready_for(recipe, batch, learned)
 
 
 def ready_for(recipe: Recipe, batch: Batch, learned: Learned) -> Learned:
@@ -141,7 +148,7 @@ def model_of(batch: Batch, recipe: Recipe, name: str, crossfit: CrossFit, points
     eligible = inside
     if recipe.subset is not None:
         inside = subset.choose(eligible, y, family, recipe.subset, batch.streams)
-    mean = crossfit.restrained(crossfit.mean)
+    mean = crossfit.with_offset(crossfit.restrained(crossfit.mean))
     temperings = [
         likelihood_tempering(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
         for k in range(syntheses)

@@ -30,6 +30,7 @@ from torch_brs.learners.readers import (
 )
 from torch_brs.learners.registry import default_learners, named, neural_learners
 from torch_brs.learners.supplied import KnownPropensity, Predictions
+from torch_brs.residuals.supports import MOST_AXES
 from torch_brs.synthesis.model import Settings
 from torch_brs.synthesis.priors import LONG_RANGES, Prior
 
@@ -81,6 +82,8 @@ class Recipe:
     priors: dict[str, Prior] = field(default_factory=dict)
     #: In a batch whose data sets differ in them, each replicate's two clips.
     own_clips: tuple[Tensor, Tensor] | None = None
+    #: The columns of each fine field that the user named, or ``None`` if the fit has no fields.
+    fields: tuple[tuple[str, ...], ...] | None = None
 
     @property
     def clips(self) -> tuple[Clip, Clip]:
@@ -219,6 +222,29 @@ def _with_representation(
     return in_two_stages(given, embedding, preset.__getitem__)
 
 
+def named_fields(options: Mapping[str, Any]) -> tuple[tuple[str, ...], ...] | None:
+    """The columns of each fine field that ``BRSDR``'s ``options`` name. ``None`` is for no fields.
+
+    Residuals in sample cannot be searched, and predictions made elsewhere are used as they are.
+    """
+    given = options.get("fields")
+    lists = {key: options.get(f"{key}_learners") for key in ("outcome", "propensity")}
+    learners = (named(f"{key}_learners", each) for key, each in lists.items() if each is not None)
+    is_supplied = any(isinstance(each, Predictions) for own in learners for each in own.values())
+    in_sample = options.get("preset") == "paper" or options.get("folds") == 1
+    if given is False or in_sample or is_supplied:
+        return None
+    entries = [] if given is None or given is True else given
+    entries = entries if isinstance(entries, list) else [entries]
+    fields = tuple(tuple(map(str, k if isinstance(k, tuple | list) else [k])) for k in entries)
+    if not all(0 < len(set(each)) == len(each) <= MOST_AXES for each in fields):
+        raise ValueError(
+            f"Each of fields must be a column, or a tuple of up to {MOST_AXES} different ones; "
+            f"got {given!r}."
+        )
+    return fields
+
+
 def make_recipe(
     options: Mapping[str, Any],
     rows: int,
@@ -297,6 +323,7 @@ def make_recipe(
         question=question,
         further_learners=further,
         priors=dict(priors),
+        fields=named_fields(options),
     )
 
 
@@ -328,6 +355,8 @@ def recipe_for(
         question=question,
     )
     check_readers(recipe.learners, study.inputs)
+    if recipe.fields is None and not recipe.known_propensity:
+        study.encoder.refuse_codes()
     if options.get("clip") is not None or not has_arms:
         return recipe
     clip = min(recipe.clip, RARE_ARM_SHARE * study.arm_shares.min())
@@ -354,6 +383,8 @@ def unused_options(options: Mapping[str, Any], recipe: Recipe) -> list[Note]:
         reasons["an experiment needs no synthesis"] = of_a_synthesis
     if recipe.known_propensity and options.get("debias"):
         reasons["a known propensity leaves no bias to correct"] = ("debias",)
+    if recipe.fields is None and options.get("fields"):
+        reasons["fields need a propensity and an outcome that are learned out of fold"] = ("fields",)
     if options.get("missing") != "model":
         reasons["only missing='model' learns who has an outcome"] = ("observation_learners",)
     usual = {name: getattr(Settings, name) for name in ("neighbors", "kernel", "mixing_moves")}

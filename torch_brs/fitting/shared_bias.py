@@ -61,7 +61,7 @@ def jackknife_variance(crossfit: CrossFit, weights: Tensor, mean: Tensor) -> Ten
 
 def _extrapolation(mean: Tensor, error: Tensor, crossfit: CrossFit) -> Tensor:
     """A step from each learner to the synthesis and beyond, for μ's mean squared ``error``."""
-    learners = crossfit.restrained(crossfit.mean)
+    learners = crossfit.with_offset(crossfit.restrained(crossfit.mean))
     learners = learners if crossfit.family == "gaussian" else learners.sigmoid()
     differences = mean - learners.movedim(-1, 0)
     distance = torch.stack([_mean_over_rows(each.square(), crossfit) for each in differences])

@@ -12,6 +12,7 @@ from torch_brs._support.tensors import to_numpy
 from torch_brs.data.batch import Features
 from torch_brs.effects.record import Record
 from torch_brs.fitting import pipeline
+from torch_brs.fitting.fine_fields import arm_offsets
 from torch_brs.fitting.fit import Fit, Outcomes
 from torch_brs.fitting.recording import synthesis_names
 from torch_brs.synthesis.posterior import Fields
@@ -48,11 +49,15 @@ class SynthesisFit(Fit):
         family = self.record.family
         arms = len(self.record.arms)
         crossfit = self.learned.crossfits.outcome
+        table = x.values
         if self.learned.representation is not None:
             x = self.learned.representation.of_new_rows(x)
         mean, var = crossfit.predict(x, means_only and family == "gaussian")  # a risk's needs both
         points = self.learned.points(x, mean).repeat_interleave(arms, 0)
-        inputs = pipeline.synthesis_inputs(mean, var, family, self.recipe)
+        blended = mean
+        if (fine_fields := self.learned.fine_fields) is not None:
+            blended = mean + arm_offsets(fine_fields, table, mean, None).unsqueeze(-1)
+        inputs = pipeline.synthesis_inputs(blended, var, family, self.recipe)
         moments = self.fields["outcome"].predict(points, *(part.flatten(0, 1) for part in inputs))
         # Each repeat's snapshots follow those of the last.
         snapshots, spreads = (torch.cat(part.split(arms), -1) for part in moments)

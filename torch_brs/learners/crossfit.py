@@ -139,6 +139,7 @@ class CrossFit:
     restraint: Restraint | None = None
     failures: tuple[str, ...] = ()  #: why each of the other learners was dropped
     probes: Probes | None = None
+    offset: Tensor | None = None  #: (replicate, synthesis, row): the sum of any fine fields
 
     @property
     def family(self) -> str:
@@ -162,6 +163,10 @@ class CrossFit:
     def restrained(self, mean: Tensor) -> Tensor:
         """Predictions as a synthesis gets them."""
         return mean if self.restraint is None else self.restraint(mean)
+
+    def with_offset(self, mean: Tensor) -> Tensor:
+        """Predictions at the fitted rows, each with the fine fields."""
+        return mean if self.offset is None else mean + self.offset.unsqueeze(-1)
 
     def predict(self, x: Features, means_only: bool = False) -> tuple[Tensor, Tensor]:
         """At new rows, averaged over the folds and restrained.

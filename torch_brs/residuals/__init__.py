@@ -1,0 +1,1 @@
+"""Structure that the learners have left in their residuals: the search for it, and its fields."""
