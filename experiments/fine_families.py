@@ -1,5 +1,7 @@
 """Families whose confounder is too fine for the learners: a day, a place, a level, a direction."""
 
+from typing import Any
+
 import numpy as np
 
 from people import REFERENCE, Generator, People, confounded, normal_noise, standard, waves
@@ -24,7 +26,12 @@ def _rough_field(x: np.ndarray, frequencies: np.ndarray, rng: Generator) -> np.n
 
 
 def _with_further(
-    x: np.ndarray, logit: np.ndarray, control: np.ndarray, effect: float, rng: Generator, **kinds
+    x: np.ndarray,
+    logit: np.ndarray,
+    control: np.ndarray,
+    effect: float,
+    rng: Generator,
+    **kinds: Any,
 ) -> People:
     """With three further covariates, of which two confound."""
     n = len(x)
@@ -68,7 +75,7 @@ def stores(n: int, rng: Generator) -> People:
     return _with_further(store, 0.8 * quality, 1.5 * quality, 0.3, rng, categories=(0,))
 
 
-def _beside_others(own: np.ndarray, terms: np.ndarray, rng: Generator, **kinds) -> People:
+def _beside_others(own: np.ndarray, terms: np.ndarray, rng: Generator, **kinds: Any) -> People:
     """The ``terms`` confound beside five covariates, of which one moves with them.
 
     The effect varies with the terms and with another covariate.
@@ -142,7 +149,7 @@ def bands(n: int, rng: Generator) -> People:
     return _beside_others(np.column_stack([score, parts]), np.column_stack(terms), rng)
 
 
-def _too_hard(x: np.ndarray, f: np.ndarray, rng: Generator, **kinds) -> People:
+def _too_hard(x: np.ndarray, f: np.ndarray, rng: Generator, **kinds: Any) -> People:
     f = standard(f)
     return _with_further(x, 0.8 * f, 1.5 * f, 0.5, rng, **kinds)
 

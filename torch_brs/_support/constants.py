@@ -20,10 +20,15 @@ LEAST_ODDS_SHARE = 0.15
 
 #: μ's squared error is about so many times its variance, which misses an error that folds share.
 MSE_INFLATION = 1.8
-#: The SD of the extrapolation and of a missed interaction, as a share of their size.
+#: The SD of the extrapolation, as a share of its size.
 BIAS_PRIOR_SD = 0.5
 #: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
 EXTRAPOLATION_SDS = 2.0
+#: Along a support without a field, a bias is corrected beyond so many of its standard errors.
+SUSPECTED_Z = 2.0
+#: Taking off the neighbours' mean is held to leave at least this share of the treatment's
+#: variation.
+LEAST_SLOPE = 0.25
 #: Where learners find next to nothing, the bias is taken to be no more than they have removed.
 MOST_CONFOUNDING_LEFT = 0.5
 #: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
@@ -64,6 +69,10 @@ LEAST_EVENTS_FOR_SKEW = 5
 
 # Overlap
 
+#: With arms so many SDs apart, a straight boundary tells the arm of nine rows in ten.
+THIN_OVERLAP_DISTANCE = 2.5
+#: Then so many splits are pooled, unless the user says how many.
+REPEATS_UNDER_THIN_OVERLAP = 5
 #: Overlap is poor when more than this share of the rows has an extreme propensity.
 POOR_SHARE = 0.1
 #: Beyond this share, even those who could have been in either arm are too few to report on.

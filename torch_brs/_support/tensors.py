@@ -103,6 +103,16 @@ def sorted_along(values: Tensor, dim: int) -> Tensor:
     return torch.from_numpy(ordered)
 
 
+def order_of(keys: Tensor) -> Tensor:
+    """A stable ``argsort`` of whole numbers along the last dimension, by a faster plain sort.
+
+    The keys and the positions together must fit into 63 bits.
+    """
+    bits = keys.shape[-1].bit_length()
+    position = torch.arange(keys.shape[-1], device=keys.device)
+    return sorted_along((keys << bits) + position, -1) & (2**bits - 1)
+
+
 def columns_of(values: Tensor, columns: Tensor) -> Tensor:
     """Some of the last dimension, by their rising numbers. If they are all, nothing is copied."""
     if len(columns) == values.shape[-1]:
@@ -166,6 +176,11 @@ def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
         }
         return replace(value, **mapped)
     return value
+
+
+def of_replicates(value: Any, replicates: Tensor) -> Any:
+    """``value`` with some replicates of each tensor, by rising number. If all, it is no copy."""
+    return map_tensors(lambda k: k if len(k) == len(replicates) else k[replicates], value)
 
 
 def on_the_host_in(parts: int, value: Any) -> list[Any]:

@@ -104,7 +104,7 @@ class Features:
     names: Sequence[str] = ()  #: of the features
     #: These three are the encoder's, for the fine fields. ``zero`` is (replicate, feature).
     spans: Mapping[str, range] = field(default_factory=dict)
-    codes: Sequence[str] = ()
+    codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     zero: Tensor | None = None
     source: Features | None = None  #: the covariates as given, if ``values`` is a representation
     #: What learners have worked out from these rows without a response, for other roles to use.

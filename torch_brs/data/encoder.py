@@ -24,6 +24,8 @@ from torch_brs.data.spelling import folded
 MISSING_LEVEL = "(missing)"
 #: How far a new row may lie beyond the fitted ones, as a share of their span.
 EXTRAPOLATION = 0.5
+#: The learners can tell fewer days apart by themselves.
+FEWEST_DAYS = 30
 
 
 #: A covariate: floats, or a category of text.
@@ -81,6 +83,9 @@ class Rule:
     date: DateStyle | None = None  #: if it is one, or a duration
     #: Of a code, which has too many levels for a column each: their ranks by size, from 1.
     ranks: np.ndarray | None = field(default=None, compare=False)
+    has_days: bool = (
+        False  #: whether it is a date whose calendar day is a further feature, and a code
+    )
 
     @classmethod
     def fit(
@@ -93,7 +98,11 @@ class Rule:
             high = float(np.nanmax(ordinary))
             room = EXTRAPOLATION * (high - low)
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
-            return cls(name, None, float(np.nanmedian(values)), missing, bounds, date)
+            days = len(np.unique(np.floor(values))) if date is not None else 0
+            has_days = most_levels < MAX_LEVELS and FEWEST_DAYS <= days <= len(values) / 2
+            return cls(
+                name, None, float(np.nanmedian(values)), missing, bounds, date, None, has_days
+            )
         levels = tuple(values.remove_unused_categories().categories)
         is_code = len(levels) > most_levels
         rule = cls(
@@ -103,6 +112,11 @@ class Rule:
             return rule
         by_size = np.argsort(-np.bincount(rule.codes(values, [])), kind="stable")
         return replace(rule, ranks=np.argsort(by_size) + 1)
+
+    @property
+    def _in_the_frame(self) -> list[str]:
+        """A number's columns."""
+        return [self.name, f"{self.name} {MISSING_LEVEL}"][: 1 + self.indicator]
 
     @property
     def is_one_hot(self) -> bool:
@@ -142,7 +156,7 @@ class Rule:
         if self.ranks is not None:
             return [f"{self.name} by size"]
         if self.levels is None:
-            return [self.name, f"{self.name} {MISSING_LEVEL}"][: 1 + self.indicator]
+            return self._in_the_frame + [f"{self.name} (day)"] * self.has_days
         return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
 
     def read(self, values: pd.Series, notes: list[Note]) -> Column:
@@ -203,15 +217,18 @@ class Rule:
     def apply(self, values: Column, notes: list[Note]) -> dict[str, Any]:
         """The filled columns for a frame."""
         if isinstance(values, np.ndarray):
-            return dict(zip(self.features, [self.filled(values, notes), 1.0 * np.isnan(values)]))
+            return dict(
+                zip(self._in_the_frame, [self.filled(values, notes), 1.0 * np.isnan(values)])
+            )
         known = pd.Index(self.levels, dtype=object)
         return {self.name: pd.Categorical.from_codes(self.codes(values, notes), known)}
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
         """Its features, from a filled frame. NaN stands for "the average"."""
         if self.levels is None:
-            features = [frame[name].to_numpy() for name in self.features]
-            return np.column_stack([features[0].clip(*self.bounds), *features[1:]])
+            features = [frame[name].to_numpy() for name in self._in_the_frame]
+            features[0] = features[0].clip(*self.bounds)
+            return np.column_stack(features + [np.floor(features[0])] * self.has_days)
         codes = frame[self.name].cat.codes.to_numpy()[:, None]
         if self.ranks is not None:  # a new level comes after the smallest
             return np.log(np.append(self.ranks, len(self.ranks) + 1)[codes])
@@ -233,7 +250,9 @@ class Encoder:
     scale: np.ndarray
     #: The features of these follow the others, in the place of their own columns'.
     fixed_effects: tuple[FixedEffects, ...] = ()
-    amounts: frozenset[str] = frozenset()  #: the numbers that are mostly positive, and never below 0
+    amounts: frozenset[str] = (
+        frozenset()
+    )  #: the numbers that are mostly positive, and never below 0
 
     @classmethod
     def fit(
@@ -307,9 +326,14 @@ class Encoder:
         )
 
     @property
-    def codes(self) -> tuple[str, ...]:
-        """The categories that have too many levels for a feature each."""
-        return tuple(rule.name for rule in self._plain if rule.ranks is not None)
+    def codes(self) -> dict[str, tuple[str, ...]]:
+        """The categories that have too many levels for a feature each, and the dates' days.
+
+        Each comes with the covariates along which its rows' neighbours are sought.
+        """
+        levels = {rule.name: (rule.name,) for rule in self._plain if rule.ranks is not None}
+        days = {k.features[-1]: (k.features[-1], k.name) for k in self._plain if k.has_days}
+        return {**levels, **days}
 
     @property
     def spans(self) -> dict[str, range]:
@@ -317,7 +341,7 @@ class Encoder:
         widths = {}
         for rule in self._plain:
             widths[rule.name] = len(rule.features) if rule.is_one_hot else 1
-            widths |= dict.fromkeys(rule.features[1:] if rule.indicator else [], 1)
+            widths |= dict.fromkeys(rule.features[1:] if rule.levels is None else [], 1)
         widths |= dict.fromkeys(self.level_means, 1)
         ends = accumulate(widths.values())
         return {name: range(end - width, end) for (name, width), end in zip(widths.items(), ends)}
@@ -338,7 +362,9 @@ class Encoder:
                     "and fields, merge rare levels, or leave the column out."
                 )
 
-    def filled(self, columns: dict[str, Column], index: pd.Index, notes: list[Note]) -> pd.DataFrame:
+    def filled(
+        self, columns: dict[str, Column], index: pd.Index, notes: list[Note]
+    ) -> pd.DataFrame:
         return _filled(self.rules, columns, index, notes)
 
     def transform(

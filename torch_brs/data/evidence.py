@@ -26,6 +26,13 @@ def cluster_sums(values: Tensor, cluster: Tensor) -> Tensor:
     return torch.zeros_like(values).scatter_add_(1, cluster, values)
 
 
+def variance_of_sum(terms: Tensor, count: Tensor | None, cluster: Tensor | None) -> Tensor:
+    """(replicate, 1), if they are independent between people or clusters and have a mean of 0."""
+    if cluster is not None:
+        return cluster_sums(terms, cluster).square().sum(1, True)
+    return (terms.square() / (1 if count is None else count)).sum(1, True)
+
+
 def design_effect(weight: Tensor, cluster: Tensor | None, residual: Tensor) -> Tensor:
     """By how much clustering inflates the variance of the mean residual, (replicate, 1).
 

@@ -110,7 +110,7 @@ class Study:
         columns = self.values.shape, self.encoder.categories, self.inputs and self.inputs.layout
         return (
             columns,
-            self.encoder.codes,
+            tuple(self.encoder.codes),
             self.family,
             len(self.arms),
             self.has_missing_outcomes,

@@ -10,7 +10,7 @@ import pandas as pd
 from torch_brs._support.constants import LARGE_CORRECTION, MATERIAL_SDS, SIGNIFICANT_Z
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.arms import Label
-from torch_brs.diagnostics.remaining_bias import CORRECTION
+from torch_brs.diagnostics.remaining_bias import CORRECTION, EXTRAPOLATION
 from torch_brs.effects.record import Record
 
 REMEDY = (
@@ -26,13 +26,17 @@ def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.nd
     arms, checks = (table.index.get_level_values(k).to_numpy() for k in range(2))
     for contrast in record.main_contrasts:
         own = arms == contrast.arm
-        bias, se = table.to_numpy(float)[own].T
+        bias, se = (table[name].to_numpy(float)[own] for name in ("bias", "se"))
         z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             in_sds = bias / record.effect(contrast).sd
         found = (np.abs(z) > SIGNIFICANT_Z) & (np.abs(in_sds) > MATERIAL_SDS)
-        large = (checks[own] == CORRECTION) & (np.abs(in_sds) > LARGE_CORRECTION)
+        # Up to release 0.3.0 the extrapolation had no row of its own.
+        assumed = EXTRAPOLATION if EXTRAPOLATION in checks else CORRECTION
+        large = (checks[own] == assumed) & (np.abs(in_sds) > LARGE_CORRECTION)
         columns = {"bias": bias, "se": se, "z": z, "in_sds": in_sds, "doubtful": found | large}
+        if "covariates" in table:
+            columns["covariates"] = table["covariates"].to_numpy()[own]
         yield contrast.label, checks[own], columns
 
 
@@ -75,11 +79,12 @@ def bias_warnings(record: Record) -> list[Note]:
         worst = np.argmax(np.where(columns["doubtful"], np.abs(columns["in_sds"]), 0))
         check, bias, se = checks[worst], columns["bias"][worst], columns["se"][worst]
         effect = f"the effect of {arm}" if record.arms.several else "the effect"
+        names = columns["covariates"][worst] if "covariates" in columns else ""
         evidence = (
-            f"The residuals show a bias of about {bias:.2g} ± {se:.1g} in {effect} before any "
-            "correction"
-            if check != CORRECTION
-            else f"The correction for that moved {effect} by {-bias:.2g}, on an untested assumption"
+            f"The correction for that moved {effect} by {-bias:.2g}, on an untested assumption"
+            if check in (CORRECTION, EXTRAPOLATION)
+            else f"The residuals{f' along {names}' if names else ''} show a bias of about "
+            f"{bias:.2g} ± {se:.1g} in {effect}"
         )
         text = (
             f"The learners have not removed the confounding. {evidence}, so the interval cannot "

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs.effects.question import BiasTerms, Mean
+from torch_brs.effects.data import Data
+from torch_brs.effects.question import BiasTerms, Fitted, Mean
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances, residuals
 
@@ -30,11 +31,35 @@ def _slopes(record: Record) -> dict[str, np.ndarray]:
     return {name: slopes(name) for name in means}
 
 
+def _linearised(record: Record, data: Data, fitted: Fitted) -> Tensor:
+    """The main estimand to first order, less a constant."""
+    slopes, reducer, columns = _slopes(record), record.reducer("bias"), record.standardised
+    total = torch.zeros((), dtype=torch.float64)
+    for name, score in record.question.scores(data, fitted).items():
+        scale = 1.0 if score.column is None else columns[score.column].scale.item()
+        total = total + scale * reducer.estimate(score).flatten() @ torch.tensor(slopes[name])
+    return total
+
+
+def corrected_means(record: Record, direction: int = 0) -> dict[str, Tensor]:
+    """The nuisances' means, with one direction of their error. The first is its mean."""
+    means = record.fitted("means")
+    directions = record.directions_by_name.items()
+    return means | {name: means[name] + each[:, :, direction, None] for name, each in directions}
+
+
+def moves_of_the_estimand(record: Record, direction: int) -> dict[int, float]:
+    """For the treated arm, how far one direction of the correction moves the main estimand."""
+    both = record.fitted("means"), corrected_means(record, direction)
+    before, after = (_linearised(record, record.data_by_arm(), each).item() for each in both)
+    return {1: after - before}
+
+
 def _by_derivative(record: Record) -> list[BiasTerms]:
-    data, reducer, columns = record.data(), record.reducer("bias"), record.standardised
+    data = record.data()
     fitted: dict[str, Tensor] = {}
     if record.has_nuisances_by_arm:
-        fitted = {name: each.clone() for name, each in record.fitted("means").items()}
+        fitted = {name: each.clone() for name, each in corrected_means(record).items()}
         data = record.data_by_arm()
         units, further = data.units, data.standardised
         nuisances = record.question.nuisances()
@@ -50,12 +75,7 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
         return []
     for leaf in leaves:
         leaf.requires_grad_()
-    slopes = _slopes(record)
-    linearised = torch.zeros((), dtype=torch.float64)
-    for name, score in record.question.scores(data, fitted).items():
-        scale = 1.0 if score.column is None else columns[score.column].scale.item()
-        estimate = scale * reducer.estimate(score).flatten()
-        linearised = linearised + estimate @ torch.tensor(slopes[name])
+    linearised = _linearised(record, data, fitted)
     gradients = torch.autograd.grad(linearised, leaves, materialize_grads=True)
     share = data.weight[0] / data.weight.sum()
     return [

@@ -17,7 +17,7 @@ from torch_brs.effects.scores import Score
 class ArmMeans(Question):
     populations: tuple[Population, ...] = (EVERYONE,)
 
-    is_correctable = True
+    is_of_arm_means = True
 
     def scores(self, data: Data, fitted: Fitted) -> dict[str, Score]:
         return {each.name: aipw(data, fitted, "outcome", each) for each in self.populations}

@@ -108,8 +108,9 @@ def _best_blend(predictions: np.ndarray, y: np.ndarray, weight: np.ndarray) -> n
 
 def convex_stack(crossfit: CrossFit) -> Tensor:
     """The best convex blend of the learners with any fields, (replicate, synthesis, 1, unit)."""
-    expected = replace(crossfit, mean=crossfit.with_offset(crossfit.mean)).expected()
-    parts = (expected, crossfit.responses.y, crossfit.responses.weight)
+    if crossfit.offset is not None:
+        crossfit = replace(crossfit, mean=crossfit.for_the_synthesis())
+    parts = (crossfit.expected(), crossfit.responses.y, crossfit.responses.weight)
     blends = map(_best_blend, *(to_numpy(part.flatten(0, 1)) for part in parts))
     with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
         found = np.stack(list(blends))

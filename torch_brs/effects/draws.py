@@ -16,7 +16,7 @@ from torch_brs.effects.data import Data
 from torch_brs.effects.estimands import Population
 from torch_brs.effects.question import Fitted, Question
 from torch_brs.effects.reducer import Reducer
-from torch_brs.effects.scores import Nuisances, Units
+from torch_brs.effects.scores import Units
 
 #: With more rows, chains and directions are scored one at a time, which saves memory.
 MANY_ROWS = 20_000
@@ -75,17 +75,23 @@ class EffectDraws:
         for name in parts[0]:
             self.blocks[name].append(torch.cat([parts[k][name] for k in sorted(parts)], 2))
 
-    def correct(self, directions: Tensor, means: Fitted) -> None:
-        """Correct all the draws for the ``directions`` of error in μ, once they are made.
+    def _estimates(self, fitted: Fitted) -> dict[str, Tensor]:
+        scores = self.question.scores(self.data, fitted)
+        return {name: self.reducer.estimate(scores.pop(name)) for name in list(scores)}
 
-        ``means`` are the nuisances' posterior means.
+    def correct(self, directions: Fitted, means: Fitted) -> None:
+        """Correct all the draws for the ``directions`` of error in some nuisances, once made.
+
+        ``means`` are the nuisances' posterior means. A direction's imbalance is how far it moves
+        the scores' means, so that no question needs a formula of its own.
         """
+        start = self._estimates(means)
+        count = directions["outcome"].shape[2]
         imbalances = defaultdict(list)
-        for some in directions.split(1, 2) if self.in_parts else [directions]:
-            nuisances, units = correction.as_scored(some, Nuisances.of(means), self.data.units)
-            scores = self.question.scores(replace(self.data, units=units), nuisances.by_name)
-            for name in list(scores):
-                imbalances[name].append(self.reducer.estimate(scores.pop(name)))
+        for some in [slice(k, k + 1) for k in range(count)] if self.in_parts else [slice(None)]:
+            moved = {name: means[name] + each[:, :, some] for name, each in directions.items()}
+            for name, estimate in self._estimates({**means, **moved}).items():
+                imbalances[name].append(estimate - start[name])
         for name, parts in imbalances.items():
             draws = self.standardised(name)
             corrected = correction.added(draws.flatten(2, 3), torch.cat(parts, 2))

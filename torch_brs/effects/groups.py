@@ -102,7 +102,7 @@ def _group_means(
         fitted = {name: centred(name, each[:, :, number, None]) for name, each in snapshots.items()}
         effects.add(fitted, math.ceil(DRAWS / count))
     if record.directions is not None:
-        directions = centred("outcome", torch.tensor(record.directions[None]), 0.0)
+        directions = {k: centred(k, each, 0.0) for k, each in record.directions_by_name.items()}
         effects.correct(directions, record.fitted("means"))
     return effects
 

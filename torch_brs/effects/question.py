@@ -24,7 +24,7 @@ from torch_brs.effects.data import Data
 from torch_brs.effects.effect import Effect
 from torch_brs.effects.estimands import EVERYONE, Population
 from torch_brs.effects.few_events import Averaged
-from torch_brs.effects.scores import Nuisances, Score, Units, unit_scores
+from torch_brs.effects.scores import Nuisances, Score, unit_scores
 
 #: Draws of each nuisance by name, (replicate, arm, draw, row).
 Fitted: TypeAlias = Mapping[str, Tensor]
@@ -106,7 +106,7 @@ def aipw(data: Data, fitted: Fitted, column: str, population: Population = EVERY
     units = data.units
     if column != "outcome":
         nuisances = Nuisances(fitted[column], nuisances.propensity)
-        units = Units(data.standardised[column], units.member, None)
+        units = units._replace(y=data.standardised[column], observed=None)
     score = unit_scores(population, nuisances, units, data.clip, data.average)
     return score._replace(column=column, population=population)
 
@@ -127,8 +127,8 @@ class Question:
     assigned: ClassVar[Assigned] = TREATMENT
     #: The further columns that must be a yes or a no, each with the option that names its yes.
     binary: ClassVar[Mapping[str, str]] = {}
-    #: Whether its scores are linear in the outcome's nuisance alone, as ``debias`` needs.
-    is_correctable: ClassVar[bool] = False
+    #: Whether its scores are the arms' mean outcomes, as in the paper.
+    is_of_arm_means: ClassVar[bool] = False
     #: Every subclass by name, so that a saved result finds its own without importing anything.
     known: ClassVar[dict[str, type[Question]]] = {}
 

@@ -107,7 +107,8 @@ class Record(OnHost):
     own_columns: pd.DataFrame | None = None  #: of the kept rows; see ``data.own_columns``
     question: Question = field(default_factory=ArmMeans)
     #: For each further column of the question: its standardised values ``y``, their ``centre`` and
-    #: ``scale``, and its nuisance's ``means`` and ``snapshots``. Each is a batch of one.
+    #: ``scale``, and its nuisance's ``means``, ``snapshots`` and any ``directions``. Each is a
+    #: batch of one.
     further: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     #: Like ``weights``. They are worked out only when they are asked for or saved.
     weight_sds: dict[str, np.ndarray] | None = None
@@ -235,7 +236,8 @@ class Record(OnHost):
     def units(self) -> Units:
         observed = None if self.observed.all() else self.observed
         y = _as_batch(np.nan_to_num(self.y))
-        return Units.of(y, _as_batch(self.z), len(self.arms), _as_batch(observed))
+        weight = self.weight if self.settings.get("normalised") else None
+        return Units.of(y, _as_batch(self.z), len(self.arms), *map(_as_batch, (observed, weight)))
 
     @property
     def events(self) -> Events:
@@ -290,6 +292,15 @@ class Record(OnHost):
         """All the nuisances by name."""
         further = {name: torch.tensor(parts[kind]) for name, parts in self.further.items()}
         return dict(getattr(self, kind).by_name | further)
+
+    @property
+    def directions_by_name(self) -> dict[str, Tensor]:
+        """Of the error in each mean that is corrected, as a batch of one."""
+        if self.directions is None:
+            return {}
+        further = {name: parts["directions"] for name, parts in self.further.items()}
+        by_name = {"outcome": self.directions[None]} | further
+        return {name: torch.tensor(each).double() for name, each in by_name.items()}
 
     def _means_for(self, contrast: Contrast) -> dict[str, np.ndarray] | None:
         """A file of format version 1 has, for some populations, only the arms' difference."""

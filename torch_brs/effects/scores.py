@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_brs._support.tensors import by_replicate
 from torch_brs.data.batch import membership
-from torch_brs.effects.estimands import Assignment, Population, Tilt
+from torch_brs.effects.estimands import TINY, Assignment, Population, Tilt
 
 #: The least probability that is divided by: a number, or one for each replicate.
 Clip: TypeAlias = float | Tensor
@@ -46,12 +46,18 @@ class Units(NamedTuple):
     y: Tensor  #: standardised, and 0 where it is missing
     member: Tensor  #: 1 in the unit's own arm, and 0 in the others
     observed: Tensor | None  #: 1 if the unit has an outcome; ``None`` if all have
+    #: The sampling weights, if each arm's inverse weights are to add up to the population's size.
+    weight: Tensor | None = None
 
     @classmethod
-    def of(cls, y: Tensor, z: Tensor, arms: int, observed: Tensor | None) -> Units:
+    def of(
+        cls, y: Tensor, z: Tensor, arms: int, observed: Tensor | None, weight: Tensor | None = None
+    ) -> Units:
         """From tensors (replicate, unit). All parts get the type of ``y``."""
         member = membership(z, arms).unsqueeze(2).to(y)
-        return cls(y[:, None, None], member, None if observed is None else observed[:, None, None])
+        observed = None if observed is None else observed[:, None, None]
+        weight = None if weight is None else weight[:, None, None].to(y)
+        return cls(y[:, None, None], member, observed, weight)
 
     def own(self, by_arm: Tensor) -> Tensor:
         """Each unit's value in its own arm."""
@@ -86,7 +92,17 @@ def assignment_of(nuisance: Nuisances, units: Units, clip: Clip) -> Assignment:
 
 
 def tilt_of(population: Population, nuisance: Nuisances, units: Units, clip: Clip) -> Tilt:
-    return population.tilt(assignment_of(nuisance, units, clip), population.focus)
+    """If the ``units`` have a ``weight``, it is normalised in each arm (Hájek, 1971)."""
+    share, weight = population.tilt(assignment_of(nuisance, units, clip), population.focus)
+    if units.weight is None:
+        return Tilt(share, weight)
+    seen = weight
+    if units.observed is not None and nuisance.observation is not None:
+        seen = weight * units.observed / nuisance.observation
+    totals = seen @ (units.member * units.weight).to(seen).transpose(1, 2).mT
+    size = (share * units.weight).sum(-1, keepdim=True)
+    scale = (size / totals.clamp_min(TINY)).where(totals > 0, 1.0)
+    return Tilt(share, weight * (scale @ units.member.to(scale).transpose(1, 2)))
 
 
 def residuals(nuisance: Nuisances, units: Units) -> Tensor:

@@ -150,11 +150,13 @@ class Answers:
     def bias_check(self) -> pd.DataFrame:
         """Estimates of the bias that the learners' errors leave in the main estimand.
 
-        The row ``correction`` is what ``debias`` has taken off. ``quadratic`` and ``pair`` are
-        what the residuals show, among quadratic functions of the covariates, and in the table of
-        the worst pair of them. ``bias`` and its standard error ``se`` are in the outcome's units,
-        ``z`` is their ratio, and ``in_sds`` is the bias in SDs of the effect. A row that is
-        ``doubtful`` gave a warning. No check can see a confounder that is not among the covariates.
+        The row ``correction`` is what ``debias`` has taken off, and ``extrapolation`` the part of
+        it that rests on an assumption. The others are what the residuals still show: among
+        ``quadratic`` functions, in the table of the worst ``pair`` of covariates, and along
+        whatever else the search finds, whose ``covariates`` are named. ``bias`` and its standard
+        error ``se`` are in the outcome's units, ``z`` is their ratio, and ``in_sds`` is the bias in
+        SDs of the effect. A row that is ``doubtful`` gave a warning. No check can see a confounder
+        that is not among the covariates.
         """
         return tables.bias_check(self._record)
 

@@ -77,9 +77,8 @@ class BRSInstrument(QuestionEstimator, InstrumentResult):
     must be as good as random given the covariates, must act on the outcome only through the
     treatment, and must turn nobody away from it.
 
-    It takes the options of ``BRSDR``, except that ``debias`` cannot be turned on. The
-    ``propensity_learners`` learn both who gets the offer and who takes the treatment. Once fitted,
-    it answers as an ``InstrumentResult``.
+    It takes the options of ``BRSDR``. The ``propensity_learners`` learn both who gets the offer
+    and who takes the treatment. Once fitted, it answers as an ``InstrumentResult``.
     """
 
     question = Instrument()

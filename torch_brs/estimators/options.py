@@ -23,7 +23,7 @@ class Options:
         prior: Prior | Mapping[str, Prior] | None = None,
         metric: Any = None,
         folds: int | None = None,
-        repeats: int = 1,
+        repeats: int | None = None,
         debias: bool | None = None,
         clip: float | None = None,
         chains: int = 4,

@@ -64,8 +64,10 @@ class Analysis:
         if question is None:
             return cls(study, stream, experiment_recipe(options, study, known), table)
         # The propensity's learners still serve the question's further yes/no columns.
-        recipe = recipe_for(options, study, question)
-        recipe = replace(recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP, fields=None)
+        recipe = recipe_for({**options, "repeats": options.get("repeats") or 1}, study, question)
+        recipe = replace(
+            recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP, fields=None
+        )
         return cls(study, stream, recipe, table)
 
     @classmethod
@@ -83,7 +85,8 @@ class Analysis:
         table = None if propensity is None else declared(propensity, study)[0]
         columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
         has_arms = "treated" in columns
-        recipe = recipe_for({**options, "representation": False}, study, question, has_arms)
+        plain = {"representation": False, "repeats": options.get("repeats") or 1}
+        recipe = recipe_for({**options, **plain}, study, question, has_arms)
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)
         analysis = cls(study, stream, recipe, table, options, columns)
@@ -97,7 +100,7 @@ class Analysis:
         Weights and clusters move the folds and the subset in steps, and the clip smoothly.
         """
         study, recipe = self.study, self.recipe
-        shape = study.shape, recipe.folds, recipe.subset, recipe.randomised
+        shape = study.shape, recipe.folds, recipe.repeats, recipe.subset, recipe.randomised
         if recipe.question.learns_in_rounds:
             sizes = ((name, each.shape) for name, each in self.columns.items())
             return shape, repr(vars(recipe.question)), *sizes

@@ -25,6 +25,7 @@ from torch_brs._support.threads import side_by_side
 from torch_brs.data.batch import Batch, membership, stack_on
 from torch_brs.fitting.cases import Cases, Member
 from torch_brs.fitting.drawing import run_samplers
+from torch_brs.fitting.fields_in_rounds import FieldsOfCases
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.networks import training_curves
 from torch_brs.fitting.pipeline import compile_ahead, model_of
@@ -104,6 +105,18 @@ def _learners(options: Mapping[str, Any], cases: Cases, recipe: Recipe) -> dict[
     return learners
 
 
+def _with_fields(
+    cases: Cases, batch: Batch, crossfit: CrossFit, held: Tensor, recipe: Recipe
+) -> tuple[CrossFit, FieldsOfCases | None]:
+    if recipe.fields is None or not batch.x.spans:
+        return crossfit, None
+    fields = FieldsOfCases.fit(cases, batch, crossfit, held, recipe.fields)
+    if not fields.doubted:
+        return crossfit, None
+    offset = fields.offset(batch.x, crossfit.restrained(crossfit.mean), held)
+    return replace(crossfit, offset=offset), fields
+
+
 def _synthesise(
     cases: Cases, batch: Batch, crossfit: CrossFit, recipe: Recipe, points: Tensor, in_full: bool
 ) -> Tensor:
@@ -140,7 +153,9 @@ def _blended(batch: Batch, weights: Tensor, mean: Tensor) -> Tensor:
     return values.masked_fill(eta.isinf(), torch.nan)
 
 
-def _predict(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> Tensor:
+def _predict(
+    cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor, fields: FieldsOfCases | None
+) -> Tensor:
     held = membership(cases.at_rows(cases.splits.fold), crossfit.folds)
     rows = held.shape[-1]
     parts = []
@@ -149,8 +164,10 @@ def _predict(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) ->
         if cases.features or not cases.are_the_rows:
             x = cases.features_at(setting, row.expand(len(held), -1))
             mean = crossfit.out_of_fold(x, held[..., row])
+            if fields is not None:
+                mean = mean + fields.offset(x, mean, held[..., row]).unsqueeze(-1)
         else:
-            mean = crossfit.restrained(crossfit.mean[:, :, row])
+            mean = crossfit.for_the_synthesis()[:, :, row]
         parts.append(_blended(batch, weights[:, row], mean))
     values = torch.cat(parts, 1)
     if not values.isfinite().all():
@@ -162,7 +179,7 @@ def _predict(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) ->
 
 
 def _residual(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> Tensor:
-    fitted = _blended(batch, take(weights, cases.row), crossfit.restrained(crossfit.mean))
+    fitted = _blended(batch, take(weights, cases.row), crossfit.for_the_synthesis())
     by_case = (batch.unscaled - fitted) * crossfit.responses.inside[:, 0]
     return torch.zeros_like(weights[..., 0]).scatter_add_(1, cases.row, by_case)
 
@@ -212,6 +229,7 @@ def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> 
     with progress.stage(0.6):
         wanted = {"response": Wanted(_learners(options, cases, recipe), batch, "response")}
         crossfit = learn_out_of_fold(wanted, held, notes).by_name["response"]
+        crossfit, fields = _with_fields(cases, batch, crossfit, held, recipe)
     with progress.stage(0.2, f"Blending the learners of the {cases.members[0].title}"):
         points = covariate_points(recipe.metric, cases.covariates(), batch, crossfit)
         moments = _synthesise(cases, batch, crossfit, recipe, points, in_full)
@@ -225,10 +243,14 @@ def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> 
     ]
     described = _described(cases, batch, crossfit, moments) if in_full else []
     with progress.stage(0.2):
-        values = _predict(*fitted)
-    return Blended(
-        cases.members, values, _residual(*fitted), _missed(*fitted), own_notes, described
-    )
+        values, residual = _predict(*fitted, fields), _residual(*fitted)
+    is_a_mean = cases.learners == "outcome" and cases.is_one_a_row and batch.family == "gaussian"
+    if fields is not None and is_a_mean and options["debias"] is not False:
+        by_case = batch.weight * crossfit.responses.inside[:, 0]
+        weight = torch.zeros_like(residual).scatter_add_(1, cases.row, by_case)
+        error = fields.unshrunk(cases, residual, weight)
+        values, residual = values + error.unsqueeze(1), residual - error * (weight > 0)
+    return Blended(cases.members, values, residual, _missed(*fitted), own_notes, described)
 
 
 def _blend_stack(options: Mapping[str, Any], cases: Cases, in_full: bool) -> list[Blended]:

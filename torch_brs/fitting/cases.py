@@ -106,6 +106,7 @@ class Cases:
     learners: str
     refines: bool
     are_the_rows: bool
+    is_one_a_row: bool  #: whether no row has several
     response: Tensor
     row: Tensor
     real: Tensor | None  #: the others are copies of real ones
@@ -143,6 +144,7 @@ class Cases:
             [Member(name, regression.title or name, split) for split in range(len(row))],
             regression.learners,
             regression.refines,
+            regression.row is None,
             regression.row is None,
             response,
             row,
@@ -196,6 +198,7 @@ class Cases:
             self.learners,
             self.refines,
             self.are_the_rows,
+            self.is_one_a_row,
             self.real is None,
         )
         return *kind, self.length, *((key, each.shape[1:]) for key, each in self.at.items())
@@ -272,6 +275,9 @@ class Cases:
             inputs=inputs,
             own_columns=x.own_columns and Lazy(own_columns, len(studies)),
             names=[*x.names, *names],
+            spans=x.spans,
+            codes=x.codes,
+            zero=None if x.zero is None else self.at_rows(x.zero),
         )
 
     def features_at(self, setting: Tensor, rows: Tensor) -> Features:

@@ -19,10 +19,11 @@ from torch_brs.effects.draws import EffectDraws, NuisanceDraws
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.reducer import Reducer
 from torch_brs.effects.scores import Nuisances, Units
-from torch_brs.fitting.nuisances import arm_means, as_fitted
+from torch_brs.fitting.nuisances import arm_means, as_fitted, means_by_arm
 from torch_brs.fitting.pipeline import Learned, build_models
 from torch_brs.fitting.recipe import Recipe
-from torch_brs.fitting.shared_bias import error_directions, jackknife_variance
+from torch_brs.fitting.shared_bias import Guess, error_directions
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.synthesis.driver import sample, snapshot_ends
 from torch_brs.synthesis.extension import extend
 from torch_brs.synthesis.model import Model, Settings
@@ -40,7 +41,8 @@ class Sampled:
     recorders: dict[str, Recorder]
     #: The posterior mean of β at every row, where a subset's extension has found it.
     extended_weights: dict[str, Tensor] = field(default_factory=dict)
-    directions: Tensor | None = None  #: of the correction for shared bias
+    #: Of the correction for shared bias, by the name of a nuisance.
+    directions: dict[str, Tensor] = field(default_factory=dict)
 
     def mean_weights(self, name: str) -> Tensor:
         if name in self.extended_weights:
@@ -69,45 +71,70 @@ def _fitted(
     return as_fitted(means, learned.constants, batch, recipe)
 
 
-def _correct(sampled: Sampled, recipe: Recipe, learned: Learned, variance: Tensor) -> None:
-    """``variance`` is that of μ's draws, (replicate, arm, row)."""
-    batch = sampled.batch
-    outcome = learned.outcome
-    recorder = sampled.recorders["outcome"]
+def _units(batch: Batch, recipe: Recipe, y: Tensor) -> Units:
+    weight = batch.weight if recipe.normalises else None
+    return Units.of(y, batch.z, batch.x.arm_count, batch.observed, weight)
+
+
+def _guess(
+    sampled: Sampled, crossfit: CrossFit, name: str, mean: Tensor, variance: Tensor
+) -> Guess:
+    """Of the regression of that ``name``. Its draws' moments are (replicate, synthesis, row)."""
+    recorder = sampled.recorders[name]
     if (latent := recorder.latent_variance()) is not None:
         variance = variance + latent.view_as(variance)
-    means = sampled.nuisances.means()
     weights = recorder.parameters()["weight"].double().mean((1, 2))[:, 1:]
-    by_arm = weights.unflatten(0, (len(batch.y), -1))
-    sampled.directions = error_directions(
-        batch,
-        outcome,
-        Nuisances.of(means),
-        variance,
-        jackknife_variance(outcome, by_arm, means["outcome"][:, :, 0]),
-        learned.kernel,
-        learned.points(batch.x, outcome.mean),
-        recipe.clips[0],
-    )
+    return Guess.of(crossfit, mean, variance, weights.unflatten(0, (len(mean), -1)))
+
+
+def _correct(
+    sampled: Sampled, recipe: Recipe, learned: Learned, variances: dict[str, Tensor]
+) -> None:
+    """Each mean by arm gets its directions of error. ``variances`` are the regressions' draws'."""
+    batch = sampled.batch
+    means = sampled.nuisances.means()
+    doubted = None if learned.fine_fields is None else learned.doubted
+    for name, regressions in means_by_arm(batch, recipe).items():
+        guesses = []
+        for regression, mean in zip(regressions, means[name][:, :, 0].chunk(len(regressions), 1)):
+            if crossfit := learned.by_name.get(regression):
+                guesses.append(_guess(sampled, crossfit, regression, mean, variances[regression]))
+            else:  # it is a constant
+                guesses.append(Guess(*mean.new_zeros(3, *mean.shape)))
+        guess = Guess._make(torch.cat(parts, 1) for parts in zip(*guesses))
+        units, own = _units(batch, recipe, batch.target), Nuisances.of(means)
+        smoother = learned.kernel and (
+            learned.kernel,
+            learned.points(batch.x, learned.outcome.mean),
+        )
+        if name != "outcome":
+            smoother = None
+            units = units._replace(y=batch.further[name].y[:, None, None], observed=None)
+            own = Nuisances(means[name], own.propensity)
+        sampled.directions[name] = error_directions(
+            batch, units, own, guess, recipe.clips[0], doubted, smoother
+        )
     sampled.effects.correct(sampled.directions, means)
 
 
 def _draw_from_thinned(
     sampled: Sampled, recipe: Recipe, learned: Learned, etas: dict[str, Tensor], snapshots: int
-) -> Tensor:
+) -> dict[str, Tensor]:
     """Each of the thinned draws of η, (synthesis, chain, draw, row), stands for several.
 
-    This empties ``etas``, and returns the variance of μ's draws.
+    This empties ``etas``, and returns the variance of each regression's draws.
     """
     batch = sampled.batch
     means = {
         name: _mean_response(sampled.recorders[name].model, etas.pop(name), len(batch.y))
         for name in list(etas)
     }
-    variance = means["outcome"].var((2, 3), correction=0).double()
+    variances = {}
     for name, draws in means.items():
-        if recipe.holds_means and learned.by_name[name].role in ("outcome", "response"):
-            means[name] = draws.mean(3, keepdim=True).expand_as(draws)
+        if learned.by_name[name].role in ("outcome", "response"):
+            variances[name] = draws.var((2, 3), correction=0).double()
+            if recipe.holds_means:
+                means[name] = draws.mean(3, keepdim=True).expand_as(draws)
     thinned = means["outcome"].shape[3]
     ends = [0, *snapshot_ends(recipe.settings.draws, thinned)]
     kept = snapshot_ends(thinned, snapshots)
@@ -116,7 +143,7 @@ def _draw_from_thinned(
         fitted = _fitted(one, batch, recipe, learned)
         sampled.effects.add(fitted, ends[k + 1] - ends[k])
         sampled.nuisances.add(fitted, snapshot=k + 1 in kept)
-    return variance
+    return variances
 
 
 def _extend(sampled: Sampled, learned: Learned, chains: int) -> dict[str, Tensor]:
@@ -161,7 +188,7 @@ def _thin(
 
 def _start(batch: Batch, recipe: Recipe, models: dict[str, Model]) -> Sampled:
     chains = recipe.settings.chains
-    units = Units.of(batch.y.float(), batch.z, batch.x.arm_count, batch.observed)
+    units = _units(batch, recipe, batch.y.float())
     bootstrap = Bootstrap(
         batch.streams, chains, batch.weight, batch.cluster, batch.count, batch.joint
     )
@@ -202,10 +229,10 @@ def draw_effects(batch: Batch, recipe: Recipe, learned: Learned, snapshots: int 
         with progress.stage(0.9 - sampling):
             etas = _extend(sampled, learned, settings.chains)
     with progress.stage(0.05, "Drawing the effects"):
-        variance = _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
+        variances = _draw_from_thinned(sampled, recipe, learned, etas, snapshots)
     if recipe.corrects:
         with progress.stage(0.05, "Correcting the shared bias"):
-            _correct(sampled, recipe, learned, variance)
+            _correct(sampled, recipe, learned, variances)
     return sampled
 
 

@@ -8,24 +8,25 @@ Tensors are (replicate, row) unless stated.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing
-from torch_brs._support.constants import FOUND_Z, LEAST_ODDS_SHARE
-from torch_brs._support.tensors import map_tensors, permutations, quantise
+from torch_brs._support.constants import FOUND_Z, LEAST_ODDS_SHARE, SUSPECTED_Z
+from torch_brs._support.tensors import of_replicates, permutations, quantise
 from torch_brs.data.batch import Batch, membership
+from torch_brs.fitting.second_order import Doubted
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.residuals.field import Field, Residuals, fit_field
-from torch_brs.residuals.search import Covariates, Finding, Halves, Search, by_importance
+from torch_brs.residuals.search import Covariates, Halves, Search, best_of, by_importance
 from torch_brs.residuals.supports import Grid, Support, covariate_loadings
 from torch_brs.synthesis.anchor import Anchor
 
-MOST_FOUND = 6
+MOST_FOUND = 8
 #: With fewer independent rows or clusters nothing is sought.
 FEWEST_UNITS = 100
 #: Beside a field, the slopes of so many covariates are fitted again.
@@ -34,10 +35,6 @@ MOST_REFITTED = 12
 GRIDS, MOST_DEPTH = 5, 17
 #: Keeps the working residual of a yes/no response finite.
 LEAST_VARIANCE = 1e-3
-
-
-def _of_replicates(value: Any, replicates: Tensor) -> Any:
-    return map_tensors(lambda tensor: tensor[replicates], value)
 
 
 class Placed(NamedTuple):
@@ -51,7 +48,7 @@ class Placed(NamedTuple):
     @classmethod
     def of(cls, replicates: Tensor, support: Support, values: Tensor, is_code: bool) -> Placed:
         """A code's cells are its levels, however many, and shifting them would change nothing."""
-        grid = Grid.fit(support, values[replicates])
+        grid = Grid.fit(support, of_replicates(values, replicates))
         depth = int(grid.bits.sum(1).max())
         if is_code:
             return cls(replicates, grid, 1, depth)
@@ -59,7 +56,7 @@ class Placed(NamedTuple):
 
     def cells(self, values: Tensor) -> Tensor:
         """(grid, replicate, row), from the features of all the replicates."""
-        places = self.grid.places(values[self.replicates])
+        places = self.grid.places(of_replicates(values, self.replicates))
         shifts = (k / self.grids for k in range(self.grids))
         return torch.stack([self.grid.cells(places, self.depth, shift) for shift in shifts])
 
@@ -77,14 +74,18 @@ class FineFields:
         """(replicate, regressor, row). ``treatments`` are (replicate, row, treatment)."""
         blend = self.stack.blend(mean)
         covariates = values.take_along_dim(self.refitted.unsqueeze(1), 2)
-        return torch.cat([torch.ones_like(blend), blend, mean - blend, covariates, treatments], 2).mT
+        return torch.cat(
+            [torch.ones_like(blend), blend, mean - blend, covariates, treatments], 2
+        ).mT
 
     def _on_the_link(self, total: Tensor, mean: Tensor) -> Tensor:
         """A sum of working residuals moves a probability p by p(1 − p) times as much."""
         if not self.is_bernoulli:
             return total
         p = self.stack.blend(mean).squeeze(2).sigmoid()
-        yes, no = (each.clamp_min(LEAST_ODDS_SHARE) for each in (1 + (1 - p) * total, 1 - p * total))
+        yes, no = (
+            each.clamp_min(LEAST_ODDS_SHARE) for each in (1 + (1 - p) * total, 1 - p * total)
+        )
         return (yes / no).log()
 
     def offset(
@@ -121,7 +122,10 @@ class Fitting:
         weight: Tensor,
         family: str,
         treatments: Tensor,
+        has_a_case_a_row: bool = True,
     ) -> None:
+        """How many cases a row has may depend on its outcome, and so must not weigh in m."""
+        self.mundlak_terms = treatments.shape[2] * has_a_case_a_row
         self.values, self.mean, self.weight, self.treatments = values, mean, weight, treatments
         is_bernoulli = family == "bernoulli"
         residual, precision = _working(mean.mean(2), y, is_bernoulli)
@@ -140,37 +144,37 @@ class Fitting:
             held.long().argmax(1),
             cluster,
             held.shape[1],
-            self.treatments.shape[2],
+            self.mundlak_terms,
         )
-        rows = _of_replicates(rows, placed.replicates)
+        rows = of_replicates(rows, placed.replicates)
         field = fit_field(rows, cells, placed.depth)
         self.residual[placed.replicates] -= field.at(cells, rows.regressors, rows.fold)
         self.found = replace(self.found, fields=(*self.found.fields, (placed, field)))
 
 
-def _given_supports(
-    batch: Batch, named: Sequence[tuple[str, ...]]
-) -> Iterator[tuple[Support, bool]]:
-    """Each with whether it is a code."""
-    x = batch.x
-    names = list(x.spans)
-    if unknown := [name for each in named for name in each if name not in names]:
+def _support_of(batch: Batch, axes: Sequence[str]) -> Support:
+    names = list(batch.x.spans)
+    if unknown := [name for name in axes if name not in names]:
         raise ValueError(
             f"fields names {listing(unknown)}, which is not among the covariates that the learners "
             f"get: {listing(names)}. Correct it or remove it."
         )
-    codes = [(name,) for name in x.codes]
-    for axes in dict.fromkeys([*codes, *named]):
-        chosen = batch.z.new_tensor([names.index(name) for name in axes]).expand(len(batch.z), -1)
-        loadings = covariate_loadings(x.values, list(x.spans.values()), chosen)
-        yield Support.linear(loadings), axes in codes
+    chosen = batch.z.new_tensor([names.index(name) for name in axes]).expand(len(batch.z), -1)
+    return Support.linear(covariate_loadings(batch.x.values, list(batch.x.spans.values()), chosen))
 
 
-def _clearest(findings: Sequence[Finding]) -> tuple[Support, Tensor]:
-    z, best = torch.stack([each.z for each in findings]).max(0)
-    replicate = torch.arange(len(z), device=z.device)
-    by_part = zip(*(each.support for each in findings))
-    return Support._make(torch.stack(parts)[best, replicate] for parts in by_part), z
+def search_of(batch: Batch, fitted: Tensor, held: Tensor | None = None) -> Search:
+    """It favours the covariates along which ``fitted`` varies most."""
+    x = batch.x.source or batch.x
+    assert x.zero is not None
+    covariates = Covariates(x.values, list(x.spans.values()), x.zero)
+    order = permutations(batch.streams, "search", x.values.shape[1], x.values.device)
+    halves = Halves.of(order, batch.cluster, batch.subsample, batch.count)._replace(held=held)
+    return Search(covariates, halves, by_importance(covariates, halves, fitted))
+
+
+def is_searchable(batch: Batch) -> bool:
+    return (batch.evidence or batch.y.shape[1]) >= FEWEST_UNITS
 
 
 def fit_fields(
@@ -179,35 +183,54 @@ def fit_fields(
     batch: Batch,
     held: Tensor,
     named: Sequence[tuple[str, ...]],
-) -> None:
-    """A support that is found in one of the ``searched`` regressions is tried in all."""
+) -> list[Doubted]:
+    """A support that is found in one of the ``searched`` regressions is tried in all.
+
+    This returns the supports, and after them any that the search only suspects.
+    """
     values = searched[0].values
-    assert batch.x.zero is not None
-    covariates = Covariates(values, list(batch.x.spans.values()), batch.x.zero)
-    order = permutations(batch.streams, "search", values.shape[1], values.device)
-    halves = Halves.of(order, batch.cluster, batch.subsample, batch.count)._replace(held=held)
-    search = Search(covariates, halves, by_importance(covariates, halves, searched[0].eta))
+    search = search_of(batch, searched[0].eta, held)
+    doubted = []
     regressions = [*searched, *others]
     for each in regressions:
         each.found = replace(each.found, refitted=search.numbers(MOST_REFITTED))
 
-    def add(placed: Placed) -> None:
+    def add(placed: Placed, near: Grid | None = None) -> None:
+        doubted.append(Doubted(placed.replicates, near or placed.grid, True))
         cells = placed.cells(values)
         for each in regressions:
             each.add(placed, cells, held, batch.cluster)
 
     replicates = torch.arange(len(values), device=values.device)
-    for support, is_code in _given_supports(batch, named):
-        add(Placed.of(replicates, support, values, is_code))
-    for _ in range(MOST_FOUND if (batch.evidence or values.shape[1]) >= FEWEST_UNITS else 0):
-        own = search if len(replicates) == len(values) else _of_replicates(search, replicates)
-        by_regression = (own(k.residual[replicates], k.precision[replicates]) for k in searched)
-        support, z = _clearest([each for findings in by_regression for each in findings.values()])
-        found = ((z > FOUND_Z)).nonzero().squeeze(1)
+    for code, axes in batch.x.codes.items():
+        placed = Placed.of(replicates, _support_of(batch, [code]), values, True)
+        add(placed, Grid.fit(_support_of(batch, axes), values) if len(axes) > 1 else None)
+    for axes in dict.fromkeys(named):
+        if len(axes) > 1 or axes[0] not in batch.x.codes:
+            add(Placed.of(replicates, _support_of(batch, axes), values, False))
+    for _ in range(MOST_FOUND * is_searchable(batch)):
+        own = of_replicates(search, replicates)
+        residuals = (
+            of_replicates((each.residual, each.precision), replicates) for each in searched
+        )
+        findings = [finding for each in residuals for finding in own(*each).values()]
+        support, z = best_of([each.support for each in findings], [each.z for each in findings])
+        suspected = ((z > SUSPECTED_Z) & (z <= FOUND_Z)).nonzero().squeeze(1)
+        if len(suspected):
+            grid = Grid.fit(of_replicates(support, suspected), values[replicates[suspected]])
+            doubted.append(Doubted(replicates[suspected], grid, False))
+        found = (z > FOUND_Z).nonzero().squeeze(1)
         if not len(found):
             break
         replicates = replicates[found]
-        add(Placed.of(replicates, _of_replicates(support, found), values, False))
+        add(Placed.of(replicates, of_replicates(support, found), values, False))
+        # After a flat field, the same support would only be found again.
+        replicates = replicates[
+            ~torch.stack([k.found.fields[-1][1].is_flat for k in searched]).all(0)
+        ]
+        if not len(replicates):
+            break
+    return doubted
 
 
 def _arm_indicators(z: Tensor, arms: int) -> Tensor:
@@ -239,8 +262,8 @@ def _fittings(crossfit: CrossFit, batch: Batch) -> list[Fitting]:
 
 def with_fine_fields(
     crossfits: Mapping[str, CrossFit], batch: Batch, held: Tensor, named: Sequence[tuple[str, ...]]
-) -> tuple[dict[str, CrossFit], FineFields]:
-    """The ``crossfits`` with their offsets, and the outcome's fields.
+) -> tuple[dict[str, CrossFit], FineFields, list[Doubted]]:
+    """The ``crossfits`` with their offsets, the outcome's fields, and the supports in doubt.
 
     What only the treatment depends on is no confounder, so its residuals are not searched.
     """
@@ -248,10 +271,10 @@ def with_fine_fields(
     means = [name for name, each in crossfits.items() if each.role in ("outcome", "response")]
     searched = [each for name in means for each in fittings[name]]
     others = [each for name, own in fittings.items() if name not in means for each in own]
-    fit_fields(searched, others, batch, held, named)
+    doubted = fit_fields(searched, others, batch, held, named)
     outcome = fittings["outcome"][0].found
     if not outcome.fields:
-        return dict(crossfits), outcome
+        return dict(crossfits), outcome, doubted
     fold = held.long().argmax(1)
 
     def offset(crossfit: CrossFit, own: list[Fitting]) -> Tensor:
@@ -259,4 +282,5 @@ def with_fine_fields(
             return arm_offsets(outcome, batch.x.values, crossfit.restrained(crossfit.mean), fold)
         return torch.stack([k.found.offset(k.values, k.mean, k.treatments, fold) for k in own], 1)
 
-    return {k: replace(each, offset=offset(each, fittings[k])) for k, each in crossfits.items()}, outcome
+    shifted = {k: replace(each, offset=offset(each, fittings[k])) for k, each in crossfits.items()}
+    return shifted, outcome, doubted

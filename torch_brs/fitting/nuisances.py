@@ -55,6 +55,16 @@ def regressions(batch: Batch, recipe: Recipe) -> tuple[dict[str, Wanted], dict[s
     return wanted, constants
 
 
+def means_by_arm(batch: Batch, recipe: Recipe) -> dict[str, list[str]]:
+    """The question's means by arm, each with its regressions: one for all arms, or one for each."""
+    arms = range(batch.x.arm_count)
+    return {
+        name: [name] if each.column == "outcome" else [_in_arm(name, batch, arm) for arm in arms]
+        for name, each in recipe.question.nuisances().items()
+        if isinstance(each, Mean) and each.by_arm
+    }
+
+
 def as_fitted(
     means: Mapping[str, Tensor], constants: Mapping[str, Tensor], batch: Batch, recipe: Recipe
 ) -> dict[str, Tensor]:

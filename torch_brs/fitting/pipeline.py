@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -16,6 +17,7 @@ from torch_brs.fitting import subset
 from torch_brs.fitting.fine_fields import FineFields, with_fine_fields
 from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
+from torch_brs.fitting.second_order import Doubted
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.gp.covariance import Covariance
@@ -45,6 +47,7 @@ class Learned:
     constants: dict[str, Tensor] = field(default_factory=dict)
     representation: Representation | None = None
     fine_fields: FineFields | None = None  #: the outcome's
+    doubted: Sequence[Doubted] = ()  #: the supports along which a bias may be left
 
     def represented(self, batch: Batch) -> Batch:
         """The fitted rows as the syntheses see them."""
@@ -102,15 +105,16 @@ def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None
         on_threads=(recipe.all_our_own, recipe.preset == "default"),
     )
     fine_fields = None
+    doubted: list[Doubted] = []
     if recipe.fields is not None and batch.x.spans:
-        fitted, fine_fields = with_fine_fields(fitted, batch, held, recipe.fields)
+        fitted, fine_fields, doubted = with_fine_fields(fitted, batch, held, recipe.fields)
     outcome = fitted["outcome"]
     if not any(each.second_stage for each in outcome.fitted.values()):
         representation = None  # the distance and the correction follow the outcome's learners
     batch = batch if representation is None else representation.of_fitted_rows(batch)
     metric = make_metric(recipe.metric, batch, outcome.role, outcome, notes)
     summary = summarise_inputs(recipe.metric, batch, outcome)
-    learned = Learned(fitted, metric, summary, constants, representation, fine_fields)
+    learned = Learned(fitted, metric, summary, constants, representation, fine_fields, doubted)
     return ready_for(recipe, batch, learned)
 
 
@@ -118,8 +122,14 @@ def ready_for(recipe: Recipe, batch: Batch, learned: Learned) -> Learned:
     """With the folds' predictions that the correction needs, if the ``recipe`` corrects."""
     if not (recipe.corrects and recipe.folds > 1) or learned.outcome.probes is not None:
         return learned
-    outcome = with_probes(learned.outcome, recipe.outcome_learners, learned.represented(batch))
-    return replace(learned, by_name=learned.by_name | {"outcome": outcome})
+    batch = learned.represented(batch)
+    wanted = regressions(batch, recipe)[0]
+    probed = {
+        name: with_probes(each, wanted[name].learners, batch)
+        for name, each in learned.by_name.items()
+        if each.role in ("outcome", "response")
+    }
+    return replace(learned, by_name=learned.by_name | probed)
 
 
 def synthesis_inputs(
@@ -148,7 +158,7 @@ def model_of(batch: Batch, recipe: Recipe, name: str, crossfit: CrossFit, points
     eligible = inside
     if recipe.subset is not None:
         inside = subset.choose(eligible, y, family, recipe.subset, batch.streams)
-    mean = crossfit.with_offset(crossfit.restrained(crossfit.mean))
+    mean = crossfit.for_the_synthesis()
     temperings = [
         likelihood_tempering(batch, mean[:, k], y[:, k], inside[:, k], family, recipe.robust)
         for k in range(syntheses)

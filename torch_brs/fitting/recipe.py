@@ -12,9 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing, one_of, whole_number
-from torch_brs._support.constants import RARE_ARM_SHARE
+from torch_brs._support.constants import (
+    RARE_ARM_SHARE,
+    REPEATS_UNDER_THIN_OVERLAP,
+    THIN_OVERLAP_DISTANCE,
+)
 from torch_brs._support.notes import MINOR, Note
 from torch_brs.data.embedding_columns import component_count
+from torch_brs.data.separation import separation
 from torch_brs.data.study import Study
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.estimands import all_populations
@@ -46,6 +51,8 @@ SUBSET = 2000
 SUBSET_PER_ROOT = 10
 LEAST_SUBSET = 100
 MOST_REPEATS = 100
+#: With more rows, one split's luck is not worth further fits.
+MOST_REPEATED_ROWS = 50_000
 #: A state of a chain serves up to so many bootstrap draws, in chains of at least so many states.
 DRAWS_PER_STATE = 3
 FEWEST_STATES = 100
@@ -102,7 +109,7 @@ class Recipe:
         Out-of-fold residuals contain its error already, so its draws would count that twice. The
         arms' question keeps the paper's draws unless it is corrected for shared bias.
         """
-        wanted = self.debias or not self.question.is_correctable
+        wanted = self.debias or not self.question.is_of_arm_means
         return wanted and self.folds > 1 and self.settings.at_means
 
     @property
@@ -131,7 +138,7 @@ class Recipe:
     @property
     def scores_every_draw(self) -> bool:
         """As the paper does."""
-        return self.question.is_correctable and self.subset is None and not self.debias
+        return self.question.is_of_arm_means and self.subset is None and not self.debias
 
     @property
     def sampling(self) -> Settings:
@@ -154,6 +161,12 @@ class Recipe:
     def corrects(self) -> bool:
         """With a known propensity there is no bias to correct."""
         return self.debias and not self.known_propensity
+
+    @property
+    def normalises(self) -> bool:
+        """Whether each arm's inverse weights are scaled to add up to the population's size."""
+        is_supplied = any(isinstance(k, Predictions) for k in self.propensity_learners.values())
+        return self.robust and not is_supplied
 
     @property
     def known_propensity(self) -> bool:
@@ -290,7 +303,7 @@ def make_recipe(
         for_numbers = _reusable("outcome_learners", chosen, preset)
         further = {"bernoulli": for_yes_or_no, "gaussian": for_numbers}
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
-    correctable = question.is_correctable
+    correctable = "propensity" in question.nuisances()
     debias = chosen.get("debias", correctable and name != "paper")
     if debias not in (True, False):
         raise ValueError(f"debias must be True or False; got {debias!r}.")
@@ -337,6 +350,13 @@ def for_a_batch(recipes: Sequence[Recipe], device: torch.device) -> Recipe:
     return replace(first, own_clips=(propensity, observation))
 
 
+def _depends_on_the_split(study: Study) -> bool:
+    """Where the arms lie far apart, a few rows carry the weights, and their folds matter."""
+    if len(study.z) > MOST_REPEATED_ROWS:
+        return False
+    return separation(study.values, study.z, study.sampling.weight) > THIN_OVERLAP_DISTANCE
+
+
 def recipe_for(
     options: Mapping[str, Any],
     study: Study,
@@ -357,6 +377,9 @@ def recipe_for(
     check_readers(recipe.learners, study.inputs)
     if recipe.fields is None and not recipe.known_propensity:
         study.encoder.refuse_codes()
+    is_learned = has_arms and recipe.normalises and recipe.folds > 1
+    if options.get("repeats") is None and is_learned and _depends_on_the_split(study):
+        recipe = replace(recipe, repeats=REPEATS_UNDER_THIN_OVERLAP)
     if options.get("clip") is not None or not has_arms:
         return recipe
     clip = min(recipe.clip, RARE_ARM_SHARE * study.arm_shares.min())
@@ -384,7 +407,9 @@ def unused_options(options: Mapping[str, Any], recipe: Recipe) -> list[Note]:
     if recipe.known_propensity and options.get("debias"):
         reasons["a known propensity leaves no bias to correct"] = ("debias",)
     if recipe.fields is None and options.get("fields"):
-        reasons["fields need a propensity and an outcome that are learned out of fold"] = ("fields",)
+        reasons["fields need a propensity and an outcome that are learned out of fold"] = (
+            "fields",
+        )
     if options.get("missing") != "model":
         reasons["only missing='model' learns who has an outcome"] = ("observation_learners",)
     usual = {name: getattr(Settings, name) for name in ("neighbors", "kernel", "mixing_moves")}

@@ -119,6 +119,8 @@ def _settings(analysis: Analysis, device: torch.device) -> dict[str, Any]:
     if not recipe.synthesises or recipe.question.learns_in_rounds:
         for name in ("warmup", "neighbors", "prior", "anchored", "debias"):
             del settings[name]
+    elif recipe.normalises:
+        settings["normalised"] = True
     if recipe.subset is not None:
         settings["subset"] = recipe.subset
     if study.has_missing_outcomes:
@@ -205,11 +207,11 @@ def _represented(
 
 
 def _further(
-    columns: dict[str, Column], means: dict[str, Tensor], snapshots: dict[str, Tensor]
+    columns: dict[str, Column], **kinds: dict[str, Tensor]
 ) -> dict[str, dict[str, np.ndarray]]:
     further = {}
     for name in (name for name in columns if name != "outcome"):
-        parts = columns[name]._asdict() | {"means": means[name], "snapshots": snapshots[name]}
+        parts = columns[name]._asdict() | {kind: k[name] for kind, k in kinds.items() if name in k}
         further[name] = {key: to_numpy(part[:1]) for key, part in parts.items()}
     return further
 
@@ -252,7 +254,7 @@ class _Drawn(NamedTuple):
     draws: dict[str, Tensor]
     means: dict[str, Tensor]
     snapshots: dict[str, Tensor]
-    directions: Tensor | None
+    directions: dict[str, Tensor]
 
 
 def _averaged(by_repeat: Tensor) -> Tensor:
@@ -263,15 +265,17 @@ def _record(analysis: Analysis, drawn: _Drawn, sampled: Sampled) -> Record:
     """With what its estimates and their checks need. One repeat's snapshots follow another's."""
     means = {name: _averaged(each) for name, each in drawn.means.items()}
     snapshots = {k: each.transpose(0, 1).flatten(1, 2)[None] for k, each in drawn.snapshots.items()}
-    directions = drawn.directions
+    directions = {name: _averaged(each).float() for name, each in drawn.directions.items()}
     record = Record(
         **of_the_study(analysis, drawn.columns["outcome"], sampled.batch.y.device),
         draws={},
         means=Nuisances.of(means),
         snapshots=Nuisances.of(snapshots or means),
         held_out=Nuisances.of(means),
-        directions=None if directions is None else to_numpy(directions.mean(0).float()),
-        further=_further(drawn.columns, means, snapshots or means),
+        directions=to_numpy(directions["outcome"][0]) if directions else None,
+        further=_further(
+            drawn.columns, means=means, snapshots=snapshots or means, directions=directions
+        ),
     )
     draws = {name: each.numpy() for name, each in drawn.draws.items()}
     return _with_posterior(record, draws, sampled.effects.population_of)

@@ -16,20 +16,24 @@ Tensors are (replicate, arm, row) unless stated. docs/method.md has the equation
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torch_brs._support.constants import BIAS_PRIOR_SD, EXTRAPOLATION_SDS, MSE_INFLATION
 from torch_brs._support.tensors import by_replicate, take
 from torch_brs.data.batch import Batch
-from torch_brs.effects.correction import as_scored
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.scores import Clip, Nuisances, Units, residuals, unit_scores
-from torch_brs.fitting.missed_interaction import missed_interaction
+from torch_brs.effects.scores import Clip, Nuisances, Units, residual_weights
+from torch_brs.fitting.fine_fields import is_searchable, search_of
+from torch_brs.fitting.second_order import Doubted, Rows, second_order
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.gp.smoothing import smooth
 from torch_brs.learners.roles import make_task
+from torch_brs.residuals.supports import Grid
 
 #: The smooth has a slope for each feature in each arm, and needs so many rows for each.
 LEAST_ROWS_PER_SLOPE = 4
@@ -41,7 +45,7 @@ def _mean_over_rows(values: Tensor, crossfit: CrossFit) -> Tensor:
     return (weight * values).sum((1, 2), True) / weight.sum((1, 2), True)
 
 
-def jackknife_variance(crossfit: CrossFit, weights: Tensor, mean: Tensor) -> Tensor:
+def _jackknife_variance(crossfit: CrossFit, weights: Tensor, mean: Tensor) -> Tensor:
     """The mean variance of μ, (replicate, 1, 1), by the jackknife that leaves out a fold.
 
     ``weights`` (replicate, arm, learner) blend the learners.
@@ -61,7 +65,7 @@ def jackknife_variance(crossfit: CrossFit, weights: Tensor, mean: Tensor) -> Ten
 
 def _extrapolation(mean: Tensor, error: Tensor, crossfit: CrossFit) -> Tensor:
     """A step from each learner to the synthesis and beyond, for μ's mean squared ``error``."""
-    learners = crossfit.with_offset(crossfit.restrained(crossfit.mean))
+    learners = crossfit.for_the_synthesis()
     learners = learners if crossfit.family == "gaussian" else learners.sigmoid()
     differences = mean - learners.movedim(-1, 0)
     distance = torch.stack([_mean_over_rows(each.square(), crossfit) for each in differences])
@@ -75,11 +79,10 @@ def _arm_by_arm(error: Tensor) -> Tensor:
     return error.unsqueeze(2) * eye.unsqueeze(-1)
 
 
-def _imbalance(batch: Batch, means: Nuisances, clip: Clip) -> Tensor:
-    """The weight with which an error at each row enters each arm's mean."""
-    units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
-    scored = as_scored(torch.ones_like(means.outcome), means, units)
-    return unit_scores(EVERYONE, *scored, clip).numerator[:, :, 0]
+def _inverse_weights(units: Units, means: Nuisances, clip: Clip) -> Tensor:
+    """What multiplies each row's residual in each arm's score."""
+    member = units.member if units.observed is None else units.member * units.observed
+    return member[:, :, 0] * residual_weights(EVERYONE, means, units, clip).unsqueeze(1)
 
 
 def _scatter(batch: Batch, imbalance: Tensor, variance: Tensor) -> Tensor:
@@ -104,40 +107,69 @@ def _would_interpolate(batch: Batch) -> bool:
     return outcomes < LEAST_ROWS_PER_SLOPE * features * batch.x.arm_count
 
 
+class Guess(NamedTuple):
+    """What the learners alone say of the error in a regression, in each of its syntheses."""
+
+    error: Tensor  #: extrapolated
+    mean_square: Tensor  #: the same at every row
+    variance: Tensor  #: of its posterior
+
+    @classmethod
+    def of(cls, crossfit: CrossFit, mean: Tensor, variance: Tensor, weights: Tensor) -> Guess:
+        """From the posterior's moments, and its ``weights`` (replicate, synthesis, learner)."""
+        typical = _mean_over_rows(variance, crossfit)
+        mean_square = MSE_INFLATION * typical.maximum(_jackknife_variance(crossfit, weights, mean))
+        if crossfit.folds > 1:
+            # These residuals hold all of the error, and the noise too. A wide prior can claim more.
+            loss = _mean_over_rows((crossfit.responses.y - mean).square(), crossfit)
+            variance = variance * (loss / typical.clamp_min(1e-300)).clamp_max(1)
+            mean_square = mean_square.minimum(loss)
+        return cls(
+            _extrapolation(mean, mean_square, crossfit), mean_square.expand_as(mean), variance
+        )
+
+
+def _where_it_lies(batch: Batch, error: Tensor) -> list[Doubted]:
+    """Along this support the neighbours can best check an extrapolated ``error``."""
+    if not is_searchable(batch):
+        return []
+    search = search_of(batch, error)
+    grid = Grid.fit(search.smoothest(error), search.covariates.values)
+    return [Doubted(torch.arange(len(error), device=error.device), grid, False)]
+
+
 def error_directions(
     batch: Batch,
-    crossfit: CrossFit,
+    units: Units,
     means: Nuisances,
-    variance: Tensor,
-    jackknife: Tensor,
-    kernel: Covariance | None,
-    points: Tensor,
+    guess: Guess,
     clip: Clip,
+    doubted: Sequence[Doubted] | None,
+    smoother: tuple[Covariance, Tensor] | None = None,
 ) -> Tensor:
-    """``crossfit`` is the outcome's, and ``variance`` is that of μ's posterior."""
-    mean = means.outcome[:, :, 0]
-    typical = _mean_over_rows(variance, crossfit)
-    squared_error = MSE_INFLATION * typical.maximum(jackknife)
-    if crossfit.folds > 1:
-        # These residuals hold all of μ's error, and the noise too. A wide prior can claim more.
-        loss = _mean_over_rows((batch.target.unsqueeze(1) - mean).square(), crossfit)
-        variance = variance * (loss / typical.clamp_min(1e-300)).clamp_max(1)
-        squared_error = squared_error.minimum(loss)
-    error = _extrapolation(mean, squared_error, crossfit)
+    """Of ``means.outcome``, which is the regression of the ``units``' y.
+
+    ``doubted`` is ``None`` for a fit without fine fields.
+    """
+    mean, error = means.outcome[:, :, 0], guess.error
     prior_sd = BIAS_PRIOR_SD * error
-    # Each further part is sought in the residuals that the earlier ones leave.
-    if kernel is not None and not _would_interpolate(batch):
+    if smoother is not None and not _would_interpolate(batch):
         task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
         residual = batch.target - (mean + error).gather(1, batch.z.unsqueeze(1)).squeeze(1)
-        error = error + smooth(kernel, task, points, residual)
-    imbalance = _imbalance(batch, means, clip)
-    if crossfit.folds > 1 and batch.x.values.shape[-1]:
-        units = Units.of(batch.target, batch.z, batch.x.arm_count, batch.observed)
-        residual = residuals(means._replace(outcome=(mean + error).unsqueeze(2)), units)[:, 0, 0]
-        found = missed_interaction(batch, mean.mean(1), residual, imbalance).unsqueeze(1)
-        error = error + found
-        prior_sd = prior_sd + BIAS_PRIOR_SD * found
-    unchecked = _beyond_the_data(batch, variance, means.propensity[:, :, 0], clip)
-    scatter = _scatter(batch, imbalance, squared_error)
+        error = error + smooth(smoother[0], task, smoother[1], residual)
+    inverse = _inverse_weights(units, means, clip)
+    noise = error.new_zeros(*error.shape[:2], 0, error.shape[2])
+    if doubted is not None:
+        weight = batch.weight * (1 if units.observed is None else units.observed[:, 0, 0])
+        contrasts = (inverse[:, 1:] - inverse[:, :1]) * weight.unsqueeze(1)
+        rows = Rows(weight, contrasts, batch.count, batch.cluster)
+        fitted, guessed = (units.own(k.unsqueeze(2))[:, 0, 0] for k in (mean + error, prior_sd))
+        supports = [*doubted, *_where_it_lies(batch, prior_sd.mean(1))]
+        found = second_order(batch, rows, supports, units.y[:, 0, 0] - fitted, guessed)
+        error = error + found.error.unsqueeze(1)
+        prior_sd = prior_sd - found.settled.unsqueeze(1)
+        noise = found.noise.unsqueeze(1).expand(-1, error.shape[1], -1, -1)
+    unchecked = _beyond_the_data(batch, guess.variance, means.propensity[:, :, 0], clip)
+    scatter = _scatter(batch, 1 - inverse, guess.mean_square)
     correction = torch.stack([error, prior_sd], 2)
-    return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter)], 2)
+    return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter), noise], 2)

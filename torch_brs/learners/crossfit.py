@@ -164,8 +164,9 @@ class CrossFit:
         """Predictions as a synthesis gets them."""
         return mean if self.restraint is None else self.restraint(mean)
 
-    def with_offset(self, mean: Tensor) -> Tensor:
-        """Predictions at the fitted rows, each with the fine fields."""
+    def for_the_synthesis(self) -> Tensor:
+        """The predictions at the fitted rows, restrained, and with any fine fields."""
+        mean = self.restrained(self.mean)
         return mean if self.offset is None else mean + self.offset.unsqueeze(-1)
 
     def predict(self, x: Features, means_only: bool = False) -> tuple[Tensor, Tensor]:

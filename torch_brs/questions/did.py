@@ -130,15 +130,11 @@ class DifferenceInDifferences(Question):
         changes: dict[str, Regression] = {}
         propensities: dict[int, tuple[str, Regression]] = {}
         for _, numbers, cells in self._by_cohort(data):
-            parts = (each.unbind(1) for each in (cells.change, cells.treated, cells.inside))
-            for number, (change, treated, inside) in enumerate(zip(*parts), numbers.start):
-                changes[f"change {number}"] = Regression(
-                    change,
-                    mask=inside,
-                    features={"treated": treated},
-                    at=[{"treated": 0}],
-                    title="change",
-                )
+            sides = cells.change, cells.treated, cells.comparison, cells.inside
+            parts = zip(*(each.unbind(1) for each in sides))
+            for number, (change, treated, comparison, inside) in enumerate(parts, numbers.start):
+                # Of untreated units alone, so that the effect's size cannot move its error.
+                changes[f"change {number}"] = Regression(change, mask=comparison, title="change")
                 cohort = Regression(
                     treated, "propensity", inside, title="propensity", may_be_constant=True
                 )

@@ -1,6 +1,6 @@
 """The hazard of an event, or of censoring, given the covariates and the arm.
 
-Time is cut into a few intervals. Learners predict the event in each from those who reach it, which
+Time is cut into intervals. Learners predict the event in each from those who reach it, which
 gives every row a relative risk in each interval. Within an interval hazards are proportional, with
 each arm's own baseline at the exact times (Breslow, 1972). With equal risks that is Kaplan–Meier.
 
@@ -21,6 +21,9 @@ from torch_brs.questions.ranks import place_in
 
 #: An interval needs about so many events.
 EVENTS_PER_INTERVAL = 20
+#: Beyond so many rows, the intervals grow in number as this power of the rows, which is how a
+#: smoother's do. They stop growing where a row in each would make so many cases.
+FEW_ROWS, GROWTH, MOST_CASES = 2000, 0.2, 2_000_000
 #: The intervals share the cumulative hazard equally down to this survival. The last takes the rest.
 LEAST_SURVIVAL = 0.05
 #: Above this hazard at a single time, the baseline is solved for, and not taken as linear.
@@ -84,12 +87,14 @@ def _intervals(times: Times, data: Data, most: int) -> tuple[Tensor, Tensor]:
 
 
 def hazard_regression(
-    times: Times, data: Data, most: int, learners: Any
+    times: Times, data: Data, fewest: int, learners: Any
 ) -> tuple[Regression, Tensor]:
     """With a case for each row and interval that it reaches, and the intervals' ends.
 
     A row that leaves an interval early for another reason counts if it has passed the middle.
     """
+    grown = round(fewest * (data.rows / FEW_ROWS) ** GROWTH)
+    most = max(fewest, min(grown, MOST_CASES // data.rows))
     ends, middles = _intervals(times, data, most)
     interval = torch.arange(most, device=ends.device)
     happens = times.happened.unsqueeze(2) & (place_in(ends, times.time).unsqueeze(2) == interval)

@@ -31,7 +31,7 @@ from torch_brs.questions.hazards import Hazard, Times, hazard_regression, relati
 from torch_brs.questions.ranks import place_in
 from torch_brs.questions.two_arms import TwoArms, inverse_weights, propensity_regression
 
-#: The most intervals in which a row has a relative risk of its own.
+#: With few rows, the most intervals in which a row has a relative risk of its own.
 EVENT_INTERVALS = 5
 CENSORING_INTERVALS = 3
 #: The scores' sum takes the events in about so many steps.

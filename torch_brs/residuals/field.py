@@ -45,11 +45,14 @@ def _in_cells(values: Tensor, cells: Tensor) -> Tensor:
 class Field(NamedTuple):
     coefficients: Tensor  #: (replicate, fold, regressor): β
     values: Tensor  #: (grid, replicate, fold, leaf): γ·m + f
+    is_flat: Tensor  #: (replicate,): whether f has no variance
     unused: int  #: how many of the grids' last cuts it does without
 
     def averaged(self) -> Field:
         """As a single fold, for rows that none has seen."""
-        return Field(self.coefficients.mean(1, True), self.values.mean(2, True), self.unused)
+        return self._replace(
+            coefficients=self.coefficients.mean(1, True), values=self.values.mean(2, True)
+        )
 
     def at(self, cells: Tensor, regressors: Tensor, fold: Tensor) -> Tensor:
         """Each row by the fit without its ``fold``. ``cells`` are (grid, replicate, row)."""
@@ -154,4 +157,4 @@ def fit_field(rows: Residuals, cells: Tensor, depth: int) -> Field:
     for cell, own in zip(cells, mundlak):
         by_fold = smoothed(left * precision, cell)[1].diagonal(0, 1, 2).mT
         values.append(by_fold + of_mundlak @ own)
-    return Field(slopes, torch.stack(values), unused)
+    return Field(slopes, torch.stack(values), ~variances.any(1), unused)

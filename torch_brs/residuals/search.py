@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torch_brs._support.tensors import renumbered, sorted_along, take
-from torch_brs.data.evidence import cluster_sums
+from torch_brs._support.tensors import moments, order_of, renumbered, take
+from torch_brs.data.evidence import cluster_sums, variance_of_sum
 from torch_brs.residuals.directions import strongest_direction
 from torch_brs.residuals.supports import MOST_AXES, Support, covariate_loadings
 
@@ -28,13 +28,15 @@ from torch_brs.residuals.supports import MOST_AXES, Support, covariate_loadings
 MOST_ROWS = 2**13
 #: By their number of axes, tables are of so many covariates: those that the fit varies with most.
 TABLED = {2: 24, 3: 10, 4: 8}
+KINDS = "covariate", "pair", "triple", "quadruple"
+MOST_IN_ALL = 18
 MOST_IN_RATIOS = 10
 MOST_IN_DIRECTIONS = 32
 FEWEST_BLOCKS = 4
 #: A covariate's importance is the fit's variance between so many blocks.
 COARSE_BLOCKS = 16
-#: The binary digits of a row's place along one axis of a table, and along a whole order.
-AXIS_BITS, ORDER_BITS = 9, 36
+#: The binary digits of a row's place along an order.
+ORDER_BITS = 36
 #: So many rows of candidates are sorted at a time.
 CPU_BLOCK, GPU_BLOCK = 2**18, 2**25
 
@@ -61,7 +63,7 @@ class Halves(NamedTuple):
     rows: Tensor  #: (replicate, half the rows): in random order, those that choose come first
     quarter: Tensor  #: 0 and 1 choose, and 2 and 3 judge
     cluster: Tensor | None
-    count: Tensor | None
+    people: Tensor | None  #: whom each row stands for
     #: (replicate, fold, row). A fold's rows share their learners' noise, which is no structure.
     held: Tensor | None = None
 
@@ -81,7 +83,7 @@ class Halves(NamedTuple):
         A cluster's rows are all on one side, so that their likeness is not taken for a field.
         """
         terms, quarter = (each.gather(1, self.rows) for each in (terms, self.quarter))
-        if self.cluster is None and self.count is None:
+        if self.cluster is None and self.people is None:
             return (terms * (quarter < 2)).unsqueeze(1)
         return torch.stack([terms * (quarter == 0), terms * (quarter == 1)], 1)
 
@@ -100,27 +102,18 @@ class _Choice(NamedTuple):
     blocks: Tensor  #: how many the rows are cut into
 
 
-def _order(keys: Tensor) -> Tensor:
-    """``argsort`` of whole numbers along the last dimension, by a plain sort, which is faster."""
-    rows = keys.shape[-1]
-    bits = rows.bit_length()
-    return sorted_along((keys << bits) + torch.arange(rows, device=keys.device), -1) & (2**bits - 1)
-
-
 def _as_keys(values: Tensor) -> Tensor:
     """Whole numbers in the order of some values along the last dimension."""
     low, high = values.aminmax(dim=-1, keepdim=True)
     return ((values - low) * (2**ORDER_BITS / (high - low).clamp_min(1e-200))).long()
 
 
-def _block_scores(sides: Tensor, order: Tensor) -> Tensor:
+def _block_scores(sides: Tensor, order: Tensor, largest: int) -> Tensor:
     """(replicate, candidate, size), for blocks of 2, 4, 8 and so on along each ``order``."""
-    rows = order.shape[-1]
-    sides = sides[..., :rows]
     own = (sides[:, 0] * sides[:, -1]).sum(1, True)
     sums = sides.unsqueeze(2).take_along_dim(order.unsqueeze(1), 3)
     scores = []
-    for power in range(1, max(2, (rows // FEWEST_BLOCKS).bit_length())):
+    for power in range(1, max(2, largest).bit_length()):
         sums = pad(sums, (0, 1)) if sums.shape[-1] % 2 else sums
         sums = sums[..., 0::2] + sums[..., 1::2]
         scores.append(((sums[:, 0] * sums[:, -1]).sum(-1) - own) / math.sqrt(2**power - 1))
@@ -137,26 +130,14 @@ def _parts(count: int, size: int, device: torch.device) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _choose(
-    sides: Tensor, keys: Callable[[slice], Tensor], count: int, allowed: Tensor | None = None
-) -> _Choice:
-    """Among so many candidates, of which ``keys`` gives some as (replicate, candidate, row)."""
-    parts = _parts(count, sides.numel(), sides.device)
-    scores = torch.cat([_block_scores(sides, _order(keys(part))) for part in parts], 1)
-    if allowed is not None:
-        scores = scores.masked_fill(~allowed.unsqueeze(-1), -torch.inf)
-    score, best = scores.flatten(1).max(1)
-    size = 2 << (best % scores.shape[-1])
-    return _Choice(score, best // scores.shape[-1], sides.shape[-1] // size)
-
-
-def _spread(values: Tensor) -> Tensor:
-    """Ranks whose binary digits lie four apart, so that a sum of shifted ones interleaves them."""
+def _spread(values: Tensor, axes: int = MOST_AXES) -> Tensor:
+    """Ranks whose binary digits lie so many apart that the ``axes`` can be interleaved."""
+    bits = ORDER_BITS // axes
     rank = renumbered(values)
-    place = (rank << AXIS_BITS) // (rank.amax(-1, True) + 1)
-    digit = torch.arange(AXIS_BITS, device=values.device)
-    every = torch.arange(2**AXIS_BITS, device=values.device).unsqueeze(1)
-    return (((every >> digit) & 1) << (MOST_AXES * digit)).sum(1)[place]
+    place = (rank << bits) // (rank.amax(-1, True) + 1)
+    digit = torch.arange(bits, device=values.device)
+    every = torch.arange(2**bits, device=values.device).unsqueeze(1)
+    return (((every >> digit) & 1) << (axes * digit)).sum(1)[place]
 
 
 def _interleaved(axes: Sequence[Tensor]) -> Tensor:
@@ -172,7 +153,7 @@ def by_importance(covariates: Covariates, halves: Halves, fitted: Tensor) -> Ten
     fitted = fitted.gather(1, rows).unsqueeze(1)
     variances = []
     for part in _parts(len(covariates.spans), rows.numel(), rows.device):
-        order = _order(_as_keys(covariates.at(rows, covariates.spans[part])))
+        order = order_of(_as_keys(covariates.at(rows, covariates.spans[part])))
         blocks = fitted.take_along_dim(order, 2).unflatten(2, (count, -1))
         variances.append(blocks.mean(-1).var(-1, correction=0))
     return torch.cat(variances, 1).argsort(dim=1, descending=True, stable=True)
@@ -182,6 +163,26 @@ class Search(NamedTuple):
     covariates: Covariates
     halves: Halves
     ranking: Tensor  #: from ``by_importance``
+    only_adjacent: bool = False  #: whether the only blocks are those of two rows
+
+    def _choose(
+        self,
+        sides: Tensor,
+        keys: Callable[[slice], Tensor],
+        count: int,
+        allowed: Tensor | None = None,
+    ) -> _Choice:
+        """Among so many candidates, of which ``keys`` gives some as (replicate, candidate, row)."""
+        rows = sides.shape[-1]
+        largest = 2 if self.only_adjacent else rows // FEWEST_BLOCKS
+        parts = _parts(count, sides.numel(), sides.device)
+        scores = torch.cat([_block_scores(sides, order_of(keys(k)), largest) for k in parts], 1)
+        if allowed is not None:
+            scores = scores.masked_fill(~allowed.unsqueeze(-1), -torch.inf)
+        score, best = scores.flatten(1).max(1)
+        return _Choice(
+            score / rows, best // scores.shape[-1], rows // (2 << best % scores.shape[-1])
+        )
 
     def _of(self, chosen: Tensor) -> Support:
         """From the covariates' numbers (replicate, axis)."""
@@ -194,7 +195,7 @@ class Search(NamedTuple):
         def keys(part: slice) -> Tensor:
             return _as_keys(self.covariates.at(self.halves.rows, spans[part]))
 
-        choice = _choose(sides, keys, len(spans))
+        choice = self._choose(sides, keys, len(spans))
         return self._of(choice.candidate.unsqueeze(1)), choice
 
     def _table(self, sides: Tensor, spread: Tensor, axes: int) -> tuple[Support, _Choice]:
@@ -204,13 +205,15 @@ class Search(NamedTuple):
         def keys(part: slice) -> Tensor:
             return _interleaved([spread[:, each] for each in tables[part].T])
 
-        choice = _choose(sides, keys, len(tables))
+        choice = self._choose(sides, keys, len(tables))
         return self._of(self.ranking.gather(1, tables[choice.candidate])), choice
 
     def numbers(self, most: int, is_usable: Tensor | None = None) -> Tensor:
         """(replicate, number): the features of the leading covariates that are no categories."""
         spans = self.covariates.spans
-        feature, width = self.ranking.new_tensor([[k.start, len(k)] for k in spans])[self.ranking].unbind(-1)
+        feature, width = self.ranking.new_tensor([[k.start, len(k)] for k in spans])[
+            self.ranking
+        ].unbind(-1)
         is_last = 2 * (width > 1).long()
         if is_usable is not None:
             is_last = is_last + ~is_usable.gather(1, feature)
@@ -228,7 +231,7 @@ class Search(NamedTuple):
         def keys(part: slice) -> Tensor:
             return _as_keys(logs[:, pairs[part, 0]] - logs[:, pairs[part, 1]])
 
-        choice = _choose(sides, keys, len(pairs), ~zero[:, pairs].isnan().any(-1))
+        choice = self._choose(sides, keys, len(pairs), ~zero[:, pairs].isnan().any(-1))
         pair = pairs[choice.candidate]
         loadings = one_hot(features.gather(1, pair), values.shape[-1]).to(values)
         constants = -zero.gather(1, pair).nan_to_num().unsqueeze(-1)
@@ -240,22 +243,18 @@ class Search(NamedTuple):
         x = take(values.take_along_dim(features.unsqueeze(1), 2), self.halves.rows)
         own = strongest_direction(x, sides.sum(1), MOST_ROWS)
         loadings = torch.zeros_like(values[:, 0]).scatter_(1, features, own)
-        choice = _choose(sides, lambda _: _as_keys(own.unsqueeze(1) @ x.mT), 1)
+        choice = self._choose(sides, lambda _: _as_keys(own.unsqueeze(1) @ x.mT), 1)
         return Support.linear(loadings.unsqueeze(1)), choice
 
-    def _choices(self, terms: Tensor) -> dict[str, tuple[Support, _Choice]]:
+    def _tables(self, terms: Tensor, most_axes: int) -> dict[str, tuple[Support, _Choice]]:
+        """The best single covariate, and the best table of each size."""
         spans = self.covariates.spans
         sides = self.halves.sides(terms)
-        some = sides[..., :MOST_ROWS]
-        choices = {"covariate": self._single(sides)}
+        choices = {KINDS[0]: self._single(sides)}
         table = self.covariates.at(self.halves.rows[:, :MOST_ROWS], spans)
         spread = _spread(take(table, self.ranking[:, : TABLED[2]]))
-        for kind, axes in (("pair", 2), ("triple", 3), ("quadruple", 4)):
-            if axes <= len(spans):
-                choices[kind] = self._table(some, spread, axes)
-        if sum(len(span) == 1 for span in spans) > 1:
-            choices["ratio"] = self._ratio(some)
-            choices["direction"] = self._direction(sides)
+        for axes in range(2, 1 + min(most_axes, len(spans))):
+            choices[KINDS[axes - 1]] = self._table(sides[..., :MOST_ROWS], spread, axes)
         return choices
 
     def _judged(self, terms: Tensor, support: Support, choice: _Choice) -> Finding:
@@ -265,22 +264,55 @@ class Search(NamedTuple):
         coordinates = support.coordinates(values)
         keys = _as_keys(coordinates[:, 0].asinh())  # which tames a ratio's tail
         if coordinates.shape[1] > 1:
-            keys = _interleaved(_spread(coordinates).unbind(1))
+            keys = _interleaved(
+                _spread(coordinates, max(MOST_AXES, coordinates.shape[1])).unbind(1)
+            )
         rank = torch.arange(rows, device=values.device).expand_as(keys)
-        block = torch.empty_like(keys).scatter_(1, _order(keys), rank) * choice.blocks[:, None] // rows
+        block = (
+            torch.empty_like(keys).scatter_(1, order_of(keys), rank)
+            * choice.blocks[:, None]
+            // rows
+        )
         chooses = self.halves.quarter < 2
         others = _block_sums(terms * chooses, block)
         for inside in [] if self.halves.held is None else self.halves.held.unbind(1):
             others -= inside * _block_sums(terms * chooses * inside, block)
         products = terms * ~chooses * others
-        squares = products.square() / (1 if self.halves.count is None else self.halves.count)
-        if self.halves.cluster is not None:
-            squares = cluster_sums(products, self.halves.cluster).square()
-        z = products.sum(1) / squares.sum(1).sqrt().clamp_min(1e-300)
-        return Finding(support.with_all_axes(), block, z.where(choice.score.isfinite(), 0.0))
+        variance = variance_of_sum(products, self.halves.people, self.halves.cluster).squeeze(1)
+        z = products.sum(1) / variance.sqrt().clamp_min(1e-300)
+        return Finding(support, block, z.where(choice.score.isfinite(), 0.0))
 
     def __call__(self, residual: Tensor, weight: Tensor) -> dict[str, Finding]:
         """The best support of each kind."""
-        terms = weight * (residual - (weight * residual).sum(1, True) / weight.sum(1, True))
-        choices = self._choices(terms)
+        terms = weight * (residual - moments(residual, weight)[0])
+        choices = self._tables(terms, MOST_AXES)
+        if sum(len(span) == 1 for span in self.covariates.spans) > 1:
+            sides = self.halves.sides(terms)
+            choices["ratio"] = self._ratio(sides[..., :MOST_ROWS])
+            choices["direction"] = self._direction(sides)
         return {kind: self._judged(terms, *chosen) for kind, chosen in choices.items()}
+
+    def across_all(self, residual: Tensor, weight: Tensor) -> Finding:
+        """Pairs of rows that are adjacent in one table of all the leading covariates.
+
+        That is too coarse for a field, but shows an interaction of any order.
+        """
+        terms = weight * (residual - moments(residual, weight)[0])
+        pairs = torch.full_like(self.ranking[:, 0], terms.shape[1] // 2)
+        choice = _Choice(torch.zeros_like(terms[:, 0]), pairs, pairs)
+        return self._judged(terms, self._of(self.ranking[:, :MOST_IN_ALL]), choice)
+
+    def smoothest(self, values: Tensor) -> Support:
+        """The one or two covariates along which adjacent rows have the most similar ``values``."""
+        adjacent = self._replace(only_adjacent=True)
+        supports, choices = zip(*adjacent._tables(values - values.mean(1, True), 2).values())
+        return best_of(supports, [each.score for each in choices])[0]
+
+
+def best_of(supports: Sequence[Support], scores: Sequence[Tensor]) -> tuple[Support, Tensor]:
+    """In each replicate, the one with the highest score, and that."""
+    score, best = torch.stack(list(scores)).max(0)
+    replicate = torch.arange(len(score), device=score.device)
+    axes = max(each.numerator.shape[1] for each in supports)
+    by_part = zip(*(each.with_axes(axes) for each in supports))
+    return Support._make(torch.stack(parts)[best, replicate] for parts in by_part), score

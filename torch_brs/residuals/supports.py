@@ -31,10 +31,15 @@ class Support(NamedTuple):
         """From (replicate, axis, feature)."""
         return cls(pad(loadings, (0, 1)), pad(torch.zeros_like(loadings), (0, 1), value=1.0))
 
-    def with_all_axes(self) -> Support:
+    def with_axes(self, count: int) -> Support:
         replicates, axes, width = self.numerator.shape
-        unused = Support.linear(self.numerator.new_zeros(replicates, MOST_AXES - axes, width - 1))
+        unused = Support.linear(self.numerator.new_zeros(replicates, count - axes, width - 1))
         return Support._make(torch.cat(parts, 1) for parts in zip(self, unused))
+
+    def trimmed(self) -> Support:
+        """Without the axes that no replicate uses."""
+        count = max(1, int(self.numerator.any(2).any(0).sum()))
+        return Support._make(each[:, :count] for each in self)
 
     def coordinates(self, values: Tensor) -> Tensor:
         """From features (replicate, row, feature) to (replicate, axis, row)."""
@@ -77,6 +82,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def fit(cls, support: Support, values: Tensor) -> Grid:
+        support = support.trimmed()
         knots = distinct_values(support.coordinates(values))
         count = knots.isfinite().sum(-1)
         # One more place is kept for what lies beyond the fitted values, such as a new level.

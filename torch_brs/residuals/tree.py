@@ -28,7 +28,7 @@ def _children(values: Tensor) -> Tensor:
 
 def posterior_mean(total: Tensor, precision: Tensor, variances: Tensor) -> Tensor:
     """``precision`` is that of a leaf's rows, and ``total`` their values times their precisions."""
-    steps = []
+    steps: list[tuple[Tensor, Tensor]] = []
     for variance in reversed(variances.split(1, -1)):
         if steps:
             total, precision = _parents(total), _parents(precision)

@@ -97,6 +97,7 @@ class Cases:
     scale: float  #: from standardised outcomes to their own units
     clip: float
     stream: Stream
+    normalises: bool = False  #: whether the inverse weights are scaled, as the fit's were
 
     @classmethod
     def of(cls, record: Record, covariates: pd.DataFrame, notes: list[Note]) -> Cases:
@@ -134,9 +135,8 @@ class Cases:
             directions = torch.tensor(record.directions[None, ..., row]).double()
         at_cases = nuisance.map(lambda part: part[..., row].double())
         blind_propensity = per_unit(record.held_out.propensity)[:, row]
-        return cls(
-            study, fold, at_cases, directions, blind_propensity, record.scale, record.clip, stream
-        )
+        settings = record.scale, record.clip, stream, record.units.weight is not None
+        return cls(study, fold, at_cases, directions, blind_propensity, *settings)
 
     def check_size(self) -> None:
         """Refuse data that are too few to learn on some folds and check on another."""
@@ -209,4 +209,5 @@ class Cases:
     def units(self) -> Units:
         y = torch.tensor(self.study.y[None])
         z = torch.tensor(self.study.z[None])
-        return Units.of(y.nan_to_num(), z, len(self.study.arms), ~y.isnan())
+        weight = torch.tensor(self.study.sampling.weight[None]) if self.normalises else None
+        return Units.of(y.nan_to_num(), z, len(self.study.arms), ~y.isnan(), weight)

@@ -1,0 +1,84 @@
+"""Each row's nearest neighbours along a support, among the rows of other clusters.
+
+Candidates are the rows that come just before and after it along a few shifted Z-shaped curves
+(Chan, 2002). That is exact along one axis and nearly so along more, and needs only sorting.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_brs._support.tensors import order_of, take
+from torch_brs.residuals.supports import Grid
+
+CURVES = 3
+#: Along a curve, so many rows on either side are candidates.
+REACH = 4
+NEIGHBOURS = 2 * REACH
+#: The binary digits of a place along a curve.
+MOST_CUTS = 32
+ROWS_AT_ONCE = 2**16
+
+
+class Neighbours(NamedTuple):
+    """Both are (replicate, row, neighbour), with the nearest first."""
+
+    row: Tensor
+    weight: Tensor  #: the neighbour's own, or 0 if there is none
+
+    @classmethod
+    def along(
+        cls, grid: Grid, values: Tensor, weight: Tensor, together: Tensor | None, order: Tensor
+    ) -> Neighbours:
+        """Rows that lie at one place follow each other in the random ``order``."""
+        places = grid.places(values).take_along_dim(order.unsqueeze(1), 2)
+        rows = order.shape[1]
+        position = torch.arange(rows, device=order.device).expand_as(order)
+        unit = position if together is None else together.gather(1, order)
+        is_empty = weight.gather(1, order) == 0
+        points = (places.double() / (1 << grid.bits).unsqueeze(-1)).mT
+        lags = order.new_tensor([lag for lag in range(-REACH, REACH + 1) if lag])
+        shifts = range(CURVES if places.shape[1] > 1 else 1)
+        cuts = min(MOST_CUTS, places.shape[1] * rows.bit_length())
+        curves = [order_of(grid.cells(places, cuts, k / CURVES)) for k in shifts]
+        ranks = [torch.empty_like(each).scatter_(1, each, position) for each in curves]
+
+        def nearest(some: slice) -> tuple[Tensor, Tensor]:
+            steps = (((rank[:, some, None] + lags) % rows) for rank in ranks)
+            other = torch.cat([take(curve, step) for curve, step in zip(curves, steps)], 2)
+            distance = (take(points, other) - points[:, some, None]).square().sum(-1).sqrt()
+            # Ties go by the order, which gives each row a ring of neighbours of its own.
+            distance += (2 * (other - position[:, some, None]) + 0.5).abs().double() / rows**2 / 64
+            is_barred = (take(unit, other) == unit[:, some, None]) | take(is_empty, other)
+            distance.masked_fill_(is_barred, torch.inf)
+            distance, by_distance = distance.sort(dim=2, stable=True)
+            other = other.gather(2, by_distance)
+            is_usable = distance.isfinite() & (other != other.roll(1, 2))
+            first = (~is_usable).byte().argsort(dim=2, stable=True)[..., :NEIGHBOURS]
+            return other.gather(2, first), is_usable.gather(2, first)
+
+        parts = [
+            nearest(slice(start, start + ROWS_AT_ONCE)) for start in range(0, rows, ROWS_AT_ONCE)
+        ]
+        back = torch.empty_like(order).scatter_(1, order, position)
+        other, is_usable = (take(torch.cat(each, 1), back) for each in zip(*parts))
+        row = take(order, other)
+        return cls(row, take(weight, row) * is_usable)
+
+    def nearest(self, count: int) -> Neighbours:
+        """With weights that add up to 1."""
+        weight = self.weight[..., :count]
+        return Neighbours(self.row[..., :count], weight / weight.sum(2, True).clamp_min(1e-300))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """H·values for the weights H. The ``values`` are (replicate, any, row)."""
+        return torch.stack([(take(k, self.row) * self.weight).sum(2) for k in values.unbind(1)], 1)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Hᵀ·values."""
+        terms = (values.unsqueeze(3) * self.weight.unsqueeze(1)).flatten(2)
+        row = self.row.flatten(1).unsqueeze(1).expand_as(terms)
+        return torch.zeros_like(values).scatter_add_(2, row, terms)
