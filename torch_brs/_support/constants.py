@@ -7,6 +7,8 @@ A learner's or a sampler's own settings stay beside it, as do sizes that only bo
 
 #: A support gets a field if the rows that did not choose it show it by so many standard errors.
 FOUND_Z = 3.0
+#: The search gives up after so many. Any bias that it then finds is taken for one of many.
+MOST_FOUND = 8
 #: A field has variance at a finer scale if the residuals show that by so many standard errors.
 FINER_FIELD_Z = 2.0
 #: Of the residuals' variance, at least this share is taken for noise, so that the fit is stable.
@@ -21,11 +23,13 @@ LEAST_ODDS_SHARE = 0.15
 #: μ's squared error is about so many times its variance, which misses an error that folds share.
 MSE_INFLATION = 1.8
 #: The SD of the extrapolation, as a share of its size.
-BIAS_PRIOR_SD = 0.5
+BIAS_PRIOR_SD = 0.7
 #: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
 EXTRAPOLATION_SDS = 2.0
 #: Along a support without a field, a bias is corrected beyond so many of its standard errors.
 SUSPECTED_Z = 2.0
+#: Neighbours check an extrapolation only if their mean keeps this share of its bias.
+LEAST_GUESS_KEPT = 0.6
 #: Taking off the neighbours' mean is held to leave at least this share of the treatment's
 #: variation.
 LEAST_SLOPE = 0.25
@@ -34,7 +38,9 @@ MOST_CONFOUNDING_LEFT = 0.5
 #: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
 SIGNIFICANT_Z = 3.0
 MATERIAL_SDS = 1.0
-#: An extrapolation adds half its size to the SD in quadrature, so this is 3 uncorrected SDs.
+#: An extrapolation adds to the SD in quadrature, so this many of those are 3 uncorrected SDs.
+LARGE_EXTRAPOLATION = SIGNIFICANT_Z / (1 + (SIGNIFICANT_Z * BIAS_PRIOR_SD) ** 2) ** 0.5
+#: Likewise for the whole correction in a result of release 0.3.0 or earlier.
 LARGE_CORRECTION = 1.66
 #: Residuals with this share of their variance give an interval that covers about 90%, not 95%.
 OVERFITTED_SHARE = 0.7

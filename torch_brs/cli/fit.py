@@ -42,6 +42,7 @@ MODEL_OPTIONS = (
     "repeats",
     "clip",
     "subset",
+    "fields",
 )
 
 
@@ -110,6 +111,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name in ("chains", "warmup", "draws", "neighbors", "folds"):
         add(f"--{name}", type=int)
     add("--repeats", type=int, help="how many splits into folds to pool")
+    add(
+        "--field",
+        dest="fields",
+        action="append",
+        nargs="+",
+        metavar="COLUMN",
+        help="add a fine field over up to four covariates; may be repeated",
+    )
     add("--subset", type=int, help="the most rows that a synthesis is fitted to")
     add("--clip", type=float, help="the least probability that is divided by")
     add = parser.add_argument_group("output").add_argument

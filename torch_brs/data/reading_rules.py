@@ -1,7 +1,8 @@
 """How a fit read its covariates, as plain data that a saved result or policy can hold.
 
 It is a dict. ``given`` lists the columns of X in their order. ``rules`` has ``Rule.as_plain`` for
-each one that is used. ``texts``, if it is there, lists those that were read as text.
+each one that is used. ``texts``, if it is there, lists those that were read as text, and
+``codes`` those that had a fine field in place of a column for each level.
 """
 
 from __future__ import annotations

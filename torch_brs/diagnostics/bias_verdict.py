@@ -7,7 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from torch_brs._support.constants import LARGE_CORRECTION, MATERIAL_SDS, SIGNIFICANT_Z
+from torch_brs._support.constants import (
+    LARGE_CORRECTION,
+    LARGE_EXTRAPOLATION,
+    MATERIAL_SDS,
+    MOST_FOUND,
+    SIGNIFICANT_Z,
+)
 from torch_brs._support.notes import GRAVE, Note
 from torch_brs.data.arms import Label
 from torch_brs.diagnostics.remaining_bias import CORRECTION, EXTRAPOLATION
@@ -24,16 +30,18 @@ def _by_arm(record: Record) -> Iterator[tuple[Label, np.ndarray, dict[str, np.nd
     table = record.bias_checks
     assert table is not None
     arms, checks = (table.index.get_level_values(k).to_numpy() for k in range(2))
+    has_ended = len(record.settings.get("fields", ())) < MOST_FOUND
     for contrast in record.main_contrasts:
         own = arms == contrast.arm
         bias, se = (table[name].to_numpy(float)[own] for name in ("bias", "se"))
         z = np.divide(bias, se, out=np.zeros_like(bias), where=se != 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             in_sds = bias / record.effect(contrast).sd
-        found = (np.abs(z) > SIGNIFICANT_Z) & (np.abs(in_sds) > MATERIAL_SDS)
-        # Up to release 0.3.0 the extrapolation had no row of its own.
-        assumed = EXTRAPOLATION if EXTRAPOLATION in checks else CORRECTION
-        large = (checks[own] == assumed) & (np.abs(in_sds) > LARGE_CORRECTION)
+        found = (np.abs(z) > SIGNIFICANT_Z) & (np.abs(in_sds) > MATERIAL_SDS * has_ended)
+        assumed, limit = EXTRAPOLATION, LARGE_EXTRAPOLATION
+        if EXTRAPOLATION not in checks:
+            assumed, limit = CORRECTION, LARGE_CORRECTION
+        large = (checks[own] == assumed) & (np.abs(in_sds) > limit)
         columns = {"bias": bias, "se": se, "z": z, "in_sds": in_sds, "doubtful": found | large}
         if "covariates" in table:
             columns["covariates"] = table["covariates"].to_numpy()[own]
@@ -62,11 +70,13 @@ def largest_z(record: Record) -> pd.Series:
 
 
 def bias_sentences(record: Record) -> list[str]:
+    fields = "; ".join(dict.fromkeys(record.settings.get("fields", ())))
+    found = [f"The synthesis has fine fields along {fields}."] * bool(fields)
     if record.bias_checks is None:
-        return []
+        return found
     if verdicts(record).doubtful.any():
-        return ["The check of the learners' bias FAILED, so do not trust these intervals."]
-    return ["The check of the learners' bias passed. It cannot see every bias."]
+        return [*found, "The check of the learners' bias FAILED, so do not trust these intervals."]
+    return [*found, "The check of the learners' bias passed. It cannot see every bias."]
 
 
 def bias_warnings(record: Record) -> list[Note]:

@@ -20,7 +20,6 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from torch_brs._support.checks import listing
 from torch_brs._support.constants import BIAS_PRIOR_SD, SUSPECTED_Z
 from torch_brs._support.devices import CPU
 from torch_brs._support.tensors import moments, permutations, quantise
@@ -40,9 +39,6 @@ FEWEST_UNITS = 50
 #: A function of a basis is left out if its mean square is this share of the largest.
 NEGLIGIBLE = 1e-8
 CORRECTION, EXTRAPOLATION = "correction", "extrapolation"
-#: A support is named by at most so many covariates, with at least this share of the largest
-#: loading.
-MOST_NAMED, LEAST_LOADING = 5, 0.4
 
 
 class Rows(NamedTuple):
@@ -94,12 +90,6 @@ def _blocks(finding: Finding, weight: np.ndarray) -> csr_array:
     block = finding.block[0].numpy()
     height = 1 / np.sqrt(np.bincount(block, weight).clip(1e-300))
     return csr_array((height[block], (np.arange(len(block)), block)))
-
-
-def _named(finding: Finding, names: pd.Index) -> str:
-    involvement = finding.support.involvement()[0].numpy()
-    leading = np.argsort(-involvement, kind="stable")[:MOST_NAMED]
-    return listing([names[k] for k in leading if involvement[k] >= LEAST_LOADING])
 
 
 def orthonormal(basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -196,6 +186,7 @@ def bias_checks(record: Record, represented: Represented | None = None) -> pd.Da
     findings = search(*weighted) | {"all": search.across_all(*weighted)}
     findings.setdefault("pair", findings["covariate"])
     findings = {k: each for k, each in findings.items() if k == "pair" or each.z > SUSPECTED_Z}
+    spans = dict(zip(covariates.columns, search.covariates.spans))
     corrections = _corrections(record)
     found = {}
     for arm, terms in by_arm.items():
@@ -206,6 +197,6 @@ def bias_checks(record: Record, represented: Represented | None = None) -> pd.Da
             found[arm, name] = *second_order(basis, imbalance, residual, some_rows), ""
         for name, finding in findings.items():
             bias = second_order(_blocks(finding, every_row.weight), *terms, every_row)
-            found[arm, name] = *bias, _named(finding, covariates.columns)
+            found[arm, name] = *bias, finding.support.described(spans)[0]
     index = pd.MultiIndex.from_tuples(list(found), names=["arm", "check"])
     return pd.DataFrame(list(found.values()), index, ["bias", "se", "covariates"])

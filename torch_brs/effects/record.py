@@ -17,7 +17,7 @@ from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Column
-from torch_brs.data.limits import MAX_LEVELS
+from torch_brs.data.limits import MANY_LEVELS, MAX_LEVELS
 from torch_brs.data.weights import Sampling
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.bootstrap import Bootstrap
@@ -177,15 +177,20 @@ class Record(OnHost):
         return pd.concat([self.covariates, summaries], axis=1)
 
     @property
+    def most_levels(self) -> int:
+        """Of a category that gets a column for each."""
+        return MANY_LEVELS if (self.reading or {}).get("codes") else MAX_LEVELS
+
+    @property
     def features(self) -> pd.DataFrame:
         """``adjusted_for`` as numbers, with a column such as "site=north" for each level."""
         frame = self.adjusted_for
         many = [
             k
             for k, each in frame.select_dtypes("category").items()
-            if each.nunique() > MAX_LEVELS + 1
+            if each.nunique() > self.most_levels + 1
         ]
-        frame = frame.drop(columns=many)  # fixed effects, whose columns would not fit in memory
+        frame = frame.drop(columns=many)  # whose columns might not fit in memory
         return pd.get_dummies(frame, prefix_sep="=", dtype=float) if frame.shape[1] else frame
 
     @property

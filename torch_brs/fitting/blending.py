@@ -245,7 +245,7 @@ def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> 
     with progress.stage(0.2):
         values, residual = _predict(*fitted, fields), _residual(*fitted)
     is_a_mean = cases.learners == "outcome" and cases.is_one_a_row and batch.family == "gaussian"
-    if fields is not None and is_a_mean and options["debias"] is not False:
+    if fields is not None and is_a_mean and batch.count is None and options["debias"] is not False:
         by_case = batch.weight * crossfit.responses.inside[:, 0]
         weight = torch.zeros_like(residual).scatter_add_(1, cases.row, by_case)
         error = fields.unshrunk(cases, residual, weight)

@@ -14,8 +14,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torch_brs._support.checks import listing
 from torch_brs._support.notes import CAUTION, Note
 from torch_brs.data.encoder import Rule
+from torch_brs.data.limits import MAX_LEVELS
 from torch_brs.data.reading_rules import as_given
 from torch_brs.data.spelling import match_columns
 from torch_brs.fitting.fit import Fit
@@ -117,7 +119,12 @@ def _rows(fit: Fit, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     is_whole = len(share) < 100  # such as the few cells of a table of counts
     judged = order if is_whole else order[: min(MOST_JUDGING, round(JUDGING_SHARE * len(order)))]
     learned = order if is_whole else order[len(judged) :]
-    count = min(ROWS, MOST_VALUES // len(fit.encoder.features))
+    levels = sum(
+        len(k.ranks)
+        for k in fit.encoder.rules
+        if k.ranks is not None and len(k.ranks) <= MAX_LEVELS + 1
+    )
+    count = min(ROWS, MOST_VALUES // (len(fit.encoder.features) + levels))
 
     def drawn(rows: np.ndarray, size: int) -> pd.DataFrame:
         if np.ptp(share) > 0:
@@ -131,10 +138,22 @@ def _rows(fit: Fit, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
 
 
 def _chosen(fit: Fit, columns: Any, notes: list[Note]) -> list[Rule]:
-    if columns is None:
+    wide = [rule.name for rule in fit.encoder.rules if len(rule.levels or ()) > MAX_LEVELS + 1]
+    if columns is None and not wide:
         return list(fit.encoder.rules)
-    names = [columns] if isinstance(columns, str) else list(map(str, columns))
+    names = (
+        wide
+        if columns is None
+        else [columns]
+        if isinstance(columns, str)
+        else list(map(str, columns))
+    )
     chosen = match_columns(names, fit.encoder.names, notes).values()
+    if wide := [name for name in chosen if name in wide]:
+        raise ValueError(
+            f"A scorer reads at most {MAX_LEVELS:,} levels of a category, and {listing(wide)} has "
+            "more. Name the other covariates as columns."
+        )
     if not chosen:
         raise ValueError("columns is empty. Name at least one covariate, or leave it out.")
     return [rule for rule in fit.encoder.rules if rule.name in chosen]

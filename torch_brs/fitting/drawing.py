@@ -103,16 +103,11 @@ def _correct(
                 guesses.append(Guess(*mean.new_zeros(3, *mean.shape)))
         guess = Guess._make(torch.cat(parts, 1) for parts in zip(*guesses))
         units, own = _units(batch, recipe, batch.target), Nuisances.of(means)
-        smoother = learned.kernel and (
-            learned.kernel,
-            learned.points(batch.x, learned.outcome.mean),
-        )
         if name != "outcome":
-            smoother = None
             units = units._replace(y=batch.further[name].y[:, None, None], observed=None)
             own = Nuisances(means[name], own.propensity)
         sampled.directions[name] = error_directions(
-            batch, units, own, guess, recipe.clips[0], doubted, smoother
+            batch, units, own, guess, recipe.clips[0], doubted
         )
     sampled.effects.correct(sampled.directions, means)
 

@@ -47,7 +47,7 @@ class FieldsOfCases(NamedTuple):
         own = values[..., covariates:]
         fitting = Fitting(values, mean, y[:, 0], weight[:, 0], family, own, cases.is_one_a_row)
         doubted = fit_fields([fitting], [], batch, held, named)
-        return cls(fitting.found, [each for each in doubted if each.has_a_field], covariates)
+        return cls(fitting.found, [each for each in doubted if each.reason == "field"], covariates)
 
     def offset(self, x: Features, mean: Tensor, held: Tensor) -> Tensor:
         """(member, 1, row), for the learners' ``mean`` (member, 1, row, learner) out of fold."""
@@ -59,16 +59,15 @@ class FieldsOfCases(NamedTuple):
 
         Both tensors are 0 at a row that is no case.
         """
-        whole = cases.splits.batch
-        together = whole.cluster if whole.subsample is None else whole.subsample
-        together = None if together is None else cases.at_rows(together)
+        cluster = cases.splits.batch.cluster
+        cluster = None if cluster is None else cases.at_rows(cluster)
         every_row = torch.arange(residual.shape[1], device=residual.device)
         values = cases.features_at(0 * every_row, every_row.expand_as(residual)).values
         order = permutations(cases.streams, "neighbours", len(every_row), residual.device)
         error = torch.zeros_like(residual)
         for (members, grid, _), (_, field) in zip(self.doubted, self.found.fields):
             left, *given = of_replicates(
-                (residual - error, values, weight, together, order), members
+                (residual - error, values, weight, cluster, order), members
             )
             neighbours = Neighbours.along(grid, *given).nearest(UNSHRUNK_NEIGHBOURS)
             error[members] += neighbours.mean(left.unsqueeze(1))[:, 0] * ~field.is_flat.unsqueeze(1)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing
-from torch_brs._support.constants import FOUND_Z, LEAST_ODDS_SHARE, SUSPECTED_Z
+from torch_brs._support.constants import FOUND_Z, LEAST_ODDS_SHARE, MOST_FOUND, SUSPECTED_Z
 from torch_brs._support.tensors import of_replicates, permutations, quantise
 from torch_brs.data.batch import Batch, membership
 from torch_brs.fitting.second_order import Doubted
@@ -26,7 +26,6 @@ from torch_brs.residuals.search import Covariates, Halves, Search, best_of, by_i
 from torch_brs.residuals.supports import Grid, Support, covariate_loadings
 from torch_brs.synthesis.anchor import Anchor
 
-MOST_FOUND = 8
 #: With fewer independent rows or clusters nothing is sought.
 FEWEST_UNITS = 100
 #: Beside a field, the slopes of so many covariates are fitted again.
@@ -69,6 +68,17 @@ class FineFields:
     is_bernoulli: bool
     refitted: Tensor  #: (replicate, number): features
     fields: tuple[tuple[Placed, Field], ...] = ()
+
+    def described(self, spans: Mapping[str, range]) -> list[list[str]]:
+        """For each replicate, the covariates of each field that is not flat."""
+        found: list[list[str]] = [[] for _ in self.refitted]
+        for placed, field in self.fields:
+            names = placed.grid.support.described(spans)
+            for replicate, name, is_flat in zip(
+                placed.replicates.tolist(), names, field.is_flat.tolist()
+            ):
+                found[replicate] += [] if is_flat else [name]
+        return found
 
     def regressors(self, values: Tensor, mean: Tensor, treatments: Tensor) -> Tensor:
         """(replicate, regressor, row). ``treatments`` are (replicate, row, treatment)."""
@@ -196,7 +206,7 @@ def fit_fields(
         each.found = replace(each.found, refitted=search.numbers(MOST_REFITTED))
 
     def add(placed: Placed, near: Grid | None = None) -> None:
-        doubted.append(Doubted(placed.replicates, near or placed.grid, True))
+        doubted.append(Doubted(placed.replicates, near or placed.grid, "field"))
         cells = placed.cells(values)
         for each in regressions:
             each.add(placed, cells, held, batch.cluster)
@@ -218,7 +228,7 @@ def fit_fields(
         suspected = ((z > SUSPECTED_Z) & (z <= FOUND_Z)).nonzero().squeeze(1)
         if len(suspected):
             grid = Grid.fit(of_replicates(support, suspected), values[replicates[suspected]])
-            doubted.append(Doubted(replicates[suspected], grid, False))
+            doubted.append(Doubted(replicates[suspected], grid, "suspected"))
         found = (z > FOUND_Z).nonzero().squeeze(1)
         if not len(found):
             break

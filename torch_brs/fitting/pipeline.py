@@ -20,12 +20,10 @@ from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.second_order import Doubted
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.folds import held_out
-from torch_brs.learners.gp.covariance import Covariance
 from torch_brs.learners.metric import (
     Embedding,
     InputSummary,
     Scaled,
-    kernel_in,
     make_metric,
     summarise_inputs,
 )
@@ -70,12 +68,6 @@ class Learned:
     def training_notes(self, replicate: int) -> list[Note]:
         notes = (note for each in self.as_shown.values() for note in each.training_notes(replicate))
         return list(dict.fromkeys(notes))
-
-    @property
-    def kernel(self) -> Covariance | None:
-        """The outcome's Gaussian process, if a learner or the metric has one."""
-        own = self.metric.kernel if isinstance(self.metric, Scaled) else None
-        return own or kernel_in(self.outcome)
 
     def points(self, x: Features, outcome: Tensor) -> Tensor:
         """Where the rows lie in that space. ``outcome`` has the outcome learners' means at them."""

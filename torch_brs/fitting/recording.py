@@ -220,7 +220,8 @@ def reading_of(study: Study) -> dict[str, Any]:
     texts = {"texts": list(study.inputs.texts)} if study.inputs and study.inputs.texts else {}
     order = {} if study.has_a_known_order else {"order unknown": True}
     inputs = {"inputs": True} if study.inputs and not study.inputs.is_only_text else {}
-    return {"given": study.given, "rules": list(study.rules)} | texts | inputs | order
+    codes = {"codes": list(study.encoder.codes)} if study.encoder.codes else {}
+    return {"given": study.given, "rules": list(study.rules)} | texts | inputs | order | codes
 
 
 def of_the_study(analysis: Analysis, outcome: Column, device: torch.device) -> dict[str, Any]:
@@ -328,10 +329,13 @@ def make_records(
     batch = replace(sampled.batch, x=sampled.batch.x.source or sampled.batch.x)
     represented = _represented([each.study for each in analyses], learned, batch)
     crossfits = learned.crossfits
+    fields = learned.fine_fields and learned.fine_fields.described(batch.x.spans)
     records = []
     for number, (analysis, record) in enumerate(zip(analyses, plain_records(analyses, sampled))):
         replicate = number * batch.repeats
         record.notes.extend(notes + learned.training_notes(replicate))
+        if fields and fields[replicate]:
+            record.settings["fields"] = fields[replicate]
         if in_full:
             record = _about_the_learners(record, batch, analysis.recipe, learned, sampled)
         else:

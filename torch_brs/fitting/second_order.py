@@ -11,12 +11,12 @@ Tensors are (replicate, row) unless stated. docs/method.md has the equations.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_brs._support.constants import LEAST_SLOPE, SUSPECTED_Z
+from torch_brs._support.constants import LEAST_GUESS_KEPT, LEAST_SLOPE, SUSPECTED_Z
 from torch_brs._support.tensors import moments, of_replicates, permutations
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import variance_of_sum
@@ -32,21 +32,23 @@ class Doubted(NamedTuple):
 
     replicates: Tensor
     grid: Grid
-    has_a_field: bool  #: if not, the evidence must be stronger
+    #: It has a field, or the search suspects it, or it is where the guess of μ's error may lie.
+    reason: Literal["field", "suspected", "guess"]
 
 
 class Rows(NamedTuple):
     weight: Tensor  #: 0 for a row without an outcome
-    #: (replicate, arm but arm 0, row): how far an error at each row moves that arm from arm 0.
-    contrasts: Tensor
-    people: Tensor | None  #: whom each row stands for
+    inverse: Tensor  #: (replicate, arm, row): what multiplies a residual in each arm's sum
     cluster: Tensor | None
 
+    @property
+    def contrasts(self) -> Tensor:
+        """(replicate, arm but arm 0, row): how far an error at each row moves it from arm 0."""
+        return self.inverse[:, 1:] - self.inverse[:, :1]
+
     def variance(self, terms: Tensor) -> Tensor:
-        """Of the sums along the rows, from (replicate, contrast, row) to (replicate, contrast)."""
-        return torch.cat(
-            [variance_of_sum(k, self.people, self.cluster) for k in terms.unbind(1)], 1
-        )
+        """Of the sums along the rows, from (replicate, any, row) to (replicate, any)."""
+        return torch.cat([variance_of_sum(k, None, self.cluster) for k in terms.unbind(1)], 1)
 
 
 class Columns(NamedTuple):
@@ -58,7 +60,7 @@ class Columns(NamedTuple):
     def slopes(self, rows: Rows) -> Tensor:
         """(replicate, contrast, arm): how far each arm's effect moves each contrast."""
         slopes = rows.contrasts @ self.arms.mT
-        at_first = rows.contrasts.clamp_min(0).sum(2)
+        at_first = rows.inverse[:, 1:].sum(2)
         lacking = (LEAST_SLOPE * at_first - slopes.diagonal(0, 1, 2)).clamp_min(0)
         return slopes + lacking.diag_embed()
 
@@ -70,7 +72,14 @@ class Columns(NamedTuple):
         return self.errors - effects @ self.arms
 
 
-def _filtered(columns: Columns, rows: Rows, neighbours: Neighbours, least_z: float) -> Columns:
+def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Neighbours) -> Tensor:
+    """(replicate,): whether the neighbours' mean keeps most of its bias."""
+    guess = columns.errors[:, 1:]
+    whole, kept = ((rows.contrasts * k).sum(2) for k in (guess, neighbours.mean(guess)))
+    return (whole * kept).sum(1) > LEAST_GUESS_KEPT * whole.square().sum(1)
+
+
+def _filtered(columns: Columns, rows: Rows, neighbours: Neighbours, reason: str) -> Columns:
     """Less that share of their neighbours' mean which the evidence of a bias calls for."""
     means = Columns._make(neighbours.mean(each) for each in columns)
     effects = columns.effects(rows)
@@ -81,18 +90,15 @@ def _filtered(columns: Columns, rows: Rows, neighbours: Neighbours, least_z: flo
     # are given the arms. Either leaves no bias, so the larger variance is taken.
     terms = rows.contrasts * error, residual * neighbours.spread(rows.contrasts)
     variance = torch.maximum(*map(rows.variance, terms)).sum(1)
-    prior = guessed.maximum(found - least_z**2 * variance)
+    prior = guessed.maximum(found - (1 if reason == "field" else SUSPECTED_Z**2) * variance)
     share = (prior / (prior + variance).clamp_min(1e-300)).view(-1, 1, 1)
     return Columns._make(each - share * mean for each, mean in zip(columns, means))
 
 
 class SecondOrder(NamedTuple):
-    """Errors that are the same in all arms."""
-
-    error: Tensor  #: that which the neighbours show
+    error: Tensor  #: that which the neighbours show, in all arms alike
     settled: Tensor  #: the part of the guess that is no longer in doubt
-    #: (replicate, direction, row): each moves one contrast by the SD that the neighbours add.
-    noise: Tensor
+    variance: Tensor  #: (replicate, arm, 1): what their noise adds to that of each arm's sum
 
 
 def second_order(
@@ -101,16 +107,17 @@ def second_order(
     """``guess`` is the SD of an error in μ, and lies in each row's own arm as ``residual`` does."""
     values = (batch.x.source or batch.x).values
     order = permutations(batch.streams, "neighbours", values.shape[1], values.device)
-    together = batch.cluster if batch.subsample is None else batch.subsample
     first = Columns(torch.stack([residual, guess], 1), batch.member[:, 1:].double())
     last = Columns._make(each.clone() for each in first)
-    for replicates, grid, has_a_field in supports:
+    for replicates, grid, reason in supports:
         columns, own_rows = of_replicates((last, rows), replicates)
-        given = of_replicates((values, rows.weight, together, order), replicates)
+        given = of_replicates((values, rows.weight, rows.cluster, order), replicates)
         neighbours = Neighbours.along(grid, *given)
-        least_z = 1.0 if has_a_field else SUSPECTED_Z
+        if reason == "guess":
+            is_useful = _holds_the_guess(columns, own_rows, neighbours.nearest(COUNTS[-1]))
+            neighbours = neighbours._replace(weight=neighbours.weight * is_useful.view(-1, 1, 1))
         for count in COUNTS:
-            columns = _filtered(columns, own_rows, neighbours.nearest(count), least_z)
+            columns = _filtered(columns, own_rows, neighbours.nearest(count), reason)
         for whole, part in zip(last, columns):
             whole[replicates] = part
     effects = last.effects(rows)
@@ -120,8 +127,6 @@ def second_order(
         residual = columns.less(effects)[:, :1]
         residual = residual - moments(residual, rows.weight.unsqueeze(1), 2)[0]
         slope = columns.slopes(rows).diagonal(0, 1, 2) / first.slopes(rows).diagonal(0, 1, 2)
-        return rows.variance(rows.contrasts * residual) / slope.square()
+        return rows.variance(rows.inverse * residual) / slope.amin(1, True).square()
 
-    sd = (variance(last) - variance(first)).clamp_min(0).sqrt().unsqueeze(2)
-    shape = rows.contrasts / batch.weight.unsqueeze(1)
-    return SecondOrder(error, settled, shape * sd / (shape * rows.contrasts).sum(2, True))
+    return SecondOrder(error, settled, (variance(last) - variance(first)).clamp_min(0).unsqueeze(2))

@@ -1,12 +1,11 @@
 """What error is likely to be left in the synthesised μ, as ``effects.correction`` takes it.
 
 A doubly robust estimate is biased by the product of the errors in μ and in π. Learners that miss
-the same confounder in both leave a bias that no blend of them can see. Four things speak of it:
+the same confounder in both leave a bias that no blend of them can see. Three things speak of it:
 
 - The folds' disagreement shows how large μ's error is. What the weaker learners miss, and the
   synthesis has found, shows how much an error of that size confounds.
-- A Gaussian process, if the fit has one, may find a signal in the residuals.
-- What is left of them may show an interaction of two covariates.
+- The residuals of a row's neighbours show the error along a time, a place or a code.
 - Where an arm has next to no rows, nothing checks μ.
 
 The product is also random, since each nuisance is learned from the other folds' noise.
@@ -30,13 +29,7 @@ from torch_brs.effects.scores import Clip, Nuisances, Units, residual_weights
 from torch_brs.fitting.fine_fields import is_searchable, search_of
 from torch_brs.fitting.second_order import Doubted, Rows, second_order
 from torch_brs.learners.crossfit import CrossFit
-from torch_brs.learners.gp.covariance import Covariance
-from torch_brs.learners.gp.smoothing import smooth
-from torch_brs.learners.roles import make_task
 from torch_brs.residuals.supports import Grid
-
-#: The smooth has a slope for each feature in each arm, and needs so many rows for each.
-LEAST_ROWS_PER_SLOPE = 4
 
 
 def _mean_over_rows(values: Tensor, crossfit: CrossFit) -> Tensor:
@@ -85,12 +78,16 @@ def _inverse_weights(units: Units, means: Nuisances, clip: Clip) -> Tensor:
     return member[:, :, 0] * residual_weights(EVERYONE, means, units, clip).unsqueeze(1)
 
 
-def _scatter(batch: Batch, imbalance: Tensor, variance: Tensor) -> Tensor:
-    """The part of independent errors of this ``variance`` that moves each arm's mean."""
-    imbalance = imbalance * batch.weight.unsqueeze(1)
+def _scatter(batch: Batch, inverse: Tensor, mean_square: Tensor, added: Tensor | float) -> Tensor:
+    """(replicate, direction, row): for each arm, what independent errors at its rows do to its sum.
+
+    ``added`` is a further variance of each sum, (replicate, arm, 1).
+    """
     people = 1 if batch.count is None else batch.count.unsqueeze(1)
-    covariance = variance * imbalance / people
-    return covariance / (covariance * imbalance).sum(-1, True).sqrt().clamp_min(1e-300)
+    terms = batch.weight.unsqueeze(1) * inverse
+    shape = terms / people
+    sd = ((mean_square * shape * terms).sum(2, True) + added).sqrt()
+    return shape * sd / (shape * terms).sum(2, True).clamp_min(1e-300)
 
 
 def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: Clip) -> Tensor:
@@ -98,13 +95,6 @@ def _beyond_the_data(batch: Batch, variance: Tensor, propensity: Tensor, clip: C
     people = variance.shape[-1] if batch.count is None else batch.count.sum(1).view(-1, 1, 1)
     is_clipped = propensity < by_replicate(clip, propensity)
     return EXTRAPOLATION_SDS * variance.sqrt() * (is_clipped | (propensity < 1 / people))
-
-
-def _would_interpolate(batch: Batch) -> bool:
-    """With few rows for each slope, the smooth gives a residual back, and cancels its weight."""
-    _, rows, features = batch.x.values.shape
-    outcomes = batch.evidence if batch.evidence and batch.cluster is None else rows
-    return outcomes < LEAST_ROWS_PER_SLOPE * features * batch.x.arm_count
 
 
 class Guess(NamedTuple):
@@ -135,7 +125,7 @@ def _where_it_lies(batch: Batch, error: Tensor) -> list[Doubted]:
         return []
     search = search_of(batch, error)
     grid = Grid.fit(search.smoothest(error), search.covariates.values)
-    return [Doubted(torch.arange(len(error), device=error.device), grid, False)]
+    return [Doubted(torch.arange(len(error), device=error.device), grid, "guess")]
 
 
 def error_directions(
@@ -145,7 +135,6 @@ def error_directions(
     guess: Guess,
     clip: Clip,
     doubted: Sequence[Doubted] | None,
-    smoother: tuple[Covariance, Tensor] | None = None,
 ) -> Tensor:
     """Of ``means.outcome``, which is the regression of the ``units``' y.
 
@@ -153,23 +142,21 @@ def error_directions(
     """
     mean, error = means.outcome[:, :, 0], guess.error
     prior_sd = BIAS_PRIOR_SD * error
-    if smoother is not None and not _would_interpolate(batch):
-        task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "residuals")
-        residual = batch.target - (mean + error).gather(1, batch.z.unsqueeze(1)).squeeze(1)
-        error = error + smooth(smoother[0], task, smoother[1], residual)
     inverse = _inverse_weights(units, means, clip)
-    noise = error.new_zeros(*error.shape[:2], 0, error.shape[2])
-    if doubted is not None:
+    added: Tensor | float = 0.0
+    if doubted is not None and batch.count is None:  # a counted row is no sample of one person
         weight = batch.weight * (1 if units.observed is None else units.observed[:, 0, 0])
-        contrasts = (inverse[:, 1:] - inverse[:, :1]) * weight.unsqueeze(1)
-        rows = Rows(weight, contrasts, batch.count, batch.cluster)
+        rows = Rows(weight, inverse * weight.unsqueeze(1), batch.cluster)
         fitted, guessed = (units.own(k.unsqueeze(2))[:, 0, 0] for k in (mean + error, prior_sd))
         supports = [*doubted, *_where_it_lies(batch, prior_sd.mean(1))]
-        found = second_order(batch, rows, supports, units.y[:, 0, 0] - fitted, guessed)
-        error = error + found.error.unsqueeze(1)
-        prior_sd = prior_sd - found.settled.unsqueeze(1)
-        noise = found.noise.unsqueeze(1).expand(-1, error.shape[1], -1, -1)
+        found, settled, added = second_order(
+            batch, rows, supports, units.y[:, 0, 0] - fitted, guessed
+        )
+        error, prior_sd = error + found.unsqueeze(1), prior_sd - settled.unsqueeze(1)
     unchecked = _beyond_the_data(batch, guess.variance, means.propensity[:, :, 0], clip)
-    scatter = _scatter(batch, 1 - inverse, guess.mean_square)
+    # The learners are fitted to all arms together, so their errors are much the same in each.
+    scatter = _scatter(batch, inverse, guess.mean_square, added).unsqueeze(1)
     correction = torch.stack([error, prior_sd], 2)
-    return torch.cat([correction, _arm_by_arm(unchecked), _arm_by_arm(scatter), noise], 2)
+    return torch.cat(
+        [correction, _arm_by_arm(unchecked), scatter.expand(-1, error.shape[1], -1, -1)], 2
+    )

@@ -31,13 +31,13 @@ class Neighbours(NamedTuple):
 
     @classmethod
     def along(
-        cls, grid: Grid, values: Tensor, weight: Tensor, together: Tensor | None, order: Tensor
+        cls, grid: Grid, values: Tensor, weight: Tensor, cluster: Tensor | None, order: Tensor
     ) -> Neighbours:
         """Rows that lie at one place follow each other in the random ``order``."""
         places = grid.places(values).take_along_dim(order.unsqueeze(1), 2)
         rows = order.shape[1]
         position = torch.arange(rows, device=order.device).expand_as(order)
-        unit = position if together is None else together.gather(1, order)
+        unit = position if cluster is None else cluster.gather(1, order)
         is_empty = weight.gather(1, order) == 0
         points = (places.double() / (1 << grid.bits).unsqueeze(-1)).mT
         lags = order.new_tensor([lag for lag in range(-REACH, REACH + 1) if lag])

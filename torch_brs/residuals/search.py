@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torch_brs._support.tensors import moments, order_of, renumbered, take
+from torch_brs._support.tensors import moments, order_of, renumbered, sorted_along, take
 from torch_brs.data.evidence import cluster_sums, variance_of_sum
 from torch_brs.residuals.directions import strongest_direction
 from torch_brs.residuals.supports import MOST_AXES, Support, covariate_loadings
@@ -267,12 +267,8 @@ class Search(NamedTuple):
             keys = _interleaved(
                 _spread(coordinates, max(MOST_AXES, coordinates.shape[1])).unbind(1)
             )
-        rank = torch.arange(rows, device=values.device).expand_as(keys)
-        block = (
-            torch.empty_like(keys).scatter_(1, order_of(keys), rank)
-            * choice.blocks[:, None]
-            // rows
-        )
+        rank = torch.searchsorted(sorted_along(keys, 1), keys)  # which keeps ties in one block
+        block = rank * choice.blocks.unsqueeze(1) // rows
         chooses = self.halves.quarter < 2
         others = _block_sums(terms * chooses, block)
         for inside in [] if self.halves.held is None else self.halves.held.unbind(1):

@@ -112,7 +112,7 @@ class Cases:
         frame = covariates.iloc[row]
         columns = columns_of(frame)
         bounds = covariate_bounds(columns, np.zeros(len(row)), sampling.count)
-        encoder = Encoder.fit(columns, bounds, {})
+        encoder = Encoder.fit(columns, bounds, {}, most_levels=record.most_levels)
         study = Study(
             frame=frame,
             values=encoder.transform(columns, frame.index, [])[1],

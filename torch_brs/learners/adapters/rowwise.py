@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_brs._support import progress
 from torch_brs._support.process import SHARED_STATE
 from torch_brs.data.batch import Features
+from torch_brs.data.limits import MAX_LEVELS
 from torch_brs.learners.folds import Rows, training_rows
 from torch_brs.learners.protocol import Task
 
@@ -29,7 +30,14 @@ def as_frame(x: Features, replicate: int) -> pd.DataFrame:
 
 
 def as_dummies(x: Features, replicate: int) -> pd.DataFrame:
-    return pd.get_dummies(x.frames[replicate], dtype=float)
+    """A category with too many levels for that gives their numbers."""
+    frame = x.frames[replicate]
+    codes = [
+        name
+        for name in frame.select_dtypes("category")
+        if frame[name].cat.categories.size > MAX_LEVELS + 1
+    ]
+    return pd.get_dummies(frame.assign(**{k: frame[k].cat.codes for k in codes}), dtype=float)
 
 
 class Training(NamedTuple):
