@@ -131,5 +131,7 @@ def test_limits():
     for shape in ((limits.MAX_ROWS + 1, 1), (10, limits.MAX_COLUMNS + 1)):
         with pytest.raises(ValueError, match="the limit is"):
             prepare(np.broadcast_to(0.0, shape), y, z)
-    with pytest.raises(ValueError, match="1,001 levels and the limit is 1,000"):
-        fit(pd.DataFrame({"town": pd.Categorical(np.arange(3003) // 3)}))
+    with pytest.raises(
+        ValueError, match="1,001 levels, and without fine fields the limit is 1,000"
+    ):
+        fit(pd.DataFrame({"town": pd.Categorical(np.arange(3003) // 3)})).encoder.refuse_codes()

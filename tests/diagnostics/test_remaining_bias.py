@@ -9,7 +9,12 @@ from torch_brs import BRSWarning, load
 from torch_brs.diagnostics.remaining_bias import Rows, orthonormal, second_order
 from torch_brs.learners import GLM, KnownPropensity, Predictions
 
-LINEAR = {"outcome_learners": [GLM()], "propensity_learners": [GLM()], "draws": 100}
+LINEAR = {
+    "outcome_learners": [GLM()],
+    "propensity_learners": [GLM()],
+    "draws": 100,
+    "fields": False,
+}
 UNTRUSTED = "have not removed the confounding"
 
 
@@ -101,7 +106,8 @@ def test_the_first_row_is_what_the_correction_took_off():
     fit = light(**LINEAR | {"outcome_learners": [GLM(), weak], "metric": "learned"}).fit(X, y, z)
     record = fit._record
     mu, pi = fit.nuisances()[["mu0", "mu1"]].to_numpy().T, fit.nuisances().propensity
-    plain = np.mean(mu[1] - mu[0] + z * (y - mu[1]) / pi - (1 - z) * (y - mu[0]) / (1 - pi))
+    treated, control = np.average(y - mu[1], 0, z / pi), np.average(y - mu[0], 0, ~z / (1 - pi))
+    plain = np.mean(mu[1] - mu[0]) + treated - control
     effect = fit.effect()
     taken_off = fit.bias_check().bias["correction"]
     assert record.clip < pi.min() and taken_off > effect.sd

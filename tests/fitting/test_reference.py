@@ -13,12 +13,7 @@ from torch_brs.fitting import drawing, shared_bias
 from torch_brs.learners import GLM, GQM
 
 ROWS = 300
-#: The second has a Gaussian process only for its metric, and the third none at all.
-OPTIONS = {
-    "default": {},
-    "linear": {"outcome_learners": [GLM("ridge"), GQM("ridge")]},
-    "no smooth": {"outcome_learners": [GLM("ridge")], "metric": "standardized"},
-}
+OPTIONS = {"default": {}, "linear": {"outcome_learners": [GLM("ridge"), GQM("ridge")]}}
 
 
 def thin_overlap(seed):
@@ -31,10 +26,11 @@ def thin_overlap(seed):
 
 class Case:
     def __init__(self, name, seed):
-        spy = mock.Mock(wraps=drawing.error_directions)
-        with mock.patch.object(drawing, "error_directions", spy):
-            self.fit = BRSDR(seed=seed, **OPTIONS[name]).fit(*thin_overlap(seed))
-        self.arguments = spy.call_args.args
+        guess = mock.patch.object(shared_bias.Guess, "of", wraps=shared_bias.Guess.of)
+        spy = mock.patch.object(drawing, "error_directions", wraps=drawing.error_directions)
+        with guess as guessed, spy as corrected:
+            self.fit = BRSDR(seed=seed, fields=False, **OPTIONS[name]).fit(*thin_overlap(seed))
+        self.of_the_guess, self.arguments = guessed.call_args.args, corrected.call_args.args
         self.given = self._given()
         self.expected = reference.average_effect(self.given, np.random.default_rng(0))
 
@@ -51,17 +47,10 @@ class Case:
         return np.array(blends)
 
     def _given(self):
-        batch, learners, _, variance, _, kernel, *_ = self.arguments
+        batch, (learners, _, variance, _) = self.arguments[0], self.of_the_guess
         record = self.fit._record
-        own = batch.x.with_treatment(batch.z).values
-        in_arm = [batch.x.with_treatment(0 * batch.z + arm).values for arm in (0, 1)]
-        matrices, noise = np.zeros((2, ROWS, ROWS)), np.ones(ROWS)
-        if kernel is not None:
-            matrices = np.stack([kernel.between(*map(kernel.embed, (x, own)))[0] for x in in_arm])
-            noise = kernel.noise(own)[0].numpy()
         mu, pi = (part[0].double().numpy().swapaxes(0, 1) for part in record.snapshots[:2])
         return reference.Given(
-            x=batch.x.values[0].numpy(),
             y=record.y,
             z=record.z,
             clip=record.clip,
@@ -71,19 +60,20 @@ class Case:
             v=variance[0].numpy(),
             learners=learners.restrained(learners.mean)[0].permute(2, 0, 1).numpy(),
             by_fold=self._by_fold(batch, learners),
-            kernel=matrices,
-            noise=noise,
         )
 
     def check(self, directions):
         np.testing.assert_allclose(directions[:, 0], self.expected.error, atol=1e-4)
         np.testing.assert_allclose(directions[:, 1], self.expected.prior_error, atol=1e-4)
         np.testing.assert_allclose(directions[:, 2:4].sum(1), self.expected.unchecked, atol=1e-5)
-        random_sd = reference.imbalance(self.given, directions[:, 4:].sum(1))
-        np.testing.assert_allclose(random_sd, np.sqrt(self.expected.random_variance), rtol=1e-3)
+        moves = [np.diff(reference.imbalance(self.given, directions[:, k])) for k in (4, 5)]
+        expected = np.sqrt(self.expected.random_variance) * [1, -1]
+        np.testing.assert_allclose(np.ravel(moves), expected, rtol=1e-3)
 
     def corrected_anew(self):
-        return shared_bias.error_directions(*self.arguments)[0].numpy()
+        guess = shared_bias.Guess.of(*self.of_the_guess)
+        arguments = *self.arguments[:3], guess, *self.arguments[4:]
+        return shared_bias.error_directions(*arguments)[0].numpy()
 
 
 @pytest.fixture(scope="module")
@@ -112,9 +102,9 @@ def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
-@pytest.mark.parametrize("name", ["smooth", "missed_interaction", "_scatter"])
+@pytest.mark.parametrize("name", ["_extrapolation", "_jackknife_variance", "_scatter"])
 def test_a_wrong_term_is_noticed(cases, monkeypatch, name, factor):
-    case = cases["no smooth" if name == "missed_interaction" else "linear"]
+    case = cases["default"]
     case.check(case.corrected_anew())
     term = getattr(shared_bias, name)
     monkeypatch.setattr(shared_bias, name, lambda *given: factor * term(*given))

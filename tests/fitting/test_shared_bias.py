@@ -9,58 +9,22 @@ from scipy.special import expit
 
 from tests.helpers import batch_of, confounded, crossfit_of, light, wavy, z_score
 from torch_brs import BRSDR, Prior, load
-from torch_brs.effects.scores import Nuisances
 from torch_brs.fitting import shared_bias
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GQM, GaussianProcess, KnownPropensity, Predictions
 from torch_brs.learners.crossfit import with_probes
-from torch_brs.learners.gp import smoothing
-from torch_brs.learners.roles import make_task
 
 
 @pytest.fixture(scope="module")
-def smoothed():
+def corrected():
     X, y, z = confounded(200)
     learners = [GLM("ridge"), GaussianProcess(steps=3)]
     return X, light(outcome_learners=learners, chains=4, draws=500).fit(X, y + np.sin(3 * X.a), z)
 
 
-def test_the_smooth_of_the_residuals_gives_the_weights_that_balance_the_kernel():
-    """They minimise the squared imbalance in the kernel's norm, plus the noise of their change."""
-    batch = batch_of(wavy(60, 0))
-    task = make_task(batch, "outcome", batch.everyone.unsqueeze(1), True, "it")
-    kernel = GaussianProcess(steps=2).covariance(task)
-    z = batch.z[0].numpy()
-    both = kernel.embed(
-        torch.cat([batch.x.with_treatment(0 * batch.z + a).values for a in (0, 1)], 1)
-    )
-    gram = kernel.between(both, both)[0].numpy()
-    own = 60 * z + np.arange(60)
-    rng = np.random.default_rng(0)
-    weight = (2 * z - 1) * rng.uniform(1, 4, 60)
-    residual = rng.normal(size=60)
-    unbalanced = np.repeat([-1.0, 1.0], 60)
-    unbalanced[own] -= weight
-    noise = kernel.noise(task.x.values)[0].numpy()
-    change = np.linalg.solve(gram[np.ix_(own, own)] + np.diag(noise), gram[own] @ unbalanced)
-
-    smooth = smoothing.smooth(kernel, task, batch.x.values, torch.tensor(residual)[None])
-    assert unbalanced @ smooth.flatten().numpy() == pytest.approx(change @ residual)
-
-
-def test_cells_hold_each_row_once_with_rows_that_are_near():
-    points = torch.tensor(np.random.default_rng(0).random((2, 1001, 2)))
-    cells = smoothing.cells_of(points, 100)
-    assert cells.shape == (2, 16, 63)
-    assert (cells.flatten(1).sort().values == torch.arange(1008)).all()
-    assert points[0, cells[0] % 1001].std(1).max() < 0.4 * points.std()
-
-
 @pytest.mark.thorough
-def test_a_confounder_that_every_learner_misses_is_corrected_and_covered(monkeypatch):
-    """The rows fall into several cells, as large data do."""
-    monkeypatch.setattr(smoothing, "CELL", 150)
-    options = {"outcome_learners": [GLM("ridge")], "metric": "learned", "draws": 100}
+def test_a_confounder_that_every_learner_misses_is_corrected_and_covered():
+    options = {"outcome_learners": [GLM("ridge")], "draws": 100}
     fits = [light(**options, seed=seed).fit(*wavy(300, seed)) for seed in range(8)]
     plain = np.array([fit.comparators()["mean"]["GLM"] - 1 for fit in fits])
     errors = np.array([fit.effect().mean - 1 for fit in fits])
@@ -156,31 +120,23 @@ def test_the_folds_show_how_far_a_regression_lies_from_the_truth(family):
         crossfit = crossfit_of(GLM(), batch, "outcome", folds=5)
         crossfit = with_probes(crossfit, dict.fromkeys(crossfit.fitted, GLM()), batch)
         mean = crossfit.expected()[..., 0]
-        found = shared_bias.jackknife_variance(crossfit, torch.ones(1, 2, 1), mean)
+        found = shared_bias._jackknife_variance(crossfit, torch.ones(1, 2, 1), mean)
         error = (batch.centre + batch.scale * mean[0]).numpy()[1 * z, np.arange(1500)] - truth
         differences.append([(found * batch.scale**2).item(), np.mean(error**2)])
     found, error = np.transpose(differences)
     assert abs(z_score(found - error)) < 3 < z_score(error - found / 2)
 
 
-def test_the_scatter_moves_an_arms_mean_as_independent_errors_do():
+def test_the_scatter_moves_an_arms_sum_as_independent_errors_do():
     rng = np.random.default_rng(0)
     batch = batch_of(wavy(200, 0))
     batch = replace(batch, weight=torch.tensor(rng.uniform(1, 3, (1, 200))))
-    chance = rng.uniform(0.1, 0.9, 200)
-    propensity = np.stack([1 - chance, chance])
-    means = Nuisances(torch.zeros(1, 2, 1, 200), torch.tensor(propensity)[None, :, None])
-    variance = rng.exponential(9, (2, 200))
-    found = shared_bias._scatter(
-        batch, shared_bias._imbalance(batch, means, 0.01), torch.tensor(variance[None])
-    )[0].numpy()
-
-    def moves(errors):
-        unbalanced = errors * (1 - batch.member[0].numpy() / propensity)
-        return np.average(unbalanced, -1, batch.weight[0].numpy())
-
-    simulated = moves(np.sqrt(variance) * rng.normal(size=(4000, 2, 200)))
-    assert np.abs(z_score(simulated**2 - moves(found) ** 2)).max() < 4
+    inverse = batch.member * torch.tensor(rng.uniform(1, 9, 200))
+    variance = rng.exponential(9, 200)
+    found = shared_bias._scatter(batch, inverse, torch.tensor(variance), 0.0)[0].numpy()
+    terms = (inverse * batch.weight)[0].numpy()
+    simulated = (np.sqrt(variance) * rng.normal(size=(4000, 200))) @ terms.T
+    assert np.abs(z_score(simulated**2 - (found * terms).sum(1) ** 2)).max() < 4
 
 
 def test_a_propensity_of_many_covariates_is_not_overfitted():
@@ -193,8 +149,8 @@ def test_a_propensity_of_many_covariates_is_not_overfitted():
         assert z_score((logit - logit.mean()) * (z - z.mean())) < 3
 
 
-def test_groups_and_saved_results_carry_the_correction(smoothed, tmp_path):
-    X, fit = smoothed
+def test_groups_and_saved_results_carry_the_correction(corrected, tmp_path):
+    X, fit = corrected
     fit.save(tmp_path / "fit.brs")
     result = load(tmp_path / "fit.brs")
     result._record.directions[:, 0] += 0.5 * X.b.to_numpy() * [[0], [1]] + (fit._record.z == 0)
@@ -207,7 +163,8 @@ def test_groups_and_saved_results_carry_the_correction(smoothed, tmp_path):
     record = fit._record
     added = result._record.directions[:, 0] - record.directions[:, 0]
     own = record.z, np.arange(200)
-    weight = (2 * record.z - 1) / record.propensity[own].clip(record.clip)
+    weight = 1 / record.propensity[own].clip(record.clip)
+    weight *= (2 * record.z - 1) * 200 / np.bincount(record.z, weight)[record.z]
     expected = record.scale * np.mean(added[1] - added[0] - weight * added[own])
     moved = result.group_effects(everyone)["mean"].iloc[0] - found["mean"]
     assert moved == pytest.approx(expected, rel=1e-3)

@@ -37,7 +37,6 @@ LOWERED = {
     "learners.fast_mlp.knots.SAMPLE": 300,
     "learners.fast_mlp.learner.SCANNED_ROWS": 300,
     "learners.gp.learner.ROWS_PER_POINT": 25,
-    "learners.gp.smoothing.CELL": 100,
     "learners.jumps.LEAST_ROWS": 300,
     "learners.splines.fit.FEW_ROWS": 300,
     "learners.splines.fit.MOST_ROWS": 300,

@@ -87,7 +87,6 @@ def test_a_table_of_counts_gives_the_stratified_estimates(scale):
 
 
 def test_many_cells_of_many_people_give_the_stratified_estimate():
-    """Cells of the smoothing are then cut among the rows, and must keep a row's fellows with it."""
     rng = np.random.default_rng(0)
     a, b, z = (each.ravel() for each in np.indices((11, 9, 2)))
     risk = 0.2 + 0.03 * a + 0.1 * z

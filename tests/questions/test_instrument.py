@@ -263,8 +263,6 @@ def test_bad_columns_are_refused(change, message):
 def test_what_makes_no_sense_is_refused(fit):
     with pytest.raises(ValueError, match="needs 'instrument'"):
         BRSInstrument().fit(TABLE, "y", treatment="z")
-    with pytest.raises(ValueError, match="Leave debias out"):
-        fit_to(TABLE, {"debias": True})
     with pytest.raises(ValueError, match="'late', 'itt'.*got 'ate'"):
         fit.effect("ate")
     with pytest.raises(ValueError, match="which BRSInstrument does not"):

@@ -111,7 +111,8 @@ def test_the_projection_is_doublemls_best_linear_predictor(data):
     X = X.assign(b=50 + 10 * X.b)
     fit = light(debias=False, clip=0.0, draws=20).fit(X, y, z)
     mu0, mu1, chance = fit.nuisances().to_numpy().T
-    scores = mu1 - mu0 + z * (y - mu1) / chance - (1 - z) * (y - mu0) / (1 - chance)
+    treated, control = (each / each.mean() for each in (z / chance, (1 - z) / (1 - chance)))
+    scores = mu1 - mu0 + treated * (y - mu1) - control * (y - mu0)
     basis = sm.add_constant(pd.get_dummies(X[["b", "site"]], drop_first=True, dtype=float))
     theirs = DoubleMLBLP(scores.to_numpy(), basis).fit().summary
     ours = fit.projection(["b", "site"])

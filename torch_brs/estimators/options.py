@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from torch_brs.fitting.recipe import USUAL_REPEATS
 from torch_brs.synthesis.priors import Prior
 
 
@@ -23,7 +24,7 @@ class Options:
         prior: Prior | Mapping[str, Prior] | None = None,
         metric: Any = None,
         folds: int | None = None,
-        repeats: int | None = None,
+        repeats: int = USUAL_REPEATS,
         debias: bool | None = None,
         clip: float | None = None,
         chains: int = 4,

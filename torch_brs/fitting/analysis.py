@@ -64,7 +64,9 @@ class Analysis:
         if question is None:
             return cls(study, stream, experiment_recipe(options, study, known), table)
         # The propensity's learners still serve the question's further yes/no columns.
-        recipe = recipe_for({**options, "repeats": options.get("repeats") or 1}, study, question)
+        recipe = recipe_for(
+            {**options, "repeats": int(options.get("repeats") or 1)}, study, question
+        )
         recipe = replace(
             recipe, propensity_learners={known.name: known}, clip=LEAST_CLIP, fields=None
         )
@@ -85,7 +87,7 @@ class Analysis:
         table = None if propensity is None else declared(propensity, study)[0]
         columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
         has_arms = "treated" in columns
-        plain = {"representation": False, "repeats": options.get("repeats") or 1}
+        plain = {"representation": False, "repeats": int(options.get("repeats") or 1)}
         recipe = recipe_for({**options, **plain}, study, question, has_arms)
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)

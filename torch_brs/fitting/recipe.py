@@ -62,6 +62,13 @@ EXPERIMENT_DRAWS = 2000
 EXPERIMENT_SUBSET = 100_000
 
 
+class _Usual(int):
+    """An option's default, which a fit may raise. The same number from the user is kept to."""
+
+
+USUAL_REPEATS = _Usual(1)
+
+
 @dataclass(frozen=True)
 class Recipe:
     preset: str
@@ -378,7 +385,8 @@ def recipe_for(
     if recipe.fields is None and not recipe.known_propensity:
         study.encoder.refuse_codes()
     is_learned = has_arms and recipe.normalises and recipe.folds > 1
-    if options.get("repeats") is None and is_learned and _depends_on_the_split(study):
+    is_open = isinstance(options.get("repeats"), _Usual | None)
+    if is_open and is_learned and _depends_on_the_split(study):
         recipe = replace(recipe, repeats=REPEATS_UNDER_THIN_OVERLAP)
     if options.get("clip") is not None or not has_arms:
         return recipe

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import to_numpy
+from torch_brs._support.tensors import quantise, to_numpy
 from torch_brs.data.batch import Features
 from torch_brs.effects.record import Record
 from torch_brs.fitting import pipeline
@@ -49,7 +49,7 @@ class SynthesisFit(Fit):
         family = self.record.family
         arms = len(self.record.arms)
         crossfit = self.learned.crossfits.outcome
-        table = x.values
+        table = quantise(x.values, 2.0**-24)  # as the fitted rows were, so that levels match
         if self.learned.representation is not None:
             x = self.learned.representation.of_new_rows(x)
         mean, var = crossfit.predict(x, means_only and family == "gaussian")  # a risk's needs both

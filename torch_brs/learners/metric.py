@@ -31,7 +31,6 @@ class Scaled:
     """The standardised covariates, each over its length scale if there is one."""
 
     inverse_length_scale: Tensor | None = None  #: (replicate, feature), at most 1
-    kernel: Covariance | None = None  #: the one that the length scales were read from
 
     def __call__(self, x: Features) -> Tensor:
         if self.inverse_length_scale is None:
@@ -100,7 +99,7 @@ def summarise_inputs(metric: Any, batch: Batch, crossfit: CrossFit) -> InputSumm
     return InputSummary.fit(crossfit, crossfit.readers or list(range(len(crossfit.fitted))))
 
 
-def kernel_in(crossfit: CrossFit) -> Covariance | None:
+def _kernel_in(crossfit: CrossFit) -> Covariance | None:
     """That of the first Gaussian process among the learners, if it spans the arms."""
     for fit in crossfit.on_the_features:
         if isinstance(fit.predictors[0], GaussianProcessFit) and (
@@ -140,7 +139,7 @@ def make_metric(
         return Embedding(metric, batch.x)
     if metric == "standardized" or not batch.x.values.shape[-1]:
         return Scaled()
-    kernel = kernel_in(crossfit)
+    kernel = _kernel_in(crossfit)
     if kernel is None and (importance := _importance_in(crossfit, batch)) is not None:
         return Scaled(_most_important(importance, batch.x))
     try:
@@ -154,7 +153,7 @@ def make_metric(
         )
         notes.append(Note("metric_not_learned", MINOR, text))
         return Scaled()
-    return Scaled(_most_important(kernel.inverse_length_scale, batch.x), kernel)
+    return Scaled(_most_important(kernel.inverse_length_scale, batch.x))
 
 
 def covariate_points(metric: Any, x: Features, batch: Batch, crossfit: CrossFit) -> Tensor:
@@ -168,6 +167,6 @@ def covariate_points(metric: Any, x: Features, batch: Batch, crossfit: CrossFit)
         return x.values.new_zeros(*x.values.shape[:2], 1)
     if metric == "standardized":
         return x.values
-    kernel = kernel_in(crossfit)
+    kernel = _kernel_in(crossfit)
     importance = _importance_in(crossfit, batch) if kernel is None else kernel.inverse_length_scale
     return x.values if importance is None else Scaled(_most_important(importance[:, :count], x))(x)

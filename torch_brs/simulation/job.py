@@ -51,7 +51,8 @@ def _identity(option: Any) -> Hashable:
         return "dict", *((name, _identity(each)) for name, each in option.items())
     if isinstance(option, list | tuple):
         return "list", *map(_identity, option)
-    return option if option is None or isinstance(option, str | int) else ("object", id(option))
+    is_plain = option is None or isinstance(option, str | int)
+    return (type(option), option) if is_plain else ("object", id(option))
 
 
 @dataclass(frozen=True)
