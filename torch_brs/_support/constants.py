@@ -26,8 +26,10 @@ MSE_INFLATION = 1.8
 BIAS_PRIOR_SD = 0.7
 #: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
 EXTRAPOLATION_SDS = 2.0
-#: Along a support without a field, a bias is corrected beyond so many of its standard errors.
+#: Beyond so many standard errors the search suspects a support, and a bias along it is corrected.
 SUSPECTED_Z = 2.0
+#: Likewise for a bias along a support that the search does not suspect.
+UNSUSPECTED_Z = 2.5
 #: Neighbours check an extrapolation only if their mean keeps this share of its bias.
 LEAST_GUESS_KEPT = 0.6
 #: Taking off the neighbours' mean is held to leave at least this share of the treatment's

@@ -99,7 +99,7 @@ class Rule:
             room = EXTRAPOLATION * (high - low)
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
             days = len(np.unique(np.floor(values))) if date is not None else 0
-            has_days = most_levels < MAX_LEVELS and FEWEST_DAYS <= days <= len(values) / 2
+            has_days = most_levels < MAX_LEVELS and days >= FEWEST_DAYS
             return cls(
                 name, None, float(np.nanmedian(values)), missing, bounds, date, None, has_days
             )

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.constants import LEAST_GUESS_KEPT, LEAST_SLOPE, SUSPECTED_Z
+from torch_brs._support.constants import LEAST_GUESS_KEPT, LEAST_SLOPE, SUSPECTED_Z, UNSUSPECTED_Z
 from torch_brs._support.tensors import moments, of_replicates, permutations
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import variance_of_sum
@@ -79,7 +79,9 @@ def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Neighbours) -> Te
     return (whole * kept).sum(1) > LEAST_GUESS_KEPT * whole.square().sum(1)
 
 
-def _filtered(columns: Columns, rows: Rows, neighbours: Neighbours, reason: str) -> Columns:
+def _filtered(
+    columns: Columns, rows: Rows, neighbours: Neighbours, checks_the_guess: Tensor, least_z: float
+) -> Columns:
     """Less that share of their neighbours' mean which the evidence of a bias calls for."""
     means = Columns._make(neighbours.mean(each) for each in columns)
     effects = columns.effects(rows)
@@ -90,7 +92,7 @@ def _filtered(columns: Columns, rows: Rows, neighbours: Neighbours, reason: str)
     # are given the arms. Either leaves no bias, so the larger variance is taken.
     terms = rows.contrasts * error, residual * neighbours.spread(rows.contrasts)
     variance = torch.maximum(*map(rows.variance, terms)).sum(1)
-    prior = guessed.maximum(found - (1 if reason == "field" else SUSPECTED_Z**2) * variance)
+    prior = (guessed * checks_the_guess).maximum(found - least_z**2 * variance)
     share = (prior / (prior + variance).clamp_min(1e-300)).view(-1, 1, 1)
     return Columns._make(each - share * mean for each, mean in zip(columns, means))
 
@@ -104,7 +106,7 @@ class SecondOrder(NamedTuple):
 def second_order(
     batch: Batch, rows: Rows, supports: Sequence[Doubted], residual: Tensor, guess: Tensor
 ) -> SecondOrder:
-    """``guess`` is the SD of an error in μ, and lies in each row's own arm as ``residual`` does."""
+    """``guess`` is the SD of an error in μ that all arms share."""
     values = (batch.x.source or batch.x).values
     order = permutations(batch.streams, "neighbours", values.shape[1], values.device)
     first = Columns(torch.stack([residual, guess], 1), batch.member[:, 1:].double())
@@ -113,11 +115,12 @@ def second_order(
         columns, own_rows = of_replicates((last, rows), replicates)
         given = of_replicates((values, rows.weight, rows.cluster, order), replicates)
         neighbours = Neighbours.along(grid, *given)
+        checks = torch.ones_like(replicates, dtype=torch.bool)
         if reason == "guess":
-            is_useful = _holds_the_guess(columns, own_rows, neighbours.nearest(COUNTS[-1]))
-            neighbours = neighbours._replace(weight=neighbours.weight * is_useful.view(-1, 1, 1))
+            checks = _holds_the_guess(columns, own_rows, neighbours.nearest(COUNTS[-1]))
+        least_z = {"field": 1.0, "suspected": SUSPECTED_Z, "guess": UNSUSPECTED_Z}[reason]
         for count in COUNTS:
-            columns = _filtered(columns, own_rows, neighbours.nearest(count), reason)
+            columns = _filtered(columns, own_rows, neighbours.nearest(count), checks, least_z)
         for whole, part in zip(last, columns):
             whole[replicates] = part
     effects = last.effects(rows)

@@ -147,11 +147,9 @@ def error_directions(
     if doubted is not None and batch.count is None:  # a counted row is no sample of one person
         weight = batch.weight * (1 if units.observed is None else units.observed[:, 0, 0])
         rows = Rows(weight, inverse * weight.unsqueeze(1), batch.cluster)
-        fitted, guessed = (units.own(k.unsqueeze(2))[:, 0, 0] for k in (mean + error, prior_sd))
+        residual = (units.y - units.own((mean + error).unsqueeze(2)))[:, 0, 0]
         supports = [*doubted, *_where_it_lies(batch, prior_sd.mean(1))]
-        found, settled, added = second_order(
-            batch, rows, supports, units.y[:, 0, 0] - fitted, guessed
-        )
+        found, settled, added = second_order(batch, rows, supports, residual, prior_sd.mean(1))
         error, prior_sd = error + found.unsqueeze(1), prior_sd - settled.unsqueeze(1)
     unchecked = _beyond_the_data(batch, guess.variance, means.propensity[:, :, 0], clip)
     # The learners are fitted to all arms together, so their errors are much the same in each.
