@@ -17,6 +17,7 @@ import arms
 import awkward
 import curve_files
 import curves
+import fine_confounders
 import fixed_effects
 import instruments
 import networks
@@ -30,17 +31,21 @@ import shared_bias
 import subset
 import targeting
 import texts
+import thin_overlap
 from study import Options, Table
 
 MODULES = shared_bias, ordinary_tables, instruments, public_data, targeting, accuracy
 MODULES += randomised, subset, awkward, arms, networks, texts, paper_study, readings
-MODULES += curves, curve_files, fixed_effects
+MODULES += curves, curve_files, fixed_effects, fine_confounders, thin_overlap
 STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 
 
 def _with_published_rows(table: Table) -> pd.DataFrame:
     frame = table.frame
-    published = pd.read_csv(pages.RESULTS / f"{table.name}.csv", index_col=frame.index.names)
+    path = pages.RESULTS / f"{table.name}.csv"
+    if not path.exists():
+        return frame
+    published = pd.read_csv(path, index_col=frame.index.names)
     order = published.index.append(frame.index).unique()
     return frame.combine_first(published).loc[order, published.columns]
 

@@ -13,6 +13,7 @@ import pages
 import peers
 import shared_bias_tables as tables
 import strong_peers
+from fine_confounders import plain_stack, uncorrected
 from study import SEED, Options, Table, variants
 from torch_brs import BRSDR, Sample
 from torch_brs.effects.estimands import EVERYONE
@@ -21,8 +22,8 @@ from torch_brs.fitting import drawing, shared_bias
 #: By number of rows, which draws of each family are run. Those below 300 were seen before the
 #: default had its present form, so they serve only to pair it with the peers.
 DRAWS = {
-    1000: [*range(200, 220), *range(300, 400)],
-    10_000: [*range(200, 205), *range(300, 350)],
+    1000: [*range(200, 220), *range(500, 560)],
+    10_000: [*range(200, 205), *range(500, 510)],
     100_000: [200, *range(400, 412)],
 }
 #: Likewise for each peer. "DoubleML" has tuned LightGBM, and a model for each arm.
@@ -32,17 +33,15 @@ PEERS_DRAWS = {
     "DoubleML": {1000: range(100), 10_000: range(50)},
     "BART": {1000: range(25)},
 }
-ABLATED = {1000: range(300, 340), 10_000: range(300, 315)}
 #: The correction with other constants.
 ABLATIONS = {
+    "no jackknife": {"_jackknife_variance": lambda crossfit, weights, mean: 0 * mean[:, :1, :1]},
+    "no neighbours": {"second_order": lambda *given: (0 * given[-1], 0 * given[-1], 0.0)},
     "error of 0.9 variances": {"MSE_INFLATION": 0.9},
     "error of 3.6 variances": {"MSE_INFLATION": 3.6},
-    "no smooth": {"smooth": lambda *_: 0},
-    "no interaction": {"missed_interaction": lambda _, fitted, *rest: 0 * fitted},
-    "prior SD of 0": {"BIAS_PRIOR_SD": 0.0},
+    "prior SD of 0.35": {"BIAS_PRIOR_SD": 0.35},
     "prior SD of 1": {"BIAS_PRIOR_SD": 1.0},
     "0 SDs beyond the data": {"EXTRAPOLATION_SDS": 0.0},
-    "4 SDs beyond the data": {"EXTRAPOLATION_SDS": 4.0},
 }
 
 
@@ -62,30 +61,22 @@ def _design(
     return Sample(*data[:3], truth, extras={"draw": draws[replicate]})
 
 
-def _plain_aipw(record: Any, nuisances: Any) -> np.ndarray:
-    """AIPW with one of a fit's sets of nuisances, and nothing else."""
-    control, treated = nuisances.outcome[0, :, 0].numpy()
-    propensity = nuisances.propensity[0, 1, 0].numpy().clip(record.clip, 1 - record.clip)
-    return record.scale * np.array(
-        peers.wald_aipw(control, treated, propensity, record.y, record.z)
-    )
-
-
-def _ablations(fit: Any, given: tuple) -> dict[str, dict[str, float]]:
-    """Normal intervals. ``given`` is what the fit's correction was made from."""
+def _ablations(fit: Any, guessed: tuple, given: tuple) -> dict[str, dict[str, float]]:
+    """Normal intervals. The tuples are what the fit's guess and its correction were made from."""
     record = fit._record
     in_arm = record.z == np.arange(2)[:, None]
-    unbalanced = (1 - record.residual_weights(EVERYONE) * in_arm) * [[-1], [1]]
+    is_control = np.arange(2)[:, None] == record.arms.control
+    unbalanced = (1 - record.residual_weights(EVERYONE) * in_arm) * np.where(is_control, -1, 1)
 
     def moves(directions: np.ndarray) -> np.ndarray:
         return record.scale * (directions * unbalanced[:, None]).sum(0).mean(-1)
 
     changed = {"no correction": np.zeros_like(record.directions), "as it is": record.directions}
     changed["no random part"] = record.directions[:, :4]
-    changed["no jackknife"] = shared_bias.error_directions(*given[:4], 0 * given[4], *given[5:])[0]
     for name, constants in ABLATIONS.items():
         with mock.patch.multiple(shared_bias, **constants):
-            changed[name] = shared_bias.error_directions(*given)[0]
+            guess = shared_bias.Guess.of(*guessed)
+            changed[name] = shared_bias.error_directions(*given[:3], guess, *given[4:]).mean(0)
     own = moves(record.directions)
     found = {}
     for name, directions in changed.items():
@@ -99,8 +90,9 @@ def _ablations(fit: Any, given: tuple) -> dict[str, dict[str, float]]:
 
 
 def _default(X: Any, y: Any, z: Any, draw: int) -> dict[str, Any]:
-    spy = mock.Mock(wraps=drawing.error_directions)
-    with mock.patch.object(drawing, "error_directions", spy):
+    guess = mock.patch.object(shared_bias.Guess, "of", wraps=shared_bias.Guess.of)
+    correction = mock.patch.object(drawing, "error_directions", wraps=drawing.error_directions)
+    with guess as guessed, correction as corrected:
         fit = BRSDR(seed=draw).fit(X, y, z)
     record = fit._record
     nuisances = fit.nuisances()
@@ -110,10 +102,13 @@ def _default(X: Any, y: Any, z: Any, draw: int) -> dict[str, Any]:
         "warned": fit.bias_check().doubtful.any(),
         "sample ATE": fit.effect("ate", target="sample"),
         "sample ATT": fit.effect("att", target="sample"),
-        "own stack": _plain_aipw(record, record.held_out),
-        "synthesis alone": _plain_aipw(record, record.means),
+        "own stack": uncorrected(fit, plain_stack(fit)),
+        "synthesis alone": uncorrected(fit, record.means),
     }
-    return found | (_ablations(fit, spy.call_args.args) if draw in ABLATED.get(len(y), ()) else {})
+    is_ablated = len(y) <= tables.MOST_ROWS_BY_FAMILY
+    return found | (
+        _ablations(fit, guessed.call_args.args, corrected.call_args.args) if is_ablated else {}
+    )
 
 
 def _stack(X: Any, y: Any, z: Any) -> dict[str, Any]:

@@ -21,15 +21,13 @@ ABLATED = (
     "as it is",
     "no correction",
     "no jackknife",
-    "no smooth",
-    "no interaction",
+    "no neighbours",
     "no random part",
     "error of 0.9 variances",
     "error of 3.6 variances",
-    "prior SD of 0",
+    "prior SD of 0.35",
     "prior SD of 1",
     "0 SDs beyond the data",
-    "4 SDs beyond the data",
 )
 Summary = Callable[[pd.DataFrame], dict[str, float]]
 
@@ -87,7 +85,7 @@ def _ratios(rows: pd.DataFrame) -> dict[str, float]:
         found[peer] = _rmse(ours) / _rmse(theirs) if len(theirs) >= FEWEST else np.nan
     found["best peer"] = pd.Series(found).max()
     return found | {
-        "local weights": _rmse(_of(rows, "synthesis alone")) / _rmse(_of(rows, "own stack"))
+        "synthesis": _rmse(_of(rows, "synthesis alone")) / _rmse(_of(rows, "own stack"))
     }
 
 

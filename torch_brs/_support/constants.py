@@ -30,8 +30,8 @@ EXTRAPOLATION_SDS = 2.0
 SUSPECTED_Z = 2.0
 #: Likewise for a bias along a support that the search does not suspect.
 UNSUSPECTED_Z = 2.5
-#: Neighbours check an extrapolation only if their mean keeps this share of its bias.
-LEAST_GUESS_KEPT = 0.6
+#: Neighbours check an extrapolation only if their mean explains this share of its variance.
+LEAST_GUESS_KEPT = 0.5
 #: Taking off the neighbours' mean is held to leave at least this share of the treatment's
 #: variation.
 LEAST_SLOPE = 0.25

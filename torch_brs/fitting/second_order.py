@@ -73,10 +73,12 @@ class Columns(NamedTuple):
 
 
 def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Neighbours) -> Tensor:
-    """(replicate,): whether the neighbours' mean keeps most of its bias."""
+    """(replicate,): whether the neighbours' mean explains most of its variance."""
     guess = columns.errors[:, 1:]
-    whole, kept = ((rows.contrasts * k).sum(2) for k in (guess, neighbours.mean(guess)))
-    return (whole * kept).sum(1) > LEAST_GUESS_KEPT * whole.square().sum(1)
+    whole, left = (
+        moments(k[:, 0], rows.weight)[1] for k in (guess, guess - neighbours.mean(guess))
+    )
+    return (left.square() < (1 - LEAST_GUESS_KEPT) * whole.square()).squeeze(1)
 
 
 def _filtered(
