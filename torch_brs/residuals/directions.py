@@ -15,8 +15,10 @@ from torch import Tensor
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, quantise, take
 
-#: How many of the starts take each step. The others have been dropped, as their power is lower.
-SURVIVORS = (192, 96, 48, 24, 12, 6, 3, 2, 2)
+#: There are so many starts for each covariate. After each step, the half with less power is
+#: dropped.
+STARTS_PER_COVARIATE = 24
+MOST_STARTS = 512
 #: The best one then takes so many steps on all the rows.
 LAST_STEPS = 4
 #: The starts' frequencies lie between these, in radians for each SD.
@@ -31,7 +33,8 @@ RESOLUTION = 2.0**-16
 
 @cache
 def _starts(width: int) -> np.ndarray:
-    normal = Stream(0).child("starts").generator().standard_normal((SURVIVORS[0], width))
+    count = min(MOST_STARTS, STARTS_PER_COVARIATE * width)
+    normal = Stream(0).child("starts").generator().standard_normal((count, width))
     frequency = np.linspace(*FREQUENCIES, len(normal))[:, None]
     return frequency * normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
@@ -62,9 +65,9 @@ def strongest_direction(x: Tensor, u: Tensor, first_rows: int) -> Tensor:
     whitening = torch.linalg.solve_triangular(root, eye.expand_as(root), upper=False)
     x = x @ whitening.mT
     w = x.new_tensor(_starts(x.shape[-1])).expand(len(x), -1, -1)
-    for count in (*SURVIVORS[1:], 1):
+    while w.shape[1] > 1:
         w, power = _step(w, x[:, :first_rows], u[:, :first_rows])
-        w = take(w, power.topk(count, 1).indices)
+        w = take(w, power.topk(w.shape[1] // 2, 1).indices)
     for _ in range(LAST_STEPS):
         w, _ = _step(w, x, u)
     loadings = (w @ whitening / scale).squeeze(1)
