@@ -55,6 +55,7 @@ def test_one_wild_draw_is_reported_by_a_fit_and_by_a_study(data, fitted, monkeyp
         add(self, fitted, *others)
 
     monkeypatch.setattr(EffectDraws, "add", with_a_wild_draw)
+    monkeypatch.setattr("torch_brs.fitting.recipe.Recipe.normalises", False)  # which would tame it
     with pytest.warns(BRSWarning, match="extreme draws.*ate has mean.*larger clip"):
         assert every_draw(clip=0).fit(*data).effect().rhat < 1.05
     assert not any("extreme draws" in note for note in every_draw(clip=0.01).fit(*data).warnings_)

@@ -140,8 +140,10 @@ def test_copies_in_a_cluster_and_a_count_are_worth_what_they_stand_for(name):
     clustered = case.fit(copies, X_copies, clusters=copies.id % 400).effect()
     assert clustered.sd == pytest.approx(once.sd, rel=1.5 * sd_tolerance(1000))
     assert distance(clustered, once.mean) < 0.5
-    counted = case.fit(rows, X, frequency_weight=np.full(len(rows), 3)).effect()
-    listed = case.fit(copies, X_copies).effect()
+    # A field would notice that copies predict each other, and widen the interval for that.
+    options = {"fields": False}
+    counted = case.fit(rows, X, options, frequency_weight=np.full(len(rows), 3)).effect()
+    listed = case.fit(copies, X_copies, options).effect()
     assert counted.sd == pytest.approx(listed.sd, rel=1.5 * sd_tolerance(1000))
     assert distance(counted, listed.mean) < 0.5
 
@@ -165,7 +167,7 @@ def _missed_by_straight_lines(name, seed):
     case = ESTIMATORS[name]
     rows = case.table(3000, seed)
     sign = np.random.default_rng(seed).choice([-1, 1], 3000)[rows.id]
-    options = {"metric": lambda X: X[["old"]]}
+    options = {"metric": lambda X: X[["old"]], "fields": False}
     return case.fit(
         rows.assign(a=sign * norm.ppf(0.75 + rows.a / 6.8)), options=options
     ), case.truth
@@ -176,7 +178,7 @@ def _missed_by_straight_lines(name, seed):
 def test_the_bias_check_finds_the_error_that_a_missed_confounder_makes(name):
     fit, truth = _missed_by_straight_lines(name, 0)
     check = fit.bias_check().loc["pair"]
-    error = fit.effect().mean - truth + fit.bias_check().bias.get("correction", 0)
+    error = fit.effect().mean - truth
     assert check.doubtful and "confounding_left" in [note.code for note in fit.notes_]
     assert 0.6 < check.bias / error < 1.4
 

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import CPU, confounded, light
 from tests.questions.curves import CASES
 from torch_brs import BRSDR, BRSInstrument, BRSWarning, checkup, learners, simulate
+from torch_brs.fitting import fine_fields
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.full_check.mock_gpu import GPU, MockGpu, on_gpu
@@ -38,8 +39,17 @@ class Operations(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
+@pytest.fixture
+def one_field_each(monkeypatch):
+    """A field costs a batch the same however many of its replicates get one."""
+    monkeypatch.setattr(fine_fields, "FOUND_Z", -100.0)
+    monkeypatch.setattr(fine_fields, "MOST_FOUND", 1)
+
+
 @pytest.mark.thorough
-def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(monkeypatch):
+def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(
+    monkeypatch, one_field_each
+):
     """Every scikit-learn fit begins by checking its parameters."""
     fits = []
     monkeypatch.setattr(BaseEstimator, "_validate_params", fits.append)
@@ -67,7 +77,7 @@ def short(steps=2, **options):
 
 
 @pytest.mark.thorough
-def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch):
+def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch, one_field_each):
     def study(replicates, steps):
         monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(steps, 8, 4, 2))
         with MockGpu() as gpu:

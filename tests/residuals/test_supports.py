@@ -10,13 +10,13 @@ from torch_brs.residuals.neighbours import Neighbours
 from torch_brs.residuals.search import Covariates, Halves, Search
 from torch_brs.residuals.supports import Grid, Support
 
-SPANS = {name: range(k, k + 1) for k, name in enumerate("abcdef")}
+SPANS = [range(k, k + 1) for k in range(6)]
 SIGNALS = {
-    "covariate": ("'c'", lambda x: np.sin(40 * x[..., 2])),
-    "pair": ("'b', 'e'", lambda x: np.sign(np.sin(3 * x[..., 1]) * np.sin(3 * x[..., 4]))),
-    "triple": ("'a', 'c', 'd'", lambda x: np.sign(x[..., [0, 2, 3]]).prod(-1)),
-    "ratio": ("'b', 'd'", lambda x: np.sin(150 * np.log((x[..., 1] + 9) / (x[..., 3] + 9)))),
-    "direction": ("'a', 'b', 'f'", lambda x: np.cos(1.7 * (x[..., 0] - x[..., 1] + x[..., 5]))),
+    "covariate": ("c", lambda x: np.sin(40 * x[..., 2])),
+    "pair": ("be", lambda x: np.sign(np.sin(3 * x[..., 1]) * np.sin(3 * x[..., 4]))),
+    "triple": ("acd", lambda x: np.sign(x[..., [0, 2, 3]]).prod(-1)),
+    "ratio": ("bd", lambda x: np.sin(150 * np.log((x[..., 1] + 9) / (x[..., 3] + 9)))),
+    "direction": ("abf", lambda x: np.cos(1.7 * (x[..., 0] - x[..., 1] + x[..., 5]))),
 }
 
 
@@ -26,7 +26,7 @@ def search_of(x, cluster=None):
     order = torch.tensor(np.stack([rng.permutation(rows) for _ in x]))
     cluster = None if cluster is None else torch.tensor(cluster).expand(count, -1)
     zero = torch.full((count, width), -9.0, dtype=torch.float64)
-    covariates = Covariates(torch.tensor(x), list(SPANS.values()), zero)
+    covariates = Covariates(torch.tensor(x), SPANS, zero)
     ranking = torch.arange(width).expand(count, -1)
     return Search(covariates, Halves.of(order, cluster, None, None), ranking)
 
@@ -42,7 +42,7 @@ def test_each_kind_of_structure_is_found_and_named(kind):
     names, signal = SIGNALS[kind]
     found = findings(x, signal(x) + rng.normal(size=(1, 3000)))
     assert found[kind].z > 5 and found[kind].z > 0.7 * max(each.z for each in found.values())
-    assert ", ".join(sorted(found[kind].support.described(SPANS)[0].split(", "))) == names
+    assert "".join("abcdef"[k] for k in sorted(found[kind].support.leading(SPANS)[0])) == names
 
 
 def test_an_interaction_of_five_shows_only_across_all():
@@ -89,12 +89,19 @@ def test_the_neighbours_are_nearly_those_of_a_k_d_tree():
     assert (np.diff(np.sort(row), axis=1) > 0).mean() > 0.99
 
 
-def test_tied_rows_serve_each_other_equally_and_never_their_own_cluster():
-    level = np.arange(600.0)[:, None] // 100
-    nearest = neighbours_of(level).nearest(2)
-    assert (level[nearest.row[0], 0] == level).all()
-    assert nearest.spread(torch.ones(1, 1, 600).double()).max() <= 2
-    cluster = np.arange(600) // 30
-    found = neighbours_of(level, cluster)
+@pytest.mark.parametrize("size", [1, 30])
+def test_tied_rows_get_the_mean_of_all_the_other_clusters_at_their_place(size):
+    level, cluster = np.arange(600.0) // 100, np.arange(600) // size
+    hat = (level[:, None] == level) & (cluster[:, None] != cluster)
+    hat = hat / hat.sum(1, keepdims=True)
+    values = np.random.default_rng(0).normal(size=600)
+    smoother = neighbours_of(level[:, None], cluster if size > 1 else None).nearest(2)
+    for product, matrix in (smoother.mean, hat), (smoother.spread, hat.T):
+        np.testing.assert_allclose(product(torch.tensor(values[None, None]))[0, 0], matrix @ values)
+
+
+def test_no_neighbour_is_of_the_rows_own_cluster():
+    x, cluster = np.arange(600.0)[:, None], np.arange(600) // 3
+    found = neighbours_of(x, cluster)
     assert not found.weight[0][cluster[found.row[0]] == cluster[:, None]].any()
-    assert found.weight.mean() > 0.5
+    assert found.weight.mean() > 0.7

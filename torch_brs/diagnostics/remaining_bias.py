@@ -11,23 +11,21 @@ finds, and the quadratic functions.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from torch_brs._support.constants import BIAS_PRIOR_SD, SUSPECTED_Z
-from torch_brs._support.devices import CPU
-from torch_brs._support.tensors import moments, permutations, quantise
+from torch_brs._support.constants import BIAS_PRIOR_SD
 from torch_brs.diagnostics.derivative import bias_terms, corrected_means, moves_of_the_estimand
+from torch_brs.diagnostics.leftovers import Leftovers, Searched, search_again
 from torch_brs.effects.estimands import EVERYONE
-from torch_brs.effects.record import Record, per_unit
+from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances, residuals, tilt_of
-from torch_brs.residuals.search import Covariates, Finding, Halves, Search, by_importance
 
 #: The quadratic basis uses at most so many random rows, and the covariates that μ varies with most.
 MOST_ROWS = 8000
@@ -54,40 +52,18 @@ class Represented(NamedTuple):
     smooth_terms: np.ndarray | None  #: of its embeddings, found without any response
 
 
-def _as_numbers(covariates: pd.DataFrame) -> Covariates:
-    """With a feature for each covariate. A category's levels are evenly spaced."""
-    columns = [k.cat.codes if k.dtype == "category" else k for _, k in covariates.items()]
-    values = torch.from_numpy(np.stack(columns, 1, dtype=float)[None])
-    centre, scale = moments(values)
-    is_amount = (values.amin(1) >= 0) & torch.tensor((covariates.dtypes != "category").to_numpy())
-    zero = (-centre / scale).squeeze(1).where(is_amount, torch.nan)
-    spans = [range(k, k + 1) for k in range(len(columns))]
-    return Covariates(quantise(values.sub_(centre).div_(scale), 2.0**-24), spans, zero)
-
-
-def _search(record: Record, covariates: pd.DataFrame) -> Search:
-    numbers = _as_numbers(covariates)
-    order = permutations([record.stream("bias")], "search", len(covariates), CPU)
-    sampling = record.cluster, record.subsample, record.count
-    halves = Halves.of(order, *(None if k is None else torch.tensor(k[None]) for k in sampling))
-    fitted = per_unit(record.means.outcome).mean(0) if record.has_nuisances_by_arm else record.y
-    return Search(numbers, halves, by_importance(numbers, halves, torch.tensor(fitted[None])))
-
-
-def _quadratic(search: Search, chosen: np.ndarray, rows: Rows) -> np.ndarray:
+def _quadratic(ranked: np.ndarray, rows: Rows) -> np.ndarray:
     """The constant, the leading covariates' normal scores, their squares and their products."""
     functions = min(rows.people.sum(), 1 / np.sum(rows.weight**2 / rows.people)) / ROWS_PER_FUNCTION
-    count = min(MOST_COVARIATES, max(1, int(math.sqrt(2 * functions)) - 1))
-    values = search.covariates.values[0].numpy()[np.ix_(chosen, search.ranking[0, :count].numpy())]
+    values = ranked[:, : max(1, int(math.sqrt(2 * functions)) - 1)]
     scores = ndtri((rankdata(values, axis=0) - 0.5) / len(values))
     with_constant = np.column_stack([np.ones(len(scores)), scores])
     first, second = np.triu_indices(with_constant.shape[1])
     return with_constant[:, first] * with_constant[:, second]
 
 
-def _blocks(finding: Finding, weight: np.ndarray) -> csr_array:
+def _blocks(block: np.ndarray, weight: np.ndarray) -> csr_array:
     """Their orthonormal indicators."""
-    block = finding.block[0].numpy()
     height = 1 / np.sqrt(np.bincount(block, weight).clip(1e-300))
     return csr_array((height[block], (np.arange(len(block)), block)))
 
@@ -160,43 +136,60 @@ def _corrections(record: Record) -> dict[str, dict[int, float]]:
     }
 
 
-def bias_checks(record: Record, represented: Represented | None = None) -> pd.DataFrame | None:
-    """By arm's number and check: a ``bias`` of the main estimand, its ``se`` and its
-    ``covariates``.
+class Checkable(NamedTuple):
+    record: Record
+    represented: Represented | None
+    rows: Rows
+    by_arm: dict[int, tuple[np.ndarray, np.ndarray]]  #: the imbalances and the residuals
 
-    ``None`` if the fit cannot be checked, as its residuals are in sample or its rows few.
-    """
-    every_row = _rows(record, np.arange(len(record.z)))
-    units = every_row.people.sum() if record.cluster is None else every_row.unit.max() + 1
-    covariates = record.adjusted_for if represented is None else represented.features
-    if not record.out_of_fold or units < FEWEST_UNITS or not covariates.shape[1]:
-        return None
-    by_arm = _of_the_arms(record) if record.question.is_of_arm_means else bias_terms(record)
-    if not by_arm:
-        return None
-    chosen = np.sort(record.stream("bias").generator().permutation(len(record.z))[:MOST_ROWS])
-    some_rows = _rows(record, chosen)
-    search = _search(record, covariates)
-    dense = {"quadratic": _quadratic(search, chosen, some_rows)}
-    if represented is not None and represented.smooth_terms is not None:
-        dense["embedding"] = np.insert(represented.smooth_terms[chosen], 0, 1, axis=1)
-    dense = {name: orthonormal(each, some_rows.weight) for name, each in dense.items()}
-    residual = np.atleast_2d(next(iter(by_arm.values()))[1]).sum(0)
-    weighted = torch.tensor(residual[None]), torch.tensor(record.weight[None])
-    findings = search(*weighted) | {"all": search.across_all(*weighted)}
-    findings.setdefault("pair", findings["covariate"])
-    findings = {k: each for k, each in findings.items() if k == "pair" or each.z > SUSPECTED_Z}
-    spans = dict(zip(covariates.columns, search.covariates.spans))
-    corrections = _corrections(record)
-    found = {}
-    for arm, terms in by_arm.items():
-        for name, moves in corrections.items():
-            found[arm, name] = moves[arm], np.nan, ""
-        for name, basis in dense.items():
-            imbalance, residual = (each[..., chosen] for each in terms)
-            found[arm, name] = *second_order(basis, imbalance, residual, some_rows), ""
-        for name, finding in findings.items():
-            bias = second_order(_blocks(finding, every_row.weight), *terms, every_row)
-            found[arm, name] = *bias, finding.support.described(spans)[0]
-    index = pd.MultiIndex.from_tuples(list(found), names=["arm", "check"])
-    return pd.DataFrame(list(found.values()), index, ["bias", "se", "covariates"])
+    @classmethod
+    def of(cls, record: Record, represented: Represented | None) -> Checkable | None:
+        """``None`` if the fit cannot be checked, as its residuals are in sample or its rows few."""
+        own = cls(record, represented, _rows(record, np.arange(len(record.z))), {})
+        units = own.rows.people.sum() if record.cluster is None else own.rows.unit.max() + 1
+        if not record.out_of_fold or units < FEWEST_UNITS or not own.covariates.shape[1]:
+            return None
+        by_arm = _of_the_arms(record) if record.question.is_of_arm_means else bias_terms(record)
+        return own._replace(by_arm=by_arm) if by_arm else None
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        return self.record.adjusted_for if self.represented is None else self.represented.features
+
+    @property
+    def searched(self) -> Searched:
+        residual = np.atleast_2d(next(iter(self.by_arm.values()))[1]).sum(0)
+        return Searched(self.record, self.covariates, residual)
+
+    def table(self, leftovers: Leftovers) -> pd.DataFrame:
+        """By arm's number and check: the main estimand's ``bias``, ``se`` and ``covariates``."""
+        record = self.record
+        chosen = np.sort(record.stream("bias").generator().permutation(len(record.z))[:MOST_ROWS])
+        some = _rows(record, chosen)
+        ranked = leftovers.values[np.ix_(chosen, leftovers.ranking[:MOST_COVARIATES])]
+        dense = {"quadratic": _quadratic(ranked, some)}
+        if self.represented is not None and self.represented.smooth_terms is not None:
+            dense["embedding"] = np.insert(self.represented.smooth_terms[chosen], 0, 1, axis=1)
+        dense = {name: orthonormal(each, some.weight) for name, each in dense.items()}
+        corrections = _corrections(record)
+        found = {}
+        for arm, terms in self.by_arm.items():
+            for name, moves in corrections.items():
+                found[arm, name] = moves[arm], np.nan, ""
+            for name, basis in dense.items():
+                imbalance, residual = (each[..., chosen] for each in terms)
+                found[arm, name] = *second_order(basis, imbalance, residual, some), ""
+            for name, (block, names) in leftovers.by_kind.items():
+                basis = _blocks(block, self.rows.weight)
+                found[arm, name] = *second_order(basis, *terms, self.rows), names
+        index = pd.MultiIndex.from_tuples(list(found), names=["arm", "check"])
+        return pd.DataFrame(list(found.values()), index, ["bias", "se", "covariates"])
+
+
+def bias_checks(
+    records: Sequence[Record], represented: Iterable[Represented | None]
+) -> list[pd.DataFrame | None]:
+    """Data sets of one shape are searched together."""
+    checkable = list(map(Checkable.of, records, represented))
+    leftovers = iter(search_again([each.searched for each in checkable if each]))
+    return [None if each is None else each.table(next(leftovers)) for each in checkable]

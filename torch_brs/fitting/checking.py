@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import repeat
 
+import numpy as np
+
 from torch_brs._support.notes import CAUTION, Note, as_notes
 from torch_brs._support.threads import all_threads
 from torch_brs.diagnostics import convergence
@@ -79,9 +81,28 @@ def _of_the_estimates(record: Record) -> list[Note]:
     return as_notes(record.question.warnings(effects), CAUTION)
 
 
-def _checked(record: Record, analysis: Analysis, represented: Represented | None) -> Record:
+def _known_propensity(record: Record, analysis: Analysis) -> np.ndarray | None:
+    return record.propensity if analysis.recipe.known_propensity else analysis.propensity
+
+
+def _with_bias_checks(
+    records: Sequence[Record], represented: Sequence[Represented | None]
+) -> list[Record]:
+    """If they fail together, each is checked alone."""
+    try:
+        tables = bias_checks(records, represented or repeat(None))
+    except Exception as error:
+        if len(records) > 1:
+            alone = (([each], represented[k : k + 1]) for k, each in enumerate(records))
+            return [record for each in alone for record in _with_bias_checks(*each)]
+        records[0].notes.append(_failed("bias", error))
+        return list(records)
+    return [replace(record, bias_checks=table) for record, table in zip(records, tables)]
+
+
+def _checked(record: Record, analysis: Analysis) -> Record:
     study, recipe = analysis.study, analysis.recipe
-    known = record.propensity if recipe.known_propensity else analysis.propensity
+    known = _known_propensity(record, analysis)
     checks: Checks = {}
     if not record.has_nuisances_by_arm:
         checks["the data"] = lambda: record.question.checks(record.data(), record.draws)
@@ -99,11 +120,6 @@ def _checked(record: Record, analysis: Analysis, represented: Represented | None
         )
     if known is not None:
         checks["the known propensity"] = lambda: contradictions(study, known)
-    else:
-        try:
-            record = replace(record, bias_checks=bias_checks(record, represented))
-        except Exception as error:
-            record.notes.append(_failed("bias", error))
     record.notes.extend(_notes_of(checks))
     return record
 
@@ -115,4 +131,6 @@ def checked(
 ) -> list[Record]:
     """With their checks of the bias that is left, and with the notes of all the checks."""
     with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
-        return list(map(_checked, records, analyses, represented or repeat(None)))
+        if _known_propensity(records[0], analyses[0]) is None:
+            records = _with_bias_checks(records, represented)
+        return list(map(_checked, records, analyses))

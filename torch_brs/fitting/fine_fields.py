@@ -72,12 +72,12 @@ class FineFields:
     def described(self, spans: Mapping[str, range]) -> list[list[str]]:
         """For each replicate, the covariates of each field that is not flat."""
         found: list[list[str]] = [[] for _ in self.refitted]
+        names = list(spans)
         for placed, field in self.fields:
-            names = placed.grid.support.described(spans)
-            for replicate, name, is_flat in zip(
-                placed.replicates.tolist(), names, field.is_flat.tolist()
-            ):
-                found[replicate] += [] if is_flat else [name]
+            leading = placed.grid.support.leading(list(spans.values()))
+            by_replicate = zip(placed.replicates.tolist(), leading, field.is_flat.tolist())
+            for replicate, numbers, is_flat in by_replicate:
+                found[replicate] += [] if is_flat else [listing([names[k] for k in numbers])]
         return found
 
     def regressors(self, values: Tensor, mean: Tensor, treatments: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torch_brs._support.constants import LEAST_GUESS_KEPT, LEAST_SLOPE, SUSPECTE
 from torch_brs._support.tensors import moments, of_replicates, permutations
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import variance_of_sum
-from torch_brs.residuals.neighbours import NEIGHBOURS, Neighbours
+from torch_brs.residuals.neighbours import NEIGHBOURS, Neighbours, Smoother
 from torch_brs.residuals.supports import Grid
 
 #: How many neighbours are averaged, in turn. Fewer leave less bias, and add more noise.
@@ -72,7 +72,7 @@ class Columns(NamedTuple):
         return self.errors - effects @ self.arms
 
 
-def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Neighbours) -> Tensor:
+def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Smoother) -> Tensor:
     """(replicate,): whether the neighbours' mean explains most of its variance."""
     guess = columns.errors[:, 1:]
     whole, left = (
@@ -82,7 +82,7 @@ def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Neighbours) -> Te
 
 
 def _filtered(
-    columns: Columns, rows: Rows, neighbours: Neighbours, checks_the_guess: Tensor, least_z: float
+    columns: Columns, rows: Rows, neighbours: Smoother, checks_the_guess: Tensor, least_z: float
 ) -> Columns:
     """Less that share of their neighbours' mean which the evidence of a bias calls for."""
     means = Columns._make(neighbours.mean(each) for each in columns)

@@ -32,7 +32,7 @@ def _names_a_device(value: Any) -> bool:
 
 
 def _leaves(values: Iterable[Any]) -> list[Any]:
-    return [leaf for v in values for leaf in (v if type(v) in (tuple, list) else [v])]
+    return [leaf for v in values for leaf in (v if isinstance(v, tuple | list) else [v])]
 
 
 def _on_cpu(value: Any) -> Any:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torch_brs._support.tensors import moments, order_of, renumbered, sorted_along, take
+from torch_brs._support.tensors import moments, order_of, renumbered, take
 from torch_brs.data.evidence import cluster_sums, variance_of_sum
 from torch_brs.residuals.directions import strongest_direction
 from torch_brs.residuals.supports import MOST_AXES, Support, covariate_loadings
@@ -90,7 +90,8 @@ class Halves(NamedTuple):
 
 class Finding(NamedTuple):
     support: Support
-    block: Tensor  #: each row's, numbered from 0
+    rank: Tensor  #: each row's along its order; tied rows share the lowest
+    blocks: Tensor  #: (replicate,): into how many the order is best cut
     z: Tensor  #: (replicate,): standard normal if the residuals have no structure
 
 
@@ -118,6 +119,14 @@ def _block_scores(sides: Tensor, order: Tensor, largest: int) -> Tensor:
         sums = sums[..., 0::2] + sums[..., 1::2]
         scores.append(((sums[:, 0] * sums[:, -1]).sum(-1) - own) / math.sqrt(2**power - 1))
     return torch.stack(scores, -1)
+
+
+def _lowest_ranks(keys: Tensor) -> Tensor:
+    """Ties share one, so that they lie in one block whatever the order of the table."""
+    order = order_of(keys)
+    position = torch.arange(keys.shape[1], device=keys.device)
+    is_first = pad(keys.gather(1, order).diff() > 0, (1, 0))
+    return torch.empty_like(order).scatter_(1, order, (position * is_first).cummax(1).values)
 
 
 def _block_sums(terms: Tensor, block: Tensor) -> Tensor:
@@ -267,7 +276,7 @@ class Search(NamedTuple):
             keys = _interleaved(
                 _spread(coordinates, max(MOST_AXES, coordinates.shape[1])).unbind(1)
             )
-        rank = torch.searchsorted(sorted_along(keys, 1), keys)  # which keeps ties in one block
+        rank = _lowest_ranks(keys)
         block = rank * choice.blocks.unsqueeze(1) // rows
         chooses = self.halves.quarter < 2
         others = _block_sums(terms * chooses, block)
@@ -276,7 +285,7 @@ class Search(NamedTuple):
         products = terms * ~chooses * others
         variance = variance_of_sum(products, self.halves.people, self.halves.cluster).squeeze(1)
         z = products.sum(1) / variance.sqrt().clamp_min(1e-300)
-        return Finding(support, block, z.where(choice.score.isfinite(), 0.0))
+        return Finding(support, rank, choice.blocks, z.where(choice.score.isfinite(), 0.0))
 
     def __call__(self, residual: Tensor, weight: Tensor) -> dict[str, Finding]:
         """The best support of each kind."""

@@ -5,7 +5,7 @@ A support has up to four axes. Each is a covariate, a mixture of covariates or a
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_brs._support.checks import listing
 from torch_brs._support.tensors import sorted_along, to_numpy
 
 MOST_AXES = 4
@@ -50,17 +49,13 @@ class Support(NamedTuple):
         top, bottom = (each[..., :-1] @ values.mT + each[..., -1:] for each in self)
         return top / bottom.clamp_min(1e-12)
 
-    def described(self, spans: Mapping[str, range]) -> list[str]:
-        """For each replicate, the names of the leading covariates, whose features are the spans."""
+    def leading(self, spans: Sequence[range]) -> list[np.ndarray]:
+        """For each replicate, the numbers of its main covariates, whose features are the spans."""
         sizes = torch.cat(list(self), 1)[..., :-1].abs()
         shares = to_numpy((sizes / sizes.amax(-1, True).clamp_min(1e-300)).amax(1))
-        by_covariate = np.maximum.reduceat(shares, [span.start for span in spans.values()], 1)
-        names = list(spans)
-        leading = np.argsort(-by_covariate, 1, kind="stable")[:, :MOST_NAMED]
-        return [
-            listing([names[k] for k in some if own[k] >= LEAST_LOADING])
-            for own, some in zip(by_covariate, leading)
-        ]
+        by_covariate = np.maximum.reduceat(shares, [span.start for span in spans], 1)
+        orders = np.argsort(-by_covariate, 1, kind="stable")[:, :MOST_NAMED]
+        return [order[own[order] >= LEAST_LOADING] for own, order in zip(by_covariate, orders)]
 
 
 def covariate_loadings(values: Tensor, spans: Sequence[range], chosen: Tensor) -> Tensor:

@@ -51,8 +51,9 @@ def _identity(option: Any) -> Hashable:
         return "dict", *((name, _identity(each)) for name, each in option.items())
     if isinstance(option, list | tuple):
         return "list", *map(_identity, option)
-    is_plain = option is None or isinstance(option, str | int)
-    return (type(option), option) if is_plain else ("object", id(option))
+    if option is None or isinstance(option, str | int):
+        return type(option).__name__, option
+    return "object", id(option)
 
 
 @dataclass(frozen=True)
