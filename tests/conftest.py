@@ -43,3 +43,10 @@ def fitted(data):
 def one_chain(data):
     """What tests of other options compare their fits with."""
     return light().fit(*data)
+
+
+@pytest.fixture
+def nothing_found(monkeypatch):
+    """The search runs, and no replicate gets a field, whose cost falls once on its whole batch."""
+    for name in ("FOUND_Z", "SUSPECTED_Z"):
+        monkeypatch.setattr(f"torch_brs.fitting.fine_fields.{name}", float("inf"))

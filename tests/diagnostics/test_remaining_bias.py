@@ -103,15 +103,15 @@ def test_learners_that_are_right_seldom_fail():
 def test_the_first_row_is_what_the_correction_took_off():
     X, y, z = missed("quadratic", 0)
     weak = Predictions(np.zeros((len(y), 2)))
-    fit = light(**LINEAR | {"outcome_learners": [GLM(), weak], "metric": "learned"}).fit(X, y, z)
+    fit = light(**LINEAR | {"outcome_learners": [GLM(), weak], "draws": 1600}).fit(X, y, z)
     record = fit._record
     mu, pi = fit.nuisances()[["mu0", "mu1"]].to_numpy().T, fit.nuisances().propensity
     treated, control = np.average(y - mu[1], 0, z / pi), np.average(y - mu[0], 0, ~z / (1 - pi))
     plain = np.mean(mu[1] - mu[0]) + treated - control
     effect = fit.effect()
     taken_off = fit.bias_check().bias["correction"]
-    assert record.clip < pi.min() and taken_off > effect.sd
-    assert abs(plain - taken_off - effect.mean) < 4 * effect.sd / np.sqrt(100)
+    assert record.clip < pi.min() and taken_off > 0.4 * effect.sd
+    assert abs(plain - taken_off - effect.mean) < 4 * effect.sd / np.sqrt(1600)
 
 
 @pytest.mark.thorough

@@ -4,6 +4,7 @@ import pickle
 import tracemalloc
 import weakref
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,14 +13,16 @@ from sklearn.base import BaseEstimator
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from tests.helpers import CPU, confounded, light
+from tests.helpers import CPU, batch_of, confounded, crossfit_of, light, wavy
 from tests.questions.curves import CASES
 from torch_brs import BRSDR, BRSInstrument, BRSWarning, checkup, learners, simulate
-from torch_brs.fitting import fine_fields
+from torch_brs.fitting.fine_fields import with_fine_fields
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.full_check.mock_gpu import GPU, MockGpu, on_gpu
+from torch_brs.learners import GLM
 from torch_brs.learners.boosting import fused
+from torch_brs.learners.folds import held_out
 from torch_brs.learners.registry import default_learners
 from torch_brs.learners.splines import fit as splines
 from torch_brs.simulation import designs
@@ -39,17 +42,8 @@ class Operations(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
-@pytest.fixture
-def one_field_each(monkeypatch):
-    """A field costs a batch the same however many of its replicates get one."""
-    monkeypatch.setattr(fine_fields, "FOUND_Z", -100.0)
-    monkeypatch.setattr(fine_fields, "MOST_FOUND", 1)
-
-
 @pytest.mark.thorough
-def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(
-    monkeypatch, one_field_each
-):
+def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(monkeypatch, nothing_found):
     """Every scikit-learn fit begins by checking its parameters."""
     fits = []
     monkeypatch.setattr(BaseEstimator, "_validate_params", fits.append)
@@ -65,6 +59,20 @@ def test_one_more_replicate_adds_few_operations_and_no_scikit_learn_fit(
     assert not fits
 
 
+@pytest.mark.thorough
+def test_a_field_costs_a_batch_the_same_however_many_replicates_get_one():
+    def counted(replicates):
+        batch = batch_of(*[wavy(300, 0)] * replicates)
+        batch = replace(batch, streams=batch.streams[:1] * replicates)
+        held = held_out(batch, 5)
+        crossfits = {"outcome": crossfit_of(GLM(), batch, "outcome", 5)}
+        with Operations() as seen:
+            assert with_fine_fields(crossfits, batch, held, ())[1].fields
+        return seen.counts.total()
+
+    assert counted(4) - counted(2) < 20
+
+
 def short(steps=2, **options):
     """The default, with so many steps of each loop that has a set length."""
     chosen = {role: default_learners(role, 100, 4) for role in ("outcome", "propensity")}
@@ -77,7 +85,7 @@ def short(steps=2, **options):
 
 
 @pytest.mark.thorough
-def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch, one_field_each):
+def test_on_a_gpu_neither_replicates_nor_steps_make_the_host_wait(monkeypatch, nothing_found):
     def study(replicates, steps):
         monkeypatch.setattr(splines, "_limits", lambda _: splines.Limits(steps, 8, 4, 2))
         with MockGpu() as gpu:

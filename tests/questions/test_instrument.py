@@ -202,10 +202,11 @@ def test_labels_units_order_and_counts_do_not_matter():
 
 
 @pytest.mark.thorough
-def test_clusters_widen_the_interval_and_weights_change_the_population(fit):
+def test_clusters_widen_the_interval_and_weights_change_the_population():
     copies = pd.concat(4 * [TABLE.assign(person=range(1500))], ignore_index=True)
-    clustered = fit_to(copies, {"draws": 1000}, clusters="person").summary()
-    assert (abs(clustered.sd / fit.summary().sd - 1) < 4 * np.hypot(2000**-0.5, 4000**-0.5)).all()
+    clustered = fit_to(copies, {"draws": 1000, "debias": False}, clusters="person").summary()
+    plain = fit_to(TABLE, {"draws": 2000, "debias": False}).summary()
+    assert (abs(clustered.sd / plain.sd - 1) < 4 * np.hypot(2000**-0.5, 4000**-0.5)).all()
     weight = np.where(TABLE.b > 0, 9, 1)
     late = fit_to(TABLE, sample_weight=weight).effect()
     assert abs(late.mean - 1 - np.average(TABLE.b, weights=weight)) < 3 * late.sd < late.mean - 1

@@ -69,7 +69,9 @@ def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
     ("kind", "sampling"),
     [("arms", "plain"), ("arms", "counts"), *((kind, "clusters and weights") for kind in KINDS)],
 )
-def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(kind, sampling, monkeypatch):
+def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(
+    nothing_found, kind, sampling, monkeypatch
+):
     rows = 300 if kind == "instrument" else 120  # so that all have enough refusers to learn from
 
     def counted(replicates):

@@ -20,8 +20,8 @@ from torch_brs.diagnostics.remaining_bias import CORRECTION, EXTRAPOLATION
 from torch_brs.effects.record import Record
 
 REMEDY = (
-    "More rows would help, and so would fewer covariates, a column for an interaction that you "
-    "know of, or a learner that suits the data. bias_check() has the details."
+    "More rows would help, and so would fewer covariates, a field that you know of in "
+    "fields=[...], or a learner that suits the data. bias_check() has the details."
 )
 
 

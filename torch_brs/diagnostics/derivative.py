@@ -48,11 +48,11 @@ def corrected_means(record: Record, direction: int = 0) -> dict[str, Tensor]:
     return means | {name: means[name] + each[:, :, direction, None] for name, each in directions}
 
 
-def moves_of_the_estimand(record: Record, direction: int) -> dict[int, float]:
-    """For the treated arm, how far one direction of the correction moves the main estimand."""
-    both = record.fitted("means"), corrected_means(record, direction)
-    before, after = (_linearised(record, record.data_by_arm(), each).item() for each in both)
-    return {1: after - before}
+def moves_of_the_estimand(record: Record) -> dict[int, np.ndarray]:
+    """For the treated arm, how far the correction's first two directions move the main estimand."""
+    means = record.fitted("means"), corrected_means(record, 0), corrected_means(record, 1)
+    values = np.array([_linearised(record, record.data_by_arm(), each).item() for each in means])
+    return {1: values[1:] - values[0]}
 
 
 def _by_derivative(record: Record) -> list[BiasTerms]:

@@ -115,12 +115,12 @@ def _of_the_arms(record: Record) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     return {arm: (inverse * (record.z == arm) - control, residual) for arm in record.arms.others}
 
 
-def _moves_of_the_arms(record: Record, direction: int) -> dict[int, float]:
-    """By arm, how far one direction of the correction moves its average effect."""
+def _moves_of_the_arms(record: Record) -> dict[int, np.ndarray]:
+    """By arm, how far the correction's first two directions move its average effect."""
     assert record.directions is not None
     weights = record.residual_weights(EVERYONE) * record.observed
     in_arm = record.z == np.arange(len(record.arms))[:, None]
-    shift = np.sum(record.directions[:, direction] * (record.weight - weights * in_arm), 1)
+    shift = np.einsum("adi,ai->ad", record.directions[:, :2], record.weight - weights * in_arm)
     shift = record.scale * (shift - shift[record.arms.control]) / record.weight.sum()
     return {arm: shift[arm] for arm in record.arms.others}
 
@@ -129,10 +129,11 @@ def _corrections(record: Record) -> dict[str, dict[int, float]]:
     """By arm, the bias that was taken off, and the part of it that no residuals have confirmed."""
     if record.directions is None:
         return {}
-    moves = _moves_of_the_arms if record.question.is_of_arm_means else moves_of_the_estimand
+    by_arm = _moves_of_the_arms if record.question.is_of_arm_means else moves_of_the_estimand
+    moves = by_arm(record).items()
     return {
-        CORRECTION: {arm: -move for arm, move in moves(record, 0).items()},
-        EXTRAPOLATION: {arm: -move / BIAS_PRIOR_SD for arm, move in moves(record, 1).items()},
+        CORRECTION: {arm: -move[0] for arm, move in moves},
+        EXTRAPOLATION: {arm: -move[1] / BIAS_PRIOR_SD for arm, move in moves},
     }
 
 
