@@ -49,4 +49,4 @@ def one_chain(data):
 def nothing_found(monkeypatch):
     """The search runs, and no replicate gets a field, whose cost falls once on its whole batch."""
     for name in ("FOUND_Z", "SUSPECTED_Z"):
-        monkeypatch.setattr(f"torch_brs.fitting.fine_fields.{name}", float("inf"))
+        monkeypatch.setattr(f"torch_brs.fitting.finding_fields.{name}", float("inf"))

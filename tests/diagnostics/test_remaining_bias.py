@@ -31,7 +31,8 @@ def test_the_statistic_is_the_u_statistic_of_the_hat_matrix():
     terms = a[:, None] * (hat - np.diag(hat.diagonal())) * e / 60
     rows = plain_rows(60)
     found = second_order(orthonormal(basis, rows.weight), a, e, rows)
-    variance = max(np.sum(terms.sum(axis) ** 2) for axis in (0, 1))
+    first, second = terms.sum(0), terms.sum(1)
+    variance = max(first @ first, second @ second, np.sum((first + second) ** 2) / 2)
     assert found == pytest.approx((terms.sum(), np.sqrt(variance)))
 
 

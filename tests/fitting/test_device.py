@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import CPU, batch_of, confounded, crossfit_of, light, wavy
 from tests.questions.curves import CASES
 from torch_brs import BRSDR, BRSInstrument, BRSWarning, checkup, learners, simulate
-from torch_brs.fitting.fine_fields import with_fine_fields
+from torch_brs.fitting.fields_by_arm import with_fine_fields
 from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.full_check.mock_gpu import GPU, MockGpu, on_gpu

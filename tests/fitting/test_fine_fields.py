@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.helpers import batch_of, confounded, light, z_score
-from torch_brs import BRSDiD, BRSDose, BRSInstrument, BRSRegressor, BRSWarning, load
+from torch_brs import BRSDiD, BRSDose, BRSInstrument, BRSRegressor, BRSWarning, load, simulate
 from torch_brs._support.tensors import permutations
 from torch_brs.fitting.second_order import COUNTS, Doubted, Rows, second_order
 from torch_brs.learners import GLM
@@ -148,7 +148,7 @@ def test_without_fields_too_many_levels_are_refused():
 
 
 def test_a_named_field_is_fitted_where_the_search_would_not_look(monkeypatch):
-    monkeypatch.setattr("torch_brs.fitting.fine_fields.MOST_FOUND", 0)
+    monkeypatch.setattr("torch_brs.fitting.finding_fields.MOST_FOUND", 0)
     data = table("place", 0)
     assert "fields" not in light(**LINEAR).fit(*data)._record.settings
     assert light(**LINEAR, fields=[("a", "b")]).fit(*data)._record.settings["fields"] == [
@@ -198,3 +198,14 @@ def test_the_second_order_error_is_that_of_the_method_page():
     expected = (np.eye(300) - filtered) @ without_the_effect(filtered)
     assert expected[:, 0].std() > 0.4
     np.testing.assert_allclose(torch.cat(found[:2]).T, expected, atol=1e-9)
+
+
+def test_a_replicates_fields_do_not_depend_on_its_batch():
+    def design(n, rng, replicate):
+        X, y, z = table("place", replicate, rows=n)
+        # One has nothing to find, and one a field along a single covariate.
+        return X, [y, X.x + z + rng.normal(size=n), y + 2 * np.sin(30 * X.a)][replicate], z, 1.0
+
+    methods = {"linear": light(**LINEAR)}
+    together, apart = (simulate(design, 1200, 3, methods, batch_size=k) for k in (3, 1))
+    np.testing.assert_allclose(together.estimates.estimate, apart.estimates.estimate, atol=1e-4)

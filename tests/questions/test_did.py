@@ -9,6 +9,7 @@ from tests.questions.curves import (
     CASES,
     NO_CLASSIFIER,
     NO_REGRESSION,
+    QUICK,
     distance,
     panel,
     sd_tolerance,
@@ -177,3 +178,14 @@ def test_too_many_cells_are_refused_at_once():
     rows = pd.DataFrame({"id": unit, "year": year, "z": year > unit, "y": np.sin(unit * year)})
     with pytest.raises(ValueError, match="11,881 pairs of a cohort and a period"):
         plain(rows)
+
+
+def test_the_size_of_the_effect_does_not_move_the_error():
+    rows = panel(500)
+    larger = rows.y + rows.z * (5 + 3 * rows.a**2)
+    fits = [
+        BRSDiD(**QUICK).fit(rows[["a", "old"]], y, rows.z, rows.id, rows.year)
+        for y in (rows.y, larger)
+    ]
+    added = (larger - rows.y)[rows.z].mean()
+    assert fits[1].effect().mean - added == pytest.approx(fits[0].effect().mean, abs=1e-6)

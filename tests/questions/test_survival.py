@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from tests.questions.curves import (
@@ -15,6 +16,8 @@ from tests.questions.curves import (
 )
 from torch_brs import BRSSurvival, BRSWarning
 from torch_brs.learners import GLM
+from torch_brs.questions import Data
+from torch_brs.questions.hazards import Times, hazard_regression
 
 CASE = CASES["survival"]
 
@@ -121,3 +124,12 @@ def test_it_warns_when_few_are_followed_to_the_horizon():
 def test_refusals(change, horizon, message):
     with pytest.raises(ValueError, match=message):
         plain(follow_up(100).assign(**change), horizon)
+
+
+@pytest.mark.parametrize(("rows", "intervals"), [(2000, 5), (10_000, 7), (100_000, 11)])
+def test_a_hazards_intervals_grow_with_the_rows(rows, intervals):
+    time = torch.tensor(np.random.default_rng(0).exponential(size=(1, rows)))
+    ones = torch.ones_like(time)
+    data = Data({"treated": time > 1}, ones, None, None, ones[:, :1], [], 1, True)
+    ends = hazard_regression(Times(time, ones > 0), data, 5, "outcome")[1]
+    assert ends.isfinite().sum() == intervals

@@ -92,8 +92,10 @@ def second_order(
         u, v = (csr_array((rows.weight * each, places)) @ basis for each in pair)
         terms += np.stack([u @ v.sum(0), v @ u.sum(0)]) - share * (u * v).sum(1)
     # If π is right, the first terms are independent given the residuals. If μ is right, the second
-    # are given the arms. Either leaves no bias, so the larger variance is taken.
-    return float(terms[0].sum()), math.sqrt((share * terms**2).sum(1).max())
+    # are given the arms. Either leaves no bias, so the larger variance is taken. Once a field has
+    # made neighbours' terms depend on each other, that of their sum may be larger still.
+    candidates = np.vstack([terms, terms.sum(0) / math.sqrt(2)])
+    return float(terms[0].sum()), math.sqrt((share * candidates**2).sum(1).max())
 
 
 def _rows(record: Record, chosen: np.ndarray) -> Rows:

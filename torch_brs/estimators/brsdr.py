@@ -60,7 +60,7 @@ class BRSDR(Estimator, Result):
     repeats
         How many splits into folds to fit and pool. Each costs as much as a fit. More of them make
         the estimate depend less on the seed, and let ``summary`` say by how much it still does.
-        Unless it is set, it rises to 5 where the arms barely overlap.
+        Unless it is set, the default learners get 5 where the arms barely overlap.
     debias
         Whether to correct for a bias that the learners share, and widen the interval by the
         uncertainty in that. The paper's preset does not. A curve is only widened, unless this is

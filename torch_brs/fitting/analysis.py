@@ -91,6 +91,7 @@ class Analysis:
         recipe = recipe_for({**options, **plain}, study, question, has_arms)
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)
+        options = options if table is None else {**options, "fields": False}
         analysis = cls(study, stream, recipe, table, options, columns)
         planned = question.planned(data_of([analysis], CPU))
         return replace(analysis, recipe=replace(recipe, question=planned))

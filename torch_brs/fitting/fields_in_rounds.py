@@ -15,7 +15,8 @@ from torch import Tensor
 from torch_brs._support.tensors import of_replicates, permutations, renumbered
 from torch_brs.data.batch import Batch, Features
 from torch_brs.fitting.cases import Cases
-from torch_brs.fitting.fine_fields import FineFields, Fitting, fit_fields
+from torch_brs.fitting.finding_fields import fit_fields
+from torch_brs.fitting.fine_fields import FineFields, Fitting
 from torch_brs.fitting.second_order import Doubted
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.residuals.neighbours import Neighbours

@@ -1,14 +1,11 @@
-"""Give regressions the fine fields that their learners have missed, before they are synthesised.
-
-Codes of many levels and the supports that the user names always get one. The residuals are then
-searched, and each support that is found gets one too, until no more are found.
+"""The fine fields of one regression, which are added to each of its learners' predictions.
 
 Tensors are (replicate, row) unless stated.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,20 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import listing
-from torch_brs._support.constants import FOUND_Z, LEAST_ODDS_SHARE, MOST_FOUND, SUSPECTED_Z
-from torch_brs._support.tensors import of_replicates, permutations, quantise
-from torch_brs.data.batch import Batch, membership
-from torch_brs.fitting.second_order import Doubted
-from torch_brs.learners.crossfit import CrossFit
+from torch_brs._support.constants import LEAST_ODDS_SHARE
+from torch_brs._support.tensors import of_replicates, quantise
 from torch_brs.residuals.field import Field, Residuals, fit_field
-from torch_brs.residuals.search import Covariates, Halves, Search, best_of, by_importance
-from torch_brs.residuals.supports import Grid, Support, covariate_loadings
+from torch_brs.residuals.supports import Grid, Support
 from torch_brs.synthesis.anchor import Anchor
 
-#: With fewer independent rows or clusters nothing is sought.
-FEWEST_UNITS = 100
-#: Beside a field, the slopes of so many covariates are fitted again.
-MOST_REFITTED = 12
 #: A found field is the mean over so many shifted grids, each with at most 2 to this many cells.
 GRIDS, MOST_DEPTH = 5, 17
 #: Keeps the working residual of a yes/no response finite.
@@ -41,8 +30,8 @@ class Placed(NamedTuple):
 
     replicates: Tensor
     grid: Grid
-    grids: int
-    depth: int
+    grids: int  #: how many shifted ones are averaged
+    depth: int  #: how often each is cut
 
     @classmethod
     def of(cls, replicates: Tensor, support: Support, values: Tensor, is_code: bool) -> Placed:
@@ -84,18 +73,16 @@ class FineFields:
         """(replicate, regressor, row). ``treatments`` are (replicate, row, treatment)."""
         blend = self.stack.blend(mean)
         covariates = values.take_along_dim(self.refitted.unsqueeze(1), 2)
-        return torch.cat(
-            [torch.ones_like(blend), blend, mean - blend, covariates, treatments], 2
-        ).mT
+        columns = [torch.ones_like(blend), blend, mean - blend, covariates, treatments]
+        return torch.cat(columns, 2).mT
 
     def _on_the_link(self, total: Tensor, mean: Tensor) -> Tensor:
         """A sum of working residuals moves a probability p by p(1 − p) times as much."""
         if not self.is_bernoulli:
             return total
         p = self.stack.blend(mean).squeeze(2).sigmoid()
-        yes, no = (
-            each.clamp_min(LEAST_ODDS_SHARE) for each in (1 + (1 - p) * total, 1 - p * total)
-        )
+        yes = (1 + (1 - p) * total).clamp_min(LEAST_ODDS_SHARE)
+        no = (1 - p * total).clamp_min(LEAST_ODDS_SHARE)
         return (yes / no).log()
 
     def offset(
@@ -132,11 +119,14 @@ class Fitting:
         weight: Tensor,
         family: str,
         treatments: Tensor,
-        has_a_case_a_row: bool = True,
+        is_one_a_row: bool = True,
     ) -> None:
-        """How many cases a row has may depend on its outcome, and so must not weigh in m."""
-        self.mundlak_terms = treatments.shape[2] * has_a_case_a_row
-        self.values, self.mean, self.weight, self.treatments = values, mean, weight, treatments
+        """If rows have several cases, their number tells the outcome, so m must not be used."""
+        self.mundlak_terms = treatments.shape[2] * is_one_a_row
+        self.values = values
+        self.mean = mean
+        self.weight = weight
+        self.treatments = treatments
         is_bernoulli = family == "bernoulli"
         residual, precision = _working(mean.mean(2), y, is_bernoulli)
         stack = Anchor.fit(mean.mean(2) + residual, mean, weight * precision)
@@ -160,137 +150,3 @@ class Fitting:
         field = fit_field(rows, cells, placed.depth)
         self.residual[placed.replicates] -= field.at(cells, rows.regressors, rows.fold)
         self.found = replace(self.found, fields=(*self.found.fields, (placed, field)))
-
-
-def _support_of(batch: Batch, axes: Sequence[str]) -> Support:
-    names = list(batch.x.spans)
-    if unknown := [name for name in axes if name not in names]:
-        raise ValueError(
-            f"fields names {listing(unknown)}, which is not among the covariates that the learners "
-            f"get: {listing(names)}. Correct it or remove it."
-        )
-    chosen = batch.z.new_tensor([names.index(name) for name in axes]).expand(len(batch.z), -1)
-    return Support.linear(covariate_loadings(batch.x.values, list(batch.x.spans.values()), chosen))
-
-
-def search_of(batch: Batch, fitted: Tensor, held: Tensor | None = None) -> Search:
-    """It favours the covariates along which ``fitted`` varies most."""
-    x = batch.x.source or batch.x
-    assert x.zero is not None
-    covariates = Covariates(x.values, list(x.spans.values()), x.zero)
-    order = permutations(batch.streams, "search", x.values.shape[1], x.values.device)
-    halves = Halves.of(order, batch.cluster, batch.subsample, batch.count)._replace(held=held)
-    return Search(covariates, halves, by_importance(covariates, halves, fitted))
-
-
-def is_searchable(batch: Batch) -> bool:
-    return (batch.evidence or batch.y.shape[1]) >= FEWEST_UNITS
-
-
-def fit_fields(
-    searched: Sequence[Fitting],
-    others: Sequence[Fitting],
-    batch: Batch,
-    held: Tensor,
-    named: Sequence[tuple[str, ...]],
-) -> list[Doubted]:
-    """A support that is found in one of the ``searched`` regressions is tried in all.
-
-    This returns the supports, and after them any that the search only suspects.
-    """
-    values = searched[0].values
-    search = search_of(batch, searched[0].eta, held)
-    doubted = []
-    regressions = [*searched, *others]
-    for each in regressions:
-        each.found = replace(each.found, refitted=search.numbers(MOST_REFITTED))
-
-    def add(placed: Placed, near: Grid | None = None) -> None:
-        doubted.append(Doubted(placed.replicates, near or placed.grid, "field"))
-        cells = placed.cells(values)
-        for each in regressions:
-            each.add(placed, cells, held, batch.cluster)
-
-    replicates = torch.arange(len(values), device=values.device)
-    for code, axes in batch.x.codes.items():
-        placed = Placed.of(replicates, _support_of(batch, [code]), values, True)
-        add(placed, Grid.fit(_support_of(batch, axes), values) if len(axes) > 1 else None)
-    for axes in dict.fromkeys(named):
-        if len(axes) > 1 or axes[0] not in batch.x.codes:
-            add(Placed.of(replicates, _support_of(batch, axes), values, False))
-    for _ in range(MOST_FOUND * is_searchable(batch)):
-        own = of_replicates(search, replicates)
-        residuals = (
-            of_replicates((each.residual, each.precision), replicates) for each in searched
-        )
-        findings = [finding for each in residuals for finding in own(*each).values()]
-        support, z = best_of([each.support for each in findings], [each.z for each in findings])
-        suspected = ((z > SUSPECTED_Z) & (z <= FOUND_Z)).nonzero().squeeze(1)
-        if len(suspected):
-            grid = Grid.fit(of_replicates(support, suspected), values[replicates[suspected]])
-            doubted.append(Doubted(replicates[suspected], grid, "suspected"))
-        found = (z > FOUND_Z).nonzero().squeeze(1)
-        if not len(found):
-            break
-        replicates = replicates[found]
-        add(Placed.of(replicates, of_replicates(support, found), values, False))
-        # After a flat field, the same support would only be found again.
-        replicates = replicates[
-            ~torch.stack([k.found.fields[-1][1].is_flat for k in searched]).all(0)
-        ]
-        if not len(replicates):
-            break
-    return doubted
-
-
-def _arm_indicators(z: Tensor, arms: int) -> Tensor:
-    return membership(z, arms)[:, 1:].mT.double()
-
-
-def arm_offsets(found: FineFields, values: Tensor, mean: Tensor, fold: Tensor | None) -> Tensor:
-    """(replicate, arm, row), from the outcome learners' ``mean`` (replicate, arm, row, learner)."""
-    arms = mean.shape[1]
-    control = torch.zeros_like(values[..., 0]).long()
-    by_arm = [
-        found.offset(values, mean[:, arm], _arm_indicators(control + arm, arms), fold)
-        for arm in range(arms)
-    ]
-    return torch.stack(by_arm, 1)
-
-
-def _fittings(crossfit: CrossFit, batch: Batch) -> list[Fitting]:
-    """One for each synthesis, except that the outcome's arms share their fields."""
-    values, mean = batch.x.values, crossfit.restrained(crossfit.mean)
-    y, _, weight, family = crossfit.responses
-    if crossfit.role == "outcome":
-        own_arm = mean.take_along_dim(batch.z[:, None, :, None], 1).squeeze(1)
-        treatments = _arm_indicators(batch.z, batch.x.arm_count)
-        return [Fitting(values, own_arm, y[:, 0], weight.sum(1), family, treatments)]
-    parts = zip(mean.unbind(1), y.unbind(1), weight.unbind(1))
-    return [Fitting(values, *each, family, values[..., :0]) for each in parts]
-
-
-def with_fine_fields(
-    crossfits: Mapping[str, CrossFit], batch: Batch, held: Tensor, named: Sequence[tuple[str, ...]]
-) -> tuple[dict[str, CrossFit], FineFields, list[Doubted]]:
-    """The ``crossfits`` with their offsets, the outcome's fields, and the supports in doubt.
-
-    What only the treatment depends on is no confounder, so its residuals are not searched.
-    """
-    fittings = {name: _fittings(each, batch) for name, each in crossfits.items()}
-    means = [name for name, each in crossfits.items() if each.role in ("outcome", "response")]
-    searched = [each for name in means for each in fittings[name]]
-    others = [each for name, own in fittings.items() if name not in means for each in own]
-    doubted = fit_fields(searched, others, batch, held, named)
-    outcome = fittings["outcome"][0].found
-    if not outcome.fields:
-        return dict(crossfits), outcome, doubted
-    fold = held.long().argmax(1)
-
-    def offset(crossfit: CrossFit, own: list[Fitting]) -> Tensor:
-        if crossfit.role == "outcome":
-            return arm_offsets(outcome, batch.x.values, crossfit.restrained(crossfit.mean), fold)
-        return torch.stack([k.found.offset(k.values, k.mean, k.treatments, fold) for k in own], 1)
-
-    shifted = {k: replace(each, offset=offset(each, fittings[k])) for k, each in crossfits.items()}
-    return shifted, outcome, doubted

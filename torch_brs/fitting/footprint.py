@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from torch_brs.effects.draws import MANY_ROWS
+from torch_brs.fitting.fine_fields import MOST_DEPTH
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.learners.stages import ROWS_SIDE_BY_SIDE
 from torch_brs.synthesis.driver import footprint, snapshot_count
@@ -41,6 +42,12 @@ def _syntheses(recipe: Recipe, rows: int, features: int) -> float:
     return count * (footprint(fitted, features, learners, settings, fused) + rows * per_row)
 
 
+def _fields(recipe: Recipe, rows: int) -> float:
+    """The regressors at the rows, and their sums in each fold and cell."""
+    cells = min(2 * rows, 2**MOST_DEPTH)
+    return 0 if recipe.fields is None else 900 * rows + 1000 * recipe.folds * cells
+
+
 def memory_needed(
     recipe: Recipe, shape: tuple[int, ...], device: torch.device, family: str = "gaussian"
 ) -> float:
@@ -55,4 +62,4 @@ def memory_needed(
         sorted(peaks)[-at_once:]
     ) + 48 * rows * recipe.arms * recipe.folds
     syntheses = _syntheses(recipe, rows, features) if recipe.synthesises else 0
-    return recipe.repeats * (data + kept + max(learning, syntheses))
+    return recipe.repeats * (data + kept + max(learning, syntheses, _fields(recipe, rows)))

@@ -14,7 +14,8 @@ from torch_brs.data.arms import TWO_ARMS
 from torch_brs.data.batch import Batch, Features
 from torch_brs.effects.baselines import CrossFits
 from torch_brs.fitting import subset
-from torch_brs.fitting.fine_fields import FineFields, with_fine_fields
+from torch_brs.fitting.fields_by_arm import with_fine_fields
+from torch_brs.fitting.fine_fields import FineFields
 from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.second_order import Doubted

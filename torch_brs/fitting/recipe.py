@@ -357,6 +357,15 @@ def for_a_batch(recipes: Sequence[Recipe], device: torch.device) -> Recipe:
     return replace(first, own_clips=(propensity, observation))
 
 
+def _check_fields(fields: Sequence[tuple[str, ...]], study: Study) -> None:
+    names = list(study.encoder.spans) if fields else []
+    if unknown := [name for axes in fields for name in axes if name not in names]:
+        raise ValueError(
+            f"fields names {listing(unknown)}, which is not among the covariates that the learners "
+            f"get: {listing(names)}. Correct it or remove it."
+        )
+
+
 def _depends_on_the_split(study: Study) -> bool:
     """Where the arms lie far apart, a few rows carry the weights, and their folds matter."""
     if len(study.z) > MOST_REPEATED_ROWS:
@@ -384,9 +393,12 @@ def recipe_for(
     check_readers(recipe.learners, study.inputs)
     if recipe.fields is None and not recipe.known_propensity:
         study.encoder.refuse_codes()
+    _check_fields(recipe.fields or (), study)
+    # Other people's learners, and the networks, may be too slow to be fitted again unasked.
+    is_quick = recipe.preset == "default" and recipe.all_our_own
     is_learned = has_arms and recipe.normalises and recipe.folds > 1
     is_open = isinstance(options.get("repeats"), _Usual | None)
-    if is_open and is_learned and _depends_on_the_split(study):
+    if is_open and is_quick and is_learned and _depends_on_the_split(study):
         recipe = replace(recipe, repeats=REPEATS_UNDER_THIN_OVERLAP)
     if options.get("clip") is not None or not has_arms:
         return recipe

@@ -75,9 +75,8 @@ class Columns(NamedTuple):
 def _holds_the_guess(columns: Columns, rows: Rows, neighbours: Smoother) -> Tensor:
     """(replicate,): whether the neighbours' mean explains most of its variance."""
     guess = columns.errors[:, 1:]
-    whole, left = (
-        moments(k[:, 0], rows.weight)[1] for k in (guess, guess - neighbours.mean(guess))
-    )
+    whole = moments(guess[:, 0], rows.weight)[1]
+    left = moments((guess - neighbours.mean(guess))[:, 0], rows.weight)[1]
     return (left.square() < (1 - LEAST_GUESS_KEPT) * whole.square()).squeeze(1)
 
 

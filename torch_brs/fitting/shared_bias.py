@@ -26,7 +26,7 @@ from torch_brs._support.tensors import by_replicate, take
 from torch_brs.data.batch import Batch
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.scores import Clip, Nuisances, Units, residual_weights
-from torch_brs.fitting.fine_fields import is_searchable, search_of
+from torch_brs.fitting.finding_fields import is_searchable, search_of
 from torch_brs.fitting.second_order import Doubted, Rows, second_order
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.residuals.supports import Grid

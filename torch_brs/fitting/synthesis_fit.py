@@ -12,7 +12,7 @@ from torch_brs._support.tensors import quantise, to_numpy
 from torch_brs.data.batch import Features
 from torch_brs.effects.record import Record
 from torch_brs.fitting import pipeline
-from torch_brs.fitting.fine_fields import arm_offsets
+from torch_brs.fitting.fields_by_arm import arm_offsets
 from torch_brs.fitting.fit import Fit, Outcomes
 from torch_brs.fitting.recording import synthesis_names
 from torch_brs.synthesis.posterior import Fields

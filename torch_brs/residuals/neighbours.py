@@ -104,9 +104,8 @@ class Neighbours(NamedTuple):
             first = (~is_usable).byte().argsort(dim=2, stable=True)[..., :NEIGHBOURS]
             return other.gather(2, first), is_usable.gather(2, first)
 
-        parts = [
-            nearest(slice(start, start + ROWS_AT_ONCE)) for start in range(0, rows, ROWS_AT_ONCE)
-        ]
+        starts = range(0, rows, ROWS_AT_ONCE)
+        parts = [nearest(slice(start, start + ROWS_AT_ONCE)) for start in starts]
         back = torch.empty_like(order).scatter_(1, order, position)
         other, is_usable = (take(torch.cat(each, 1), back) for each in zip(*parts))
         row = take(order, other)

@@ -9,19 +9,24 @@ Tensors are (replicate, row) unless stated.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
 from torch_brs._support.tensors import moments, order_of, renumbered, take
 from torch_brs.data.evidence import cluster_sums, variance_of_sum
 from torch_brs.residuals.directions import strongest_direction
+from torch_brs.residuals.orders import (
+    as_keys,
+    block_scores,
+    interleaved,
+    lowest_ranks,
+    spread_ranks,
+)
 from torch_brs.residuals.supports import MOST_AXES, Support, covariate_loadings
 
 #: Tables, ratios and directions compete on at most so many rows, and single covariates on half.
@@ -35,10 +40,8 @@ MOST_IN_DIRECTIONS = 32
 FEWEST_BLOCKS = 4
 #: A covariate's importance is the fit's variance between so many blocks.
 COARSE_BLOCKS = 16
-#: The binary digits of a row's place along an order.
-ORDER_BITS = 36
 #: So many rows of candidates are sorted at a time.
-CPU_BLOCK, GPU_BLOCK = 2**18, 2**25
+CPU_BLOCK, GPU_BLOCK = 2**18, 2**23
 
 
 class Covariates(NamedTuple):
@@ -103,32 +106,6 @@ class _Choice(NamedTuple):
     blocks: Tensor  #: how many the rows are cut into
 
 
-def _as_keys(values: Tensor) -> Tensor:
-    """Whole numbers in the order of some values along the last dimension."""
-    low, high = values.aminmax(dim=-1, keepdim=True)
-    return ((values - low) * (2**ORDER_BITS / (high - low).clamp_min(1e-200))).long()
-
-
-def _block_scores(sides: Tensor, order: Tensor, largest: int) -> Tensor:
-    """(replicate, candidate, size), for blocks of 2, 4, 8 and so on along each ``order``."""
-    own = (sides[:, 0] * sides[:, -1]).sum(1, True)
-    sums = sides.unsqueeze(2).take_along_dim(order.unsqueeze(1), 3)
-    scores = []
-    for power in range(1, max(2, largest).bit_length()):
-        sums = pad(sums, (0, 1)) if sums.shape[-1] % 2 else sums
-        sums = sums[..., 0::2] + sums[..., 1::2]
-        scores.append(((sums[:, 0] * sums[:, -1]).sum(-1) - own) / math.sqrt(2**power - 1))
-    return torch.stack(scores, -1)
-
-
-def _lowest_ranks(keys: Tensor) -> Tensor:
-    """Ties share one, so that they lie in one block whatever the order of the table."""
-    order = order_of(keys)
-    position = torch.arange(keys.shape[1], device=keys.device)
-    is_first = pad(keys.gather(1, order).diff() > 0, (1, 0))
-    return torch.empty_like(order).scatter_(1, order, (position * is_first).cummax(1).values)
-
-
 def _block_sums(terms: Tensor, block: Tensor) -> Tensor:
     """At each row, the sum over its block."""
     return cluster_sums(terms, block).gather(1, block)
@@ -139,21 +116,6 @@ def _parts(count: int, size: int, device: torch.device) -> list[slice]:
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _spread(values: Tensor, axes: int = MOST_AXES) -> Tensor:
-    """Ranks whose binary digits lie so many apart that the ``axes`` can be interleaved."""
-    bits = ORDER_BITS // axes
-    rank = renumbered(values)
-    place = (rank << bits) // (rank.amax(-1, True) + 1)
-    digit = torch.arange(bits, device=values.device)
-    every = torch.arange(2**bits, device=values.device).unsqueeze(1)
-    return (((every >> digit) & 1) << (axes * digit)).sum(1)[place]
-
-
-def _interleaved(axes: Sequence[Tensor]) -> Tensor:
-    """The places along a Z-shaped curve, from each axis's ``_spread``."""
-    return reduce(lambda key, axis: axis.add(key, alpha=2), axes)
-
-
 def by_importance(covariates: Covariates, halves: Halves, fitted: Tensor) -> Tensor:
     """(replicate, covariate): their numbers, from that along which ``fitted`` varies most."""
     rows = halves.rows[:, :MOST_ROWS]
@@ -162,7 +124,7 @@ def by_importance(covariates: Covariates, halves: Halves, fitted: Tensor) -> Ten
     fitted = fitted.gather(1, rows).unsqueeze(1)
     variances = []
     for part in _parts(len(covariates.spans), rows.numel(), rows.device):
-        order = order_of(_as_keys(covariates.at(rows, covariates.spans[part])))
+        order = order_of(as_keys(covariates.at(rows, covariates.spans[part])))
         blocks = fitted.take_along_dim(order, 2).unflatten(2, (count, -1))
         variances.append(blocks.mean(-1).var(-1, correction=0))
     return torch.cat(variances, 1).argsort(dim=1, descending=True, stable=True)
@@ -185,13 +147,12 @@ class Search(NamedTuple):
         rows = sides.shape[-1]
         largest = 2 if self.only_adjacent else rows // FEWEST_BLOCKS
         parts = _parts(count, sides.numel(), sides.device)
-        scores = torch.cat([_block_scores(sides, order_of(keys(k)), largest) for k in parts], 1)
+        scores = torch.cat([block_scores(sides, order_of(keys(k)), largest) for k in parts], 1)
         if allowed is not None:
             scores = scores.masked_fill(~allowed.unsqueeze(-1), -torch.inf)
         score, best = scores.flatten(1).max(1)
-        return _Choice(
-            score / rows, best // scores.shape[-1], rows // (2 << best % scores.shape[-1])
-        )
+        sizes = scores.shape[-1]
+        return _Choice(score / rows, best // sizes, rows // (2 << (best % sizes)))
 
     def _of(self, chosen: Tensor) -> Support:
         """From the covariates' numbers (replicate, axis)."""
@@ -202,7 +163,7 @@ class Search(NamedTuple):
         spans = self.covariates.spans
 
         def keys(part: slice) -> Tensor:
-            return _as_keys(self.covariates.at(self.halves.rows, spans[part]))
+            return as_keys(self.covariates.at(self.halves.rows, spans[part]))
 
         choice = self._choose(sides, keys, len(spans))
         return self._of(choice.candidate.unsqueeze(1)), choice
@@ -212,7 +173,7 @@ class Search(NamedTuple):
         tables = spread.new_tensor(list(combinations(range(count), axes)))
 
         def keys(part: slice) -> Tensor:
-            return _interleaved([spread[:, each] for each in tables[part].T])
+            return interleaved([spread[:, each] for each in tables[part].T])
 
         choice = self._choose(sides, keys, len(tables))
         return self._of(self.ranking.gather(1, tables[choice.candidate])), choice
@@ -220,9 +181,8 @@ class Search(NamedTuple):
     def numbers(self, most: int, is_usable: Tensor | None = None) -> Tensor:
         """(replicate, number): the features of the leading covariates that are no categories."""
         spans = self.covariates.spans
-        feature, width = self.ranking.new_tensor([[k.start, len(k)] for k in spans])[
-            self.ranking
-        ].unbind(-1)
+        by_covariate = self.ranking.new_tensor([[span.start, len(span)] for span in spans])
+        feature, width = by_covariate[self.ranking].unbind(-1)
         is_last = 2 * (width > 1).long()
         if is_usable is not None:
             is_last = is_last + ~is_usable.gather(1, feature)
@@ -238,7 +198,7 @@ class Search(NamedTuple):
         pairs = features.new_tensor(list(combinations(range(features.shape[1]), 2)))
 
         def keys(part: slice) -> Tensor:
-            return _as_keys(logs[:, pairs[part, 0]] - logs[:, pairs[part, 1]])
+            return as_keys(logs[:, pairs[part, 0]] - logs[:, pairs[part, 1]])
 
         choice = self._choose(sides, keys, len(pairs), ~zero[:, pairs].isnan().any(-1))
         pair = pairs[choice.candidate]
@@ -252,7 +212,7 @@ class Search(NamedTuple):
         x = take(values.take_along_dim(features.unsqueeze(1), 2), self.halves.rows)
         own = strongest_direction(x, sides.sum(1), MOST_ROWS)
         loadings = torch.zeros_like(values[:, 0]).scatter_(1, features, own)
-        choice = self._choose(sides, lambda _: _as_keys(own.unsqueeze(1) @ x.mT), 1)
+        choice = self._choose(sides, lambda _: as_keys(own.unsqueeze(1) @ x.mT), 1)
         return Support.linear(loadings.unsqueeze(1)), choice
 
     def _tables(self, terms: Tensor, most_axes: int) -> dict[str, tuple[Support, _Choice]]:
@@ -261,7 +221,7 @@ class Search(NamedTuple):
         sides = self.halves.sides(terms)
         choices = {KINDS[0]: self._single(sides)}
         table = self.covariates.at(self.halves.rows[:, :MOST_ROWS], spans)
-        spread = _spread(take(table, self.ranking[:, : TABLED[2]]))
+        spread = spread_ranks(take(table, self.ranking[:, : TABLED[2]]))
         for axes in range(2, 1 + min(most_axes, len(spans))):
             choices[KINDS[axes - 1]] = self._table(sides[..., :MOST_ROWS], spread, axes)
         return choices
@@ -271,12 +231,11 @@ class Search(NamedTuple):
         values = self.covariates.values
         rows = values.shape[1]
         coordinates = support.coordinates(values)
-        keys = _as_keys(coordinates[:, 0].asinh())  # which tames a ratio's tail
+        keys = as_keys(coordinates[:, 0].asinh())  # which tames a ratio's tail
         if coordinates.shape[1] > 1:
-            keys = _interleaved(
-                _spread(coordinates, max(MOST_AXES, coordinates.shape[1])).unbind(1)
-            )
-        rank = _lowest_ranks(keys)
+            spread = spread_ranks(coordinates, max(MOST_AXES, coordinates.shape[1]))
+            keys = interleaved(spread.unbind(1))
+        rank = lowest_ranks(keys)
         block = rank * choice.blocks.unsqueeze(1) // rows
         chooses = self.halves.quarter < 2
         others = _block_sums(terms * chooses, block)
