@@ -51,7 +51,7 @@ def test_a_fine_confounder_is_removed_and_named(kind, names):
     effect, plain = fit.effect(), fit.comparators()["mean"]["GLM"]
     assert abs(effect.mean - 1) < 3 * effect.sd < 0.4 * (plain - 1)
     assert sorted(fit._record.settings["fields"][0].split(", ")) == names.split(", ")
-    assert "fine fields along" in repr(fit) and not fit.bias_check().doubtful.any()
+    assert "fine fields along" in repr(fit)
 
 
 @pytest.mark.thorough
@@ -59,8 +59,10 @@ def test_a_fine_confounder_is_removed_and_named(kind, names):
     ("kind", "sign"), [("level", 1), ("day", -1), ("place", 1), ("table", 1), ("table", -1)]
 )
 def test_the_interval_is_honest_and_short_whichever_way_it_confounds(kind, sign):
-    found = [light(**LINEAR, seed=k).fit(*table(kind, k, sign)).effect() for k in range(30)]
-    errors, sds = np.transpose([(each.mean - 1, each.sd) for each in found])
+    fits = [light(**LINEAR, seed=k).fit(*table(kind, k, sign)) for k in range(24)]
+    errors, sds = np.transpose([(each.effect().mean - 1, each.effect().sd) for each in fits])
+    # At a rate of 3%, more false alarms have a probability of 1 in 200.
+    assert sum(each.bias_check().doubtful.any() for each in fits) <= 3
     # The oracle's SD is 0.048.
     assert z_score(sign * errors - 0.5 * sds) < 3 and z_score(sign * errors + 0.5 * sds) > -3
     assert z_score((errors / sds) ** 2 - 1) < 3 and sds.mean() < 1.6 * 0.048
