@@ -211,3 +211,11 @@ def test_a_replicates_fields_do_not_depend_on_its_batch():
     methods = {"linear": light(**LINEAR)}
     together, apart = (simulate(design, 1200, 3, methods, batch_size=k) for k in (3, 1))
     np.testing.assert_allclose(together.estimates.estimate, apart.estimates.estimate, atol=1e-4)
+
+
+def test_small_levels_give_least_squares_within_them_before_any_correction():
+    X, y, z = table("level", 1, rows=6000)
+    rows = pd.DataFrame({"y": y - X.x, "z": 1.0 * z})
+    rows -= rows.groupby(X.shop).transform("mean")
+    effect = light(**LINEAR, debias=False).fit(X, y, z).effect()
+    assert abs(effect.mean - rows.y @ rows.z / (rows.z @ rows.z)) < 1.5 * effect.sd < 0.06

@@ -54,13 +54,15 @@ def small_groups(replicates, rows=1200, size=3):
     regressors = torch.stack([ones, torch.tensor(treatment)], 1)
     fold = torch.tensor(rng.integers(5, size=level.shape))
     cells = torch.tensor(group).expand(1, replicates, -1)
-    return Residuals(values, ones, ones, regressors, fold, None, 5, 1), cells
+    return Residuals(values, ones, ones, regressors, fold, None, 5, regressors[:, 1:]), cells
 
 
 def test_mundlaks_term_takes_the_bias_out_of_the_treatments_slope():
     rows, cells = small_groups(60)
     with_it, without = (
-        fit_field(rows._replace(treatments=count), cells, 9).coefficients[..., 1].mean(1)
+        fit_field(rows._replace(treatments=rows.treatments[:, :count]), cells, 9)
+        .coefficients[..., 1]
+        .mean(1)
         for count in (1, 0)
     )
     assert abs(z_score(with_it)) < 3 and z_score(without) > 30
@@ -70,7 +72,7 @@ def test_mundlaks_term_takes_the_bias_out_of_the_treatments_slope():
 @pytest.mark.parametrize("treatments", [0, 1])
 def test_a_folds_own_residuals_move_its_field_only_through_the_variances(monkeypatch, treatments):
     rows, cells = small_groups(1)
-    rows = rows._replace(treatments=treatments)
+    rows = rows._replace(treatments=rows.treatments[:, :treatments])
     monkeypatch.setattr(tree.Covariogram, "variances", lambda _: torch.eye(10).double()[-1:])
     flipped = rows._replace(values=rows.values * (1 - 2 * (rows.fold == 0)))
     before, after = (

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_brs._support.checks import listing
 from torch_brs._support.constants import LEAST_ODDS_SHARE
 from torch_brs._support.tensors import of_replicates, quantise
-from torch_brs.residuals.field import Field, Residuals, fit_field
+from torch_brs.residuals.field import Field, Residuals, fit_field, residuals_on
 from torch_brs.residuals.supports import Grid, Support
 from torch_brs.synthesis.anchor import Anchor
 
@@ -122,7 +122,7 @@ class Fitting:
         is_one_a_row: bool = True,
     ) -> None:
         """If rows have several cases, their number tells the outcome, so m must not be used."""
-        self.mundlak_terms = treatments.shape[2] * is_one_a_row
+        self.in_mundlaks_term = treatments if is_one_a_row else treatments[..., :0]
         self.values = values
         self.mean = mean
         self.weight = weight
@@ -136,6 +136,7 @@ class Fitting:
         self.found = FineFields(stack, is_bernoulli, y.new_zeros(len(y), 0).long())
 
     def add(self, placed: Placed, cells: Tensor, held: Tensor, cluster: Tensor | None) -> None:
+        covariates = self.values.take_along_dim(self.found.refitted.unsqueeze(1), 2)
         rows = Residuals(
             self.residual,
             self.weight,
@@ -144,7 +145,7 @@ class Fitting:
             held.long().argmax(1),
             cluster,
             held.shape[1],
-            self.mundlak_terms,
+            residuals_on(covariates.mT, self.in_mundlaks_term.mT, self.weight),
         )
         rows = of_replicates(rows, placed.replicates)
         field = fit_field(rows, cells, placed.depth)

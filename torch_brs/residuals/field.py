@@ -29,11 +29,11 @@ class Residuals(NamedTuple):
     values: Tensor
     weight: Tensor  #: adding up to the effective size, and 0 outside the regression
     precision: Tensor  #: the weight, times p(1 − p) for a yes/no response
-    regressors: Tensor  #: (replicate, regressor, row): X, which ends in the ``treatments``
+    regressors: Tensor  #: (replicate, regressor, row): X
     fold: Tensor
     cluster: Tensor | None
     folds: int
-    treatments: int
+    treatments: Tensor  #: (replicate, treatment, row): their residuals, from which m is made
 
 
 def _in_cells(values: Tensor, cells: Tensor) -> Tensor:
@@ -93,18 +93,18 @@ def _ridge(gram: Tensor, pull: Tensor, penalty: Tensor) -> Tensor:
     return torch.linalg.solve_ex(gram + penalty.diag_embed(), pull).result
 
 
-def _treatments_alone(rows: Residuals) -> Tensor:
-    """(replicate, treatment, row): their residuals on the other regressors."""
-    others, treatments = rows.regressors.tensor_split([-rows.treatments], 1)
-    weighted = others * rows.weight.unsqueeze(1)
-    penalty = torch.ones_like(others[..., 0])
-    return treatments - _ridge(weighted @ others.mT, weighted @ treatments.mT, penalty).mT @ others
+def residuals_on(covariates: Tensor, values: Tensor, weight: Tensor) -> Tensor:
+    """Of least squares with an intercept. The first two are (replicate, any, row)."""
+    terms = torch.cat([torch.ones_like(weight).unsqueeze(1), covariates], 1)
+    weighted = terms * weight.unsqueeze(1)
+    slopes = _ridge(weighted @ terms.mT, weighted @ values.mT, torch.ones_like(terms[..., 0]))
+    return values - slopes.mT @ terms
 
 
 def _mundlak_terms(rows: Residuals, variances: Tensor, cells: Tensor, sums: _Sums) -> Tensor:
     """m, (grid, replicate, treatment, leaf), if f covaries with a treatment as with itself."""
     by_treatment = []
-    for values in _treatments_alone(rows).unbind(1):
+    for values in rows.treatments.unbind(1):
         weight = rows.weight / design_effect(rows.weight, rows.cluster, values)
         own, _ = _signal_to_noise(values, rows.weight, rows.weight, cells, sums)
         terms = torch.stack([weight * values, weight], 1)
@@ -130,7 +130,7 @@ def fit_field(rows: Residuals, cells: Tensor, depth: int) -> Field:
     precision = (rows.precision / inflation).unsqueeze(1)
     regressors = rows.regressors
     mundlak = rows.values.new_zeros(*cells.shape[:2], 0, sums.shape[1])
-    if rows.treatments:
+    if rows.treatments.shape[1]:
         mundlak = _mundlak_terms(rows, variances, cells, sums)
         regressors = torch.cat([regressors, _in_cells(mundlak, cells)], 1)
     columns = torch.cat([regressors, rows.values.unsqueeze(1)], 1)
