@@ -17,7 +17,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -167,6 +169,25 @@ def largest(options: argparse.Namespace) -> pd.DataFrame:
     return table[["seconds", "peak_gb"]].set_axis([f"{n:,}" for n in sizes]).rename_axis("rows")
 
 
+def _of_the_stores(with_the_column: bool, device: str) -> tuple[float, float]:
+    _warm_up(device)
+    X, y, z = families.draw("stores", 1_000_000, 0, 0)[:3]
+    began = time.process_time()
+    BRSDR(seed=0, device=device).fit(X if with_the_column else X.iloc[:, 1:], y, z)
+    return time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def levels(options: argparse.Namespace) -> pd.DataFrame:
+    """Processor seconds and peak memory for a million rows, each fit in a process of its own."""
+    rows = {}
+    for name, with_the_column in (("40,000 stores", True), ("without them", False)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            rows[name] = pool.submit(_of_the_stores, with_the_column, options.device).result()
+    table = pd.DataFrame(rows, ["seconds", "peak_gb"]).T.rename_axis("data")
+    table.loc["ratio"] = table.iloc[0] / table.iloc[1]
+    return table
+
+
 def _two_hundred_rows(n: int, rng: np.random.Generator) -> tuple:
     x = rng.standard_normal((n, 4))
     z = rng.logistic(size=n) < x[:, 0]
@@ -223,7 +244,7 @@ def laboratory(options: argparse.Namespace) -> pd.DataFrame:
 
 #: These take under ten minutes together, and run unless others are named.
 USUAL = study, size, threads, cold
-FURTHER = stages, largest, laboratory, serving_cost.experiment, serving_cost.serving
+FURTHER = stages, largest, levels, laboratory, serving_cost.experiment, serving_cost.serving
 FURTHER += network_cost.embeddings, network_cost.modules, curve_cost.curves
 SECTIONS = {section.__name__: section for section in (*USUAL, *FURTHER)}
 

@@ -36,7 +36,9 @@ PEERS_DRAWS = {
 #: The correction with other constants.
 ABLATIONS = {
     "no jackknife": {"_jackknife_variance": lambda crossfit, weights, mean: 0 * mean[:, :1, :1]},
-    "no neighbours": {"second_order": lambda *given: (0 * given[-1], 0 * given[-1], 0.0)},
+    "no neighbours": {
+        "second_order": lambda *given: (0 * given[-1], 0 * given[-1], 0 * given[1].inverse[..., :1])
+    },
     "error of 0.9 variances": {"MSE_INFLATION": 0.9},
     "error of 3.6 variances": {"MSE_INFLATION": 3.6},
     "prior SD of 0.35": {"BIAS_PRIOR_SD": 0.35},

@@ -85,7 +85,7 @@ def _ratios(rows: pd.DataFrame) -> dict[str, float]:
         found[peer] = _rmse(ours) / _rmse(theirs) if len(theirs) >= FEWEST else np.nan
     found["best peer"] = pd.Series(found).max()
     return found | {
-        "synthesis": _rmse(_of(rows, "synthesis alone")) / _rmse(_of(rows, "own stack"))
+        "local weights": _rmse(_of(rows, "synthesis alone")) / _rmse(_of(rows, "own stack"))
     }
 
 

@@ -140,10 +140,8 @@ def test_copies_in_a_cluster_and_a_count_are_worth_what_they_stand_for(name):
     clustered = case.fit(copies, X_copies, clusters=copies.id % 400).effect()
     assert clustered.sd == pytest.approx(once.sd, rel=1.5 * sd_tolerance(1000))
     assert distance(clustered, once.mean) < 0.5
-    # A field would notice that copies predict each other, and widen the interval for that.
-    options = {"fields": False}
-    counted = case.fit(rows, X, options, frequency_weight=np.full(len(rows), 3)).effect()
-    listed = case.fit(copies, X_copies, options).effect()
+    counted = case.fit(rows, X, frequency_weight=np.full(len(rows), 3)).effect()
+    listed = case.fit(copies, X_copies).effect()
     assert counted.sd == pytest.approx(listed.sd, rel=1.5 * sd_tolerance(1000))
     assert distance(counted, listed.mean) < 0.5
 

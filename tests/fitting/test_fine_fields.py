@@ -219,3 +219,23 @@ def test_small_levels_give_least_squares_within_them_before_any_correction():
     rows -= rows.groupby(X.shop).transform("mean")
     effect = light(**LINEAR, debias=False).fit(X, y, z).effect()
     assert abs(effect.mean - rows.y @ rows.z / (rows.z @ rows.z)) < 1.5 * effect.sd < 0.06
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_copies_of_rows_get_no_field():
+    X, y, z = confounded(500)
+    fit = light(**LINEAR).fit(X, y, z, frequency_weight=np.arange(500) % 30 + 1)
+    assert "fields" not in fit._record.settings and abs(fit.effect().mean - 1) < 0.3
+
+
+def test_levels_that_mostly_have_one_row_widen_the_interval_and_bring_a_note():
+    """Only the other levels tell the effect from what a level's quality does."""
+    rng = np.random.default_rng(0)
+    level = np.where(rng.random(1500) < 0.8, np.arange(1500) + 60, rng.integers(60, size=1500))
+    quality = rng.normal(size=1560)[level]
+    z = pd.Series(1.0 * (rng.logistic(size=1500) < 0.8 * quality))
+    X = pd.DataFrame({"level": pd.Categorical(level), "x": rng.normal(size=1500)})
+    with pytest.warns(BRSWarning, match=r"\d\d% of the rows are alone in their level of 'level'"):
+        effect = light(**LINEAR).fit(X, 1.5 * quality + rng.normal(size=1500), z).effect()
+    within = z - z.groupby(level).transform("mean")
+    assert effect.sd == pytest.approx((within @ within) ** -0.5, rel=0.3)

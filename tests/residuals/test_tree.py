@@ -60,7 +60,9 @@ def small_groups(replicates, rows=1200, size=3):
 def test_mundlaks_term_takes_the_bias_out_of_the_treatments_slope():
     rows, cells = small_groups(60)
     with_it, without = (
-        fit_field(rows._replace(treatments=rows.treatments[:, :count]), cells, 9)
+        fit_field(
+            rows._replace(treatments=rows.treatments[:, :count]), cells, 9, torch.tensor([True])
+        )
         .coefficients[..., 1]
         .mean(1)
         for count in (1, 0)
@@ -73,10 +75,11 @@ def test_mundlaks_term_takes_the_bias_out_of_the_treatments_slope():
 def test_a_folds_own_residuals_move_its_field_only_through_the_variances(monkeypatch, treatments):
     rows, cells = small_groups(1)
     rows = rows._replace(treatments=rows.treatments[:, :treatments])
-    monkeypatch.setattr(tree.Covariogram, "variances", lambda _: torch.eye(10).double()[-1:])
+    monkeypatch.setattr(tree.Covariogram, "variances", lambda *_: torch.eye(10).double()[-1:])
     flipped = rows._replace(values=rows.values * (1 - 2 * (rows.fold == 0)))
     before, after = (
-        fit_field(each, cells, 9).at(cells, rows.regressors, rows.fold) for each in (rows, flipped)
+        fit_field(each, cells, 9, torch.tensor([True])).at(cells, rows.regressors, rows.fold)
+        for each in (rows, flipped)
     )
     moved = (before - after).abs()
     assert moved[rows.fold == 0].max() < 1e-3 and moved[rows.fold > 0].max() > 1

@@ -9,6 +9,8 @@ A learner's or a sampler's own settings stay beside it, as do sizes that only bo
 FOUND_Z = 3.0
 #: The search gives up after so many. Any bias that it then finds is taken for one of many.
 MOST_FOUND = 8
+#: Rows are copies if over this share repeat, and those vary by under this share of the variance.
+COPIED_SHARE = 0.1
 #: A field has variance at a finer scale if the residuals show that by so many standard errors.
 FINER_FIELD_Z = 2.0
 #: Of the residuals' variance, at least this share is taken for noise, so that the fit is stable.
@@ -131,6 +133,8 @@ MOST_SCALE_RATIO = 3.0
 #: A category cannot be learned out of fold if over this share of the rows are in their level's
 #: commonest cluster.
 NESTED_SHARE = 0.5
+#: A code brings a note if more than this share of the rows are alone in their level.
+LONE_SHARE = 1 / 3
 #: A sign of a fault in a table must be beyond so many standard errors, which is 1 in 1,000.
 SUSPICIOUS_Z = 3.3
 #: Being left out of the estimate puts it in doubt if its probability differs by this much.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.checks import listing
+from torch_brs._support.constants import LONE_SHARE
 from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note
 from torch_brs.data.encoder import Column
 from torch_brs.data.limits import MAX_LEVELS
@@ -142,6 +143,23 @@ def report_separation(
         )
         notes.append(Note("arms_separated", GRAVE, text))
     return separating
+
+
+def report_lone_levels(
+    columns: dict[str, Column], codes: Collection[str], notes: list[Note]
+) -> None:
+    """A level of one row has nothing to compare that with."""
+    for name, values in columns.items():
+        if name not in codes or not isinstance(values, pd.Categorical):
+            continue
+        share = np.sum(np.bincount(values.codes + 1) == 1) / len(values)
+        if share > LONE_SHARE:
+            text = (
+                f"{share:.0%} of the rows are alone in their level of {name!r}. How it confounds "
+                "them is inferred from the other levels, and the interval may be too short. Use "
+                "a coarser category, or leave those rows out."
+            )
+            notes.append(Note("lone_levels", CAUTION, text))
 
 
 def covariate_bounds(

@@ -41,6 +41,7 @@ from torch_brs.data.screening import (
     covariate_bounds,
     outcome_bounds,
     refuse_copies,
+    report_lone_levels,
     report_separation,
     usable_columns,
 )
@@ -259,6 +260,8 @@ def _studies(
     exposures = {name: values[origin] for name, values in exposures.items()}
     fixed_effects = Nested(nested, exposures, copied.weight) if nested else None
     encoder = Encoder.fit(copies, bounds, dates, fixed_effects, source.most_levels)
+    if not source.is_randomised:
+        report_lone_levels(copies, encoder.codes, notes)
     filled, values = encoder.transform(copies, own_columns.index[origin], notes)
     codes = codes_of(typed_columns, own_columns.index)
     rows = np.flatnonzero(keep)[origin]

@@ -103,12 +103,12 @@ def _correct(
                 guesses.append(Guess(*mean.new_zeros(3, *mean.shape)))
         guess = Guess._make(torch.cat(parts, 1) for parts in zip(*guesses))
         units, own = _units(batch, recipe, batch.target), Nuisances.of(means)
+        least = None if learned.fine_fields is None else learned.fine_fields.least_variance
         if name != "outcome":
             units = units._replace(y=batch.further[name].y[:, None, None], observed=None)
-            own = Nuisances(means[name], own.propensity)
-        sampled.directions[name] = error_directions(
-            batch, units, own, guess, recipe.clips[0], doubted
-        )
+            own, least = Nuisances(means[name], own.propensity), None
+        given = batch, units, own, guess, recipe.clips[0], doubted, least
+        sampled.directions[name] = error_directions(*given)
     sampled.effects.correct(sampled.directions, means)
 
 

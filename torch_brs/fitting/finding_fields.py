@@ -12,9 +12,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_brs._support.constants import FOUND_Z, MOST_FOUND, SUSPECTED_Z
-from torch_brs._support.tensors import of_replicates, permutations
+from torch_brs._support.constants import COPIED_SHARE, FOUND_Z, MOST_FOUND, SUSPECTED_Z
+from torch_brs._support.tensors import moments, of_replicates, permutations, renumbered, row_keys
 from torch_brs.data.batch import Batch
+from torch_brs.data.evidence import cluster_sums
 from torch_brs.fitting.fine_fields import Fitting, Placed
 from torch_brs.fitting.second_order import Doubted
 from torch_brs.residuals.search import Covariates, Finding, Halves, Search, best_of, by_importance
@@ -44,6 +45,24 @@ def search_of(batch: Batch, fitted: Tensor, held: Tensor | None = None) -> Searc
 
 def is_searchable(batch: Batch) -> bool:
     return (batch.evidence or batch.y.shape[1]) >= FEWEST_UNITS
+
+
+def _holds_copies(regression: Fitting, batch: Batch) -> Tensor:
+    """(replicate,): whether many rows repeat others' covariates, and then their response or arm
+    too.
+
+    A field would predict those from each other, and leave nothing to estimate the effect from.
+    """
+    people = (regression.weight > 0) * (1.0 if batch.count is None else batch.count)
+    site = renumbered(row_keys(regression.values))
+    size = cluster_sums(people.double(), site)
+    repeats = (size - 1).clamp_min(0).sum(1)
+    is_alike = torch.zeros_like(repeats, dtype=torch.bool)
+    for values in (regression.y, *regression.treatments.unbind(2)):
+        means = cluster_sums(people * values, site) / size.clamp_min(1)
+        within = (people * (values - means.gather(1, site)).square()).sum(1)
+        is_alike |= within < COPIED_SHARE * repeats * moments(values, people)[1][:, 0].square()
+    return is_alike & (repeats > COPIED_SHARE * size.sum(1))
 
 
 def _clearest(
@@ -88,7 +107,11 @@ def fit_fields(
     for axes in dict.fromkeys(named):
         if len(axes) > 1 or axes[0] not in batch.x.codes:
             add(Placed.of(replicates, _support_of(batch, axes), values, False))
+    if batch.cluster is None:
+        replicates = replicates[~_holds_copies(searched[0], batch)]
     for _ in range(MOST_FOUND * is_searchable(batch)):
+        if not len(replicates):
+            break
         support, z = _clearest(search, searched, replicates)
         suspected = ((z > SUSPECTED_Z) & (z <= FOUND_Z)).nonzero().squeeze(1)
         if len(suspected):
@@ -102,6 +125,4 @@ def fit_fields(
         # After a flat field, the same support would only be found again.
         is_flat = torch.stack([each.found.fields[-1][1].is_flat for each in searched]).all(0)
         replicates = replicates[~is_flat]
-        if not len(replicates):
-            break
     return doubted

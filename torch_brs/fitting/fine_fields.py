@@ -32,15 +32,19 @@ class Placed(NamedTuple):
     grid: Grid
     grids: int  #: how many shifted ones are averaged
     depth: int  #: how often each is cut
+    has_levels: Tensor  #: (replicate,): whether the last cells are distinct values that repeat
 
     @classmethod
     def of(cls, replicates: Tensor, support: Support, values: Tensor, is_code: bool) -> Placed:
         """A code's cells are its levels, however many, and shifting them would change nothing."""
         grid = Grid.fit(support, of_replicates(values, replicates))
-        depth = int(grid.bits.sum(1).max())
+        cuts = grid.bits.sum(1)
         if is_code:
-            return cls(replicates, grid, 1, depth)
-        return cls(replicates, grid, GRIDS, min(depth, values.shape[1].bit_length(), MOST_DEPTH))
+            return cls(replicates, grid, 1, int(cuts.max()), cuts >= 0)
+        rows = values.shape[1]
+        most_cuts = min(rows.bit_length(), MOST_DEPTH)
+        has_levels = (cuts <= most_cuts) & (2 * grid.knots.isfinite().sum(2).amax(1) <= rows)
+        return cls(replicates, grid, GRIDS, min(int(cuts.max()), most_cuts), has_levels)
 
     def cells(self, values: Tensor) -> Tensor:
         """(grid, replicate, row), from the features of all the replicates."""
@@ -56,6 +60,8 @@ class FineFields:
     stack: Anchor
     is_bernoulli: bool
     refitted: Tensor  #: (replicate, number): features
+    #: (replicate,): of the effect, since the fields absorb some of the evidence for it.
+    least_variance: Tensor
     fields: tuple[tuple[Placed, Field], ...] = ()
 
     def described(self, spans: Mapping[str, range]) -> list[list[str]]:
@@ -125,6 +131,7 @@ class Fitting:
         self.in_mundlaks_term = treatments if is_one_a_row else treatments[..., :0]
         self.values = values
         self.mean = mean
+        self.y = y
         self.weight = weight
         self.treatments = treatments
         is_bernoulli = family == "bernoulli"
@@ -133,7 +140,9 @@ class Fitting:
         self.eta = stack.blend(mean).squeeze(2)
         self.residual, precision = _working(self.eta, y, is_bernoulli)
         self.precision = weight * precision
-        self.found = FineFields(stack, is_bernoulli, y.new_zeros(len(y), 0).long())
+        self.found = FineFields(
+            stack, is_bernoulli, y.new_zeros(len(y), 0).long(), y.new_zeros(len(y))
+        )
 
     def add(self, placed: Placed, cells: Tensor, held: Tensor, cluster: Tensor | None) -> None:
         covariates = self.values.take_along_dim(self.found.refitted.unsqueeze(1), 2)
@@ -148,6 +157,13 @@ class Fitting:
             residuals_on(covariates.mT, self.in_mundlaks_term.mT, self.weight),
         )
         rows = of_replicates(rows, placed.replicates)
-        field = fit_field(rows, cells, placed.depth)
+        field = fit_field(rows, cells, placed.depth, placed.has_levels)
         self.residual[placed.replicates] -= field.at(cells, rows.regressors, rows.fold)
-        self.found = replace(self.found, fields=(*self.found.fields, (placed, field)))
+        slope = rows.precision.sum(1) / rows.weight.sum(1)  # of the response in its link
+        variance = torch.zeros_like(self.found.least_variance)
+        variance[placed.replicates] = slope.square() * field.least_variance
+        self.found = replace(
+            self.found,
+            least_variance=self.found.least_variance.maximum(variance),
+            fields=(*self.found.fields, (placed, field)),
+        )

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_brs._support import progress
 from torch_brs._support.notes import Note
 from torch_brs._support.streams import Stream
 from torch_brs.data.arms import TWO_ARMS
@@ -100,7 +101,8 @@ def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None
     fine_fields = None
     doubted: list[Doubted] = []
     if recipe.fields is not None and batch.x.spans:
-        fitted, fine_fields, doubted = with_fine_fields(fitted, batch, held, recipe.fields)
+        with progress.stage(0, "Searching the residuals"):
+            fitted, fine_fields, doubted = with_fine_fields(fitted, batch, held, recipe.fields)
     outcome = fitted["outcome"]
     if not any(each.second_stage for each in outcome.fitted.values()):
         representation = None  # the distance and the correction follow the outcome's learners

@@ -128,6 +128,13 @@ def _where_it_lies(batch: Batch, error: Tensor) -> list[Doubted]:
     return [Doubted(torch.arange(len(error), device=error.device), grid, "guess")]
 
 
+def _lacking(rows: Rows, residual: Tensor, added: Tensor, least_variance: Tensor) -> Tensor:
+    """(replicate, 1, 1): each arm's half of what a contrast's sum lacks of that variance."""
+    by_arm = rows.variance(rows.inverse * residual.unsqueeze(1)) + added.squeeze(2)
+    wanted = least_variance * rows.inverse[:, 0].sum(1).square()
+    return (wanted - by_arm[:, 0] - by_arm[:, 1:].amin(1)).clamp_min(0).view(-1, 1, 1) / 2
+
+
 def error_directions(
     batch: Batch,
     units: Units,
@@ -135,10 +142,12 @@ def error_directions(
     guess: Guess,
     clip: Clip,
     doubted: Sequence[Doubted] | None,
+    least_variance: Tensor | None = None,
 ) -> Tensor:
     """Of ``means.outcome``, which is the regression of the ``units``' y.
 
-    ``doubted`` is ``None`` for a fit without fine fields.
+    ``doubted`` is ``None`` for a fit without fine fields. The effect's variance is raised to any
+    ``least_variance`` (replicate,) that those leave it.
     """
     mean, error = means.outcome[:, :, 0], guess.error
     prior_sd = BIAS_PRIOR_SD * error
@@ -150,6 +159,8 @@ def error_directions(
         residual = (units.y - units.own((mean + error).unsqueeze(2)))[:, 0, 0]
         supports = [*doubted, *_where_it_lies(batch, prior_sd.mean(1))]
         found, settled, added = second_order(batch, rows, supports, residual, prior_sd.mean(1))
+        if least_variance is not None:
+            added = added + _lacking(rows, residual, added, least_variance)
         error, prior_sd = error + found.unsqueeze(1), prior_sd - settled.unsqueeze(1)
     unchecked = _beyond_the_data(batch, guess.variance, means.propensity[:, :, 0], clip)
     # The learners are fitted to all arms together, so their errors are much the same in each.

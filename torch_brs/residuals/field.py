@@ -4,8 +4,8 @@
 
 f is a Gaussian field on a ``tree``, averaged over shifted grids so that no border is favoured. The
 learners have taken some of f for an effect of the treatment or of a covariate, so β puts that
-right, by generalised least squares. f is shrunk, and what is shrunk away still confounds. So m is
-what all the rows' treatments say of f, which for a code is Mundlak's (1978) mean of the treatment.
+right, by generalised least squares. f is shrunk, and what is shrunk away still confounds. So for
+levels, m is what all the rows' treatments say of f, like Mundlak's (1978) mean of the treatment.
 
 Tensors are (replicate, row) unless stated.
 """
@@ -46,6 +46,8 @@ class Field(NamedTuple):
     coefficients: Tensor  #: (replicate, fold, regressor): β
     values: Tensor  #: (grid, replicate, fold, leaf): γ·m + f
     is_flat: Tensor  #: (replicate,): whether f has no variance
+    #: (replicate,): of a treatment's slope in this model. No estimate of the effect can have less.
+    least_variance: Tensor
     unused: int  #: how many of the grids' last cuts it does without
 
     def averaged(self) -> Field:
@@ -77,12 +79,17 @@ class _Sums:
 
 
 def _signal_to_noise(
-    values: Tensor, weight: Tensor, precision: Tensor, cells: Tensor, sums: _Sums
+    values: Tensor,
+    weight: Tensor,
+    precision: Tensor,
+    cells: Tensor,
+    sums: _Sums,
+    is_expected: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The variances of a field's steps over that of the noise, (replicate, depth), and that."""
     terms = torch.stack([precision * values, precision], 1)
     by_grid = [torch.stack(tree.Covariogram.of(*sums(terms, each).unbind(1))) for each in cells]
-    variances = tree.Covariogram(*torch.stack(by_grid).mean(0)).variances()
+    variances = tree.Covariogram(*torch.stack(by_grid).mean(0)).variances(is_expected)
     square = (precision * values.square()).sum(1, True)
     left = square - variances.sum(1, True) * precision.sum(1, True)
     noise = (left.maximum(LEAST_NOISE_SHARE * square) / weight.sum(1, True)).clamp_min(1e-300)
@@ -106,7 +113,7 @@ def _mundlak_terms(rows: Residuals, variances: Tensor, cells: Tensor, sums: _Sum
     by_treatment = []
     for values in rows.treatments.unbind(1):
         weight = rows.weight / design_effect(rows.weight, rows.cluster, values)
-        own, _ = _signal_to_noise(values, rows.weight, rows.weight, cells, sums)
+        own, _ = _signal_to_noise(values, rows.weight, rows.weight, cells, sums, variances > 0)
         terms = torch.stack([weight * values, weight], 1)
         total, size = torch.stack([sums(terms, each).sum(2) for each in cells]).unbind(2)
         surprise = total - size * tree.posterior_mean(total, size, own)
@@ -118,8 +125,24 @@ def _without_each_fold(by_fold: Tensor, dim: int) -> Tensor:
     return by_fold.sum(dim, True) - by_fold
 
 
-def fit_field(rows: Residuals, cells: Tensor, depth: int) -> Field:
-    """``cells`` are (grid, replicate, row), after so many cuts."""
+def _slope_variance(gram: Tensor) -> Tensor:
+    """The least of the treatments', over the noise's. ``gram`` is of their m, and then of them."""
+    count = gram.shape[-1] // 2
+    if not count:
+        return gram.new_zeros(len(gram))
+    scale = gram.diagonal(0, 1, 2).clamp_min(1e-300).rsqrt()
+    correlation = gram * scale.unsqueeze(1) * scale.unsqueeze(2)
+    eye = torch.eye(2 * count, dtype=gram.dtype, device=gram.device).expand_as(gram)
+    inflation = _ridge(correlation, eye, torch.full_like(scale, 1e-4)).diagonal(0, 1, 2)
+    return (inflation * scale.square())[:, count:].amin(1)
+
+
+def fit_field(rows: Residuals, cells: Tensor, depth: int, has_levels: Tensor) -> Field:
+    """``cells`` are (grid, replicate, row), after so many cuts.
+
+    Only a replicate whose last cells are levels gets m. Along a number, a tree is rougher than the
+    truth may be, and m would take some of the effect for the field's.
+    """
     sums = _Sums(rows, 2**depth)
     variances, noise = _signal_to_noise(rows.values, rows.weight, rows.precision, cells, sums)
     # Cuts beyond the last that has any variance would change nothing.
@@ -131,9 +154,10 @@ def fit_field(rows: Residuals, cells: Tensor, depth: int) -> Field:
     regressors = rows.regressors
     mundlak = rows.values.new_zeros(*cells.shape[:2], 0, sums.shape[1])
     if rows.treatments.shape[1]:
-        mundlak = _mundlak_terms(rows, variances, cells, sums)
+        mundlak = _mundlak_terms(rows, variances, cells, sums) * has_levels.view(-1, 1, 1)
         regressors = torch.cat([regressors, _in_cells(mundlak, cells)], 1)
-    columns = torch.cat([regressors, rows.values.unsqueeze(1)], 1)
+    count = regressors.shape[1]
+    columns = torch.cat([regressors, rows.treatments, rows.values.unsqueeze(1)], 1)
     weighted = columns * precision
 
     def smoothed(terms: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,11 +174,15 @@ def fit_field(rows: Residuals, cells: Tensor, depth: int) -> Field:
     spread = moments(regressors, precision, 2)[1].mT
     residual_sd = moments(rows.values, rows.precision)[1].unsqueeze(1)
     penalty = noise.unsqueeze(1) * (spread / (REFIT_PRIOR_SD * residual_sd)).square()
-    coefficients = _ridge(gram[..., :-1, :-1], gram[..., :-1, -1:], penalty).squeeze(-1)
+    coefficients = _ridge(gram[..., :count, :count], gram[..., :count, -1:], penalty).squeeze(-1)
     slopes, of_mundlak = coefficients.tensor_split([rows.regressors.shape[1]], 2)
     left = rows.values.unsqueeze(1) - coefficients @ regressors
     values = []
     for cell, own in zip(cells, mundlak):
         by_fold = smoothed(left * precision, cell)[1].diagonal(0, 1, 2).mT
         values.append(by_fold + of_mundlak @ own)
-    return Field(slopes, torch.stack(values), ~variances.any(1), unused)
+    of_all_rows = gram.sum(1) / (rows.folds - 1)
+    own = slice(rows.regressors.shape[1], -1)
+    variance = _slope_variance(of_all_rows[:, own, own])
+    is_flat = ~variances.any(1)
+    return Field(slopes, torch.stack(values), is_flat, noise[:, 0] * variance * ~is_flat, unused)

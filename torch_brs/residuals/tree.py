@@ -77,14 +77,20 @@ class Covariogram(NamedTuple):
                 return cls(*torch.stack(by_depth[::-1], -1))
             sums, in_children = _parents(sums), _parents(pairs)
 
-    def variances(self) -> Tensor:
-        """The covariance rises with the depth only where it clearly exceeds that of the last."""
+    def variances(self, is_expected: Tensor | None = None) -> Tensor:
+        """The covariance rises with the depth only where it clearly exceeds that of the last.
+
+        At a depth where a rise ``is_expected``, any will do.
+        """
+        least_z = torch.full_like(self.product, FINER_FIELD_Z)
+        least_z = least_z if is_expected is None else least_z * ~is_expected
         covariance = torch.zeros_like(self.product[..., 0])
         by_depth = []
-        for product, weight, square, cross, weight_square in torch.stack(self).unbind(-1):
+        for sums, z in zip(torch.stack(self).unbind(-1), least_z.unbind(-1)):
+            product, weight, square, cross, weight_square = sums
             excess = product - covariance * weight
             variance = square - 2 * covariance * cross + covariance.square() * weight_square
-            is_clear = (excess > FINER_FIELD_Z * variance.clamp_min(0).sqrt()) & (weight > 1e-6)
+            is_clear = (excess > z * variance.clamp_min(0).sqrt()) & (weight > 1e-6)
             covariance = torch.where(is_clear, product / weight, covariance)
             by_depth.append(covariance)
         return pad(torch.stack(by_depth, -1), (1, 0)).diff()
