@@ -74,6 +74,7 @@ def test_progress_names_every_stage_and_the_time_left(subset, monkeypatch):
         "Fitting the propensity learner GLM",
         "Fitting the outcome learner GLM",
         "Fitting the outcome learner GQM",
+        "Searching the residuals",
         "Finding neighbours",
         "Sampling",
         *["Predicting every row's propensity", "Predicting every row's outcome"] * bool(subset),

@@ -91,7 +91,9 @@ def test_a_study_runs_the_checks_of_a_fit_and_records_their_codes(tmp_path):
     def design(n, rng, replicate):
         return *missed("quadratic" if replicate else None, rng, rows=n), 1.0
 
-    linear = light(outcome_learners=light().propensity_learners, draws=400, fields=False)
+    linear = light(
+        outcome_learners=light().propensity_learners, draws=400, fields=False, debias=False
+    )
     runs = simulate(design, 1500, 2, {"linear": linear, "naive": lambda X, y, z: 0}, out=tmp_path)
     for each in (runs, type(runs).load(tmp_path)):
         assert each.notes()["confounding_left"].tolist() == [False, False, True, False]
