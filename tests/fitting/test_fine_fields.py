@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import Ridge
 
 from tests.helpers import batch_of, confounded, light, z_score
 from torch_brs import BRSDiD, BRSDose, BRSInstrument, BRSRegressor, BRSWarning, load, simulate
@@ -239,3 +240,11 @@ def test_levels_that_mostly_have_one_row_widen_the_interval_and_bring_a_note():
         effect = light(**LINEAR).fit(X, 1.5 * quality + rng.normal(size=1500), z).effect()
     within = z - z.groupby(level).transform("mean")
     assert effect.sd == pytest.approx((within @ within) ** -0.5, rel=0.3)
+
+
+def test_other_peoples_learners_get_the_columns_that_they_always_got():
+    X, y, z = table("day", 0, rows=600)
+    X = X.assign(shop=pd.Categorical(np.arange(600) % 120))
+    ours, theirs = (light(outcome_learners=[k], draws=20).fit(X, y, z) for k in (GLM(), Ridge()))
+    assert (len(ours._fit.encoder.features), len(theirs._fit.encoder.features)) == (4, 122)
+    assert len(ours.balance()) == 122

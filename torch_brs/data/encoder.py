@@ -83,9 +83,8 @@ class Rule:
     date: DateStyle | None = None  #: if it is one, or a duration
     #: Of a code, which has too many levels for a column each: their ranks by size, from 1.
     ranks: np.ndarray | None = field(default=None, compare=False)
-    has_days: bool = (
-        False  #: whether it is a date whose calendar day is a further feature, and a code
-    )
+    #: Whether it is a date whose calendar day is a further feature, and a code.
+    has_days: bool = False
 
     @classmethod
     def fit(
@@ -100,9 +99,8 @@ class Rule:
             bounds = max(bounds[0], low - room), min(bounds[1], high + room)
             days = len(np.unique(np.floor(values))) if date is not None else 0
             has_days = most_levels < MAX_LEVELS and days >= FEWEST_DAYS
-            return cls(
-                name, None, float(np.nanmedian(values)), missing, bounds, date, None, has_days
-            )
+            fill = float(np.nanmedian(values))
+            return cls(name, None, fill, missing, bounds, date, has_days=has_days)
         levels = tuple(values.remove_unused_categories().categories)
         is_code = len(levels) > most_levels
         rule = cls(
@@ -217,9 +215,8 @@ class Rule:
     def apply(self, values: Column, notes: list[Note]) -> dict[str, Any]:
         """The filled columns for a frame."""
         if isinstance(values, np.ndarray):
-            return dict(
-                zip(self._in_the_frame, [self.filled(values, notes), 1.0 * np.isnan(values)])
-            )
+            columns = self.filled(values, notes), 1.0 * np.isnan(values)
+            return dict(zip(self._in_the_frame, columns))
         known = pd.Index(self.levels, dtype=object)
         return {self.name: pd.Categorical.from_codes(self.codes(values, notes), known)}
 
@@ -250,9 +247,8 @@ class Encoder:
     scale: np.ndarray
     #: The features of these follow the others, in the place of their own columns'.
     fixed_effects: tuple[FixedEffects, ...] = ()
-    amounts: frozenset[str] = (
-        frozenset()
-    )  #: the numbers that are mostly positive, and never below 0
+    #: The numbers that are mostly positive, and never below 0.
+    amounts: frozenset[str] = frozenset()
 
     @classmethod
     def fit(
@@ -267,6 +263,7 @@ class Encoder:
 
         The columns of a category with three or more levels are not scaled: two levels are then
         as far apart as two typical values of a standardised number, however rare they are.
+        A category of over ``most_levels`` is a code. If that is below the limit, so is a day.
         """
         rules = tuple(
             Rule.fit(name, values, bounds.get(name, UNBOUNDED), dates.get(name), most_levels)

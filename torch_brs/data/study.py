@@ -361,14 +361,14 @@ def prepare_each(
     needs_covariates: bool = True,
     is_randomised: bool = False,
     texts: Sequence[str] = (),
-    has_fields: bool = False,
+    takes_codes: bool = False,
 ) -> list[Study]:
     """Check and encode, for each outcome. What was changed or left out is in a study's ``notes``.
 
     The ``seed`` splits a large table of counts. With ``further``, there must be two arms, and
     ``treatment`` is whichever column forms them. Unless it ``needs_covariates``, X may be ``None``.
-    ``texts`` names the columns that learners read as text. A fit that ``has_fields`` takes a
-    category of many levels as a code.
+    ``texts`` names the columns that learners read as text. If the fit ``takes_codes``, a
+    date's day and a category of many levels are such.
     """
     one_of("family", family, ("auto", "gaussian", "bernoulli"))
     strict = one_of("missing", missing, MISSING) == "error"
@@ -419,7 +419,7 @@ def prepare_each(
         covariates,
         asked,
         is_randomised,
-        MANY_LEVELS if has_fields and not is_randomised else MAX_LEVELS,
+        MANY_LEVELS if takes_codes and not is_randomised else MAX_LEVELS,
     )
 
     needed = {arm_column: z} | others

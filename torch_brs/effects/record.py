@@ -178,7 +178,7 @@ class Record(OnHost):
 
     @property
     def most_levels(self) -> int:
-        """Of a category that gets a column for each."""
+        """Of a category of which the learners got a column for each."""
         return MANY_LEVELS if (self.reading or {}).get("codes") else MAX_LEVELS
 
     @property
@@ -188,7 +188,7 @@ class Record(OnHost):
         many = [
             k
             for k, each in frame.select_dtypes("category").items()
-            if each.nunique() > self.most_levels + 1
+            if each.nunique() > MAX_LEVELS + 1
         ]
         frame = frame.drop(columns=many)  # whose columns might not fit in memory
         return pd.get_dummies(frame, prefix_sep="=", dtype=float) if frame.shape[1] else frame

@@ -20,7 +20,7 @@ from torch_brs.estimators.base import Estimator
 from torch_brs.estimators.result import Result
 from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.distilling import distil
-from torch_brs.fitting.recipe import named_fields
+from torch_brs.fitting.recipe import takes_codes
 from torch_brs.learners.readers import text_columns
 from torch_brs.targeting.scorer import Scorer
 
@@ -186,7 +186,7 @@ class BRSDR(Estimator, Result):
             seed=stream.seed,
             needs_covariates=propensity is None,
             is_randomised=self._is_randomised(propensity),
-            has_fields=named_fields(options) is not None,
+            takes_codes=takes_codes(options),
             **columns,
         )
         analyses = []

@@ -31,7 +31,7 @@ from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.base import Estimator
 from torch_brs.estimators.options import Options
 from torch_brs.fitting.analysis import Analysis
-from torch_brs.fitting.recipe import named_fields
+from torch_brs.fitting.recipe import takes_codes
 from torch_brs.learners.readers import text_columns
 from torch_brs.learners.registry import named
 from torch_brs.learners.supplied import KnownPropensity, Predictions
@@ -305,7 +305,7 @@ class QuestionEstimator(Estimator, QuestionResult):
             needs_covariates=False,
             is_randomised=self._is_randomised(given.get("propensity")),
             texts=text_columns(options),
-            has_fields=named_fields(options) is not None,
+            takes_codes=takes_codes(options),
         )
 
     def _read(self, given: Mapping[str, Any], seed: int) -> Asked:

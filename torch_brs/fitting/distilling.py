@@ -119,11 +119,8 @@ def _rows(fit: Fit, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
     is_whole = len(share) < 100  # such as the few cells of a table of counts
     judged = order if is_whole else order[: min(MOST_JUDGING, round(JUDGING_SHARE * len(order)))]
     learned = order if is_whole else order[len(judged) :]
-    levels = sum(
-        len(k.ranks)
-        for k in fit.encoder.rules
-        if k.ranks is not None and len(k.ranks) <= MAX_LEVELS + 1
-    )
+    codes = [len(rule.ranks) for rule in fit.encoder.rules if rule.ranks is not None]
+    levels = sum(count for count in codes if count <= MAX_LEVELS + 1)
     count = min(ROWS, MOST_VALUES // (len(fit.encoder.features) + levels))
 
     def drawn(rows: np.ndarray, size: int) -> pd.DataFrame:
@@ -139,22 +136,16 @@ def _rows(fit: Fit, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFram
 
 def _chosen(fit: Fit, columns: Any, notes: list[Note]) -> list[Rule]:
     wide = [rule.name for rule in fit.encoder.rules if len(rule.levels or ()) > MAX_LEVELS + 1]
-    if columns is None and not wide:
-        return list(fit.encoder.rules)
-    names = (
-        wide
-        if columns is None
-        else [columns]
-        if isinstance(columns, str)
-        else list(map(str, columns))
-    )
-    chosen = match_columns(names, fit.encoder.names, notes).values()
+    chosen = fit.encoder.names
+    if columns is not None:
+        names = [columns] if isinstance(columns, str) else list(map(str, columns))
+        chosen = list(match_columns(names, fit.encoder.names, notes).values())
     if wide := [name for name in chosen if name in wide]:
         raise ValueError(
             f"A scorer reads at most {MAX_LEVELS:,} levels of a category, and {listing(wide)} has "
             "more. Name the other covariates as columns."
         )
-    if not chosen:
+    if columns is not None and not chosen:
         raise ValueError("columns is empty. Name at least one covariate, or leave it out.")
     return [rule for rule in fit.encoder.rules if rule.name in chosen]
 

@@ -133,9 +133,8 @@ class Recipe:
     def all_our_own(self) -> bool:
         """Whether a fit runs only this package's batched code."""
         learners = [each for role in self.learners.values() for each in role]
-        ours = all(type(each).__module__.startswith("torch_brs.") for each in learners)
         plain = isinstance(self.metric, str) and isinstance(self.settings.kernel, str)
-        return ours and plain and all(each._batched for each in learners)
+        return plain and all(map(_is_our_own, learners))
 
     @property
     def thinned(self) -> int:
@@ -242,15 +241,23 @@ def _with_representation(
     return in_two_stages(given, embedding, preset.__getitem__)
 
 
+def _is_our_own(learner: Learner) -> bool:
+    return type(learner).__module__.startswith("torch_brs.") and learner._batched
+
+
+def _given_learners(options: Mapping[str, Any]) -> list[Learner]:
+    lists = {f"{name}_learners": options.get(f"{name}_learners") for name in NUISANCES}
+    given = (named(option, each) for option, each in lists.items() if each is not None)
+    return [learner for learners in given for learner in learners.values()]
+
+
 def named_fields(options: Mapping[str, Any]) -> tuple[tuple[str, ...], ...] | None:
     """The columns of each fine field that ``BRSDR``'s ``options`` name. ``None`` is for no fields.
 
     Residuals in sample cannot be searched, and predictions made elsewhere are used as they are.
     """
     given = options.get("fields")
-    lists = {key: options.get(f"{key}_learners") for key in ("outcome", "propensity")}
-    learners = (named(f"{key}_learners", each) for key, each in lists.items() if each is not None)
-    is_supplied = any(isinstance(each, Predictions) for own in learners for each in own.values())
+    is_supplied = any(isinstance(each, Predictions) for each in _given_learners(options))
     in_sample = options.get("preset") == "paper" or options.get("folds") == 1
     if given is False or in_sample or is_supplied:
         return None
@@ -263,6 +270,14 @@ def named_fields(options: Mapping[str, Any]) -> tuple[tuple[str, ...], ...] | No
             f"got {given!r}."
         )
     return fields
+
+
+def takes_codes(options: Mapping[str, Any]) -> bool:
+    """Whether days and categories of many levels get a field in the place of their columns.
+
+    Other people's learners may count on the number of columns, which therefore stays as it is.
+    """
+    return named_fields(options) is not None and all(map(_is_our_own, _given_learners(options)))
 
 
 def make_recipe(

@@ -21,7 +21,7 @@ from torch_brs.data.study import Study, prepare
 from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.fitting import pipeline
-from torch_brs.fitting.recipe import make_recipe, named_fields
+from torch_brs.fitting.recipe import make_recipe, takes_codes
 from torch_brs.learners.readers import reads_inputs, text_columns
 from torch_brs.simulation.batched import Drawn, Random
 from torch_brs.simulation.catalog import CLASSICAL, USUAL_SINGLES, Design
@@ -190,7 +190,7 @@ def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
     reading = {name: options[name] for name in ("family", "missing") if name in options}
     arguments = arguments_of(sample, options)
     arguments.pop("propensity", None)  # which the comparators learn for themselves
-    reading |= {"texts": text_columns(options), "has_fields": named_fields(options) is not None}
+    reading |= {"texts": text_columns(options), "takes_codes": takes_codes(options)}
     study = prepare(sample.X, sample.y, sample.treatment, **arguments, **reading)
     if study.arms.several and not any(
         isinstance(each, Mapping) for each in sample._truths.values()
