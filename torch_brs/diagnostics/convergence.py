@@ -41,9 +41,14 @@ def convergence(record: Record) -> pd.DataFrame:
     return table.rename_axis("quantity")
 
 
+def _with_an_exact_median(draws: np.ndarray) -> np.ndarray:
+    """The two middle draws then tie in their distance from it, whatever their last bits are."""
+    return ((draws - draws.mean()) / (draws.std() or 1.0)).astype(np.float32).astype(float)
+
+
 def convergence_warnings(draws: dict[str, np.ndarray]) -> list[Note]:
     """Judged on the estimands alone: their parts can wander without moving them."""
-    rhats = {name: rhat(values) for name, values in draws.items()}
+    rhats = {name: rhat(_with_an_exact_median(values)) for name, values in draws.items()}
     if apart := [f"{name} {value:.2f}" for name, value in rhats.items() if value > RHAT_LIMIT]:
         text = (
             f"The chains disagree (R-hat: {', '.join(apart[:8])}; the limit is {RHAT_LIMIT}). "
