@@ -22,8 +22,8 @@ from torch_brs.fitting import drawing, shared_bias
 #: By number of rows, which draws of each family are run. Those below 300 were seen before the
 #: default had its present form, so they serve only to pair it with the peers.
 DRAWS = {
-    1000: [*range(200, 220), *range(500, 560)],
-    10_000: [*range(200, 205), *range(500, 510)],
+    1000: [*range(200, 220), *range(500, 530)],
+    10_000: [*range(200, 205), *range(300, 350)],
     100_000: [200, *range(400, 412)],
 }
 #: Likewise for each peer. "DoubleML" has tuned LightGBM, and a model for each arm.
