@@ -19,6 +19,13 @@ def sizes(text: str) -> list[int]:
     return [int(word) for word in text.split(",")]
 
 
+def _shard(text: str) -> tuple[int, int]:
+    number, _, parts = text.partition("/")
+    if not (number.isdecimal() and parts.isdecimal()):
+        raise argparse.ArgumentTypeError(f"write it as 3/100; got {text!r}")
+    return int(number), int(parts)
+
+
 def _value(word: str) -> Any:
     """A number, true or false, or else text."""
     try:
@@ -52,6 +59,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", type=Path, help="write the study as one HTML page")
     add("--out", help="a folder for results; the same command resumes or extends it")
     add("--rerun", help="methods whose rows in --out are to be run again, as after mending them")
+    add("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
+    add("--shard", type=_shard, help="run one part of a job array that fills --out: 3/100")
     add("--workers", type=int, help="start this many processes on this machine")
     add("--scheduler", help="use the Dask cluster at this address")
     add("--batch-size", type=int, help="replicates at once; default: chosen from the memory")
@@ -102,7 +111,16 @@ def run(options: argparse.Namespace) -> None:
     loaded: dict[str, dict[str, Any]] = {}
     designs = _own([name for word in options.design for name in word.split(",")], loaded)
     methods = None if options.methods is None else _own(options.methods.split(","), loaded)
-    names = ("replicates", "estimands", "out", "workers", "scheduler", "batch_size")
+    names = (
+        "replicates",
+        "estimands",
+        "out",
+        "workers",
+        "scheduler",
+        "batch_size",
+        "level",
+        "shard",
+    )
     chosen: dict[str, Any] = {name: getattr(options, name) for name in names} | {"methods": methods}
     chosen["rerun"] = [name.strip() for name in options.rerun.split(",")] if options.rerun else []
     runs = torch_brs.simulate(**_grid(options, designs), **chosen, **run_options(options))

@@ -89,10 +89,10 @@ class DiDResult(CurveResult, answers=DifferenceInDifferences):
         found = earlier_trends(self._question.before_the_base(self._record.draws))
         return pd.Series(found, ["statistic", "p_value"], name="pre_trends")
 
-    def _point(self, curve: str, at: float) -> pd.Series:
+    def _point(self, curve: str, at: float, level: float) -> pd.Series:
         if curve != "event_study":
-            return super()._point(curve, at)
-        return self.event_study(simultaneous=False).loc[at]
+            return super()._point(curve, at, level)
+        return self.event_study(level=level, simultaneous=False).loc[at]
 
     def _own_tables(self) -> Tables:
         return {

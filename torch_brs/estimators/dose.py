@@ -139,8 +139,10 @@ class DoseResult(CurveResult, answers=DoseResponse):
         table = table_of(posteriors, pd.Index(doses, name="dose"), level, simultaneous)
         return table.clip(-len(reference), 1) if self._question.is_binary else table
 
-    def _point(self, curve: str, at: float) -> pd.Series:
-        return self.curve(at).iloc[0] if curve == "curve" else super()._point(curve, at)
+    def _point(self, curve: str, at: float, level: float) -> pd.Series:
+        if curve != "curve":
+            return super()._point(curve, at, level)
+        return self.curve(at, level=level).iloc[0]
 
     def _own_tables(self) -> Tables:
         return {"curve": self.curve}

@@ -131,7 +131,7 @@ class QuestionResult(Answers):
             )
         return record
 
-    def _point(self, curve: str, at: float) -> pd.Series:
+    def _point(self, curve: str, at: float, level: float) -> pd.Series:
         """For a study's estimand such as "curve(0.5)"."""
         raise LookupError(f"{type(self).__name__} has no estimand {curve}(...).")
 

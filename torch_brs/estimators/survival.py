@@ -73,8 +73,10 @@ class SurvivalResult(CurveResult, answers=Survival):
         table.iloc[: 2 * len(times)] = table.iloc[: 2 * len(times)].clip(0, 1)
         return table
 
-    def _point(self, curve: str, at: float) -> pd.Series:
-        return self.curve(at).iloc[-1] if curve == "curve" else super()._point(curve, at)
+    def _point(self, curve: str, at: float, level: float) -> pd.Series:
+        if curve != "curve":
+            return super()._point(curve, at, level)
+        return self.curve(at, level=level).iloc[-1]
 
     def _own_tables(self) -> Tables:
         return {"curves": self.curve}

@@ -21,11 +21,11 @@ from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.full_check.setting import ERRORS, SEED, Finding, Setting, Skipped, Tests
 from torch_brs.simulation.api import simulate
-from torch_brs.simulation.batches import cut
 from torch_brs.simulation.catalog import DESIGNS
 from torch_brs.simulation.job import Job
 from torch_brs.simulation.local_workers import LocalWorkers
 from torch_brs.simulation.plasmodes import plasmode
+from torch_brs.simulation.queue import Queue
 from torch_brs.simulation.runs import Runs
 
 LEVEL = 0.95
@@ -129,9 +129,9 @@ def _on_all_cores(setting: Setting) -> Finding:
     # They lie all over the device's largest batch, so that a fault at its end would show.
     count = cores * setting.sizes.replicates_a_core
     step = max(1, max(setting.sizes.replicates.values()) // count)
-    batches = cut(list(range(0, count * step, step)), 8, cores)
+    batches = Queue(range(0, count * step, step), 8, cores)
     with closing(LocalWorkers(cores)) as workers:
-        list(workers.run(job, [[0]] * cores, "cpu"))
+        list(workers.run(job, Queue([0] * cores, 1), "cpu"))
         began = time.perf_counter()
         rows = [row for finished, _ in workers.run(job, batches, "cpu") for row in finished]
         seconds = time.perf_counter() - began

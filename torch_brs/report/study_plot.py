@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from torch_brs._support.process import SHARED_STATE
 from torch_brs.report.figures import GREY, STYLE, Plot, make_panels, short
 
-#: Each measure's title, and the value that a good method has.
-MEASURES = {"bias": ("Bias", 0.0), "rmse": ("RMSE", None), "coverage": ("Coverage", 0.95)}
+MEASURES = {"bias": "Bias", "rmse": "RMSE", "coverage": "Coverage"}
 MARKERS = "osD^vP*Xh"
 MOST_ROWS = 40
 
 
-def _draw(axes: Axes, rows: pd.DataFrame, measure: str, along: str, methods: list[str]) -> None:
+def _draw(
+    axes: Axes, rows: pd.DataFrame, measure: str, along: str, methods: list[str], level: float
+) -> None:
     """The values ``along`` the axis are evenly spaced, and each method is a little to the side."""
     values = list(rows[along].unique())
     if pd.api.types.is_numeric_dtype(rows[along]):
@@ -38,17 +39,17 @@ def _draw(axes: Axes, rows: pd.DataFrame, measure: str, along: str, methods: lis
             linewidth=1,
             label=f" {method}",  # the space keeps a leading underscore from hiding it
         )
-    title, good = MEASURES[measure]
+    good = {"bias": 0.0, "coverage": level}.get(measure)
     if good is None:
         axes.set_ylim(bottom=0)
     else:
         axes.axhline(good, color=GREY, linestyle=":", linewidth=1)
     turned: dict[str, Any] = {"rotation": 45, "ha": "right"} if along == "method" else {}
     axes.set_xticks(range(len(values)), [short(value, 16) for value in values], **turned)
-    axes.set(ylabel=title, xlabel="" if along == "method" else short(along))
+    axes.set(ylabel=MEASURES[measure], xlabel="" if along == "method" else short(along))
 
 
-def plot_study(summary: pd.DataFrame) -> Plot:
+def plot_study(summary: pd.DataFrame, level: float) -> Plot:
     """``summary`` is that of ``Runs``."""
     table = summary.reset_index()
     varied = [key for key in summary.index.names if table[key].nunique(dropna=False) > 1]
@@ -67,7 +68,7 @@ def plot_study(summary: pd.DataFrame) -> Plot:
         for number, (values, rows) in enumerate(groups):
             own = panels[number * len(MEASURES) :]
             for axes, measure in zip(own, MEASURES):
-                _draw(axes, rows, measure, along, methods)
+                _draw(axes, rows, measure, along, methods, level)
             named = [f"{key} = {value}" for key, value in zip(apart, values) if pd.notna(value)]
             title = short(", ".join(named).removeprefix("design = "), 60)
             own[0].set_title(title, loc="left", fontweight="bold")

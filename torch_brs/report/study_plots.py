@@ -18,7 +18,7 @@ MOST_PANELS = 60
 MOST_INTERVALS = 1000
 #: The value that a good method has.
 GOOD = {"bias": 0.0, "median_bias": 0.0, "se_ratio": 1.0}
-GOOD |= dict.fromkeys(("coverage", "bias_eliminated_coverage"), 0.95)
+COVERAGES = "coverage", "bias_eliminated_coverage"
 
 
 def _check_size(panels: int) -> None:
@@ -29,7 +29,7 @@ def _check_size(panels: int) -> None:
         )
 
 
-def _zip(axes: Axes, rows: pd.DataFrame) -> None:
+def _zip(axes: Axes, rows: pd.DataFrame, level: float) -> None:
     """An interval's rank is by the truth's distance from its estimate, in its half on that side."""
     lower, error, upper = (rows[name] - rows.truth for name in ("lower", "estimate", "upper"))
     reach = (error - lower).where(error > 0, upper - error)
@@ -42,10 +42,12 @@ def _zip(axes: Axes, rows: pd.DataFrame) -> None:
         100 * (places + 0.5) / len(order), *ends.clip(-limit, limit), color=colours, linewidth=0.6
     )
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.axhline(95, color=GREY, linestyle=":", linewidth=1)
+    axes.axhline(100 * level, color=GREY, linestyle=":", linewidth=1)
 
 
-def zip_plot(groups: Mapping[tuple[Any, ...], pd.DataFrame], keys: Sequence[str]) -> Plot:
+def zip_plot(
+    groups: Mapping[tuple[Any, ...], pd.DataFrame], keys: Sequence[str], level: float
+) -> Plot:
     """``groups`` has the estimates of each combination of the ``keys``."""
     bounded = {key: rows.dropna(subset=["lower", "upper"]) for key, rows in groups.items()}
     bounded = {key: rows for key, rows in bounded.items() if len(rows)}
@@ -57,14 +59,14 @@ def zip_plot(groups: Mapping[tuple[Any, ...], pd.DataFrame], keys: Sequence[str]
     with SHARED_STATE, rc_context(STYLE):
         figure, panels = make_panels(len(bounded), 2.3, min(methods, 4), sharey=True, sharex="row")
         for axes, (key, rows) in zip(panels, bounded.items()):
-            _zip(axes, rows)
+            _zip(axes, rows, level)
             words = [
                 str(value) if name in ("method", "estimand", "design") else f"{name} = {value}"
                 for name, value, shown in zip(keys, key, varied)
                 if shown and pd.notna(value)
             ]
             axes.set_title("\n".join(short(word, 26) for word in words), fontsize=8)
-        figure.supxlabel("95% interval, less the truth", fontsize=9)
+        figure.supxlabel(f"{100 * level:g}% interval, less the truth", fontsize=9)
         figure.supylabel("Percentile of the error, relative to the interval", fontsize=9)
     return figure
 
@@ -83,7 +85,7 @@ def _factors(axes: Axes, cells: pd.DataFrame) -> None:
     axes.set_axis_off()
 
 
-def nested_loop(measure: pd.Series, grid: Sequence[str]) -> Plot:
+def nested_loop(measure: pd.Series, grid: Sequence[str], level: float) -> Plot:
     """``measure`` is a column of the summary, and ``grid`` names the levels that make its cells."""
     keys = measure.index.to_frame(index=False)
     varied = [name for name in grid if keys[name].nunique() > 1]
@@ -106,8 +108,10 @@ def nested_loop(measure: pd.Series, grid: Sequence[str]) -> Plot:
                 values[place[rows.index]] = measure.iloc[rows.index].replace(np.inf, np.nan)
                 colour = f"C{methods.index(method)}"
                 lines[f" {short(method, 20)}"] = axes.stairs(values, baseline=None, color=colour)
-            if measure.name in GOOD:
-                axes.axhline(GOOD[str(measure.name)], color=GREY, linestyle=":", linewidth=1)
+            if (
+                good := level if measure.name in COVERAGES else GOOD.get(str(measure.name))
+            ) is not None:
+                axes.axhline(good, color=GREY, linestyle=":", linewidth=1)
             axes.set(ylabel=str(measure.name).replace("_", " "), xticks=[])
             title = ", ".join(str(each) for each in key if pd.notna(each))
             axes.set_title(short(title, 60), loc="left", fontweight="bold")

@@ -11,7 +11,7 @@ import numpy as np
 from torch_brs._support import faults
 from torch_brs._support.notes import Note
 from torch_brs.data.columns import label
-from torch_brs.simulation.measures import NORMAL_QUANTILE
+from torch_brs.simulation.measures import critical_value
 from torch_brs.simulation.sample import Sample, truth_of
 from torch_brs.simulation.store import Row
 
@@ -32,29 +32,41 @@ def with_notes(row: Row, notes: Iterable[Note]) -> Row:
     return row | {"warnings": " ".join(texts), "codes": " ".join(codes)}
 
 
-def _from_dict(answer: Mapping[str, Any]) -> Row:
+def _extras(given: Any) -> dict[str, float]:
+    try:
+        return {str(name): float(value) for name, value in given.items()}
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError(
+            f"A method's extras must be a dict of single numbers; got {given!r:.60}."
+        ) from None
+
+
+def _from_dict(answer: Mapping[str, Any], level: float) -> Row:
     if (
         "estimate" not in answer
-        or answer.keys() - _KEYS
+        or answer.keys() - _KEYS - {"extras"}
         or ("lower" in answer) != ("upper" in answer)
     ):
         raise ValueError(
-            "A method's dict must have 'estimate', and may have 'se', and 'lower' with 'upper'; "
-            f"got {list(answer)}. Where the truth is by estimand or by arm, so is its answer."
+            "A method's dict must have 'estimate', and may have 'se', 'lower' with 'upper', and "
+            f"a dict of 'extras'; got {list(answer)}. Where the truth is by estimand or by arm, so "
+            "is its answer."
         )
-    row = {_KEYS[key]: float(value) for key, value in answer.items()}
+    row: Row = {_KEYS[key]: float(value) for key, value in answer.items() if key in _KEYS}
+    if "extras" in answer:
+        row["extras"] = _extras(answer["extras"])
     if not 0 <= row.get("standard_error", 0) < math.inf:
         raise ValueError(f"A standard error must be finite and not negative; got {answer['se']}.")
     if "se" in answer and "lower" not in answer:
-        half = NORMAL_QUANTILE * row["standard_error"]
+        half = critical_value(level) * row["standard_error"]
         row |= {"lower": row["estimate"] - half, "upper": row["estimate"] + half}
     return row
 
 
-def numbers(answer: Any) -> Row:
+def numbers(answer: Any, level: float) -> Row:
     """From an estimate, (estimate, lower, upper), a dict with ``estimate``, or an ``Effect``."""
     if hasattr(answer, "by_chain"):
-        lower, upper = answer.interval()
+        lower, upper = answer.interval(level)
         return {
             "estimate": answer.mean,
             "lower": lower,
@@ -62,7 +74,7 @@ def numbers(answer: Any) -> Row:
             "standard_error": answer.sd,
         }
     if isinstance(answer, Mapping):
-        row = _from_dict(answer)
+        row = _from_dict(answer, level)
     else:
         listed = np.atleast_1d(np.asarray(answer, float)).tolist()
         if len(listed) not in (1, 3):

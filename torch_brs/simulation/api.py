@@ -13,6 +13,7 @@ from torch_brs._support.streams import Stream
 from torch_brs.simulation.grid import make_cells
 from torch_brs.simulation.precision import checked_targets
 from torch_brs.simulation.runs import Runs
+from torch_brs.simulation.shards import Shard
 
 
 def _warn(runs: Runs) -> None:
@@ -43,6 +44,18 @@ def _named(estimands: Any) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(map(str, names)))
 
 
+def _checked_shard(given: Any, replicates: int, mcse: Any) -> Shard:
+    shard = Shard.of(given)
+    if shard.parts > replicates:
+        raise ValueError(
+            f"There are {shard.parts:,} shards for {replicates:,} replicates. Give the number of "
+            "the whole study's replicates, or use fewer shards."
+        )
+    if mcse:
+        raise ValueError("A shard cannot tell when the whole study reaches its mcse. Leave it out.")
+    return shard
+
+
 @leaving_no_trace()
 def simulate(
     design: Any,
@@ -66,6 +79,8 @@ def simulate(
     progress: bool = False,
     strict: bool = False,
     rerun: str | Sequence[str] = (),
+    level: float = 0.95,
+    shard: tuple[int, int] | None = None,
 ) -> Runs:
     """Compare methods on ``replicates`` simulated data sets of ``n`` rows.
 
@@ -104,7 +119,15 @@ def simulate(
 
         A function takes (X, y, treatment), and by name ``rng`` and whatever the ``Sample`` has. It
         returns an estimate, (estimate, lower, upper), ``{"estimate": ..., "se": ...}`` or an
-        ``Effect``, or a dict of those by estimand or by arm. A bound may be infinite.
+        ``Effect``, or a dict of those by estimand or by arm. A bound may be infinite. The dict
+        with the estimate may also have ``"extras"``, a dict of any further numbers to keep. A
+        ``batched`` function takes many data sets at once in torch.
+    level
+        Of the intervals. A function that makes its own must take ``level`` by name, and use it.
+    shard
+        (k, of): run only every ``of``-th replicate from the k-th on, and return those. The shards
+        of a job array, numbered from 0 or from 1, fill one folder ``out`` at the same time, and
+        ``Runs.load`` reads them all.
     out
         A folder for results as they finish. The same call resumes the study, and one with
         more replicates, methods, estimands or scenarios runs only what is new.
@@ -123,6 +146,9 @@ def simulate(
     named = _named(estimands)
     seed = Stream.root(seed).seed
     whole_number("replicates", replicates, 1)
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, like 0.95; got {level!r}.")
+    part = None if shard is None else _checked_shard(shard, replicates, mcse)
     if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
         raise ValueError("Give only one of workers, scheduler and client.")
     if workers is not None:
@@ -137,6 +163,11 @@ def simulate(
 
     @leaving_no_trace()
     def run(request: Request) -> Runs:
+        if request.rerun and part:
+            raise ValueError(
+                "A shard cannot replace a method's rows, as other shards may be writing them. Call "
+                "simulate once with rerun=, replicates=1 and no shard, and then start the shards."
+            )
         with faults.explained(
             f"The study has stopped. {stored if out else 'Use out= to keep work.'}"
         ):
@@ -146,9 +177,9 @@ def simulate(
 
     def run_again(name: str, mended: Any, count: int) -> Runs:
         latest[name] = latest.get(name, name) if mended is None else mended
-        return run(Request(count, {name: latest[name]}, named, {}, seed, (name,)))
+        return run(Request(count, {name: latest[name]}, named, {}, seed, (name,), level))
 
-    runs = run(Request(replicates, methods, named, targets, seed, again))
+    runs = run(Request(replicates, methods, named, targets, seed, again, level, part))
     latest = name_methods(methods, cells[0].design)
     runs._rerun = run_again
     return runs

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-import time
-from collections.abc import Iterator
 
 import torch
 
@@ -19,9 +17,8 @@ from torch_brs.synthesis.backends.choice import check_backend
 #: Larger batches gain nothing on a CPU, and would let memory grow with the study.
 CPU_BATCH_PER_THREAD = 8
 GPU_BATCH = 512
-#: A batch of cheap methods is doubled, up to so many replicates, while it takes under so long.
+#: A batch of cheap methods may grow to so many replicates.
 CHEAP_BATCH = 4096
-BRIEF_SECONDS = 0.25
 
 
 def batch_limit(batch_size: int | None, device: torch.device, remote: bool) -> int:
@@ -65,21 +62,3 @@ def fitting_in_memory(
             needs.append(inputs + memory_needed(recipe, study.values.shape, device, study.family))
         break
     return memory.batch_size(max(needs), device, memory_gb, sharers)
-
-
-def cut(replicates: list[int], most: int, workers: int) -> list[list[int]]:
-    """Batches of at most ``most``, and enough of them to give every worker one."""
-    size = max(1, min(most, math.ceil(len(replicates) / workers)))
-    return [replicates[start : start + size] for start in range(0, len(replicates), size)]
-
-
-def growing(replicates: list[int], first: int) -> Iterator[list[int]]:
-    """Batches that grow for as long as the caller is quick with them."""
-    size = first
-    done = 0
-    while done < len(replicates):
-        began = time.perf_counter()
-        yield replicates[done : done + size]
-        done += size
-        if time.perf_counter() - began < BRIEF_SECONDS:
-            size = min(2 * size, max(first, CHEAP_BATCH))

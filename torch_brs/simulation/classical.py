@@ -149,20 +149,20 @@ def _targeted(stack: Stack, mu: Tensor, weight: Tensor) -> Tensor:
     return low + (high - low) * logit.sigmoid()
 
 
-def _rows(stack: Stack, means: Means, estimand: str) -> list[Row]:
+def _rows(stack: Stack, means: Means, estimand: str, level: float) -> list[Row]:
     """The interval is a t, with one degree of freedom less than there are rows or clusters."""
     estimate, influence = ((each[:, 1] - each[:, 0]) for each in means)
     by_cluster = torch.zeros_like(influence).scatter_add_(1, stack.cluster, influence)
     freedom = stack.cluster.amax(1).double()
     error = (by_cluster.square().sum(1) * (freedom + 1) / freedom).sqrt()
     centres, errors, degrees = (each.cpu().numpy() for each in (estimate[:, 0], error, freedom))
-    halves = stdtrit(degrees, 0.975) * errors
+    halves = stdtrit(degrees, (1 + level) / 2) * errors
     keys = "estimate", "standard_error", "lower", "upper"
     table = np.column_stack([centres, errors, centres - halves, centres + halves]).tolist()
     return [dict(zip(keys, row), estimand=estimand) for row in table]
 
 
-def estimate(method: str, data: Tensors, estimands: Sequence[str]) -> list[list[Row]]:
+def estimate(method: str, data: Tensors, estimands: Sequence[str], level: float) -> list[list[Row]]:
     """For each data set, a row for each of the ``estimands`` that these methods have."""
     stack = Stack(data)
     kind = method.removeprefix("oracle-")
@@ -179,5 +179,5 @@ def estimate(method: str, data: Tensors, estimands: Sequence[str]) -> list[list[
             weight = stack.inverse_weights(propensity.mean, focus)
             mu = _targeted(stack, outcome.mean, weight) if kind == "tmle" else outcome.mean
             means = _aipw(stack, mu, weight, focus)
-        by_estimand.append(_rows(stack, means, name))
+        by_estimand.append(_rows(stack, means, name, level))
     return [[rows[k] for rows in by_estimand] for k in range(len(data.y))]

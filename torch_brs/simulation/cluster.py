@@ -86,7 +86,7 @@ def _next_finished(client: Any, finished: Any) -> Any:
 
 
 def run_on_cluster(
-    client: Any, job: Job, batches: Sequence[Sequence[int]], device: Any
+    client: Any, job: Job, queue: Queue, device: Any
 ) -> Iterator[tuple[list[Row], float]]:
     """Yield batches as they finish, with only a few in flight for each worker.
 
@@ -96,25 +96,27 @@ def run_on_cluster(
     from distributed import KilledWorker, as_completed
 
     packed = job.packed()
-    queue = Queue(batches)
     running: dict[Any, Sequence[int]] = {}
     finished = as_completed(loop=client.loop)
     try:
         while queue.goes_on(bool(running)):
             workers = await_workers(client)
             room = 2 * sum(worker["nthreads"] for worker in workers.values())
-            while queue.waiting and len(running) < room:
-                batch = queue.waiting.popleft()
+            while queue.has_waiting and len(running) < room:
+                batch = queue.take()
                 future = client.submit(_work, packed, batch, device, seats(workers), pure=False)
                 running[future] = batch
                 finished.add(future)
             future = _next_finished(client, finished)
             batch = running.pop(future)
             try:
-                yield future.result()
+                rows, seconds = future.result()
             except KilledWorker as error:
                 if queue.gives_up(batch):
                     yield failed_rows(job, batch[0], error), 0.0
+            else:
+                queue.finished(batch, seconds)
+                yield rows, seconds
     finally:
         if running:
             client.cancel(list(running))

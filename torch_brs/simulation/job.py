@@ -23,8 +23,9 @@ from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.fitting import pipeline
 from torch_brs.fitting.recipe import make_recipe, takes_codes
 from torch_brs.learners.readers import reads_inputs, text_columns
-from torch_brs.simulation.batched import Drawn, Random
+from torch_brs.simulation.batched import Batched, Drawn, Random
 from torch_brs.simulation.catalog import CLASSICAL, USUAL_SINGLES, Design
+from torch_brs.simulation.measures import USUAL_LEVEL
 from torch_brs.simulation.sample import Sample, as_sample, estimands_of, truth_of
 
 #: The options of ``BRSDR`` on which its fitted learners depend.
@@ -67,6 +68,7 @@ class Job:
     paper: dict[str, Any]  #: the options that the comparators and "brs-paper" share
     estimands: tuple[str, ...] | None = None  #: ``None`` for those of each sample's truth
     strict: bool = False
+    level: float = USUAL_LEVEL
 
     def packed(self) -> bytes:
         """For another process. It holds the user's functions themselves, not their names."""
@@ -90,6 +92,9 @@ class Job:
         random = Random(Stream(self.seed).child("batched data"), replicates, device)
         return Drawn(self.design.draw(self.n, random), len(replicates))
 
+    def random_for_methods(self, replicates: Sequence[int], device: torch.device) -> Random:
+        return Random(Stream(self.seed).child("batched method"), replicates, device)
+
     def asked_of(self, sample: Sample) -> list[str]:
         """An estimand without a truth raises an error."""
         estimands = list(self.estimands or estimands_of(sample))
@@ -101,6 +106,8 @@ class Job:
         chosen = self.methods[method]
         if isinstance(chosen, QuestionEstimator):
             return "estimator"
+        if isinstance(chosen, Batched):
+            return "batched"
         if callable(chosen):
             return "function"
         return "classical" if chosen in CLASSICAL else "learners"
@@ -108,7 +115,15 @@ class Job:
     @cached_property
     def may_be_cheap(self) -> bool:
         """Whether a replicate could take less time than the study's own work on it."""
-        return all(self.kind(name) in ("function", "classical") for name in self.methods)
+        return all(self.kind(name) in ("function", "batched", "classical") for name in self.methods)
+
+    @cached_property
+    def pays_to_send(self) -> bool:
+        """Whether it can go to other processes unasked, and would use their GPUs."""
+        try:
+            return not self.may_be_cheap and bool(self.packed())
+        except Exception:  # it holds something that cannot be pickled
+            return False
 
     def options(self, method: str) -> dict[str, Any]:
         chosen = self.methods[method]

@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 from torch_brs.simulation.job import Job
+from torch_brs.simulation.shards import Shard
 from torch_brs.simulation.store import Row, is_a_fault
 
 #: A method is given up once so many first replicates have all failed with one error.
@@ -13,10 +14,12 @@ FIRST_REPLICATES = 20
 
 
 class Ledger:
-    """It keeps only the rows of the job's methods and estimands."""
+    """It keeps only the rows of the job's methods and estimands, which are of one ``shard``."""
 
-    def __init__(self, job: Job, stored: list[Row]) -> None:
+    def __init__(self, job: Job, stored: list[Row], shard: Shard) -> None:
         self.job = job
+        self.shard = shard
+        self.trial = shard.among(FIRST_REPLICATES * shard.parts)
         self.rows: list[Row] = []
         #: By method and estimand, the replicates that have it. ``None`` stands for all estimands.
         self.done: dict[tuple[str, str | None], set[int]] = defaultdict(set)
@@ -30,7 +33,7 @@ class Ledger:
             if method in self.job.methods and (estimand is None or estimand in (wanted or ())):
                 self.rows.append(row)
                 self.done[method, estimand].add(row["replicate"])
-                if row["replicate"] < FIRST_REPLICATES:
+                if row["replicate"] in self.trial:
                     self.first[method].append(row)
 
     def given_up(self) -> dict[str, str]:
@@ -38,7 +41,7 @@ class Ledger:
         found = {}
         for method, rows in self.first.items():
             errors = {row.get("error") for row in rows}
-            complete = not any(self._missing(method, k) for k in range(FIRST_REPLICATES))
+            complete = not any(self._missing(method, k) for k in self.trial)
             if (
                 complete
                 and len(errors) == 1
@@ -59,7 +62,7 @@ class Ledger:
         given_up = self.given_up()
         methods = [name for name in self.job.methods if name not in given_up]
         work: dict[tuple[tuple[str | None, ...], tuple[str, ...]], list[int]] = defaultdict(list)
-        for replicate in range(replicates):
+        for replicate in self.shard.among(replicates):
             by_estimands = defaultdict(list)
             for method in methods:
                 if missing := self._missing(method, replicate):
@@ -74,7 +77,7 @@ class Ledger:
 
     def results(self, replicates: int) -> list[Row]:
         """They do not depend on how far a batch ran beyond the point of giving up."""
-        limits = dict.fromkeys(self.given_up(), min(replicates, FIRST_REPLICATES))
+        limits = dict.fromkeys(self.given_up(), min(replicates, self.trial.stop))
         return [
             row for row in self.rows if row["replicate"] < limits.get(row["method"], replicates)
         ]

@@ -72,24 +72,22 @@ class LocalWorkers:
         for worker in self.workers:
             worker.stop()
 
-    def run(
-        self, job: Job, batches: Sequence[Sequence[int]], device: Any
-    ) -> Iterator[tuple[list[Row], float]]:
+    def run(self, job: Job, queue: Queue, device: Any) -> Iterator[tuple[list[Row], float]]:
         """Yield batches as they finish."""
         packed = job.packed()
-        queue = Queue(batches)
         running: dict[Future[Any], tuple[_Worker, Sequence[int]]] = {}
         try:
             while queue.goes_on(bool(running)):
                 busy = [worker for worker, _ in running.values()]
                 for worker in self.workers:
-                    if queue.waiting and worker not in busy:
-                        batch = queue.waiting.popleft()
+                    if queue.has_waiting and worker not in busy:
+                        batch = queue.take()
                         seat = worker.rank, len(self.workers)
                         running[worker.submit(packed, batch, device, *seat)] = worker, batch
                 future = wait(running, return_when=FIRST_COMPLETED).done.pop()
                 worker, batch = running.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
+                    queue.finished(batch, future.result()[1])
                     yield future.result()
                     continue
                 worker.check_it_had_started()

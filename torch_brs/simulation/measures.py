@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
+USUAL_LEVEL = 0.95
 NORMAL_QUANTILE = 1.959963984540054
 #: A value, and its Monte Carlo standard error.
 Measured = tuple[float, float]
@@ -22,11 +24,18 @@ NULLS = {"risk_ratio": 1.0, "odds_ratio": 1.0} | dict.fromkeys(("mean", "mean0",
 NORMAL_IQR = 1.3489795003921634
 
 
+@cache
+def critical_value(level: float) -> float:
+    """Of a normal interval."""
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
 class Replicates:
     """The rows of one method, estimand and arm in one cell."""
 
-    def __init__(self, rows: pd.DataFrame, estimand: str) -> None:
+    def __init__(self, rows: pd.DataFrame, estimand: str, level: float = USUAL_LEVEL) -> None:
         self.rows = rows
+        self.level = level
         self.done = rows[rows["error"].isna()]
         self.error = self.done.estimate - self.done.truth
         self.bounded = self.done.dropna(subset=["lower", "upper"])
@@ -39,7 +48,8 @@ class Replicates:
     @cached_property
     def variances(self) -> pd.Series:
         """A method that gives only an interval is taken to mean a normal one."""
-        return self.done.standard_error.fillna(self.length / 2 / NORMAL_QUANTILE).dropna() ** 2
+        implied = self.length / 2 / critical_value(self.level)
+        return self.done.standard_error.fillna(implied).dropna() ** 2
 
 
 def _mean(values: pd.Series) -> Measured:

@@ -63,10 +63,10 @@ def _contrasts(study: Study, estimand: str) -> list[Contrast]:
     return [each.of(target) for each in ask_each(study.arms, study.family, name)]
 
 
-def _row(contrast: Contrast, means: _Means, notes: list[Note]) -> Row:
+def _row(contrast: Contrast, means: _Means, notes: list[Note], level: float) -> Row:
     effect = contrast.effect({contrast.population.name: means.draws})
     draws = effect.by_chain
-    lower, upper = effect.interval()
+    lower, upper = effect.interval(level)
     estimate = contrast.answer(means.estimate)
     row = {
         "arm": contrast.label,
@@ -86,8 +86,10 @@ class SharedLearners:
         analyses: list[Analysis],
         samples: list[Sample],
         estimands: Sequence[str],
+        level: float,
         device: torch.device,
     ) -> None:
+        self.level = level
         self.analyses = analyses
         self.studies = [each.study for each in analyses]
         self.samples = samples
@@ -116,7 +118,7 @@ class SharedLearners:
         for estimand in self.estimands:
             try:
                 contrasts = _contrasts(self.studies[number], estimand)
-                own = [_row(each, found[each.population][number], notes) for each in contrasts]
+                own = [_row(k, found[k.population][number], notes, self.level) for k in contrasts]
             except ValueError as error:
                 own = [failure(error)]
             rows += [row | {"estimand": estimand, "clipped": clipped} for row in own]
@@ -172,7 +174,7 @@ class SharedLearners:
         for fit, sample in zip(fits, self.samples):
             record = fit.record
             clipped = int((record.propensity < record.clip).any(0).sum())
-            rows = ask(Result(record), sample, self.asked, partial(self._notes, record))
+            rows = ask(Result(record), sample, self.asked, self.level, partial(self._notes, record))
             found.append([row | {"clipped": clipped} for row in rows])
         return found
 

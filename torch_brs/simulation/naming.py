@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_brs._support.checks import listing, one_of
 from torch_brs.estimators.question import QuestionEstimator
+from torch_brs.simulation.batched import Batched
 from torch_brs.simulation.catalog import CLASSICAL, DESIGNS, USUAL_SINGLES, Design
 from torch_brs.simulation.fingerprint import describe
 
@@ -49,7 +50,7 @@ def resolve(method: Any, design: Design, backend: str) -> Any:
         chosen = method.get_params(deep=False)
         chosen["backend"] = backend if chosen["backend"] == "auto" else chosen["backend"]
         return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
-    if callable(method):
+    if callable(method) or isinstance(method, Batched):
         return method
     names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs", *CLASSICAL]
     one_of("A method's name", method, dict.fromkeys(names))

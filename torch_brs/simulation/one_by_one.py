@@ -19,6 +19,7 @@ from torch_brs.data.frames import as_frame
 from torch_brs.effects.estimands import ESTIMANDS
 from torch_brs.estimators.question import QuestionResult
 from torch_brs.simulation.answers import failure, numbers, with_notes
+from torch_brs.simulation.measures import USUAL_LEVEL
 from torch_brs.simulation.sample import Sample, estimands_of, offered, true_effects, truth_of
 from torch_brs.simulation.store import Row
 
@@ -47,18 +48,22 @@ def further_parameters(function: Callable[..., Any]) -> dict[str, bool]:
     }
 
 
-def _keywords(parameters: dict[str, bool], sample: Sample, stream: Stream) -> dict[str, Any]:
-    if not parameters:
-        return {}
-    known = offered(sample)
-    if parameters.get("rng") and "rng" not in known:
-        known["rng"] = stream.generator()
+def keywords(parameters: dict[str, bool], known: Mapping[str, Any], level: float) -> dict[str, Any]:
+    """For a function's ``further_parameters``. Its own default for a level stands at the usual."""
+    if parameters.get("level") or level != USUAL_LEVEL:
+        known = {"level": level, **known}
     if absent := [name for name, needed in parameters.items() if needed and name not in known]:
         raise TypeError(
-            f"The method needs {listing(absent)}, and the design gives {listing(['rng', *known])}. "
+            f"The method needs {listing(absent)}, and the design gives {listing(known)}. "
             "Return a Sample that has it, among its extras if fit does not take it."
         )
-    return {name: _own(known[name]) for name in parameters if name in known}
+    return {name: known[name] for name in parameters if name in known}
+
+
+def _known(parameters: dict[str, bool], sample: Sample, stream: Stream) -> dict[str, Any]:
+    """With copies of what the function takes."""
+    known = {"rng": stream.generator()} if parameters.get("rng") else {}
+    return known | {k: _own(v) if k in parameters else v for k, v in offered(sample).items()}
 
 
 def _own(part: Any) -> Any:
@@ -66,12 +71,12 @@ def _own(part: Any) -> Any:
     return part.copy() if hasattr(part, "copy") and hasattr(part, "shape") else part
 
 
-def _rows(answer: Any, estimand: str, sample: Sample) -> list[Row]:
+def _rows(answer: Any, estimand: str, sample: Sample, level: float) -> list[Row]:
     if not isinstance(truth_of(sample, estimand), Mapping):
-        return [numbers(answer)]
+        return [numbers(answer, level)]
     if not isinstance(answer, Mapping):
         raise ValueError("Where the truth is a dict by arm, a method must return one too.")
-    return [{"arm": arm} | numbers(each) for arm, each in answer.items()]
+    return [{"arm": arm} | numbers(each, level) for arm, each in answer.items()]
 
 
 def call(
@@ -80,17 +85,26 @@ def call(
     sample: Sample,
     estimands: Sequence[str],
     stream: Stream,
+    level: float,
 ) -> list[Row]:
-    """An answer that names no estimand is one of the first in the design's truth."""
     table = [part.copy() if hasattr(part, "copy") else part for part in list(sample)[:3]]
-    result = function(*table, **_keywords(parameters, sample, stream))
+    named = keywords(parameters, _known(parameters, sample, stream), level) if parameters else {}
+    return rows_of(function(*table, **named), sample, estimands, level)
+
+
+def rows_of(result: Any, sample: Sample, estimands: Sequence[str], level: float) -> list[Row]:
+    """An answer that names no estimand is one of the first in the design's truth."""
     known = estimands_of(sample)
     if isinstance(result, Mapping) and {str(key) for key in result} & {*estimands, *known}:
         result = {str(key): each for key, each in result.items()}  # a quantile is named by a number
     if not (isinstance(result, Mapping) and result.keys() & {*estimands, *known}):
         result = {known[0]: result}
-    asked = [name for name in estimands if name in result]
-    return [row | {"estimand": name} for name in asked for row in _rows(result[name], name, sample)]
+    return [
+        row | {"estimand": name}
+        for name in estimands
+        if name in result
+        for row in _rows(result[name], name, sample, level)
+    ]
 
 
 def split_target(estimand: str) -> tuple[str, str]:
@@ -114,11 +128,13 @@ def _from_row(row: Any) -> dict[str, float]:
     return {"estimate": row["mean"], "se": row["sd"], "lower": row["lower"], "upper": row["upper"]}
 
 
-def _answer(fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any]) -> Any:
+def _answer(
+    fit: Any, estimand: str, sample: Sample, groups: Callable[..., Any], level: float
+) -> Any:
     if estimand in CONDITIONAL:
         return _of_conditional_effects(fit, estimand, sample)
     if isinstance(fit, QuestionResult) and (point := POINT.fullmatch(estimand)):
-        return _from_row(fit._point(point[1], float(point[2])))
+        return _from_row(fit._point(point[1], float(point[2]), level))
     name, target = split_target(estimand)
     options = {"target": target} if target == "sample" else {}
     if not (match := re.fullmatch(r"([\w.]+)\[(.*)\]", name)):
@@ -146,16 +162,17 @@ def ask(
     fit: Any,
     sample: Sample,
     estimands: Sequence[str],
+    level: float,
     notes_of: Callable[[str], list[Note]] | None = None,
 ) -> list[Row]:
     """An estimand that cannot be answered fails alone. By default each has all the fit's notes."""
     rows = []
     by = as_frame(sample.X)[sample.groups] if isinstance(sample.groups, str) else sample.groups
-    groups = lru_cache(lambda name, **options: fit.group_effects(by, name, **options))
+    groups = lru_cache(lambda name, **options: fit.group_effects(by, name, level, **options))
     for name in (name for name in estimands if _is_answered_by(fit, name)):
         try:
             with without_warnings():
-                own = _rows(_answer(fit, name, sample, groups), name, sample)
+                own = _rows(_answer(fit, name, sample, groups, level), name, sample, level)
         except (ValueError, LookupError) as error:
             own = [failure(error)]
         notes = fit.notes_ if notes_of is None else notes_of(name)

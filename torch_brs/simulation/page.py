@@ -42,6 +42,7 @@ def page(runs: Runs) -> str:
     return render(
         "study.html",
         headline=f"A simulation study: {methods:,} methods, up to {replicates:,} replicates a cell",
+        level=f"{100 * runs.level:g}",
         troubles={title: table for title, table in counts.items() if len(table)},
         measures={title: printed(runs.summary(names)) for title, names in SECTIONS.items()},
         pictures={

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from torch_brs._support.checks import BRSWarning, warn_of, whole_number
 from torch_brs._support.process import leaving_no_trace
 from torch_brs.simulation.api import simulate
-from torch_brs.simulation.measures import NORMAL_QUANTILE, Replicates
+from torch_brs.simulation.measures import Replicates, critical_value
 from torch_brs.simulation.runs import Runs
 
 LEAST_ROWS = 50
@@ -26,7 +26,7 @@ PILOT_REPLICATES = 20
 def _replicates(runs: Runs, estimand: str) -> Replicates:
     if "design" in runs.estimates or "arm" in runs.estimates:
         raise ValueError("sample_size takes one design, with two arms.")
-    own = Replicates(runs.estimates.assign(**runs.details), estimand)
+    own = Replicates(runs.estimates.assign(**runs.details), estimand, runs.level)
     if len(own.done) < len(own.rows) / 2:
         raise ValueError(f"Most replicates failed. The first: {own.rows['error'].dropna().iloc[0]}")
     if not 0 < own.length.mean() < math.inf:
@@ -41,12 +41,13 @@ def _wanted_length(own: Replicates, power: float) -> float:
         raise ValueError(
             "The design has no effect, so no size has power. Give it one, or ask for a length."
         )
-    return float(2 * NORMAL_QUANTILE * distance / (NORMAL_QUANTILE + ndtri(power)))
+    critical = critical_value(own.level)
+    return float(2 * critical * distance / (critical + ndtri(power)))
 
 
 def _check_intervals(own: Replicates, rows: int) -> None:
     coverage = own.holds(own.bounded.truth).mean()
-    if coverage < 0.95 - 3 * math.sqrt(0.95 * 0.05 / len(own.bounded)):
+    if coverage < own.level - 3 * math.sqrt(own.level * (1 - own.level) / len(own.bounded)):
         message = (
             f"At {rows:,} rows the method's intervals cover only {coverage:.0%} of the time, so "
             "their power and length mislead. Choose another method."
@@ -68,7 +69,7 @@ def sample_size(
     seed: int = 0,
     **options: Any,
 ) -> int:
-    """Find the rows at which a method's 95% interval has a given power, or mean length.
+    """Find the rows at which a method's interval has a given power, or mean length.
 
     It simulates at one size, rescales that by the square-root law, and repeats until the size
     settles. The power is that of a normal interval of the simulated length around the truth. A
@@ -85,7 +86,7 @@ def sample_size(
     start, most
         The first size to try, and the largest.
     **options
-        Any others of ``simulate``, such as ``device`` or ``workers``.
+        Any others of ``simulate``, such as ``level``, ``device`` or ``workers``.
     """
     if (power is None) == (length is None):
         raise ValueError("Give one of power and length, such as power=0.8.")

@@ -52,13 +52,12 @@ def _errors(summary: pd.DataFrame, measure: str) -> pd.Series:
     return np.maximum(errors, np.sqrt(share * (1 - share) / count))
 
 
-def is_reached(rows: list[Row], targets: Mapping[str, float], is_last: bool) -> bool:
+def is_reached(rows: list[Row], targets: Mapping[str, float], is_last: bool, level: float) -> bool:
     """A measure that a method does not have, such as coverage without intervals, is passed over."""
     if not targets:
         return False
-    summary = Runs(rows, list(dict.fromkeys(row["method"] for row in rows)), 0).summary(
-        list(targets)
-    )
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    summary = Runs(rows, methods, 0, level=level).summary(list(targets))
     missed = [name for name, most in targets.items() if (_errors(summary, name) > most).any()]
     if missed and is_last:
         warn_of([f"The replicates ran out before {listing(missed)} reached its mcse. Allow more."])

@@ -141,7 +141,7 @@ class Rerunning:
 
     def method(self, name: str, rows: list[Row]) -> list[str] | None:
         """A function is judged by its answers alone, and an estimator by its settings."""
-        if self.job.kind(name) == "function":
+        if self.job.kind(name) in ("function", "batched"):
             changed = self._changed(name, rows, 0.0)
             return (
                 None

@@ -15,17 +15,20 @@ from torch_brs._support import faults, on_gpu, progress
 from torch_brs._support.checks import one_of, warn_of, whole_number
 from torch_brs._support.devices import CPU
 from torch_brs.simulation import cluster
-from torch_brs.simulation.batches import batch_limit, cut, fitting_in_memory, growing
-from torch_brs.simulation.design_checks import check_design
+from torch_brs.simulation.batches import CHEAP_BATCH, batch_limit, fitting_in_memory
+from torch_brs.simulation.design_checks import check_batched_methods, check_design
 from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
 from torch_brs.simulation.job import Job
 from torch_brs.simulation.ledger import FIRST_REPLICATES, Ledger
 from torch_brs.simulation.local_workers import LocalWorkers
+from torch_brs.simulation.measures import USUAL_LEVEL
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
 from torch_brs.simulation.precision import checkpoints, is_reached
+from torch_brs.simulation.queue import Queue
 from torch_brs.simulation.resuming import Rerunning
 from torch_brs.simulation.runs import Runs
+from torch_brs.simulation.shards import WHOLE, Shard
 from torch_brs.simulation.store import GridStore, Judge, Row, Store
 from torch_brs.simulation.worker import run_batch
 from torch_brs.synthesis.backends.choice import choose_device
@@ -49,6 +52,13 @@ class Machines:
         return self.scheduler is not None or self.client is not None
 
     @cached_property
+    def gpus(self) -> int:
+        """How many of this machine's the study may use."""
+        device = self.local_device
+        is_any = device.type == "cuda" and str(self.device) in ("auto", "cuda")
+        return torch.cuda.device_count() if is_any else int(device.type != "cpu")
+
+    @cached_property
     def local_device(self) -> torch.device:
         """Each batch chooses again, and notes in its rows if a GPU was passed over."""
         with on_gpu.using(self.backend, self.strict):
@@ -67,6 +77,8 @@ class _Plan(NamedTuple):
         cell = self.cell
         methods = {name: user_settings(method) for name, method in self.methods.items()}
         own = {"design": describe(cell.given), "n": cell.n, "seed": self.job.seed}
+        if self.job.level != USUAL_LEVEL:
+            own["level"] = self.job.level
         return own | {"methods": methods} | ({"cell": cell.keys} if cell.keys else {})
 
 
@@ -79,6 +91,8 @@ class Request(NamedTuple):
     mcse: Mapping[str, float]
     seed: int
     rerun: tuple[str, ...] = ()  #: the methods whose stored rows are dropped
+    level: float = USUAL_LEVEL
+    shard: Shard | None = None
 
 
 def _with_estimands(job: Job) -> Job:
@@ -101,7 +115,16 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
     paper = {"preset": "paper", "chains": 1, "backend": machines.backend}
     usual = getattr(cell.given, "usual_estimands", None)
     estimands = request.estimands or usual
-    job = Job(cell.design, cell.n, resolved, request.seed, paper, estimands, machines.strict)
+    job = Job(
+        cell.design,
+        cell.n,
+        resolved,
+        request.seed,
+        paper,
+        estimands,
+        machines.strict,
+        request.level,
+    )
     if request.estimands:
         if "estimand" in cell.keys:
             raise ValueError("The results have a column 'estimand' already. Rename that parameter.")
@@ -110,6 +133,8 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
         one_of("A method in rerun", name, given)
     if not machines.remote and job.design.is_batched:
         check_design(job, request.replicates)
+    if not machines.remote:
+        check_batched_methods(job, machines.local_device)
     fitting = fitting_in_memory(
         job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
     )
@@ -131,24 +156,32 @@ class _Runner:
 
     @cached_property
     def local_workers(self) -> LocalWorkers:
-        return self.stack.enter_context(closing(LocalWorkers(self.machines.workers or 1)))
+        return self.stack.enter_context(
+            closing(LocalWorkers(self.machines.workers or self.machines.gpus))
+        )
 
     def batches(
         self, job: Job, todo: list[int], fitting: int
     ) -> Generator[tuple[list[Row], float], None, None]:
         own = self.machines
         most = min(self.most, fitting)
+        largest = min(CHEAP_BATCH, fitting) if job.may_be_cheap and own.batch_size is None else 0
         if own.remote:
-            threads = max(each["nthreads"] for each in cluster.await_workers(self.client).values())
-            batches = cut(todo, min(self.most, fitting // threads), 1)
-            yield from cluster.run_on_cluster(self.client, job, batches, own.device)
-        elif own.workers:
-            yield from self.local_workers.run(job, cut(todo, most, own.workers), own.device)
+            threads = [each["nthreads"] for each in cluster.await_workers(self.client).values()]
+            most, largest = (min(each, fitting // max(threads)) for each in (most, largest))
+            queue = Queue(todo, most, sum(threads) if largest else 1, largest)
+            yield from cluster.run_on_cluster(self.client, job, queue, own.device)
+        elif own.workers or (own.gpus > 1 and len(todo) > most and job.pays_to_send):
+            queue = Queue(todo, most, len(self.local_workers.workers), largest)
+            yield from self.local_workers.run(job, queue, own.device)
         else:
             job.compile_ahead(own.local_device)
-            cheap = job.may_be_cheap and own.batch_size is None
-            for batch in growing(todo, most) if cheap else cut(todo, most, 1):
-                yield run_batch(job, batch, own.device)
+            queue = Queue(todo, most, 1, largest)
+            while queue.has_waiting:
+                batch = queue.take()
+                rows, seconds = run_batch(job, batch, own.device)
+                queue.finished(batch, seconds)
+                yield rows, seconds
 
     def _complete(
         self, plan: _Plan, ledger: Ledger, count: int, store: Store | None, bar: Any
@@ -162,7 +195,7 @@ class _Runner:
             with closing(self.batches(job, todo, plan.fitting)) as batches:
                 for rows, spent in batches:
                     if store:
-                        store.add(rows, spent)
+                        store.add(rows, spent, count)
                     ledger.add(rows)
                     seconds += spent
                     bar.update(len(last.intersection(row["replicate"] for row in rows)))
@@ -174,29 +207,32 @@ class _Runner:
         self, plan: _Plan, request: Request, store: Store | None, bar: Any
     ) -> tuple[list[Row], float]:
         """What met a fault of the machine in an earlier call is run again."""
-        stored, seconds = store.read() if store else ([], 0.0)
-        ledger = Ledger(_with_estimands(plan.job) if stored else plan.job, stored)
+        shard = request.shard or WHOLE
+        stored, seconds = store.read(shard) if store else ([], 0.0)
+        ledger = Ledger(_with_estimands(plan.job) if stored else plan.job, stored, shard)
         done = 0
         for count in checkpoints(request.replicates, request.mcse):
             todo = len({k for _, replicates in ledger.to_run(count) for k in replicates})
             if store and todo:
                 warn_of(store.mixing_notes())
                 store.grow(plan.settings()["methods"])
+            found = len(shard.among(count)) - done - todo
             if not bar.disable:
-                bar.initial += count - done - todo  # so that new work alone gives the time left
-            bar.update(count - done - todo)
+                bar.initial += found  # so that new work alone gives the time left
+            bar.update(found)
             seconds += self._complete(plan, ledger, count, store, bar)
-            done = count
-            if is_reached(ledger.results(count), request.mcse, count == request.replicates):
+            done = len(shard.among(count))
+            is_last = count == request.replicates
+            if is_reached(ledger.results(count), request.mcse, is_last, request.level):
                 break
-        bar.update(request.replicates - done)
+        bar.update(len(shard.among(request.replicates)) - done)
         for method, error in ledger.given_up().items() if done > FIRST_REPLICATES else ():
             message = (
                 f"The method {method!r} was stopped, as its first {FIRST_REPLICATES} replicates "
                 f"all failed alike: {error}"
             )
             warn_of([message])
-        return ledger.results(done), seconds
+        return ledger.results(count), seconds
 
 
 def _open_stores(
@@ -211,15 +247,15 @@ def _open_stores(
     wanted: list[tuple[dict[str, Any], Judge]]
     wanted = [(compared(plan.settings()), Rerunning(plan.job, remote)) for plan in plans]
     if not plans[0].cell.keys:
-        stores = every_cell = [Store(out)]
+        stores = every_cell = [Store(out, request.shard)]
         stack.enter_context(stores[0].writing(*wanted[0]))
     else:
-        grid = GridStore(out)
+        grid = GridStore(out, request.shard)
         first = wanted[0][0]
         shared = {
             "seed": first["seed"],
             "methods": None if request.methods is None else first["methods"],
-        }
+        } | {name: first[name] for name in first.keys() & {"level"}}
         stack.enter_context(grid.writing(shared))
         stores, every_cell = grid.open_cells(wanted), grid.cells()
     for store in every_cell if request.rerun else ():
@@ -236,7 +272,7 @@ def run_study(
         stores: Sequence[Store | None] = [None] * len(plans)
         if out is not None:
             stores = _open_stores(plans, request, out, machines.remote, stack)
-        total = request.replicates * len(plans)
+        total = len((request.shard or WHOLE).among(request.replicates)) * len(plans)
         bar = stack.enter_context(
             tqdm(total=total, unit="replicate", disable=not show, smoothing=0)
         )
@@ -254,6 +290,7 @@ def run_study(
     ]
     names = list(dict.fromkeys(name for plan in plans for name in plan.methods))
     estimands = request.estimands or ()
-    runs = Runs(rows, names, sum(each for _, each in found), list(cells[0].keys), estimands)
+    seconds = sum(each for _, each in found)
+    runs = Runs(rows, names, seconds, list(cells[0].keys), estimands, request.level)
     runs._draws = [(plan.cell.keys, plan.job.draw) for plan in plans]
     return runs

@@ -11,9 +11,16 @@ import numpy as np
 import pandas as pd
 
 from torch_brs._support.atomic import write_atomically
-from torch_brs._support.checks import listing, one_of, whole_number
+from torch_brs._support.checks import listing, one_of, warn_of, whole_number
 from torch_brs.simulation import tables
-from torch_brs.simulation.measures import MEASURES, USUAL, Replicates, contrast, summarise
+from torch_brs.simulation.measures import (
+    MEASURES,
+    USUAL,
+    USUAL_LEVEL,
+    Replicates,
+    contrast,
+    summarise,
+)
 from torch_brs.simulation.sample import USUAL_ESTIMAND, Sample
 from torch_brs.simulation.store import GridStore, Row, Store
 
@@ -98,7 +105,7 @@ class Runs:
     Attributes
     ----------
     estimates
-        A row for each replicate and method, with the 95% interval. ``error`` holds the cause of a
+        A row for each replicate and method, with the interval. ``error`` holds the cause of a
         failure, ``warnings`` what was imputed or dropped, poor overlap and wild draws, and
         ``clipped`` the number of propensities clipped. If the truth is by arm, so are the rows, and
         the column ``arm`` says which. A grid's first columns are ``design``, any parameters, and
@@ -108,6 +115,10 @@ class Runs:
         For each of those rows, the method's own ``standard_error``, and the ``processor_seconds``
         that it took for the replicate. Methods that share learners share their time equally.
         ``codes`` has those of its notes, with spaces between them.
+    extras
+        For each of those rows, any further numbers that the method returned.
+    level
+        That of the intervals.
     seconds
         The processor time that the replicates took, over all workers.
     """
@@ -119,7 +130,9 @@ class Runs:
         seconds: float,
         grid: Sequence[str] = (),
         estimands: Sequence[str] = (),
+        level: float = USUAL_LEVEL,
     ) -> None:
+        self.level = level
         answering = {row["method"] for row in rows if "unanswered" not in row}
         rows = [
             row | NO_ANSWER if "unanswered" in row else row
@@ -150,6 +163,9 @@ class Runs:
             },
             self.estimates.index,
         )
+        extras = {k: row["extras"] for k, row in enumerate(rows) if "extras" in row}
+        found_extras = pd.DataFrame(list(extras.values()), list(extras), dtype=float)
+        self.extras = found_extras.reindex(self.estimates.index)
         self.seconds = seconds
         #: For each cell, its keys and what draws its replicates.
         self._draws: list[tuple[dict[str, Any], Callable[[int], Sample]]] = []
@@ -168,7 +184,8 @@ class Runs:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Before 0.3.0 there were only the estimates and the seconds."""
         unknown = pd.DataFrame(np.nan, state["estimates"].index, list(DETAILS))
-        vars(self).update({"details": unknown, "_draws": [], "_rerun": None} | state)
+        later = {"details": unknown, "extras": unknown[[]], "level": USUAL_LEVEL}
+        vars(self).update(later | {"_draws": [], "_rerun": None} | state)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> Runs:
@@ -178,8 +195,10 @@ class Runs:
         rows: list[Row] = []
         methods: dict[str, Any] = {}
         keys: dict[str, Any] = {}
-        seconds = 0.0
-        for store in grid.cells() if is_grid else [Store(folder)]:
+        seconds, level = 0.0, USUAL_LEVEL
+        stores = grid.cells() if is_grid else [Store(folder)]
+        held = []
+        for store in stores:
             settings = store.settings()
             cell = settings["cell"] if is_grid else {}
             found, spent = store.read()
@@ -187,7 +206,16 @@ class Runs:
             methods |= settings["methods"]
             keys |= cell
             seconds += spent
-        return cls(rows, list(methods), seconds, list(keys))
+            level = settings.get("level", USUAL_LEVEL)
+            held.append(found)
+        # A cell that no shard has reached cannot itself say what it lacks.
+        arrays = set().union(*(store.arrays for store in stores))
+        lacking = (
+            store.missing_notes(own, store.arrays if own else arrays)
+            for store, own in zip(stores, held)
+        )
+        warn_of(next(filter(None, lacking), []))
+        return cls(rows, list(methods), seconds, list(keys), level=level)
 
     @property
     def _grid(self) -> list[str]:
@@ -221,7 +249,8 @@ class Runs:
         """
         names, keys = _measures(measures), self._keys()
         found = {
-            key: summarise(Replicates(rows, name), names) for key, rows, name in self._groups(keys)
+            key: summarise(Replicates(rows, name, self.level), names)
+            for key, rows, name in self._groups(keys)
         }
         return _table(found, keys)
 
@@ -239,7 +268,7 @@ class Runs:
             done = rows[rows["error"].isna()].set_index("replicate")
             pair = [done[done["method"] == name] for name in (method, versus)]
             shared = pair[0].index.intersection(pair[1].index)
-            first, second = (Replicates(each.loc[shared], estimand) for each in pair)
+            first, second = (Replicates(each.loc[shared], estimand, self.level) for each in pair)
             found[key or (f"{method} against {versus}",)] = contrast(first, second)
         return _table(found, keys or ["methods"])
 
@@ -270,11 +299,13 @@ class Runs:
         is_kept = old["method"] != method
         both = pd.concat([old[is_kept], new.estimates], ignore_index=True)
         details = pd.concat([self.details[is_kept], new.details], ignore_index=True)
+        extras = pd.concat([self.extras[is_kept], new.extras], ignore_index=True)
         place = both[keys].merge(places, "left", keys)["_place"]
         place = place.dropna()  # a cell may have stopped early
         order = place.index[np.lexsort((both["method"][place.index].map(methods.index), place))]
         self.estimates = both.loc[order].reset_index(drop=True)
         self.details = details.loc[order].reset_index(drop=True)
+        self.extras = extras.loc[order].reset_index(drop=True).dropna(axis=1, how="all")
         by_replicate = new.details["processor_seconds"].groupby([new.estimates[k] for k in keys])
         self.seconds += by_replicate.max().sum()
         return self
@@ -295,11 +326,12 @@ class Runs:
         from torch_brs.report import study_plot, study_plots
 
         if one_of("kind", kind, ("summary", "zip", "loop")) == "summary":
-            return study_plot.plot_study(self.summary())
+            return study_plot.plot_study(self.summary(), self.level)
         if kind == "loop":
-            return study_plots.nested_loop(self.summary([measure])[measure], self._grid)
+            return study_plots.nested_loop(self.summary([measure])[measure], self._grid, self.level)
         keys = self._keys()
-        return study_plots.zip_plot({key: rows for key, rows, _ in self._groups(keys)}, keys)
+        groups = {key: rows for key, rows, _ in self._groups(keys)}
+        return study_plots.zip_plot(groups, keys, self.level)
 
     def to_latex(self, measures: str | Sequence[str] | None = None) -> str:
         """The ``summary(measures)`` as a ``tabular``, with Monte Carlo errors in brackets."""

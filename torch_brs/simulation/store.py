@@ -9,7 +9,7 @@ import json
 import math
 import os
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib.metadata import version as installed
 from itertools import chain, count
 from pathlib import Path
@@ -17,10 +17,12 @@ from typing import Any, Protocol
 
 from torch_brs._support import faults
 from torch_brs._support.atomic import PARTIAL_SUFFIX, write_atomically
+from torch_brs._support.checks import listing
 from torch_brs._support.version import VERSION as RELEASE
 from torch_brs.simulation.differences import differences
-from torch_brs.simulation.locking import lock
+from torch_brs.simulation.locking import Guard, lock
 from torch_brs.simulation.sample import USUAL_ESTIMAND
+from torch_brs.simulation.shards import WHOLE, Shard
 
 Row = dict[str, Any]
 #: What made a part that does not say.
@@ -40,13 +42,16 @@ class Judge(Protocol):
 
 
 def _is_ours(path: Path) -> bool:
-    hidden = path.name in (".lock", ".DS_Store") or path.name.startswith(("._", ".nfs"))
+    hidden = path.name in (".lock", ".DS_Store") or path.name.startswith(("._", ".nfs", ".shard-"))
     return not (hidden or path.name in _SYSTEM_FILES or path.suffix == PARTIAL_SUFFIX)
 
 
 def _as_json(row: Row) -> Row:
     """JSON has no infinity, so an unbounded interval's ends are "-inf" and "inf"."""
-    return row | {key: str(row[key]) for key in ("lower", "upper") if math.isinf(row.get(key, 0))}
+    row = row | {key: str(row[key]) for key in ("lower", "upper") if math.isinf(row.get(key, 0))}
+    if "extras" in row:
+        row["extras"] = {k: v if math.isfinite(v) else str(v) for k, v in row["extras"].items()}
+    return row
 
 
 def is_a_fault(row: Row) -> bool:
@@ -79,17 +84,28 @@ class Store:
     #: Version 2 allows several rows for a replicate and a method, which differ in their "arm".
     #: Version 3 adds "checksums" of the data, unbounded intervals, an "estimand", a
     #: "standard_error" and "processor_seconds". A part may have only some methods and estimands.
-    #: Version 4 adds rows that say that a method leaves an estimand "unanswered".
+    #: Version 4 adds rows that say that a method leaves an estimand "unanswered", a method's
+    #: "extras", a "level" among the settings, and parts that a "shard" wrote.
     VERSION = 4
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        shard: Shard | None = None,
+        guard: Guard = nullcontext,
+    ) -> None:
         self.folder = Path(folder)
+        self.shard = shard  #: that which writes here, if other shards may too
+        self.guard = guard
+        self.suffix = f"_{shard.name}.json" if shard else ".json"  #: of its own parts
         self.header = self.folder / "study.json"
         self.parts = self.folder / "parts"
         self.release = RELEASE
         self.versions = {"torch-brs": self.release} | {name: installed(name) for name in _RECORDED}
         #: The releases that made the parts which were read.
         self.releases: set[str] = set()
+        #: Of those that shards made, the number of shards and the replicates that were asked for.
+        self.arrays: set[tuple[int, int]] = set()
 
     def settings(self) -> dict[str, Any]:
         try:
@@ -116,8 +132,8 @@ class Store:
             )
         return dict(settings)
 
-    def read(self) -> tuple[list[Row], float]:
-        """Every replicate's rows, and the processor seconds that they took.
+    def read(self, shard: Shard = WHOLE) -> tuple[list[Row], float]:
+        """The rows of the ``shard``'s replicates, and the processor seconds that they took.
 
         If a fault of the machine made it run twice, they are those of the run without one.
         """
@@ -126,10 +142,13 @@ class Store:
         for path in sorted(filter(_is_ours, self.parts.glob("*.json"))):
             try:
                 part = json.loads(path.read_bytes())
-                for row in part["rows"]:
+                own = [row for row in part["rows"] if shard.place(row["replicate"]) is not None]
+                for row in own:
                     _add_new(known, row)
-                seconds += part["seconds"]
+                seconds += part["seconds"] * len(own) / max(1, len(part["rows"]))
                 self.releases.add(str(part.get("torch-brs", FIRST_RELEASE)))
+                if "shard" in part:
+                    self.arrays.add((int(part["shard"]["of"]), int(part["shard"]["replicates"])))
             except (ValueError, KeyError, TypeError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its replicates will be run again."
@@ -147,12 +166,27 @@ class Store:
             ]
         return []
 
-    def add(self, rows: list[Row], seconds: float) -> None:
+    def missing_notes(self, rows: list[Row], arrays: Collection[tuple[int, int]]) -> list[str]:
+        """What to warn of if the ``rows`` that were read lack some of a job array's."""
+        present = {row["replicate"] for row in rows}
+        parts, replicates = max(arrays, key=lambda each: each[::-1], default=(1, 0))
+        absent = [k for k in range(replicates) if k not in present]
+        shards = listing(sorted({k % parts for k in absent}))
+        text = (
+            f"{self.folder} lacks {len(absent):,} of its {replicates:,} replicates, which are of "
+            f"the shards {shards} of {parts}. If those have ended, run them again."
+        )
+        return [text] if absent else []
+
+    def add(self, rows: list[Row], seconds: float, replicates: int) -> None:
+        """``replicates`` is how many the whole study is to have."""
         first = min(row["replicate"] for row in rows)
         part = {**self.versions, "seconds": seconds, "rows": list(map(_as_json, rows))}
+        if self.shard:
+            part["shard"] = {"of": self.shard.parts, "replicates": replicates}
         content = json.dumps(part, allow_nan=False)
         names = (f"{first:09d}_{again}" if again else f"{first:09d}" for again in count())
-        paths = (self.parts / f"{name}.json" for name in names)
+        paths = (self.parts / f"{name}{self.suffix}" for name in names)
         write_atomically(next(path for path in paths if not path.exists()), content.encode())
 
     def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
@@ -205,13 +239,20 @@ class Store:
 
     def grow(self, methods: dict[str, Any]) -> None:
         """Record any new ones. The version rises too, so that no older release misreads them."""
-        stored = self.settings()
-        new = {name: each for name, each in methods.items() if name not in stored["methods"]}
-        self._write_header(stored | {"methods": stored["methods"] | new})
+        with self.guard():
+            stored = self.settings()
+            new = {name: each for name, each in methods.items() if name not in stored["methods"]}
+            self._write_header(stored | {"methods": stored["methods"] | new})
+
+    def begin(self, settings: dict[str, Any]) -> None:
+        """Unless the folder holds something already."""
+        if not self.header.exists():
+            with self.guard():
+                if not any(map(_is_ours, self.folder.iterdir())):
+                    self._write_header(settings)
 
     def claim(self, settings: dict[str, Any], judge: Judge | None = None) -> None:
-        if not any(map(_is_ours, self.folder.iterdir())):
-            self._write_header(settings)
+        self.begin(settings)
         if changes := self._changes(settings, judge):
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(changes)}. "
@@ -219,13 +260,13 @@ class Store:
                 "have mended, pass rerun= with its name."
             )
         self.parts.mkdir(exist_ok=True)
-        for leftover in self.parts.glob(f".*{PARTIAL_SUFFIX}"):
+        for leftover in self.parts.glob(f".*{self.suffix}.*{PARTIAL_SUFFIX}"):
             leftover.unlink(missing_ok=True)  # macOS removes a "._" file with its owner
 
     @contextmanager
     def writing(self, settings: dict[str, Any], judge: Judge | None = None) -> Iterator[None]:
-        """Create or reopen the folder, as its only writer."""
-        with lock(self.folder):
+        """Create or reopen the folder, as the only writer of its shard or of it all."""
+        with lock(self.folder, self.shard) as self.guard:
             self.claim(settings, judge)
             yield
 
@@ -236,28 +277,36 @@ class GridStore(Store):
     FORMAT = "torch-brs-grid"
     VERSION = 1
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: str | os.PathLike[str], shard: Shard | None = None) -> None:
+        super().__init__(folder, shard)
         self.parts = self.folder / "cells"
 
     def _changes(self, wanted: dict[str, Any], judge: Judge | None) -> list[str]:
         """Each cell judges the methods for itself."""
         return super()._changes(wanted | {"methods": None}, judge)
 
+    def _cell(self, folder: Path) -> Store:
+        return Store(folder, self.shard, self.guard)
+
     def cells(self) -> list[Store]:
-        return [Store(header.parent) for header in sorted(self.parts.glob("*/study.json"))]
+        return [self._cell(header.parent) for header in sorted(self.parts.glob("*/study.json"))]
 
     def open_cells(self, wanted: list[tuple[dict[str, Any], Judge]]) -> list[Store]:
-        """The folder of each cell with these settings. New ones are made last, if all else fits."""
+        """The folder of each cell with these settings. New ones are made last, if all else fits.
+
+        Another shard may take a free folder first, for this cell or for another.
+        """
 
         def key(settings: dict[str, Any]) -> frozenset[Any]:
             return frozenset(settings["cell"].items())
 
         stores = {key(store.settings()): store for store in self.cells()}
-        free = (Store(self.parts / f"{number:04d}") for number in count(1))
+        folders = (self._cell(self.parts / f"{number:04d}") for number in count(1))
         for settings, judge in sorted(wanted, key=lambda each: key(each[0]) not in stores):
-            if key(settings) not in stores:
-                stores[key(settings)] = next(store for store in free if not store.header.exists())
-                stores[key(settings)].folder.mkdir(exist_ok=True)
+            while key(settings) not in stores:
+                store = next(folders)
+                store.folder.mkdir(exist_ok=True)
+                store.begin(settings)
+                stores[key(store.settings())] = store
             stores[key(settings)].claim(settings, judge)
         return [stores[key(settings)] for settings, _ in wanted]

@@ -23,9 +23,10 @@ from torch_brs.estimators.result import result_of
 from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.fitting.stack import Stack
-from torch_brs.simulation import classical
+from torch_brs.simulation import batched_methods, classical
 from torch_brs.simulation.answers import beside_truth, failure, with_notes
-from torch_brs.simulation.batched import Drawn
+from torch_brs.simulation.batched import Drawn, Random
+from torch_brs.simulation.batched_methods import Given
 from torch_brs.simulation.checksums import Checksums, checksums
 from torch_brs.simulation.classical_data import Arrays, arrays_of, on_the_device, stacked
 from torch_brs.simulation.job import Job, arguments_of, study_of
@@ -135,7 +136,7 @@ def _with_learners(
 
     def start(analyses: dict[int, Analysis]) -> Run:
         own_samples = [samples[replicate] for replicate in analyses]
-        shared = SharedLearners(list(analyses.values()), own_samples, estimands, device)
+        shared = SharedLearners(list(analyses.values()), own_samples, estimands, job.level, device)
         return lambda method: shared.run(job.methods[method], job.options(method))
 
     return _run_by_shape(methods, samples, read, start)
@@ -174,7 +175,8 @@ def _stacked_fits(
             points=points_of_the_curve(estimands),
         )
         results = [result_of(fit.record) for fit in fits]
-        return lambda _: [ask(each, samples[k], estimands) for k, each in zip(analyses, results)]
+        pairs = list(zip(results, map(samples.__getitem__, analyses)))
+        return lambda _: [ask(result, sample, estimands, job.level) for result, sample in pairs]
 
     return _run_by_shape(methods, samples, read, start)
 
@@ -210,7 +212,7 @@ def _whole_fits(
         own = clone(estimator).set_params(seed=seed, device=device, progress=False)
         with without_warnings():
             own.fit(sample.X, sample.y, sample.treatment, **arguments)
-        return ask(own, sample, estimands)
+        return ask(own, sample, estimands, job.level)
 
     return _one_by_one(method, samples, work)
 
@@ -221,9 +223,24 @@ def _classical(
     name = job.methods[method]
 
     def start(data: dict[int, Arrays]) -> Run:
-        return lambda _: classical.estimate(name, stacked(list(data.values()), device), estimands)
+        tensors = stacked(list(data.values()), device)
+        return lambda _: classical.estimate(name, tensors, estimands, job.level)
 
     return _run_by_shape([method], samples, lambda _, sample: arrays_of(sample, name), start)
+
+
+def _batched(
+    job: Job, method: str, estimands: list[str], samples: dict[int, Sample], device: torch.device
+) -> Results:
+    function = job.methods[method]
+
+    def start(data: dict[int, Given]) -> Run:
+        parts = batched_methods.stacked([each.arrays for each in data.values()], device)
+        random = job.random_for_methods(list(data), device)
+        own = [samples[replicate] for replicate in data]
+        return lambda _: batched_methods.call(function, parts, random, own, estimands, job.level)
+
+    return _run_by_shape([method], samples, lambda _, sample: Given.of(function, sample), start)
 
 
 def _estimate(
@@ -237,9 +254,13 @@ def _estimate(
     first = methods[0]
     if job.kind(first) == "function":
         function = partial(call, job.methods[first], further_parameters(job.methods[first]))
-        return _one_by_one(
-            first, samples, lambda k, own: function(own, estimands, job.stream(k).child("method"))
-        )
+
+        def work(replicate: int, sample: Sample) -> list[Row]:
+            return function(sample, estimands, job.stream(replicate).child("method"), job.level)
+
+        return _one_by_one(first, samples, work)
+    if job.kind(first) == "batched":
+        return _batched(job, first, estimands, samples, device)
     if job.kind(first) == "estimator":
         if type(job.methods[first]).fit.__module__.startswith("torch_brs."):
             return _share_out(_stacked_fits, job, methods, estimands, samples, device)
@@ -275,18 +296,32 @@ def _is_checksummed(job: Job, replicate: int, is_first: bool) -> bool:
     return is_first or replicate < CHECKSUMMED or not job.may_be_cheap
 
 
-def _rows_on_the_device(job: Job, drawn: Drawn, replicates: Sequence[int]) -> list[Row] | None:
-    """If all the methods are plain ones, only their answers and the truths go to the host."""
-    if any(job.kind(method) != "classical" for method in job.methods):
+def _answers_on_the_device(
+    job: Job, method: str, drawn: Drawn, truths: list[Sample], random: Random
+) -> list[list[Row]] | None:
+    chosen, estimands = job.methods[method], job.asked_of(truths[0])
+    if job.kind(method) == "classical":
+        data = on_the_device(drawn, chosen)
+        return data and classical.estimate(chosen, data, estimands, job.level)
+    if (parts := batched_methods.on_the_device(chosen, drawn)) is None:
+        return None
+    return batched_methods.call(chosen, parts, random, truths, estimands, job.level)
+
+
+def _rows_on_the_device(
+    job: Job, drawn: Drawn, replicates: Sequence[int], device: torch.device
+) -> list[Row] | None:
+    """If all the methods are plain or batched, only their answers and the truths go to the host."""
+    if any(job.kind(method) not in ("classical", "batched") for method in job.methods):
         return None
     truths = list(map(drawn.samples(with_data=False), range(len(replicates))))
     estimands = job.asked_of(truths[0])
     rows = []
-    for method, name in job.methods.items():
+    for method in job.methods:
         began = time.perf_counter()
-        if (data := on_the_device(drawn, name)) is None:
+        random = job.random_for_methods(replicates, device)
+        if (answers := _answers_on_the_device(job, method, drawn, truths, random)) is None:
             return None
-        answers = classical.estimate(name, data, estimands)
         seconds = (time.perf_counter() - began) / len(replicates)
         for replicate, found, truth in zip(replicates, answers, truths):
             key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
@@ -316,7 +351,7 @@ def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> li
         halves = replicates[: len(replicates) // 2], replicates[len(replicates) // 2 :]
         return [row for half in halves for row in _batch_rows(job, half, device)]
     try:
-        if rows := _rows_on_the_device(job, drawn, replicates):
+        if rows := _rows_on_the_device(job, drawn, replicates, device):
             return rows
     except Exception as error:  # on the host, each data set is judged alone
         if not faults.lacks_memory(faults.describe(error)):
