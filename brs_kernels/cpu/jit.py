@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import codegen, config, event
 
 _njit: Any = numba.njit  # some of the options below are missing from its type hints
 #: No kernel allocates, so all go without reference counting, and compile the faster for it.
@@ -66,3 +66,7 @@ summing_entry: Any = partial(entry, fastmath={"reassoc", "contract", "nsz"})
 
 #: The shape tag of a full vector.
 WIDE = (0,) * 16
+#: The floats in one of this processor's registers, and their tag. A loop that keeps many sums
+#: would spill wider ones.
+LANES = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 8
+REGISTER = (0,) * LANES

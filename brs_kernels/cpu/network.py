@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from brs_kernels.cpu.jit import WIDE, entry, inline, step
+from brs_kernels.cpu.jit import LANES, REGISTER, WIDE, entry, inline, step
 from brs_kernels.cpu.reference import reference
 from brs_kernels.cpu.simd import (
     absolute,
@@ -95,18 +95,18 @@ def _inputs(network: Network) -> int:
 def _multiply(
     out: ndarray, left: ndarray, right: ndarray, strides: tuple[int, ...], shape: tuple[int, ...]
 ) -> None:
-    """``shape`` is (rows, depth, columns). Tiles of 4 × 32 stay in the registers.
+    """``shape`` is (rows, depth, columns). Tiles of 4 rows by 2 vectors stay in the registers.
 
-    The ``strides`` go down and across ``left``, and down ``right``.
+    The ``strides`` go down and across ``left``, down ``right``, and down ``out``.
     """
     rows, depth, columns = shape
-    down, across, right_down = strides
+    down, across, right_down, out_down = strides
     for row in range(0, rows, 4):
-        for column in range(0, columns, 32):
-            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0, WIDE)
+        for column in range(0, columns, 2 * LANES):
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0, REGISTER)
             for k in range(depth):
-                low = load(right, k * right_down + column, WIDE)
-                high = load(right, k * right_down + column + 16, WIDE)
+                low = load(right, k * right_down + column, REGISTER)
+                high = load(right, k * right_down + column + LANES, REGISTER)
                 at = row * down + k * across
                 a = left[np.uintp(at)]
                 b = left[np.uintp(at + down)]
@@ -114,15 +114,15 @@ def _multiply(
                 d = left[np.uintp(at + 3 * down)]
                 a0, a1, b0, b1 = a0 + a * low, a1 + a * high, b0 + b * low, b1 + b * high
                 c0, c1, d0, d1 = c0 + c * low, c1 + c * high, d0 + d * low, d1 + d * high
-            at = row * columns + column
+            at = row * out_down + column
             store(out, at, a0)
-            store(out, at + 16, a1)
-            store(out, at + columns, b0)
-            store(out, at + columns + 16, b1)
-            store(out, at + 2 * columns, c0)
-            store(out, at + 2 * columns + 16, c1)
-            store(out, at + 3 * columns, d0)
-            store(out, at + 3 * columns + 16, d1)
+            store(out, at + LANES, a1)
+            store(out, at + out_down, b0)
+            store(out, at + out_down + LANES, b1)
+            store(out, at + 2 * out_down, c0)
+            store(out, at + 2 * out_down + LANES, c1)
+            store(out, at + 3 * out_down, d0)
+            store(out, at + 3 * out_down + LANES, d1)
 
 
 @step
@@ -197,7 +197,8 @@ def _forward(network: Network, size: int, work: Work) -> None:
         there = here + size * width
         matrix = weights[begins[LAYER + 2 * layer] :]
         shape = size, WIDTH if layer else network.sizes[SCALE], np.intp(WIDTH)
-        _multiply(values[there:], values[here:], matrix, (width, np.intp(1), shape[2]), shape)
+        strides = width, np.intp(1), shape[2], shape[2]
+        _multiply(values[there:], values[here:], matrix, strides, shape)
         bias = begins[LAYER + 2 * layer + 1]
         for at in range(0, size * WIDTH, 16):
             x = load(values, there + at, WIDE) + load(weights, bias + (at & WIDTH - 1), WIDE)
@@ -248,10 +249,11 @@ def _back_through_layers(network: Network, size: int, work: Work, training: Trai
         matrix = begins[LAYER + 2 * layer]
         used = WIDTH if layer else network.sizes[SCALE]
         later = on_values[there:]
-        _multiply(gradient[matrix:], values[here:], later, (one, width, units), (used, size, units))
+        strides = one, width, units, units
+        _multiply(gradient[matrix:], values[here:], later, strides, (used, size, units))
         _transpose(weights[matrix:], used, training.transposed)
-        shape = size, units, width
-        _multiply(on_values[here:], later, training.transposed, (units, one, used), shape)
+        strides = units, one, used, width
+        _multiply(on_values[here:], later, training.transposed, strides, (size, units, used))
         there = here
 
 
