@@ -3,6 +3,15 @@
 A learner's or a sampler's own settings stay beside it, as do sizes that only bound time or memory.
 """
 
+# Spending by need
+
+#: An outcome gets the network if the search of the cheap learners' residuals reaches this z-score,
+NETWORK_Z = 2.5
+#: or if their variance is over this share of the residuals', times the root of the sample size.
+NETWORK_ERROR = 12.0
+#: It gets the Gaussian process if they leave under this share of its variance.
+LITTLE_NOISE = 0.03
+
 # Fine fields
 
 #: A support gets a field if the rows that did not choose it show it by so many standard errors.

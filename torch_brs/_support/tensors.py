@@ -161,26 +161,41 @@ def to_numpy(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
-def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """A copy of nested dicts, tuples and dataclasses, with ``function`` applied to each tensor."""
+def map_tensors(function: Callable[[Tensor], Any], value: Any, sequences: Any = tuple) -> Any:
+    """A copy of nested dicts, ``sequences`` and dataclasses, with ``function`` of each tensor."""
     if isinstance(value, Tensor):
         return function(value)
     if isinstance(value, dict):
-        return {key: map_tensors(function, part) for key, part in value.items()}
-    if isinstance(value, tuple):
-        parts = [map_tensors(function, part) for part in value]
+        return {key: map_tensors(function, part, sequences) for key, part in value.items()}
+    if isinstance(value, sequences):
+        parts = [map_tensors(function, part, sequences) for part in value]
+        if isinstance(value, list):
+            return parts
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
     if is_dataclass(value) and not isinstance(value, type):
-        mapped = {
-            each.name: map_tensors(function, getattr(value, each.name)) for each in fields(value)
-        }
-        return replace(value, **mapped)
+        held = {each.name: getattr(value, each.name) for each in fields(value)}
+        return replace(value, **map_tensors(function, held, sequences))
     return value
 
 
 def of_replicates(value: Any, replicates: Tensor) -> Any:
     """``value`` with some replicates of each tensor, by rising number. If all, it is no copy."""
     return map_tensors(lambda k: k if len(k) == len(replicates) else k[replicates], value)
+
+
+def of_some(value: Any, replicates: Tensor, total: int) -> Any:
+    """Like ``of_replicates``, for a fitted model of so many in ``total``.
+
+    It may hold lists, a tensor may have several entries for each replicate on end, and a vector is
+    shared by them all.
+    """
+
+    def chosen(tensor: Tensor) -> Tensor:
+        if tensor.dim() < 2:
+            return tensor
+        return tensor.unflatten(0, (total, -1))[replicates].flatten(0, 1)
+
+    return map_tensors(chosen, value, list | tuple)
 
 
 def on_the_host_in(parts: int, value: Any) -> list[Any]:

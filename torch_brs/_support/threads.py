@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, lru_cache
 from threading import Event
 from typing import Any
 
 import torch
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from torch_brs._support import progress
 from torch_brs._support.process import SharedChange
@@ -24,6 +25,12 @@ _FOR_KERNELS: ContextVar[int | None] = ContextVar("threads for kernels", default
 @cache
 def _openmp() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="openmp")
+
+
+@lru_cache(1)
+def _blas(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, and only an import brings a new one."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def own_threads(count: int) -> AbstractContextManager[Any]:
@@ -39,7 +46,7 @@ def all_threads(count: int) -> Iterator[None]:
     @contextmanager
     def limit_blas() -> Iterator[int]:
         usual = torch.get_num_threads()
-        with threadpool_limits(count, user_api="blas"):
+        with _blas(len(sys.modules)).limit(limits=count):
             yield usual
 
     with _THREAD_LIMIT.held(limit_blas) as usual:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
     from torch_brs import BRSDR, Policy
 
-PRESETS = ("default", "neural", "paper")
+PRESETS = ("default", "quick", "neural", "paper")
 MODEL_OPTIONS = (
     "preset",
     "family",

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import moments, quantise
+from torch_brs._support.tensors import moments, of_replicates, quantise
 from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.inputs import Inputs
@@ -110,6 +110,27 @@ class Features:
     #: What learners have worked out from these rows without a response, for other roles to use.
     memo: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    def some(self, replicates: Sequence[int]) -> Features:
+        """Those of some ``replicates``, by rising number."""
+
+        def chosen(items: Sequence[Any] | None) -> Any:
+            return items and Lazy(lambda place: items[replicates[place]], len(replicates))
+
+        index = torch.as_tensor(replicates, device=self.values.device)
+        values, treatment, zero = of_replicates((self.values, self.treatment, self.zero), index)
+        return replace(
+            self,
+            values=values,
+            treatment=treatment,
+            zero=zero,
+            frames=chosen(self.frames),
+            arms=chosen(self.arms),
+            inputs=chosen(self.inputs),
+            own_columns=chosen(self.own_columns),
+            source=self.source and self.source.some(replicates),
+            memo={},
+        )
+
     def function(self, own: Callable[[pd.DataFrame], Any]) -> FrameFunction:
         """The user's function of the frame, made ready for these rows and for new ones."""
         return FrameFunction(own, self.frames[0], self.own_columns[0] if self.own_columns else None)
@@ -204,6 +225,14 @@ class Batch:
             observed=observed,
             evidence=(self.evidence or y.shape[1]) / 2,
         )
+
+    def some(self, replicates: Sequence[int]) -> Batch:
+        """Some ``replicates``, by rising number. If all, it is no copy."""
+        if len(replicates) == len(self.y):
+            return self
+        others = {"x": self.x.some(replicates), "streams": [self.streams[k] for k in replicates]}
+        tensors = {name: each for name, each in vars(self).items() if name not in others}
+        return Batch(**of_replicates(tensors, self.z.new_tensor(replicates)), **others)  # type: ignore[arg-type]
 
     @property
     def data_sets(self) -> int:

@@ -30,6 +30,7 @@ from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.networks import training_curves
 from torch_brs.fitting.pipeline import compile_ahead, model_of
 from torch_brs.fitting.recipe import SUBSET, Recipe, make_recipe
+from torch_brs.fitting.spending import Group, learn_by_need
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.fast_mlp.learner import FastMLP
 from torch_brs.learners.gp.learner import GaussianProcess
@@ -37,7 +38,7 @@ from torch_brs.learners.metric import covariate_points
 from torch_brs.learners.protocol import Learner
 from torch_brs.learners.readers import check_readers
 from torch_brs.learners.registry import joined
-from torch_brs.learners.stages import ROWS_SIDE_BY_SIDE, Wanted, learn_out_of_fold
+from torch_brs.learners.stages import ROWS_SIDE_BY_SIDE, Wanted
 from torch_brs.questions.prediction import Prediction
 from torch_brs.synthesis.posterior import Recorder
 
@@ -221,16 +222,33 @@ def _described(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) 
     ]
 
 
-def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> Blended:
+def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> list[Blended]:
     recipe = _recipe(options, cases)
     batch = cases.as_batch()
     held = membership(cases.at_rows(cases.splits.fold, cases.row), cases.splits.folds)
     notes: list[Note] = []
     with progress.stage(0.6):
         wanted = {"response": Wanted(_learners(options, cases, recipe), batch, "response")}
-        crossfit = learn_out_of_fold(wanted, held, notes).by_name["response"]
-        crossfit, fields = _with_fields(cases, batch, crossfit, held, recipe)
-    with progress.stage(0.2, f"Blending the learners of the {cases.members[0].title}"):
+        groups = learn_by_need(batch, wanted, held, notes)
+    found = []
+    for group in groups:
+        with progress.stage(0.4 * len(group.data_sets) / len(cases.members)):
+            own = cases.some(group.data_sets)
+            found.append(_blend_group(options, own, group, recipe, notes, in_full))
+    return found
+
+
+def _blend_group(
+    options: Mapping[str, Any],
+    cases: Cases,
+    group: Group,
+    recipe: Recipe,
+    notes: list[Note],
+    in_full: bool,
+) -> Blended:
+    batch, crossfit = group.batch, group.stages.by_name["response"]
+    crossfit, fields = _with_fields(cases, batch, crossfit, group.held, recipe)
+    with progress.stage(0.5, f"Blending the learners of the {cases.members[0].title}"):
         points = covariate_points(recipe.metric, cases.covariates(), batch, crossfit)
         moments = _synthesise(cases, batch, crossfit, recipe, points, in_full)
     fitted = cases, batch, crossfit, moments[:, 0]
@@ -242,7 +260,7 @@ def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> 
         for k, member in enumerate(cases.members)
     ]
     described = _described(cases, batch, crossfit, moments) if in_full else []
-    with progress.stage(0.2):
+    with progress.stage(0.5):
         values, residual = _predict(*fitted, fields), _residual(*fitted)
     is_a_mean = cases.learners == "outcome" and cases.is_one_a_row and batch.family == "gaussian"
     if fields is not None and is_a_mean and batch.count is None and options["debias"] is not False:
@@ -256,13 +274,14 @@ def _blend_together(options: Mapping[str, Any], cases: Cases, in_full: bool) -> 
 def _blend_stack(options: Mapping[str, Any], cases: Cases, in_full: bool) -> list[Blended]:
     """If they fail together each is fitted alone, where a learner that fails is dropped."""
     try:
-        return [_blend_together(options, cases, in_full)]
+        return _blend_together(options, cases, in_full)
     except Exception as error:
         if len(cases.members) == 1:
             raise
         if not faults.lacks_memory(faults.describe(error)):
             faults.raise_if_of_the_machine(error)
-    return [_blend_together(options, cases.some([k]), in_full) for k in range(len(cases.members))]
+    alone = (cases.some([k]) for k in range(len(cases.members)))
+    return [each for own in alone for each in _blend_together(options, own, in_full)]
 
 
 def _room(options: Mapping[str, Any], cases: Cases) -> int:

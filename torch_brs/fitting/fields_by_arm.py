@@ -30,7 +30,7 @@ def arm_offsets(found: FineFields, values: Tensor, mean: Tensor, fold: Tensor | 
     return torch.stack(by_arm, 1)
 
 
-def _fittings(crossfit: CrossFit, batch: Batch) -> list[Fitting]:
+def fittings_of(crossfit: CrossFit, batch: Batch) -> list[Fitting]:
     """One for each synthesis, except that the outcome's arms share their fields."""
     values, mean = batch.x.values, crossfit.restrained(crossfit.mean)
     y, _, weight, family = crossfit.responses
@@ -49,11 +49,12 @@ def with_fine_fields(
 
     What only the treatment depends on is no confounder, so its residuals are not searched.
     """
-    fittings = {name: _fittings(each, batch) for name, each in crossfits.items()}
+    fittings = {name: fittings_of(each, batch) for name, each in crossfits.items()}
     means = [name for name, each in crossfits.items() if each.role in ("outcome", "response")]
     searched = [each for name in means for each in fittings[name]]
     others = [each for name, own in fittings.items() if name not in means for each in own]
-    doubted = fit_fields(searched, others, batch, held, named)
+    known_z = [crossfits[name].clearest_z for name in means]
+    doubted = fit_fields(searched, others, batch, held, named, known_z)
     outcome = fittings["outcome"][0].found
     if not outcome.fields:
         return dict(crossfits), outcome, doubted

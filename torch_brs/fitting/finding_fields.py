@@ -82,9 +82,11 @@ def fit_fields(
     batch: Batch,
     held: Tensor,
     named: Sequence[tuple[str, ...]],
+    known_z: Sequence[Tensor | None],
 ) -> list[Doubted]:
     """A support that is found in one of the ``searched`` regressions is tried in all.
 
+    ``known_z`` has the highest z-scores of any search that those have had already.
     This returns the supports, and after them any that the search only suspects.
     """
     values = searched[0].values
@@ -107,8 +109,12 @@ def fit_fields(
     for axes in dict.fromkeys(named):
         if len(axes) > 1 or axes[0] not in batch.x.codes:
             add(Placed.of(replicates, _support_of(batch, axes), values, False))
+    is_open = torch.ones_like(replicates, dtype=torch.bool)
+    if not doubted and all(each is not None for each in known_z):
+        is_open = torch.stack([each for each in known_z if each is not None]).amax(0) > SUSPECTED_Z
     if batch.cluster is None:
-        replicates = replicates[~_holds_copies(searched[0], batch)]
+        is_open &= ~_holds_copies(searched[0], batch)
+    replicates = replicates[is_open]
     for _ in range(MOST_FOUND * is_searchable(batch)):
         if not len(replicates):
             break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torch_brs.fitting.fine_fields import FineFields
 from torch_brs.fitting.nuisances import nuisance_of, regressions
 from torch_brs.fitting.recipe import Recipe
 from torch_brs.fitting.second_order import Doubted
+from torch_brs.fitting.spending import learn_by_need
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.folds import held_out
 from torch_brs.learners.metric import (
@@ -29,9 +31,10 @@ from torch_brs.learners.metric import (
     make_metric,
     summarise_inputs,
 )
+from torch_brs.learners.protocol import Need
 from torch_brs.learners.reliability import likelihood_tempering
 from torch_brs.learners.representation import Representation
-from torch_brs.learners.stages import Shared, learn_out_of_fold
+from torch_brs.learners.stages import Shared, Stages, learn_out_of_fold
 from torch_brs.synthesis.backends import numba_backend
 from torch_brs.synthesis.model import Model, build_model
 
@@ -80,24 +83,52 @@ class Learned:
 
 def compile_ahead(recipe: Recipe, device: torch.device) -> None:
     if device.type == "cpu" and recipe.settings.backend != "torch":
-        numba_backend.compile_ahead(len(recipe.outcome_learners), recipe.settings.chains)
+        usual = [k for k in recipe.outcome_learners.values() if k._need != Need.PRECISION]
+        numba_backend.compile_ahead(len(usual), recipe.settings.chains)
 
 
-def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None = None) -> Learned:
-    """Cross-fit the learners of each of the question's nuisances, on the same folds.
+def _threads(recipe: Recipe) -> tuple[bool, bool]:
+    return recipe.all_our_own, recipe.preset in ("default", "quick")
 
-    All use the outcome's metric: a covariate that the outcome ignores is no confounder.
-    """
-    wanted, constants = regressions(batch, recipe)
+
+def learn(batch: Batch, recipe: Recipe, notes: list[Note]) -> Learned:
+    """Cross-fit all the learners of each of the question's nuisances, on the same folds."""
     held = held_out(batch, recipe.folds)
-    fitted, representation = learn_out_of_fold(
-        wanted,
-        held,
-        notes,
-        restrain=recipe.robust,
-        shared=shared,
-        on_threads=(recipe.all_our_own, recipe.preset == "default"),
+    wanted = regressions(batch, recipe)[0]
+    stages = learn_out_of_fold(
+        wanted, held, notes, restrain=recipe.robust, on_threads=_threads(recipe)
     )
+    return _completed(batch, recipe, held, stages, notes)
+
+
+class Part(NamedTuple):
+    """Some of a batch's data sets, which have the same learners."""
+
+    data_sets: list[int]
+    batch: Batch
+    learned: Learned
+
+
+def learn_in_parts(
+    batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None
+) -> list[Part]:
+    """Like ``learn``, but each data set gets only those of a preset's learners that it needs."""
+    wanted, held = regressions(batch, recipe)[0], held_out(batch, recipe.folds)
+    options = {"restrain": recipe.robust, "on_threads": _threads(recipe)}
+    return [
+        Part(data_sets, own, _completed(own, recipe, own_held, stages, notes))
+        for data_sets, own, own_held, stages in learn_by_need(
+            batch, wanted, held, notes, shared, **options
+        )
+    ]
+
+
+def _completed(
+    batch: Batch, recipe: Recipe, held: Tensor, stages: Stages, notes: list[Note]
+) -> Learned:
+    """All use the outcome's metric: a covariate that the outcome ignores is no confounder."""
+    fitted, representation = stages
+    constants = regressions(batch, recipe)[1]
     fine_fields = None
     doubted: list[Doubted] = []
     if recipe.fields is not None and batch.x.spans:
@@ -115,7 +146,7 @@ def learn(batch: Batch, recipe: Recipe, notes: list[Note], shared: Shared | None
 
 def ready_for(recipe: Recipe, batch: Batch, learned: Learned) -> Learned:
     """With the folds' predictions that the correction needs, if the ``recipe`` corrects."""
-    if not (recipe.corrects and recipe.folds > 1) or learned.outcome.probes is not None:
+    if not (recipe.corrects and recipe.folds > 1):
         return learned
     batch = learned.represented(batch)
     wanted = regressions(batch, recipe)[0]

@@ -33,13 +33,13 @@ from torch_brs.learners.readers import (
     names_an_embedding,
     with_shared_readers,
 )
-from torch_brs.learners.registry import default_learners, named, neural_learners
+from torch_brs.learners.registry import default_learners, named, neural_learners, quick_learners
 from torch_brs.learners.supplied import KnownPropensity, Predictions
 from torch_brs.residuals.supports import MOST_AXES
 from torch_brs.synthesis.model import Settings
 from torch_brs.synthesis.priors import LONG_RANGES, Prior
 
-PRESETS = ("default", "neural", "paper")
+PRESETS = ("default", "quick", "neural", "paper")
 NUISANCES = ("outcome", "propensity", "observation")
 #: From this many features on, the paper's learners select variables.
 MANY_FEATURES = 50
@@ -53,9 +53,10 @@ LEAST_SUBSET = 100
 MOST_REPEATS = 100
 #: With more rows, one split's luck is not worth further fits.
 MOST_REPEATED_ROWS = 50_000
-#: A state of a chain serves up to so many bootstrap draws, in chains of at least so many states.
-DRAWS_PER_STATE = 3
-FEWEST_STATES = 100
+QUICK_FOLDS = 3
+#: A chain keeps two states for each sweep of its preset's warm-up, and more in proportion to any
+#: draws beyond these.
+USUAL_DRAWS = 300
 #: In each chain of an experiment, where they cost little and only the interval's ends need them.
 EXPERIMENT_DRAWS = 2000
 #: An experiment's learners see so many rows, or 100·√n if that is more.
@@ -87,6 +88,7 @@ class Recipe:
     subset: int | None  #: the most rows that a synthesis is fitted to, if the data have more
     settings: Settings
     thinned_draws: int  #: at how many draws in all the nuisances are scored, if not at each
+    states: int  #: how many a chain keeps for the usual number of draws
     question: Question = field(default_factory=ArmMeans)
     #: By family, those of a question's further columns.
     further_learners: dict[str, dict[str, Learner]] = field(default_factory=dict)
@@ -150,18 +152,14 @@ class Recipe:
     def sampling(self) -> Settings:
         """The settings for the syntheses of an effect.
 
-        Nearly all of an effect's spread is the bootstrap's, so it needs more draws than a small
-        synthesis does. The variances of a large one mix more slowly, and it keeps them all.
+        Nearly all of an effect's spread is the bootstrap's, so it needs more draws than a synthesis
+        does, and a state of a chain serves several.
         """
-        draws = self.settings.draws
-        if (
-            self.scores_every_draw
-            or self.preset == "paper"
-            or self.subset
-            or draws <= FEWEST_STATES
-        ):
+        if self.scores_every_draw or self.preset == "paper":
             return self.settings
-        return replace(self.settings, draws=max(FEWEST_STATES, draws // DRAWS_PER_STATE))
+        draws = self.settings.draws
+        states = self.states * max(draws, USUAL_DRAWS) // USUAL_DRAWS
+        return replace(self.settings, draws=min(draws, states))
 
     @property
     def corrects(self) -> bool:
@@ -184,6 +182,11 @@ def _folds(rows: float) -> int:
     return 5 if rows <= 5000 else 4 if rows <= 50_000 else 3
 
 
+def _warmup(preset: str, rows: int) -> int:
+    """The variances of a large synthesis mix more slowly."""
+    return (8 if preset == "quick" else 24) * (1 if rows <= SUBSET else 2)
+
+
 def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[str, Any]:
     if name == "paper":
         penalty = "lasso" if features >= MANY_FEATURES else None
@@ -200,17 +203,19 @@ def _preset(name: str, rows: int, effective_size: float, features: int) -> dict[
         }
 
     def learners_for(role: str) -> list[Learner]:
-        return neural_learners(role) if name == "neural" else default_learners(role, rows, features)
+        if name == "neural":
+            return neural_learners(role)
+        return (quick_learners if name == "quick" else default_learners)(role, rows, features)
 
     return {
         "outcome_learners": learners_for("outcome"),
         "propensity_learners": learners_for("propensity"),
-        "folds": min(rows, _folds(min(rows, effective_size))),
+        "folds": min(rows, QUICK_FOLDS if name == "quick" else _folds(min(rows, effective_size))),
         "metric": "learned",
         "clip": min(0.1, 5 / (math.sqrt(effective_size) * math.log(effective_size))),
         "prior": Prior(field_variance=(7.0, 0.035), ranges=LONG_RANGES),
-        "warmup": 50 if rows <= SUBSET else 100,
-        "draws": 300,
+        "warmup": _warmup(name, rows),
+        "draws": USUAL_DRAWS,
         "subset": max(SUBSET, round(SUBSET_PER_ROOT * math.sqrt(max(rows, effective_size)))),
     }
 
@@ -234,7 +239,7 @@ def _with_representation(
     if not wanted or name == "paper" or given.get("folds") == 1:
         return {}
 
-    embedding = embedding if name == "default" else ()
+    embedding = embedding if name in ("default", "quick") else ()
     # Columns that the user names for an embedding are known only to its learner.
     table = 0 if names_an_embedding(given) else features - len(embedding)
     preset = _preset(name, rows, rows, table + 2 + component_count(rows))
@@ -354,7 +359,8 @@ def make_recipe(
         robust=name != "paper",
         subset=subset if rows > subset else None,
         settings=Settings(**sampler, at_means=name != "paper", anchored=anchored),
-        thinned_draws=64 if rows <= 5000 else 32 if rows <= 50_000 else 16,
+        thinned_draws=16 if name == "quick" or rows > 50_000 else 64 if rows <= 5000 else 32,
+        states=2 * _warmup(name, rows),
         question=question,
         further_learners=further,
         priors=dict(priors),

@@ -25,7 +25,7 @@ from torch_brs.learners.stages import Shared
 from torch_brs.synthesis.driver import snapshot_count
 
 #: By preset, about how much of a fit's time its learners take.
-LEARNING_SHARE = {"default": 0.55, "neural": 0.9, "paper": 0.05}
+LEARNING_SHARE = {"default": 0.55, "neural": 0.9, "paper": 0.05, "quick": 0.4}
 
 
 class Stack:
@@ -43,12 +43,13 @@ class Stack:
         self.shared = shared
         self.notes: list[Note] = []  #: of the learners
         # Not a cached property, whose lock in Python 3.11 would make all threads take turns.
-        self._learned: pipeline.Learned | None = None
+        self._parts: list[pipeline.Part] | None = None
 
-    def learned(self) -> pipeline.Learned:
-        if self._learned is None:
-            self._learned = pipeline.learn(self.batch, self.recipe, self.notes, self.shared)
-        return self._learned
+    def parts(self) -> list[pipeline.Part]:
+        """There are several only if the data sets need different ones of a preset's learners."""
+        if self._parts is None:
+            self._parts = pipeline.learn_in_parts(self.batch, self.recipe, self.notes, self.shared)
+        return self._parts
 
     def fit(
         self,
@@ -76,7 +77,21 @@ class Stack:
             records = plain_records(analyses, drawing.draw_unadjusted(batch, recipe, known))
             return [Fit(*each) for each in map(Fit.parts, checked(records, analyses), analyses)]
         with progress.stage(LEARNING_SHARE[recipe.preset]):
-            learned = self._learned = pipeline.ready_for(recipe, batch, self.learned())
+            self._parts = [
+                part._replace(learned=pipeline.ready_for(recipe, part.batch, part.learned))
+                for part in self.parts()
+            ]
+        fits: dict[int, Fit] = {}
+        for part in self._parts:
+            own = [analyses[number] for number in part.data_sets]
+            fits |= zip(part.data_sets, self._synthesised(own, part, in_full, by_group))
+        return [fits[number] for number in range(len(analyses))]
+
+    def _synthesised(
+        self, analyses: Sequence[Analysis], part: pipeline.Part, in_full: bool, by_group: bool
+    ) -> list[Fit]:
+        _, batch, learned = part
+        recipe = for_a_batch([each.recipe for each in analyses], batch.y.device)
         snapshots = snapshot_count(batch.y.shape[1], recipe.settings.chains * recipe.repeats)
         with progress.stage(0.95 - LEARNING_SHARE[recipe.preset]):
             sampled = drawing.draw_effects(

@@ -60,6 +60,7 @@ class Fitted:
     span: tuple[Tensor, Tensor] | None  #: within which its predictions are held
     reads_inputs: bool
     jumps: jumps.Jumps | None = None  #: at which its predictions are sharpened
+    is_a_presets: bool = False
     is_reader: bool = False  #: whether its predictions become part of a representation
     second_stage: bool = False  #: whether it works on that representation
 
@@ -140,6 +141,9 @@ class CrossFit:
     failures: tuple[str, ...] = ()  #: why each of the other learners was dropped
     probes: Probes | None = None
     offset: Tensor | None = None  #: (replicate, synthesis, row): the sum of any fine fields
+    tried: tuple[str, ...] = ()  #: the names of the fitted learners and of the others
+    #: (replicate,): the highest z-score of a search of its residuals, if there has been one.
+    clearest_z: Tensor | None = None
 
     @property
     def family(self) -> str:
@@ -212,7 +216,11 @@ def _fit(
 ) -> Fitted:
     if not (batch.x.values.shape[-1] or learner.reads_inputs or isinstance(learner, Predictions)):
         raise ValueError("it reads only the covariates, and X has none")
-    stage = {"is_reader": learner._is_reader, "second_stage": learner._second_stage}
+    stage = {
+        "is_a_presets": learner._need is not None,
+        "is_reader": learner._is_reader,
+        "second_stage": learner._second_stage,
+    }
     if role == "propensity":
         arms = range(1, batch.x.arm_count)
         tasks = (roles.propensity_task(batch, train, name, arm) for arm in arms)
@@ -275,10 +283,14 @@ def _at_probes(fit: Fitted, learner: Learner, batch: Batch, rows: Tensor, folds:
 
 
 def with_probes(crossfit: CrossFit, learners: Mapping[str, Learner], batch: Batch) -> CrossFit:
+    """Its first learners may have them already."""
+    known = [] if crossfit.probes is None else list(crossfit.probes.mean.unbind(-1))
+    if len(known) == len(crossfit.fitted):
+        return crossfit
     rows = permutations(batch.streams, "probes", batch.y.shape[1], batch.y.device)[:, :PROBES]
-    means = [
+    means = known + [
         _at_probes(fit, learners[name], batch, rows, crossfit.folds)
-        for name, fit in crossfit.fitted.items()
+        for name, fit in list(crossfit.fitted.items())[len(known) :]
     ]
     # A learner is checked only out of fold. Elsewhere, what it cannot predict adds no variance.
     return replace(crossfit, probes=Probes(rows, torch.stack(means, -1).nan_to_num(0, 0, 0)))
@@ -393,5 +405,14 @@ def cross_fit(
     restraint = None
     if restrain:
         restraint = Restraint.fit(mean, responses.y, responses.weight, responses.family)
-    failures[:0] = () if earlier is None else earlier.failures
-    return CrossFit(fitted, mean, var, responses, folds, restraint, tuple(failures))
+    found = CrossFit(
+        fitted, mean, var, responses, folds, restraint, tuple(failures), tried=(*learners,)
+    )
+    if earlier is None:
+        return found
+    return replace(
+        found,
+        failures=earlier.failures + found.failures,
+        probes=earlier.probes,
+        tried=earlier.tried + found.tried,
+    )

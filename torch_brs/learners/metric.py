@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.notes import MINOR, Note
-from torch_brs._support.tensors import moments
+from torch_brs._support.tensors import moments, quantise, some_rows
 from torch_brs.data.batch import Batch, Features
 from torch_brs.learners.crossfit import CrossFit
 from torch_brs.learners.fast_mlp.learner import FastMLPFit
@@ -24,6 +24,8 @@ from torch_brs.learners.supplied import on_kept_rows
 #: inverse length scale.
 MOST_DIMENSIONS = 8
 LEAST_INVERSE_LENGTH_SCALE = 0.1
+#: Main effects are measured on so many random rows, with the features held within so many SDs.
+MOST_ROWS, MOST_SDS = 2**14, 3.0
 
 
 @dataclass(frozen=True)
@@ -114,13 +116,27 @@ def _new_kernel(batch: Batch, role: str, folds: int) -> Covariance:
     return GaussianProcess().covariance(make_task(batch, role, train, True, "metric"))
 
 
+def _main_effects(crossfit: CrossFit, batch: Batch) -> Tensor:
+    """(replicate, feature): how far the learners' mean varies with each, and with its square."""
+    weight = (batch.weight / batch.weight.sum(1, True)).unsqueeze(2)
+    fitted = crossfit.restrained(crossfit.mean).mean(-1).mT
+    fitted = some_rows(weight * (fitted - moments(fitted, weight)[0]), MOST_ROWS)
+    x = some_rows(batch.x.values, MOST_ROWS).clamp(-MOST_SDS, MOST_SDS)
+    square = torch.zeros_like(x[:, 0])
+    for term in (x, x.square()):
+        centre, scale = moments(term)
+        square += (fitted.mT @ ((term - centre) / scale)).square().sum(1)
+    return quantise(square.sqrt(), 2.0**-20)
+
+
 def _importance_in(crossfit: CrossFit, batch: Batch) -> Tensor | None:
-    """(replicate, feature), to the first ``FastMLP`` among the learners."""
+    """(replicate, feature): to the first ``FastMLP``, or else to a preset's cheap learners."""
     for fit in crossfit.on_the_features:
         if isinstance(network := fit.predictors[0], FastMLPFit):
             x = batch.x if fit.role == "response" else batch.x.with_treatment(batch.z)
             return network.importance(x)[:, : batch.x.values.shape[-1]]
-    return None
+    is_a_presets = all(fit.is_a_presets for fit in crossfit.on_the_features)
+    return _main_effects(crossfit, batch) if is_a_presets else None
 
 
 def _most_important(importance: Tensor, x: Features) -> Tensor:
@@ -134,7 +150,7 @@ def _most_important(importance: Tensor, x: Features) -> Tensor:
 def make_metric(
     metric: Any, batch: Batch, role: str, crossfit: CrossFit, notes: list[Note]
 ) -> Scaled | Embedding:
-    """A learned metric comes from a Gaussian process, or from a network that is there already."""
+    """A learned metric comes from the learners that are there, or else from a Gaussian process."""
     if not isinstance(metric, str):
         return Embedding(metric, batch.x)
     if metric == "standardized" or not batch.x.values.shape[-1]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
@@ -105,6 +106,15 @@ class Predictor(Protocol):
         """
 
 
+class Need(Enum):
+    """When one of a preset's learners is fitted. The last three read the residuals of the first."""
+
+    ALWAYS = auto()
+    ERROR = auto()  #: if those learners are far from the truth, or their residuals show structure
+    STRUCTURE = auto()  #: only if those show it clearly
+    PRECISION = auto()  #: if the response has little noise
+
+
 class Learner(BaseEstimator):
     """Subclass this and write ``fit``, leaving the learner itself unchanged.
 
@@ -122,6 +132,8 @@ class Learner(BaseEstimator):
     reads: str = "features"
     #: Whether it is one of the preset's, and works on the representation.
     _second_stage = False
+    #: ``None`` unless it is one of a preset's.
+    _need: Need | None = None
     #: Whether it was added to help one of the user's readers.
     _is_companion = False
     #: Defaults that an earlier release had, and that the studies which it stored still name.

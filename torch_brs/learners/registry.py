@@ -17,7 +17,7 @@ from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.linear import GLM
 from torch_brs.learners.neural.mlp import MLP, Dragonnet
 from torch_brs.learners.neural.module import TorchModule
-from torch_brs.learners.protocol import Learner
+from torch_brs.learners.protocol import Learner, Need
 
 #: Beyond this many features the linear learner selects among them, unless each has ample rows.
 MANY_FEATURES = 20
@@ -31,26 +31,44 @@ AVERAGES = ("SA", "SIC", "BMA")
 UNADJUSTED = "unadjusted"
 
 
-def default_learners(role: str, rows: int, features: int) -> list[Learner]:
-    """A smooth, a rough and a linear learner.
+def _when(need: Need, learner: Learner) -> Learner:
+    learner._need = need
+    return learner
 
-    The smooth one is a Gaussian process for few rows, and a network for many. In between, an
-    outcome with few covariates gets both.
-    """
-    wide = features > MANY_FEATURES
-    selects = wide and rows < AMPLE_ROWS * features
-    linear = GLM("lasso" if selects else "ridge", compress_tails=role == "propensity")
+
+def _selects(rows: int, features: int) -> bool:
+    return features > MANY_FEATURES and rows < AMPLE_ROWS * features
+
+
+def quick_learners(role: str, rows: int, features: int) -> list[Learner]:
+    """A rough and a linear learner."""
     trees = Boosting(resamples=0, splines=role == "outcome")
+    penalty = "lasso" if _selects(rows, features) else "ridge"
+    linear = GLM(penalty, compress_tails=role == "propensity")
+    return [_when(Need.ALWAYS, trees), _when(Need.ALWAYS, linear)]
+
+
+def _smooth_learners(role: str, rows: int, features: int) -> list[Learner]:
+    """A Gaussian process for few rows, and a network for many.
+
+    In between, an outcome with few covariates may get both.
+    """
     if role != "outcome":
-        if selects:  # so few yes/no answers cannot settle many scales, and it would take long
-            return [trees, linear]
-        process = GaussianProcess(steps=22, block=200)
-        return [process if rows < NETWORK_ROWS else FastMLP(), trees, linear]
+        if _selects(rows, features):  # so few yes/no answers cannot settle many scales
+            return []
+        if rows < NETWORK_ROWS:
+            return [_when(Need.ALWAYS, GaussianProcess(steps=22, block=200))]
+        return [_when(Need.STRUCTURE, FastMLP())]
     if rows < NETWORK_ROWS:
-        return [GaussianProcess(), trees, linear]
-    if rows <= PROCESS_ROWS and not wide:
-        return [GaussianProcess(inducing=250, block=200), FastMLP(), trees, linear]
-    return [FastMLP(), trees, linear]
+        return [_when(Need.ALWAYS, GaussianProcess())]
+    network = _when(Need.ERROR, FastMLP())
+    if rows <= PROCESS_ROWS and features <= MANY_FEATURES:
+        return [_when(Need.PRECISION, GaussianProcess(inducing=250, block=200)), network]
+    return [network]
+
+
+def default_learners(role: str, rows: int, features: int) -> list[Learner]:
+    return _smooth_learners(role, rows, features) + quick_learners(role, rows, features)
 
 
 def neural_learners(role: str) -> list[Learner]:

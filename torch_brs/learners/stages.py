@@ -57,9 +57,12 @@ def learn_out_of_fold(
     *,
     restrain: bool = True,
     shared: Shared | None = None,
+    earlier: Mapping[str, CrossFit] | None = None,
     on_threads: tuple[bool, bool] = (False, False),
 ) -> Stages:
     """``held`` has the folds. ``on_threads`` says of each stage whether it is safe on several.
+
+    The ``earlier`` fits have some of each regression's learners already.
 
     The propensity's learners are taken from ``shared`` if it has them, and else are left there.
     Those that work on a representation are not shared, since it depends on the outcome.
@@ -77,14 +80,18 @@ def learn_out_of_fold(
             own_notes[name] += shared[name][1]
             return shared[name][0]
         learners, batch, role, cost, is_optional = wanted[name]
-        earlier = None if x is None else fitted[name]
+        before = (earlier or {}).get(name) if x is None else fitted[name]
         batch = batch if x is None else replace(batch, x=x)
-        now = {k: each for k, each in learners.items() if each._second_stage == (x is not None)}
-        if earlier and not now:
-            return earlier
+        now = {
+            key: each
+            for key, each in learners.items()
+            if each._second_stage == (x is not None) and not (before and key in before.tried)
+        }
+        if before and not now:
+            return before
         try:
             with progress.stage(cost / total):
-                return cross_fit(now, batch, role, held, own_notes[name], restrain, earlier)
+                return cross_fit(now, batch, role, held, own_notes[name], restrain, before)
         except NoLearner as error:
             if not is_optional:
                 raise

@@ -28,6 +28,7 @@ from torch_brs.effects.scores import Units, count_clipped, unit_scores
 from torch_brs.estimators.result import Result
 from torch_brs.fitting.analysis import Analysis
 from torch_brs.fitting.checking import notes_within
+from torch_brs.fitting.pipeline import Learned
 from torch_brs.fitting.stack import Stack
 from torch_brs.simulation.answers import failure, with_notes
 from torch_brs.simulation.one_by_one import ask, split_target
@@ -100,6 +101,12 @@ class SharedLearners:
         self.populations = self._populations(estimands)
         self.comparators: dict[str, list[list[Row]]] = {}
 
+    @property
+    def learned(self) -> Learned:
+        """Of the comparators, whose learners are the same for all the data sets."""
+        (part,) = self.stack.parts()
+        return part.learned
+
     def _populations(self, estimands: Sequence[str]) -> list[Population]:
         """Arms are numbered by size, so the treated are not the same one in every data set."""
         asked = [
@@ -132,14 +139,14 @@ class SharedLearners:
             notes = study.notes + poor_overlap(study, probability, clip)
             if self.stack.recipe.known_propensity:
                 notes += contradictions(study, probability)
-            notes += self.stack.notes + self.stack.learned().training_notes(k * self.batch.repeats)
+            notes += self.stack.notes + self.learned.training_notes(k * self.batch.repeats)
             rows.append(self._rows_of(k, found, notes, int(clipped)))
         return rows
 
     def _compare(self) -> dict[str, list[list[Row]]]:
         batch = self.batch
         clip = BASELINE_CLIP * 2 / batch.x.arm_count
-        nuisances = comparators(self.stack.learned().crossfits, BASELINE_CLIP)
+        nuisances = comparators(self.learned.crossfits, BASELINE_CLIP)
         units = Units.of(batch.y, batch.z, batch.x.arm_count, batch.observed)
         centre, scale = batch.centre[..., None, None], batch.scale[..., None, None]
         found: dict[str, Found] = {name: {} for name in nuisances}

@@ -13,6 +13,8 @@ from torch_brs.simulation.fingerprint import describe
 
 #: Options of ``BRSDR`` that the study decides for all its methods.
 STUDY_OPTIONS = ("seed", "device", "progress", "memory_gb")
+#: The methods that are a ``BRSDR`` with these options.
+PRESETS: dict[str, dict[str, str]] = {"brs": {}, "brs-quick": {"preset": "quick"}}
 
 
 def name_methods(methods: Any, design: Design) -> dict[str, Any]:
@@ -52,9 +54,9 @@ def resolve(method: Any, design: Design, backend: str) -> Any:
         return {name: value for name, value in chosen.items() if name not in STUDY_OPTIONS}
     if callable(method) or isinstance(method, Batched):
         return method
-    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", "brs", *CLASSICAL]
+    names = [*design.singles, *USUAL_SINGLES, "sa", "sic", "bma", "brs-paper", *PRESETS, *CLASSICAL]
     one_of("A method's name", method, dict.fromkeys(names))
-    return {"backend": backend} if method == "brs" else method
+    return {"backend": backend} | PRESETS[method] if method in PRESETS else method
 
 
 def user_settings(method: Any) -> Any:
