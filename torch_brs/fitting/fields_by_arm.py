@@ -53,8 +53,7 @@ def with_fine_fields(
     means = [name for name, each in crossfits.items() if each.role in ("outcome", "response")]
     searched = [each for name in means for each in fittings[name]]
     others = [each for name, own in fittings.items() if name not in means for each in own]
-    known_z = [crossfits[name].clearest_z for name in means]
-    doubted = fit_fields(searched, others, batch, held, named, known_z)
+    doubted = fit_fields(searched, others, batch, held, named, [crossfits[k] for k in means])
     outcome = fittings["outcome"][0].found
     if not outcome.fields:
         return dict(crossfits), outcome, doubted

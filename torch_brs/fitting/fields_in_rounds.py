@@ -47,7 +47,7 @@ class FieldsOfCases(NamedTuple):
         mean = crossfit.restrained(crossfit.mean)[:, 0]
         own = values[..., covariates:]
         fitting = Fitting(values, mean, y[:, 0], weight[:, 0], family, own, cases.is_one_a_row)
-        doubted = fit_fields([fitting], [], batch, held, named, [crossfit.clearest_z])
+        doubted = fit_fields([fitting], [], batch, held, named, [crossfit])
         return cls(fitting.found, [each for each in doubted if each.reason == "field"], covariates)
 
     def offset(self, x: Features, mean: Tensor, held: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import cluster_sums
 from torch_brs.fitting.fine_fields import Fitting, Placed
 from torch_brs.fitting.second_order import Doubted
+from torch_brs.learners.crossfit import CrossFit
 from torch_brs.residuals.search import Covariates, Finding, Halves, Search, best_of, by_importance
 from torch_brs.residuals.supports import Grid, Support, covariate_loadings
 
@@ -82,15 +83,15 @@ def fit_fields(
     batch: Batch,
     held: Tensor,
     named: Sequence[tuple[str, ...]],
-    known_z: Sequence[Tensor | None],
+    crossfits: Sequence[CrossFit],
 ) -> list[Doubted]:
     """A support that is found in one of the ``searched`` regressions is tried in all.
 
-    ``known_z`` has the highest z-scores of any search that those have had already.
+    The ``crossfits`` are theirs, and hold what any earlier search has found.
     This returns the supports, and after them any that the search only suspects.
     """
     values = searched[0].values
-    search = search_of(batch, searched[0].eta, held)
+    search = search_of(batch, searched[0].eta, held)._replace(hint=crossfits[0].direction)
     doubted = []
     regressions = [*searched, *others]
     for each in regressions:
@@ -110,8 +111,9 @@ def fit_fields(
         if len(axes) > 1 or axes[0] not in batch.x.codes:
             add(Placed.of(replicates, _support_of(batch, axes), values, False))
     is_open = torch.ones_like(replicates, dtype=torch.bool)
-    if not doubted and all(each is not None for each in known_z):
-        is_open = torch.stack([each for each in known_z if each is not None]).amax(0) > SUSPECTED_Z
+    known_z = [each.clearest_z for each in crossfits if each.clearest_z is not None]
+    if not doubted and len(known_z) == len(crossfits):
+        is_open = torch.cat(known_z, 1).amax(1) > SUSPECTED_Z
     if batch.cluster is None:
         is_open &= ~_holds_copies(searched[0], batch)
     replicates = replicates[is_open]

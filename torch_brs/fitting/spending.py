@@ -51,10 +51,11 @@ def _relative_error(crossfit: CrossFit, fitting: Fitting) -> Tensor:
     return variance / moments(fitting.residual, fitting.precision)[1][:, 0].square()
 
 
-def _clearest_z(fitting: Fitting, batch: Batch, held: Tensor) -> Tensor:
-    """(replicate,): the highest that the search finds."""
-    findings = search_of(batch, fitting.eta, held)(fitting.residual, fitting.precision)
-    return torch.stack([each.z for each in findings.values()]).amax(0)
+def _searched(crossfit: CrossFit, fittings: list[Fitting], batch: Batch, held: Tensor) -> CrossFit:
+    found = [search_of(batch, k.eta, held)(k.residual, k.precision) for k in fittings]
+    z = torch.stack([finding.z for own in found for finding in own.values()], 1).amax(1, True)
+    best = found[0].get("direction")
+    return replace(crossfit, clearest_z=z, direction=best and best.support.numerator[..., :-1])
 
 
 def _examined(
@@ -70,15 +71,16 @@ def _examined(
         return values.unflatten(0, (-1, batch.repeats)).mean(1)
 
     fittings = fittings_of(crossfit, batch)
-    z = torch.stack([_clearest_z(each, batch, held) for each in fittings]).amax(0)
-    crossfit = replace(crossfit, clearest_z=z)
-    is_met = {Need.STRUCTURE: by_data_set(z) > FOUND_Z}
+    crossfit = _searched(crossfit, fittings, batch, held)
+    assert crossfit.clearest_z is not None
+    z = by_data_set(crossfit.clearest_z[:, 0])
+    is_met = {Need.STRUCTURE: z > FOUND_Z}
     if set(costly.values()) != {Need.STRUCTURE}:
         (fitting,) = fittings
         crossfit = with_probes(crossfit, wanted.learners, batch)
         # The bias is of the order of this error, and the effect's SD of one over this root.
         error = _relative_error(crossfit, fitting) * fitting.weight.sum(1).sqrt()
-        is_met[Need.ERROR] = (by_data_set(error) > NETWORK_ERROR) | (by_data_set(z) > NETWORK_Z)
+        is_met[Need.ERROR] = (by_data_set(error) > NETWORK_ERROR) | (z > NETWORK_Z)
         left, whole = (moments(k, fitting.weight)[1][:, 0] for k in (fitting.residual, fitting.y))
         is_met[Need.PRECISION] = by_data_set((left / whole).square()) < LITTLE_NOISE
     return crossfit, {name: is_met[need] for name, need in costly.items() if need}

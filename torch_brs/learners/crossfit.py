@@ -142,8 +142,10 @@ class CrossFit:
     probes: Probes | None = None
     offset: Tensor | None = None  #: (replicate, synthesis, row): the sum of any fine fields
     tried: tuple[str, ...] = ()  #: the names of the fitted learners and of the others
-    #: (replicate,): the highest z-score of a search of its residuals, if there has been one.
+    #: (replicate, 1): the highest z-score of a search of its residuals, if there has been one.
     clearest_z: Tensor | None = None
+    #: (replicate, 1, feature): the best direction of that, or of one before it had all its learners.
+    direction: Tensor | None = None
 
     @property
     def family(self) -> str:
@@ -414,5 +416,6 @@ def cross_fit(
         found,
         failures=earlier.failures + found.failures,
         probes=earlier.probes,
+        direction=earlier.direction,
         tried=earlier.tried + found.tried,
     )

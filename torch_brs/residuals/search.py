@@ -19,7 +19,7 @@ from torch.nn.functional import one_hot
 
 from torch_brs._support.tensors import moments, order_of, renumbered, take
 from torch_brs.data.evidence import cluster_sums, variance_of_sum
-from torch_brs.residuals.directions import strongest_direction
+from torch_brs.residuals.directions import strongest_directions
 from torch_brs.residuals.orders import (
     as_keys,
     block_scores,
@@ -135,6 +135,8 @@ class Search(NamedTuple):
     halves: Halves
     ranking: Tensor  #: from ``by_importance``
     only_adjacent: bool = False  #: whether the only blocks are those of two rows
+    #: (replicate, 1, feature): a direction that the same rows have chosen for weaker learners.
+    hint: Tensor | None = None
 
     def _choose(
         self,
@@ -210,10 +212,12 @@ class Search(NamedTuple):
         features = self.numbers(MOST_IN_DIRECTIONS)
         values = self.covariates.values
         x = take(values.take_along_dim(features.unsqueeze(1), 2), self.halves.rows)
-        own = strongest_direction(x, sides.sum(1), MOST_ROWS)
-        loadings = torch.zeros_like(values[:, 0]).scatter_(1, features, own)
-        choice = self._choose(sides, lambda _: as_keys(own.unsqueeze(1) @ x.mT), 1)
-        return Support.linear(loadings.unsqueeze(1)), choice
+        hint = None if self.hint is None else self.hint.gather(2, features.unsqueeze(1))
+        own = strongest_directions(x, sides.sum(1), MOST_ROWS, hint)
+        choice = self._choose(sides, lambda part: as_keys(own[:, part] @ x.mT), own.shape[1])
+        best = take(own, choice.candidate.unsqueeze(1))
+        loadings = torch.zeros_like(values[:, :1]).scatter_(2, features.unsqueeze(1), best)
+        return Support.linear(loadings), choice
 
     def _tables(self, terms: Tensor, most_axes: int) -> dict[str, tuple[Support, _Choice]]:
         """The best single covariate, and the best table of each size."""
