@@ -46,8 +46,6 @@ LEAST_GUESS_KEPT = 0.5
 #: Taking off the neighbours' mean is held to leave at least this share of the treatment's
 #: variation.
 LEAST_SLOPE = 0.25
-#: Where learners find next to nothing, the bias is taken to be no more than they have removed.
-MOST_CONFOUNDING_LEFT = 0.5
 #: A bias is doubtful beyond so many of its standard errors, and so many SDs of the effect.
 SIGNIFICANT_Z = 3.0
 MATERIAL_SDS = 1.0

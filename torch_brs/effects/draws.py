@@ -51,6 +51,8 @@ class EffectDraws:
         self.data = replace(data, units=units, standardised=further, average=reducer.average)
         #: By score, consecutive blocks (replicate, group, chain, draw, component).
         self.blocks: dict[str, list[Tensor]] = defaultdict(list)
+        #: By score, how far a correction has moved its means, (replicate, group, 1, component).
+        self.moves: dict[str, Tensor] = {}
         self.column_of: dict[str, str | None] = {}
         #: Of those scores that are each arm's mean outcome.
         self.population_of: dict[str, Population] = {}
@@ -95,11 +97,19 @@ class EffectDraws:
         for name, parts in imbalances.items():
             draws = self.standardised(name)
             corrected = correction.added(draws.flatten(2, 3), torch.cat(parts, 2))
+            self.moves[name] = parts[0][:, :, :1]
             self.blocks[name] = [corrected.view_as(draws)]
 
     def standardised(self, name: str) -> Tensor:
         """(replicate, group, chain, draw, component)."""
         return torch.cat(self.blocks[name], 3)
+
+    def corrections(self) -> dict[str, Tensor]:
+        """The ``moves`` in the user's units."""
+        scales = {name: each.scale.view(-1, 1, 1, 1) for name, each in self.columns.items()}
+        return {
+            k: move * scales.get(self.column_of[k] or "", 1.0) for k, move in self.moves.items()
+        }
 
     def draws(self, name: str) -> Tensor:
         """Likewise, in the user's units."""

@@ -67,6 +67,8 @@ class Regression(NamedTuple):
     title: str | None = None  #: under which tables average it with others, if not its name
     #: Whether it only refines an earlier one. It then gets just the default's quick learners.
     refines: bool = False
+    #: A feature that is an earlier estimate of its logit. An error in that moves it as far.
+    offset: str | None = None
     #: Whether it is no cause for a note if the cases are too few to learn from.
     may_be_constant: bool = False
 

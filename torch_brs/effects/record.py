@@ -115,10 +115,14 @@ class Record(OnHost):
     bias_checks: pd.DataFrame | None = None  #: as ``diagnostics.remaining_bias`` makes them
     #: Like ``draws``, (1, 1, …), where the estimates are not their means.
     estimates: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Likewise, how far the correction for shared bias has moved them.
+    corrections: dict[str, np.ndarray] = field(default_factory=dict)
     # The rest is for a question that learns in rounds.
     #: As in ``Data``, without the dimension of the replicate.
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     shared: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Under "columns" and "shared", those that differ without the correction.
+    uncorrected: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     labels: pd.DataFrame | None = None  #: of the points of its tables, such as a panel's periods
 
     @property
@@ -284,13 +288,23 @@ class Record(OnHost):
         return replace(data, units=self.units, standardised=further, average=data.mean)
 
     def adjusted(self) -> Adjusted:
-        ratio = torch.tensor([self.settings["bias ratio"]], dtype=torch.float64)
-        return Adjusted.of(self.question, self.data(), ratio)
+        data = self.data()
+        if "bias ratio" in self.settings:
+            ratio = data.clip.new_tensor([self.settings["bias ratio"]])
+            return Adjusted.of_release_3(self.question, data, ratio)
+        if "relative error" not in self.settings:
+            return Adjusted(data)
+        columns, shared = (
+            {name: _as_batch(each) for name, each in self.uncorrected[kind].items()}
+            for kind in ("columns", "shared")
+        )
+        relative_error = data.clip.new_tensor([self.settings["relative error"]])
+        return Adjusted.corrected(data, data.with_(columns, shared), relative_error)
 
     def held(self, adjusted: Adjusted, at: Sequence[float] = ()) -> Held:
         """Work out the statistics, or the curve, of these rows or of some of them."""
         allows = not self.is_of_an_earlier_release
-        drawn = adjusted.draws(self.question, at)
+        drawn = adjusted.draws(self.question, at).values
         return Held.of(self.question, adjusted.data, drawn, self.settings["chains"], at, allows)
 
     def fitted(self, kind: Literal["means", "snapshots"]) -> dict[str, Tensor]:
@@ -329,6 +343,17 @@ class Record(OnHost):
         if self.by_repeat is None:
             return effect
         return replace(effect, _by_repeat=contrast.effect(self.by_repeat).by_chain)
+
+    def uncorrected_estimate(self, contrast: Contrast) -> float:
+        """It is NaN for a ratio that has none."""
+        if self.is_of_an_earlier_release and self.directions is not None:
+            raise ValueError("This result was saved without its uncorrected estimates. Fit again.")
+        found = self.estimates or self._means_for(contrast) or {}
+        shifted = {name: each - self.corrections.get(name, 0.0) for name, each in found.items()}
+        try:
+            return contrast.effect(shifted).mean
+        except Undefined:
+            return np.nan
 
     @property
     def usual_contrasts(self) -> Sequence[Contrast]:

@@ -1,7 +1,7 @@
-"""The posterior of a question that learns in rounds, which allows for the bias that is left.
+"""The posterior of a question that learns in rounds, corrected for the bias that is left.
 
-Of the confounding, the product of the shares that the two nuisances have missed is taken to be
-left. Its sign is not known, so the bias is normal around 0, and the estimate does not move.
+The outcome's regressions are extrapolated, as the arms' are. Answering the question once more
+without that shows how far it has moved each statistic, so no question needs a formula of its own.
 """
 
 from __future__ import annotations
@@ -14,12 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support.constants import BIAS_PRIOR_SD
 from torch_brs.effects.data import Data
 from torch_brs.effects.posterior import posterior
 from torch_brs.effects.question import Predicted, Question, Regression
 
-#: Of an unadjusted answer only the estimate is used, for which so many draws are enough.
-UNADJUSTED_DRAWS = 50
+#: Of a second answer only the estimate is used, for which so many draws are enough.
+SECOND_DRAWS = 50
 
 
 def constant(regression: Regression, weight: Tensor) -> Predicted:
@@ -70,51 +71,77 @@ def curve_name(at: Sequence[float]) -> str:
     return f"curve at {[float(point) for point in at]}"
 
 
+class Drawn(NamedTuple):
+    """Statistics by name."""
+
+    values: dict[str, Tensor]  #: (replicate, 1 + draw, …), with the draws centred on the estimate
+    corrections: dict[str, Tensor]  #: (replicate, 1, …): how far that moved each estimate
+
+
 class Adjusted(NamedTuple):
-    """Data that have been learned."""
+    """Data that have been learned. Tensors are (replicate,)."""
 
     data: Data
-    #: The same with constants in the place of all regressions, if any confounding may be left.
-    unadjusted: Data | None
-    bias_ratio: Tensor  #: (replicate,): that bias, as a multiple of what was removed
+    #: The same without the correction, if there is one.
+    uncorrected: Data | None = None
+    bias_sd: Tensor | None = None  #: as a multiple of the distance from the ``uncorrected`` answer
+    #: The factor on the bootstrap's spread, for the random part of the product of the errors.
+    inflation: Tensor | None = None
 
     @classmethod
-    def of(cls, question: Question, data: Data, bias_ratio: Tensor) -> Adjusted:
+    def corrected(cls, data: Data, uncorrected: Data, relative_error: Tensor) -> Adjusted:
+        """``relative_error`` is μ's mean squared error over the residuals' variance."""
+        bias_sd = torch.full_like(relative_error, BIAS_PRIOR_SD)
+        second = replace(uncorrected, draws=SECOND_DRAWS)
+        return cls(data, second, bias_sd, (1 + relative_error).sqrt())
+
+    @classmethod
+    def of_release_3(cls, question: Question, data: Data, bias_ratio: Tensor) -> Adjusted:
+        """It allowed for a share of the distance from the answer with constants for regressions."""
         if not bias_ratio.any():
-            return cls(data, None, bias_ratio)
+            return cls(data)
 
         def constants(wanted: dict[str, Regression]) -> dict[str, Predicted]:
             return {name: constant(each, data.weight) for name, each in wanted.items()}
 
-        unadjusted = run_rounds(question, replace(data, draws=UNADJUSTED_DRAWS), constants)[0]
-        return cls(data, unadjusted, bias_ratio)
+        unadjusted = run_rounds(question, replace(data, draws=SECOND_DRAWS), constants)[0]
+        return cls(data, unadjusted, bias_ratio, torch.ones_like(bias_ratio))
 
     def mapped(self, change: Callable[[Data], Data]) -> Adjusted:
-        unadjusted = self.unadjusted and change(self.unadjusted)
-        return Adjusted(change(self.data), unadjusted, self.bias_ratio)
+        uncorrected = self.uncorrected and change(self.uncorrected)
+        return self._replace(data=change(self.data), uncorrected=uncorrected)
 
-    def draws(self, question: Question, at: Sequence[float] = ()) -> dict[str, Tensor]:
-        """The question's statistics or, ``at`` some points, its curve.
+    def _with_doubt(self, values: Tensor, correction: Tensor) -> Tensor:
+        assert self.bias_sd is not None and self.inflation is not None
+        normal = self.data.random(
+            "bias", lambda rng: np.append(0, rng.standard_normal(self.data.draws))
+        )
+        flat = values.flatten(2)
+        spread = (flat - flat[:, :1]) * (self.inflation - 1).view(-1, 1, 1)
+        doubt = (self.bias_sd.unsqueeze(1) * normal).unsqueeze(2) * correction.flatten(2)
+        return (flat + spread - doubt).view(values.shape)
 
-        Each is (replicate, 1 + draw, …), with its draws centred on its estimate.
-        """
+    def draws(self, question: Question, at: Sequence[float] = ()) -> Drawn:
+        """The question's statistics or, ``at`` some points, its curve."""
 
         def statistics(data: Data) -> dict[str, Tensor]:
             return {curve_name(at): question.curve(data, at)} if at else question.statistics(data)
 
+        def combined(found: dict[str, Tensor]) -> dict[str, Tensor]:
+            return found if at else question.combined(found)
+
         found = statistics(self.data)
-        if self.unadjusted is not None:
-            normal = self.data.random(
-                "bias", lambda rng: np.append(0, rng.standard_normal(self.data.draws))
-            )
-            share = (self.bias_ratio.unsqueeze(1) * normal).unsqueeze(2)
-            for name, plain in statistics(self.unadjusted).items():
-                removed = (plain[:, :1] - found[name][:, :1]).flatten(2)
-                found[name] = found[name] + (share * removed).view(found[name].shape)
-        return {
-            name: _centred(each)
-            for name, each in (found if at else question.combined(found)).items()
-        }
+        if self.uncorrected is None:
+            return Drawn({name: _centred(each) for name, each in combined(found).items()}, {})
+        plain = {name: each[:, :1] for name, each in statistics(self.uncorrected).items()}
+        found = combined(
+            {
+                name: self._with_doubt(each, each[:, :1] - plain[name])
+                for name, each in found.items()
+            }
+        )
+        corrections = {name: found[name][:, :1] - each for name, each in combined(plain).items()}
+        return Drawn({name: _centred(each) for name, each in found.items()}, corrections)
 
 
 def _centred(values: Tensor) -> Tensor:
@@ -138,7 +165,7 @@ class Held(NamedTuple):
         at: Sequence[float] = (),
         allows_for_few_events: bool = True,
     ) -> Held:
-        """From ``Adjusted.draws`` of a batch of one on the host, at any points of a curve."""
+        """From the ``Drawn`` values of a batch of one on the host, at any points of a curve."""
         held = cls({}, {})
         for name, values in drawn.items():
             by_chain = values[:, 1:].unflatten(1, (chains, -1)).numpy()

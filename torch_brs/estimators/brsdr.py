@@ -63,8 +63,7 @@ class BRSDR(Estimator, Result):
         Unless it is set, the default learners get 5 where the arms barely overlap.
     debias
         Whether to correct for a bias that the learners share, and widen the interval by the
-        uncertainty in that. The paper's preset does not. A curve is only widened, unless this is
-        ``False``.
+        uncertainty in that. The paper's preset does not.
     clip
         The least probability that is ever divided by.
     chains, warmup, draws

@@ -139,9 +139,12 @@ class QuestionResult(Answers):
         """The posterior of one ``estimand``."""
         return self._record.effect(self._contrast(estimand))
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Every estimand's estimate, SD and interval, and any chains' R-hat and effective size."""
-        return tables.summary(self._record, level)
+    def summary(self, level: float = 0.95, *, uncorrected: bool = False) -> pd.DataFrame:
+        """Every estimand's estimate, SD and interval, and any chains' R-hat and effective size.
+
+        ``uncorrected`` adds each estimate as it is without the correction for shared bias.
+        """
+        return tables.summary(self._record, level, uncorrected=uncorrected)
 
     def group_effects(
         self,
@@ -335,7 +338,6 @@ class QuestionEstimator(Estimator, QuestionResult):
             "preset='paper'": self.preset == "paper",
             "folds=1": self.folds == 1,
             "missing='model'": self.missing == "model",
-            "debias=True": self.debias,
             "representation=True": self.representation,
             "predictions made elsewhere": any(
                 isinstance(each, Predictions) for own in lists for each in own.values()

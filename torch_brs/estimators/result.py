@@ -130,6 +130,7 @@ class Result(Answers):
         outcome: str | None = None,
         per: str | None = None,
         simultaneous: bool = False,
+        uncorrected: bool = False,
     ) -> pd.DataFrame:
         """Every estimand's mean, SD, interval, R-hat and effective size.
 
@@ -148,8 +149,12 @@ class Result(Answers):
             As for ``effect``. Without ``outcome``, all are listed but ``per``.
         simultaneous
             Whether each estimand's intervals must hold for all the outcomes and arms at once.
+        uncorrected
+            Whether to add each estimate as it is without the correction for shared bias.
         """
         tails(level)
+        if uncorrected and per is not None:
+            raise ValueError("A ratio of two outcomes has no uncorrected estimate. Leave one out.")
         names = [estimands] if isinstance(estimands, str) else estimands
         if per is not None and names is None:
             names = (
@@ -169,7 +174,9 @@ class Result(Answers):
         chosen = chosen if outcome is None else [outcome]
         found = {self._outcome_named(name): self._effects(name, per, asked) for name in chosen}
         records = [self._by_outcome[name].record for name in found]
-        table = tables.summaries(records, list(found.values()), level, bias_check, simultaneous)
+        table = tables.summaries(
+            records, list(found.values()), level, bias_check, simultaneous, uncorrected
+        )
         return table if outcome is None and len(self.outcomes_) > 1 else table.droplevel("outcome")
 
     def group_effects(

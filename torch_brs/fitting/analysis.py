@@ -87,11 +87,15 @@ class Analysis:
         table = None if propensity is None else declared(propensity, study)[0]
         columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
         has_arms = "treated" in columns
-        plain = {"representation": False, "repeats": int(options.get("repeats") or 1)}
+        plain = {
+            "representation": False,
+            "debias": None,
+            "repeats": int(options.get("repeats") or 1),
+        }
         recipe = recipe_for({**options, **plain}, study, question, has_arms)
         settings = replace(recipe.settings, draws=options["draws"] or INDEPENDENT_DRAWS)
         recipe = replace(recipe, settings=settings, subset=None)
-        options = options if table is None else {**options, "fields": False}
+        options = options if table is None else {**options, "fields": False, "debias": False}
         analysis = cls(study, stream, recipe, table, options, columns)
         planned = question.planned(data_of([analysis], CPU))
         return replace(analysis, recipe=replace(recipe, question=planned))

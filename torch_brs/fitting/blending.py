@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from torch_brs._support import faults, memory, progress
 from torch_brs._support.notes import Note
 from torch_brs._support.tensors import first_true, take
 from torch_brs._support.threads import side_by_side
-from torch_brs.data.batch import Batch, membership, stack_on
+from torch_brs.data.batch import Batch, membership
 from torch_brs.fitting.cases import Cases, Member
 from torch_brs.fitting.drawing import run_samplers
 from torch_brs.fitting.fields_in_rounds import FieldsOfCases
@@ -30,8 +30,9 @@ from torch_brs.fitting.footprint import memory_needed
 from torch_brs.fitting.networks import training_curves
 from torch_brs.fitting.pipeline import compile_ahead, model_of
 from torch_brs.fitting.recipe import SUBSET, Recipe, make_recipe
+from torch_brs.fitting.shared_bias import Extrapolation
 from torch_brs.fitting.spending import Group, learn_by_need
-from torch_brs.learners.crossfit import CrossFit
+from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.fast_mlp.learner import FastMLP
 from torch_brs.learners.gp.learner import GaussianProcess
 from torch_brs.learners.metric import covariate_points
@@ -42,15 +43,11 @@ from torch_brs.learners.stages import ROWS_SIDE_BY_SIDE, Wanted
 from torch_brs.questions.prediction import Prediction
 from torch_brs.synthesis.posterior import Recorder
 
-#: Only the weights' posterior mean is needed. A chain warms up for so many sweeps and keeps as
-#: many, and the mean is over so many draws of the fields in all.
-SWEEPS = 32
+#: Only the weights' posterior mean is needed, which is over so many draws of the fields in all.
 SNAPSHOTS = 32
 #: A CPU gains nothing from stacking more cases than this.
 STACKED_ON_CPU = 20_000
 ROWS_AT_ONCE = 2**16
-#: The folds' predictions are compared at so many random rows.
-PROBES = 256
 
 
 class Described(NamedTuple):
@@ -65,16 +62,17 @@ class Blended(NamedTuple):
     """Of some ``members``, along which the tensors lie."""
 
     members: list[Member]
-    values: Tensor  #: (member, setting, row), in the response's units
+    #: (member, 2, setting, row), in the response's units: with any extrapolation, and without.
+    values: Tensor
     residual: Tensor  #: (member, row): the sum over the row's cases
-    missed: Tensor  #: about the share of the covariates' signal that the learners have missed
+    relative_error: Tensor  #: (member,), as in ``Extrapolation``; 0 if there is none
     notes: list[list[Note]]
     described: list[Described]  #: if that was asked for
 
 
 def _recipe_for(options: Mapping[str, Any], cases: Cases) -> Recipe:
     return make_recipe(
-        {**options, "representation": False},
+        {**options, "representation": False, "debias": None},
         cases.size,
         cases.width,
         effective_size=cases.evidence,
@@ -88,8 +86,7 @@ def _recipe(options: Mapping[str, Any], cases: Cases) -> Recipe:
     # A subset is the sampler's sign to leave the predictions for later.
     subset = recipe.subset or options.get("subset") or SUBSET
     settings = recipe.settings_of(cases.learners)
-    warmup = SWEEPS if options["warmup"] is None else settings.warmup
-    sampler = replace(settings, warmup=warmup, draws=min(settings.draws, SWEEPS))
+    sampler = replace(settings, draws=min(settings.draws, recipe.states // 2))
     return replace(recipe, subset=subset, settings=sampler)
 
 
@@ -155,8 +152,13 @@ def _blended(batch: Batch, weights: Tensor, mean: Tensor) -> Tensor:
 
 
 def _predict(
-    cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor, fields: FieldsOfCases | None
+    cases: Cases,
+    batch: Batch,
+    crossfit: CrossFit,
+    weights: Sequence[Tensor],
+    fields: FieldsOfCases | None,
 ) -> Tensor:
+    """(member, set of ``weights``, setting, row)."""
     held = membership(cases.at_rows(cases.splits.fold), crossfit.folds)
     rows = held.shape[-1]
     parts = []
@@ -169,14 +171,14 @@ def _predict(
                 mean = mean + fields.offset(x, mean, held[..., row]).unsqueeze(-1)
         else:
             mean = crossfit.for_the_synthesis()[:, :, row]
-        parts.append(_blended(batch, weights[:, row], mean))
-    values = torch.cat(parts, 1)
+        parts.append(torch.stack([_blended(batch, each[:, row], mean) for each in weights], 1))
+    values = torch.cat(parts, 2)
     if not values.isfinite().all():
         raise ValueError(
             f"The predictions of the {cases.members[0].title} are not finite. Look for a learner "
             "that fails away from its training rows, and remove it."
         )
-    return values.unflatten(1, (cases.settings, rows))
+    return values.unflatten(2, (cases.settings, rows))
 
 
 def _residual(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> Tensor:
@@ -185,29 +187,12 @@ def _residual(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -
     return torch.zeros_like(weights[..., 0]).scatter_add_(1, cases.row, by_case)
 
 
-def _missed(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> Tensor:
-    """(member,): the share of the covariates' signal that the blend has missed.
-
-    A calibrated estimate that finds the share s of a signal's variance V has the variance sV, of
-    which s(1 − s)V is noise. So 1 − s is its noise, by the jackknife over folds, over its variance.
-    What all folds miss alike differs between the J learners, and adds their variance over J − 1.
-    """
-    folds, device = crossfit.folds, weights.device
-    total = (batch.weight * crossfit.responses.inside[:, 0]).cumsum(1)
-    uniform = [each.child("probes").generator().random(PROBES) for each in batch.streams]
-    probes = torch.searchsorted(total / total[:, -1:], stack_on(device, uniform), right=True)
-    setting = torch.full([folds * PROBES], cases.settings // 2, device=device)
-    x = cases.features_at(setting, cases.row.gather(1, probes).repeat(1, folds))
-    fold = torch.arange(folds, device=device).repeat_interleave(PROBES).expand(len(total), -1)
-    mean = crossfit.out_of_fold(x, membership(fold, folds))[:, 0].unflatten(1, (folds, PROBES))
-    mean = (mean - mean.mean(2, keepdim=True)).nan_to_num()
-    weight = weights[..., 1:].mean(1)[:, None, None]
-    by_fold = (mean * weight).sum(-1)
-    noise = (folds - 1) * by_fold.var(1, correction=0).mean(1)
-    share = weight.clamp_min(1e-12) / weight.clamp_min(1e-12).sum(-1, True)
-    between = (share * (mean - (share * mean).sum(-1, True)).square()).sum(-1).mean((1, 2))
-    noise = noise + between / max(1, mean.shape[-1] - 1)
-    return (noise / by_fold.square().mean((1, 2)).clamp_min(1e-300)).clamp_max(1)
+def _extrapolation(
+    cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor
+) -> Extrapolation:
+    mean = _blended(batch, take(weights, cases.row), crossfit.for_the_synthesis())
+    standardised = ((mean - batch.centre) / batch.scale).unsqueeze(1)
+    return Extrapolation.of(crossfit, standardised, weights[..., 1:].mean(1, True))
 
 
 def _described(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> list[Described]:
@@ -251,7 +236,13 @@ def _blend_group(
     with progress.stage(0.5, f"Blending the learners of the {cases.members[0].title}"):
         points = covariate_points(recipe.metric, cases.covariates(), batch, crossfit)
         moments = _synthesise(cases, batch, crossfit, recipe, points, in_full)
-    fitted = cases, batch, crossfit, moments[:, 0]
+    weights = plain_weights = moments[:, 0]
+    relative_error = torch.zeros_like(batch.centre[:, 0])
+    is_corrected = cases.learners == "outcome" and options["debias"] is not False
+    if is_corrected:
+        crossfit = with_probes(crossfit, _learners(options, cases, recipe), batch)
+        extrapolation = _extrapolation(cases, batch, crossfit, weights)
+        weights, relative_error = extrapolation.applied(weights), extrapolation.relative_error
     own_notes = [
         [
             note.reworded(note.replace("response learner", f"{member.title}'s learner"))
@@ -261,14 +252,15 @@ def _blend_group(
     ]
     described = _described(cases, batch, crossfit, moments) if in_full else []
     with progress.stage(0.5):
-        values, residual = _predict(*fitted, fields), _residual(*fitted)
-    is_a_mean = cases.learners == "outcome" and cases.is_one_a_row and batch.family == "gaussian"
-    if fields is not None and is_a_mean and batch.count is None and options["debias"] is not False:
+        values = _predict(cases, batch, crossfit, [weights, plain_weights], fields)
+    residual = _residual(cases, batch, crossfit, weights)
+    is_a_mean = is_corrected and cases.is_one_a_row and batch.family == "gaussian"
+    if fields is not None and is_a_mean and batch.count is None:
         by_case = batch.weight * crossfit.responses.inside[:, 0]
         weight = torch.zeros_like(residual).scatter_add_(1, cases.row, by_case)
         error = fields.unshrunk(cases, residual, weight)
-        values, residual = values + error.unsqueeze(1), residual - error * (weight > 0)
-    return Blended(cases.members, values, residual, _missed(*fitted), own_notes, described)
+        values, residual = values + error[:, None, None], residual - error * (weight > 0)
+    return Blended(cases.members, values, residual, relative_error, own_notes, described)
 
 
 def _blend_stack(options: Mapping[str, Any], cases: Cases, in_full: bool) -> list[Blended]:

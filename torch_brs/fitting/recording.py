@@ -256,6 +256,7 @@ class _Drawn(NamedTuple):
     means: dict[str, Tensor]
     snapshots: dict[str, Tensor]
     directions: dict[str, Tensor]
+    corrections: dict[str, Tensor]
 
 
 def _averaged(by_repeat: Tensor) -> Tensor:
@@ -274,6 +275,7 @@ def _record(analysis: Analysis, drawn: _Drawn, sampled: Sampled) -> Record:
         snapshots=Nuisances.of(snapshots or means),
         held_out=Nuisances.of(means),
         directions=to_numpy(directions["outcome"][0]) if directions else None,
+        corrections={k: to_numpy(_averaged(each)[0]) for k, each in drawn.corrections.items()},
         further=_further(
             drawn.columns, means=means, snapshots=snapshots or means, directions=directions
         ),
@@ -287,7 +289,12 @@ def plain_records(analyses: Sequence[Analysis], sampled: Sampled) -> list[Record
     draws = {name: sampled.draws(name) for name in sampled.effects.blocks}
     nuisances = sampled.nuisances
     whole = _Drawn(
-        sampled.batch.columns, draws, nuisances.means(), nuisances.snapshots(), sampled.directions
+        sampled.batch.columns,
+        draws,
+        nuisances.means(),
+        nuisances.snapshots(),
+        sampled.directions,
+        sampled.effects.corrections(),
     )
     parts = on_the_host_in(len(analyses), whole)
     with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS, MOST_CONFOUNDING_LEFT
+from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS
 from torch_brs._support.notes import Note, severity_of_losing
 from torch_brs._support.tensors import on_the_host_in
 from torch_brs.data.batch import Batch
@@ -84,8 +84,10 @@ class Rounds:
         self.titles: list[str] = []  #: in the order in which they were asked for
         #: By title, whether each regression was learned, (data set,).
         self.is_learned: dict[str, list[Tensor]] = defaultdict(list)
-        #: By the option whose learners they had: the missed share, and whether it was learned.
-        self.missed: dict[str, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        #: Of the corrected regressions: the relative error, and whether each was learned.
+        self.errors: list[tuple[Tensor, Tensor]] = []
+        #: By name, what was asked for, and its predictions without the extrapolation.
+        self.uncorrected: dict[str, tuple[Regression, Predicted]] = {}
         self.residuals: dict[str, Tensor] = {}  #: of the outcome learners' regressions
 
     def _over_repeats(self, by_split: Tensor) -> Tensor:
@@ -95,26 +97,29 @@ class Rounds:
         self, name: str, regression: Regression, parts: list[tuple[Blended, slice]]
     ) -> Predicted:
         """A split that had too little to learn from predicts the response's mean."""
-        predicted = constant(regression, self.weight)
+        predicted = plain = constant(regression, self.weight)
         if parts:
-            values = predicted.values.repeat_interleave(self.repeats, 0)
+            values = torch.stack([plain.values] * 2, 1).repeat_interleave(self.repeats, 0)
             residual = torch.zeros_like(self.splits.batch.y)
-            missed, is_learned = values.new_zeros(2, len(values))
+            error, is_learned = values.new_zeros(2, len(values))
             for blended, own in parts:
                 splits = self.splits.fold.new_tensor([each.split for each in blended.members[own]])
                 values[splits] = blended.values[own].view(-1, *values.shape[1:])
                 residual[splits] = blended.residual[own]
-                missed[splits] = blended.missed[own]
+                error[splits] = blended.relative_error[own]
                 is_learned[splits] = 1.0
-            predicted = Predicted(self._over_repeats(values), self._over_repeats(is_learned) > 0)
-            self.has_learned |= predicted.is_learned
-            if not regression.refines:
-                share = self._over_repeats(missed)
-                self.missed[regression.learners].append((share, predicted.is_learned))
+            is_learned = self._over_repeats(is_learned) > 0
+            predicted, plain = (
+                Predicted(k, is_learned) for k in self._over_repeats(values).unbind(1)
+            )
+            self.has_learned |= is_learned
+            if regression.learners == "outcome":
+                self.errors.append((self._over_repeats(error), is_learned))
             if regression.learners == "outcome" and regression.row is None:
                 self.residuals[name] = self._over_repeats(residual)
         if not (regression.refines or regression.may_be_constant):
             self.is_learned[regression.title or name].append(predicted.is_learned)
+        self.uncorrected[name] = regression, plain
         return predicted
 
     def predict(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
@@ -134,21 +139,28 @@ class Rounds:
         self.titles += [regression.title or name for name, regression in wanted.items()]
         return {name: self._gathered(name, each, parts[name]) for name, each in wanted.items()}
 
-    def _bias_ratio(self) -> Tensor:
-        """Of the confounding, the product of the two nuisances' missed shares is left."""
-        product = torch.ones_like(self.weight[:, 0]) * (self.options["debias"] is not False)
-        for role in ("outcome", "propensity"):
-            total = sum((share for share, _ in self.missed[role]), 0 * product)
-            count = sum((is_learned for _, is_learned in self.missed[role]), 0 * product)
-            product = product * total / count.clamp_min(1)
-        left = product.clamp_max(MOST_CONFOUNDING_LEFT)
-        return left / (1 - left)
+    def _replay(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
+        """The uncorrected predictions. Nothing is learned again."""
+        found = {}
+        for name, regression in wanted.items():
+            first, found[name] = self.uncorrected[name]
+            if key := regression.offset:
+                moves = [now[key] - then[key] for now, then in zip(regression.at, first.at)]
+                moved = (found[name].values.logit(1e-6) + torch.stack(moves, 1)).sigmoid()
+                found[name] = found[name]._replace(values=moved)
+        return found
 
-    def run(self, question: Question, data: Data) -> Adjusted:
-        data, has_the_predictions = run_rounds(question, data, self.predict)
-        if has_the_predictions:
-            data = data.with_({f"residual of {k}": each for k, each in self.residuals.items()})
-        return Adjusted.of(question, data, self._bias_ratio())
+    def run(self, question: Question, data: Data) -> tuple[Adjusted, Tensor]:
+        """With the outcome regressions' mean relative error, (data set,)."""
+        learned, has_the_predictions = run_rounds(question, data, self.predict)
+        residuals = {f"residual of {name}": each for name, each in self.residuals.items()}
+        learned = learned.with_(residuals) if has_the_predictions else learned
+        if not self.errors or self.options["debias"] is False:
+            return Adjusted(learned), torch.zeros_like(self.weight[:, 0])
+        errors, are_learned = map(torch.stack, zip(*self.errors))
+        error = errors.sum(0) / are_learned.sum(0).clamp_min(1)
+        uncorrected = run_rounds(question, data, self._replay)[0]
+        return Adjusted.corrected(learned, uncorrected, error), error
 
     def unlearned(self) -> list[list[Note]]:
         """For each data set, notes on the regressions that had too little to learn from."""
@@ -171,6 +183,10 @@ def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     return {name: each[0].numpy() for name, each in tensors.items()}
 
 
+def _changed(tensors: Mapping[str, Tensor], usual: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return _arrays({name: each for name, each in tensors.items() if not each.equal(usual[name])})
+
+
 def fit_in_rounds(
     analyses: Sequence[Analysis], batch: Batch, in_full: bool, points: Sequence[float]
 ) -> list[Record]:
@@ -181,18 +197,27 @@ def fit_in_rounds(
     studies = [each.study for each in analyses]
     splits = Splits.of(batch, studies, question.strata(data), first.recipe.folds)
     rounds = Rounds(splits, first.options, in_full)
-    adjusted = rounds.run(question, data)
+    adjusted, relative_error = rounds.run(question, data)
     wanted = [(), *((at,) for at in points if question.has_a_curve)]
     drawn = {at: adjusted.draws(question, at) for at in wanted}
     unlearned = rounds.unlearned() if data.has_covariates else [[] for _ in analyses]
     has_learned = rounds.has_learned.tolist()
-    whole = adjusted.data, drawn, adjusted.bias_ratio, batch.columns["outcome"]
+    whole = adjusted, drawn, relative_error, batch.columns["outcome"]
     records = []
-    for number, (own, draws, ratio, outcome) in enumerate(on_the_host_in(len(analyses), whole)):
-        analysis = analyses[number]
-        held = [Held.of(question, own, each, chains, at) for at, each in draws.items()]
+    for number, (both, draws, error, outcome) in enumerate(on_the_host_in(len(analyses), whole)):
+        analysis, own = analyses[number], both.data
+        held = [Held.of(question, own, each.values, chains, at) for at, each in draws.items()]
         fields = of_the_study(analysis, outcome, device)
-        fields["settings"] |= {"clip": analysis.recipe.clip, "bias ratio": ratio.item()}
+        fields["settings"]["clip"] = analysis.recipe.clip
+        if both.uncorrected is not None and has_learned[number]:
+            fields["settings"]["relative error"] = error.item()
+            fields["corrections"] = {
+                k: each[:, None, 0].numpy() for k, each in draws[()].corrections.items()
+            }
+            fields["uncorrected"] = {
+                "columns": _changed(both.uncorrected.columns, own.columns),
+                "shared": _changed(both.uncorrected.shared, own.shared),
+            }
         fields["notes"] += dict.fromkeys(rounds.notes[number] + unlearned[number])
         if not has_learned[number]:
             fields["reading"] |= {"nothing learned": True}

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_brs._support.constants import BIAS_PRIOR_SD, EXTRAPOLATION_SDS, MSE_INFLATION
 from torch_brs._support.tensors import by_replicate, take
@@ -56,14 +57,18 @@ def _jackknife_variance(crossfit: CrossFit, weights: Tensor, mean: Tensor) -> Te
     return (crossfit.folds - 1) * average
 
 
-def _extrapolation(mean: Tensor, error: Tensor, crossfit: CrossFit) -> Tensor:
-    """A step from each learner to the synthesis and beyond, for μ's mean squared ``error``."""
+def _differences(mean: Tensor, crossfit: CrossFit) -> Tensor:
+    """Of the synthesis from each learner, which is the first dimension."""
     learners = crossfit.for_the_synthesis()
     learners = learners if crossfit.family == "gaussian" else learners.sigmoid()
-    differences = mean - learners.movedim(-1, 0)
+    return mean - learners.movedim(-1, 0)
+
+
+def _steps(differences: Tensor, error: Tensor, crossfit: CrossFit) -> Tensor:
+    """How far to go on beyond the synthesis from each learner, for μ's mean squared ``error``."""
     distance = torch.stack([_mean_over_rows(each.square(), crossfit) for each in differences])
     share = error / (distance + error).clamp_min(1e-300)
-    return (share * differences).sum(0) / (1 - share).sum(0).clamp_min(1)
+    return share / (1 - share).sum(0).clamp_min(1)
 
 
 def _arm_by_arm(error: Tensor) -> Tensor:
@@ -114,9 +119,29 @@ class Guess(NamedTuple):
             loss = _mean_over_rows((crossfit.responses.y - mean).square(), crossfit)
             variance = variance * (loss / typical.clamp_min(1e-300)).clamp_max(1)
             mean_square = mean_square.minimum(loss)
-        return cls(
-            _extrapolation(mean, mean_square, crossfit), mean_square.expand_as(mean), variance
-        )
+        differences = _differences(mean, crossfit)
+        steps = _steps(differences, mean_square, crossfit)
+        return cls((steps * differences).sum(0), mean_square.expand_as(mean), variance)
+
+
+class Extrapolation(NamedTuple):
+    """The same guess for a single synthesis, as a change in its weights."""
+
+    steps: Tensor  #: (replicate, learner)
+    relative_error: Tensor  #: (replicate,): its mean square, over that of the residuals
+
+    @classmethod
+    def of(cls, crossfit: CrossFit, mean: Tensor, weights: Tensor) -> Extrapolation:
+        """The arguments are as for ``Guess.of``."""
+        mean_square = Guess.of(crossfit, mean, torch.zeros_like(mean), weights).mean_square[..., :1]
+        loss = _mean_over_rows((crossfit.responses.y - mean).square(), crossfit)
+        steps = _steps(_differences(mean, crossfit), mean_square, crossfit)
+        return cls(steps.flatten(1).T, (mean_square / loss.clamp_min(1e-300)).flatten())
+
+    def applied(self, weights: Tensor) -> Tensor:
+        """To the intercept and the learners' weights, (replicate, row, field)."""
+        steps = pad(self.steps, (1, 0)).unsqueeze(1)
+        return weights * (1 + steps.sum(2, True)) - steps
 
 
 def _where_it_lies(batch: Batch, error: Tensor) -> list[Doubted]:

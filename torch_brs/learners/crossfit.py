@@ -144,7 +144,7 @@ class CrossFit:
     tried: tuple[str, ...] = ()  #: the names of the fitted learners and of the others
     #: (replicate, 1): the highest z-score of a search of its residuals, if there has been one.
     clearest_z: Tensor | None = None
-    #: (replicate, 1, feature): the best direction of that, or of one before it had all its learners.
+    #: (replicate, 1, feature): the best direction of that, or of one with fewer learners.
     direction: Tensor | None = None
 
     @property

@@ -139,6 +139,7 @@ class Quantiles(TwoArms):
             features={"treated": treated, "first logit": first[:, 1].where(treated, first[:, 0])},
             at=[{"treated": arm, "first logit": first[:, arm]} for arm in (0, 1)],
             refines=True,
+            offset="first logit",
         )
         return regression, shift.unsqueeze(2)
 

@@ -83,6 +83,7 @@ def summaries(
     level: float,
     bias_check: bool = False,
     simultaneous: bool = False,
+    uncorrected: bool = False,
 ) -> pd.DataFrame:
     """By outcome, estimand and any arm. There are some ``effects`` for each record."""
     listed = [(record, *pair) for record, own in zip(records, effects) for pair in own]
@@ -96,14 +97,19 @@ def summaries(
         for rows in table.groupby("estimand").indices.values():
             ends[rows] = simultaneous_intervals([listed[k][2] for k in rows], level)
         table[["lower", "upper"]] = ends
+    if uncorrected:
+        table["uncorrected"] = [record.uncorrected_estimate(each) for record, each, _ in listed]
     if bias_check:
         z = {record.names["outcome"]: largest_z(record) for record in records}
         table["bias_z"] = [z[name].get(label, max(z[name], key=abs)) for name, _, label in keys]
     return table if records[0].arms.several else table.droplevel("arm")
 
 
-def summary(record: Record, level: float, target: str = "population") -> pd.DataFrame:
-    return summaries([record], [record.usual_effects(target)], level).droplevel("outcome")
+def summary(
+    record: Record, level: float, target: str = "population", uncorrected: bool = False
+) -> pd.DataFrame:
+    table = summaries([record], [record.usual_effects(target)], level, uncorrected=uncorrected)
+    return table.droplevel("outcome")
 
 
 def notes_of(records: Sequence[Record]) -> list[Note]:
