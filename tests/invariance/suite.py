@@ -17,7 +17,7 @@ ROWS = 600
 LOWERED = {
     "data.weights.EXPANDED_ROWS": 100,
     "data.leakage.MOST_ROWS": 300,
-    "diagnostics.remaining_bias.MOST_ROWS": 300,
+    "diagnostics.leftovers.MOST_ROWS": 300,
     "effects.design_based.BUCKETS": 200,
     "effects.draws.MANY_ROWS": 300,
     "effects.reducer.PIECE": 256,

@@ -5,10 +5,11 @@ A learner's or a sampler's own settings stay beside it, as do sizes that only bo
 
 # Spending by need
 
-#: An outcome gets the network if the search of the cheap learners' residuals reaches this z-score,
-NETWORK_Z = 2.5
-#: or if their variance is over this share of the residuals', times the root of the sample size.
+#: An outcome gets the network if the search suspects the cheap learners' residuals, or if their
+#: variance is over this share of the residuals', divided by the root of the sample size.
 NETWORK_ERROR = 12.0
+#: Likewise in a table that is too wide for the search to try every pair.
+NETWORK_ERROR_IF_WIDE = 6.0
 #: It gets the Gaussian process if they leave under this share of its variance.
 LITTLE_NOISE = 0.03
 

@@ -221,13 +221,18 @@ def by_replicate(limit: float | Tensor, like: Tensor) -> Any:
     return limit.to(like).view(-1, *[1] * (like.dim() - 1))
 
 
+def as_indices(values: np.ndarray, bound: int, device: torch.device) -> Tensor:
+    """Whole numbers within ± ``bound``, as int64. They go to a GPU in as few bytes as hold them."""
+    kind = np.int64 if device.type == "cpu" else np.min_scalar_type(-bound - 1)
+    return torch.as_tensor(values.astype(kind, copy=False), device=device).long()
+
+
 def permutations(
     streams: Sequence[Stream], purpose: str, size: int, device: torch.device
 ) -> Tensor:
     """A random order for each stream, (replicate, size), which is the same on every device."""
     orders = [stream.child(purpose).generator().permutation(size) for stream in streams]
-    # On Windows, NumPy 1 gives int32, by which torch cannot gather.
-    return torch.as_tensor(np.stack(orders).astype(np.int64, copy=False), device=device)
+    return as_indices(np.stack(orders), size, device)
 
 
 def some_rows(values: Tensor, most: int) -> Tensor:

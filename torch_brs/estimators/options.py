@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from torch_brs.fitting.recipe import USUAL_REPEATS
+from torch_brs.fitting.recipe import USUAL_NEIGHBORS, USUAL_REPEATS
 from torch_brs.synthesis.priors import Prior
 
 
@@ -19,7 +19,7 @@ class Options:
         outcome_learners: Any = None,
         propensity_learners: Any = None,
         observation_learners: Any = None,
-        neighbors: int = 10,
+        neighbors: int = USUAL_NEIGHBORS,
         kernel: Any = "exponential",
         prior: Prior | Mapping[str, Prior] | None = None,
         metric: Any = None,

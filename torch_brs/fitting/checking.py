@@ -8,6 +8,7 @@ from itertools import repeat
 
 import numpy as np
 
+from torch_brs._support import faults
 from torch_brs._support.notes import CAUTION, Note, as_notes
 from torch_brs._support.threads import all_threads
 from torch_brs.diagnostics import convergence
@@ -92,6 +93,8 @@ def _with_bias_checks(
     try:
         tables = bias_checks(records, represented or repeat(None))
     except Exception as error:
+        if not faults.lacks_memory(faults.describe(error)):
+            faults.raise_if_of_the_machine(error)
         if len(records) > 1:
             alone = (([each], represented[k : k + 1]) for k, each in enumerate(records))
             return [record for each in alone for record in _with_bias_checks(*each)]
@@ -130,7 +133,7 @@ def checked(
     represented: Sequence[Represented | None] = (),
 ) -> list[Record]:
     """With their checks of the bias that is left, and with the notes of all the checks."""
+    if _known_propensity(records[0], analyses[0]) is None:
+        records = _with_bias_checks(records, represented)
     with all_threads(1):  # NumPy's threads would go on spinning, and slow torch's down
-        if _known_propensity(records[0], analyses[0]) is None:
-            records = _with_bias_checks(records, represented)
         return list(map(_checked, records, analyses))

@@ -53,7 +53,7 @@ LEAST_SUBSET = 100
 MOST_REPEATS = 100
 #: With more rows, one split's luck is not worth further fits.
 MOST_REPEATED_ROWS = 50_000
-QUICK_FOLDS = 3
+QUICK_FOLDS, QUICK_NEIGHBORS = 3, 4
 #: A chain keeps two states for each sweep of its preset's warm-up, and more in proportion to any
 #: draws beyond these.
 USUAL_DRAWS = 300
@@ -64,10 +64,11 @@ EXPERIMENT_SUBSET = 100_000
 
 
 class _Usual(int):
-    """An option's default, which a fit may raise. The same number from the user is kept to."""
+    """An option's default, which a preset or a fit may change. The same number from the user is kept to."""
 
 
 USUAL_REPEATS = _Usual(1)
+USUAL_NEIGHBORS = _Usual(10)
 
 
 @dataclass(frozen=True)
@@ -329,6 +330,8 @@ def make_recipe(
     if question.columns:
         for_numbers = _reusable("outcome_learners", chosen, preset)
         further = {"bernoulli": for_yes_or_no, "gaussian": for_numbers}
+    if isinstance(chosen.get("neighbors", USUAL_NEIGHBORS), _Usual):
+        chosen["neighbors"] = QUICK_NEIGHBORS if name == "quick" else int(USUAL_NEIGHBORS)
     sampler = {key: chosen[key] for key in Settings.__dataclass_fields__ if key in chosen}
     correctable = "propensity" in question.nuisances()
     debias = chosen.get("debias", correctable and name != "paper")

@@ -21,7 +21,8 @@ from torch_brs._support.version import VERSION
 from torch_brs.data.arms import Arms
 from torch_brs.data.batch import Batch, Column
 from torch_brs.data.study import Study
-from torch_brs.diagnostics.remaining_bias import ROWS_PER_FUNCTION, Represented
+from torch_brs.diagnostics.leftovers import ROWS_PER_FUNCTION
+from torch_brs.diagnostics.remaining_bias import Represented
 from torch_brs.effects.arm_means import ArmMeans
 from torch_brs.effects.baselines import CrossFits, comparators, held_out_stack
 from torch_brs.effects.estimands import Population

@@ -18,7 +18,8 @@ from torch_brs._support.constants import (
     FOUND_Z,
     LITTLE_NOISE,
     NETWORK_ERROR,
-    NETWORK_Z,
+    NETWORK_ERROR_IF_WIDE,
+    SUSPECTED_Z,
 )
 from torch_brs._support.notes import Note
 from torch_brs._support.tensors import moments, of_replicates, of_some
@@ -29,6 +30,7 @@ from torch_brs.fitting.fine_fields import Fitting
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.protocol import Need
 from torch_brs.learners.stages import Shared, Stages, Wanted, learn_out_of_fold
+from torch_brs.residuals.search import TABLED
 
 #: For the progress bar, the cheap learners' share of the time.
 CHEAP_SHARE = 0.4
@@ -80,7 +82,8 @@ def _examined(
         crossfit = with_probes(crossfit, wanted.learners, batch)
         # The bias is of the order of this error, and the effect's SD of one over this root.
         error = _relative_error(crossfit, fitting) * fitting.weight.sum(1).sqrt()
-        is_met[Need.ERROR] = (by_data_set(error) > NETWORK_ERROR) | (z > NETWORK_Z)
+        most = NETWORK_ERROR_IF_WIDE if batch.x.values.shape[2] > TABLED[2] else NETWORK_ERROR
+        is_met[Need.ERROR] = (by_data_set(error) > most) | (z > SUSPECTED_Z)
         left, whole = (moments(k, fitting.weight)[1][:, 0] for k in (fitting.residual, fitting.y))
         is_met[Need.PRECISION] = by_data_set((left / whole).square()) < LITTLE_NOISE
     return crossfit, {name: is_met[need] for name, need in costly.items() if need}

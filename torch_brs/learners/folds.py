@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import permutations, rank_in_order
+from torch_brs._support.tensors import as_indices, permutations, rank_in_order
 from torch_brs.data.batch import Batch, membership
 from torch_brs.learners.protocol import Task
 
@@ -61,7 +61,7 @@ def held_out(batch: Batch, folds: int) -> Tensor:
     rngs = [stream.child("folds").generator() for stream in batch.streams]
     each = zip(strata.cpu().numpy(), _on_host(together, len(strata)), rngs)
     numbers = [assign_folds(own, cluster, folds, rng) for own, cluster, rng in each]
-    fold = torch.as_tensor(np.stack(numbers), device=strata.device)
+    fold = as_indices(np.stack(numbers), folds, strata.device)
     return membership(fold, folds)
 
 

@@ -20,9 +20,9 @@ from torch.nn.functional import normalize, pad
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import moments, quantise, take
 
-#: There are so many starts for each covariate. After each step, the half with less power is
-#: dropped.
-STARTS_PER_COVARIATE = 24
+#: There are so many starts for each covariate, and at most one for so many rows, as few rows show
+#: only a low wave. After each step, the half with less power is dropped.
+STARTS_PER_COVARIATE, ROWS_PER_START = 24, 4
 MOST_STARTS = 512
 #: The best one then takes so many steps on all the rows.
 LAST_STEPS = 4
@@ -44,8 +44,7 @@ RESOLUTION = 2.0**-16
 
 
 @cache
-def _starts(width: int) -> np.ndarray:
-    count = min(MOST_STARTS, STARTS_PER_COVARIATE * width)
+def _starts(count: int, width: int) -> np.ndarray:
     normal = Stream(0).child("starts").generator().standard_normal((count, width))
     frequency = np.linspace(*FREQUENCIES, len(normal))[:, None]
     return frequency * normal / np.linalg.norm(normal, axis=1, keepdims=True)
@@ -67,7 +66,9 @@ def _step(w: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
 
 def _peak(x: Tensor, u: Tensor, first_rows: int) -> Tensor:
     """(replicate, 1, covariate). The starts compete on so many of the first rows."""
-    w = x.new_tensor(_starts(x.shape[-1])).expand(len(x), -1, -1)
+    rows, width = x.shape[1:]
+    count = min(MOST_STARTS, STARTS_PER_COVARIATE * width, math.ceil(rows / ROWS_PER_START))
+    w = x.new_tensor(_starts(count, width)).expand(len(x), -1, -1)
     while w.shape[1] > 1:
         w, power = _step(w, x[:, :first_rows], u[:, :first_rows])
         w = take(w, power.topk(w.shape[1] // 2, 1).indices)

@@ -64,7 +64,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
     def train_one(copy: int) -> None:
         network = _network(networks, copy, padding)
         own = kernels.Steps(
-            rows=steps.rows.on_device[copy].view(shape).numpy(),
+            rows=steps.rows.rows[copy].view(shape).numpy(),
             y=steps.rows.y[copy].view(shape).numpy(),
             weight=steps.rows.weight[copy].view(shape).numpy(),
             share=steps.share.numpy(),

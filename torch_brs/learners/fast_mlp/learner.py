@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from types import ModuleType
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,7 +20,8 @@ from torch_brs.learners.fast_mlp import fused, network, triton_training
 from torch_brs.learners.fast_mlp.interactions import MOST_COVARIATES, interacting_functions
 from torch_brs.learners.fast_mlp.knots import Knots
 from torch_brs.learners.fast_mlp.network import USUAL_COVARIATES, Adam, Networks, Steps
-from torch_brs.learners.neural.minibatches import Copy, Minibatches, make_copies
+from torch_brs.learners.fast_mlp.rows import TRAINING_SHARE, Rows
+from torch_brs.learners.folds import validation_rows
 from torch_brs.learners.neural.mlp import constant_fit
 from torch_brs.learners.neural.training import RATE_RISE
 from torch_brs.learners.protocol import Learner, Task
@@ -39,6 +38,7 @@ PILOT_NOISE = 0.2
 #: Interactions are sought among at most so many rows.
 SCANNED_ROWS = 2**13
 IMPORTANCE_ROWS = 256
+MOST_VALIDATION_ROWS = 1000
 #: So many rows of minibatches are drawn at a time, for each copy.
 ROWS_AT_ONCE = 2**15
 
@@ -52,7 +52,7 @@ def _batch_size(rows: int) -> int:
 
 
 def _train(
-    networks: Networks, positions: Tensor, rows: Minibatches, steps: int, noise: Tensor, family: str
+    networks: Networks, positions: Tensor, rows: Rows, steps: int, noise: Tensor, family: str
 ) -> None:
     """Find the posterior mode. ``noise`` (copy, 1) is its variance."""
     size = _batch_size(positions.shape[1])
@@ -69,16 +69,18 @@ def _train(
         train = partial(triton_training.KERNEL.run, positions.device)
     for done in progress.steps(range(0, steps, ROWS_AT_ONCE // size)):
         some = slice(done, done + ROWS_AT_ONCE // size)
-        minibatches = rows.joined(len(share[some]), size)
+        minibatches = rows.minibatches(done, len(share[some]), size)
         next_steps = Steps(minibatches, share[some], penalty * rise[some], done, family)
         train(networks, positions, next_steps, adam)
 
 
-def _noise(pilot: Networks, positions: Tensor, rows: Minibatches) -> Tensor:
-    """(copy, 1), from the rows that the pilot held out."""
-    held = rows.validation()
-    eta = _engine(positions).evaluate(pilot, positions, held.on_device)
-    noise = (held.weight * (held.y - eta).square()).sum(1, True)
+def _noise(pilot: Networks, positions: Tensor, rows: Rows) -> Tensor:
+    """(copy, 1), from the ``rows`` that the pilot held out, if it could hold out any."""
+    if not (width := rows.listed.y.shape[1]):
+        return torch.full_like(rows.effective_size, PILOT_NOISE)
+    held = rows.first(width)
+    eta = _engine(positions).evaluate(pilot, positions, held.rows)
+    noise = (held.weight * (held.y - eta).square()).sum(1, True).where(rows.count > 0, PILOT_NOISE)
     # Steps of a quarter keep the rounding of a sum from changing the whole course of training.
     return quantise(noise.double().clamp(1e-6, 1).log(), 0.25).exp()
 
@@ -91,16 +93,14 @@ def _use(networks: Networks) -> Tensor:
     return (scale.square() * reading).unflatten(1, (-1, CHANNELS)).sum(-1)
 
 
-def _interactions(
-    pilot: Networks, knots: Knots, positions: Tensor, task: Task, copies: Sequence[Copy]
-) -> Tensor:
-    rows = Minibatches(task, copies).once(SCANNED_ROWS)
-    eta = _engine(positions).evaluate(pilot, positions, rows.on_device)
+def _interactions(pilot: Networks, knots: Knots, positions: Tensor, task: Task) -> Tensor:
+    rows = Rows.of(task, task.train).first(min(SCANNED_ROWS, task.y.shape[1]))
+    eta = _engine(positions).evaluate(pilot, positions, rows.rows)
     residual = rows.weight * (rows.y - (eta if task.family == "gaussian" else eta.sigmoid()))
     spans = knots.spans.repeat_interleave(task.train.shape[1], 0)
     parts = rows.of(positions), residual, spans, _use(pilot)
     # A CPU takes a copy at a time, so that a batch cannot change how its sums are rounded.
-    step = 1 if positions.device.type == "cpu" else len(copies)
+    step = 1 if positions.device.type == "cpu" else len(eta)
     found = [
         interacting_functions(own, left, span, use, pilot.first_knot, knots.first[-1])
         for own, left, span, use in zip(*(part.split(step) for part in parts))
@@ -195,22 +195,26 @@ class FastMLP(Learner):
         line = knots.line.repeat_interleave(task.train.shape[1], 0).unsqueeze(-1)
         bias = constant_fit(task).flatten()
 
-        copies = make_copies(task, 1)
-        rows = Minibatches(task, copies)
-        pilot = Networks.start(knots, copies, pad(line, (0, CHANNELS - 1)), bias)
+        if (task.train.sum(-1) < 2).any():
+            raise ValueError("a fold leaves it fewer than two rows to train on")
+        share = min(1 - TRAINING_SHARE, MOST_VALIDATION_ROWS / task.y.shape[1])
+        held = validation_rows(task, share, "validation")
+        held &= (task.train & ~held).any(-1, True)
+        rows = Rows.of(task, task.train & ~held)
+        streams = [each.child("pilot") for each in task.streams]
+        pilot = Networks.start(knots, streams, pad(line, (0, CHANNELS - 1)), bias)
         noise = torch.full_like(
             rows.effective_size, PILOT_NOISE if task.family == "gaussian" else 1
         )
         with progress.stage(PILOT_SHARE / (members + PILOT_SHARE)):
             _train(pilot, positions, rows, max(1, round(PILOT_SHARE * steps)), noise, task.family)
         if task.family == "gaussian":
-            noise = _noise(pilot, positions, rows)
-        whole = [c._replace(training=np.concatenate([c.training, c.validation])) for c in copies]
-        base = torch.cat([line, _interactions(pilot, knots, positions, task, whole)], -1)
+            noise = _noise(pilot, positions, Rows.of(task, held))
+        base = torch.cat([line, _interactions(pilot, knots, positions, task)], -1)
 
-        copies = [c._replace(stream=c.stream.child(k)) for c in whole for k in range(members)]
         base, bias, noise = (each.repeat_interleave(members, 0) for each in (base, bias, noise))
-        networks = Networks.start(knots, copies, base, bias)
+        networks = Networks.start(knots, task.streams, base, bias)
+        rows = Rows.of(task, task.train, members)
         with progress.stage(members / (members + PILOT_SHARE)):
-            _train(networks, positions, Minibatches(task, copies), steps, noise, task.family)
+            _train(networks, positions, rows, steps, noise, task.family)
         return FastMLPFit(knots, networks, members)

@@ -21,9 +21,11 @@ from torch.nn.functional import hardshrink, pad
 
 from brs_kernels.cpu import network as layout
 from brs_kernels.cpu.network import BETA_1, BETA_2, CHANNELS, LAYERS, WIDTH
+from torch_brs._support import philox
+from torch_brs._support.streams import Stream
 from torch_brs.learners.fast_mlp.knots import Knots
-from torch_brs.learners.neural.minibatches import Copy, Minibatch
-from torch_brs.learners.neural.perceptron import Start, normal_draws
+from torch_brs.learners.fast_mlp.rows import Minibatch
+from torch_brs.learners.neural.perceptron import Start
 from torch_brs.learners.regression import loss
 
 #: With more covariates than this, the first layer's weights move more slowly, as they are smaller.
@@ -62,17 +64,20 @@ class Networks:
     knots_per_number: int
 
     @classmethod
-    def start(cls, knots: Knots, copies: Sequence[Copy], base: Tensor, bias: Tensor) -> Networks:
+    def start(cls, knots: Knots, streams: Sequence[Stream], base: Tensor, bias: Tensor) -> Networks:
+        """There is a stream for each replicate. Uniform weights are the same on every device."""
         starts = _starts(knots)
         sizes = [start.shape[0] for start in starts]
-        draws = normal_draws(copies, "weights", sum(sizes), base.device).split(sizes, 1)
-        tensors = [start.mean + start.sd * normal for start, normal in zip(starts, draws)]
+        copies = torch.arange(len(base) // len(streams), device=base.device)
+        uniforms = philox.uniforms(philox.keys(streams, 1, base.device), copies, sum(sizes), 0, 0)
+        draws = ((uniforms.flatten(0, 2)[:, : sum(sizes)] - 0.5) * 12**0.5).split(sizes, 1)
+        tensors = [start.mean + start.sd * draw for start, draw in zip(starts, draws)]
         tensors[layout.OUTPUT_BIAS] = bias.float().view(-1, 1)
         return cls(
             weights=torch.cat(tensors, 1),
             starts=starts,
             base=base,
-            free=knots.free.repeat_interleave(len(copies) // len(knots.at), 0),
+            free=knots.free.repeat_interleave(len(copies), 0),
             first_knot=knots.numeric.new_tensor(knots.first),
             numbers=knots.numbers,
             knots_per_number=knots.at.shape[2],

@@ -16,7 +16,7 @@ from torch_brs.data.batch import Features
 from torch_brs.learners.fast_mlp import network
 from torch_brs.learners.fast_mlp.knots import Knots
 from torch_brs.learners.fast_mlp.network import Adam, Networks, Steps
-from torch_brs.learners.neural.minibatches import Copy, Minibatch
+from torch_brs.learners.fast_mlp.rows import Minibatch
 
 COMPARED_STEPS = 2
 
@@ -44,7 +44,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
         output(weights, copies, size, covariates, CHANNELS),
         positions,
         networks.first_knot,
-        *steps.rows[1:],
+        *steps.rows,
         schedule,
         steps.penalty,
         covariates,
@@ -71,12 +71,10 @@ def _small_case(device: torch.device, knots_per_number: int) -> Arguments:
     def normal(*shape: int) -> Tensor:
         return torch.as_tensor(rng.standard_normal(shape, np.float32), device=device)
 
-    copies = [Copy(0, k, Stream(k), np.arange(rows), np.arange(0)) for k in range(2)]
-    networks = Networks.start(knots, copies, normal(2, knots.first[-1], CHANNELS), normal(2))
+    networks = Networks.start(knots, [Stream(0)], normal(2, knots.first[-1], CHANNELS), normal(2))
     networks.weights.add_(0.05 * normal(*networks.weights.shape))
-    places = rng.integers(rows, size=(2, 256))
-    on_device = torch.as_tensor(places, device=device)
-    minibatches = Minibatch(places, on_device, normal(2, 256).sigmoid(), normal(2, 256).exp() / 200)
+    places = torch.as_tensor(rng.integers(rows, size=(2, 256)), device=device)
+    minibatches = Minibatch(places, normal(2, 256).sigmoid(), normal(2, 256).exp() / 200)
     steps = Steps(minibatches, normal(2).exp(), normal(2, 2).exp() / 100, 3, "gaussian")
     return networks, knots.positions(x), steps, Adam.start(networks, 0.01)
 

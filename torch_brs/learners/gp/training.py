@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.tensors import quantise, take
+from torch_brs._support.tensors import as_indices, quantise, take
 from torch_brs.learners.folds import Rows, training_rows
 from torch_brs.learners.gp.covariance import Covariance, Embedded, same_cluster
 from torch_brs.learners.gp.curvature import Points, curve_slopes
@@ -67,7 +67,7 @@ def draw_blocks(task: Task, steps: int, size: int) -> list[Tensor]:
         for step, places in zip(range(steps), chain(early, _blocks(rows, size, rng))):
             blocks[step, r, : len(places)] = rows.places[places]
     widths = (blocks >= 0).sum(-1).max(-1)
-    on_device = torch.as_tensor(blocks, device=task.y.device)
+    on_device = as_indices(blocks, task.y.shape[1], task.y.device)
     return [block[:, :width] for block, width in zip(on_device, widths.tolist())]
 
 

@@ -95,11 +95,6 @@ class Minibatches:
         rows = [copy.validation for copy in self.copies]
         return self._all_of(rows, max(map(len, rows)))
 
-    def once(self, most: int) -> Minibatch:
-        """The training rows, or so many random ones. The width does not depend on the batch."""
-        rows = [rng.permutation(copy.training) for rng, copy in zip(self.rngs, self.copies)]
-        return self._all_of(rows, min(most, self.rows))
-
     def _next_rows(self, number: int, count: int) -> np.ndarray:
         rows = self.copies[number].training
         epochs = max(0, -(-(count - len(self.waiting[number])) // len(rows)))
@@ -110,12 +105,11 @@ class Minibatches:
         self.waiting[number] = queue[count:]
         return queue[:count]
 
-    def joined(self, steps: int, size: int) -> Minibatch:
-        """So many minibatches on end. On average, the weights of each add up to 1."""
+    def next(self, steps: int, size: int) -> list[Minibatch]:
+        """So many minibatches, sent to the device at once. On average, the weights of each add up
+        to 1.
+        """
         rows = [self._next_rows(number, steps * size) for number in range(len(self.copies))]
         batch = self._batch(np.stack(rows))
-        return batch._replace(weight=(batch.weight / (size * self.usual_weight)).float())
-
-    def next(self, steps: int, size: int) -> list[Minibatch]:
-        """So many minibatches, sent to the device at once."""
-        return self.joined(steps, size).split(size)
+        weight = (batch.weight / (size * self.usual_weight)).float()
+        return batch._replace(weight=weight).split(size)
