@@ -10,7 +10,8 @@ import math
 from numpy import ndarray
 
 from brs_kernels.cpu.jit import entry, step, summing_entry
-from brs_kernels.cpu.simd import load, store
+from brs_kernels.cpu.simd import load
+from brs_kernels.cpu.sparse import add_row, any_is_sparse, fill_common_bins
 
 #: The kinds of factor: 1, [x > knot], [x < knot], (x − knot)₊ and (knot − x)₊.
 BLANK, ABOVE, BELOW, RISING, FALLING = range(5)
@@ -100,6 +101,7 @@ def _scan(sums: ndarray, knots: ndarray, centres: ndarray, gain: ndarray, best: 
 
 @summing_entry
 def best_knots(
+    common: ndarray,
     codes: ndarray,
     knots: ndarray,
     centres: ndarray,
@@ -120,6 +122,7 @@ def best_knots(
     ``sums`` (feature × bin × sum), ``rows`` and ``cells`` (row × sum) are scratch.
     """
     features, bins = knots.shape
+    skips = any_is_sparse(common)
     for number in range(len(parents)):
         parent = parents[number]
         own = design[term[number]]
@@ -133,12 +136,12 @@ def best_knots(
             count += parent[row] != 0
         for at in range(len(sums)):
             sums[at] = 0.0
+        total = load(sums, 0, _CELL)
         for place in range(count):
             cell = load(cells, place * SUMS, _CELL)
-            row = rows[place]
-            for feature in range(features):
-                at = (feature * bins + codes[row, feature]) * SUMS
-                store(sums, at, load(sums, at, _CELL) + cell)
+            total += cell
+            add_row(sums, codes[rows[place]], common, bins, cell, skips)
+        fill_common_bins(sums, common, bins, total)
         for feature in range(features):
             found = gain[number, feature], best[number, feature]
             _scan(sums[feature * bins * SUMS :], knots[feature], centres[feature], *found)

@@ -15,7 +15,8 @@ from numpy import ndarray
 from brs_kernels.cpu.exponential import FAR, exp_minus
 from brs_kernels.cpu.jit import entry, inline, step
 from brs_kernels.cpu.reference import reference
-from brs_kernels.cpu.simd import load, store
+from brs_kernels.cpu.simd import load
+from brs_kernels.cpu.sparse import add_row, any_is_sparse, fill_common_bins
 
 #: Gradients and curvatures are rounded to multiples of this.
 RESOLUTION = 2.0**-20
@@ -40,6 +41,7 @@ class Data(NamedTuple):
 
     codes: ndarray  #: (row, feature)
     columns: ndarray  #: the same, as (feature, row)
+    common: ndarray  #: (feature,): the bin of nearly all rows if it is sparse, and else −1
     y: ndarray
     weight: ndarray
     starts: ndarray  #: where each of those groups begins
@@ -125,6 +127,8 @@ def _split(
         left = left_curvature = left_rows = 0.0
         for place in range(bins):
             cell = at + order[place] * TERMS
+            if not sums[np.uintp(cell + 2)]:  # a sparse feature leaves most bins empty
+                continue
             left += sums[np.uintp(cell)]
             left_curvature += sums[np.uintp(cell + 1)]
             left_rows += sums[np.uintp(cell + 2)]
@@ -169,7 +173,7 @@ def _set_terms(begin: int, end: int, data: Data, work: Work) -> None:
 def _add_up(node: int, begin: int, end: int, start: int, data: Data, work: Work) -> None:
     """The histogram of a node's rows, from ``start`` on."""
     codes, leaf, chosen = data.codes, work.leaf[begin:end], work.chosen
-    terms, bins = work.terms, len(work.order)
+    terms, bins, common = work.terms, len(work.order), data.common
     sums = work.histogram[start : start + codes.shape[1] * bins * TERMS]
     for at in range(len(sums)):
         sums[at] = 0.0
@@ -177,12 +181,13 @@ def _add_up(node: int, begin: int, end: int, start: int, data: Data, work: Work)
     for row in range(len(leaf)):  # without a branch, which could not be predicted
         chosen[np.uintp(count)] = begin + row
         count += leaf[row] == node
+    total = load(sums, 0, _CELL)
+    skips = any_is_sparse(common)
     for place in range(count):
-        own = codes[chosen[place]]
         cell = load(terms, chosen[place] * TERMS, _CELL)
-        for column in range(len(own)):
-            at = (column * bins + own[column]) * TERMS
-            store(sums, at, load(sums, at, _CELL) + cell)
+        total += cell
+        add_row(sums, codes[chosen[place]], common, bins, cell, skips)
+    fill_common_bins(sums, common, bins, total)
 
 
 @inline

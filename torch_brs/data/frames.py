@@ -35,7 +35,8 @@ def _array(name: str, values: Any) -> np.ndarray:
         is_short = values.is_floating_point() and values.element_size() < 4
         return (values.double() if is_short else values).numpy()
     if sparse.issparse(values):
-        raise ValueError(f"{name} is sparse, which is not supported. Pass {name}.toarray().")
+        check_size(values.shape[0], values.shape[-1])
+        return np.asarray(values.toarray())
     if isinstance(values, np.ma.MaskedArray):
         return np.array(values.tolist(), dtype=object)  # masked entries become None
     try:

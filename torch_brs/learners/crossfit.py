@@ -276,7 +276,9 @@ def _find_jumps(fit: Fitted, batch: Batch, held: Tensor, mean: Tensor) -> jumps.
 def _at_probes(fit: Fitted, learner: Learner, batch: Batch, rows: Tensor, folds: int) -> Tensor:
     x = fit.view(batch.x)
     wanted = torch.zeros_like(batch.everyone).scatter_(1, rows, True)
-    if learner._batched and isinstance(learner, Boosting | FastMLP | GaussianProcess):
+    if learner._need or (
+        learner._batched and isinstance(learner, Boosting | FastMLP | GaussianProcess)
+    ):
         # These would pass over all the rows, and read nothing but their values.
         x = replace(x, values=take(x.values, rows))
         return fit.in_each_fold(x, take(wanted, rows).unsqueeze(1).expand(-1, folds, -1))

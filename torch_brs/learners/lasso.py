@@ -17,6 +17,8 @@ from torch_brs.learners.protocol import NotConverged, Task
 from torch_brs.learners.regression import gram, loss
 
 FOLDS = 5
+#: With so much evidence, holding out one of the folds tells the best penalty well enough.
+AMPLE_EVIDENCE = 4000
 PATH_LENGTH = 12
 CHECK_EVERY = 10
 MAX_STEPS = 10_000
@@ -105,14 +107,15 @@ def cross_validate(design: Tensor, task: Task, size: int) -> Tensor:
     path = largest * (smallest / largest.clamp_min(1e-300)) ** position
 
     fold = inner_folds(task, FOLDS, "lasso")
-    held = fold.unsqueeze(2) == torch.arange(FOLDS, device=y.device).unsqueeze(-1)
+    folds = FOLDS if (task.evidence or y.shape[1]) < AMPLE_EVIDENCE else 1
+    held = fold.unsqueeze(2) == torch.arange(folds, device=y.device).unsqueeze(-1)
     inner, outer = ((weight.float().unsqueeze(2) * rows).flatten(1, 2) for rows in (~held, held))
     light = design.float()
-    alpha = path.repeat_interleave(FOLDS, 1).float()
+    alpha = path.repeat_interleave(folds, 1).float()
     coefficient = descend(light, y.float(), inner, task.family, alpha, size, 2e-3)
     eta = (coefficient.flatten(1, 2) @ light.mT).view(*alpha.shape, -1)
     errors = (
         (loss(eta, y.float()[:, None, None], task.family) * outer.unsqueeze(2)).double().sum(-1)
     )
-    best = errors.unflatten(1, (-1, FOLDS)).sum(2).argmin(-1, keepdim=True)
+    best = errors.unflatten(1, (-1, folds)).sum(2).argmin(-1, keepdim=True)
     return path.gather(-1, best).squeeze(-1)

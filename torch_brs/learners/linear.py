@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.checks import one_of
-from torch_brs._support.tensors import moments
+from torch_brs._support.tensors import first_true, moments, take
 from torch_brs.data.batch import Features
 from torch_brs.learners import lasso, regression
 from torch_brs.learners.bases import SplineGroups, Splines, Squares, roughness_penalty
@@ -80,12 +80,15 @@ class LinearFit:
     def predict(self, x: Features, wanted: Tensor) -> tuple[Tensor, Tensor]:
         design = _design(self.terms, x)
         design = design if self.used is None else design[..., self.used]
-        roots = self.solution.root.unbind(1)
-        variance = [
-            torch.stack([(block @ root).square_().sum(-1) for root in roots], 1)
-            for block in design.split(max(1024, regression.GRAM_ELEMENTS // design.shape[-1]), 1)
-        ]
-        return self.solution.coefficient @ design.mT, torch.cat(variance, -1)
+        mean = self.solution.coefficient @ design.mT
+        variance = torch.zeros_like(mean)
+        places = first_true(wanted.flatten(0, 1))[0].unflatten(0, wanted.shape[:2])
+        step = max(256, regression.GRAM_ELEMENTS // (design.shape[-1] * wanted.shape[1]))
+        for block in places.split(step, 2):
+            variance.scatter_(
+                2, block, (take(design, block) @ self.solution.root).square_().sum(-1)
+            )
+        return mean, variance
 
 
 def _fit_sparse(terms: Terms, task: Task, alpha: float | None, size: int) -> LinearFit:

@@ -25,7 +25,7 @@ from torch_brs.learners.supplied import on_kept_rows
 MOST_DIMENSIONS = 8
 LEAST_INVERSE_LENGTH_SCALE = 0.1
 #: Main effects are measured on so many random rows, with the features held within so many SDs.
-MOST_ROWS, MOST_SDS = 2**14, 3.0
+MOST_ROWS, MOST_SDS = 2**12, 3.0
 
 
 @dataclass(frozen=True)

@@ -40,9 +40,10 @@ def _selects(rows: int, features: int) -> bool:
     return features > MANY_FEATURES and rows < AMPLE_ROWS * features
 
 
-def quick_learners(role: str, rows: int, features: int) -> list[Learner]:
+def quick_learners(role: str, rows: int, features: int, is_brief: bool = True) -> list[Learner]:
     """A rough and a linear learner."""
     trees = Boosting(resamples=0, splines=role == "outcome")
+    trees._is_brief = is_brief
     penalty = "lasso" if _selects(rows, features) else "ridge"
     linear = GLM(penalty, compress_tails=role == "propensity")
     return [_when(Need.ALWAYS, trees), _when(Need.ALWAYS, linear)]
@@ -68,7 +69,7 @@ def _smooth_learners(role: str, rows: int, features: int) -> list[Learner]:
 
 
 def default_learners(role: str, rows: int, features: int) -> list[Learner]:
-    return _smooth_learners(role, rows, features) + quick_learners(role, rows, features)
+    return _smooth_learners(role, rows, features) + quick_learners(role, rows, features, False)
 
 
 def neural_learners(role: str) -> list[Learner]:

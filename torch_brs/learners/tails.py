@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import median, moments, some_rows, sorted_along
+from torch_brs._support.tensors import columns_of, median, moments, some_rows, sorted_along
 
 #: A feature has a long tail beyond this kurtosis. A normal has 3, and an exponential 9.
 LONG_TAIL = 12.0
@@ -19,6 +19,7 @@ LONG_TAIL = 12.0
 LOPSIDED = 3.0
 #: Quantiles are taken among at most this many random rows.
 SAMPLE = 30_000
+FEW_FEATURES = 24
 
 
 def kurtosis(values: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -50,6 +51,21 @@ class Compression:
 
     @classmethod
     def fit(cls, x: Tensor) -> Compression:
+        """Features with two values have no tail, and in a wide table are not looked at."""
+        if x.shape[2] <= FEW_FEATURES:
+            return cls._of_all(x)
+        low, high = x.amin(1, True), x.amax(1, True)
+        varied = ((x > low) & (x < high)).flatten(0, 1).any(0)
+        varied[0] = True
+        columns = varied.nonzero().squeeze(1)
+        found = cls._of_all(columns_of(x, columns))
+        ones = torch.ones_like(low)
+        usual = cls(ones < 0, ones, ones, ones, ones)
+        pairs = zip(vars(usual).values(), vars(found).values())
+        return cls(*(whole.index_copy(2, columns, part) for whole, part in pairs))
+
+    @classmethod
+    def _of_all(cls, x: Tensor) -> Compression:
         ordered = sorted_along(some_rows(x, SAMPLE), 1)
         last = ordered.shape[1] - 1
         low, middle, high = (ordered[:, round(q * last), None] for q in (0.01, 0.5, 0.99))

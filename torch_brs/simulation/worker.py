@@ -47,7 +47,7 @@ from torch_brs.synthesis.backends.choice import choose_device
 Results = dict[tuple[int, str], list[Row]]
 #: From a method's name to each data set's rows.
 Run = Callable[[str], list[list[Row]]]
-#: With cheap methods, so many first replicates get checksums, and then the first of each batch.
+#: So many first replicates get checksums, and then the first of each batch.
 CHECKSUMMED = 16
 
 
@@ -292,8 +292,8 @@ def failed_rows(job: Job, replicate: int, error: BaseException) -> list[Row]:
     return [{"replicate": replicate, "method": name} | failure(error) for name in job.methods]
 
 
-def _is_checksummed(job: Job, replicate: int, is_first: bool) -> bool:
-    return is_first or replicate < CHECKSUMMED or not job.may_be_cheap
+def _is_checksummed(replicate: int, is_first: bool) -> bool:
+    return is_first or replicate < CHECKSUMMED
 
 
 def _answers_on_the_device(
@@ -326,7 +326,7 @@ def _rows_on_the_device(
         for replicate, found, truth in zip(replicates, answers, truths):
             key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
             rows += [key | row for row in beside_truth(found, truth, estimands)]
-    checked = [k for k in replicates if _is_checksummed(job, k, k == replicates[0])]
+    checked = [k for k in replicates if _is_checksummed(k, k == replicates[0])]
     return _with_checksums(rows, {k: checksums(job.draw(k)) for k in checked})
 
 
@@ -371,7 +371,7 @@ def _rows_on_the_host(
         try:
             sample = draw(replicate)
             by_estimands[tuple(job.asked_of(sample))][replicate] = sample
-            if _is_checksummed(job, replicate, not sums):
+            if _is_checksummed(replicate, not sums):
                 sums[replicate] = checksums(sample)
         except Exception as error:
             faults.raise_if_of_the_machine(error)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import trees as kernels
+from brs_kernels.cpu.sparse import common_bins
 from torch_brs._support.threads import in_parallel
 from torch_brs.learners.boosting.trees import Forest, Rules, Sample
 
@@ -38,6 +39,7 @@ def grow(sample: Sample, rules: Rules) -> Forest:
         data = kernels.Data(
             codes=own_codes,
             columns=np.ascontiguousarray(own_codes.T),
+            common=common_bins(own_codes),
             y=y[r, own],
             weight=(weight[fit] + watched[fit])[own],
             starts=np.cumsum([0, *map(len, turns)], dtype=np.int64),

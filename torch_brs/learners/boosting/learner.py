@@ -186,6 +186,8 @@ class Boosting(Learner):
     """
 
     takes_weights = True
+    #: Whether its splines get the short search of the quick preset.
+    _is_brief = False
 
     def __init__(
         self,
@@ -221,7 +223,7 @@ class Boosting(Learner):
         grow = fused.grow if task.y.device.type == "cpu" else trees.grow
         splines = None
         if self.splines and task.family == "gaussian":
-            splines = fit_splines(task)
+            splines = fit_splines(task, self._is_brief)
             offset = quantise(splines(task.x.values)).repeat(1, 1 + self.resamples, 1)
             sample = sample._replace(offset=offset)
         if rules.stride > 1:

@@ -105,10 +105,13 @@ def bytes_needed(rows: int, features: int, fits: int, fused: bool) -> float:
     return 8 * (features * (3 * rows + 2 * fits * used) + searching + scanning)
 
 
-def fit_splines(task: Task) -> Splines:
+def fit_splines(task: Task, is_brief: bool = False) -> Splines:
+    """A search that ``is_brief`` has two thirds of the rounds, and tries half the places."""
     tails = Compression.fit(task.x.values)
     sample = _sample(task, tails(task.x.values))
     limits = _limits(task.y.shape[1])
+    if is_brief:
+        limits = limits._replace(rounds=2 * limits.rounds // 3, places=limits.places // 2)
     shape = task.train.shape[1], limits.rounds, FACTORS * limits.terms
     draws = [stream.child("parents").generator().random(shape) for stream in task.streams]
     uniforms = sample.y.new_tensor(np.concatenate(draws))

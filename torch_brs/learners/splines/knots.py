@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
+from brs_kernels.cpu.sparse import common_bins
 from brs_kernels.cpu.splines import GUARD, LEAST_FOR_HINGE, LEAST_FOR_STEP
 from torch_brs._support.tensors import running_sum, take
 
@@ -97,7 +98,9 @@ def best_knots(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> 
     rows = residual.shape[1]
     sums = np.zeros(grid.knots[0].numel() * kernels.SUMS)
     scratch = sums, np.zeros(rows, np.uint32), np.zeros(rows * kernels.SUMS)
-    given = grid.codes.mT, grid.knots, grid.centres, residual, places.parents, design, *places[1:]
+    common = torch.from_numpy(common_bins(grid.codes.mT.numpy()))
+    of_the_grid = common, grid.codes.mT, grid.knots, grid.centres
+    given = *of_the_grid, residual, places.parents, design, *places[1:]
     for arrays in zip(*(part.contiguous().numpy() for part in (*given, *found))):
         kernels.best_knots(*arrays[: len(given)], *scratch, *arrays[len(given) :])
     return found
