@@ -66,7 +66,8 @@ summing_entry: Any = partial(entry, fastmath={"reassoc", "contract", "nsz"})
 
 #: The shape tag of a full vector.
 WIDE = (0,) * 16
+_FEATURES = getattr(config, "CPU_FEATURES", None) or codegen.get_host_cpu_features()
 #: The floats in one of this processor's registers, and their tag. A loop that keeps many sums
 #: would spill wider ones.
-LANES = 16 if "+avx512f" in (config.CPU_FEATURES or codegen.get_host_cpu_features()) else 8
+LANES = 16 if "+avx512f" in _FEATURES else 8
 REGISTER = (0,) * LANES

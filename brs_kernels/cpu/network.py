@@ -252,8 +252,8 @@ def _back_through_layers(network: Network, size: int, work: Work, training: Trai
         strides = one, width, units, units
         _multiply(gradient[matrix:], values[here:], later, strides, (used, size, units))
         _transpose(weights[matrix:], used, training.transposed)
-        strides = units, one, used, width
-        _multiply(on_values[here:], later, training.transposed, strides, (size, units, used))
+        back = units, one, used, width
+        _multiply(on_values[here:], later, training.transposed, back, (size, units, used))
         there = here
 
 

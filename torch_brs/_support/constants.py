@@ -9,7 +9,7 @@ A learner's or a sampler's own settings stay beside it, as do sizes that only bo
 #: variance is over this share of the residuals', divided by the root of the sample size.
 NETWORK_ERROR = 12.0
 #: Likewise in a table that is too wide for the search to try every pair.
-NETWORK_ERROR_IF_WIDE = 6.0
+NETWORK_ERROR_IF_WIDE = 3.0
 #: It gets the Gaussian process if they leave under this share of its variance.
 LITTLE_NOISE = 0.03
 
@@ -34,8 +34,12 @@ LEAST_ODDS_SHARE = 0.15
 
 #: μ's squared error is about so many times its variance, which misses an error that folds share.
 MSE_INFLATION = 1.8
+#: Likewise for the quick preset's learners, whose folds share more of it.
+QUICK_MSE_INFLATION = 4.0
 #: The SD of the extrapolation, as a share of its size.
-BIAS_PRIOR_SD = 0.7
+BIAS_PRIOR_SD = 0.6
+#: The random part of the bias has so many times the variance that independent errors in μ give.
+SCATTER_INFLATION = 2.0
 #: Beyond an arm's data, errors in μ all lean one way, and are so many times its posterior SD.
 EXTRAPOLATION_SDS = 2.0
 #: Beyond so many standard errors the search suspects a support, and a bias along it is corrected.

@@ -93,7 +93,7 @@ def _index(keys: tuple[tuple[int, str], ...]) -> pd.MultiIndex:
 def _table(record: Record, found: dict[str, Leftover]) -> pd.DataFrame:
     """By arm's number and check: the main estimand's ``bias``, ``se`` and ``covariates``."""
     corrections = _corrections(record)
-    rows: dict[tuple[int, str], tuple[float, float, str]] = {}
+    rows: dict[tuple[int, str], tuple[float | str, ...]] = {}
     for place, arm in enumerate(record.arms.others):
         rows |= {(arm, name): (moves[arm], np.nan, "") for name, moves in corrections.items()}
         rows |= {(arm, name): (*each.bias[place], each.covariates) for name, each in found.items()}

@@ -299,7 +299,8 @@ class Record(OnHost):
             for kind in ("columns", "shared")
         )
         relative_error = data.clip.new_tensor([self.settings["relative error"]])
-        return Adjusted.corrected(data, data.with_(columns, shared), relative_error)
+        uncorrected = data.with_(columns, shared)
+        return Adjusted.corrected(data, uncorrected, relative_error, self.settings["bias SD"])
 
     def held(self, adjusted: Adjusted, at: Sequence[float] = ()) -> Held:
         """Work out the statistics, or the curve, of these rows or of some of them."""

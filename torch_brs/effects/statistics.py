@@ -89,9 +89,11 @@ class Adjusted(NamedTuple):
     inflation: Tensor | None = None
 
     @classmethod
-    def corrected(cls, data: Data, uncorrected: Data, relative_error: Tensor) -> Adjusted:
+    def corrected(
+        cls, data: Data, uncorrected: Data, relative_error: Tensor, prior_sd: float = BIAS_PRIOR_SD
+    ) -> Adjusted:
         """``relative_error`` is μ's mean squared error over the residuals' variance."""
-        bias_sd = torch.full_like(relative_error, BIAS_PRIOR_SD)
+        bias_sd = torch.full_like(relative_error, prior_sd)
         second = replace(uncorrected, draws=SECOND_DRAWS)
         return cls(data, second, bias_sd, (1 + relative_error).sqrt())
 

@@ -31,7 +31,7 @@ from torch_brs.fitting.networks import training_curves
 from torch_brs.fitting.pipeline import compile_ahead, model_of
 from torch_brs.fitting.recipe import SUBSET, Recipe, make_recipe
 from torch_brs.fitting.shared_bias import Extrapolation
-from torch_brs.fitting.spending import Group, learn_by_need
+from torch_brs.fitting.spending import Group, doubts_about_quick, learn_by_need
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.fast_mlp.learner import FastMLP
 from torch_brs.learners.gp.learner import GaussianProcess
@@ -188,11 +188,11 @@ def _residual(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -
 
 
 def _extrapolation(
-    cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor
+    cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor, preset: str
 ) -> Extrapolation:
     mean = _blended(batch, take(weights, cases.row), crossfit.for_the_synthesis())
     standardised = ((mean - batch.centre) / batch.scale).unsqueeze(1)
-    return Extrapolation.of(crossfit, standardised, weights[..., 1:].mean(1, True))
+    return Extrapolation.of(crossfit, standardised, weights[..., 1:].mean(1, True), preset)
 
 
 def _described(cases: Cases, batch: Batch, crossfit: CrossFit, weights: Tensor) -> list[Described]:
@@ -241,12 +241,13 @@ def _blend_group(
     is_corrected = cases.learners == "outcome" and options["debias"] is not False
     if is_corrected:
         crossfit = with_probes(crossfit, _learners(options, cases, recipe), batch)
-        extrapolation = _extrapolation(cases, batch, crossfit, weights)
+        extrapolation = _extrapolation(cases, batch, crossfit, weights, recipe.preset)
         weights, relative_error = extrapolation.applied(weights), extrapolation.relative_error
+    doubts = doubts_about_quick(recipe.preset, fields and fields.found, len(cases.members))
     own_notes = [
         [
             note.reworded(note.replace("response learner", f"{member.title}'s learner"))
-            for note in notes + crossfit.training_notes(k)
+            for note in notes + crossfit.training_notes(k) + doubts[k]
         ]
         for k, member in enumerate(cases.members)
     ]

@@ -77,14 +77,14 @@ def _units(batch: Batch, recipe: Recipe, y: Tensor) -> Units:
 
 
 def _guess(
-    sampled: Sampled, crossfit: CrossFit, name: str, mean: Tensor, variance: Tensor
+    sampled: Sampled, crossfit: CrossFit, name: str, mean: Tensor, variance: Tensor, preset: str
 ) -> Guess:
     """Of the regression of that ``name``. Its draws' moments are (replicate, synthesis, row)."""
     recorder = sampled.recorders[name]
     if (latent := recorder.latent_variance()) is not None:
         variance = variance + latent.view_as(variance)
     weights = recorder.parameters()["weight"].double().mean((1, 2))[:, 1:]
-    return Guess.of(crossfit, mean, variance, weights.unflatten(0, (len(mean), -1)))
+    return Guess.of(crossfit, mean, variance, weights.unflatten(0, (len(mean), -1)), preset)
 
 
 def _correct(
@@ -98,7 +98,8 @@ def _correct(
         guesses = []
         for regression, mean in zip(regressions, means[name][:, :, 0].chunk(len(regressions), 1)):
             if crossfit := learned.by_name.get(regression):
-                guesses.append(_guess(sampled, crossfit, regression, mean, variances[regression]))
+                moments = mean, variances[regression]
+                guesses.append(_guess(sampled, crossfit, regression, *moments, recipe.preset))
             else:  # it is a constant
                 guesses.append(Guess(*mean.new_zeros(3, *mean.shape)))
         guess = Guess._make(torch.cat(parts, 1) for parts in zip(*guesses))

@@ -129,6 +129,7 @@ def fit_fields(
         if not len(found):
             break
         replicates = replicates[found]
+        searched[0].found.was_found[replicates] = True
         add(Placed.of(replicates, of_replicates(support, found), values, False))
         # After a flat field, the same support would only be found again.
         is_flat = torch.stack([each.found.fields[-1][1].is_flat for each in searched]).all(0)

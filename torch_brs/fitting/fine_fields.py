@@ -62,6 +62,7 @@ class FineFields:
     refitted: Tensor  #: (replicate, number): features
     #: (replicate,): of the effect, since the fields absorb some of the evidence for it.
     least_variance: Tensor
+    was_found: Tensor  #: (replicate,): whether the search has found any
     fields: tuple[tuple[Placed, Field], ...] = ()
 
     def described(self, spans: Mapping[str, range]) -> list[list[str]]:
@@ -140,9 +141,8 @@ class Fitting:
         self.eta = stack.blend(mean).squeeze(2)
         self.residual, precision = _working(self.eta, y, is_bernoulli)
         self.precision = weight * precision
-        self.found = FineFields(
-            stack, is_bernoulli, y.new_zeros(len(y), 0).long(), y.new_zeros(len(y))
-        )
+        zero = y.new_zeros(len(y))
+        self.found = FineFields(stack, is_bernoulli, y.new_zeros(len(y), 0).long(), zero, zero > 0)
 
     def add(self, placed: Placed, cells: Tensor, held: Tensor, cluster: Tensor | None) -> None:
         covariates = self.values.take_along_dim(self.found.refitted.unsqueeze(1), 2)

@@ -64,7 +64,7 @@ EXPERIMENT_SUBSET = 100_000
 
 
 class _Usual(int):
-    """An option's default, which a preset or a fit may change. The same number from the user is kept to."""
+    """An option's default, which a fit may change. The same number from the user is kept to."""
 
 
 USUAL_REPEATS = _Usual(1)

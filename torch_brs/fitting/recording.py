@@ -37,6 +37,7 @@ from torch_brs.fitting.networks import input_summaries, training_curves
 from torch_brs.fitting.nuisances import nuisance_of
 from torch_brs.fitting.pipeline import Learned, learn
 from torch_brs.fitting.recipe import Recipe
+from torch_brs.fitting.spending import doubts_about_quick
 from torch_brs.learners.crossfit import CrossFit
 
 
@@ -338,10 +339,11 @@ def make_records(
     represented = _represented([each.study for each in analyses], learned, batch)
     crossfits = learned.crossfits
     fields = learned.fine_fields and learned.fine_fields.described(batch.x.spans)
+    doubts = doubts_about_quick(analyses[0].recipe.preset, learned.fine_fields, len(batch.y))
     records = []
     for number, (analysis, record) in enumerate(zip(analyses, plain_records(analyses, sampled))):
         replicate = number * batch.repeats
-        record.notes.extend(notes + learned.training_notes(replicate))
+        record.notes.extend(notes + learned.training_notes(replicate) + doubts[replicate])
         if fields and fields[replicate]:
             record.settings["fields"] = fields[replicate]
         if in_full:

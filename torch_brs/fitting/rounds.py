@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS
+from torch_brs._support.constants import BIAS_PRIOR_SD, FEWEST_CASES, FEWEST_OTHERS
 from torch_brs._support.notes import Note, severity_of_losing
 from torch_brs._support.tensors import on_the_host_in
 from torch_brs.data.batch import Batch
@@ -210,7 +210,7 @@ def fit_in_rounds(
         fields = of_the_study(analysis, outcome, device)
         fields["settings"]["clip"] = analysis.recipe.clip
         if both.uncorrected is not None and has_learned[number]:
-            fields["settings"]["relative error"] = error.item()
+            fields["settings"] |= {"relative error": error.item(), "bias SD": BIAS_PRIOR_SD}
             fields["corrections"] = {
                 k: each[:, None, 0].numpy() for k, each in draws[()].corrections.items()
             }

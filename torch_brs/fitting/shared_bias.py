@@ -22,8 +22,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_brs._support.constants import BIAS_PRIOR_SD, EXTRAPOLATION_SDS, MSE_INFLATION
-from torch_brs._support.tensors import by_replicate, take
+from torch_brs._support.constants import (
+    BIAS_PRIOR_SD,
+    EXTRAPOLATION_SDS,
+    MSE_INFLATION,
+    QUICK_MSE_INFLATION,
+    SCATTER_INFLATION,
+)
+from torch_brs._support.tensors import by_replicate, of_replicates, take
 from torch_brs.data.batch import Batch
 from torch_brs.effects.estimands import EVERYONE
 from torch_brs.effects.scores import Clip, Nuisances, Units, residual_weights
@@ -91,7 +97,7 @@ def _scatter(batch: Batch, inverse: Tensor, mean_square: Tensor, added: Tensor |
     people = 1 if batch.count is None else batch.count.unsqueeze(1)
     terms = batch.weight.unsqueeze(1) * inverse
     shape = terms / people
-    sd = ((mean_square * shape * terms).sum(2, True) + added).sqrt()
+    sd = (SCATTER_INFLATION * (mean_square * shape * terms).sum(2, True) + added).sqrt()
     return shape * sd / (shape * terms).sum(2, True).clamp_min(1e-300)
 
 
@@ -110,10 +116,13 @@ class Guess(NamedTuple):
     variance: Tensor  #: of its posterior
 
     @classmethod
-    def of(cls, crossfit: CrossFit, mean: Tensor, variance: Tensor, weights: Tensor) -> Guess:
+    def of(
+        cls, crossfit: CrossFit, mean: Tensor, variance: Tensor, weights: Tensor, preset: str
+    ) -> Guess:
         """From the posterior's moments, and its ``weights`` (replicate, synthesis, learner)."""
         typical = _mean_over_rows(variance, crossfit)
-        mean_square = MSE_INFLATION * typical.maximum(_jackknife_variance(crossfit, weights, mean))
+        inflation = QUICK_MSE_INFLATION if preset == "quick" else MSE_INFLATION
+        mean_square = inflation * typical.maximum(_jackknife_variance(crossfit, weights, mean))
         if crossfit.folds > 1:
             # These residuals hold all of the error, and the noise too. A wide prior can claim more.
             loss = _mean_over_rows((crossfit.responses.y - mean).square(), crossfit)
@@ -131,9 +140,10 @@ class Extrapolation(NamedTuple):
     relative_error: Tensor  #: (replicate,): its mean square, over that of the residuals
 
     @classmethod
-    def of(cls, crossfit: CrossFit, mean: Tensor, weights: Tensor) -> Extrapolation:
+    def of(cls, crossfit: CrossFit, mean: Tensor, weights: Tensor, preset: str) -> Extrapolation:
         """The arguments are as for ``Guess.of``."""
-        mean_square = Guess.of(crossfit, mean, torch.zeros_like(mean), weights).mean_square[..., :1]
+        guess = Guess.of(crossfit, mean, torch.zeros_like(mean), weights, preset)
+        mean_square = guess.mean_square[..., :1]
         loss = _mean_over_rows((crossfit.responses.y - mean).square(), crossfit)
         steps = _steps(_differences(mean, crossfit), mean_square, crossfit)
         return cls(steps.flatten(1).T, (mean_square / loss.clamp_min(1e-300)).flatten())
@@ -144,13 +154,19 @@ class Extrapolation(NamedTuple):
         return weights * (1 + steps.sum(2, True)) - steps
 
 
-def _where_it_lies(batch: Batch, error: Tensor) -> list[Doubted]:
-    """Along this support the neighbours can best check an extrapolated ``error``."""
-    if not is_searchable(batch):
+def _where_it_lies(batch: Batch, rows: Rows, residual: Tensor, error: Tensor) -> list[Doubted]:
+    """Along this support the neighbours can best check an extrapolated ``error``.
+
+    They are asked only where it adds more to the effect's variance than the ``residual`` does.
+    """
+    added = (rows.contrasts * error.unsqueeze(1)).sum(2).square()
+    is_large = (added > rows.variance(rows.contrasts * residual.unsqueeze(1))).any(1)
+    replicates = is_large.nonzero().squeeze(1)
+    if not (len(replicates) and is_searchable(batch)):
         return []
-    search = search_of(batch, error)
+    search, error = of_replicates((search_of(batch, error), error), replicates)
     grid = Grid.fit(search.smoothest(error), search.covariates.values)
-    return [Doubted(torch.arange(len(error), device=error.device), grid, "guess")]
+    return [Doubted(replicates, grid, "guess")]
 
 
 def _lacking(rows: Rows, residual: Tensor, added: Tensor, least_variance: Tensor) -> Tensor:
@@ -182,7 +198,7 @@ def error_directions(
         weight = batch.weight * (1 if units.observed is None else units.observed[:, 0, 0])
         rows = Rows(weight, inverse * weight.unsqueeze(1), batch.cluster)
         residual = (units.y - units.own((mean + error).unsqueeze(2)))[:, 0, 0]
-        supports = [*doubted, *_where_it_lies(batch, prior_sd.mean(1))]
+        supports = [*doubted, *_where_it_lies(batch, rows, residual, prior_sd.mean(1))]
         found, settled, added = second_order(batch, rows, supports, residual, prior_sd.mean(1))
         if least_variance is not None:
             added = added + _lacking(rows, residual, added, least_variance)

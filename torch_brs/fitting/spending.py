@@ -21,12 +21,12 @@ from torch_brs._support.constants import (
     NETWORK_ERROR_IF_WIDE,
     SUSPECTED_Z,
 )
-from torch_brs._support.notes import Note
+from torch_brs._support.notes import CAUTION, Note
 from torch_brs._support.tensors import moments, of_replicates, of_some
 from torch_brs.data.batch import Batch
 from torch_brs.fitting.fields_by_arm import fittings_of
 from torch_brs.fitting.finding_fields import is_searchable, search_of
-from torch_brs.fitting.fine_fields import Fitting
+from torch_brs.fitting.fine_fields import FineFields, Fitting
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.protocol import Need
 from torch_brs.learners.stages import Shared, Stages, Wanted, learn_out_of_fold
@@ -150,3 +150,15 @@ def learn_by_need(
             stages = learn_out_of_fold(further, own_held, notes, earlier=earlier, **options)
         groups.append(Group(data_sets, own_batch, own_held, stages))
     return groups
+
+
+def doubts_about_quick(preset: str, fields: FineFields | None, replicates: int) -> list[list[Note]]:
+    """For each replicate, a note if the quick preset's learners have clearly missed something."""
+    if preset != "quick" or fields is None:
+        return [[] for _ in range(replicates)]
+    text = (
+        "The quick preset's learners leave clear structure in their residuals, so the interval may "
+        "be too short. The default preset would add a network; use it for a final answer."
+    )
+    note = Note("too_quick", CAUTION, text)
+    return [[note] * was_found for was_found in fields.was_found.tolist()]

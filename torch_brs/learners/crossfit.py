@@ -409,15 +409,15 @@ def cross_fit(
     restraint = None
     if restrain:
         restraint = Restraint.fit(mean, responses.y, responses.weight, responses.family)
-    found = CrossFit(
+    crossfit = CrossFit(
         fitted, mean, var, responses, folds, restraint, tuple(failures), tried=(*learners,)
     )
     if earlier is None:
-        return found
+        return crossfit
     return replace(
-        found,
-        failures=earlier.failures + found.failures,
+        crossfit,
+        failures=earlier.failures + crossfit.failures,
         probes=earlier.probes,
         direction=earlier.direction,
-        tried=earlier.tried + found.tried,
+        tried=earlier.tried + crossfit.tried,
     )

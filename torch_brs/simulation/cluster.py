@@ -96,7 +96,7 @@ def run_on_cluster(
     from distributed import KilledWorker, as_completed
 
     packed = job.packed()
-    running: dict[Any, Sequence[int]] = {}
+    running: dict[Any, list[int]] = {}
     finished = as_completed(loop=client.loop)
     try:
         while queue.goes_on(bool(running)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from typing import Any
@@ -75,7 +75,7 @@ class LocalWorkers:
     def run(self, job: Job, queue: Queue, device: Any) -> Iterator[tuple[list[Row], float]]:
         """Yield batches as they finish."""
         packed = job.packed()
-        running: dict[Future[Any], tuple[_Worker, Sequence[int]]] = {}
+        running: dict[Future[Any], tuple[_Worker, list[int]]] = {}
         try:
             while queue.goes_on(bool(running)):
                 busy = [worker for worker, _ in running.values()]

@@ -80,7 +80,7 @@ def _noise(pilot: Networks, positions: Tensor, rows: Rows) -> Tensor:
         return torch.full_like(rows.effective_size, PILOT_NOISE)
     held = rows.first(width)
     eta = _engine(positions).evaluate(pilot, positions, held.rows)
-    noise = (held.weight * (held.y - eta).square()).sum(1, True).where(rows.count > 0, PILOT_NOISE)
+    noise = (held.weight * (held.y - eta).square()).sum(1, True).where(rows.length > 0, PILOT_NOISE)
     # Steps of a quarter keep the rounding of a sum from changing the whole course of training.
     return quantise(noise.double().clamp(1e-6, 1).log(), 0.25).exp()
 

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     """Of each copy, in a random order."""
 
     listed: Minibatch  #: padded, and with weights whose mean is 1
-    count: Tensor  #: (copy, 1)
+    length: Tensor  #: (copy, 1), without the padding
     effective_size: Tensor  #: (copy, 1), of its fit
     member: Tensor  #: (copy, 1): its number among those of its fit
 
@@ -70,9 +70,9 @@ class Rows(NamedTuple):
 
     def first(self, width: int) -> Minibatch:
         """So many, with padding. A copy's weights add up to 1."""
-        number = torch.arange(width, device=self.count.device)
-        found = self._at(number % self.count.clamp_min(1))
-        weight = found.weight.double() * (number < self.count)
+        number = torch.arange(width, device=self.length.device)
+        found = self._at(number % self.length.clamp_min(1))
+        weight = found.weight.double() * (number < self.length)
         return found._replace(weight=(weight / weight.sum(1, True).clamp_min(1e-300)).float())
 
     def minibatches(self, done: int, steps: int, size: int) -> Minibatch:
@@ -80,7 +80,7 @@ class Rows(NamedTuple):
 
         Each epoch walks through the list in steps of another length.
         """
-        seen = torch.arange(done * size, (done + steps) * size, device=self.count.device)
-        epoch = seen // self.count + self.member * (STRIDES // 7)
-        found = self._at((seen.new_tensor(_primes())[epoch % STRIDES] * seen + epoch) % self.count)
+        seen = torch.arange(done * size, (done + steps) * size, device=self.length.device)
+        epoch = seen // self.length + self.member * (STRIDES // 7)
+        found = self._at((seen.new_tensor(_primes())[epoch % STRIDES] * seen + epoch) % self.length)
         return found._replace(weight=found.weight / size)
