@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tests.helpers import light, z_score
 from torch_brs import BRSWarning, load
-from torch_brs.diagnostics.remaining_bias import Rows, orthonormal, second_order
+from torch_brs.diagnostics.second_order import Rows, onto_blocks, onto_functions, second_order
 from torch_brs.learners import GLM, KnownPropensity, Predictions
 
 LINEAR = {
@@ -18,32 +19,39 @@ LINEAR = {
 UNTRUSTED = "have not removed the confounding"
 
 
-def plain_rows(count, unit=None):
-    unit = np.arange(count) if unit is None else unit
-    return Rows(np.full(count, 1 / count), np.ones(count), unit)
+def measured(basis, a, e, count=None, cluster=None):
+    """``basis`` is (row, function), or each row's block."""
+    count = torch.ones(1, len(a)).double() if count is None else torch.tensor(count[None]).double()
+    rows = Rows(
+        count / count.sum(), count, None if cluster is None else torch.tensor(cluster[None])
+    )
+    onto = onto_blocks if basis.ndim == 1 else onto_functions
+    projected = onto(torch.tensor(basis.T[None]), rows)
+    return second_order(projected, torch.tensor(np.stack([a, e])[None, :, None]), rows)[0].numpy()
 
 
-def test_the_statistic_is_the_u_statistic_of_the_hat_matrix():
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("kind", ["functions", "blocks"])
+def test_the_statistic_is_the_u_statistic_of_the_hat_matrix(kind, size):
     rng = np.random.default_rng(0)
-    basis = rng.normal(size=(60, 5))
+    basis = rng.normal(size=(60, 5)) if kind == "functions" else rng.integers(5, size=60)
+    columns = basis if kind == "functions" else np.eye(5)[basis]
+    cluster = np.arange(60) // size
     a, e = rng.normal(size=(2, 60))
-    hat = basis @ np.linalg.pinv(basis)
-    terms = a[:, None] * (hat - np.diag(hat.diagonal())) * e / 60
-    rows = plain_rows(60)
-    found = second_order(orthonormal(basis, rows.weight), a, e, rows)
-    first, second = terms.sum(0), terms.sum(1)
+    hat = columns @ np.linalg.pinv(columns) * (cluster[:, None] != cluster)
+    terms = a[:, None] * hat * e / 60
+    first, second = (np.bincount(cluster, terms.sum(axis)) for axis in (0, 1))
     variance = max(first @ first, second @ second, np.sum((first + second) ** 2) / 2)
+    found = measured(basis, a, e, cluster=None if size == 1 else cluster)
     assert found == pytest.approx((terms.sum(), np.sqrt(variance)))
 
 
 def test_counted_rows_give_what_their_people_would():
     rng = np.random.default_rng(0)
     count = rng.integers(1, 6, 40)
-    rows = Rows(count / count.sum(), count, np.arange(40))
-    parts = orthonormal(rng.normal(size=(40, 4)), rows.weight), *rng.normal(size=(2, 40))
-    people = (np.repeat(each, count, 0) for each in parts)
-    expected = second_order(*people, plain_rows(count.sum()))
-    assert second_order(*parts, rows) == pytest.approx(expected)
+    parts = rng.normal(size=(40, 4)), *rng.normal(size=(2, 40))
+    expected = measured(*(np.repeat(each, count, 0) for each in parts))
+    assert measured(*parts, count) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("error_in_mu", [0, 3])
@@ -52,11 +60,11 @@ def test_without_a_bias_the_z_score_keeps_its_level_if_it_knows_of_clusters(erro
     cluster = np.arange(600) // 4
     scores = {"clusters": [], "rows": []}
     for _ in range(400):
-        basis = orthonormal(rng.normal(size=(150, 20))[cluster], np.full(600, 1 / 600))
+        basis = np.linalg.qr(rng.normal(size=(150, 20))[cluster])[0] * np.sqrt(600)
         a, e = rng.normal(size=(2, 150))[:, cluster] + 0.5 * rng.normal(size=(2, 600))
         e = e + error_in_mu * basis[:, 0]
-        for name, rows in (("clusters", plain_rows(600, cluster)), ("rows", plain_rows(600))):
-            scores[name].append(np.divide(*second_order(basis, a, e, rows)))
+        for name, own in (("clusters", cluster), ("rows", None)):
+            scores[name].append(np.divide(*measured(basis, a, e, cluster=own)))
     assert abs(z_score(scores["clusters"])) < 3
     assert (
         z_score(np.square(scores["clusters"]) - 1)
@@ -113,6 +121,9 @@ def test_the_first_row_is_what_the_correction_took_off():
     taken_off = fit.bias_check().bias["correction"]
     assert record.clip < pi.min() and taken_off > 0.4 * effect.sd
     assert abs(plain - taken_off - effect.mean) < 4 * effect.sd / np.sqrt(1600)
+    assert fit.summary(uncorrected=True).uncorrected["ate"] == pytest.approx(
+        effect.mean + taken_off, abs=1e-4
+    )
 
 
 @pytest.mark.thorough

@@ -28,11 +28,11 @@ def task_of(batch, role, folds=2):
 
 
 def awkward_batch(rows=400, **sampling):
-    """With a category, gaps, and a copy of a column, whose splits tie exactly."""
+    """With a category, gaps, a sparse column, and a copy of one, whose splits tie exactly."""
     studies = []
     for seed in range(2):
         X, y, z = confounded(rows, seed)
-        X = X.assign(copy=2 * X.a, b=X.b.mask(X.b > 1))
+        X = X.assign(copy=2 * X.a, b=X.b.mask(X.b > 1), rare=(y > y.quantile(0.93)) * X.b)
         studies.append(prepare(X, y, z, **sampling))
     return stack(studies, [Stream(0), Stream(1)], CPU)
 

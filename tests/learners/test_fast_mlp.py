@@ -12,7 +12,7 @@ from tests.helpers import batch_of, crossfit_of
 from torch_brs.learners import FastMLP
 from torch_brs.learners.fast_mlp import fused, interactions, learner, network
 from torch_brs.learners.fast_mlp.knots import Knots
-from torch_brs.learners.neural.minibatches import Minibatches, make_copies
+from torch_brs.learners.fast_mlp.rows import Rows
 from torch_brs.learners.roles import make_task
 
 
@@ -37,19 +37,33 @@ def test_the_kernels_take_the_steps_that_autograd_does(family):
     task = replace(task, weight=torch.tensor(rng.uniform(0.5, 2, (1, 300))))
     knots = Knots.fit(task.x)
     positions = knots.positions(task.x)
-    copies = make_copies(task, 2)
     base = pad(knots.line.expand(2, -1).unsqueeze(-1), (0, 3), value=0.3)
-    rows = Minibatches(task, copies).joined(6, 64)
+    rows = Rows.of(task, task.train, 2).minibatches(0, 6, 64)
     steps = network.Steps(rows, torch.linspace(1, 0.5, 6), torch.full((2, 6), 0.02), 0, family)
     everyone = torch.arange(300).expand(2, -1)
     found = []
     for engine in (network, fused):
-        networks = network.Networks.start(knots, copies, base, torch.tensor([0.1, -0.2]))
+        networks = network.Networks.start(knots, task.streams, base, torch.tensor([0.1, -0.2]))
         start = networks.weights.clone()
         engine.train(networks, positions, steps, network.Adam.start(networks, 0.01))
         found.append((networks.weights - start, engine.evaluate(networks, positions, everyone)))
     assert all(each.abs().max() > 1e-3 for each in found[0][0].split(networks.sizes, 1))
     torch.testing.assert_close(found[0], found[1], atol=1e-4, rtol=1e-3)
+
+
+def test_every_epoch_holds_each_training_row_once_in_an_order_of_its_own():
+    rng = np.random.default_rng(0)
+    task = task_of(mixed(300, rng), rng.normal(size=300), rng.integers(2, size=300))
+    chosen = torch.tensor(rng.random((1, 2, 300)) < 0.6)
+    rows = Rows.of(task, chosen, members=2)
+    seen = torch.cat([rows.minibatches(done, 10, 64).rows for done in (0, 10)], 1)
+    orders = set()
+    for copy, own in enumerate(seen):
+        expected = chosen[0, copy // 2].nonzero().flatten()
+        for epoch in own.split(len(expected))[:-1]:
+            assert epoch.sort().values.equal(expected)
+            orders.add(tuple(epoch.tolist()))
+    assert len(orders) == sum(seen.shape[1] // each for each in rows.length.flatten().tolist())
 
 
 def excess(X, signal, rng, **options):

@@ -18,11 +18,11 @@ from tests.estimators.table import fitted
 from tests.helpers import z_score
 from tests.questions.curves import CASES, QUICK, distance, dosing, follow_up, panel, sd_tolerance
 from torch_brs import BRSDR, BRSDose, BRSWarning, Sample, learners, load, pool, simulate
+from torch_brs._support.constants import MSE_INFLATION
 from torch_brs._support.streams import Stream
 from torch_brs.cli import main
 from torch_brs.estimators.question import QuestionEstimator
 from torch_brs.estimators.result import result_of
-from torch_brs.fitting import blending
 from torch_brs.fitting.cases import Splits
 from torch_brs.questions import Question, Regression, Score
 
@@ -179,43 +179,60 @@ def spy(monkeypatch):
     return on
 
 
-def test_the_missed_share_is_that_of_a_ridge_regression_with_many_weak_covariates(spy):
-    missed = spy(blending, "_missed")
-    shares = []
+def test_the_relative_error_is_about_that_of_a_regression_on_many_weak_covariates():
+    """It is held against the true error. A share of it is inflated, to allow for shared error."""
+    ratios = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(400, 40))
         signal = X @ rng.normal(size=40) / 12
         y = signal + rng.normal(size=400)
-        error = np.var(predicted(X, y, seed=seed) - signal) / signal.var()
-        shares.append(np.log(missed[-1].item() / error))
-    assert abs(np.mean(shares)) < np.log(1.5)
+        fit = Regresses(**QUICK, seed=seed).fit(X, y, np.arange(400) % 2)
+        mu = fit.nuisances().mu
+        truth = np.mean((mu - signal) ** 2) / np.mean((mu - y) ** 2)
+        ratios.append(np.log(fit._record.settings["relative error"] / MSE_INFLATION / truth))
+    assert abs(np.mean(ratios)) < np.log(1.5)
+
+
+def test_the_extrapolation_goes_on_from_the_weak_learner_through_the_blend():
+    """With one learner at m, the blend μ moves by M / (M + D) of μ − m."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    y = X[:, 0] + X[:, 1] ** 2 + rng.normal(size=600)
+    options = QUICK | {"outcome_learners": [learners.GLM(), learners.GQM()], "fields": False}
+    corrected, plain = (predicted(X, y, **options, debias=each) for each in (None, False))
+    missed_by_the_line = X[:, 1] ** 2 - 1
+    assert np.corrcoef(corrected - plain, missed_by_the_line)[0, 1] > 0.5
 
 
 @each_question
-def test_intervals_widen_by_a_share_of_what_the_adjustment_removed(name):
-    case, fit = CASES[name], fitted(name)
-    raw = case.fit(case.table(500).drop(columns=["a", "old"])).effect()
+def test_the_interval_allows_for_the_correction_and_for_the_random_part(name):
+    fit = fitted(name)
+    data = fit._record.data()
+    move = fit.effect().mean - fit.summary(uncorrected=True).uncorrected.iloc[0]
 
-    def effect(ratio):
-        record = replace(fit._record, settings=fit._record.settings | {"bias ratio": ratio})
+    def effect(**changes):
+        record = replace(fit._record, settings=fit._record.settings | changes)
         return result_of(replace(record, **record.held(record.adjusted())._asdict())).effect()
 
-    plain, widened = effect(0), effect(0.5)
-    expected = np.hypot(plain.sd, 0.5 * (raw.mean - plain.mean))
-    assert (
-        widened.sd == pytest.approx(expected, rel=sd_tolerance(1000)) and expected > 1.5 * plain.sd
-    )
-    assert (
-        widened.mean == pytest.approx(plain.mean) and 0 < fit._record.settings["bias ratio"] < 0.05
-    )
+    plain = effect(**{"relative error": 0, "bias SD": 0})
+    doubted = effect(**{"relative error": 0, "bias SD": 2 * plain.sd / move})
+    scattered = effect(**{"relative error": 3, "bias SD": 0})
+    assert doubted.sd == pytest.approx(5**0.5 * plain.sd, rel=sd_tolerance(data.draws))
+    assert scattered.sd == pytest.approx(2 * plain.sd, rel=0.05)
+    assert doubted.mean == pytest.approx(plain.mean) == fit.effect().mean
 
 
-def test_without_debias_the_interval_does_not_allow_for_bias():
-    case = CASES["dose"]
-    usual, plain = (case.fit(case.table(100), {"debias": each}) for each in (None, False))
-    assert plain._record.settings["bias ratio"] == 0 < usual._record.settings["bias ratio"]
-    assert plain.effect().mean == pytest.approx(usual.effect().mean)
+@pytest.mark.parametrize("name", ["did", "survival", "dose"])
+def test_the_uncorrected_estimate_is_that_of_a_fit_without_debias(name):
+    case = CASES[name]
+    usual, plain = (case.fit(case.table(200), {"debias": each}) for each in (True, False))
+    uncorrected = usual.summary(uncorrected=True).uncorrected.to_numpy()
+    assert uncorrected == pytest.approx(plain.summary()["mean"].to_numpy(), abs=1e-6)
+    assert abs(usual.effect().mean - plain.effect().mean) > 1e-5
+    assert usual.bias_check().bias["correction"] == pytest.approx(
+        uncorrected[0] - usual.effect().mean
+    )
 
 
 def test_imputations_are_pooled():
@@ -236,7 +253,6 @@ def test_imputations_are_pooled():
         {"preset": "paper"},
         {"folds": 1},
         {"missing": "model"},
-        {"debias": True},
         {"propensity_learners": [learners.KnownPropensity(0.5)]},
     ],
 )
@@ -260,17 +276,6 @@ def test_brsdr_points_to_the_right_estimator():
         quick.fit(follow_up(200).rename(columns={"y": "time", "seen": "died"}), "time", "z")
     with pytest.raises(ValueError, match="BRSDose"):
         quick.fit(dosing(100), "y", "z")
-
-
-@each_question
-def test_the_bias_ratio_is_what_the_product_of_the_missed_shares_leaves(name, monkeypatch):
-    """If each nuisance misses half of the signal, a quarter is left and three quarters are gone."""
-    monkeypatch.setattr(
-        blending, "_missed", lambda cases, *_: torch.full([len(cases.members)], 0.5).double()
-    )
-    fit = CASES[name].fit(CASES[name].table(500))
-    assert fit._record.settings["bias ratio"] == pytest.approx(1 / 3)
-    assert fit._record.adjusted().bias_ratio.item() == pytest.approx(1 / 3)
 
 
 class FirstCovariate(learners.Learner):
