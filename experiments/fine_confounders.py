@@ -17,7 +17,7 @@ from torch_brs import BRSDR
 from torch_brs.effects.baselines import CrossFits, held_out_stack
 
 #: The method was developed on seed 1.
-SEED = 2061
+SEED = 2071
 REPLICATES = {10_000: 20, 100_000: 3}
 MEASURES = "error", "sd", "covered", "oracle's sd", "warned", "synthesis alone", "plain stack"
 

@@ -22,7 +22,7 @@ from torch_brs.fitting import drawing, shared_bias
 #: By number of rows, which draws of each family are run. Those below 300 were seen before the
 #: default had its present form, so they serve only to pair it with the peers.
 DRAWS = {
-    1000: [*range(200, 220), *range(500, 530)],
+    1000: [*range(200, 220), *range(600, 660)],
     10_000: [*range(200, 205), *range(300, 350)],
     100_000: [200, *range(400, 412)],
 }
@@ -39,6 +39,7 @@ ABLATIONS = {
     "no neighbours": {
         "second_order": lambda *given: (0 * given[-1], 0 * given[-1], 0 * given[1].inverse[..., :1])
     },
+    "half the random part": {"SCATTER_INFLATION": 1.0},
     "error of 0.9 variances": {"MSE_INFLATION": 0.9},
     "error of 3.6 variances": {"MSE_INFLATION": 3.6},
     "prior SD of 0.35": {"BIAS_PRIOR_SD": 0.35},

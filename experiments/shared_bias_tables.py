@@ -23,6 +23,7 @@ ABLATED = (
     "no jackknife",
     "no neighbours",
     "no random part",
+    "half the random part",
     "error of 0.9 variances",
     "error of 3.6 variances",
     "prior SD of 0.35",

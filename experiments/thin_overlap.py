@@ -15,7 +15,7 @@ from study import Options, Table
 from torch_brs import BRSDR, Sample
 
 #: The method was developed on seed 1, and on the fits' seeds below 10.
-SEED, FIRST_OF_A_FIT = 2062, 100
+SEED, FIRST_OF_A_FIT = 2072, 200
 #: The effect on the treated in LaLonde's experiment.
 BENCHMARK = 1794
 CONTROLS = {"PSID": "dw_treated_psid.csv", "CPS": "dw_treated_cps.csv.gz"}
