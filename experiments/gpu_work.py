@@ -2,9 +2,9 @@
 
     python experiments/gpu_work.py
 
-The default runs on Simulation 1 with 1,000 rows. Triton
-kernels are counted, not run: the sampler's give zeros, and the others are replaced by their CPU
-versions. Traffic is the size of the tensors of each operation or kernel. A view is no operation.
+Each preset runs on Simulation 1 with 1,000 rows. Triton kernels are counted, not run: the sampler's
+give zeros, and the others are replaced by their CPU versions. Traffic is the size of the tensors of
+each operation or kernel. A view is no operation.
 """
 
 import json
@@ -36,7 +36,8 @@ from torch_brs.learners.splines import pruning, terms
 from torch_brs.nngp import factors
 from torch_brs.synthesis.backends import triton_backend
 
-REPLICATES = 2, 10
+REPLICATES = 16, 48
+METHODS = {"default": "brs", "quick": "brs-quick"}
 #: About the operations in float64 for an entry of the Matérn kernel, beside those of its features.
 MATERN_FLOPS = 40
 counts: Counter[str] = Counter()
@@ -136,7 +137,7 @@ def _launch_for_sampler(sampler: Any, kernel: Any, parts: int, **changes: Any) -
     counts["seconds on the device"] += time.thread_time() - began
 
 
-def _study(replicates: int) -> Counter[str]:
+def _study(method: str, replicates: int) -> Counter[str]:
     sampler = triton_backend.TritonSampler
     patches = [
         patch.object(kernels, "fault_of", lambda *_: None),
@@ -147,38 +148,45 @@ def _study(replicates: int) -> Counter[str]:
         patch("torch.cuda.get_device_properties", lambda _: MagicMock(multi_processor_count=1)),
     ]
     counts.clear()
+    gpu = Timed()
     began = time.thread_time()
     with ExitStack() as stack:
-        for each in (*patches, Timed(), Operations()):
+        for each in (*patches, gpu, Operations()):
             stack.enter_context(each)
-        runs = simulate("sim1", 1000, replicates, ["brs"], device="cuda", memory_gb=16)
+        one_batch = {"device": "cuda", "batch_size": replicates, "memory_gb": 16}
+        runs = simulate("sim1", 1000, replicates, [method], **one_batch)
     if failures := runs.estimates.error.dropna().tolist():
         raise RuntimeError(failures[0])
     on_host = time.thread_time() - began - counts.pop("seconds on the device")
-    return Counter({**counts, "ms of host work": 1000 * on_host})
+    counts.update({"reads": gpu.waits.total(), "uploads": len(gpu.uploads)})
+    return Counter(
+        {**counts, "kB of uploads": sum(gpu.uploads) / 1000, "ms of host work": 1000 * on_host}
+    )
 
 
-def measure() -> dict[str, float]:
+def measure(method: str) -> dict[str, float]:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    _study(1)
-    few, many = map(_study, REPLICATES)
-    by_batch = {f"{name} a batch": many[name] for name in ("tensor operations", "Triton launches")}
+    _study(method, 1)
+    few, many = (_study(method, each) for each in REPLICATES)
+    names = "tensor operations", "Triton launches", "reads", "uploads"
+    by_batch = {f"{name} a batch": many[name] for name in names}
     added = REPLICATES[1] - REPLICATES[0]
-    names = "GB of traffic", "GFLOP in float64", "ms of host work"
+    names = "GB of traffic", "GFLOP in float64", "kB of uploads", "ms of host work"
     return by_batch | {f"{name} a replicate": (many[name] - few[name]) / added for name in names}
 
 
-def _apart() -> dict[str, float]:
+def _apart(method: str) -> dict[str, float]:
     """Freed memory is kept, as handing the mock's back to the system would pass for host work."""
     allocator = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
-    code = "import gpu_work, json; print(json.dumps(gpu_work.measure()))"
+    code = f"import gpu_work, json; print(json.dumps(gpu_work.measure({method!r})))"
     variables = os.environ | allocator | {"PYTHONPATH": str(Path(__file__).parent)}
     return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=variables))
 
 
 def main() -> None:
-    table = pd.DataFrame({"is": _apart()}).rename_axis("count")
+    table = pd.DataFrame({name: _apart(each) for name, each in METHODS.items()})
+    table = table.rename_axis("count")
     pages.publish("gpu_work", table, "performance.md", table)
     print(table.round(2).to_string())
 

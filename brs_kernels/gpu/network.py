@@ -4,6 +4,7 @@ A program owns one copy of the network, and shares nothing that is written. Its 
 results through memory, with a barrier between them. There are no atomics.
 """
 
+import torch
 import triton
 import triton.language as tl
 
@@ -27,16 +28,19 @@ BETA_2 = tl.constexpr(layout.BETA_2)
 FLOOR = tl.constexpr(layout.FLOOR)
 LEAST_WEIGHT = tl.constexpr(layout.LEAST_WEIGHT)
 LEAST_MOMENT = tl.constexpr(layout.LEAST_MOMENT)
-#: A minibatch is taken so many rows at a time, and has a multiple of them.
-ROWS = tl.constexpr(64)
+#: A minibatch is taken so many rows at a time, and has a multiple of them. With 32 rows the tiles
+#: no longer fit in the registers of sm_90.
+ROWS = tl.constexpr(16)
 #: The channels are padded to the least width that a matrix product takes.
 PADDED = tl.constexpr(16)
-BLOCK = tl.constexpr(1024)
+BLOCK = tl.constexpr(512)
+#: Three products on the tensor cores are about as exact as one in float32. ROCm has no such mode.
+PRECISION = tl.constexpr("ieee" if torch.version.hip else "tf32x3")
 
 
 @triton.jit
 def _times(left: Tile, right: Tile) -> Tile:
-    return tl.dot(left, right, input_precision="ieee")
+    return tl.dot(left, right, input_precision=PRECISION)
 
 
 @triton.jit

@@ -208,7 +208,7 @@ def test_a_fault_of_the_machine_is_one_message(fit, capsys, monkeypatch):
     def exhaust(*_):
         raise MemoryError("Unable to allocate 9 TiB")
 
-    monkeypatch.setattr("torch_brs.fitting.pipeline.learn", exhaust)
+    monkeypatch.setattr("torch_brs.fitting.pipeline.learn_in_parts", exhaust)
     assert main([*fit, "--treated", "drug", "--covariates", "a"]) == 1
     assert "9 TiB\nThe device ran out of memory" in capsys.readouterr().err
 

@@ -38,7 +38,10 @@ class Case:
         """Each fold's learners are asked anew, at all the rows."""
         record = self.fit._record
         names = "control", "treated"
-        weights = np.stack([record.parameters[name]["weight"].mean((0, 1))[1:] for name in names])
+        weights = self.of_the_guess[3][0].numpy()
+        # The record repeats some of the sampler's states once more than others.
+        recorded = [record.parameters[name]["weight"].mean((0, 1))[1:] for name in names]
+        np.testing.assert_allclose(weights, recorded, atol=0.01)
         blends = []
         for share in torch.eye(5).double().view(5, 1, 5, 1).expand(-1, -1, -1, ROWS):
             means = [fit.predict(batch.x, share)[0] for fit in learners.fitted.values()]
@@ -47,7 +50,7 @@ class Case:
         return np.array(blends)
 
     def _given(self):
-        batch, (learners, _, variance, _) = self.arguments[0], self.of_the_guess
+        batch, (learners, _, variance, *_) = self.arguments[0], self.of_the_guess
         record = self.fit._record
         mu, pi = (part[0].double().numpy().swapaxes(0, 1) for part in record.snapshots[:2])
         return reference.Given(
@@ -92,7 +95,9 @@ def test_the_effect_is_that_of_the_method_page(cases, name):
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
-@pytest.mark.parametrize("constant", ["MSE_INFLATION", "BIAS_PRIOR_SD", "EXTRAPOLATION_SDS"])
+@pytest.mark.parametrize(
+    "constant", ["MSE_INFLATION", "BIAS_PRIOR_SD", "SCATTER_INFLATION", "EXTRAPOLATION_SDS"]
+)
 def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
     case = cases["default"]
     case.check(case.corrected_anew())
@@ -102,7 +107,7 @@ def test_a_wrong_constant_is_noticed(cases, monkeypatch, constant, factor):
 
 
 @pytest.mark.parametrize("factor", [0, -1, 1.2])
-@pytest.mark.parametrize("name", ["_extrapolation", "_jackknife_variance", "_scatter"])
+@pytest.mark.parametrize("name", ["_steps", "_jackknife_variance", "_scatter"])
 def test_a_wrong_term_is_noticed(cases, monkeypatch, name, factor):
     case = cases["default"]
     case.check(case.corrected_anew())

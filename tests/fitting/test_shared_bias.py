@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import expit
+from torch.nn.functional import pad
 
 from tests.helpers import batch_of, confounded, crossfit_of, light, wavy, z_score
 from torch_brs import BRSDR, Prior, load
 from torch_brs.fitting import shared_bias
 from torch_brs.fitting.recipe import make_recipe
 from torch_brs.learners import GLM, GQM, GaussianProcess, KnownPropensity, Predictions
-from torch_brs.learners.crossfit import with_probes
+from torch_brs.learners.crossfit import cross_fit, with_probes
+from torch_brs.learners.folds import held_out
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +44,8 @@ def test_a_missed_signal_is_taken_to_confound_as_one_that_was_found():
     batch = batch_of((x, x.sum(1), z))
     crossfit = crossfit_of(nothing, batch, "outcome")
     found, missed = (batch.x.values[:, None, :, k].expand(1, 2, -1) for k in (0, 1))
-    step = shared_bias._extrapolation(
-        crossfit.mean[..., 0] + 3 * found, torch.ones(1, 1, 1), crossfit
-    )
+    differences = shared_bias._differences(crossfit.mean[..., 0] + 3 * found, crossfit)
+    step = (shared_bias._steps(differences, torch.ones(1, 1, 1), crossfit) * differences).sum(0)
 
     def imbalance(values):
         return (2 * batch.z - 1) * values[:, 0]
@@ -53,6 +54,21 @@ def test_a_missed_signal_is_taken_to_confound_as_one_that_was_found():
     expected = 3 * imbalance(missed) / (9 + 1)
     assert abs(z_score((imbalance(step) - expected).flatten())) < 4
     assert z_score(imbalance(step).flatten()) > 20
+
+
+def test_a_curves_extrapolation_changes_the_weights_as_the_guess_changes_the_mean():
+    batch = batch_of(wavy(300, 0))
+    learners = {"line": GLM("ridge"), "parabola": GQM("ridge")}
+    crossfit = cross_fit(learners, batch, "outcome", held_out(batch, 5), [])
+    crossfit = with_probes(crossfit, learners, batch)
+    means = pad(crossfit.for_the_synthesis(), (1, 0), value=1.0)
+    weights = torch.tensor([[[0.1, 0.3, 0.8]]]).double()
+    mean = (means * weights).sum(-1)
+    shares = weights[..., 1:].expand(1, 2, 2)
+    guess = shared_bias.Guess.of(crossfit, mean, 0 * mean, shares, "default")
+    moved = shared_bias.Extrapolation.of(crossfit, mean, shares, "default").applied(weights)
+    assert guess.error.std() > 0.01
+    torch.testing.assert_close((means * moved).sum(-1), mean + guess.error)
 
 
 @pytest.mark.thorough
@@ -70,13 +86,13 @@ def test_a_wide_prior_claims_no_more_error_than_the_residuals_hold(monkeypatch):
     """Uncertain learners under the paper's prior give μ far more variance than it has error."""
     given = []
 
-    extrapolation = shared_bias._extrapolation
+    steps = shared_bias._steps
 
-    def spy(mean, squared_error, crossfit):
+    def spy(differences, squared_error, crossfit):
         given.append(squared_error.item())
-        return extrapolation(mean, squared_error, crossfit)
+        return steps(differences, squared_error, crossfit)
 
-    monkeypatch.setattr(shared_bias, "_extrapolation", spy)
+    monkeypatch.setattr(shared_bias, "_steps", spy)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 2))
     z = rng.logistic(size=300) < x[:, 0]
@@ -127,7 +143,8 @@ def test_the_folds_show_how_far_a_regression_lies_from_the_truth(family):
     assert abs(z_score(found - error)) < 3 < z_score(error - found / 2)
 
 
-def test_the_scatter_moves_an_arms_sum_as_independent_errors_do():
+def test_the_scatter_moves_an_arms_sum_as_independent_errors_do(monkeypatch):
+    monkeypatch.setattr(shared_bias, "SCATTER_INFLATION", 1.0)
     rng = np.random.default_rng(0)
     batch = batch_of(wavy(200, 0))
     batch = replace(batch, weight=torch.tensor(rng.uniform(1, 3, (1, 200))))

@@ -18,7 +18,6 @@ from tests.estimators.table import fitted
 from tests.helpers import z_score
 from tests.questions.curves import CASES, QUICK, distance, dosing, follow_up, panel, sd_tolerance
 from torch_brs import BRSDR, BRSDose, BRSWarning, Sample, learners, load, pool, simulate
-from torch_brs._support.constants import MSE_INFLATION
 from torch_brs._support.streams import Stream
 from torch_brs.cli import main
 from torch_brs.estimators.question import QuestionEstimator
@@ -180,29 +179,34 @@ def spy(monkeypatch):
 
 
 def test_the_relative_error_is_about_that_of_a_regression_on_many_weak_covariates():
-    """It is held against the true error. A share of it is inflated, to allow for shared error."""
     ratios = []
     for seed in range(8):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(400, 40))
         signal = X @ rng.normal(size=40) / 12
         y = signal + rng.normal(size=400)
-        fit = Regresses(**QUICK, seed=seed).fit(X, y, np.arange(400) % 2)
+        fit = Regresses(**QUICK | {"seed": seed}).fit(X, y, np.arange(400) % 2)
         mu = fit.nuisances().mu
         truth = np.mean((mu - signal) ** 2) / np.mean((mu - y) ** 2)
-        ratios.append(np.log(fit._record.settings["relative error"] / MSE_INFLATION / truth))
+        ratios.append(np.log(fit._record.settings["relative error"] / truth))
     assert abs(np.mean(ratios)) < np.log(1.5)
 
 
 def test_the_extrapolation_goes_on_from_the_weak_learner_through_the_blend():
-    """With one learner at m, the blend μ moves by M / (M + D) of μ − m."""
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(600, 3))
-    y = X[:, 0] + X[:, 1] ** 2 + rng.normal(size=600)
+    """With a learner at m, the blend μ moves by about M / (M + D) of μ − m."""
     options = QUICK | {"outcome_learners": [learners.GLM(), learners.GQM()], "fields": False}
-    corrected, plain = (predicted(X, y, **options, debias=each) for each in (None, False))
-    missed_by_the_line = X[:, 1] ** 2 - 1
-    assert np.corrcoef(corrected - plain, missed_by_the_line)[0, 1] > 0.5
+    ratios = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(600, 3))
+        missed = X[:, 1] ** 2 - 1
+        y = X[:, 0] + missed + rng.normal(size=600)
+        fit = Regresses(**options).fit(X, y, np.arange(600) % 2)
+        plain = predicted(X, y, **options, debias=False)
+        error = fit._record.settings["relative error"] * np.mean((y - plain) ** 2)
+        slope = np.polyfit(missed, fit.nuisances().mu - plain, 1)[0]
+        ratios.append(slope / (error / (error + missed.var())))
+    assert 0.5 < np.mean(ratios) < 1.5
 
 
 @each_question

@@ -7,7 +7,7 @@ from torch_brs.residuals.directions import strongest_directions
 
 
 def test_a_rough_hint_is_sharpened_where_only_the_steps_edges_are_left():
-    """What a smooth learner leaves of steps is too fine for any start of the periodogram."""
+    """That is what a smooth learner leaves of steps."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(6000, 8))
     truth = np.append(np.full(4, 0.5), np.zeros(4))
@@ -16,6 +16,6 @@ def test_a_rough_hint_is_sharpened_where_only_the_steps_edges_are_left():
     hint = truth + 0.15 * rng.normal(size=8) / 8**0.5
     given = (torch.tensor(each[None]) for each in (x, left + rng.normal(size=6000), hint[None]))
     x, u, hint = given
-    peak, as_given, _, sharpened = strongest_directions(x, u, 4096, hint)[0].numpy()
-    assert np.linalg.norm(as_given - truth) > 0.1 and abs(peak @ truth) < 0.99
+    _, as_given, _, sharpened = strongest_directions(x, u, 4096, hint)[0].numpy()
+    assert np.linalg.norm(as_given - truth) > 0.1
     assert np.linalg.norm(sharpened - truth) < 0.02

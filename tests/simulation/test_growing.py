@@ -121,9 +121,8 @@ def test_methods_with_the_same_learners_share_one_fit(monkeypatch):
     }
     alone = [simulate("sim1", 100, 2, {k: each}).estimates for k, each in methods.items()]
     calls = []
-    monkeypatch.setattr(
-        pipeline, "learn", lambda *given, learn=pipeline.learn: calls.append(1) or learn(*given)
-    )
+    learn = pipeline.learn_in_parts
+    monkeypatch.setattr(pipeline, "learn_in_parts", lambda *given: calls.append(1) or learn(*given))
     together = simulate("sim1", 100, 2, methods).estimates.sort_values(["method", "replicate"])
     assert len(calls) == 1 and together.estimate.nunique() == 6
     np.testing.assert_array_equal(together.estimate, pd.concat(alone).estimate)

@@ -2,7 +2,7 @@
 
 Fake CUDA tensors stop at the first shape that depends on the data. These are CPU tensors with a
 mark. They say that they are on "cuda", refuse NumPy and unmarked tensors as a GPU's do, and count
-each time that the host would have to wait for them.
+each time that the host would have to wait for them, and what it sends them.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ WAITING = {
     *("nonzero", "unique", "bincount", "masked_select"),
     *("linalg_cholesky", "linalg_eigh", "linalg_solve", "linalg_inv", "cholesky_inverse"),
 }
+#: Calls that can copy values from the host, and the place of those among their arguments.
+UPLOADING = {"to": 0, "as_tensor": 0, "tensor": 0, "new_tensor": 1, "copy_": 1}
 
 
 def on_gpu(tensor: torch.Tensor) -> bool:
@@ -44,6 +46,7 @@ class MockGpu(TorchFunctionMode):
         super().__init__()
         self.waits: Counter[str] = Counter()
         self.calls = 0
+        self.uploads: list[int] = []  #: the bytes of each
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -75,6 +78,12 @@ class MockGpu(TorchFunctionMode):
         self.calls += there and name != "__get__"
         self.waits[name] += there and (name in WAITING or masks or not goes)
         result = function(*map(_on_cpu, args), **{k: _on_cpu(v) for k, v in kwargs.items()})
+        if goes and name in UPLOADING:
+            source = args[UPLOADING[name]]
+            if not torch.is_tensor(source):
+                self.uploads.append(result.nbytes)
+            elif not on_gpu(source):
+                self.uploads.append(source.nbytes)
         if any(result is each and on_gpu(each) != goes for each in tensors):
             result = result.clone()
         for each in result if isinstance(result, tuple | list) else [result]:

@@ -46,10 +46,10 @@ class Variant(NamedTuple):
         )
 
 
-#: Those of default fits. An outcome has a fourth learner between 400 and 2,000 rows.
+#: Those of default fits. A nuisance has two cheap learners, and up to two costly ones.
 DEFAULT_VARIANTS = tuple(
     Variant(family, learners, True, tempered)
-    for learners in (3, 4)
+    for learners in (2, 3, 4)
     for family in ("bernoulli", "gaussian")
     for tempered in (False, True)
 )
