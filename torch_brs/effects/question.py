@@ -189,7 +189,7 @@ class Question:
         return found
 
     def combined(self, statistics: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What is kept of the ``statistics``, once they allow for the bias that is left."""
+        """What is kept of the ``statistics``, once they are corrected for shared bias."""
         return statistics
 
     def estimands(self, means: Means) -> Mapping[Any, np.ndarray | Ratio]:

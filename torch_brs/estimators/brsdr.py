@@ -33,8 +33,9 @@ class BRSDR(Estimator, Result):
     Parameters
     ----------
     preset
-        ``"default"``, the recommended recipe; ``"neural"``, the same with a blend of networks as
-        its learners; or ``"paper"``.
+        ``"default"``, the recommended recipe; ``"quick"``, the same with only its cheap learners
+        and shorter chains; ``"neural"``, the default with a blend of networks as its learners; or
+        ``"paper"``.
     outcome_learners, propensity_learners
         A list, or a dict from names, of up to 31 learners: those of ``torch_brs.learners``,
         scikit-learn-style estimators or torch modules.
@@ -42,7 +43,7 @@ class BRSDR(Estimator, Result):
         Likewise, for the probability of having an outcome under ``missing="model"``. By default
         they are the propensity's, unless those were made elsewhere.
     neighbors
-        How many neighbours each unit's weights depend on.
+        How many neighbours each unit's weights depend on. Unless it is set, the quick preset has 4.
     kernel
         The weights' correlation: ``"exponential"``, ``"matern32"``, ``"matern52"`` or a gpytorch
         kernel.
@@ -67,9 +68,9 @@ class BRSDR(Estimator, Result):
     clip
         The least probability that is ever divided by.
     chains, warmup, draws
-        Each of the ``chains`` is warmed up, and then keeps ``draws``. Up to 2,000 rows, the
-        default lets a sweep of the sampler serve up to three of those. An experiment needs no
-        sampler, and keeps 2,000 independent draws for each chain.
+        Each of the ``chains`` is warmed up, and then keeps ``draws``. Except in the paper's preset,
+        a sweep of the sampler serves several of those. An experiment needs no sampler, and keeps
+        2,000 independent draws for each chain.
     subset
         With more rows than this, each synthesis is fitted to so many random ones, and predicts the
         rest. The effect still uses them all. In the default preset it is 2,000, or 10·√n if more.

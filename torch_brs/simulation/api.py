@@ -114,8 +114,8 @@ def simulate(
         A list, or a dict from names. Each is an estimator such as a ``BRSDR``, a function, or a
         name. The paper's seven are the default: ``"glm"``, ``"gqm"``, ``"gam"`` (in Simulation 3,
         ``"m1"`` to ``"m3"``), ``"sa"``, ``"sic"``, ``"bma"`` and ``"brs-paper"``. ``"brs"`` is
-        ``BRSDR()``. The plain ones are ``"aipw"``, ``"ipw"``, ``"regression"``, ``"tmle"``,
-        ``"oracle-aipw"`` and ``"oracle-ipw"``.
+        ``BRSDR()``, and ``"brs-quick"`` is ``BRSDR("quick")``. The plain ones are ``"aipw"``,
+        ``"ipw"``, ``"regression"``, ``"tmle"``, ``"oracle-aipw"`` and ``"oracle-ipw"``.
 
         A function takes (X, y, treatment), and by name ``rng`` and whatever the ``Sample`` has. It
         returns an estimate, (estimate, lower, upper), ``{"estimate": ..., "se": ...}`` or an
