@@ -29,10 +29,11 @@ import pages
 from torch_brs import simulate
 from torch_brs._support import kernels
 from torch_brs.full_check.mock_gpu import MockGpu
-from torch_brs.learners.boosting import histograms, splits
+from torch_brs.learners.boosting import fused as fused_trees
+from torch_brs.learners.boosting import histograms, splits, triton_forests
 from torch_brs.learners.fast_mlp import fused, triton_training
 from torch_brs.learners.gp import curvature
-from torch_brs.learners.splines import pruning, terms
+from torch_brs.learners.splines import knots, pruning, terms
 from torch_brs.nngp import factors
 from torch_brs.synthesis.backends import triton_backend
 
@@ -119,6 +120,11 @@ def _other_kernels() -> Any:
         splits.KERNEL: (splits._anywhere, lambda histogram, *_: 5 * histogram.numel()),
         pruning.KERNEL: (pruning.prune, elimination),
         triton_training.KERNEL: (fused.train,),
+        triton_forests.GROWTH: (fused_trees.grow,),
+        knots.KERNEL: (
+            knots.KERNEL.tensor_code,
+            lambda g, p, _: 2 * p.numel() * g.knots[0].numel(),
+        ),
     }
 
     def run(kernel: kernels.Kernel, device: torch.device, *arguments: Any) -> Any:

@@ -1,5 +1,9 @@
 """Watch the launches of Triton kernels, without running any."""
 
+import re
+import subprocess
+import tempfile
+from typing import NamedTuple
 from unittest.mock import patch
 
 import torch
@@ -25,8 +29,36 @@ def instead_of_launching(launch=lambda *_, **__: None):
     return patch("triton.runtime.jit.JITFunction.run", run)
 
 
+class Source(NamedTuple):
+    function: object
+    signature: dict
+    constants: dict
+    warps: int
+
+    def compiled(self, capability):
+        import triton
+        from triton.backends.compiler import GPUTarget
+        from triton.compiler import ASTSource
+
+        target = GPUTarget("cuda", int(capability), 32)
+        binary = triton.compile(ASTSource(*self[:3]), target, {"num_warps": self.warps})
+        assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
+        return binary
+
+
+def stack_bytes(binary):
+    """Of each thread, which is where registers spill to."""
+    import triton
+
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        return int(re.search(r"STACK:(\d+)", subprocess.check_output(command, text=True))[1])
+
+
 def launches_of(kernel, arguments):
-    """By all that selects a compiled variant: the function, its signature and its constants."""
+    """Each ``Source``, by all that selects a compiled variant."""
     found = {}
 
     def launch(function, *values, **named):
@@ -40,7 +72,8 @@ def launches_of(kernel, arguments):
             else:
                 assert torch.is_tensor(value) or type(value) is int, (function, each.name)
                 signature[each.name] = TYPES[value.dtype] if torch.is_tensor(value) else "i32"
-        found[function.__name__, str(signature), str(constants)] = function, signature, constants
+        source = Source(function, signature, constants, named.get("num_warps", 4))
+        found[function.__name__, str(source[1:])] = source
 
     with instead_of_launching(launch):
         kernel.fused(*copied(arguments))

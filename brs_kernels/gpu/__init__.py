@@ -1,4 +1,5 @@
-"""Triton kernels. ``network``, ``matern``, ``trees``, ``splines`` and ``graph`` explain themselves.
+"""Triton kernels. Those of the learners, and ``graph``, explain themselves.
+
 This text is about the sampler's, which ``torch_brs.synthesis.steps`` and ``moves`` define.
 
 Tensors keep the shapes of ``torch_brs.synthesis.state``. The grid is (replicate × chain, part): a

@@ -28,12 +28,14 @@ BETA_2 = tl.constexpr(layout.BETA_2)
 FLOOR = tl.constexpr(layout.FLOOR)
 LEAST_WEIGHT = tl.constexpr(layout.LEAST_WEIGHT)
 LEAST_MOMENT = tl.constexpr(layout.LEAST_MOMENT)
-#: A minibatch is taken so many rows at a time, and has a multiple of them. With 32 rows the tiles
-#: no longer fit in the registers of sm_90.
+#: A minibatch is taken so many rows at a time, and has a multiple of them. More would spill from
+#: the registers.
 ROWS = tl.constexpr(16)
 #: The channels are padded to the least width that a matrix product takes.
 PADDED = tl.constexpr(16)
 BLOCK = tl.constexpr(512)
+#: With fewer warps a thread's share of the tiles spills from its registers.
+WARPS = 8
 #: Three products on the tensor cores are about as exact as one in float32. ROCm has no such mode.
 PRECISION = tl.constexpr("ieee" if torch.version.hip else "tf32x3")
 

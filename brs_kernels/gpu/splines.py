@@ -1,5 +1,9 @@
-"""The splines' terms, and their backward elimination. ``torch_brs.learners.splines`` has both."""
+"""The splines' terms, their best knots, and their backward elimination.
 
+``torch_brs.learners.splines`` defines them.
+"""
+
+import triton
 import triton.language as tl
 
 from brs_kernels.cpu import splines as kinds
@@ -11,6 +15,12 @@ BLOCK = tl.constexpr(512)
 BLANK = tl.constexpr(kinds.BLANK)
 ABOVE = tl.constexpr(kinds.ABOVE)
 RISING = tl.constexpr(kinds.RISING)
+FALLING = tl.constexpr(kinds.FALLING)
+GUARD = tl.constexpr(kinds.GUARD)
+LEAST_FOR_STEP = tl.constexpr(kinds.LEAST_FOR_STEP)
+LEAST_FOR_HINGE = tl.constexpr(kinds.LEAST_FOR_HINGE)
+#: Rows are summed into so many cells of (row, bin) at a time.
+CELLS = tl.constexpr(1024)
 
 
 @kernel
@@ -42,6 +52,84 @@ def columns(
         product *= tl.where(kind >= RISING, beyond, ((beyond > 0) | (kind == BLANK)).to(tl.float64))
         at += 1
     tl.store(out + term * rows + row, product, row < rows)
+
+
+@triton.jit
+def _above(by_bin: Tile) -> Tile:
+    return tl.cumsum(by_bin, 0, reverse=True)
+
+
+@triton.jit
+def _gain(target: Tile, parent: Tile, own: Tile, cross: Tile, square: Tile) -> Tile:
+    """Of a factor, from its products with the target, with the parent and with itself."""
+    slope = parent / (square + GUARD)
+    shared = target - slope * cross
+    return shared * shared / (own - slope * parent + GUARD)
+
+
+@triton.jit
+def _store_best(gains: Tile, chosen: Tile, gain: Tile, allowed: Tile, code: Tile) -> None:
+    gain = tl.where(allowed, gain, 0.0)
+    best = tl.max(gain, 0)
+    tl.store(gains, best)
+    tl.store(chosen, tl.max(tl.where((gain == best) & (gain > 0), code, 0), 0))
+
+
+@kernel
+def best_knots(
+    gains: Tile,
+    chosen: Tile,
+    codes: Tile,
+    knots: Tile,
+    centres: Tile,
+    parents: Tile,
+    targets: Tile,
+    places: Tile,
+    features: Tile,
+    rows: Tile,
+    BINS: tl.constexpr,
+) -> None:
+    """A program takes one feature at one place of one fit, and writes a step's and two hinges'."""
+    program = tl.program_id(0).to(tl.int64)
+    place = program // features
+    feature = place // places * features + program % features
+    code = tl.arange(0, BINS)
+    crosses = tl.zeros((CELLS // BINS, BINS), tl.float64)
+    squares = tl.zeros((CELLS // BINS, BINS), tl.float64)
+    counts = tl.zeros((CELLS // BINS, BINS), tl.int32)
+    start = 0
+    while start < rows:
+        row = start + tl.arange(0, CELLS // BINS)[:, None]
+        parent = tl.load(parents + place * rows + row, row < rows, 0.0)
+        target = tl.load(targets + place * rows + row, row < rows, 0.0)
+        inside = tl.load(codes + feature * rows + row, row < rows, 0).to(tl.int32) == code[None, :]
+        crosses += tl.where(inside, parent * target, 0.0)
+        squares += tl.where(inside, parent * parent, 0.0)
+        counts += (inside & (parent != 0)).to(tl.int32)
+        start += CELLS // BINS
+    cross, square, count = tl.sum(crosses, 0), tl.sum(squares, 0), tl.sum(counts, 0)
+    all_cross, all_square = tl.sum(cross, 0), tl.sum(square, 0)
+    rows_above = _above(count)
+    rows_below = tl.sum(count, 0) - rows_above
+    first = program * (FALLING + 1)
+
+    gain = _gain(_above(cross), _above(square), _above(square), all_cross, all_square)
+    allowed = (count > 0) & (tl.minimum(rows_above, rows_below) >= LEAST_FOR_STEP)
+    _store_best(gains + first + ABOVE, chosen + first + ABOVE, gain, allowed, code)
+
+    knot, x = tl.load(knots + feature * BINS + code), tl.load(centres + feature * BINS + code)
+    for kind in tl.static_range(RISING, FALLING + 1):
+        # The sums below a knot are the totals less those above. A gain does not see their sign.
+        below = kind - RISING
+        target = _above(cross) - below * all_cross
+        target_x = _above(cross * x) - below * tl.sum(cross * x, 0)
+        mass = _above(square) - below * all_square
+        mass_x = _above(square * x) - below * tl.sum(square * x, 0)
+        mass_xx = _above(square * x * x) - below * tl.sum(square * x * x, 0)
+        own = (1 - 2 * below) * (mass_xx - 2 * knot * mass_x + knot * knot * mass)
+        gain = _gain(target_x - knot * target, mass_x - knot * mass, own, all_cross, all_square)
+        allowed = (count > 0) & (below * rows_below + (1 - below) * rows_above >= LEAST_FOR_HINGE)
+        _store_best(gains + first + kind, chosen + first + kind, gain, allowed, code)
 
 
 @kernel

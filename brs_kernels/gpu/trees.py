@@ -1,7 +1,7 @@
 """The histograms and splits of boosted trees. ``torch_brs.learners.boosting`` defines them.
 
-The histograms have the only atomics in the package. The terms lie on a binary grid, so float64 adds
-them exactly, and their order cannot matter.
+Histograms of trees have the only atomics in the package. The terms lie on a binary grid, so float64
+adds them exactly, and their order cannot matter.
 """
 
 import triton
@@ -74,23 +74,20 @@ def _up_to_each_level(sums: Tile, stride: Tile, bins: Tile, smoothing: Tile) -> 
     return gradient, curvature, rows, place
 
 
-@kernel
-def best_splits(
+@triton.jit
+def best_split(
     histogram: Tile,
-    ridges: Tile,
-    least_leaves: Tile,
-    gains: Tile,
-    chosen: Tile,
-    goes_right: Tile,
-    nodes: Tile,
+    stride: Tile,
+    ridge: Tile,
+    least: Tile,
     features: Tile,
     bins: Tile,
     numeric: Tile,
-) -> None:
-    """A program takes one node of one fit, and writes only its own entries of the last three."""
-    node = tl.program_id(0).to(tl.int64)
-    stride = tl.num_programs(0).to(tl.int64) * features * bins
-    ridge, least = tl.load(ridges + node // nodes), tl.load(least_leaves + node // nodes)
+) -> tuple[Tile, Tile, Tile]:
+    """Its gain, its feature and the bins that go right, from one node's (feature, bin).
+
+    The curvatures and the rows each lie a ``stride`` further on.
+    """
     code = tl.arange(0, MOST_BINS)
     real = code < bins
     best = ridge * 0 - 1
@@ -98,7 +95,7 @@ def best_splits(
     right = code < 0
     feature = 0
     while feature < features:
-        sums = histogram + (node * features + feature) * bins
+        sums = histogram + feature * bins
         by_bin = tl.load(sums + code, real, 0.0)
         curvatures = tl.load(sums + stride + code, real, 0.0)
         counts = tl.load(sums + 2 * stride + code, real, 0.0)
@@ -123,9 +120,45 @@ def best_splits(
         best_feature = tl.where(better, feature, best_feature)
         best = tl.maximum(best, most)
         feature += 1
-    tl.store(gains + node, best)
-    tl.store(chosen + node, best_feature)
-    tl.store(goes_right + node * bins + code, right, real)
+    return best, best_feature, right
+
+
+@kernel
+def best_splits(
+    histogram: Tile,
+    ridges: Tile,
+    least_leaves: Tile,
+    gains: Tile,
+    chosen: Tile,
+    goes_right: Tile,
+    nodes: Tile,
+    features: Tile,
+    bins: Tile,
+    numeric: Tile,
+) -> None:
+    """A program takes one node of one fit, and writes only its own entries of the last three."""
+    node = tl.program_id(0).to(tl.int64)
+    stride = tl.num_programs(0).to(tl.int64) * features * bins
+    ridge, least = tl.load(ridges + node // nodes), tl.load(least_leaves + node // nodes)
+    sums = histogram + node * features * bins
+    gain, feature, right = best_split(sums, stride, ridge, least, features, bins, numeric)
+    code = tl.arange(0, MOST_BINS)
+    tl.store(gains + node, gain)
+    tl.store(chosen + node, feature)
+    tl.store(goes_right + node * bins + code, right, code < bins)
+
+
+@triton.jit
+def descended(
+    node: Tile, codes: Tile, real: Tile, feature: Tile, goes_right: Tile, bins: Tile, levels: Tile
+) -> Tile:
+    """So many ``levels`` further down one tree. ``codes`` points to those of each row."""
+    level = 0
+    while level < levels:
+        code = tl.load(codes + tl.load(feature + node, real, 0), real, 0).to(tl.int64)
+        node = 2 * node + 1 + (tl.load(goes_right + node * bins + code, real, 0) != 0).to(tl.int64)
+        level += 1
+    return node
 
 
 @kernel
@@ -150,12 +183,8 @@ def descend(
     row = program % blocks * ROWS + tl.arange(0, ROWS)
     real = row < rows
     node = tl.load(nodes + fit * rows + row, real, 0)
-    level = 0
-    while level < levels:
-        at = (fit * trees + tree) * inner_nodes + node
-        own = tl.load(feature + at, real, 0)
-        code = tl.load(codes + (fit // fits * rows + row) * features + own, real, 0).to(tl.int64)
-        node = 2 * node + 1 + (tl.load(goes_right + at * bins + code, real, 0) != 0).to(tl.int64)
-        level += 1
+    own_codes = codes + (fit // fits * rows + row) * features
+    at = (fit * trees + tree) * inner_nodes
+    node = descended(node, own_codes, real, feature + at, goes_right + at * bins, bins, levels)
     tl.debug_barrier()
     tl.store(nodes + fit * rows + row, node, real)

@@ -20,9 +20,9 @@ def test_in_the_interpreter_they_match_the_tensor_code():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("capability", "knots"), [("80", "128"), ("90", "64")])
-def test_they_compile(capability, knots):
-    run_driver(DRIVER, "build", capability, knots, TRITON_INTERPRET="0")
+@pytest.mark.parametrize(("capability", "variant"), [("80", "-1"), ("90", "-2")])
+def test_they_compile(capability, variant):
+    run_driver(DRIVER, "build", capability, variant, TRITON_INTERPRET="0")
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from tests.launches import launches_of
+from tests.launches import launches_of, stack_bytes
 from torch_brs._support.devices import CPU
 from torch_brs.full_check.kernels import VARIANTS
 from torch_brs.synthesis.backends import selfcheck
@@ -16,20 +16,20 @@ def match():
         kernel.check(CPU, *variants[0])
 
 
-def build(capability, knots):
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
+def build(capability, which):
+    """``which`` is the place of the variant, for a kernel that has several."""
     sources = {}
     for kernel, variants in OTHERS.items():
-        variant = (int(knots),) if len(variants) > 1 else ()
+        variant = variants[int(which)] if len(variants) > 1 else ()
         sources |= launches_of(kernel, kernel.small_case(CPU, *variant))
-    assert len(sources) == 11
+    assert len(sources) == 14
     for source in sources.values():
-        binary = triton.compile(ASTSource(*source), target=GPUTarget("cuda", int(capability), 32))
-        assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
+        binary = source.compiled(capability)
         assert binary.metadata.shared <= 64 * 2**10  # the least that a supported card has
+        if capability == "90" and source.function.__name__ != "fill":  # its sine has a table there
+            assert stack_bytes(binary) == 0, source
+        if source.function.__name__ == "train":
+            assert "mma." in binary.asm["ptx"]  # the tensor cores' instruction
 
 
 if __name__ == "__main__":

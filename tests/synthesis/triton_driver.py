@@ -60,18 +60,13 @@ def without_each_kernel():
 
 def build(capability):
     """The default's variants are built for the newer card, and every kernel for the older one."""
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
     built = {}
     for variant in (
         DEFAULT_VARIANTS if capability == "90" else [Variant("bernoulli", 3, False, True)]
     ):
         built |= launches_of(KERNEL, KERNEL.small_case(CPU, variant))
     for source in built.values():
-        binary = triton.compile(ASTSource(*source), target=GPUTarget("cuda", int(capability), 32))
-        assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
+        source.compiled(capability)
     assert len({kernel for kernel, *_ in built.values()}) == 12
 
 

@@ -6,6 +6,7 @@ import importlib.util
 from collections.abc import Hashable
 from contextlib import nullcontext
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.full_check.mock_gpu import GPU, MockGpu
 from torch_brs.full_check.setting import REAL, SEED, Finding, Setting, Skipped, Tests
 from torch_brs.learners import Boosting, FastMLP, GaussianProcess
-from torch_brs.learners.boosting import descent, histograms, splits
+from torch_brs.learners.boosting import descent, histograms, splits, triton_forests
 from torch_brs.learners.fast_mlp import triton_training
 from torch_brs.learners.fast_mlp.knots import KNOT_COUNTS
 from torch_brs.learners.gp import curvature
+from torch_brs.learners.protocol import Need
 from torch_brs.learners.registry import default_learners
-from torch_brs.learners.splines import pruning, terms
+from torch_brs.learners.splines import knots, pruning, terms
 from torch_brs.nngp import factors, schedule
 from torch_brs.simulation import designs
 from torch_brs.simulation.api import simulate
@@ -35,6 +37,8 @@ Variant = tuple[Hashable, ...]
 VARIANTS: dict[Kernel, list[Variant]] = {
     selfcheck.KERNEL: [(each,) for each in selfcheck.DEFAULT_VARIANTS],
     triton_training.KERNEL: [(count,) for count in KNOT_COUNTS],
+    knots.KERNEL: [(count,) for count in knots.BIN_COUNTS],
+    triton_forests.GROWTH: [()],
     curvature.CURVES: [()],
     curvature.SLOPES: [()],
     descent.KERNEL: [()],
@@ -45,6 +49,7 @@ VARIANTS: dict[Kernel, list[Variant]] = {
     schedule.KERNEL: [()],
     splits.KERNEL: [()],
     terms.KERNEL: [()],
+    triton_forests.EVALUATION: [()],
 }
 #: Of the study whose calls are checked. Their programs are enough to run side by side on any card.
 REPLICATES = 16
@@ -81,24 +86,32 @@ def _fit_on_the_cpu(rows: int) -> Finding:
 
 def compiling(setting: Setting) -> Tests:
     """The later stages find the compiled kernels on the disk."""
-    for rows in (REAL.rows, setting.sizes.estimator_rows // 4):  # with four learners, and three
+    for rows in (REAL.rows, setting.sizes.estimator_rows // 4):  # with a subset, and without
         yield f"the CPU's kernels, {rows:,} rows", partial(_fit_on_the_cpu, rows)
     for kernel, variants in VARIANTS.items():
         for variant in variants[:1] if setting.is_rehearsal else variants:
             yield name_of(kernel, variant), partial(_check_small_case, setting, kernel, variant)
 
 
-def briefly_trained() -> dict[str, Any]:
-    """The options of the default at 1,000 rows, with two steps of each loop."""
-    options: dict[str, Any] = {"warmup": 1, "draws": 2, "chains": 1, "neighbors": 2, "folds": 2}
+def _every_learner() -> dict[str, Any]:
+    """The options of the default at 1,000 rows, with the costly learners whatever the need."""
+    options = {}
     for role in ("outcome", "propensity"):
         options[f"{role}_learners"] = default_learners(role, REAL.rows, 4)
         for learner in options[f"{role}_learners"]:
-            if isinstance(learner, FastMLP | GaussianProcess):
-                learner.set_params(steps=2)
-            elif isinstance(learner, Boosting):
-                learner.set_params(options={"max_iter": 2})
+            learner._need = Need.ALWAYS
     return options
+
+
+def briefly_trained() -> dict[str, Any]:
+    """Those, with two steps of each loop."""
+    options = _every_learner()
+    for learner in chain(*options.values()):
+        if isinstance(learner, FastMLP | GaussianProcess):
+            learner.set_params(steps=2)
+        elif isinstance(learner, Boosting):
+            learner.set_params(options={"max_iter": 2})
+    return options | {"warmup": 1, "draws": 2, "chains": 1, "neighbors": 2, "folds": 2}
 
 
 def largest_calls(device: torch.device, rows: int, replicates: int, **options: Any) -> list[Call]:
@@ -156,7 +169,7 @@ def at_real_sizes(setting: Setting) -> Tests:
     if setting.is_rehearsal:
         calls = largest_calls(CPU, REHEARSED_ROWS, 1, **briefly_trained())
     else:
-        calls = largest_calls(setting.device, setting.sizes.rows, REPLICATES)
+        calls = largest_calls(setting.device, setting.sizes.rows, REPLICATES, **_every_learner())
     yield "a default study", partial(_check_all_are_called, calls)
     for number, call in enumerate(calls, 1):
         name = f"{number}. {name_of(call.kernel, call.variant)}"

@@ -15,7 +15,7 @@ from torch_brs._support.checks import whole_number
 from torch_brs._support.tensors import quantise
 from torch_brs.data.batch import Features
 from torch_brs.learners.adapters.histogram import fit_with_sklearn
-from torch_brs.learners.boosting import fused, trees
+from torch_brs.learners.boosting import fused, triton_forests
 from torch_brs.learners.boosting.bins import Bins
 from torch_brs.learners.boosting.trees import Forest, Rules, Sample
 from torch_brs.learners.folds import random_order, validation_rows
@@ -133,7 +133,7 @@ def plan(task: Task, options: dict[str, Any], resamples: int) -> tuple[Bins, Sam
 def _scores(forest: Forest, codes: Tensor, wanted: Tensor) -> Tensor:
     if codes.device.type == "cpu":
         return fused.evaluate(forest, codes, wanted)
-    return trees.evaluate(forest, codes)
+    return triton_forests.evaluate(forest, codes)
 
 
 def _shrunk(forest: Forest, sample: Sample) -> Forest:
@@ -220,7 +220,7 @@ class Boosting(Learner):
                 raise ValueError(f"splines=True goes only with the options {', '.join(RANGES)}")
             return fit_with_sklearn(task, options, self.resamples)
         bins, sample, rules = plan(task, options, self.resamples)
-        grow = fused.grow if task.y.device.type == "cpu" else trees.grow
+        grow = fused.grow if task.y.device.type == "cpu" else triton_forests.grow
         splines = None
         if self.splines and task.family == "gaussian":
             splines = fit_splines(task, self._is_brief)

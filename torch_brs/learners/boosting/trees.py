@@ -1,4 +1,6 @@
-"""Grow and evaluate boosted trees, in tensor code for any device. ``fused`` does the same on a CPU.
+"""Grow and evaluate boosted trees, in tensor code for any device.
+
+``fused`` does the same on a CPU, and ``triton_forests`` on a GPU.
 
 Trees grow a level at a time: gradients are summed into a histogram by node, feature and bin, and
 each node takes its best split. Node k has the children 2k + 1 and 2k + 2.

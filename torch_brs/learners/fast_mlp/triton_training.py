@@ -53,6 +53,7 @@ def train(networks: Networks, positions: Tensor, steps: Steps, adam: Adam) -> No
         size,
         int(steps.family == "bernoulli"),
         KNOTS=networks.knots_per_number,
+        num_warps=kernels.WARPS,
     )
 
 

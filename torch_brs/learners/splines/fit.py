@@ -16,7 +16,7 @@ from torch_brs.learners.folds import random_order
 from torch_brs.learners.gp.posterior import rows_of
 from torch_brs.learners.locating import bin_numbers
 from torch_brs.learners.protocol import Task
-from torch_brs.learners.splines.knots import Grid
+from torch_brs.learners.splines.knots import BIN_COUNTS, Grid
 from torch_brs.learners.splines.nominees import MOST_FEATURES, Model, Sample
 from torch_brs.learners.splines.search import Limits, search
 from torch_brs.learners.splines.terms import FACTORS, Terms, columns
@@ -59,7 +59,7 @@ def _limits(rows: int) -> Limits:
 
 
 def _bins(rows: int) -> int:
-    return 64 if rows <= FEW_ROWS else 256
+    return BIN_COUNTS[rows > FEW_ROWS]
 
 
 def _grid(x: Tensor, bins: int) -> Grid:

@@ -6,7 +6,8 @@ comes from histograms, with each row at its bin's centre, and only nominates ter
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +15,14 @@ from torch import Tensor
 
 from brs_kernels.cpu import splines as kernels
 from brs_kernels.cpu.sparse import common_bins
-from brs_kernels.cpu.splines import GUARD, LEAST_FOR_HINGE, LEAST_FOR_STEP
+from brs_kernels.cpu.splines import ABOVE, GUARD, LEAST_FOR_HINGE, LEAST_FOR_STEP
+from torch_brs._support.kernels import Arguments, Kernel, launch
+from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import running_sum, take
 
 KINDS = 5
+#: How many bins a feature has, for few rows and for many.
+BIN_COUNTS = 64, 256
 
 
 class Grid(NamedTuple):
@@ -48,13 +53,16 @@ class Found(NamedTuple):
     present_gain: Tensor  #: (fit, place): that of the factor that would be replaced
 
 
-def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
-    """The residual, the design and the parents come multiplied by the root of the rows' weights."""
+def _targets(residual: Tensor, design: Tensor, places: Places) -> tuple[Tensor, Tensor]:
+    """(fit, place, row), and the gain of each factor that would be replaced."""
     parents = places.parents
     explained = places.returned.unsqueeze(-1) * take(design, places.term)
-    target = residual.unsqueeze(1) + explained
-    by_row = torch.stack([parents * target, parents.square(), (parents != 0).to(parents)])
-    along_parent = (parents * explained).sum(-1).square() / (by_row[1].sum(-1) + GUARD)
+    along_parent = (parents * explained).sum(-1).square() / (parents.square().sum(-1) + GUARD)
+    return residual.unsqueeze(1) + explained, explained.square().sum(-1) - along_parent
+
+
+def _anywhere(grid: Grid, parents: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    by_row = torch.stack([parents * targets, parents.square(), (parents != 0).to(parents)])
     histograms = []
     for codes in grid.codes.long().unbind(1):
         empty = parents.new_zeros(*by_row.shape[:3], grid.knots.shape[-1])
@@ -86,8 +94,53 @@ def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Pl
     ]
     nothing = torch.zeros_like(step)
     best, place = torch.stack([nothing, step, nothing, *hinges], 3).max(-1)
-    code = (knot.shape[-1] - 1 - place) * (best > 0)
-    return Found(best, code, explained.square().sum(-1) - along_parent)
+    return best, (knot.shape[-1] - 1 - place) * (best > 0)
+
+
+def _by_triton(grid: Grid, parents: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    from brs_kernels.gpu import splines as on_gpu
+
+    fits, places, rows = parents.shape
+    features, bins = grid.knots.shape[1:]
+    gain = parents.new_zeros(fits, places, features, KINDS)
+    found = gain, gain.long()
+    given = *found, *grid, parents, targets, places, features, rows
+    launch(on_gpu.best_knots, fits * places * features, *given, BINS=bins)
+    return found
+
+
+def _small_case(device: torch.device, bins: int) -> Arguments:
+    rng = Stream(0).generator()
+    rows = 70
+    knots = np.sort(rng.standard_normal((2, 2, bins)))
+    parents = rng.standard_normal((2, 2, rows)) * (rng.random((2, 2, rows)) < 0.9)
+    codes = rng.integers(bins, size=(2, 2, rows)).astype("uint8")
+    arrays = codes, knots, knots + 0.01, parents, rng.standard_normal(parents.shape)
+    *grid, parents_there, targets = (torch.as_tensor(each, device=device) for each in arrays)
+    return Grid(*grid), parents_there, targets
+
+
+def _trial(function: Callable[..., tuple[Tensor, Tensor]], *arguments: Any) -> list[Tensor]:
+    """Only the steps' knots are compared, since those of a hinge can tie."""
+    gain, code = function(*arguments)
+    return [gain, code[..., ABOVE] * (gain[..., ABOVE] > 1e-6)]
+
+
+KERNEL = Kernel(
+    "spline knots",
+    _by_triton,
+    _anywhere,
+    _small_case,
+    {"rtol": 1e-5, "atol": 1e-6},
+    lambda grid, *_: (grid.knots.shape[-1],),
+    _trial,
+)
+
+
+def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
+    """The residual, the design and the parents come multiplied by the root of the rows' weights."""
+    targets, present_gain = _targets(residual, design, places)
+    return Found(*KERNEL.run(residual.device, grid, places.parents, targets), present_gain)
 
 
 def best_knots(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
