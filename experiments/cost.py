@@ -45,17 +45,30 @@ from torch_brs.simulation.runs import Runs
 ROOT = Path(__file__).parents[1]
 COVARIATES = 10
 ROUNDS = 3
-#: In a study, so many replicates are timed in each round.
-REPLICATES = 2
+#: In a study, so many data sets are timed in each round. The peer's time varies less between them.
+REPLICATES, PEERS_REPLICATES = 8, 2
+#: The families of up to so many covariates get a mean of their own.
+FEW_COVARIATES = 20
 
 
 def _sample(n: int, covariates: int = COVARIATES) -> tuple:
     return designs.sim2(n, np.random.default_rng(0), q=covariates)[:3]
 
 
-def _family(name: str, n: int) -> tuple:
+def _family(name: str, n: int, replicate: int = 0) -> tuple:
     with patch.object(families, "REFERENCE", 1):
-        return families.draw(name, n, 0, 0)[:3]
+        return families.draw(name, n, 0, replicate)[:3]
+
+
+def _sparse_codes(n: int) -> tuple:
+    """Five numbers, and 300 yes/no columns that each hold for 0.2 to 4% of the rows."""
+    rng = np.random.default_rng(0)
+    codes = rng.random((n, 300)) < rng.uniform(0.002, 0.04, 300)
+    score = codes @ (rng.standard_normal(300) * (rng.random(300) < 0.2))
+    x = rng.standard_normal((n, 5))
+    z = rng.logistic(size=n) < (score + x[:, 0]) / 2
+    y = score + x[:, 0] + np.sin(x[:, 1]) + z + rng.standard_normal(n)
+    return pd.DataFrame(np.column_stack([x, codes])).add_prefix("x"), y, z
 
 
 def _warm_up(device: str) -> None:
@@ -70,25 +83,36 @@ def _medians(contenders: dict[str, Callable[[], float]], rounds: int = ROUNDS) -
     return dict(zip(contenders, times)) | {"ratio": times[0] / times[1]}
 
 
-def _replicate_seconds(data: tuple, method: Any, replicates: int, device: str) -> float:
-    runs = simulate(lambda n, rng: (*data, 0.0), len(data[1]), replicates, method, device=device)
+def _replicate_seconds(data_sets: list[tuple], method: Any, device: str) -> float:
+    def design(n: int, rng: Any, replicate: int) -> tuple:
+        return *data_sets[replicate], 0.0
+
+    runs = simulate(design, len(data_sets[0][1]), len(data_sets), method, device=device)
     if failures := runs.estimates.error.dropna().tolist():
         raise RuntimeError(failures[0])
-    return runs.seconds / replicates
+    return runs.seconds / len(data_sets)
 
 
 def study(options: argparse.Namespace) -> pd.DataFrame:
     """Processor seconds a replicate at n = 1,000, on one thread."""
     _warm_up(options.device)
     peer = {"peer": partial(peers.doubleml_with_lightgbm, threads=1)}
-    rows = {}
+    rows, narrow = {}, []
     for name in families.FAMILIES:
-        timed = partial(_replicate_seconds, _family(name, 1000))
-        ours = partial(timed, ["brs"], REPLICATES, options.device)
+        data_sets = [_family(name, 1000, k) for k in range(REPLICATES)]
+        narrow += [name] * (data_sets[0][0].shape[1] <= FEW_COVARIATES)
+        contenders = {
+            "default": partial(_replicate_seconds, data_sets, ["brs"], options.device),
+            "DoubleML": partial(_replicate_seconds, data_sets[:PEERS_REPLICATES], peer, "cpu"),
+            "quick": partial(_replicate_seconds, data_sets, ["brs-quick"], options.device),
+        }
         with all_threads(1):
-            rows[name] = _medians({"default": ours, "DoubleML": partial(timed, peer, 1, "cpu")})
+            rows[name] = _medians(contenders)
     table = pd.DataFrame(rows).T.rename_axis("family")
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    table["quick's ratio"] = table.quick / table.DoubleML
+    logs = np.log(table)
+    table.loc["geometric mean"] = np.exp(logs.mean())
+    table.loc[f"of the {len(narrow)} with few covariates"] = np.exp(logs.loc[narrow].mean())
     return table
 
 
@@ -102,6 +126,8 @@ def size(options: argparse.Namespace) -> pd.DataFrame:
     _warm_up(options.device)
     tables = {f"{n:,} rows": partial(_sample, n) for n in (10_000, 100_000, 1_000_000)}
     tables["shop, 100,000 rows"] = partial(_family, "shop", 100_000)
+    tables["stores, 10,000 rows"] = partial(_family, "stores", 10_000)
+    tables["300 sparse codes, 20,000 rows"] = partial(_sparse_codes, 20_000)
     tables["1,000 rows of 100 covariates"] = partial(_sample, 1000, 100)
     if options.data:
         tables["ACIC"] = lambda: benchmark_data.load("acic", 0, options.data)[:3]
@@ -118,14 +144,14 @@ def size(options: argparse.Namespace) -> pd.DataFrame:
 
 def _study_seconds(threads: int) -> float:
     with all_threads(threads):
-        return speed.seconds(partial(simulate, "sim1", 1000, 8, ["brs"], device="cpu"))
+        return speed.seconds(partial(simulate, "sim1", 1000, 32, ["brs"], device="cpu"))
 
 
 def threads(options: argparse.Namespace) -> pd.DataFrame:
     """Seconds on one thread and on two."""
     _warm_up("cpu")
     works = {
-        "8 replicates of Simulation 1 with 1,000 rows": _study_seconds,
+        "32 replicates of Simulation 1 with 1,000 rows": _study_seconds,
         "one fit of 100,000 rows": partial(_fit_seconds, _sample(100_000), "cpu"),
     }
     rows = {
@@ -242,7 +268,7 @@ def laboratory(options: argparse.Namespace) -> pd.DataFrame:
     return pd.Series(found, name="milliseconds").to_frame().rename_axis("work")
 
 
-#: These take under ten minutes together, and run unless others are named.
+#: These take about a quarter of an hour together, and run unless others are named.
 USUAL = study, size, threads, cold
 FURTHER = stages, largest, levels, laboratory, serving_cost.experiment, serving_cost.serving
 FURTHER += network_cost.embeddings, network_cost.modules, curve_cost.curves

@@ -25,6 +25,7 @@ import ordinary_tables
 import pages
 import paper_study
 import public_data
+import quick
 import randomised
 import readings
 import shared_bias
@@ -36,7 +37,7 @@ from study import Options, Table
 
 MODULES = shared_bias, ordinary_tables, instruments, public_data, targeting, accuracy
 MODULES += randomised, subset, awkward, arms, networks, texts, paper_study, readings
-MODULES += curves, curve_files, fixed_effects, fine_confounders, thin_overlap
+MODULES += curves, curve_files, fixed_effects, fine_confounders, thin_overlap, quick
 STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
+from scipy import sparse
 
 from tests.helpers import confounded
 from torch_brs.data import limits
@@ -17,6 +18,13 @@ NUMBERS = X[["a", "b"]]
 def assert_same(first, second):
     for name in ("values", "y", "z"):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), atol=1e-12)
+
+
+def test_a_sparse_matrix_is_read_as_its_table_unless_that_is_too_large():
+    table = NUMBERS.clip(lower=0).to_numpy()
+    assert_same(prepare(sparse.csr_matrix(table), y, z), prepare(table, y, z))
+    with pytest.raises(ValueError, match="limit"):
+        prepare(sparse.coo_array((len(y), 10**9)), y, z)
 
 
 def test_containers_agree():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from brs_kernels.cpu.sparse import LOOKED_AT
 from brs_kernels.cpu.splines import ABOVE, FALLING, RISING
 from tests.helpers import batch_of, crossfit_of
 from torch_brs.learners import Boosting
@@ -16,9 +17,12 @@ def explained(target, *columns):
 
 
 @pytest.mark.parametrize("best_knots", [knots.best_knots, knots.best_knots_anywhere])
-def test_each_kinds_best_knot_is_that_of_least_squares(best_knots):
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_each_kinds_best_knot_is_that_of_least_squares(best_knots, is_sparse):
     rng = np.random.default_rng(0)
     codes = rng.integers(9, size=200)
+    if is_sparse:  # as far as its first rows tell
+        codes[:LOOKED_AT] = 4
     centres = np.sort(rng.normal(size=9))
     lower_ends = centres - 0.01
     x = centres[codes]
