@@ -110,6 +110,8 @@ class Pooled:
         """
         if options.get("simultaneous"):
             raise ValueError("Pooled intervals are not simultaneous. Raise their level instead.")
+        if options.get("uncorrected"):
+            raise ValueError("Uncorrected estimates are not pooled. Pool fits with debias=False.")
         table = self._table(lambda fit: fit.summary(level, **options), level)
         asked = {key: each for key, each in options.items() if key in ("target", "outcome", "per")}
         for key, labels in zip(table.index, table.index.to_frame().to_dict("records")):

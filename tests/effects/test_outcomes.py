@@ -186,6 +186,8 @@ def test_pooling_follows_rubins_rules(imputations):
     groups = pooled.group_effects(old)
     assert (groups.sd > np.mean([fit.group_effects(old).sd for fit in fits], 0)).all()
     assert "Pooled over 8" in repr(pooled)
+    with pytest.raises(ValueError, match="debias=False"):
+        pooled.summary(uncorrected=True)
 
 
 def test_pooling_refuses_other_tables_and_warns_of_the_same_one(imputations):
