@@ -32,6 +32,7 @@ from torch_brs.fitting.pipeline import compile_ahead, model_of
 from torch_brs.fitting.recipe import SUBSET, Recipe, make_recipe
 from torch_brs.fitting.shared_bias import Extrapolation
 from torch_brs.fitting.spending import Group, doubts_about_quick, learn_by_need
+from torch_brs.fitting.unshrinking import Searched, unshrunk
 from torch_brs.learners.crossfit import CrossFit, with_probes
 from torch_brs.learners.fast_mlp.learner import FastMLP
 from torch_brs.learners.gp.learner import GaussianProcess
@@ -61,13 +62,25 @@ class Described(NamedTuple):
 class Blended(NamedTuple):
     """Of some ``members``, along which the tensors lie."""
 
-    members: list[Member]
+    searched: Searched
     #: (member, 2, setting, row), in the response's units: with any extrapolation, and without.
     values: Tensor
     residual: Tensor  #: (member, row): the sum over the row's cases
+    weight: Tensor | None  #: likewise, if its neighbours' residuals may correct it
     relative_error: Tensor  #: (member,), as in ``Extrapolation``; 0 if there is none
     notes: list[list[Note]]
     described: list[Described]  #: if that was asked for
+
+    @property
+    def members(self) -> list[Member]:
+        return self.searched.cases.members
+
+    def with_neighbours(self, others: Sequence[Searched]) -> Blended:
+        if self.weight is None:
+            return self
+        error = unshrunk(self.searched, others, self.residual, self.weight)
+        residual = self.residual - error * (self.weight > 0)
+        return self._replace(values=self.values + error[:, None, None], residual=residual)
 
 
 def _recipe_for(options: Mapping[str, Any], cases: Cases) -> Recipe:
@@ -105,14 +118,15 @@ def _learners(options: Mapping[str, Any], cases: Cases, recipe: Recipe) -> dict[
 
 def _with_fields(
     cases: Cases, batch: Batch, crossfit: CrossFit, held: Tensor, recipe: Recipe
-) -> tuple[CrossFit, FieldsOfCases | None]:
+) -> tuple[CrossFit, FieldsOfCases | None, Searched]:
     if recipe.fields is None or not batch.x.spans:
-        return crossfit, None
+        return crossfit, None, Searched(cases, [])
     fields = FieldsOfCases.fit(cases, batch, crossfit, held, recipe.fields)
-    if not fields.doubted:
-        return crossfit, None
+    searched = Searched(cases, list(fields.supports()))
+    if not fields.found.fields:
+        return crossfit, None, searched
     offset = fields.offset(batch.x, crossfit.restrained(crossfit.mean), held)
-    return replace(crossfit, offset=offset), fields
+    return replace(crossfit, offset=offset), fields, searched
 
 
 def _synthesise(
@@ -232,7 +246,7 @@ def _blend_group(
     in_full: bool,
 ) -> Blended:
     batch, crossfit = group.batch, group.stages.by_name["response"]
-    crossfit, fields = _with_fields(cases, batch, crossfit, group.held, recipe)
+    crossfit, fields, searched = _with_fields(cases, batch, crossfit, group.held, recipe)
     with progress.stage(0.5, f"Blending the learners of the {cases.members[0].title}"):
         points = covariate_points(recipe.metric, cases.covariates(), batch, crossfit)
         moments = _synthesise(cases, batch, crossfit, recipe, points, in_full)
@@ -256,12 +270,11 @@ def _blend_group(
         values = _predict(cases, batch, crossfit, [weights, plain_weights], fields)
     residual = _residual(cases, batch, crossfit, weights)
     is_a_mean = is_corrected and cases.is_one_a_row and batch.family == "gaussian"
-    if fields is not None and is_a_mean and batch.count is None:
+    weight = None
+    if is_a_mean and batch.count is None:
         by_case = batch.weight * crossfit.responses.inside[:, 0]
         weight = torch.zeros_like(residual).scatter_add_(1, cases.row, by_case)
-        error = fields.unshrunk(cases, residual, weight)
-        values, residual = values + error[:, None, None], residual - error * (weight > 0)
-    return Blended(cases.members, values, residual, relative_error, own_notes, described)
+    return Blended(searched, values, residual, weight, relative_error, own_notes, described)
 
 
 def _blend_stack(options: Mapping[str, Any], cases: Cases, in_full: bool) -> list[Blended]:
@@ -318,4 +331,5 @@ def blend(options: Mapping[str, Any], all_cases: Iterable[Cases], in_full: bool)
         side_by_side([partial(work, numbers[k::threads]) for k in range(threads)], threads)
     else:
         work(numbers)
-    return [each for number in numbers for each in found[number]]
+    blended = [each for number in numbers for each in found[number]]
+    return [each.with_neighbours([other.searched for other in blended]) for each in blended]
