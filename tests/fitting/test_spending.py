@@ -38,6 +38,15 @@ def test_each_is_brought_in_by_its_own_sign(kind, costly):
     assert fitted_learners(fit, "propensity") == CHEAP
 
 
+@pytest.mark.parametrize("has_a_long_covariate", [False, True])
+def test_long_tails_bring_in_the_process_only_if_a_covariate_has_one_too(has_a_long_covariate):
+    rng = np.random.default_rng(0)
+    x, y, z = table("line", rng)
+    x[:, 1] = np.exp(1.5 * x[:, 1]) if has_a_long_covariate else x[:, 1]
+    fit = BRSDR(**BRIEF, seed=0).fit(x, y + rng.lognormal(0, 1.2, len(y)), z)
+    assert ("GaussianProcess" in fitted_learners(fit, "treated")) == has_a_long_covariate
+
+
 def test_with_a_learner_of_ones_own_all_are_fitted():
     fit = BRSDR(**BRIEF, propensity_learners=[learners.GLM()], seed=0)
     fit.fit(*table("line", np.random.default_rng(0)))

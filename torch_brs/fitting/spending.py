@@ -28,8 +28,10 @@ from torch_brs.fitting.fields_by_arm import fittings_of
 from torch_brs.fitting.finding_fields import is_searchable, search_of
 from torch_brs.fitting.fine_fields import FineFields, Fitting
 from torch_brs.learners.crossfit import CrossFit, with_probes
+from torch_brs.learners.gp.learner import SKEWED
 from torch_brs.learners.protocol import Need
 from torch_brs.learners.stages import Shared, Stages, Wanted, learn_out_of_fold
+from torch_brs.learners.tails import Compression, kurtosis
 from torch_brs.residuals.search import TABLED
 
 #: For the progress bar, the cheap learners' share of the time.
@@ -51,6 +53,13 @@ def _relative_error(crossfit: CrossFit, fitting: Fitting) -> Tensor:
     by_fold = (crossfit.probes.mean * fitting.found.stack.weight[:, None, None]).sum(-1)
     variance = (crossfit.folds - 1) * by_fold.var(2).mean((1, 2))
     return variance / moments(fitting.residual, fitting.precision)[1][:, 0].square()
+
+
+def _has_long_tails(fitting: Fitting) -> Tensor:
+    """(replicate,): in a covariate and in the response, for which the Gaussian process is made."""
+    in_the_response = kurtosis(fitting.y, fitting.weight)[:, 0] > SKEWED
+    in_a_covariate = Compression.fit(fitting.values).long.flatten(1).any(1)
+    return in_the_response & in_a_covariate & (not fitting.found.is_bernoulli)
 
 
 def _searched(crossfit: CrossFit, fittings: list[Fitting], batch: Batch, held: Tensor) -> CrossFit:
@@ -84,8 +93,10 @@ def _examined(
         error = _relative_error(crossfit, fitting) * fitting.weight.sum(1).sqrt()
         most = NETWORK_ERROR_IF_WIDE if batch.x.values.shape[2] > TABLED[2] else NETWORK_ERROR
         is_met[Need.ERROR] = (by_data_set(error) > most) | (z > SUSPECTED_Z)
+    if Need.PRECISION in costly.values():
         left, whole = (moments(k, fitting.weight)[1][:, 0] for k in (fitting.residual, fitting.y))
-        is_met[Need.PRECISION] = by_data_set((left / whole).square()) < LITTLE_NOISE
+        has_little_noise = by_data_set((left / whole).square()) < LITTLE_NOISE
+        is_met[Need.PRECISION] = has_little_noise | _has_long_tails(fitting)[:: batch.repeats]
     return crossfit, {name: is_met[need] for name, need in costly.items() if need}
 
 

@@ -112,7 +112,7 @@ class Need(Enum):
     ALWAYS = auto()
     ERROR = auto()  #: if those learners are far from the truth, or their residuals show structure
     STRUCTURE = auto()  #: only if those show it clearly
-    PRECISION = auto()  #: if the response has little noise
+    PRECISION = auto()  #: if the response has little noise, or it and a covariate long tails
 
 
 class Learner(BaseEstimator):
