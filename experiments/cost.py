@@ -11,6 +11,7 @@ import argparse
 import os
 import re
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -178,11 +179,17 @@ def stages(options: argparse.Namespace) -> pd.DataFrame:
 def cold(options: argparse.Namespace) -> pd.DataFrame:
     """Seconds for the README's example in a new process, with an empty cache and then again."""
     example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-P", "-c", example]
-        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+    command = [sys.executable, "-P", "-c", example]
+    with tempfile.TemporaryDirectory() as folder:
+        cache = Path(folder, "cache")
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
         run = partial(subprocess.run, command, env=variables, check=True, capture_output=True)
-        times = _medians(dict.fromkeys(("empty cache", "again"), partial(speed.seconds, run)), 1)
+
+        def from_nothing() -> float:
+            shutil.rmtree(cache, ignore_errors=True)
+            return speed.seconds(run)
+
+        times = _medians({"empty cache": from_nothing, "again": partial(speed.seconds, run)})
     return pd.DataFrame({"the README's": times}).T.rename_axis("example")
 
 

@@ -140,7 +140,8 @@ KERNEL = Kernel(
 def best_knots_anywhere(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
     """The residual, the design and the parents come multiplied by the root of the rows' weights."""
     targets, present_gain = _targets(residual, design, places)
-    return Found(*KERNEL.run(residual.device, grid, places.parents, targets), present_gain)
+    gain, code = KERNEL.run(residual.device, grid, places.parents, targets)
+    return Found(gain, code, present_gain)
 
 
 def best_knots(grid: Grid, residual: Tensor, design: Tensor, places: Places) -> Found:
