@@ -127,7 +127,7 @@ def size(options: argparse.Namespace) -> pd.DataFrame:
     _warm_up(options.device)
     tables = {f"{n:,} rows": partial(_sample, n) for n in (10_000, 100_000, 1_000_000)}
     tables["shop, 100,000 rows"] = partial(_family, "shop", 100_000)
-    tables["stores, 10,000 rows"] = partial(_family, "stores", 10_000)
+    tables["stores, 10,000 rows"] = lambda: families.draw("stores", 10_000, 0, 0)[:3]
     tables["300 sparse codes, 20,000 rows"] = partial(_sparse_codes, 20_000)
     tables["1,000 rows of 100 covariates"] = partial(_sample, 1000, 100)
     if options.data:

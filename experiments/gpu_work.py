@@ -111,6 +111,10 @@ def _other_kernels() -> Any:
         """At the most, as if every term were dropped."""
         return 2 * covariance.numel() * covariance.shape[-1]
 
+    def every_score(forest: Any, codes: torch.Tensor) -> torch.Tensor:
+        wanted = torch.ones(*forest.size.shape, codes.shape[1], dtype=torch.bool)
+        return fused_trees.evaluate(forest, codes, wanted)
+
     stand_ins = {
         curvature.CURVES: (curvature.CURVES.tensor_code, lambda m, p, *_: matern(m, p)),
         curvature.SLOPES: (curvature.curve_slopes, lambda p, _, weight: matern(weight, p)),
@@ -121,6 +125,7 @@ def _other_kernels() -> Any:
         pruning.KERNEL: (pruning.prune, elimination),
         triton_training.KERNEL: (fused.train,),
         triton_forests.GROWTH: (fused_trees.grow,),
+        triton_forests.EVALUATION: (every_score,),
         knots.KERNEL: (
             knots.KERNEL.tensor_code,
             lambda g, p, _: 2 * p.numel() * g.knots[0].numel(),

@@ -20,6 +20,8 @@ from torch_brs._support.process import SharedChange
 _THREAD_LIMIT = SharedChange()
 #: How many threads a task's kernels may take, if not as many as torch has.
 _FOR_KERNELS: ContextVar[int | None] = ContextVar("threads for kernels", default=None)
+#: The count of the innermost ``all_threads`` around the caller, if there is one.
+_ENCLOSING: ContextVar[int | None] = ContextVar("enclosing limit", default=None)
 
 
 @cache
@@ -50,12 +52,14 @@ def all_threads(count: int) -> Iterator[None]:
             yield usual
 
     with _THREAD_LIMIT.held(limit_blas) as usual:
+        token = _ENCLOSING.set(count)
         try:
             with own_threads(count):
                 torch.set_num_threads(count)
                 yield
         finally:
-            torch.set_num_threads(usual)
+            _ENCLOSING.reset(token)
+            torch.set_num_threads(_ENCLOSING.get() or usual)
 
 
 class InTurn(Executor):
