@@ -9,7 +9,7 @@ import triton.language as tl
 
 from brs_kernels.cpu import trees as rules
 from brs_kernels.gpu.common import Tile, kernel
-from brs_kernels.gpu.trees import MOST_BINS, ROWS, best_split, descended
+from brs_kernels.gpu.trees import MOST_BINS, ROWS, best_split, descended, fit_and_rows
 
 LEAST_GAIN = tl.constexpr(rules.LEAST_GAIN)
 LEAST_SHARE = tl.constexpr(rules.LEAST_SHARE)
@@ -239,10 +239,7 @@ def evaluate(
     depth: Tile,
 ) -> None:
     """A program writes the ``score`` of ROWS rows of one fit."""
-    blocks = tl.cdiv(rows, ROWS)
-    program = tl.program_id(0).to(tl.int64)
-    fit = program // blocks
-    row = program % blocks * ROWS + tl.arange(0, ROWS)
+    fit, row = fit_and_rows(rows)
     real = row < rows
     own_codes = codes + (fit // fits * rows + row) * features
     inner_nodes = (1 << depth) - 1

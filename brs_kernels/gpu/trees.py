@@ -16,6 +16,14 @@ CATEGORY_SHARE = tl.constexpr(rules.CATEGORY_SHARE)
 LEVEL_SMOOTHING = tl.constexpr(rules.LEVEL_SMOOTHING)
 
 
+@triton.jit
+def fit_and_rows(rows: Tile) -> tuple[Tile, Tile]:
+    """This program's fit, and its block of ROWS of the ``rows``, which may reach beyond them."""
+    blocks = tl.cdiv(rows, ROWS)
+    program = tl.program_id(0).to(tl.int64)
+    return program // blocks, program % blocks * ROWS + tl.arange(0, ROWS)
+
+
 @kernel
 def add_to_histogram(
     histogram: Tile,
@@ -34,10 +42,7 @@ def add_to_histogram(
     ``histogram`` is (3, replicate, fit, node, feature, bin), ``terms`` (3, replicate, fit, row),
     ``node`` (replicate, fit, row) and ``codes`` (replicate, row, feature).
     """
-    blocks = tl.cdiv(rows, ROWS)
-    program = tl.program_id(0).to(tl.int64)
-    fit = program // blocks
-    row = program % blocks * ROWS + tl.arange(0, ROWS)
+    fit, row = fit_and_rows(rows)
     real = tl.load(terms + (fit + all_fits + all_fits) * rows + row, row < rows, 0.0) > 0
     own = tl.load(node + fit * rows + row, real, 0)
     for term in tl.static_range(3):
@@ -177,10 +182,7 @@ def descend(
     levels: Tile,
 ) -> None:
     """Move ROWS rows of one fit down so many ``levels`` of a ``tree``, in place."""
-    blocks = tl.cdiv(rows, ROWS)
-    program = tl.program_id(0).to(tl.int64)
-    fit = program // blocks
-    row = program % blocks * ROWS + tl.arange(0, ROWS)
+    fit, row = fit_and_rows(rows)
     real = row < rows
     node = tl.load(nodes + fit * rows + row, real, 0)
     own_codes = codes + (fit // fits * rows + row) * features
