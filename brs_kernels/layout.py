@@ -3,6 +3,9 @@
 #: With the intercept, 32 fields: the widest vector that the fused kernels are built for.
 MAX_LEARNERS = 31
 
+#: On a GPU, a program takes about this many rows of a chain before another is added.
+ROWS_PER_PART = 1024
+
 #: The extra move of one iteration. Each changes field j along one direction d_j.
 NO_MOVE = 0
 RESCALE = 1  #: d = w − its average, with τ scaled alike

@@ -139,13 +139,19 @@ def _other_kernels() -> Any:
 
 
 def _launch_for_sampler(sampler: Any, kernel: Any, parts: int, **changes: Any) -> None:
-    began = time.thread_time()
+    """Many iterations in one launch have the traffic of their stages."""
+    began, spent = time.thread_time(), counts["seconds on the device"]
+    launches = counts["Triton launches"] + 1
     with torch._C.DisableTorchFunction(), _disable_current_modes():
-        counts["Triton launches"] += 1
-        _count_traffic([changes.get(name, sampler.table.get(name)) for name in kernel.arg_names])
-        for each in _tensors(changes):
-            each.zero_()
-    counts["seconds on the device"] += time.thread_time() - began
+        for place in range(changes.get("count", 0)):
+            sampler._iterate(changes["moves"] >> 2 * place & 3, True)
+        if "count" in changes:
+            sampler.table["out"].zero_()
+            sampler.table["trace"].zero_()
+        else:
+            _count_traffic([changes.get(k, sampler.table.get(k)) for k in kernel.arg_names])
+    counts["Triton launches"] = launches
+    counts["seconds on the device"] = spent + time.thread_time() - began
 
 
 def _study(method: str, replicates: int) -> Counter[str]:

@@ -1,5 +1,6 @@
 """Watch the launches of Triton kernels, without running any."""
 
+import os
 import re
 import subprocess
 import tempfile
@@ -33,7 +34,7 @@ class Source(NamedTuple):
     function: object
     signature: dict
     constants: dict
-    warps: int
+    options: dict
 
     def compiled(self, capability):
         import triton
@@ -41,20 +42,30 @@ class Source(NamedTuple):
         from triton.compiler import ASTSource
 
         target = GPUTarget("cuda", int(capability), 32)
-        binary = triton.compile(ASTSource(*self[:3]), target, {"num_warps": self.warps})
+        binary = triton.compile(ASTSource(*self[:3]), target, self.options)
         assert binary.asm["cubin"] and f".target sm_{capability}" in binary.asm["ptx"]
         return binary
 
 
-def stack_bytes(binary):
-    """Of each thread, which is where registers spill to."""
+def spilled_bytes(binary):
+    """Of each thread's registers, by the assembler's report."""
     import triton
 
-    with tempfile.NamedTemporaryFile() as file:
-        file.write(binary.asm["cubin"])
+    ptx = binary.asm["ptx"]
+    with tempfile.NamedTemporaryFile("w", suffix=".ptx") as file:
+        file.write(ptx)
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
-        return int(re.search(r"STACK:(\d+)", subprocess.check_output(command, text=True))[1])
+        card = re.search(r"\.target (\w+)", ptx)[1]
+        command = [
+            triton.knobs.nvidia.ptxas.path,
+            "-v",
+            f"-arch={card}",
+            file.name,
+            "-o",
+            os.devnull,
+        ]
+        report = subprocess.check_output(command, text=True, stderr=subprocess.STDOUT)
+    return sum(map(int, re.findall(r"(\d+) bytes spill stores", report)))
 
 
 def launches_of(kernel, arguments):
@@ -72,7 +83,8 @@ def launches_of(kernel, arguments):
             else:
                 assert torch.is_tensor(value) or type(value) is int, (function, each.name)
                 signature[each.name] = TYPES[value.dtype] if torch.is_tensor(value) else "i32"
-        source = Source(function, signature, constants, named.get("num_warps", 4))
+        options = {name: named[name] for name in named.keys() - set(function.arg_names)}
+        source = Source(function, signature, constants, options)
         found[function.__name__, str(source[1:])] = source
 
     with instead_of_launching(launch):

@@ -125,7 +125,7 @@ def choose_move(
     chains: Tile,
     fields: Tile,
     ranges: Tile,
-    MOVE: tl.constexpr,
+    move: Tile,
     FIELDS: tl.constexpr,
 ) -> None:
     """Decide how far each field goes along its direction."""
@@ -142,7 +142,7 @@ def choose_move(
     precision = tl.load(level_precision + replicate * ranges + index)
     size = score * 0
     tl.debug_barrier()
-    if MOVE == LEVEL:
+    if move == LEVEL:
         gap = tl.load(level_mean + field, real, 0.0) - beta
         variance = tau / precision + tl.load(constants + LEVEL_VARIANCE)
         system = gram + tl.where(diagonal, (1 / variance + GRAM_GUARD * curvature)[:, None], 0)
@@ -161,7 +161,7 @@ def choose_move(
         j = 0
         while j < fields:  # every field is worked out, and only field j's result is used
             trial = score * 0
-            if MOVE == RESCALE:
+            if move == RESCALE:
                 for k in range(STEPS):
                     jump = tl.load(steps + k) * scalar(
                         scalars, program, MOVE_NORMAL + k, fields, field
@@ -177,7 +177,7 @@ def choose_move(
             size = tl.where(field == j, trial, size)
             score -= pick(trial, field, j) * tl.sum(tl.where(field[:, None] == j, gram, 0), 0)
             j += 1
-        if MOVE == RESCALE:
+        if move == RESCALE:
             tl.store(field_variance + own, tau * (1 + size) * (1 + size), real)
         else:
             side = scalar(scalars, program, MOVE_UNIFORM, fields, field)

@@ -12,6 +12,7 @@ from brs_kernels import layout
 Tile: TypeAlias = tl.tensor
 
 # A kernel may read a global only if it is a constexpr.
+NO_MOVE = tl.constexpr(layout.NO_MOVE)
 RESCALE = tl.constexpr(layout.RESCALE)
 LEVEL = tl.constexpr(layout.LEVEL)
 RERANGE = tl.constexpr(layout.RERANGE)
@@ -24,10 +25,11 @@ def kernel(function: Any) -> Any:
     """A kernel that Python launches. Only its constexpr arguments select a compiled variant.
 
     Triton would also compile apart for a size of 1 or a multiple of 16, and the check at first use
-    could then not try the very code that a fit runs.
+    could then not try the very code that a fit runs. Within another kernel it stays a call, since
+    inlined stages would hold each other's addresses in registers, and spill.
     """
     names = [name for name in inspect.signature(function).parameters if not name.isupper()]
-    return triton.jit(do_not_specialize=names)(function)
+    return triton.jit(do_not_specialize=names, noinline=True)(function)
 
 
 @triton.jit
@@ -36,6 +38,17 @@ def whose(chains: Tile, fields: Tile, FIELDS: tl.constexpr) -> tuple[Tile, ...]:
     program = tl.program_id(0).to(tl.int64)
     field = tl.arange(0, FIELDS)
     return program, program // chains, program % chains, field, field < fields
+
+
+@triton.jit
+def lanes(fields: Tile, LANES: tl.constexpr) -> tuple[Tile, ...]:
+    """Lay sites and their fields end to end, so that a pass over single fields needs no padding.
+
+    Each lane's site within the tile and its field, which lanes are used, and the sites in a tile.
+    """
+    lane = tl.arange(0, LANES)
+    length = LANES // fields
+    return lane // fields, lane % fields, lane < length * fields, length
 
 
 @triton.jit
@@ -92,16 +105,16 @@ def row_product(
 ) -> Tile:
     """Σ table[row, k]·values[columns[row, k]] over the first ``count`` entries of each row.
 
-    ``values`` and ``table`` hold a pointer for each field: to its value at site 0, and to the
-    table's first entry at its range. ``row`` counts through the whole batch. The table has
-    ``width`` entries a row, and ``columns`` has ``stride``.
+    ``values`` and ``table`` point to the field's value at site 0, and to the table's first entry
+    at its range. ``row`` counts through the whole batch. These broadcast to the ``mask``. The table
+    has ``width`` entries a row, and ``columns`` has ``stride``.
     """
     total = tl.zeros(mask.shape, tl.float32)
-    start = row[:, None] + tl.zeros(mask.shape, tl.int64)
+    start = row + tl.zeros(mask.shape, tl.int64)
     k = 0
     while k < count:
         column = tl.load(columns + start * stride + k, mask, 0).to(tl.int64)
-        weight = tl.load(table[None, :] + (start * width + k) * ranges, mask, 0.0)
-        total += weight * tl.load(values[None, :] + column * step, mask & (weight != 0), 0.0)
+        weight = tl.load(table + (start * width + k) * ranges, mask, 0.0)
+        total += weight * tl.load(values + column * step, mask & (weight != 0), 0.0)
         k += 1
     return total

@@ -15,6 +15,15 @@ def _uniform(word: Tile) -> Tile:
     return ((word >> 9).to(tl.float32) + 0.5) * 1.1920928955078125e-07
 
 
+@triton.jit
+def _store_four(out: Tile, group: Tile, p: Tile, q: Tile, r: Tile, s: Tile, mask: Tile) -> None:
+    """As one vector. ``out`` is newly allocated, and so aligned."""
+    column = tl.arange(0, 4)[None, :]
+    first = tl.where(column == 0, p[:, None], q[:, None])
+    values = tl.where(column < 2, first, tl.where(column == 2, r[:, None], s[:, None]))
+    tl.store(tl.multiple_of(out + 4 * group[:, None] + column, [4, 16]), values, mask[:, None])
+
+
 @kernel
 def fill(
     out: Tile,
@@ -25,14 +34,13 @@ def fill(
     step: Tile,
     purpose: Tile,
     NORMAL: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """Fill (replicate, rows, chain, 4·groups) with normals or exponentials."""
     program = tl.program_id(0).to(tl.int64)
     seed = tl.load(key + 2 * program) | (tl.load(key + 2 * program + 1) << 32)
-    begin = tl.program_id(1) * BLOCK
+    begin = tl.program_id(1) * WORDS
     while begin < rows * groups:
-        flat = begin + tl.arange(0, BLOCK)
+        flat = begin + tl.arange(0, WORDS)
         row = flat // groups
         group = flat % groups
         a, b, c, d = tl.philox(seed, row, group, 0 * flat + step, 0 * flat + purpose)
@@ -53,13 +61,8 @@ def fill(
             r = -tl.log(r)
             s = -tl.log(s)
         slot = (program // chains * rows + row) * chains + program % chains
-        at = out + 4 * (slot * groups + group)
-        mask = row < rows
-        tl.store(at, p, mask)
-        tl.store(at + 1, q, mask)
-        tl.store(at + 2, r, mask)
-        tl.store(at + 3, s, mask)
-        begin += tl.num_programs(1) * BLOCK
+        _store_four(out, slot * groups + group, p, q, r, s, row < rows)
+        begin += tl.num_programs(1) * WORDS
 
 
 @kernel
@@ -84,11 +87,8 @@ def uniforms(
     number = tl.load(row_numbers + row, real, 0).to(tl.int32)
     step = tl.load(steps + row, real, 0).to(tl.int32)
     a, b, c, d = tl.philox(seed, number, group, step, 0 * group + purpose)
-    at = out + 4 * (((chain // chains * rows + row) * chains + chain % chains) * groups + group)
-    tl.store(at, _uniform(a), real)
-    tl.store(at + 1, _uniform(b), real)
-    tl.store(at + 2, _uniform(c), real)
-    tl.store(at + 3, _uniform(d), real)
+    place = ((chain // chains * rows + row) * chains + chain % chains) * groups + group
+    _store_four(out, place, _uniform(a), _uniform(b), _uniform(c), _uniform(d), real)
 
 
 @triton.jit
@@ -136,20 +136,19 @@ def augment(
     BERNOULLI: tl.constexpr,
     TEMPERED: tl.constexpr,
     FIELDS: tl.constexpr,
-    BLOCK: tl.constexpr,
 ) -> None:
     """Set the working response u and its variance 1/ω."""
     program, replicate, chain, _, _ = whose(chains, fields, FIELDS)
-    begin = tl.program_id(1) * BLOCK
+    begin = tl.program_id(1) * WORDS
     while begin < units:
-        unit = begin + tl.arange(0, BLOCK)
+        unit = begin + tl.arange(0, WORDS)
         mask = unit < units
         slot = (replicate * units + unit) * chains + chain
         y = tl.load(response + replicate * units + unit, mask, 0.0)
         exponent = tl.load(tempering + replicate * units + unit, mask, 1.0)
         if BERNOULLI:
             terms = slot[:, None] * PG_TERMS + tl.arange(0, PG_TERMS)[None, :]
-            draws = tl.load(exponential + terms, mask[:, None], 1.0)
+            draws = tl.load(tl.multiple_of(exponential + terms, [4, 16]), mask[:, None], 1.0)
             tail = tl.load(normal + slot * normals + 2 * fields + 2, mask, 0.0)
             noise = 1 / _polya_gamma(
                 exponent, tl.load(eta + slot, mask, 0.0), draws, tail, TEMPERED
@@ -159,4 +158,4 @@ def augment(
             noise = tl.load(noise_variance + program) / exponent
         tl.store(working + slot, y, mask)
         tl.store(variance + slot, noise, mask)
-        begin += tl.num_programs(1) * BLOCK
+        begin += tl.num_programs(1) * WORDS

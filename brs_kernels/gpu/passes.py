@@ -11,6 +11,7 @@ from brs_kernels.gpu.common import (
     cells,
     first_cells,
     kernel,
+    lanes,
     neighbouring_range,
     row_product,
     scalar,
@@ -36,20 +37,19 @@ def range_sums(
     BLOCK: tl.constexpr,
 ) -> None:
     """Partial sums of s² and (L·1)·s: rows 0 and 1 at the current ranges, 2 and 3 as proposed."""
-    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    program, replicate, chain, column, _ = whose(chains, fields, FIELDS)
+    place, field, used, length = lanes(fields, BLOCK * FIELDS)
     origin, step = first_cells(replicate, sites, chains, chain, fields, field)
-    index = tl.load(range_index + program * fields + field, real, 0)
-    out = (
-        partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS + field
-    )
-    for side in tl.static_range(2):
-        squares = tl.zeros([FIELDS], tl.float64)
-        pull = tl.zeros([FIELDS], tl.float64)
-        begin = tl.program_id(1) * BLOCK
+    index = tl.load(range_index + program * fields + field)
+    out = partial + (program * tl.num_programs(1) + tl.program_id(1)) * (FIELDS + 1) * FIELDS
+    is_of = field[:, None] == column[None, :]
+    for side in range(2):
+        squares = tl.zeros(field.shape, tl.float64)
+        pull = tl.zeros(field.shape, tl.float64)
+        begin = tl.program_id(1) * length
         while begin < sites:
-            site = begin + tl.arange(0, BLOCK)
-            mask = (site < sites)[:, None] & real[None, :]
-            row = replicate * sites + site
+            mask = used & (begin + place < sites)
+            row = replicate * sites + begin + place
             value = row_product(
                 weights + origin,
                 step,
@@ -62,25 +62,24 @@ def range_sums(
                 width,
                 width,
             )
-            squares += tl.sum(value * value, 0)
-            pull += tl.sum(
-                value * tl.load(row_sum + row[:, None] * ranges + index[None, :], mask, 0.0), 0
-            )
-            begin += tl.num_programs(1) * BLOCK
-        tl.store(out + 2 * side * FIELDS, squares)
-        tl.store(out + (2 * side + 1) * FIELDS, pull)
+            squares += value * value
+            pull += value * tl.load(row_sum + row * ranges + index, mask, 0.0)
+            begin += tl.num_programs(1) * length
+        at = out + 2 * side * FIELDS + column
+        tl.store(at, tl.sum(tl.where(is_of, squares[:, None], 0.0), 0))
+        tl.store(at + FIELDS, tl.sum(tl.where(is_of, pull[:, None], 0.0), 0))
         index = neighbouring_range(
             index, scalar(scalars, program, RANGE_SIDE, fields, field), ranges
         )
 
 
 @triton.jit
-def _direction(MOVE: tl.constexpr, value: Tile, average: Tile, solution: Tile, mask: Tile) -> Tile:
+def _direction(move: Tile, value: Tile, average: Tile, solution: Tile, mask: Tile) -> Tile:
     """The move's direction where the weights are ``value``."""
-    if MOVE == RERANGE:
+    if move == RERANGE:
         direction = tl.load(solution, mask, 0.0) - value
-    elif MOVE == RESCALE:
-        direction = value - average[None, :]
+    elif move == RESCALE:
+        direction = value - average
     else:
         direction = 0 * value + 1
     return tl.where(mask, direction, 0.0)
@@ -105,7 +104,7 @@ def draw_latent(
     chains: Tile,
     fields: Tile,
     normals: Tile,
-    MOVE: tl.constexpr,
+    move: Tile,
     FIELDS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -138,7 +137,7 @@ def draw_latent(
         share = (u - error - tl.sum(loading * draw, 1)) / (noise + tl.sum(gain * loading, 1))
         draw += gain * share[:, None]
         tl.store(latent + slot[:, None] * fields + field[None, :], draw, mask)
-        column = draw * _direction(MOVE, value, centre, solution + cell, mask)
+        column = draw * _direction(move, value, centre[None, :], solution + cell, mask)
         weighted = column / noise[:, None]
         score += tl.sum(weighted * (u - tl.sum(loading * draw, 1))[:, None], 0)
         gram += tl.sum(weighted[:, :, None] * column[:, None, :], 0)
@@ -158,24 +157,25 @@ def apply_move(
     sites: Tile,
     chains: Tile,
     fields: Tile,
-    MOVE: tl.constexpr,
+    move: Tile,
     FIELDS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
-    centre = tl.load(average + program * fields + field, real, 0.0).to(tl.float32)
-    size = tl.load(amount + program * fields + field, real, 0.0)[None, :]
-    begin = tl.program_id(1) * BLOCK
+    program, replicate, chain, _, _ = whose(chains, fields, FIELDS)
+    place, field, used, length = lanes(fields, BLOCK * FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
+    centre = tl.load(average + program * fields + field).to(tl.float32)
+    size = tl.load(amount + program * fields + field)
+    begin = tl.program_id(1) * length
     end = tl.load(site_count + replicate)
     while begin < end:
-        site = begin + tl.arange(0, BLOCK)
-        mask = (site < end)[:, None] & real[None, :]
-        cell = cells(replicate, sites, site, chains, chain, fields, field)
+        mask = used & (begin + place < end)
+        cell = origin + (begin + place).to(tl.int64) * step
         value = tl.load(weights + cell, mask, 0.0)
-        value += size * _direction(MOVE, value, centre, solution + cell, mask)
+        value += size * _direction(move, value, centre, solution + cell, mask)
         tl.debug_barrier()
         tl.store(weights + cell, value, mask)
-        begin += tl.num_programs(1) * BLOCK
+        begin += tl.num_programs(1) * length
 
 
 @kernel
@@ -208,29 +208,23 @@ def refresh(
 ) -> None:
     """Recompute L·w and η, sum squared residuals, and write η out if it is kept."""
     program, replicate, chain, field, real = whose(chains, fields, FIELDS)
-    origin, step = first_cells(replicate, sites, chains, chain, fields, field)
-    index = tl.load(range_index + program * fields + field, real, 0)
+    site, own, used, length = lanes(fields, BLOCK * FIELDS)
+    origin, step = first_cells(replicate, sites, chains, chain, fields, own)
+    table = factor + tl.load(range_index + program * fields + own)
+    first = tl.program_id(1) * length
+    while first < sites:
+        present = used & (first + site < sites)
+        at_site = replicate * sites + first + site
+        value = row_product(
+            weights + origin, step, table, ranges, columns, at_site, present, width, width, width
+        )
+        tl.store(innovation + origin + (first + site).to(tl.int64) * step, value, present)
+        first += tl.num_programs(1) * length
     beta = tl.load(level + program * fields + field, real, 0.0)[None, :]
     squares = tl.zeros([BLOCK], tl.float64)
     begin = tl.program_id(1) * BLOCK
-    while begin < units:  # there are never more sites than units
+    while begin < units:
         number = begin + tl.arange(0, BLOCK)
-        mask = (number < sites)[:, None] & real[None, :]
-        value = row_product(
-            weights + origin,
-            step,
-            factor + index,
-            ranges,
-            columns,
-            replicate * sites + number,
-            mask,
-            width,
-            width,
-            width,
-        )
-        tl.store(
-            innovation + cells(replicate, sites, number, chains, chain, fields, field), value, mask
-        )
         here = number < units
         row = replicate * units + number
         mask = here[:, None] & real[None, :]
@@ -292,12 +286,12 @@ def predict(
         row = replicate * targets + target
         mask = here[:, None] & real[None, :]
         value = beta + row_product(
-            weights + origin,
+            weights + origin[None, :],
             step,
-            target_weight + index,
+            target_weight + index[None, :],
             ranges,
             target_neighbors,
-            row,
+            row[:, None],
             mask,
             width - 1,
             width,

@@ -10,6 +10,7 @@ from brs_kernels.gpu.common import (
     cells,
     first_cells,
     kernel,
+    lanes,
     neighbouring_range,
     row_product,
     scalar,
@@ -181,37 +182,30 @@ def solve(
     BLOCK: tl.constexpr,
 ) -> None:
     """Solve L′·solution = L·w for the ranges that the move proposes, a generation at a time."""
-    program, replicate, chain, field, real = whose(chains, fields, FIELDS)
+    program, replicate, chain, _, _ = whose(chains, fields, FIELDS)
+    place, field, used, length = lanes(fields, BLOCK * FIELDS)
     origin, step = first_cells(replicate, sites, chains, chain, fields, field)
-    index = tl.load(range_index + program * fields + field, real, 0)
+    index = tl.load(range_index + program * fields + field)
     proposal = neighbouring_range(
         index, scalar(scalars, program, MOVE_UNIFORM, fields, field), ranges
     )
+    now, proposed = factor + index, factor + proposal
     generation = 0
     while generation < generations:
         bounds = generation_start + replicate * (generations + 1) + generation
         begin = tl.load(bounds)
         end = tl.load(bounds + 1)
         while begin < end:
-            place = begin + tl.arange(0, BLOCK)
-            site = tl.load(generation_order + replicate * sites + place, place < end, 0)
-            mask = (place < end)[:, None] & real[None, :]
+            mask = used & (begin + place < end)
+            site = tl.load(generation_order + replicate * sites + begin + place, mask, 0)
             row = replicate * sites + site
             rest = row_product(
-                weights + origin,
-                step,
-                factor + index,
-                ranges,
-                columns,
-                row,
-                mask,
-                width,
-                width,
-                width,
-            ) - row_product(
+                weights + origin, step, now, ranges, columns, row, mask, width, width, width
+            )
+            rest -= row_product(
                 solution + origin,
                 step,
-                factor + proposal,
+                proposed,
                 ranges,
                 columns,
                 row,
@@ -220,9 +214,8 @@ def solve(
                 width,
                 width,
             )
-            last = factor + ((row[:, None] + 1) * width - 1) * ranges + proposal[None, :]
-            cell = cells(replicate, sites, site, chains, chain, fields, field)
-            tl.store(solution + cell, rest / tl.load(last, mask, 1.0), mask)
-            begin += BLOCK
+            last = tl.load(proposed + ((row + 1) * width - 1) * ranges, mask, 1.0)
+            tl.store(solution + origin + site.to(tl.int64) * step, rest / last, mask)
+            begin += length
         tl.debug_barrier()
         generation += 1

@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from tests.launches import launches_of, stack_bytes
+from tests.launches import launches_of, spilled_bytes
 from torch_brs._support.devices import CPU
 from torch_brs.full_check.kernels import VARIANTS
 from torch_brs.synthesis.backends import selfcheck
@@ -26,8 +26,8 @@ def build(capability, which):
     for source in sources.values():
         binary = source.compiled(capability)
         assert binary.metadata.shared <= 64 * 2**10  # the least that a supported card has
-        if capability == "90" and source.function.__name__ != "fill":  # its sine has a table there
-            assert stack_bytes(binary) == 0, source
+        if capability == "90":
+            assert spilled_bytes(binary) == 0, source
         if source.function.__name__ == "train":
             assert "mma." in binary.asm["ptx"]  # the tensor cores' instruction
 

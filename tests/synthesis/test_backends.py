@@ -82,7 +82,13 @@ def test_vector_code_without_avx512(features, tmp_path):
 class TestTriton:
     @pytest.mark.parametrize(
         "case",
-        [("match", "gaussian"), ("match", "bernoulli"), ("shared",), ("without_each_kernel",)],
+        [
+            ("match", "gaussian"),
+            ("match", "bernoulli"),
+            ("shared",),
+            ("many_iterations",),
+            ("without_each_kernel",),
+        ],
     )
     def test_in_the_interpreter(self, case):
         run("triton_driver.py", *case, TRITON_INTERPRET="1")

@@ -27,28 +27,33 @@ Backend = Callable[[Problem, State], Sampler]
 
 
 class Variant(NamedTuple):
-    """All that decides which compiled kernels a problem runs. Its sizes do not."""
+    """All that decides which compiled kernels a problem runs."""
 
     family: str
     learners: int
     at_means: bool  #: whether targets are evaluated without a draw from the learners
     tempered: bool
+    in_parts: bool = False  #: whether its rows are so many that programs share a chain
 
     def __str__(self) -> str:
         tempering = " tempered" * self.tempered
-        return f"{self.family}{tempering} with {self.learners} learners"
+        return (
+            f"{self.family}{tempering} with {self.learners} learners{', in parts' * self.in_parts}"
+        )
 
     @classmethod
     def of(cls, problem: Problem) -> Variant:
         family = "bernoulli" if problem.bernoulli else "gaussian"
+        learners, at_means = len(problem.level_mean) - 1, problem.targets.sd is None
         return cls(
-            family, len(problem.level_mean) - 1, problem.targets.sd is None, problem.tempered
+            family, learners, at_means, problem.tempered, problem.rows > layout.ROWS_PER_PART
         )
 
 
 #: Those of default fits. A nuisance has two cheap learners, and up to two costly ones.
 DEFAULT_VARIANTS = tuple(
-    Variant(family, learners, True, tempered)
+    Variant(family, learners, True, tempered, in_parts)
+    for in_parts in (False, True)
     for learners in (2, 3, 4)
     for family in ("bernoulli", "gaussian")
     for tempered in (False, True)
@@ -129,8 +134,9 @@ def triton_sampler() -> type[Sampler]:
 
 def _small_case(device: torch.device, variant: Variant) -> Arguments:
     """A CPU interprets the kernels, which is slow."""
-    rows = 12 if device.type == "cpu" else 300
-    return small_problem(device=device, rows=rows, **variant._asdict()), 2
+    family, learners, at_means, tempered, in_parts = variant
+    rows = layout.ROWS_PER_PART + 4 if in_parts else 12 if device.type == "cpu" else 300
+    return small_problem(family, device, rows, learners, at_means, tempered), 2
 
 
 KERNEL = Kernel(

@@ -1,4 +1,7 @@
-"""The ``triton`` back end: a dozen fused launches an iteration, with nothing read on the host."""
+"""The ``triton`` back end: a dozen fused kernels, with nothing read on the host.
+
+Small data sets run many iterations in a launch. Larger ones share each kernel between programs.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,13 @@ import torch
 from torch import Tensor
 
 from brs_kernels import layout
-from brs_kernels.gpu import choices, passes, sweeps
+from brs_kernels.gpu import choices, iterations, passes, sweeps
 from brs_kernels.gpu import noise as noise_kernels
 from torch_brs.nngp.graph import Graph, level_tables
 from torch_brs.nngp.schedule import colour, entries_by_column, generations, sorted_by
 from torch_brs.synthesis.noise import NoiseSource
 from torch_brs.synthesis.state import Block, Noise, Problem, State, empty_block
 
-#: A program takes about this many rows before another is added.
-ROWS_PER_PART = 1024
 MOST_PARTS = 128
 #: With more parts than this, the sweep takes a launch for each colour, so that all can help.
 SHARED_SWEEP_PARTS = 16
@@ -60,7 +61,7 @@ class TritonSampler:
         targets = problem.targets
         new = problem.mean.new_zeros
         padded = max(4, 1 << (fields - 1).bit_length())
-        self.parts = min(MOST_PARTS, -(-problem.rows // ROWS_PER_PART))
+        self.parts = min(MOST_PARTS, -(-problem.rows // layout.ROWS_PER_PART))
         normals, target_normals = (-(-width // 4) * 4 for width in (2 * fields + 3, 2 * fields))
         table = _graph_tables(problem.graph) | {
             **{name: value.clone() for name, value in state._asdict().items()},
@@ -111,24 +112,41 @@ class TritonSampler:
         self.shared_sweep = self.parts > (LONELY_SWEEP_PARTS if lonely else SHARED_SWEEP_PARTS)
 
     def launch(self, kernel: Any, parts: int, **changes: Any) -> None:
-        arguments = {name: changes.get(name, self.table.get(name)) for name in kernel.arg_names}
+        arguments = {name: self.table.get(name) for name in kernel.arg_names} | changes
         kernel[len(self.problem.streams) * self.chains, parts](**arguments)
 
     def _fill(self, name: str, purpose: int, normal: bool) -> None:
         out = self.table[name]
         if out.numel():
             shape = {"rows": out.shape[1], "groups": out.shape[3] // 4, "NORMAL": normal}
-            self.launch(
-                noise_kernels.fill, self.parts, out=out, step=self.done, purpose=purpose, **shape
-            )
+            self.launch(noise_kernels.fill, self.parts, out=out, purpose=purpose, **shape)
 
-    def _iterate(self, move: int, scalars: Tensor, block: Block, draw: int) -> None:
-        parts = self.parts
-        colours = self.table["colours"]
+    def _run(self, moves: Sequence[int], scalars: Tensor, block: Block, makes_noise: bool) -> None:
         draws = block.eta.shape[2]
         unused = self.table["amount"]  # stands in for the outputs during warm-up
         out, trace = block if draws else (unused, unused)
-        self.table |= {"MOVE": move, "scalars": scalars, "draw": draw, "draws": draws}
+        self.table |= {"out": out, "trace": trace, "draws": draws}
+        length = 1 if self.parts > 1 else iterations.MOST
+        for first in range(0, len(moves), length):
+            some = moves[first : first + length]
+            self.table |= {"scalars": scalars[first], "draw": first, "step": self.done}
+            if self.parts > 1:
+                self._iterate(some[0], makes_noise)
+            else:
+                packed = sum(move << 2 * place for place, move in enumerate(some))
+                given = {"moves": packed, "count": len(some), "makes_noise": int(makes_noise)}
+                self.launch(iterations.iterate, 1, **given, **iterations.OPTIONS)
+            self.done += len(some)
+
+    def _iterate(self, move: int, makes_noise: bool) -> None:
+        parts, colours, draws = self.parts, self.table["colours"], self.table["draws"]
+        self.table["move"] = move
+        if makes_noise:
+            self._fill("normal", layout.UNIT_STREAM, True)
+            if self.problem.bernoulli:
+                self._fill("exponential", layout.PG_STREAM, False)
+            if draws:
+                self._fill("target_normal", layout.TARGET_STREAM, True)
         self.launch(noise_kernels.augment, parts)
         if self.shared_sweep:
             for each in range(colours):
@@ -143,11 +161,10 @@ class TritonSampler:
         if move != layout.NO_MOVE:
             self.launch(choices.choose_move, 1)
             self.launch(passes.apply_move, parts)
-        self.launch(passes.refresh, parts, out=out)
-        self.launch(choices.finish, 1, trace=trace)
+        self.launch(passes.refresh, parts)
+        self.launch(choices.finish, 1)
         if draws and self.table["targets"]:
-            self.launch(passes.predict, parts, out=out)
-        self.done += 1
+            self.launch(passes.predict, parts)
 
     @contextmanager
     def _queueing(self, *tensors: Tensor) -> Iterator[None]:
@@ -176,13 +193,7 @@ class TritonSampler:
         block = empty_block(self.problem, self.chains, len(moves) if keep else 0)
         scalars = self.source.scalars(self.done, len(moves))
         with self._queueing(*block, scalars):
-            for t, move in enumerate(moves):
-                self._fill("normal", layout.UNIT_STREAM, True)
-                if self.problem.bernoulli:
-                    self._fill("exponential", layout.PG_STREAM, False)
-                if keep:
-                    self._fill("target_normal", layout.TARGET_STREAM, True)
-                self._iterate(move, scalars[t], block, t)
+            self._run(moves, scalars, block, True)
         return lambda: self._finished(block)
 
     def step(self, move: int, noise: Noise) -> Block:
@@ -199,7 +210,7 @@ class TritonSampler:
         block = empty_block(self.problem, self.chains, 1)
         scalars = noise.scalars.contiguous()
         with self._queueing(*block, scalars):
-            self._iterate(move, scalars, block, 0)
+            self._run([move], scalars[None], block, False)
         return self._finished(block)
 
     def state(self) -> State:
