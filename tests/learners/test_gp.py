@@ -12,9 +12,9 @@ from torch_brs.data.batch import Features
 from torch_brs.learners import GaussianProcess
 from torch_brs.learners.gp import curvature, posterior
 from torch_brs.learners.gp.covariance import Covariance, Parameters, contrasts, same_cluster
+from torch_brs.learners.gp.gradient import Block, of_the_likelihood
 from torch_brs.learners.gp.learner import GaussianProcessFit
 from torch_brs.learners.gp.posterior import Observations
-from torch_brs.learners.gp.training import surrogate
 from torch_brs.learners.tails import Compression
 
 ROWS = 40
@@ -59,17 +59,16 @@ def test_the_covariance_and_its_gradient_are_gpytorchs(arms, awkward):
     torch.testing.assert_close(kernel.between(rows, rows), expected)
     torch.testing.assert_close(kernel.diagonal(rows), expected.diagonal(dim1=1, dim2=2))
 
+    absent = (torch.arange(ROWS) == ROWS - 1).expand(2, -1)
+    block = Block(x, kernel.compressed(x), y, CLUSTER if awkward else None, absent)
+    found = of_the_likelihood(kernel, block).flat()
     free = kernel.parameters.flat().requires_grad_()
     kernel = replace(kernel, parameters=kernel.parameters.shaped(free))
-    absent = (torch.arange(ROWS) == ROWS - 1).expand(2, -1)
-    found = surrogate(kernel, x, y, CLUSTER if awkward else None, absent)
     matrix = by_gpytorch(kernel, x, x) + torch.diag_embed(kernel.noise(x))
     matrix = matrix + awkward * kernel.cluster_variance * same_cluster(CLUSTER)
     normal = torch.distributions.MultivariateNormal(0 * y[:, :-1], matrix[:, :-1, :-1])
-    gradients = [
-        torch.autograd.grad(each, free) for each in (found, -normal.log_prob(y[:, :-1]).sum())
-    ]
-    torch.testing.assert_close(*gradients, atol=1e-6, rtol=1e-6)
+    (gradient,) = torch.autograd.grad(-normal.log_prob(y[:, :-1]).sum(), free)
+    torch.testing.assert_close(found, gradient, atol=1e-6, rtol=1e-6)
 
 
 def test_the_fused_curves_are_the_tensor_codes():

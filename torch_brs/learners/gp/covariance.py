@@ -14,6 +14,10 @@ from torch_brs._support.tensors import large_empty, map_tensors
 from torch_brs.learners.gp.curvature import Points, add_curves
 from torch_brs.learners.tails import Compression
 
+LEAST_NOISE = 1e-5
+#: The warp's power lies within this of 1.
+MOST_SKEW = 1.5
+
 
 class Parameters(NamedTuple):
     """Each is (replicate, term or 1, …). The terms are the arms' average and their differences."""
@@ -134,30 +138,46 @@ class Covariance:
         factors = [(1.0, 1.0), (0.5 - 0.5 / self.arms, -0.5 / self.arms)]
         return [
             pad(pad(variances, (0, 1), value=within), (0, 1), value=between)
-            for variances, (within, between) in zip(self.variances.detach().unbind(1), factors)
+            for variances, (within, between) in zip(self.variances.unbind(1), factors)
         ]
 
-    def _compressed(self, x: Tensor) -> Tensor:
+    def compressed(self, x: Tensor) -> Tensor:
         features = x[..., : self.features]
         return features if self.tails is None else self.tails(features)
 
-    def noise(self, x: Tensor) -> Tensor:
+    def noise_design(self, compressed: Tensor) -> Tensor:
+        """The features as the noise's log variance is linear in them."""
+        assert self.uneven is not None
+        return compressed.clamp(-4, 4) * (self.uneven / math.sqrt(self.features))
+
+    def noise(self, x: Tensor, compressed: Tensor | None = None) -> Tensor:
         """Its variance at each row, (replicate, row)."""
         log_variance = 2 * self.parameters.log_noise_sd.expand(-1, x.shape[1], -1)
         if self.uneven is not None:
-            slope = self.uneven * self.parameters.noise_slope / math.sqrt(self.features)
-            log_variance = log_variance + self._compressed(x).clamp(-4, 4) @ slope.mT
-        return log_variance.squeeze(-1).exp() + 1e-5
+            design = self.noise_design(self.compressed(x) if compressed is None else compressed)
+            log_variance = log_variance + design @ self.parameters.noise_slope.mT
+        return log_variance.squeeze(-1).exp() + LEAST_NOISE
+
+    def _power(self, sign: Tensor) -> Tensor:
+        return 1 + sign * (MOST_SKEW * (self.parameters.skew / 2).tanh())
 
     def _warp(self, x: Tensor) -> Tensor:
         """Yeo and Johnson's transformation, with a learned power: it can undo a feature's skew."""
         sign = x.sign()
-        power = 1 + sign * (1.5 * (self.parameters.skew / 2).tanh())
+        power = self._power(sign)
         return sign * torch.expm1(power * x.abs().log1p()) / power
 
-    def embed(self, x: Tensor) -> Embedded:
+    def warp_slope(self, compressed: Tensor) -> Tensor:
+        """The derivative of log |warp| in the skew."""
+        sign = compressed.sign()
+        power = self._power(sign)
+        size = compressed.abs().log1p().clamp_min(1e-12)
+        in_the_power = -size / torch.expm1(-power * size) - 1 / power
+        return in_the_power * sign * (MOST_SKEW / 2 / (self.parameters.skew / 2).cosh().square())
+
+    def embed(self, x: Tensor, compressed: Tensor | None = None) -> Embedded:
         own = self.parameters
-        warped = self._warp(self._compressed(x)).unsqueeze(1)
+        warped = self._warp(self.compressed(x) if compressed is None else compressed).unsqueeze(1)
         numbers = torch.arange(1, self.arms, device=x.device, dtype=x.dtype)
         arm = x[..., self.features :] @ numbers
         places = warped * own.log_inverse_length_scale.exp().unsqueeze(2)
@@ -199,16 +219,6 @@ class Covariance:
         cholesky = torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, fault)).L
         cholesky[:, 0, 0].masked_fill_(fault != 0, torch.nan)
         return cholesky
-
-    def penalty(self) -> Tensor:
-        """Minus the log prior, summed over the batch.
-
-        Exponential priors on the scales send those of idle features towards zero. The warps and
-        the noise's slopes have normal ones.
-        """
-        own = self.parameters
-        scales = own.log_inverse_length_scale.exp() + own.log_slope.exp() + own.log_raw_slope.exp()
-        return scales.sum() + (own.skew.square() + own.noise_slope.square()).sum() / 2
 
 
 def same_cluster(cluster: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, large_empty, take
 from torch_brs.learners import regression
 from torch_brs.learners.gp.covariance import Covariance, Embedded
-from torch_brs.learners.gp.training import IGNORED
+from torch_brs.learners.gp.gradient import IGNORED
 
 #: Of one data set, over all its fits.
 ROWS_AT_ONCE = 2048

@@ -12,14 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_brs._support import progress
-from torch_brs._support.tensors import as_indices, quantise, take
+from torch_brs._support.tensors import as_indices, quantise
 from torch_brs.learners.folds import Rows, training_rows
-from torch_brs.learners.gp.covariance import Covariance, Embedded, same_cluster
-from torch_brs.learners.gp.curvature import Points, curve_slopes
+from torch_brs.learners.gp.covariance import Covariance
+from torch_brs.learners.gp.gradient import Block, of_the_likelihood, of_the_prior
 from torch_brs.learners.protocol import Task
 
-#: A row with this much noise tells nothing, which lets data sets of unequal size share a batch.
-IGNORED = 1e30
 EARLY_SHARE = 0.6
 #: Adam's decay rates for the gradient and for its square, and its floor on their size.
 BETA_1 = 0.7
@@ -71,42 +69,6 @@ def draw_blocks(task: Task, steps: int, size: int) -> list[Tensor]:
     return [block[:, :width] for block, width in zip(on_device, widths.tolist())]
 
 
-def _inverse(cholesky: Tensor) -> Tensor:
-    """Of root·rootᵀ. On a GPU, ``cholesky_inverse`` would make the host wait."""
-    if cholesky.device.type == "cpu":
-        return torch.cholesky_inverse(cholesky, out=cholesky).mT
-    eye = torch.eye(cholesky.shape[-1], device=cholesky.device, dtype=cholesky.dtype)
-    inverse_cholesky = torch.linalg.solve_triangular(cholesky, eye, upper=False)
-    return inverse_cholesky.mT @ inverse_cholesky
-
-
-def surrogate(
-    kernel: Covariance, x: Tensor, y: Tensor, cluster: Tensor | None, absent: Tensor
-) -> Tensor:
-    """A number whose gradient is that of −log p(y | x), which is tr(W·∂K), W = ½(K⁻¹ − ααᵀ).
-
-    Matrices of rows × rows stay outside autograd, which here sees only thin ones.
-    """
-    rows = kernel.embed(x)
-    noise = kernel.noise(x)
-    with torch.no_grad():
-        terms = [Points(each.place.detach(), each.arm) for each in rows.terms]
-        fixed = Embedded(terms, rows.trend.detach())
-        inverse = _inverse(kernel.cholesky(fixed, noise.masked_fill(absent, IGNORED), cluster))
-        alpha = inverse @ y.unsqueeze(-1)
-        weight = inverse.baddbmm_(alpha, alpha.mT, beta=0.5, alpha=-0.5)
-        on_trend = 2 * (weight @ fixed.trend)
-        on_terms = [curve_slopes(*term, weight) for term in zip(terms, kernel.scales())]
-    total = (on_trend * rows.trend).sum() + (weight.diagonal(dim1=1, dim2=2) * noise).sum()
-    variances = kernel.variances.unbind(1)
-    for points, own, (on_place, on_variances) in zip(rows.terms, variances, on_terms):
-        total = total + (on_place * points.place).sum() + (on_variances * own).sum()
-    if cluster is not None:
-        shared = (weight * same_cluster(cluster)).sum((1, 2), keepdim=True)
-        total = total + (shared * kernel.cluster_variance).sum()
-    return total
-
-
 def learn_covariance(
     start: Covariance, x: Tensor, y: Tensor, cluster: Tensor | None, blocks: list[Tensor]
 ) -> Covariance:
@@ -118,14 +80,14 @@ def learn_covariance(
     values = start.parameters.flat()
     average = torch.zeros_like(values)
     average_square = torch.zeros_like(values)
+    compressed = start.compressed(x)
+    replicate = torch.arange(len(x), device=x.device).unsqueeze(1)
     for step in progress.steps(range(len(blocks))):
-        index = blocks[step].clamp_min(0)
-        block = take(x, index), take(y, index), None if cluster is None else take(cluster, index)
-        with torch.enable_grad():
-            free = values.detach().requires_grad_()
-            kernel = replace(start, parameters=start.parameters.shaped(free))
-            loss = surrogate(kernel, *block, blocks[step] < 0) + kernel.penalty()
-            (gradient,) = torch.autograd.grad(loss, free)
+        rows = replicate, blocks[step].clamp_min(0)
+        clusters = None if cluster is None else cluster[rows]
+        block = Block(x[rows], compressed[rows], y[rows], clusters, blocks[step] < 0)
+        kernel = replace(start, parameters=start.parameters.shaped(values))
+        gradient = of_the_likelihood(kernel, block).flat() + of_the_prior(kernel.parameters).flat()
         average.lerp_(gradient, 1 - BETA_1)
         average_square.lerp_(gradient.square(), 1 - BETA_2)
         size = (average_square / (1 - BETA_2 ** (step + 1))).sqrt() + FLOOR
