@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import moments, of_replicates, quantise
+from torch_brs._support.tensors import as_indices, moments, of_replicates, quantise
 from torch_brs.data.arms import Arms
 from torch_brs.data.evidence import effective_weight
 from torch_brs.data.inputs import Inputs
@@ -65,7 +65,13 @@ class Lazy(Sequence[Any]):
 def stack_on(device: torch.device, arrays: Iterable[Any]) -> Any:
     """One tensor of an array for each replicate, or ``None`` if they have none."""
     listed = list(arrays)
-    return None if listed[0] is None else torch.as_tensor(np.stack(listed), device=device)
+    if listed[0] is None:
+        return None
+    if device.type != "cpu" and all(each is listed[0] for each in listed):  # such as unit weights
+        return torch.as_tensor(np.stack(listed[:1]), device=device).repeat_interleave(
+            len(listed), 0
+        )
+    return torch.as_tensor(np.stack(listed), device=device)
 
 
 @dataclass(frozen=True)
@@ -268,7 +274,7 @@ def stack(
     samplings = [study.sampling for study in studies]
     y = stacked([study.y for study in studies])
     observed = ~y.isnan()
-    unscaled = stacked([study.y.clip(*study.bounds) for study in studies]).nan_to_num()
+    unscaled = y.clamp(*stacked([study.bounds for study in studies]).split(1, 1)).nan_to_num()
     target = unscaled
     centre = y.new_zeros(len(y), 1)
     scale = y.new_ones(len(y), 1)
@@ -296,7 +302,7 @@ def stack(
         y=torch.where(observed, y, 0.0),
         target=torch.where(observed, target, 0.0),
         unscaled=unscaled,
-        z=stacked([study.z for study in studies]),
+        z=as_indices(np.stack([study.z for study in studies]), len(first.arms), device),
         centre=centre,
         scale=scale,
         family=first.family,

@@ -71,6 +71,12 @@ def _type_of(numbers: pd.Series) -> str:
     return "boolean" if kind == "boolean" else "float32" if is_float32(numbers) else "number"
 
 
+def with_room(low: float, high: float) -> Bounds:
+    """How far new rows may go, if the fitted ones span this."""
+    room = EXTRAPOLATION * (high - low)
+    return low - room, high + room
+
+
 @dataclass(frozen=True)
 class Rule:
     """How one covariate is encoded."""
@@ -95,8 +101,8 @@ class Rule:
             ordinary = values.clip(*bounds)
             low = float(np.nanmin(ordinary))
             high = float(np.nanmax(ordinary))
-            room = EXTRAPOLATION * (high - low)
-            bounds = max(bounds[0], low - room), min(bounds[1], high + room)
+            lowest, highest = with_room(low, high)
+            bounds = max(bounds[0], lowest), min(bounds[1], highest)
             days = len(np.unique(np.floor(values))) if date is not None else 0
             has_days = most_levels < MAX_LEVELS and days >= FEWEST_DAYS
             fill = float(np.nanmedian(values))

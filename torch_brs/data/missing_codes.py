@@ -51,6 +51,14 @@ def suspected_codes(values: np.ndarray) -> dict[float, int]:
     return {code: count for code, count in pairs if _stands_apart(code, count, *rest)}
 
 
+def may_hold_codes(values: np.ndarray) -> np.ndarray:
+    """For many columns (…, row) at once. Only those with a round number are looked into."""
+    is_round = (values.round(6) == values) & ((np.abs(values) >= 7) | (values == -1))
+    found = np.asarray(is_round.any(-1))
+    found[found] = [bool(suspected_codes(column)) for column in values[found]]
+    return found
+
+
 def report_missing_codes(columns: Mapping[str, Any], notes: list[Note]) -> None:
     found = [
         f"{label(code)} in {name} ({rows:,} of its rows)"

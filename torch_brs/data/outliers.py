@@ -12,6 +12,10 @@ LEAST_DISTINCT = 5
 FAR_OUT = 6
 
 
+def _carried_on(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    return np.asarray(outer * np.maximum(outer / inner, 1.8) ** 2.5)
+
+
 def _reach(distances: np.ndarray) -> float:
     """How far a tail can plausibly go, given the sorted distances of its values from the middle.
 
@@ -20,7 +24,7 @@ def _reach(distances: np.ndarray) -> float:
     """
     outer = distances[-1 - max(1, len(distances) // 50)]
     inner = distances[-1 - max(2, len(distances) // 5)] if len(distances) > 2 else outer
-    return float(outer * max(outer / inner, 1.8) ** 2.5)
+    return float(_carried_on(outer, inner))
 
 
 def plausible_bounds(values: np.ndarray, count: np.ndarray | None = None) -> Bounds:
@@ -39,6 +43,26 @@ def plausible_bounds(values: np.ndarray, count: np.ndarray | None = None) -> Bou
         low if rows[distinct < low].sum() <= most else -np.inf,
         high if rows[distinct > high].sum() <= most else np.inf,
     )
+
+
+def may_be_wild(ordered: np.ndarray) -> np.ndarray:
+    """Whether each of many sorted columns (…, row) reaches beyond its tails' ``_reach``."""
+    is_new = np.diff(ordered, prepend=-np.inf) > 0
+    count = is_new.sum(-1, keepdims=True)
+    distinct = ordered if is_new.all() else np.sort(np.where(is_new, ordered, np.inf))
+
+    def at(place: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(distinct, place.clip(0, count - 1), -1)
+
+    half = count // 2
+    middle = (at(half) + at(count - 1 - half)) / 2
+    outer = np.maximum(1, half // 50)
+    from_the_end = np.stack([0 * half, outer, np.where(half > 2, np.maximum(2, half // 5), outer)])
+    is_wild = np.zeros_like(half, bool)
+    for places in (from_the_end, count - 1 - from_the_end):
+        last, outer, inner = (np.abs(at(each) - middle).clip(1e-100) for each in places)
+        is_wild |= last > 0.999 * _carried_on(outer, inner)
+    return np.asarray(is_wild & (count >= LEAST_DISTINCT))[..., 0]
 
 
 def far_out(values: np.ndarray) -> np.ndarray:

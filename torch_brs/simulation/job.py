@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from inspect import signature
 from typing import Any
@@ -17,6 +17,7 @@ from torch_brs._support.devices import CPU
 from torch_brs._support.streams import Stream
 from torch_brs.data.columns import as_labels, label
 from torch_brs.data.frames import as_frame, as_series
+from torch_brs.data.plain import Pattern
 from torch_brs.data.study import Study, prepare
 from torch_brs.estimators.brsdr import BRSDR
 from torch_brs.estimators.question import QuestionEstimator
@@ -69,6 +70,10 @@ class Job:
     estimands: tuple[str, ...] | None = None  #: ``None`` for those of each sample's truth
     strict: bool = False
     level: float = USUAL_LEVEL
+    #: By ``reading_of`` the options, the first data set, if the others need only a plain check.
+    patterns: Mapping[Hashable, Pattern] = field(default_factory=dict)
+    #: Likewise, the data sets of this batch that were read while the last one ran.
+    read_ahead: Mapping[Hashable, dict[int, Study]] = field(default_factory=dict)
 
     def packed(self) -> bytes:
         """For another process. It holds the user's functions themselves, not their names."""
@@ -150,6 +155,21 @@ class Job:
         options = self.options(method)
         return not (is_ours and make_recipe(options, self.n, 1).all_our_own)
 
+    @property
+    def options_with_learners(self) -> list[dict[str, Any]]:
+        """Of each synthesis, and of each group of comparators."""
+        leaders = [names[0] for names in self.groups() if self.kind(names[0]) == "learners"]
+        names = dict.fromkeys([*leaders, *filter(self.synthesises, self.methods)])
+        return list(map(self.options, names))
+
+    @property
+    def is_all_our_own(self) -> bool:
+        """Whether no method runs other people's code, which may not be safe beside a thread."""
+        kinds = {name: self.kind(name) for name in self.methods}
+        return not any(
+            k in ("function", "batched") or self.runs_other_code(name) for name, k in kinds.items()
+        )
+
     def compile_ahead(self, device: torch.device) -> None:
         for name in filter(self.synthesises, self.methods):
             pipeline.compile_ahead(make_recipe(self.options(name), self.n, 1), device)
@@ -201,11 +221,17 @@ def arguments_of(sample: Sample, options: Mapping[str, Any]) -> dict[str, Any]:
     return arguments
 
 
+def reading_of(options: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """The arguments of ``prepare`` that follow from ``BRSDR``'s options."""
+    family, missing = options.get("family", "auto"), options.get("missing", "impute")
+    texts, codes = tuple(text_columns(options)), takes_codes(options)
+    return ("family", family), ("missing", missing), ("texts", texts), ("takes_codes", codes)
+
+
 def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:
-    reading = {name: options[name] for name in ("family", "missing") if name in options}
     arguments = arguments_of(sample, options)
     arguments.pop("propensity", None)  # which the comparators learn for themselves
-    reading |= {"texts": text_columns(options), "takes_codes": takes_codes(options)}
+    reading = dict(reading_of(options))
     study = prepare(sample.X, sample.y, sample.treatment, **arguments, **reading)
     if study.arms.several and not any(
         isinstance(each, Mapping) for each in sample._truths.values()

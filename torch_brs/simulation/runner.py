@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -15,10 +16,11 @@ from torch_brs._support import faults, on_gpu, progress
 from torch_brs._support.checks import one_of, warn_of, whole_number
 from torch_brs._support.devices import CPU
 from torch_brs.simulation import cluster
-from torch_brs.simulation.batches import CHEAP_BATCH, batch_limit, fitting_in_memory
+from torch_brs.simulation.batches import CHEAP_BATCH, batch_limit, check_options, fitting_in_memory
 from torch_brs.simulation.design_checks import check_batched_methods, check_design
 from torch_brs.simulation.fingerprint import describe
 from torch_brs.simulation.grid import Cell
+from torch_brs.simulation.in_turn import run_in_turn
 from torch_brs.simulation.job import Job
 from torch_brs.simulation.ledger import FIRST_REPLICATES, Ledger
 from torch_brs.simulation.local_workers import LocalWorkers
@@ -26,11 +28,11 @@ from torch_brs.simulation.measures import USUAL_LEVEL
 from torch_brs.simulation.naming import name_methods, resolve, user_settings
 from torch_brs.simulation.precision import checkpoints, is_reached
 from torch_brs.simulation.queue import Queue
+from torch_brs.simulation.reading import first_data_set, with_patterns
 from torch_brs.simulation.resuming import Rerunning
 from torch_brs.simulation.runs import Runs
 from torch_brs.simulation.shards import WHOLE, Shard
 from torch_brs.simulation.store import GridStore, Judge, Row, Store
-from torch_brs.simulation.worker import run_batch
 from torch_brs.synthesis.backends.choice import choose_device
 
 
@@ -135,10 +137,13 @@ def _plan(cell: Cell, request: Request, machines: Machines) -> _Plan:
         check_design(job, request.replicates)
     if not machines.remote:
         check_batched_methods(job, machines.local_device)
-    fitting = fitting_in_memory(
-        job, machines.local_device, machines.memory_gb, machines.remote, machines.workers or 1
-    )
-    return _Plan(cell, given, job, fitting)
+    check_options(job, machines.local_device, machines.remote)
+    if machines.remote and machines.memory_gb is None:  # the workers' memory is not this machine's
+        return _Plan(cell, given, job, sys.maxsize)
+    limits = machines.local_device, machines.memory_gb, machines.workers or 1
+    fitting_in_memory(job, None, *limits)  # which refuses a size before it is drawn
+    first = first_data_set(job)
+    return _Plan(cell, given, with_patterns(job, first), fitting_in_memory(job, first, *limits))
 
 
 class _Runner:
@@ -177,11 +182,7 @@ class _Runner:
         else:
             job.compile_ahead(own.local_device)
             queue = Queue(todo, most, 1, largest)
-            while queue.has_waiting:
-                batch = queue.take()
-                rows, seconds = run_batch(job, batch, own.device)
-                queue.finished(batch, seconds)
-                yield rows, seconds
+            yield from run_in_turn(job, queue, own.device, own.local_device.type != "cpu")
 
     def _complete(
         self, plan: _Plan, ledger: Ledger, count: int, store: Store | None, bar: Any

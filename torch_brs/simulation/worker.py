@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import torch
@@ -39,6 +39,7 @@ from torch_brs.simulation.one_by_one import (
     points_of_the_curve,
     without_warnings,
 )
+from torch_brs.simulation.reading import plain_studies
 from torch_brs.simulation.sample import Sample
 from torch_brs.simulation.store import Row
 from torch_brs.synthesis.backends.choice import choose_device
@@ -130,9 +131,11 @@ def _with_learners(
     device: torch.device,
 ) -> Results:
     options = job.options(methods[0])
+    plain = plain_studies(job, options, samples)
 
     def read(replicate: int, sample: Sample) -> Analysis:
-        return Analysis.of(study_of(sample, options), job.stream(replicate), options)
+        study = plain.get(replicate) or study_of(sample, options)
+        return Analysis.of(study, job.stream(replicate), options)
 
     def start(analyses: dict[int, Analysis]) -> Run:
         own_samples = [samples[replicate] for replicate in analyses]
@@ -340,7 +343,7 @@ def _with_checksums(rows: list[Row], sums: dict[int, Checksums]) -> list[Row]:
 def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> list[Row]:
     """Their ``processor_seconds`` are still those of the clock."""
     if not job.design.is_batched:
-        return _rows_on_the_host(job, replicates, job.draw, device)
+        return _rows_on_the_host(job, draw_on_the_host(job, replicates, job.draw), device)
     try:
         drawn = job.draw_together(replicates, device)
     except Exception as error:
@@ -358,24 +361,41 @@ def _batch_rows(job: Job, replicates: Sequence[int], device: torch.device) -> li
             faults.raise_if_of_the_machine(error)
     sample_at = drawn.samples()
     place = {replicate: k for k, replicate in enumerate(replicates)}
-    return _rows_on_the_host(job, replicates, lambda k: sample_at(place[k]), device)
+    on_the_host = draw_on_the_host(job, replicates, lambda k: sample_at(place[k]))
+    return _rows_on_the_host(job, on_the_host, device)
 
 
-def _rows_on_the_host(
-    job: Job, replicates: Sequence[int], draw: Callable[[int], Sample], device: torch.device
-) -> list[Row]:
-    by_estimands: dict[tuple[str, ...], dict[int, Sample]] = defaultdict(dict)
-    rows = []
-    sums: dict[int, Checksums] = {}
+class OnTheHost(NamedTuple):
+    """A batch's data sets."""
+
+    samples: dict[int, Sample]
+    estimands: dict[int, tuple[str, ...]]
+    sums: dict[int, Checksums]
+    failures: list[Row]
+
+
+def draw_on_the_host(
+    job: Job, replicates: Sequence[int], draw: Callable[[int], Sample]
+) -> OnTheHost:
+    drawn = OnTheHost({}, {}, {}, [])
     for replicate in replicates:
         try:
             sample = draw(replicate)
-            by_estimands[tuple(job.asked_of(sample))][replicate] = sample
-            if _is_checksummed(replicate, not sums):
-                sums[replicate] = checksums(sample)
+            drawn.estimands[replicate] = tuple(job.asked_of(sample))
+            if _is_checksummed(replicate, not drawn.sums):
+                drawn.sums[replicate] = checksums(sample)
+            drawn.samples[replicate] = sample
         except Exception as error:
             faults.raise_if_of_the_machine(error)
-            rows += failed_rows(job, replicate, error)
+            drawn.failures.extend(failed_rows(job, replicate, error))
+    return drawn
+
+
+def _rows_on_the_host(job: Job, drawn: OnTheHost, device: torch.device) -> list[Row]:
+    by_estimands: dict[tuple[str, ...], dict[int, Sample]] = defaultdict(dict)
+    for replicate, sample in drawn.samples.items():
+        by_estimands[drawn.estimands[replicate]][replicate] = sample
+    rows = list(drawn.failures)
     for estimands, samples in by_estimands.items():
         for methods in job.groups():
             began = time.perf_counter()
@@ -386,20 +406,27 @@ def _rows_on_the_host(
                 key = {"replicate": replicate, "method": method, "processor_seconds": seconds}
                 answers = beside_truth(found, samples[replicate], estimands)
                 rows += [key | with_notes(row, fallbacks) for row in answers]
-    return _with_checksums(rows, sums)
+    return _with_checksums(rows, drawn.sums)
 
 
 def run_batch(
-    job: Job, replicates: Sequence[int], device: Any, card: str = "cuda"
+    job: Job,
+    replicates: Sequence[int],
+    device: Any,
+    card: str = "cuda",
+    drawn: OnTheHost | None = None,
 ) -> tuple[list[Row], float]:
     """The rows of every replicate and method, and the processor seconds that they took.
 
-    ``card`` is the GPU that the ``device`` "auto" tries.
+    ``card`` is the GPU that the ``device`` "auto" tries. The data sets may have been ``drawn``.
     """
     backend = job.paper["backend"]
     began = time.perf_counter()
     with processor_time() as spent, on_gpu.using(backend, job.strict) as fallbacks:
-        rows = _batch_rows(job, replicates, choose_device(device, backend, card))
+        chosen = choose_device(device, backend, card)
+        rows = (
+            _rows_on_the_host(job, drawn, chosen) if drawn else _batch_rows(job, replicates, chosen)
+        )
     processors = spent.seconds / (time.perf_counter() - began)
     for row in rows:
         if "processor_seconds" in row:
