@@ -115,7 +115,6 @@ def test_permutations_of_32_bits_as_on_windows(monkeypatch):
     monkeypatch.setattr(
         Stream, "generator", lambda self: NarrowGenerator(usual(self).bit_generator)
     )
-    assert tensors.permutations([Stream(0)], "any", 5, torch.device("cpu")).dtype == torch.int64
     fit = BRSDR(seed=0, draws=20).fit(*confounded(150))
     assert list(fit.learner_table().loc["treated"].index) == ["GaussianProcess", "Boosting", "GLM"]
 

@@ -188,7 +188,7 @@ def test_strict_drops_no_learner_and_the_command_line_says_what_to_do(failing, t
     flags = "--outcome y --treatment z --device cuda --memory-gb 8 --strict"
     assert main(["fit", str(tmp_path / "t.csv"), *flags.split()]) == 1
     said = capsys.readouterr().err
-    assert "'Matérn covariance' failed" in said and "Nothing was estimated. Without strict" in said
+    assert "'Philox uniforms' failed" in said and "Nothing was estimated. Without strict" in said
 
 
 def with_groups(n, rng):

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 from tests.helpers import batch_of, confounded, light, z_score
 from torch_brs import BRSDiD, BRSDose, BRSInstrument, BRSRegressor, BRSWarning, load, simulate
-from torch_brs._support.tensors import permutations
+from torch_brs._support.philox import permutations
 from torch_brs.fitting.second_order import COUNTS, Doubted, Rows, second_order
 from torch_brs.learners import GLM
 from torch_brs.residuals.neighbours import Neighbours

@@ -62,25 +62,25 @@ def test_threads_that_share_the_blocks_change_nothing(monkeypatch):
 
 
 def test_the_extension_draws_what_the_sampler_predicts():
-    """The same chain, with the other rows predicted inside the sampler or after it."""
+    """With the other rows predicted inside the sampler or after it. Chains are independent."""
     rng = np.random.default_rng(0)
     x, y, mean = (torch.tensor(rng.normal(size=(1, 60, *tail))) for tail in ((2,), (), (2,)))
     inputs = x, y + mean[..., 0], mean, 0.3 + 0 * mean, (torch.arange(60) < 40)[None], "gaussian"
-    settings = Settings(chains=4, warmup=20, draws=400, at_means=True)
+    settings = Settings(chains=40, warmup=100, draws=40, at_means=True)
     whole, deferred = (build_model(*inputs, settings, [Stream(0)], defer=d) for d in (False, True))
     expected = torch.cat([blocks[0].eta for blocks, _ in sample([whole], settings)], 2)[0]
     recorder = Recorder(deferred, settings)
-    for (block,), fields in sample([deferred], settings, snapshots=400):
+    for (block,), fields in sample([deferred], settings, snapshots=40):
         recorder.add(block, fields[0])
     found = (
         extension.extend(deferred, recorder.fields(), torch.ones(1))
         .eta[0]
-        .view(400, 4, 60)
+        .view(40, 40, 60)
         .transpose(0, 1)
     )
     for moment in (lambda eta: eta, lambda eta: (eta - expected.mean((0, 1))) ** 2):
-        by_stretch = (moment(found) - moment(expected)).reshape(40, 40, 60).mean(1)
-        assert np.abs(z_score(by_stretch)).max() < 5
+        by_chain = (moment(found) - moment(expected)).mean(1)
+        assert np.abs(z_score(by_chain)).max() < 5
 
 
 def test_the_subset_is_of_the_rows_inside_and_grows_for_rare_events():

@@ -87,7 +87,9 @@ def test_a_case_control_sample_is_weighted_back():
     y = rng.random(20_000) < np.where(z, risks[1], risks[0])
     kept = y | (rng.random(20_000) < 0.05)
     weight = np.where(y, 1, 20)[kept]
-    fit = light().fit(X[kept], y[kept], z[kept], sample_weight=weight)
+    fit = light(chains=16).fit(
+        X[kept], y[kept], z[kept], sample_weight=weight
+    )  # rare events mix slowly
     assert abs(fit.effect().mean - np.mean(risks[1] - risks[0])) < 3 * fit.effect().sd < 0.018
     assert np.average(fit.nuisances().mu0, weights=weight) == pytest.approx(
         risks[0].mean(), rel=0.3

@@ -47,11 +47,14 @@ def test_a_constant_effect_is_shrunk_to_a_constant():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(500, 10))
     z = rng.logistic(size=500) < x[:, 0]
-    fit = light(draws=40).fit(x, 2 * x[:, 0] + z + rng.normal(size=500), z)
-    plain = fit.nuisances().eval("mu1 - mu0")
-    table = fit.predict(x, interval=0.95)
-    assert table["mean"].std() < plain.std() / 3
-    assert (table.lower < 1).mean() > 0.9 < (table.upper > 1).mean() and table.sd.mean() < 0.2
+    y, by_seed = 2 * x[:, 0] + z + rng.normal(size=500), []
+    for seed in range(5):
+        fit = light(draws=40, seed=seed).fit(x, y, z)
+        table = fit.predict(x, interval=0.95)
+        assert (table.lower < 1).mean() > 0.9 < (table.upper > 1).mean()
+        plain = fit.nuisances().eval("mu1 - mu0")
+        by_seed.append((table["mean"].std() / plain.std(), table.sd.mean()))
+    assert (np.median(by_seed, 0) < (1 / 3, 0.2)).all()
 
 
 def test_effects_are_corrected_for_a_bias_that_the_learners_share():

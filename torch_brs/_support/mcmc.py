@@ -6,6 +6,8 @@ ArviZ itself is not used, because importing it fails where the home folder canno
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,11 +17,20 @@ def _halves(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
+@lru_cache(8)
+def _scores_of_half_ranks(size: int) -> np.ndarray:
+    return np.asarray(ndtri((1 + np.arange(2 * size - 1) / 2 - 3 / 8) / (size + 1 / 4)))
+
+
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Of the mid-ranks. SciPy's ``rankdata`` is the slower way to them."""
-    _, place, ties = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = ties.cumsum() - (ties - 1) / 2
-    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[place].reshape(draws.shape)
+    order = draws.argsort(None)
+    ordered = draws.take(order)
+    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    twice_the_rank = (starts[:-1] + starts[1:] - 1).repeat(starts[1:] - starts[:-1])
+    scores = np.empty(draws.size)
+    scores[order] = _scores_of_half_ranks(draws.size)[twice_the_rank]
+    return scores.reshape(draws.shape)
 
 
 def _scale_reduction(chains: np.ndarray) -> float:

@@ -8,7 +8,9 @@ Dror and Shaw, 2011). Words are held in int64.
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,13 +18,19 @@ from torch import Tensor
 
 from torch_brs._support.kernels import Arguments, Kernel, launch, output
 from torch_brs._support.streams import Stream
+from torch_brs._support.tensors import order_of
 
 _MASK = 0xFFFFFFFF
 
 
+@lru_cache(2**13)
+def _words(stream: Stream, count: int) -> list[int]:
+    return stream.words(count).tolist()  # type: ignore[no-any-return]
+
+
 def keys(streams: Sequence[Stream], chains: int, device: torch.device) -> Tensor:
     """A key for each replicate and chain, (replicate, chain, 2)."""
-    words = np.stack([stream.words(2 * chains) for stream in streams]).astype(np.int64)
+    words = np.array([_words(stream, 2 * chains) for stream in streams], np.int64)
     return torch.as_tensor(words, device=device).view(len(streams), chains, 2)
 
 
@@ -76,6 +84,20 @@ def uniforms(key: Tensor, rows: Tensor, width: int, step: Tensor | int, purpose:
     """
     step = step if isinstance(step, Tensor) else torch.full_like(rows, step)
     return KERNEL.run(key.device, key, rows, math.ceil(width / 4), step, purpose)
+
+
+def random(streams: Sequence[Stream], purpose: str, count: int, device: torch.device) -> Tensor:
+    """So many uniforms for each stream, (replicate, count), which are the same on every device."""
+    first_row = torch.zeros(1, dtype=torch.long, device=device)
+    counter = zlib.crc32(purpose.encode()) >> 1
+    return uniforms(keys(streams, 1, device), first_row, count, 0, counter)[:, 0, 0, :count]
+
+
+def permutations(
+    streams: Sequence[Stream], purpose: str, size: int, device: torch.device
+) -> Tensor:
+    """A random order for each stream, (replicate, size)."""
+    return order_of((random(streams, purpose, size, device) * 2**23).long())
 
 
 def to_normal(uniform: Tensor) -> Tensor:

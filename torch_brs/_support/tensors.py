@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any
@@ -37,6 +37,9 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     """``values[r, index[r, ...]]`` for each replicate r."""
     if len(values) > 1 and values.stride(0) == 0:  # flattening would copy what they all share
         return values[0].index_select(0, index.flatten()).view(*index.shape, *values.shape[2:])
+    if values.device.type != "cpu":  # there, fewer operations matter more
+        replicate = torch.arange(len(values), device=values.device)
+        return values[replicate.view(-1, *[1] * (index.dim() - 1)), index].contiguous()
     offset = torch.arange(len(values), device=values.device) * values.shape[1]
     flat = index + offset.view(-1, *[1] * (index.dim() - 1))
     return (
@@ -225,14 +228,6 @@ def as_indices(values: np.ndarray, bound: int, device: torch.device) -> Tensor:
     """Whole numbers within ± ``bound``, as int64. They go to a GPU in as few bytes as hold them."""
     kind = np.int64 if device.type == "cpu" else np.min_scalar_type(-bound - 1)
     return torch.as_tensor(values.astype(kind, copy=False), device=device).long()
-
-
-def permutations(
-    streams: Sequence[Stream], purpose: str, size: int, device: torch.device
-) -> Tensor:
-    """A random order for each stream, (replicate, size), which is the same on every device."""
-    orders = [stream.child(purpose).generator().permutation(size) for stream in streams]
-    return as_indices(np.stack(orders), size, device)
 
 
 def some_rows(values: Tensor, most: int) -> Tensor:

@@ -17,7 +17,8 @@ from torch.nn.functional import pad
 
 from torch_brs._support.checks import listing
 from torch_brs._support.constants import FOUND_Z, SUSPECTED_Z
-from torch_brs._support.tensors import moments, permutations, quantise, sorted_along, take, to_numpy
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import moments, quantise, sorted_along, take, to_numpy
 from torch_brs.data.batch import stack_on
 from torch_brs.diagnostics.second_order import (
     Projection,

@@ -12,19 +12,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torch_brs._support.constants import FEWEST_CASES, FEWEST_OTHERS
+from torch_brs._support.philox import permutations
 from torch_brs._support.streams import Stream
 from torch_brs._support.tensors import first_true, moments, quantise, renumbered, take, to_numpy
-from torch_brs.data.batch import Batch, Features, Lazy, stack_on
+from torch_brs.data.batch import Batch, Features, Lazy
 from torch_brs.data.outliers import FAR_OUT, tame_bounds
 from torch_brs.data.study import Study
 from torch_brs.effects.question import Regression
-from torch_brs.learners.folds import assign_folds
+from torch_brs.learners.folds import folds_in_turn
 
 #: Values are rounded to this, so that a change of units leaves their last bits alone.
 PRECISION = 2.0**-24
@@ -46,16 +46,15 @@ class Splits:
     @classmethod
     def of(cls, batch: Batch, studies: Sequence[Study], strata: Tensor, folds: int) -> Splits:
         """``studies`` and ``strata`` have one for each data set."""
-        streams, numbers = [], []
-        for study, stream, own in zip(studies, batch.streams[:: batch.repeats], to_numpy(strata)):
-            together = study.sampling.cluster
-            if study.sampling.subsample is not None:  # which are alike already
-                own, together = np.zeros_like(own), study.sampling.subsample
-            for repeat in range(batch.repeats):
-                streams.append(stream.child("repeat", repeat))
-                rng = streams[-1].child("folds").generator()
-                numbers.append([assign_folds(own, together, count, rng) for count in (folds, 2)])
-        fold, half = stack_on(strata.device, numbers).unbind(1)
+        firsts = batch.streams[:: batch.repeats]
+        streams = [each.child("repeat", k) for each in firsts for k in range(batch.repeats)]
+        strata, together = strata.repeat_interleave(batch.repeats, 0), batch.cluster
+        if batch.subsample is not None:  # which are alike already
+            strata, together = torch.zeros_like(strata), batch.subsample
+        orders = (
+            permutations(streams, k, strata.shape[1], strata.device) for k in ("folds", "halves")
+        )
+        fold, half = (folds_in_turn(strata, together, *each) for each in zip((folds, 2), orders))
         repeated = [study for study in studies for _ in range(batch.repeats)]
         return cls(batch, repeated, streams, folds, fold, half)
 

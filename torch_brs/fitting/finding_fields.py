@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.constants import COPIED_SHARE, FOUND_Z, MOST_FOUND, SUSPECTED_Z
-from torch_brs._support.tensors import moments, of_replicates, permutations, renumbered, row_keys
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import moments, of_replicates, renumbered, row_keys
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import cluster_sums
 from torch_brs.fitting.fine_fields import Fitting, Placed

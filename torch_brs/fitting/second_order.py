@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from torch_brs._support.constants import LEAST_GUESS_KEPT, LEAST_SLOPE, SUSPECTED_Z, UNSUSPECTED_Z
-from torch_brs._support.tensors import moments, of_replicates, permutations
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import moments, of_replicates
 from torch_brs.data.batch import Batch
 from torch_brs.data.evidence import variance_of_sum
 from torch_brs.residuals.neighbours import NEIGHBOURS, Neighbours, Smoother

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from torch_brs._support.philox import permutations
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import permutations, rank_in_order
+from torch_brs._support.tensors import rank_in_order
 
 #: For a rare yes or no, the subset grows until it should hold this share of its size of them.
 RARER_SHARE = 0.05

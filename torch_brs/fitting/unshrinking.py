@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import map_tensors, of_replicates, permutations
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import map_tensors, of_replicates
 from torch_brs.fitting.cases import Cases
 from torch_brs.fitting.second_order import Doubted
 from torch_brs.residuals.neighbours import Neighbours

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torch_brs._support import faults, progress
 from torch_brs._support.notes import CAUTION, GRAVE, Note
-from torch_brs._support.tensors import permutations, take
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import take
 from torch_brs.data.batch import Batch, Features
 from torch_brs.data.inputs import UnreadableInputs
 from torch_brs.learners import jumps, roles

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import as_indices, permutations, rank_in_order
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import rank_in_order
 from torch_brs.data.batch import Batch, membership
+from torch_brs.data.evidence import cluster_sums
 from torch_brs.learners.protocol import Task
 
 
@@ -39,16 +41,30 @@ def training_rows(task: Task) -> list[list[Rows]]:
     ]
 
 
+def folds_in_turn(strata: Tensor, cluster: Tensor | None, folds: int, order: Tensor) -> Tensor:
+    """Take the clusters in a random ``order``, sort them by their mean stratum, and give them to
+    the folds in turn. Tensors are (replicate, row), and the ``order`` may have spare numbers.
+    """
+    level = strata.double()
+    if cluster is not None:
+        level = cluster_sums(level, cluster) / cluster_sums(torch.ones_like(level), cluster)
+    # The stratum of the first row leads, so that swapping the labels leaves the folds as they are.
+    is_high = 2 * strata[:, :1] > strata.amin(1, True) + strata.amax(1, True)
+    level = torch.where(is_high, -level, level).nan_to_num(torch.inf)
+    order = order.gather(1, level.gather(1, order).argsort(dim=1, stable=True))
+    fold = (rank_in_order(order >= 0, order) - 1) % folds
+    return fold if cluster is None else fold.gather(1, cluster)
+
+
 def assign_folds(
     strata: np.ndarray, cluster: np.ndarray | None, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Shuffle the clusters, sort them by their mean stratum, and give them to the folds in turn."""
+    """``folds_in_turn`` for one data set on the host."""
     cluster = np.arange(len(strata)) if cluster is None else np.unique(cluster, False, True)[1]
-    level = np.bincount(cluster, strata) / np.bincount(cluster)
-    # The stratum of the first row leads, so that swapping the labels leaves the folds as they are.
-    level = -level if strata[0] > (strata.min() + strata.max()) / 2 else level
-    order = np.lexsort((rng.random(len(level)), level))
-    return (np.argsort(order) % folds)[cluster]
+    count = cluster.max() + 1
+    order = np.append(rng.random(count).argsort(), np.arange(count, len(strata)))
+    batch = [torch.tensor(each[None]) for each in (strata, cluster, order)]
+    return folds_in_turn(batch[0], batch[1], folds, batch[2])[0].numpy()
 
 
 def held_out(batch: Batch, folds: int) -> Tensor:
@@ -58,11 +74,8 @@ def held_out(batch: Batch, folds: int) -> Tensor:
     if batch.subsample is not None:  # which are alike already
         strata = torch.zeros_like(strata)
         together = batch.subsample
-    rngs = [stream.child("folds").generator() for stream in batch.streams]
-    each = zip(strata.cpu().numpy(), _on_host(together, len(strata)), rngs)
-    numbers = [assign_folds(own, cluster, folds, rng) for own, cluster, rng in each]
-    fold = as_indices(np.stack(numbers), folds, strata.device)
-    return membership(fold, folds)
+    order = permutations(batch.streams, "folds", strata.shape[1], strata.device)
+    return membership(folds_in_turn(strata, together, folds, order), folds)
 
 
 def random_order(task: Task, purpose: str) -> Tensor:

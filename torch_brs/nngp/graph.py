@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_brs._support.philox import permutations
 from torch_brs._support.streams import Stream
-from torch_brs._support.tensors import first_true, median, permutations, quantise, row_keys, take
+from torch_brs._support.tensors import first_true, median, quantise, row_keys, take
 from torch_brs.nngp.factors import Correlation, conditional_factors
 from torch_brs.nngp.neighbors import nearest
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -29,14 +28,16 @@ def block_scores(sides: Tensor, order: Tensor, largest: int) -> Tensor:
     A score is the sum of the products of different rows within the blocks, over its scale. A
     product is of the first and the last of the ``sides`` (replicate, side, row).
     """
-    own = (sides[:, 0] * sides[:, -1]).sum(1, True)
+    own = (sides[:, 0] * sides[:, -1]).sum(1)[:, None, None]
     sums = sides.unsqueeze(2).take_along_dim(order.unsqueeze(1), 3)
-    scores = []
-    for power in range(1, max(2, largest).bit_length()):
-        sums = pad(sums, (0, 1)) if sums.shape[-1] % 2 else sums
+    powers = max(2, largest).bit_length() - 1
+    sums = pad(sums, (0, -sums.shape[-1] % 2**powers))
+    products = []
+    for _ in range(powers):
         sums = sums[..., 0::2] + sums[..., 1::2]
-        scores.append(((sums[:, 0] * sums[:, -1]).sum(-1) - own) / math.sqrt(2**power - 1))
-    return torch.stack(scores, -1)
+        products.append((sums[:, 0] * sums[:, -1]).sum(-1))
+    others = torch.logspace(1, powers, powers, 2, dtype=own.dtype, device=own.device) - 1
+    return (torch.stack(products, -1) - own) / others.sqrt()
 
 
 def lowest_ranks(keys: Tensor) -> Tensor:

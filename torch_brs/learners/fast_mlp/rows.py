@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_brs._support.tensors import first_true, permutations
+from torch_brs._support.philox import permutations
+from torch_brs._support.tensors import first_true
 from torch_brs.learners.protocol import Task
 
 #: The penalty was set for networks that train on this share of their rows.
@@ -18,12 +19,12 @@ STRIDES = 251
 
 
 @cache
-def _primes() -> list[int]:
+def _primes(device: torch.device) -> Tensor:
     """They exceed any number of rows, so steps of that length reach every row once."""
     # The only other numbers that pass Fermat's test to both these bases are far apart.
     odd = range(2**28 + 1, 2**29, 20_002)
     found = (k for k in odd if pow(2, k - 1, k) == pow(3, k - 1, k) == 1)
-    return [next(found) for _ in range(STRIDES)]
+    return torch.tensor([next(found) for _ in range(STRIDES)], device=device)
 
 
 class Minibatch(NamedTuple):
@@ -82,5 +83,5 @@ class Rows(NamedTuple):
         """
         seen = torch.arange(done * size, (done + steps) * size, device=self.length.device)
         epoch = seen // self.length + self.member * (STRIDES // 7)
-        found = self._at((seen.new_tensor(_primes())[epoch % STRIDES] * seen + epoch) % self.length)
+        found = self._at((_primes(seen.device)[epoch % STRIDES] * seen + epoch) % self.length)
         return found._replace(weight=found.weight / size)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs._support import philox
 from torch_brs._support.tensors import map_tensors, quantise, take
 from torch_brs._support.threads import in_parallel
 from torch_brs.learners.boosting.bins import edges_of
@@ -113,8 +113,8 @@ def fit_splines(task: Task, is_brief: bool = False) -> Splines:
     if is_brief:
         limits = limits._replace(rounds=2 * limits.rounds // 3, places=limits.places // 2)
     shape = task.train.shape[1], limits.rounds, FACTORS * limits.terms
-    draws = [stream.child("parents").generator().random(shape) for stream in task.streams]
-    uniforms = sample.y.new_tensor(np.concatenate(draws))
+    uniforms = philox.random(task.streams, "parents", math.prod(shape), sample.y.device)
+    uniforms = uniforms.double().reshape(-1, *shape[1:])
     fits, rows = sample.y.shape
     step = math.ceil(ROWS_AT_ONCE / rows) if uniforms.device.type == "cpu" else fits
     models: dict[int, Model] = {}
