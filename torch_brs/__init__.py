@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch_brs._support.version import VERSION
 
 if TYPE_CHECKING:
+    from torch_brs import functionals as functionals
     from torch_brs import learners as learners
     from torch_brs._support.checks import BRSWarning as BRSWarning
     from torch_brs.checkup import check as check
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from torch_brs.estimators.brsdr import BRSDR as BRSDR
     from torch_brs.estimators.did import BRSDiD as BRSDiD
     from torch_brs.estimators.dose import BRSDose as BRSDose
+    from torch_brs.estimators.functional import BRSFunctional as BRSFunctional
     from torch_brs.estimators.instrument import BRSInstrument as BRSInstrument
     from torch_brs.estimators.quantile import BRSQuantile as BRSQuantile
     from torch_brs.estimators.result import load as load
@@ -38,6 +40,7 @@ _HOMES = {
     "BRSClassifier": "estimators.supervised",
     "BRSDiD": "estimators.did",
     "BRSDose": "estimators.dose",
+    "BRSFunctional": "estimators.functional",
     "BRSInstrument": "estimators.instrument",
     "BRSQuantile": "estimators.quantile",
     "BRSRegressor": "estimators.supervised",
@@ -59,7 +62,7 @@ _HOMES = {
     "synthesize": "synthesis.api",
 }
 
-__all__ = [*_HOMES, "learners"]
+__all__ = [*_HOMES, "functionals", "learners"]
 __version__ = VERSION
 
 

@@ -110,6 +110,10 @@ class Pooled:
         """
         if options.get("simultaneous"):
             raise ValueError("Pooled intervals are not simultaneous. Raise their level instead.")
+        if options.get("sequential") or options.get("p_values"):
+            raise ValueError(
+                "Pooled fits take neither sequential nor p_values. Ask an effect's p_value."
+            )
         if options.get("uncorrected"):
             raise ValueError("Uncorrected estimates are not pooled. Pool fits with debias=False.")
         table = self._table(lambda fit: fit.summary(level, **options), level)
@@ -162,7 +166,7 @@ def _meaning(record: Record) -> dict[str, Any]:
 
 def _differences(first: Record, other: Record) -> list[str]:
     meanings = _meaning(first), _meaning(other)
-    found = [name for name, each in meanings[0].items() if each != meanings[1][name]]
+    found = [name for name, each in meanings[0].items() if each != meanings[1].get(name, each)]
     if len(first.y) != len(other.y):
         return found
     y = pd.DataFrame({k: each.in_units(each.y) for k, each in enumerate((first, other))})

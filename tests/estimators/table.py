@@ -1,13 +1,13 @@
 """Every estimator, with a small table for it. Each has the covariates "a" and "old"."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tests.estimators.outside import Net, Robinson
-from tests.questions.curves import CASES, QUICK, shifted
-from torch_brs import BRSDR, BRSInstrument
+from tests.questions.curves import CASES, QUICK, schooling, shifted, statuses, surveys, true_risks
+from torch_brs import BRSDR, BRSDiD, BRSFunctional, BRSInstrument, BRSSurvival
 
 HOSTILE = "=<script>$x$"
 
@@ -31,6 +31,10 @@ def _with_hours(n, seed=0):
 
 def _experiment(**options):
     return BRSDR(**options | {"propensity_learners": None})
+
+
+def _average_effect(mu, W):
+    return mu(W | {"treatment": 1}) - mu(W | {"treatment": 0})
 
 
 class Case(NamedTuple):
@@ -70,6 +74,34 @@ ESTIMATORS = {
     "survival": _curve("survival", "rmst", "curve(1)"),
     "dose": _curve("dose", "slope", "curve(0.5)", lacks=("propensity", "control")),
     "quantile": _curve("quantile", "0.5", "0.9"),
+    "functional": Case(
+        partial(BRSFunctional, _average_effect),
+        shifted,
+        {},
+        "effect",
+        1,
+        lacks=("propensity", "control"),
+    ),
+    "slope": Case(
+        BRSInstrument, schooling, {"instrument": "offer"}, "slope", 1, lacks=("control",)
+    ),
+    "cross-sections": Case(
+        BRSDiD,
+        surveys,
+        {"group": "region", "time": "year"},
+        "att",
+        1,
+        ("event_study(0)",),
+        ("propensity",),
+    ),
+    "competing events": Case(
+        partial(BRSSurvival, 1.5),
+        statuses,
+        {"event_observed": "status", "event": 1, "censored": 0, "entry": "entry"},
+        "risk",
+        np.diff(true_risks(1.5)).item(),
+        ("curve(1)",),
+    ),
     "outside, by arm": Case(Net, _with_hours, {"hours": "hours"}, "net", 0.5),
     "outside, in rounds": Case(Robinson, shifted, {}, "coefficient", 1, lacks=("balance",)),
 }

@@ -74,13 +74,23 @@ def test_it_takes_no_covariates_a_control_and_a_propensity(name):
         raw = case.fit(rows, None)
         assert "Adjusted for: nothing" in raw.to_text() and raw.effect().sd > 0
     X = rows[["a"]] if name == "arms" else None
-    with unless_it_lacks(name, "control", "a dose has no arms"):
-        worded = rows if name == "dose" else rows.assign(z=np.where(rows.z, "new", "old"))
+    with unless_it_lacks(name, "control", "takes no 'control'|'control' names a label"):
+        worded = rows if "control" in case.lacks else rows.assign(z=np.where(rows.z, "new", "old"))
         assert case.fit(worded, X, control="old").effect().mean == case.fit(rows, X).effect().mean
     with unless_it_lacks(name, "propensity", "takes no 'propensity': "):
         known = case.fit(rows, None, {"propensity_learners": None}, propensity=0.3)
-        np.testing.assert_allclose(known.nuisances().propensity, 0.3, rtol=1e-6)
+        learned = known.nuisances().filter(regex="^propensity|^instrument")
+        np.testing.assert_allclose(learned.iloc[:, 0], 0.3, rtol=1e-6)
         assert "sample_ratio_mismatch" in [note.code for note in known.notes_]
+
+
+@each_estimator
+def test_its_bound_reaches_0_at_its_robustness_value_and_a_covariate_is_a_yardstick(name):
+    fit = fitted(name)
+    at_the_value = fit.sensitivity(share=fit.sensitivity().robustness_value)
+    assert at_the_value.bias == pytest.approx(abs(fit.effect().mean))
+    confounder, bystander = (fit.sensitivity(like=each) for each in ("a", HOSTILE))
+    assert confounder.bias > 3 * bystander.bias or name == "experiment"
 
 
 @each_estimator
@@ -121,6 +131,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(name, tmp_path):
     assert "<script" not in page and "=&lt;script&gt;$x$" in page and "data:image/png" in page
     assert f"<b>{fit.effect().mean:.4g}</b>" in page
     assert fit._record.question.assumptions[:50] in page or name == "experiment"
+    assert "The robustness value is" in page or name == "experiment"
     assert "<script" not in fit._repr_html_() and process_state() == before
     fit.export(tmp_path / "tables.xlsx")
     assert set(openpyxl.load_workbook(tmp_path / "tables.xlsx").sheetnames) >= set(

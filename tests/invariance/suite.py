@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from torch_brs import BRSDR, BRSDiD, BRSDose, BRSQuantile, BRSSurvival
+from torch_brs import (
+    BRSDR,
+    BRSDiD,
+    BRSDose,
+    BRSFunctional,
+    BRSInstrument,
+    BRSQuantile,
+    BRSSurvival,
+    functionals,
+)
 from torch_brs.fitting import distilling
 from torch_brs.learners import GLM
 
@@ -38,11 +47,13 @@ LOWERED = {
     "learners.fast_mlp.learner.SCANNED_ROWS": 300,
     "learners.gp.learner.ROWS_PER_POINT": 25,
     "learners.jumps.LEAST_ROWS": 300,
+    "learners.riesz.MOST_ROWS": 300,
+    "learners.riesz.ROWS_AT_ONCE": 256,
     "learners.splines.fit.FEW_ROWS": 300,
     "learners.splines.fit.MOST_ROWS": 300,
     "learners.tails.SAMPLE": 300,
     "nngp.neighbors.SCAN_POINTS": 100,
-    "questions.did.LARGE_COHORT": 50,
+    "questions.did_cells.LARGE_COHORT": 50,
     "synthesis.extension.ROWS_AT_ONCE": 256,
     "targeting.search.MOST_CASES": 300,
 }
@@ -168,7 +179,7 @@ def answers(table, seed, **options):
 
 
 def curve_answers(table, seed):
-    """As ``answers``, for differences in differences, survival, a dose and quantiles."""
+    """As ``answers``, for the questions that learn in rounds."""
     rows = table.rows
     y = (rows.y / table.unit).round(6)
     is_treated = rows.z == table.options.get("treated", 1)
@@ -185,7 +196,20 @@ def curve_answers(table, seed):
     )
     dosed = rows.assign(z=y % 5 + is_treated / 2)
     dose = BRSDose(**options).fit(dosed, "y", "z", **counts)
+    shift = BRSFunctional(functionals.shift("z", 0.25), **options).fit(dosed, "y", **counts)
+    offered = dosed.assign(z=dosed.z + 2 * is_treated, offer=is_treated)
+    slope = BRSInstrument(**options).fit(offered, "y", "z", "offer", **counts)
+    later = (y % 2 < 1) ^ (rows.visit == 1)
+    sampled = rows.assign(z=is_treated & later, group=is_treated, time=later)
+    sections = BRSDiD(**options).fit(sampled, "y", "z", group="group", time="time", **counts)
+    entered = timed.assign(seen=np.floor(y % 3), entry=timed.y / 2 * (y % 2 < 0.5))
+    labels = {"event": 1, "censored": 0, "entry": "entry"} | table.options
+    competing = BRSSurvival(1.5 * table.unit, **options).fit(entered, "y", "z", "seen", **labels)
     found = {
+        "shift": shift.summary(),
+        "instrument": slope.summary(),
+        "cross-sections": sections.summary(),
+        "risk": table.unit * competing.summary().loc[["risk1", "risk0"]],
         "did": did.summary(),
         "rmst": survival.summary().filter(like="rmst", axis=0),
         "survival": table.unit * survival.curve(table.unit),

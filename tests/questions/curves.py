@@ -55,6 +55,48 @@ def true_rmsts(horizon):
     return ((1 - np.exp(-rates * horizon)) / rates).mean(1)
 
 
+def _rates(a, z):
+    """Of two causes. The treatment halves the first."""
+    return np.exp(0.8 * a) / (2 + 2 * z), np.exp(-0.3 * a) / 3
+
+
+def statuses(n, seed=0):
+    """Two competing causes. Half of the rows are followed from the start, and the rest later."""
+    people, rng = _people(2 * n, seed)
+    z = rng.logistic(size=2 * n) < 0.8 * people.a
+    first, second = (rng.exponential(size=2 * n) / rate for rate in _rates(people.a, z))
+    entry = rng.uniform(-0.4, 0.4, 2 * n).clip(0)
+    censoring = entry + 4 * rng.exponential(size=2 * n) / np.exp(0.5 * people.a)
+    times = np.stack([censoring, first, second])
+    rows = people.assign(y=times.min(0), z=z, status=times.argmin(0), entry=entry)
+    return rows[rows.y > entry].head(n).reset_index(drop=True)
+
+
+def true_risks(horizon):
+    """Of the first cause, by arm, for the covariates of those who enter."""
+    a = statuses(200_000).a.to_numpy()
+    first, second = _rates(a, np.array([[0], [1]]))
+    return (first / (first + second) * -np.expm1(-horizon * (first + second))).mean(1)
+
+
+def schooling(n, seed=0):
+    """An offer raises a dose that a hidden cause confounds. The slope is 1."""
+    people, rng = _people(n, seed)
+    offer, hidden = rng.logistic(size=n) < 0.8 * people.a, rng.normal(size=n)
+    z = 1.5 * offer + people.a + hidden + rng.normal(size=n)
+    return people.assign(offer=offer, z=z, y=z + 2 * people.a + 2 * hidden)
+
+
+def surveys(n, seed=0):
+    """Other people in each of two years. The trend depends on a, and the effect is 1."""
+    people, rng = _people(n, seed)
+    year = rng.integers(2, size=n)
+    is_east = rng.logistic(size=n) < (0.5 + 0.3 * year) * people.a
+    z = is_east & (year == 1)
+    y = is_east + people.a * (1 + year) + z + rng.normal(size=n)
+    return people.assign(region=np.where(is_east, "east", "west"), year=2000 + year, z=z, y=y)
+
+
 def dosing(n, seed=0):
     """The curve is z, so the slope is 1."""
     people, rng = _people(n, seed)

@@ -247,8 +247,6 @@ def test_format_version_3_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"w": np.arange(1500) % 3}, "instrument 'w' must take exactly two values"),
-        ({"z": TABLE.a}, "treatment 'z' must take exactly two values"),
         ({"z": 0}, "treatment 'z' must take exactly two values"),
         ({"w": TABLE.w.map({0: "u", 1: "v"})}, "offered=.*--offered"),
         ({"z": TABLE.z.map({0: "u", 1: "v"})}, "treated=.*--treated"),

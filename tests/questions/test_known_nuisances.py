@@ -19,7 +19,7 @@ def _did(name, regression, a, question):
     if name.startswith("cohort"):
         return (0.8 * a).sigmoid()
     first, period = question.cells[int(name.split()[1])]
-    return (a * (period - first + 1))[:, None]
+    return a * (period - first + 1)
 
 
 def _survival(name, regression, a, question):

@@ -17,7 +17,8 @@ from tests.questions.curves import (
 from torch_brs import BRSSurvival, BRSWarning
 from torch_brs.learners import GLM
 from torch_brs.questions import Data
-from torch_brs.questions.hazards import Times, hazard_regression
+from torch_brs.questions.hazards import Times
+from torch_brs.questions.intervals import Intervals
 
 CASE = CASES["survival"]
 
@@ -51,7 +52,7 @@ def test_without_covariates_it_is_kaplan_meier(step):
 
 @pytest.mark.thorough
 def test_few_steps_and_counts_change_next_to_nothing(monkeypatch):
-    monkeypatch.setattr("torch_brs.questions.survival.MOST_EXACT", 0)
+    monkeypatch.setattr("torch_brs.questions.survival_scores.MOST_EXACT", 0)
     rows = follow_up(3000).assign(count=lambda rows: 1 + 50 * rows.old)
     effect = plain(rows, frequency_weight=rows["count"]).effect("rmst1")
     assert distance(effect, kaplan_meier(rows[rows.z], np.array([1.5]))[2]) < 0.1
@@ -131,5 +132,5 @@ def test_a_hazards_intervals_grow_with_the_rows(rows, intervals):
     time = torch.tensor(np.random.default_rng(0).exponential(size=(1, rows)))
     ones = torch.ones_like(time)
     data = Data({"treated": time > 1}, ones, None, None, ones[:, :1], [], 1, True)
-    ends = hazard_regression(Times(time, ones > 0), data, 5, "outcome")[1]
+    ends = Intervals(Times(time, ones > 0), data, 5).ends
     assert ends.isfinite().sum() == intervals

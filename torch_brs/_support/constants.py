@@ -140,6 +140,15 @@ HEAVY_SHARE = 0.005
 #: A row's scale is held within this factor of the mean scale.
 MOST_SCALE_RATIO = 3.0
 
+# Functionals, and instruments
+
+#: A functional reaches beyond the data if it does for over this share of the rows.
+BEYOND_SHARE = 0.02
+#: A positive column is learned as a logarithm if its skewness is above this.
+SKEWED_COLUMN = 1.0
+#: A first stage may bend if that adds to it by so many standard errors, so that it is not weak.
+BENT_FIRST_STAGE_Z = 4.0
+
 # Reading a table
 
 #: A category cannot be learned out of fold if over this share of the rows are in their level's

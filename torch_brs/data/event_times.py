@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torch_brs._support.checks import listing
 from torch_brs._support.constants import FEW_EVENTS
 from torch_brs._support.notes import GRAVE, Note
+from torch_brs.data.columns import as_labels, label
+from torch_brs.data.spelling import folded
 
 _NO_EVENT = re.compile(
     r"(?i)cnsr|cens|alive|surviv|living|retained|ongoing|still|(?<![a-z])active"
@@ -16,6 +20,34 @@ _NO_EVENT = re.compile(
 )
 #: With this share of the rows, an event at the last time is a heap.
 HEAP = 0.02
+
+
+def read_status(status: pd.Series, event: Any, censored: Any, notes: list[Note]) -> pd.DataFrame:
+    """Whether each row had any event, and whether it had one of the labels in ``event``."""
+    labels = as_labels(status, notes)
+    known = {folded(each): each for each in labels.cat.categories}
+
+    def has(option: str, wanted: Any) -> pd.Series:
+        listed = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
+        if not listed or any(folded(label(each)) not in known for each in listed):
+            raise ValueError(
+                f"{option} is {wanted!r}, but the event indicator has the "
+                f"labels {listing(known.values())}. Name one of them, or a list."
+            )
+        return labels.isin([known[folded(label(each))] for each in listed])
+
+    had_any = ~has("censored", censored)
+    if event is None and labels[had_any].nunique() > 1:
+        raise ValueError(
+            f"The events have the labels {listing(labels[had_any].dropna().unique())}. Name the "
+            "one that you ask about with event=... (--event), or a list of several."
+        )
+    of_interest = had_any if event is None else has("event", event)
+    if (of_interest & ~had_any).any():
+        raise ValueError("event and censored name the same label. Give each its own.")
+    return (
+        pd.DataFrame({"any": had_any, "of interest": of_interest}).astype(float).mask(labels.isna())
+    )
 
 
 def flag_of_censoring(name: str) -> list[Note]:

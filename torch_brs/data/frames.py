@@ -135,6 +135,15 @@ def align(
     return frame.drop(columns=list(named.values())), aligned
 
 
+def align_to_outcome(
+    X: Any, vectors: Mapping[str, Any], notes: list[Note]
+) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """As ``align``, where X may be ``None``. The ``vectors`` include "y"."""
+    if X is None:
+        return align(np.empty((len(as_series("y", vectors["y"])), 0)), vectors, notes, "y")
+    return align(X, vectors, notes)
+
+
 def take_named(X: Any, given: Any) -> tuple[Any, Any]:
     """If what is ``given`` names a column of X: the other columns, and that one."""
     if not isinstance(given, str) or X is None:

@@ -14,8 +14,8 @@ from torch_brs.data.columns import YES, as_binary, as_labels, as_numbers
 from torch_brs.data.spelling import folded
 
 COMPETING_EVENTS = (
-    "If these are competing events, such as a relapse and a death, count any of them as the event, "
-    "for the time free of all. Taking one for censoring would overstate the risk of the others."
+    "If these are competing events, such as a relapse and a death, name the one that you ask about "
+    "with event=..., and the label for no event with censored=... (--event, --censored)."
 )
 
 
@@ -31,6 +31,7 @@ class Further(NamedTuple):
     checks_arms: bool = True  #: whether arms that are small or have constant outcomes are refused
     goes_by_ranks: bool = False  #: whether no wild outcome can move its answer
     knows_censoring: bool = False  #: whether it is the right question for times that are cut short
+    takes_several_arms: bool = False  #: they then keep the order of their labels
     cohorts: np.ndarray | None = None  #: each row's, if there are more of those than arms
 
 

@@ -13,6 +13,8 @@ MAX_CELLS = 10_000  #: pairs of a cohort and a period
 MAX_UNITS_IN_CELLS = 100_000_000  #: those pairs times the units
 MAX_QUANTILES = 99
 MAX_POINTS = 1_000  #: at which a curve is asked for
+MAX_INSTRUMENTS = 50  #: counting each level of a category
+MAX_EVALUATIONS = 50  #: of the regression, by a fit's functionals together
 MIN_ARM = 5
 #: An arm with fewer rows or clusters than this brings a warning.
 FEW_UNITS = 30

@@ -12,7 +12,7 @@ from torch_brs._support.checks import listing
 from torch_brs._support.notes import CAUTION, MINOR, Note, severity_of_losing
 from torch_brs.data.arms import yes_or_no
 from torch_brs.data.columns import as_labels, label
-from torch_brs.data.frames import align, as_series, rows_named
+from torch_brs.data.frames import align_to_outcome, rows_named
 from torch_brs.data.further import describe
 from torch_brs.data.inputs import as_inputs, check_rows
 from torch_brs.data.limits import MAX_PERIODS, MAX_ROWS
@@ -34,7 +34,7 @@ class Panel(NamedTuple):
     is_sorted: bool  #: whether all the units are here, and come in the order of their labels
 
 
-def _refuse_missing(role: str, values: pd.Series, missing: np.ndarray) -> None:
+def refuse_missing(role: str, values: pd.Series, missing: np.ndarray) -> None:
     if missing.any():
         raise ValueError(
             f"{describe(role, values)} is missing in {rows_named(values.index, missing)}. Fill it "
@@ -42,9 +42,11 @@ def _refuse_missing(role: str, values: pd.Series, missing: np.ndarray) -> None:
         )
 
 
-def _periods(time: pd.Series, unit: np.ndarray, notes: list[Note]) -> tuple[np.ndarray, pd.Index]:
+def read_periods(
+    time: pd.Series, unit: np.ndarray, notes: list[Note]
+) -> tuple[np.ndarray, pd.Index]:
     order = order_of(time)
-    _refuse_missing("time", time, np.isnan(order))
+    refuse_missing("time", time, np.isnan(order))
     period, periods = numbered_periods(time, order, unit, notes)
     if not 2 <= len(periods) <= MAX_PERIODS:
         raise ValueError(
@@ -75,11 +77,12 @@ def _refuse_repeats(unit: pd.Series, cell: np.ndarray) -> None:
         raise ValueError(
             f"A unit has several rows in one period: {unit[repeated].tolist()[0]!r}, for one, in "
             f"{rows_named(unit.index, repeated)}. Keep one row for each unit and period. If the "
-            "rows are people within a unit, average them, or name the person as the unit."
+            "rows are other people in each period, name their group in the place of the unit: "
+            "group=... (--group)."
         )
 
 
-def _refuse_switching_off(unit: pd.Series, is_off_again: np.ndarray) -> None:
+def refuse_switching_off(unit: pd.Series, is_off_again: np.ndarray) -> None:
     if is_off_again.any():
         units = listing(unit[is_off_again].unique().tolist(), 5)
         raise ValueError(
@@ -113,7 +116,7 @@ def _usable_units(outcome: np.ndarray, cohort: np.ndarray, notes: list[Note]) ->
         raise ValueError(
             "No unit is seen both before and after it takes up the treatment. The treatment must "
             "say whether a unit is treated in that period: use treated & (time >= start). The same "
-            "units must be followed over time."
+            "units must be followed over time; for other people in each period, give group=..."
         )
     return usable
 
@@ -123,9 +126,9 @@ def _as_panel(
 ) -> Panel:
     """``series`` has the unit, the time and the treatment as given. ``y`` and ``z`` are numbers."""
     unit = as_labels(series["unit"], notes).cat.codes.to_numpy(np.int64)
-    _refuse_missing("unit", series["unit"], unit < 0)
-    _refuse_missing("treatment", series["treatment"], np.isnan(z))
-    period, periods = _periods(series["time"], unit, notes)
+    refuse_missing("unit", series["unit"], unit < 0)
+    refuse_missing("treatment", series["treatment"], np.isnan(z))
+    period, periods = read_periods(series["time"], unit, notes)
     units = int(unit.max()) + 1
     if units * len(periods) > 5 * MAX_ROWS:
         raise ValueError(
@@ -135,7 +138,7 @@ def _as_panel(
     _refuse_repeats(series["unit"], unit * len(periods) + period)
     cohort = np.full(units, len(periods))
     np.minimum.at(cohort, unit[z > 0], period[z > 0])
-    _refuse_switching_off(series["unit"], (z == 0) & (period > cohort[unit]))
+    refuse_switching_off(series["unit"], (z == 0) & (period > cohort[unit]))
     outcome = np.full((len(periods), units), np.nan)
     outcome[period, unit] = y
     is_before = period < cohort[unit]
@@ -199,7 +202,7 @@ def _baseline(panel: Panel, frame: pd.DataFrame, notes: list[Note]) -> pd.DataFr
     return pd.DataFrame(columns, frame.index[panel.first_row])
 
 
-def _refuse_first_periods(series: Mapping[str, pd.Series]) -> None:
+def refuse_first_periods(series: Mapping[str, pd.Series]) -> None:
     """Other packages take each unit's first treated period in the place of the treatment."""
     treatment = series["treatment"].drop_duplicates().dropna()
     starts = set(map(label, treatment)) & set(map(label, series["time"].drop_duplicates()))
@@ -212,19 +215,17 @@ def _refuse_first_periods(series: Mapping[str, pd.Series]) -> None:
         )
 
 
-def _aligned(
+def aligned(
     given: Mapping[str, Any], notes: list[Note]
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """The unit and the time may also name levels of a frame's index."""
     X = given["X"]
     vectors = {name: given[name] for name in ("y", "treatment", "unit", "time", *SAMPLING)}
-    if X is None:
-        return align(np.empty((len(as_series("y", given["y"])), 0)), vectors, notes, "y")
     if isinstance(X, pd.DataFrame):
         for role, name in vectors.items():
             if isinstance(name, str) and name in X.index.names and name not in X.columns:
                 vectors[role] = X.index.get_level_values(name)
-    return align(X, vectors, notes)
+    return align_to_outcome(X, vectors, notes)
 
 
 def _report_changes(
@@ -253,18 +254,18 @@ def read_panel(
     By unit, the outcome is its whole change, and the treatment is not being among the last to get
     it. They serve to check the covariates.
     """
-    frame, series = _aligned(given, notes)
+    frame, series = aligned(given, notes)
     inputs = None if given["inputs"] is None else as_inputs(given["inputs"])
     check_rows(inputs, len(frame))
     index = frame.index
     rows = np.flatnonzero(~weightless_rows(series, len(frame), notes))
     frame, series = frame.iloc[rows], {name: each.iloc[rows] for name, each in series.items()}
-    _refuse_first_periods(series)
+    refuse_first_periods(series)
     (outcome,) = read_outcomes([series["y"]], family, given["event"])
     notes += outcome.notes
     report_missing_codes({"the outcome": outcome.values}, notes)
     if strict:
-        _refuse_missing("outcome", series["y"], np.isnan(outcome.values))
+        refuse_missing("outcome", series["y"], np.isnan(outcome.values))
     described = describe("treatment", series["treatment"])
     z = yes_or_no(described, series["treatment"], given["treated"], given["control"], notes)[0]
     panel = _as_panel(series, outcome.values, z, notes)

@@ -47,6 +47,7 @@ from torch_brs.data.screening import (
 )
 from torch_brs.data.texts import refuse_no_text, report_texts, with_texts
 from torch_brs.data.weights import Sampling, check_arms, expand, read_sampling, weightless_rows
+from torch_brs.data.winsorizing import winsorized
 
 MISSING = ("impute", "model", "error")
 FEW_MISSING = 20
@@ -188,6 +189,7 @@ class _Source:
     further: Further
     is_randomised: bool
     most_levels: int
+    winsorize: Any
 
     def exposures(self, usable: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
         """What was assigned, as numbers: a dose, or indicators of the arms or the cohorts."""
@@ -222,7 +224,10 @@ def _studies(
     keep = source.kept(usable)
     arm_column, further = source.arm_column, source.further
     sampling = source.sampling(usable, notes)
-    arms, z = source.arms.numbered_by_size(source.z[usable].astype(np.int64), sampling.weight)
+    arms, z = source.arms, source.z[usable].astype(np.int64)
+    if not further.takes_several_arms:
+        arms, z = arms.numbered_by_size(z, sampling.weight)
+    outcomes = [winsorized(each, usable, sampling.weight, source.winsorize) for each in outcomes]
     ys = np.stack([outcome.values[usable] for outcome in outcomes])
     for outcome, y in zip(outcomes, ys):
         has_outcome = ~np.isnan(y)
@@ -362,11 +367,12 @@ def prepare_each(
     is_randomised: bool = False,
     texts: Sequence[str] = (),
     takes_codes: bool = False,
+    winsorize: Any = None,
 ) -> list[Study]:
     """Check and encode, for each outcome. What was changed or left out is in a study's ``notes``.
 
-    The ``seed`` splits a large table of counts. With ``further``, there must be two arms, and
-    ``treatment`` is whichever column forms them. Unless it ``needs_covariates``, X may be ``None``.
+    The ``seed`` splits a large table of counts. With ``further``, ``treatment`` is whichever
+    column forms the arms. Unless it ``needs_covariates``, X may be ``None``.
     ``texts`` names the columns that learners read as text. If the fit ``takes_codes``, a
     date's day and a category of many levels are such.
     """
@@ -396,7 +402,7 @@ def prepare_each(
     has_weight = ~weightless_rows(series, len(frame), notes)
     weighted = {name: values[has_weight] for name, values in series.items()}
     described = describe(arm_column, weighted[arm_column])
-    if further is None:
+    if further is None or further.takes_several_arms:
         arms, z = read_arms(described, weighted[arm_column], treated, control, notes)
     elif further.is_continuous:
         arms, z = halves_of_a_dose(described, weighted[arm_column], further.assigned.words)
@@ -420,6 +426,7 @@ def prepare_each(
         asked,
         is_randomised,
         MANY_LEVELS if takes_codes and not is_randomised else MAX_LEVELS,
+        winsorize,
     )
 
     needed = {arm_column: z} | others

@@ -21,7 +21,7 @@ def balance(record: Record, contrast: Contrast) -> pd.DataFrame:
         sides = np.stack([record.z == arm for arm in contrast.involved])
         after = sides * unit_weights(record, contrast.population)
     elif (factors := record.question.balancing_weights(record.data())) is not None:
-        after = factors.flip(0).numpy() * record.weight
+        after = factors[contrast.involved].numpy() * record.weight
         sides = after > 0
     else:
         raise ValueError(

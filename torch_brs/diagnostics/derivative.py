@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.data import Data
-from torch_brs.effects.question import BiasTerms, Fitted, Mean
+from torch_brs.effects.question import BiasTerms, Fitted, Mean, Representer
 from torch_brs.effects.record import Record
 from torch_brs.effects.scores import Nuisances, residuals
 
@@ -15,9 +16,8 @@ from torch_brs.effects.scores import Nuisances, residuals
 STEP = 1e-3
 
 
-def _slopes(record: Record) -> dict[str, np.ndarray]:
-    """Of the main estimand in each score's means."""
-    (contrast,) = record.main_contrasts
+def _slopes(record: Record, contrast: Contrast) -> dict[str, np.ndarray]:
+    """Of the estimand in each score's means."""
     means = {name: each.mean((0, 1), keepdims=True) for name, each in record.draws.items()}
 
     def estimate(name: str, shift: np.ndarray) -> float:
@@ -31,9 +31,13 @@ def _slopes(record: Record) -> dict[str, np.ndarray]:
     return {name: slopes(name) for name in means}
 
 
-def _linearised(record: Record, data: Data, fitted: Fitted) -> Tensor:
-    """The main estimand to first order, less a constant."""
-    slopes, reducer, columns = _slopes(record), record.reducer("bias"), record.standardised
+def _linearised(record: Record, contrast: Contrast, data: Data, fitted: Fitted) -> Tensor:
+    """The estimand to first order, less a constant."""
+    slopes, reducer, columns = (
+        _slopes(record, contrast),
+        record.reducer("bias"),
+        record.standardised,
+    )
     total = torch.zeros((), dtype=torch.float64)
     for name, score in record.question.scores(data, fitted).items():
         scale = 1.0 if score.column is None else columns[score.column].scale.item()
@@ -51,11 +55,17 @@ def corrected_means(record: Record, direction: int = 0) -> dict[str, Tensor]:
 def moves_of_the_estimand(record: Record) -> dict[int, np.ndarray]:
     """For the treated arm, how far the correction's first two directions move the main estimand."""
     means = record.fitted("means"), corrected_means(record, 0), corrected_means(record, 1)
-    values = np.array([_linearised(record, record.data_by_arm(), each).item() for each in means])
+    (contrast,) = record.main_contrasts
+    values = np.array(
+        [_linearised(record, contrast, record.data_by_arm(), each).item() for each in means]
+    )
     return {1: values[1:] - values[0]}
 
 
-def _by_derivative(record: Record) -> list[BiasTerms]:
+@torch.inference_mode(False)
+@torch.enable_grad()
+def by_derivative(record: Record, contrast: Contrast) -> list[Representer]:
+    """One for each regression of an outcome."""
     data = record.data()
     fitted: dict[str, Tensor] = {}
     if record.has_nuisances_by_arm:
@@ -67,31 +77,36 @@ def _by_derivative(record: Record) -> list[BiasTerms]:
         residual = {name: further[name] - units.own(fitted[name]) for name in means}
         residual["outcome"] = residuals(Nuisances.of(fitted), units)
         leaves = [fitted[name] for name in residual]
+        own = [units.own(each) for each in leaves]
     else:
         names = [name for name in data.columns if f"residual of {name}" in data]
         residual = {name: data[f"residual of {name}"] for name in names}
         leaves = [data[name] for name in residual]
+        own = [each.detach() for each in leaves]
     if not leaves:
         return []
     for leaf in leaves:
         leaf.requires_grad_()
-    linearised = _linearised(record, data, fitted)
+    linearised = _linearised(record, contrast, data, fitted)
     gradients = torch.autograd.grad(linearised, leaves, materialize_grads=True)
     share = data.weight[0] / data.weight.sum()
+    alphas = [-each.reshape(-1, data.rows).sum(0, True) / share for each in gradients]
     return [
-        BiasTerms(-gradient.reshape(-1, data.rows).sum(0) / share, each.flatten())
-        for gradient, each in zip(gradients, residual.values())
+        Representer(alpha, each.view(1, -1), values.reshape(-1, data.rows).mean(0, True))
+        for alpha, each, values in zip(alphas, residual.values(), own)
     ]
 
 
 def bias_terms(record: Record) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For the treated arm, the imbalances and the residuals, each (regression, row)."""
-    with torch.inference_mode(False), torch.enable_grad():
-        terms = record.question.bias_terms(record.data())
-        terms = _by_derivative(record) if terms is None else terms
-    if not terms:
-        return {}
-    imbalance, residual = (
-        np.stack([each.flatten().numpy() for each in part]) for part in zip(*terms)
-    )
-    return {1: (imbalance, residual)}
+    """By arm, the imbalances and the residuals, each (regression, row)."""
+    found = {}
+    for contrast in record.main_contrasts:
+        terms = contrast.question().bias_terms(record.data())
+        if terms is None:
+            terms = [BiasTerms(k.alpha, k.residual) for k in by_derivative(record, contrast)]
+        if terms:
+            imbalance, residual = (
+                np.stack([k.flatten().numpy() for k in part]) for part in zip(*terms)
+            )
+            found[contrast.arm] = imbalance, residual
+    return found

@@ -60,9 +60,11 @@ def _moves_of_the_arms(record: Record) -> dict[int, np.ndarray]:
 def _corrections(record: Record) -> dict[str, dict[int, float]]:
     """By arm, the bias that was taken off, and the part of it that no residuals have confirmed."""
     if "relative error" in record.settings:  # in rounds, all of it is an extrapolation
-        contrast = record.main_contrasts[0]
-        bias = record.uncorrected_estimate(contrast) - record.effect(contrast).mean
-        return {CORRECTION: {1: bias}, EXTRAPOLATION: {1: bias}}
+        biases = {
+            each.arm: record.uncorrected_estimate(each) - record.effect(each).mean
+            for each in record.main_contrasts
+        }
+        return {CORRECTION: biases, EXTRAPOLATION: biases}
     if record.directions is None:
         return {}
     by_arm = _moves_of_the_arms if record.question.is_of_arm_means else moves_of_the_estimand

@@ -91,31 +91,40 @@ class Derived(Contrast):
 
     @property
     def estimand(self) -> Estimand:
-        return Estimand(self.asked.meanings[self.name], everyone)
+        return Estimand(self.asked.all_meanings[self.name], everyone)
 
     def question(self) -> Question:
         return self.asked
 
     def effect(self, means: Means) -> Effect:
         draws = self.asked.estimands(means)[self.name]
+        which_arms = self.which_arms if self.arms.several else ""
         if not isinstance(draws, Ratio):
-            return Effect(str(self.name), draws.copy())
+            return Effect(str(self.name), draws.copy(), which_arms)
         if not draws.denominator.all():
             raise Undefined(f"The {self.estimand.meaning} is undefined: its denominator is 0.")
         ratio = draws.numerator / draws.denominator
-        return Effect(self.name, ratio, _denominator=draws.denominator)
+        return Effect(self.name, ratio, which_arms, _denominator=draws.denominator)
 
 
-def derived(arms: Arms, question: Question, name: Any = None) -> Derived:
-    """By default the first. One that is named by a number may also be given as text."""
-    known = {label(each): each for each in question.meanings}
+def derived(
+    arms: Arms, question: Question, name: Any = None, arm: Any = None, versus: Any = None
+) -> list[Contrast]:
+    """As ``ask_each``. By default the first. One that is named by a number may be given as text."""
+    known = {label(each): each for each in question.all_meanings}
     text = label(round(float(name), 12) if isinstance(name, Real) else name)
     if name is not None and text not in known:
         raise ValueError(
             f"The estimand must be one of {listing(known.values(), 20)}; got {name!r}."
             + suggestion(name, known) * isinstance(name, str)
         )
-    return Derived(known.get(text, next(iter(known.values()))), arms, 1, 0, asked=question)
+    if not arms.several and (arm, versus) != (None, None):
+        raise ValueError("arm and versus choose among more than two arms. Leave them out.")
+    name = known.get(text, next(iter(known.values())))
+    return [
+        Derived(name, arms, each.arm, each.versus, asked=question.between(each.arm, each.versus))
+        for each in ask_each(arms, "gaussian", "ate", arm, versus)
+    ]
 
 
 def _estimand(name: str, family: str) -> Estimand:
@@ -146,9 +155,12 @@ def ask_each(
 
 def ask(arms: Arms, family: str, name: str, arm: Any = None, versus: Any = None) -> Contrast:
     """One question. ``arm`` may be left out only where there is no choice."""
-    contrasts = ask_each(arms, family, name, arm, versus)
+    return the_only(ask_each(arms, family, name, arm, versus))
+
+
+def the_only(contrasts: list[Contrast]) -> Contrast:
     if len(contrasts) > 1:
-        choices = listing([each.label for each in contrasts], len(arms))
+        choices = listing([each.label for each in contrasts], len(contrasts))
         raise ValueError(f"Say which arm you mean, with arm=...: one of {choices}.")
     return contrasts[0]
 

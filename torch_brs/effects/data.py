@@ -83,9 +83,8 @@ class Data:
     @property
     def arm(self) -> np.ndarray:
         """Likewise, each row's arm. It is 0 throughout if the question has no arms."""
-        if "treated" not in self:
-            return np.zeros(self.rows, int)
-        return self["treated"][0].long().numpy()
+        arm = self.columns.get("arm", self.columns.get("treated"))
+        return np.zeros(self.rows, int) if arm is None else arm[0].long().numpy()
 
     def with_(self, columns: Mapping[str, Tensor], shared: Mapping[str, Tensor] = {}) -> Data:
         return replace(self, columns={**self.columns, **columns}, shared={**self.shared, **shared})
@@ -118,6 +117,13 @@ class Data:
         weight = self._along(self.weight, terms)
         weight = weight if inside is None else weight * inside
         return (terms * weight).sum(-1, True) / weight.sum(-1, True).clamp_min(1e-300)
+
+    def own_part(self, terms: Tensor) -> Tensor:
+        """At each row, what its cluster or one of its people adds to the ``mean`` of ``terms``."""
+        parts = terms * self._along(self.weight / self.weight.sum(1, True), terms)
+        if self.cluster is None:
+            return parts / self._along(self.people, terms)
+        return self._by_cluster(parts).gather(-1, self._along(self.cluster, terms).expand_as(terms))
 
     def _by_cluster(self, terms: Tensor) -> Tensor:
         assert self.cluster is not None

@@ -7,10 +7,16 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from torch_brs._support.mcmc import effective_size, rhat
+from torch_brs.effects import sequential as every_look
 
 COLUMNS = ("mean", "sd", "lower", "upper")
+#: The ratios whose SD is the delta method's, since a few small denominators would rule the draws'.
+LINEARISED = "lift", "slope", "risk_ratio"
+#: Beyond the last so many draws of a tail, a p-value goes on as a normal's does.
+TAIL_DRAWS = 20
 
 
 def tails(level: float) -> list[float]:
@@ -71,6 +77,7 @@ class Effect:
     _lower_is_better: bool = False
     _denominator: np.ndarray | None = None  #: its draws, if this is a ratio and they may be near 0
     _estimate: float | None = None  #: if it has been worked out apart from the draws
+    _size: int | None = None  #: how many people it is of
 
     @property
     def draws(self) -> np.ndarray:
@@ -88,18 +95,59 @@ class Effect:
     def sd(self) -> float:
         """The posterior standard deviation, which plays the part of a standard error.
 
-        That of a lift is the delta method's, since a few small denominators would rule its draws'.
+        That of a lift, or of a slope from instruments, is the delta method's.
         """
-        if self.estimand == "lift" and self._denominator is not None:
-            linearised = (self.by_chain - self.mean) * self._denominator / self._denominator.mean()
-            return float(linearised.std())
+        if self.estimand in LINEARISED and self._denominator is not None:
+            return float(self._against(self.mean).std())
         return float(self.by_chain.std())
 
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
+    def _against(self, null: float) -> np.ndarray:
+        """Draws of the distance from ``null``. A ratio's are those of Fieller's pivot."""
+        if self._denominator is None:
+            return self.draws - null
+        return (self.draws - null) * self._denominator.flatten() / self._denominator.mean()
+
+    def _z(self, null: float) -> float:
+        """In the SDs of the side that faces ``null``, so that any skew counts."""
+        distance = self.mean - null
+        lower, upper = np.quantile(self._against(null), tails(0.95))
+        reach = distance - lower if distance > 0 else upper - distance
+        return abs(distance) * ndtri(0.975) / max(reach, 1e-300)
+
+    def _at_every_look(self, level: float, planned: int) -> tuple[float, float]:
+        tails(level)
+        critical = every_look.critical_value(level, self._size, planned)
+        divisor = self._denominator
+        if divisor is not None and abs(divisor.mean()) <= critical * divisor.std():
+            return -math.inf, math.inf
+
+        def end(step: float) -> float:
+            """The null whose z is critical, by bisection."""
+            near, far = 0.0, critical
+            while self._z(self.mean + far * step) < critical and far < 1e6:
+                near, far = far, 2 * far
+            for _ in range(30):
+                middle = (near + far) / 2
+                near, far = (
+                    (middle, far)
+                    if self._z(self.mean + middle * step) < critical
+                    else (near, middle)
+                )
+            return self.mean + far * step if far < 1e6 else math.copysign(math.inf, step)
+
+        return (end(-self.sd), end(self.sd)) if self.sd else (self.mean, self.mean)
+
+    def interval(self, level: float = 0.95, sequential: int | None = None) -> tuple[float, float]:
         """The equal-tailed credible interval, which holds the estimand with probability ``level``.
 
         That of a lift or of the local effect spans Fieller's set, and may be unbounded.
+
+        With ``sequential``, the number of rows that an experiment is planned to reach, it is wider
+        and holds at every look at once. You may then fit again as rows come in, and stop at any
+        time, also beyond that size. Keep the number the same.
         """
+        if sequential is not None:
+            return self._at_every_look(level, sequential)
         if self._denominator is not None:
             pieces = fieller_set(self.draws, self._denominator.flatten(), level)
             return pieces[0][0], pieces[-1][1]
@@ -113,6 +161,18 @@ class Effect:
         if not (isinstance(threshold, Real) and not math.isnan(threshold)):
             raise ValueError(f"The threshold must be a number; got {threshold!r}.")
         return float(np.mean(self.by_chain > threshold))
+
+    def p_value(self, null: float = 0.0, sequential: int | None = None) -> float:
+        """Two-sided: 1 less the highest level at which ``interval`` excludes ``null``."""
+        if not (isinstance(null, Real) and math.isfinite(null)):
+            raise ValueError(f"The null must be a number; got {null!r}.")
+        if sequential is not None:
+            return every_look.p_value(self._z(null), self._size, sequential)
+        draws = self._against(null)
+        beyond = min((draws <= 0).sum(), (draws >= 0).sum())
+        if beyond >= TAIL_DRAWS:
+            return min(1.0, 2 * float(beyond) / len(draws))
+        return 2 * min(TAIL_DRAWS / len(draws), float(ndtr(-self._z(null))))
 
     @property
     def rhat(self) -> float:
@@ -136,9 +196,12 @@ class Effect:
             return sampling
         return max(sampling, float(self._by_repeat.std(ddof=1)) / math.sqrt(len(self._by_repeat)))
 
-    def row(self, level: float = 0.95) -> dict[str, float]:
-        """All of these numbers by name, as in ``summary(level)``. ``mcse`` needs ``repeats``."""
-        numbers = (self.mean, self.sd, *self.interval(level), self.rhat, self.ess)
+    def row(self, level: float = 0.95, sequential: int | None = None) -> dict[str, float]:
+        """All of these numbers by name, as in ``summary(level, sequential=...)``.
+
+        ``mcse`` needs ``repeats``.
+        """
+        numbers = (self.mean, self.sd, *self.interval(level, sequential), self.rhat, self.ess)
         row = dict(zip((*COLUMNS, "rhat", "ess"), numbers))
         return row if self._by_repeat is None else row | {"mcse": self.mcse}
 

@@ -71,6 +71,21 @@ class Regression(NamedTuple):
     offset: str | None = None
     #: Whether it is no cause for a note if the cases are too few to learn from.
     may_be_constant: bool = False
+    #: Whether it is a constant if there are no covariates, whatever its ``features``.
+    needs_covariates: bool = True
+
+
+class Riesz(NamedTuple):
+    """For each functional m, the function α with E[α·g] = E[m(g)] for every regression g.
+
+    A row's m(g) is a sum of coefficients times g at some points, of which the first is the row
+    itself. The answer has α at those points, (replicate, functional, point, row).
+    """
+
+    coefficient: Tensor  #: (replicate, functional, point, row)
+    #: (replicate, point, row, term): α is a sum of these, each times a function of the covariates.
+    terms: Tensor
+    mask: Tensor  #: (replicate, row): the rows over which α·g is summed
 
 
 class Predicted(NamedTuple):
@@ -82,7 +97,7 @@ class Predicted(NamedTuple):
 
 #: Yields rounds of regressions by name, and is sent their predictions. It returns the data with
 #: what it wants to keep. If it returns nothing, the predictions become columns under their names.
-Learning: TypeAlias = Generator[dict[str, Regression], dict[str, Predicted], Data | None]
+Learning: TypeAlias = Generator[Mapping[str, Regression | Riesz], dict[str, Predicted], Data | None]
 
 
 class Ratio(NamedTuple):
@@ -97,6 +112,18 @@ class BiasTerms(NamedTuple):
 
     imbalance: Tensor
     residual: Tensor  #: of that regression, which is h plus noise
+
+
+class Representer(NamedTuple):
+    """Of one regression that an omitted confounder would bias. Tensors are (1, row)."""
+
+    alpha: Tensor  #: the Riesz representer: what multiplies the residual in the estimate
+    residual: Tensor  #: NaN at a row that has none
+    fitted: Tensor
+    #: (column, row): what α depends on beside the covariates, if that is not the arm.
+    given: Tensor | None = None
+    #: The estimand's functional of α. With it, an error in α hardly moves its second moment.
+    functional: Tensor | None = None
 
 
 def aipw(data: Data, fitted: Fitted, column: str, population: Population = EVERYONE) -> Score:
@@ -121,6 +148,8 @@ class Question:
 
     #: What each estimand means, for tables and the report. The first is the main one.
     meanings: Mapping[Any, str] = {}
+    #: Likewise for those that can be asked for, but that no summary lists.
+    further_meanings: Mapping[Any, str] = {}
     #: What must hold for the answer to be causal.
     assumptions: ClassVar[str] = (
         "the covariates include every common cause of treatment and outcome"
@@ -150,6 +179,14 @@ class Question:
     @property
     def has_a_curve(self) -> bool:
         return type(self).curve is not Question.curve
+
+    @property
+    def all_meanings(self) -> dict[Any, str]:
+        return {**self.meanings, **self.further_meanings}
+
+    def between(self, arm: int, versus: int) -> Question:
+        """The same question of two other arms, if it takes more than two."""
+        return self
 
     def planned(self, data: Data) -> Question:
         """Check one data set, and fill in any attributes that set the shape of its tensors."""
@@ -226,11 +263,15 @@ class Question:
         return []
 
     def balancing_weights(self, data: Data) -> Tensor | None:
-        """(2, row): the factors on the sampling weights that make the two sides compared alike."""
+        """(arm, row): the factors on the sampling weights that make the sides compared alike."""
         return None
 
     def bias_terms(self, data: Data) -> Sequence[BiasTerms] | None:
         """Of the main estimand. By default they come from the derivative of the ``scores``."""
+        return None
+
+    def representers(self, data: Data, estimand: Any) -> Sequence[Representer] | None:
+        """For the ``estimand``'s sensitivity. By default they come from the derivative too."""
         return None
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:

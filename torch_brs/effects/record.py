@@ -338,7 +338,7 @@ class Record(OnHost):
             raise ValueError(
                 f"This result was saved before {what} existed, and lacks its draws. Fit again."
             )
-        effect = contrast.effect(means)
+        effect = replace(contrast.effect(means), _size=int(self.people.sum()))
         if self.estimates:
             effect = replace(effect, _estimate=contrast.effect(self.estimates).mean)
         if self.by_repeat is None:
@@ -359,7 +359,9 @@ class Record(OnHost):
     @property
     def usual_contrasts(self) -> Sequence[Contrast]:
         """The question's own estimands or, if it has none, those of the table."""
-        own = [derived(self.arms, self.question, name) for name in self.question.meanings]
+        own = [
+            k for name in self.question.meanings for k in derived(self.arms, self.question, name)
+        ]
         return own or usual_contrasts(self.arms, self.family, self.randomised)
 
     @property

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_brs._support.constants import BIAS_PRIOR_SD
 from torch_brs.effects.data import Data
 from torch_brs.effects.posterior import posterior
-from torch_brs.effects.question import Predicted, Question, Regression
+from torch_brs.effects.question import Predicted, Question, Regression, Riesz
 
 #: Of a second answer only the estimate is used, for which so many draws are enough.
 SECOND_DRAWS = 50
@@ -35,10 +35,14 @@ def constant(regression: Regression, weight: Tensor) -> Predicted:
     return Predicted(values, torch.zeros_like(mean[:, 0], dtype=torch.bool))
 
 
+def _is_the_propensity(wanted: Regression | Riesz, data: Data) -> bool:
+    return isinstance(wanted, Regression) and wanted.response is data["treated"] and not wanted.at
+
+
 def run_rounds(
     question: Question,
     data: Data,
-    predict: Callable[[dict[str, Regression]], dict[str, Predicted]],
+    predict: Callable[[dict[str, Any]], dict[str, Predicted]],
 ) -> tuple[Data, bool]:
     """The data after ``question.learn``, and whether it left the predictions as they came.
 
@@ -54,7 +58,7 @@ def run_rounds(
             predicted = {
                 name: Predicted(data["known propensity"], is_known)
                 for name, each in wanted.items()
-                if "known propensity" in data and each.response is data["treated"] and not each.at
+                if "known propensity" in data and _is_the_propensity(each, data)
             }
             uses_the_propensity |= bool(predicted)
             predicted |= predict({k: each for k, each in wanted.items() if k not in predicted})

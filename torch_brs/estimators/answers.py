@@ -15,6 +15,7 @@ from torch_brs._support.notes import Note
 from torch_brs.data.limits import MAX_OUTCOMES
 from torch_brs.diagnostics import convergence
 from torch_brs.diagnostics.bias_verdict import bias_sentences
+from torch_brs.diagnostics.sensitivity import Confounder, sensitivities, sensitivity
 from torch_brs.effects.contrasts import Contrast
 from torch_brs.effects.effect import tails
 from torch_brs.effects.record import Record
@@ -32,7 +33,7 @@ class Answers:
     """The methods that every result has. A subclass names its estimands, and adds its tables."""
 
     #: What its curve's plot shows, in a sentence, if it has one.
-    _caption: ClassVar[str] = ""
+    _caption = ""
     #: How many of the estimands open the report, or ``None`` for all.
     _opening: ClassVar[int | None] = 1
     overlap: Callable[..., pd.DataFrame]
@@ -193,6 +194,13 @@ class Answers:
         warn_of(notes)
         return table
 
+    def _sensitivity(
+        self, contrasts: list[Contrast], level: float, confounder: Confounder
+    ) -> pd.Series | pd.DataFrame:
+        if len(contrasts) > 1:
+            return sensitivities(self._record, contrasts, level, confounder)
+        return sensitivity(self._record, contrasts[0], level, confounder)
+
     def _headline(self, record: Record, target: str = "population") -> str:
         return tables.headline(record, target)
 
@@ -249,14 +257,22 @@ class Answers:
         return "\n".join(lines if groups is None else [*lines, "", tables.as_text(groups)])
 
     def _detail(
-        self, groups: pd.DataFrame | None, target: str = "population", **sections: Any
+        self,
+        groups: pd.DataFrame | None,
+        target: str = "population",
+        like: Any = None,
+        **sections: Any,
     ) -> Markup:
         """The report's part on the only outcome."""
         own = {name: table for name, make in self._own_tables().items() if len(table := make())}
-        sections = {
-            "own_tables": own,
-            "overlap": self.overlap() if self._weighting() else None,
-        } | sections
+        sections = (
+            {
+                "own_tables": own,
+                "overlap": self.overlap() if self._weighting() else None,
+            }
+            | html.sections_on_confounding(self._record, like)
+            | sections
+        )
         return html.detail(self._findings, groups, target, **sections)
 
     def _write_report(

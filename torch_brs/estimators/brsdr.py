@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torch_brs._support import on_gpu
+from torch_brs._support.checks import BRSWarning
 from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
@@ -23,6 +26,7 @@ from torch_brs.fitting.distilling import distil
 from torch_brs.fitting.recipe import takes_codes
 from torch_brs.learners.readers import text_columns
 from torch_brs.targeting.scorer import Scorer
+from torch_brs.targeting.scoring import gain_over_a_constant
 
 
 class BRSDR(Estimator, Result):
@@ -106,6 +110,9 @@ class BRSDR(Estimator, Result):
         category of over 100 levels. A list names further ones: a column, or a tuple of up to four,
         such as ``["day", ("latitude", "longitude")]``. ``False`` gives none. Nor do the paper's
         preset, ``folds=1``, a known propensity or predictions made elsewhere.
+    winsorize
+        A quantile, such as 0.999, at which each outcome that is a number is capped, over all the
+        arms together. A pair caps both ends. The effect is then that on the capped outcome.
 
     Attributes
     ----------
@@ -170,7 +177,11 @@ class BRSDR(Estimator, Result):
             first, or a dict from their labels to a share or a column. Only the outcome is then
             learned, to cut the variance.
         """
-        return self._fit_to(locals())
+        given = dict(locals())
+        self._fit_to(given)
+        #: Those that name a column or a label, or hold for any rows.
+        self._lasting = {k: each for k, each in given.items() if k != "y" and np.isscalar(each)}
+        return self
 
     def _analyses(self, stream: Stream, given: Mapping[str, Any]) -> list[Analysis]:
         options = self.get_params(deep=False)
@@ -187,6 +198,7 @@ class BRSDR(Estimator, Result):
             needs_covariates=propensity is None,
             is_randomised=self._is_randomised(propensity),
             takes_codes=takes_codes(options),
+            winsorize=self.winsorize,
             **columns,
         )
         analyses = []
@@ -253,6 +265,42 @@ class BRSDR(Estimator, Result):
             return table.xs("mean", axis=1, level=1) if interval is None else table
         table = table.droplevel("arm", axis=1)
         return table["mean"].rename("effect") if interval is None else table
+
+    @leaving_no_trace()
+    def score(
+        self, X: Any, y: Any, treatment: Any = None, sample_weight: Any = None, **arguments: Any
+    ) -> float:
+        """How well ``predict`` does on rows that the fit has not seen. Higher is better.
+
+        It estimates by how much the mean squared error of the conditional effects lies below that
+        of the average effect, in the outcome's squared units. So 0 is no better than a constant.
+        The rows' true effects are stood in for by doubly robust scores from a quick fit of these
+        rows alone, which is the same whichever estimator is scored.
+
+        ``X``, ``y``, ``treatment``, ``sample_weight`` and any other ``arguments`` are as for
+        ``fit``. One that was given there as a name, a label or one number need not be repeated, so
+        scikit-learn's searches work with ``search.fit(X, y, treatment="z")``.
+        """
+        control = self._record.arms.shown_labels[0]
+        given = arguments | {"treatment": treatment, "sample_weight": sample_weight}
+        given = self._lasting | {name: each for name, each in given.items() if each is not None}
+        if "treatment" not in given:
+            raise ValueError(
+                "score needs the rows' treatment. In a search, keep it as a column of X, and name "
+                "it: search.fit(X, y, treatment='z')."
+            )
+        shared = {
+            name: getattr(self, name) for name in ("family", "missing", "device", "winsorize")
+        }
+        inputs = given.pop("inputs", None)
+        with warnings.catch_warnings(action="ignore", category=BRSWarning):
+            judge = BRSDR("quick", seed=0, **shared).fit(X, y, **given | {"control": control})
+        if sorted(map(str, judge.arms_)) != sorted(map(str, self.arms_)):
+            raise ValueError(
+                f"These rows have the arms {judge.arms_}, and the fit had {self.arms_}."
+            )
+        predicted = pd.DataFrame(self.predict(X, inputs=inputs)).set_axis(self.arms_[1:], axis=1)
+        return gain_over_a_constant(judge._record, predicted)
 
     @leaving_no_trace()
     def scorer(self, columns: Any = None) -> Scorer:

@@ -23,9 +23,12 @@ from torch_brs.estimators.question import (
     CurveResult,
     QuestionEstimator,
     as_points,
+    finest_level,
     table_of,
 )
-from torch_brs.questions.dose import DoseResponse, in_own_units, rescaled
+from torch_brs.questions import dose_checks
+from torch_brs.questions.dose import DoseResponse
+from torch_brs.questions.dose_scale import in_own_units, rescaled
 from torch_brs.questions.ranks import weighted_quantile
 from torch_brs.report import tables
 
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
 SHOWN = [0.025, 0.975]
 
 
-class DoseResult(CurveResult, answers=DoseResponse):
+class DoseResult(CurveResult, answers=[DoseResponse]):
     """The findings of ``BRSDose``, which has all of these methods. ``load`` returns one.
 
     The only ``estimand`` is ``"slope"``: the average effect of one more unit of the dose. A row
@@ -53,7 +56,7 @@ class DoseResult(CurveResult, answers=DoseResponse):
 
         Between them, nine rows in ten could well have had each dose.
         """
-        return self._question.support(self._record.data()) or (np.nan, np.nan)
+        return dose_checks.support(self._record.data()) or (np.nan, np.nan)
 
     def overlap(self) -> pd.DataFrame:
         """At some doses, how much evidence is left after weighting."""
@@ -64,12 +67,12 @@ class DoseResult(CurveResult, answers=DoseResponse):
     def _usual_points(self) -> list[np.ndarray]:
         question, data = self._question, self._record.data()
         ends = weighted_quantile(data["dose"], data.weight * data["varies"], SHOWN)[0].numpy()
-        low, high = ends.clip(*question.support(data) or ends)
+        low, high = ends.clip(*dose_checks.support(data) or ends)
         first, last = rescaled(data, torch.tensor([[low, high]]))[0].tolist()
         steps = np.linspace(first, last, POINTS)
         doses = in_own_units(data, torch.tensor(steps[None]))[0].numpy()
         if not self._record.is_of_an_earlier_release:
-            gaps = question.gaps(data)
+            gaps = dose_checks.gaps(data)
             in_a_gap = ((doses[:, None] > gaps[:, 0]) & (doses[:, None] < gaps[:, 1])).any(1)
             given = data["dose"][data["varies"]].unique().numpy()
             doses = given if len(given) <= POINTS else np.append(doses[~in_a_gap], gaps)
@@ -106,7 +109,7 @@ class DoseResult(CurveResult, answers=DoseResponse):
                 "interval may be too narrow."
             )
             notes.append(Note("dose_unsupported", GRAVE, text))
-        for below, above in self._question.gaps(self._record.data()):
+        for below, above in dose_checks.gaps(self._record.data()):
             least, greatest = self._widened(below, above, -DOSE_REACH)
             if len(inside := doses[(doses > least) & (doses < greatest)]):
                 text = (
@@ -152,7 +155,7 @@ class DoseResult(CurveResult, answers=DoseResponse):
 
         names = self._record.names
         both = [self.curve(simultaneous=each) for each in (False, True)]
-        gaps = self._question.gaps(self._record.data())
+        gaps = dose_checks.gaps(self._record.data())
         first, last = both[0].index[[0, -1]]
         alone = np.intersect1d([*gaps[:, 0], last], [*gaps[:, 1], first])
         broken = [table.reindex(table.index.union(gaps.mean(1))) for table in both]
@@ -177,6 +180,7 @@ class BRSDose(QuestionEstimator, DoseResult):
     """
 
     _needs: ClassVar = ["y", "dose"]
+    _takes: ClassVar = ["winsorize"]
     _refuses: ClassVar = {
         "propensity": "a dose has a density, which is learned",
         "control": "a dose has no arms, and curve(versus=...) compares with one dose",
@@ -188,8 +192,7 @@ class BRSDose(QuestionEstimator, DoseResult):
         study = self._study(given, given["y"], given["dose"], further, seed, **reading)
         report_missing_codes({"the dose": study.columns["dose"]}, study.notes)
         columns = {"outcome": study.y, "dose": study.columns["dose"]}
-        if levels := [each.levels(study.frame) for each in study.encoder.fixed_effects]:
-            columns["level"] = max(levels, key=np.max)
+        columns |= finest_level(study)
         return Asked(DoseResponse(study.family == "bernoulli"), study, columns)
 
     @leaving_no_trace()

@@ -42,6 +42,7 @@ class Options:
         representation: bool | None = None,
         strict: bool = False,
         fields: Any = None,
+        winsorize: Any = None,
     ) -> None:
         self.preset = preset
         self.outcome_learners = outcome_learners
@@ -70,3 +71,4 @@ class Options:
         self.representation = representation
         self.strict = strict
         self.fields = fields
+        self.winsorize = winsorize

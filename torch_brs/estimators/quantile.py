@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class QuantileResult(CurveResult, answers=Quantiles):
+class QuantileResult(CurveResult, answers=[Quantiles]):
     """The findings of ``BRSQuantile``, which has all of these methods. ``load`` returns one.
 
     An ``estimand`` is one of the fitted quantiles, such as 0.5: its value if all were treated,
@@ -41,7 +41,9 @@ class QuantileResult(CurveResult, answers=Quantiles):
         ``"difference"``, which are the outer index.
         """
         points = pd.Index(self._question.levels, name="quantile")
-        return table_of_arms(self._posterior("quantiles"), points, level, simultaneous)
+        return table_of_arms(
+            self._posterior("quantiles"), self._record.arms, points, level, simultaneous
+        )
 
     def _own_tables(self) -> Tables:
         return {"quantiles": self.curve}

@@ -15,13 +15,16 @@ import torch
 from torch_brs._support.checks import listing, one_of
 from torch_brs._support.process import leaving_no_trace
 from torch_brs._support.streams import Stream
+from torch_brs.data.arms import TWO_ARMS, Arms, Assigned
 from torch_brs.data.columns import as_numbers
 from torch_brs.data.frames import take_named
 from torch_brs.data.further import Further
 from torch_brs.data.limits import MAX_POINTS
+from torch_brs.data.missing_codes import report_missing_codes
 from torch_brs.data.study import SAMPLING, Study, prepare
 from torch_brs.diagnostics.overlap import overlap
-from torch_brs.effects.contrasts import Contrast, derived
+from torch_brs.diagnostics.sensitivity import Confounder
+from torch_brs.effects.contrasts import Contrast, derived, the_only
 from torch_brs.effects.effect import COLUMNS, Effect
 from torch_brs.effects.joint import simultaneous_intervals
 from torch_brs.effects.question import Question
@@ -35,6 +38,7 @@ from torch_brs.fitting.recipe import takes_codes
 from torch_brs.learners.readers import text_columns
 from torch_brs.learners.registry import named
 from torch_brs.learners.supplied import KnownPropensity, Predictions
+from torch_brs.questions.arms import propensities
 from torch_brs.report import tables
 
 if TYPE_CHECKING:
@@ -67,11 +71,15 @@ def table_of(
 
 
 def table_of_arms(
-    posterior: np.ndarray, points: pd.Index, level: float, simultaneous: bool
+    posterior: np.ndarray, arms: Arms, points: pd.Index, level: float, simultaneous: bool
 ) -> pd.DataFrame:
-    """From (1 + draw, point, arm)."""
-    control, treated = np.moveaxis(posterior, -1, 0)
-    curves = {"control": control, "treated": treated, "difference": treated - control}
+    """From (1 + draw, point, arm): each arm's curve, and then its difference from the control's."""
+    by_arm = np.moveaxis(posterior, -1, 0)
+    names = list(map(str, arms.labels)) if arms.several else TWO_ARMS
+    curves = {names[arm]: by_arm[arm] for arm in arms.shown}
+    for arm in arms.others:
+        name = f"{names[arm]} against {names[arms.control]}" if arms.several else "difference"
+        curves[name] = by_arm[arm] - by_arm[arms.control]
     parts = {name: table_of(each, points, level, simultaneous) for name, each in curves.items()}
     return pd.concat(parts, names=["curve"])
 
@@ -81,23 +89,25 @@ class QuestionResult(Answers):
 
     An ``estimand`` is one of those in ``summary``, and by default the first. ``level`` is the
     probability of an interval. With ``simultaneous``, that is the probability that all of a
-    curve's intervals hold at once. ``path`` is a file to write.
+    curve's intervals hold at once. ``path`` is a file to write. Among more than two arms, ``arm``
+    and ``versus`` name those to compare, as for ``BRSDR``.
     """
 
     #: By the class of a question, that of its result.
     _of_question: ClassVar[dict[type[Question], type[QuestionResult]]] = {}
 
-    def __init_subclass__(cls, answers: type[Question] | None = None) -> None:
+    def __init_subclass__(cls, answers: Sequence[type[Question]] = ()) -> None:
         super().__init_subclass__()
-        if answers is not None:
-            QuestionResult._of_question[answers] = cls
+        QuestionResult._of_question |= dict.fromkeys(answers, cls)
 
     @property
     def _question(self) -> Any:
         return self._record.question
 
-    def _contrast(self, estimand: Any = None) -> Contrast:
-        return derived(self._record.arms, self._question, estimand)
+    def _contrasts(
+        self, estimand: Any = None, arm: Any = None, versus: Any = None
+    ) -> list[Contrast]:
+        return derived(self._record.arms, self._question, estimand, arm, versus)
 
     def _posterior(self, name: str, held: Held | Record | None = None) -> np.ndarray:
         """(1 + draw, …): a statistic's estimate, and then its draws."""
@@ -135,9 +145,9 @@ class QuestionResult(Answers):
         """For a study's estimand such as "curve(0.5)"."""
         raise LookupError(f"{type(self).__name__} has no estimand {curve}(...).")
 
-    def effect(self, estimand: Any = None) -> Effect:
+    def effect(self, estimand: Any = None, *, arm: Any = None, versus: Any = None) -> Effect:
         """The posterior of one ``estimand``."""
-        return self._record.effect(self._contrast(estimand))
+        return self._record.effect(the_only(self._contrasts(estimand, arm, versus)))
 
     def summary(self, level: float = 0.95, *, uncorrected: bool = False) -> pd.DataFrame:
         """Every estimand's estimate, SD and interval, and any chains' R-hat and effective size.
@@ -154,6 +164,8 @@ class QuestionResult(Answers):
         *,
         outcome: str | None = None,
         per: str | None = None,
+        arm: Any = None,
+        versus: Any = None,
     ) -> pd.DataFrame:
         """The ``estimand`` within each group.
 
@@ -162,7 +174,28 @@ class QuestionResult(Answers):
         ``per``.
         """
         self._divisor(self._outcome_named(outcome), per)
-        return self._group_effects(self._findings, by, [self._contrast(estimand)], level)
+        return self._group_effects(
+            self._findings, by, self._contrasts(estimand, arm, versus), level
+        )
+
+    def sensitivity(
+        self,
+        estimand: Any = None,
+        level: float = 0.95,
+        *,
+        arm: Any = None,
+        versus: Any = None,
+        share: Any = None,
+        like: Any = None,
+        times: float = 1.0,
+    ) -> pd.Series | pd.DataFrame:
+        """The robustness value, and the bound on the bias from a confounder that is supposed.
+
+        That has the ``share``, or is so many ``times`` as strong as the covariate that it is
+        ``like``. ``BRSDR.sensitivity`` describes them, and the answer.
+        """
+        contrasts = self._contrasts(estimand, arm, versus)
+        return self._sensitivity(contrasts, level, Confounder(share, like, times))
 
     def overlap(self) -> pd.DataFrame:
         """For each arm: its size, its effective size after weighting, and its propensities."""
@@ -175,17 +208,20 @@ class QuestionResult(Answers):
             raise ValueError(
                 "This question defines no balancing_weights, so it has no overlap to show."
             )
-        rows = []
-        for factor in factors.unsqueeze(1):
+        arms, rows = record.arms, []
+        for arm in arms.shown:
+            factor = factors[arm, None]
             row = {
                 "n": int(data.people[factor > 0].sum()),
                 "effective_n": data.effective_size(factor).item(),
             }
             if "propensity" in data:
-                least, greatest = torch.aminmax(data["propensity"][factor > 0])
+                own = propensities(data)[:, arm if arms.several else 1]
+                least, greatest = torch.aminmax(own[factor > 0])
                 row |= {"min_propensity": least.item(), "max_propensity": greatest.item()}
             rows.append(row)
-        return pd.DataFrame(rows, pd.Index(record.arms.words, name="arm"))
+        names = arms.shown_labels if arms.several else arms.words
+        return pd.DataFrame(rows, pd.Index(names, name="arm"))
 
     def balance(self) -> pd.DataFrame:
         """Standardised mean differences between the sides compared, before and after weighting."""
@@ -204,7 +240,7 @@ class QuestionResult(Answers):
         kinds += ["overlap"] * self._record.has_nuisances_by_arm + ["curve"] * bool(self._caption)
         if one_of("The plot's kind", kind, kinds) == "curve":
             return self._plot_curve()
-        return plot(self._findings, kind, [self._contrast(estimand)], covariate)
+        return plot(self._findings, kind, self._contrasts(estimand), covariate)
 
     def to_text(self, by: Any = None) -> str:
         """What was compared, the summary, the covariates, and any effects ``by`` group."""
@@ -218,13 +254,15 @@ class QuestionResult(Answers):
         *,
         outcome: str | None = None,
         per: str | None = None,
+        like: Any = None,
     ) -> None:
         """Write one self-contained HTML page, with any effects ``by`` group.
 
-        ``outcome`` and ``per`` are as for ``group_effects``.
+        ``outcome`` and ``per`` are as for ``group_effects``, and ``like`` as for ``sensitivity``.
         """
         self._divisor(self._outcome_named(outcome), per)
-        self._write_report(path, [self._detail(None if by is None else self.group_effects(by))])
+        groups = None if by is None else self.group_effects(by)
+        self._write_report(path, [self._detail(groups, like=like)])
 
     @leaving_no_trace()
     def export(self, path: str | os.PathLike[str], table: str | pd.DataFrame | None = None) -> None:
@@ -249,6 +287,12 @@ class CurveResult(QuestionResult):
         return super().plot(kind, estimand, covariate)
 
 
+def finest_level(study: Study) -> dict[str, np.ndarray]:
+    """The column "level", if there are fixed effects."""
+    levels = [each.levels(study.frame) for each in study.encoder.fixed_effects]
+    return {"level": max(levels, key=np.max)} if levels else {}
+
+
 class Asked(NamedTuple):
     """One table, as it was read for a question."""
 
@@ -264,6 +308,8 @@ class QuestionEstimator(Estimator, QuestionResult):
     question: Question
     #: Why some arguments of other estimators' ``fit`` have no meaning here.
     _refuses: ClassVar[Mapping[str, str]] = {}
+    #: Those of the options ``missing="model"`` and ``winsorize`` that it takes, if it has rounds.
+    _takes: ClassVar[Sequence[str]] = ()
 
     def __init_subclass__(cls) -> None:
         """Spell ``**options`` out, since scikit-learn reads the parameters off the signature."""
@@ -301,8 +347,8 @@ class QuestionEstimator(Estimator, QuestionResult):
             given["X"],
             y,
             arms,
-            **{"family": "gaussian"} | shared | reading,
-            missing=self.missing,
+            **{"family": "gaussian", "missing": self.missing} | shared | reading,
+            winsorize=self.winsorize,
             seed=seed,
             further=further,
             needs_covariates=False,
@@ -310,6 +356,27 @@ class QuestionEstimator(Estimator, QuestionResult):
             texts=text_columns(options),
             takes_codes=takes_codes(options),
         )
+
+    def _study_along(
+        self, given: Mapping[str, Any], columns: Mapping[str, pd.Series], seed: int, **reading: Any
+    ) -> Study:
+        """Of some ``columns`` of numbers, by their roles. The halves of the first form the arms."""
+        role, first = next(iter(columns.items()))
+        is_continuous = first.nunique() > 2
+        further = Further(
+            Assigned(role, ("lower", "higher")),
+            columns,
+            can_model_missing="missing='model'" in self._takes,
+            is_continuous=is_continuous,
+            checks_arms=False,
+        )
+        reading |= {"family": self.family, "event": given["event"]}
+        reading["treated"] = None if is_continuous else first.max()
+        study = self._study(given, given["y"], first, further, seed, **reading)
+        report_missing_codes(
+            {study.names[k]: each for k, each in study.columns.items()}, study.notes
+        )
+        return study
 
     def _read(self, given: Mapping[str, Any], seed: int) -> Asked:
         """``given`` has the arguments of ``fit``."""
@@ -338,14 +405,17 @@ class QuestionEstimator(Estimator, QuestionResult):
             "preset='paper'": self.preset == "paper",
             "folds=1": self.folds == 1,
             "missing='model'": self.missing == "model",
+            "winsorize": self.winsorize is not None,
             "representation=True": self.representation,
             "predictions made elsewhere": any(
                 isinstance(each, Predictions) for own in lists for each in own.values()
             ),
         }
-        if found := [name for name, is_given in refused.items() if is_given]:
+        if found := [
+            name for name, is_given in refused.items() if is_given and name not in self._takes
+        ]:
             raise ValueError(
-                f"{type(self).__name__} does not take {' or '.join(found)}, which only BRSDR does. "
+                f"{type(self).__name__} does not take {' or '.join(found)}, which BRSDR does. "
                 "Leave that out."
             )
 

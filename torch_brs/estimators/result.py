@@ -12,12 +12,13 @@ import pandas as pd
 from torch_brs._support.checks import warn_of
 from torch_brs._support.notes import Note
 from torch_brs._support.process import leaving_no_trace
-from torch_brs.diagnostics import overlap, sensitivity
+from torch_brs.diagnostics import overlap
+from torch_brs.diagnostics.sensitivity import Confounder
 from torch_brs.effects.contrasts import Contrast, ask, ask_each
 from torch_brs.effects.effect import COLUMNS, Effect, tails
 from torch_brs.effects.joint import ratio_metric
 from torch_brs.effects.record import Record
-from torch_brs.estimators import did, dose, instrument, quantile, survival  # noqa: F401  # for ``load``
+from torch_brs.estimators import did, dose, functional, instrument, quantile, survival  # noqa: F401  # for ``load``
 from torch_brs.estimators.answers import Answers
 from torch_brs.estimators.question import QuestionResult
 from torch_brs.report import archive, html, tables
@@ -131,6 +132,8 @@ class Result(Answers):
         per: str | None = None,
         simultaneous: bool = False,
         uncorrected: bool = False,
+        sequential: int | None = None,
+        p_values: bool = False,
     ) -> pd.DataFrame:
         """Every estimand's mean, SD, interval, R-hat and effective size.
 
@@ -151,6 +154,13 @@ class Result(Answers):
             Whether each estimand's intervals must hold for all the outcomes and arms at once.
         uncorrected
             Whether to add each estimate as it is without the correction for shared bias.
+        sequential
+            An experiment's planned number of rows, for intervals and p-values that hold at every
+            look. See ``Effect.interval``.
+        p_values
+            Whether to add each ``p_value`` against no effect, and its ``q_value``. Among one
+            estimand's outcomes and arms, taking those with a q-value below 0.05 for discoveries
+            keeps the expected share of false ones below 5%.
         """
         tails(level)
         if uncorrected and per is not None:
@@ -175,7 +185,14 @@ class Result(Answers):
         found = {self._outcome_named(name): self._effects(name, per, asked) for name in chosen}
         records = [self._by_outcome[name].record for name in found]
         table = tables.summaries(
-            records, list(found.values()), level, bias_check, simultaneous, uncorrected
+            records,
+            list(found.values()),
+            level,
+            bias_check,
+            simultaneous,
+            uncorrected,
+            sequential,
+            p_values,
         )
         return table if outcome is None and len(self.outcomes_) > 1 else table.droplevel("outcome")
 
@@ -329,17 +346,35 @@ class Result(Answers):
         return tables.balances(self._record, self._contrasts(estimand, arm, versus))
 
     def sensitivity(
-        self, estimand: str = "ate", level: float = 0.95, *, arm: Any = None, versus: Any = None
+        self,
+        estimand: str = "ate",
+        level: float = 0.95,
+        *,
+        arm: Any = None,
+        versus: Any = None,
+        share: Any = None,
+        like: Any = None,
+        times: float = 1.0,
     ) -> pd.Series | pd.DataFrame:
         """The robustness value of a difference, or the E-value of a ratio.
 
         It is given for the estimate, and for the interval's end that is nearer to no effect.
-        Several arms get a row each.
+        Several arms get a row each. If a confounder is supposed, there are also its two shares, the
+        most ``bias`` that it could cause, the ``least`` and the ``greatest`` estimate, and the
+        interval from ``lower`` to ``upper`` that allows for it.
+
+        Parameters
+        ----------
+        share
+            What the confounder explains of what is left of the outcome and of the treatment: one
+            number, or a pair.
+        like
+            In the place of that, a covariate that it is as strong as, or a list of them.
+        times
+            So many times as strong.
         """
         contrasts = self._contrasts(estimand, arm, versus)
-        if len(contrasts) > 1:
-            return sensitivity.sensitivities(self._record, contrasts, level)
-        return sensitivity.sensitivity(self._record, contrasts[0], level)
+        return self._sensitivity(contrasts, level, Confounder(share, like, times))
 
     @leaving_no_trace()
     def plot(
@@ -400,6 +435,7 @@ class Result(Answers):
         policy: Policy | bool = True,
         outcome: str | None = None,
         per: str | None = None,
+        like: Any = None,
     ) -> None:
         """Write one self-contained HTML page, with effects by group if ``by`` is given.
 
@@ -409,7 +445,8 @@ class Result(Answers):
         ``policy=False`` always leaves it out.
 
         ``outcome`` names the only one to report on. With ``per``, the page also has the ratio
-        metrics of that outcome, or of all the others.
+        metrics of that outcome, or of all the others. With ``like``, it has the bound for a
+        confounder that is as strong as that covariate.
         """
         if not isinstance(policy, Policy | bool):
             raise ValueError(f"policy must be a Policy, True or False; got {policy!r}.")
@@ -423,7 +460,7 @@ class Result(Answers):
             sections = html.sections_on_arms(
                 own._findings, False if is_anothers and len(shown.outcomes_) > 1 else policy
             )
-            details.append(own._detail(own._groups(by, target), target, **sections))
+            details.append(own._detail(own._groups(by, target), target, like, **sections))
         shown._write_report(path, details, target, ratios=ratios)
 
     @leaving_no_trace()

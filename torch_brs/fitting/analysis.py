@@ -85,7 +85,8 @@ class Analysis:
         if question.nuisances():
             raise ValueError("A question that defines learn cannot have nuisances too.")
         table = None if propensity is None else declared(propensity, study)[0]
-        columns = {**columns} if table is None else {**columns, "known propensity": table[1]}
+        if table is not None:
+            columns = {**columns, "known propensity": table if study.arms.several else table[1]}
         has_arms = "treated" in columns
         plain = {
             "representation": False,

@@ -116,7 +116,7 @@ class Cases:
     def of(cls, splits: Splits, name: str, regression: Regression) -> Iterator[Cases]:
         """Those of the splits that have enough to learn from, by their padded length."""
         batch = splits.batch
-        if not (batch.x.values.shape[-1] or batch.x.inputs):
+        if regression.needs_covariates and not (batch.x.values.shape[-1] or batch.x.inputs):
             return
 
         def by_split(values: Tensor) -> Tensor:

@@ -18,13 +18,14 @@ from torch_brs._support.notes import Note, severity_of_losing
 from torch_brs._support.tensors import on_the_host_in
 from torch_brs.data.batch import Batch
 from torch_brs.effects.data import Data
-from torch_brs.effects.question import Predicted, Question, Regression
+from torch_brs.effects.question import Predicted, Question, Regression, Riesz
 from torch_brs.effects.record import Record
 from torch_brs.effects.statistics import Adjusted, Held, constant, run_rounds
 from torch_brs.fitting.analysis import Analysis, data_of
 from torch_brs.fitting.blending import Blended, Described, blend
 from torch_brs.fitting.cases import Cases, Splits
 from torch_brs.fitting.recording import of_the_study
+from torch_brs.learners import riesz
 
 #: Of what is left to do, the share that the progress bar gives to a round of regressions.
 ROUND_SHARE = 0.7
@@ -77,6 +78,7 @@ class Rounds:
         self.in_full = in_full
         self.repeats = splits.batch.repeats
         self.weight = splits.batch.weight[:: self.repeats]
+        self.has_covariates = splits.studies[0].has_covariates
         self.left = 1.0  #: of the progress bar
         self.notes: list[list[Note]] = [[] for _ in self.weight]
         self.has_learned = torch.zeros_like(self.weight[:, 0], dtype=torch.bool)  #: anything
@@ -89,6 +91,7 @@ class Rounds:
         #: By name, what was asked for, and its predictions without the extrapolation.
         self.uncorrected: dict[str, tuple[Regression, Predicted]] = {}
         self.residuals: dict[str, Tensor] = {}  #: of the outcome learners' regressions
+        self.representers: dict[str, Predicted] = {}
 
     def _over_repeats(self, by_split: Tensor) -> Tensor:
         return by_split.unflatten(0, (-1, self.repeats)).mean(1)
@@ -117,12 +120,29 @@ class Rounds:
                 self.errors.append((self._over_repeats(error), is_learned))
             if regression.learners == "outcome" and regression.row is None:
                 self.residuals[name] = self._over_repeats(residual)
-        if not (regression.refines or regression.may_be_constant):
+        is_due = self.has_covariates or not regression.needs_covariates
+        if is_due and not (regression.refines or regression.may_be_constant):
             self.is_learned[regression.title or name].append(predicted.is_learned)
         self.uncorrected[name] = regression, plain
         return predicted
 
-    def predict(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
+    def _representer(self, wanted: Riesz) -> Predicted:
+        batch = self.splits.batch
+        by_split = (each.repeat_interleave(self.repeats, 0) for each in wanted)
+        coefficient, terms, mask = by_split
+        rows = riesz.Rows(terms, coefficient, batch.x.values, batch.weight, mask, self.splits.fold)
+        values = riesz.out_of_fold(rows, self.splits.folds, self.splits.streams)
+        return Predicted(self._over_repeats(values), torch.ones_like(self.has_learned))
+
+    def predict(self, wanted: dict[str, Regression | Riesz]) -> dict[str, Predicted]:
+        regressions = {k: each for k, each in wanted.items() if isinstance(each, Regression)}
+        for name, each in wanted.items():
+            if isinstance(each, Riesz):
+                self.representers[name] = self._representer(each)
+        representers = {name: self.representers[name] for name in wanted.keys() - regressions}
+        return self._regressions(regressions) | representers
+
+    def _regressions(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
         cases = (each for named in wanted.items() for each in Cases.of(self.splits, *named))
         with progress.stage(ROUND_SHARE * self.left):
             found = blend(self.options, cases, self.in_full)
@@ -139,10 +159,13 @@ class Rounds:
         self.titles += [regression.title or name for name, regression in wanted.items()]
         return {name: self._gathered(name, each, parts[name]) for name, each in wanted.items()}
 
-    def _replay(self, wanted: dict[str, Regression]) -> dict[str, Predicted]:
+    def _replay(self, wanted: dict[str, Regression | Riesz]) -> dict[str, Predicted]:
         """The uncorrected predictions. Nothing is learned again."""
         found = {}
         for name, regression in wanted.items():
+            if isinstance(regression, Riesz):
+                found[name] = self.representers[name]
+                continue
             first, found[name] = self.uncorrected[name]
             if key := regression.offset:
                 moves = [now[key] - then[key] for now, then in zip(regression.at, first.at)]
@@ -200,7 +223,7 @@ def fit_in_rounds(
     adjusted, relative_error = rounds.run(question, data)
     wanted = [(), *((at,) for at in points if question.has_a_curve)]
     drawn = {at: adjusted.draws(question, at) for at in wanted}
-    unlearned = rounds.unlearned() if data.has_covariates else [[] for _ in analyses]
+    unlearned = rounds.unlearned()
     has_learned = rounds.has_learned.tolist()
     whole = adjusted, drawn, relative_error, batch.columns["outcome"]
     records = []

@@ -10,6 +10,8 @@ from torch_brs.effects.question import (
     Question,
     Ratio,
     Regression,
+    Representer,
+    Riesz,
     aipw,
 )
 from torch_brs.effects.scores import Score
@@ -24,6 +26,8 @@ __all__ = [
     "Question",
     "Ratio",
     "Regression",
+    "Representer",
+    "Riesz",
     "Score",
     "aipw",
 ]

@@ -1,8 +1,8 @@
-"""Causes for doubt in the differences in differences of one panel."""
+"""Causes for doubt in the differences in differences of one data set."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torch_brs._support.constants import (
 from torch_brs._support.notes import CAUTION, GRAVE, MINOR, Note, severity_of_losing
 from torch_brs.data.limits import FEW_UNITS, MIN_ARM
 from torch_brs.questions import Data
-from torch_brs.questions.did_cells import earlier_trends
+from torch_brs.questions.did_cells import Cohort, earlier_trends
 
 
 def units(data: Data) -> str:
@@ -58,27 +58,40 @@ def poor_overlap(data: Data, cohorts: Iterable[tuple[Tensor, Tensor]]) -> list[N
     return [Note("poor_overlap", GRAVE, text)] if extreme / total > POOR_SHARE else []
 
 
-def left_out(data: Data, treated_in_cells: float) -> list[Note]:
-    """Of treated outcomes that are in no cell, and of those that are missing."""
-    seen = ~data["outcome"].isnan()
-    is_treated = torch.arange(seen.shape[1]).unsqueeze(1) >= data["cohort"]
-    treated = ((seen & is_treated) * data.people).sum().item()
-    notes = []
-    if lost := round(treated - treated_in_cells):
-        text = (
-            f"{lost:,} of {treated:,.0f} treated outcomes are in no estimate, because their unit "
-            f"lacks the base period, or fewer than {MIN_ARM} {units(data)} could be compared with "
-            "it. The effects describe the others; overlap() lists the cells."
-        )
-        notes.append(Note("outcomes_left_out", severity_of_losing(lost / treated), text))
-    if not seen.all():
-        text = (
-            f"The panel is unbalanced: {1 - data.mean(seen).mean():.1%} of the outcomes are "
-            "missing. Each cell uses the units that it sees in both of its periods, which is "
-            "sound if being seen has nothing to do with a unit's change."
-        )
-        notes.append(Note("unbalanced_panel", MINOR, text))
-    return notes
+def overlap(data: Data, cohorts: Iterable[Cohort]) -> dict[str, np.ndarray]:
+    """For each cell."""
+    parts = [
+        {
+            "treated": (data.people * each.treated).sum(2).long(),
+            "comparison": (data.people * each.comparison).sum(2).long(),
+            "effective_n": data.effective_size(each.odds),
+            "max_propensity": (each.propensity * (each.treated | each.comparison)).amax(2),
+        }
+        for each in cohorts
+    ]
+    return {name: torch.cat([each[name].flatten() for each in parts]).numpy() for name in parts[0]}
+
+
+def left_out(data: Data, is_treated: Tensor, cohorts: Sequence[Cohort]) -> list[Note]:
+    """Of treated outcomes that are in no cell."""
+    treated = (is_treated * data.people).sum().item()
+    in_cells = ((data.people * k.treated * (k.is_estimable & k.is_after)).sum() for k in cohorts)
+    lost = round(treated - float(sum(in_cells)))
+    text = (
+        f"{lost:,} of {treated:,.0f} treated outcomes are in no estimate, because their unit or "
+        f"group lacks the base period, or fewer than {MIN_ARM} {units(data)} could be compared "
+        "with it. The effects describe the others; overlap() lists the cells."
+    )
+    return [Note("outcomes_left_out", severity_of_losing(lost / treated), text)] if lost else []
+
+
+def unbalanced(data: Data, seen: Tensor) -> list[Note]:
+    text = (
+        f"The panel is unbalanced: {1 - data.mean(seen).mean():.1%} of the outcomes are missing. "
+        "Each cell uses the units that it sees in both of its periods, which is sound if being "
+        "seen has nothing to do with a unit's change."
+    )
+    return [] if seen.all() else [Note("unbalanced_panel", MINOR, text)]
 
 
 def small_cohorts(data: Data, cohorts: Mapping[int, str]) -> list[Note]:

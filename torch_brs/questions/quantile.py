@@ -23,99 +23,23 @@ from torch_brs._support.constants import FEW_BEYOND
 from torch_brs._support.notes import CAUTION, GRAVE, Note
 from torch_brs.data.arms import TWO_ARMS
 from torch_brs.effects.question import BiasTerms
-from torch_brs.questions import Data, Learning, Means, Regression
+from torch_brs.questions import Data, Learning, Means, Regression, Representer
+from torch_brs.questions.arms import BOTH_ARMS, OfArms, inverse_weights, propensity_regression
+from torch_brs.questions.distribution import Distribution
 from torch_brs.questions.ranks import (
     normal_scores,
-    place_in,
     shares_below,
-    sum_over_equals,
     weighted_quantile,
 )
-from torch_brs.questions.two_arms import BOTH_ARMS, TwoArms, inverse_weights, propensity_regression
 
 #: The slope at which a logistic distribution is nearest to the standard normal.
 LOGIT_PER_SD = 1.7
-#: F is evaluated at so many of its standard errors from the level.
-GRID = np.linspace(-6, 6, 21)
-SOLVING_STEPS = 3
 #: The first m's logit is held within this, as a feature.
 MOST_LOGIT = 8.0
 
 
-class _Arm:
-    """One arm's distribution function, for m(x, q) = expit(offset(x) + slope·normal score of q)."""
-
-    def __init__(self, data: Data, arm: int) -> None:
-        self.data = data
-        self.slope = data.shared["slope"][:, arm, None]
-        self.weight = inverse_weights(data)[:, arm]
-        self.people = sum_over_equals(data["outcome"], data.people * (data["treated"] == arm))
-        self.order = data["outcome"].argsort(dim=1, stable=True)
-        total = (data.weight * self.weight).gather(1, self.order).cumsum(1)
-        self.total = total / total[:, -1:]  #: the IPW F
-
-    def row_at(self, levels: Tensor) -> Tensor:
-        """Rows whose outcomes are the IPW quantiles."""
-        return self.order.gather(1, place_in(self.total, levels.clamp(1e-300, 1)))
-
-    def modelled(self, offset: Tensor, share: Tensor) -> Tensor:
-        """(replicate, knot, row): m at the outcomes that each ``share`` of all rows reach."""
-        return (offset.unsqueeze(1) + (self.slope * normal_scores(share)).unsqueeze(2)).sigmoid()
-
-    def residuals(self, offset: Tensor, row: Tensor, counted: Any) -> tuple[Tensor, Tensor]:
-        """m and [y ≤ q] − m, at some rows' outcomes q, of whose own mass so much is ``counted``."""
-        y = self.data["outcome"]
-        below, upto = (each.gather(1, row) for each in self.data["shares"].unbind(1))
-        counted = torch.zeros_like(below) + counted
-        modelled = self.modelled(offset, below + counted * (upto - below))
-        gap = y.unsqueeze(1) - y.gather(1, row).unsqueeze(2)
-        return modelled, (gap < 0) + counted.unsqueeze(2) * (gap == 0) - modelled
-
-    def scores(self, offset: Tensor, row: Tensor, counted: Any) -> Tensor:
-        modelled, residual = self.residuals(offset, row, counted)
-        return modelled + self.weight.unsqueeze(1) * residual
-
-    def ipw_level(self, offset: Tensor, level: float) -> Tensor:
-        """The level at which the IPW quantile solves the doubly robust equation."""
-        found = torch.full_like(self.slope, level)
-        for _ in range(SOLVING_STEPS):
-            share = self.data["shares"][:, 1].gather(1, self.row_at(found))
-            found = level - self.data.mean((1 - self.weight) * self.modelled(offset, share)[:, 0])
-        return found
-
-    def posterior(self, offset: Tensor, level: float) -> Tensor:
-        """(replicate, 1 + draw): the quantile's posterior mean, and its draws."""
-        data = self.data
-        middle = self.ipw_level(offset, level)
-        scores = self.scores(offset, self.row_at(middle), 0.5)[:, 0]
-        deviations = data.weight * (scores - data.mean(scores)) / data.weight.sum(1, True)
-        error = data.variance_of_sum(deviations).sqrt()
-        grid = error.new_tensor(GRID)
-        spacing = torch.where((error == 0) & (grid.abs() == GRID[-1]), 1, error)
-        row = self.row_at(middle + spacing * grid)
-        # F jumps at a tied value, which gets two knots. Between the others it is interpolated.
-        is_tied = self.people.gather(1, row) > 1
-        sides = error.new_tensor([-0.5, 0.5] if is_tied.any() else [0])
-        counted = 0.5 + is_tied.unsqueeze(2) * sides
-        row = row.unsqueeze(2).expand(counted.shape).flatten(1)
-        knots = zip(row.split(7, 1), counted.flatten(1).split(7, 1))
-        cdf = data.posterior_means(self.scores(offset, *each) for each in knots)[:, 1:]
-        draws = _inverted(cdf, data["outcome"].gather(1, row), level)
-        return torch.cat([draws.mean(1, True), draws], 1)
-
-
-def _inverted(cdf: Tensor, values: Tensor, level: float) -> Tensor:
-    """Where each draw of ``cdf`` (replicate, draw, knot) first reaches the ``level``."""
-    cdf = cdf.cummax(2).values
-    reached = (cdf < level).sum(2)
-    lower, upper = (reached - 1).clamp_min(0), reached.clamp_max(values.shape[1] - 1)
-    low, high = (cdf.gather(2, each.unsqueeze(2)).squeeze(2) for each in (lower, upper))
-    share = (level - low) / torch.where(high > low, high - low, 1)
-    return values.gather(1, lower) + share * (values.gather(1, upper) - values.gather(1, lower))
-
-
 @dataclass(frozen=True)
-class Quantiles(TwoArms):
+class Quantiles(OfArms):
     """Its statistic "quantiles" is by level and arm."""
 
     levels: list[float]
@@ -126,7 +50,7 @@ class Quantiles(TwoArms):
 
     def _localised(self, data: Data, level: float, offset: Tensor) -> tuple[Regression, Tensor]:
         """The regression at each arm's first quantile, and what those add to the logits."""
-        arms = [_Arm(data, arm) for arm in (0, 1)]
+        arms = [Distribution(data, arm) for arm in (0, 1)]
         at_quantile = torch.cat(
             [each.row_at(each.ipw_level(offset[:, k], level)) for k, each in enumerate(arms)], 1
         )
@@ -168,7 +92,7 @@ class Quantiles(TwoArms):
         return data.with_({"offset": torch.stack(offsets, 1)})
 
     def statistics(self, data: Data) -> dict[str, Tensor]:
-        arms = [_Arm(data, arm) for arm in (0, 1)]
+        arms = [Distribution(data, arm) for arm in (0, 1)]
         by_level = [
             torch.stack([each.posterior(offset[:, k], level) for k, each in enumerate(arms)], 2)
             for level, offset in zip(self.levels, data["offset"].unbind(1))
@@ -179,23 +103,34 @@ class Quantiles(TwoArms):
         effects = means["quantiles"][..., 1] - means["quantiles"][..., 0]
         return dict(zip(self.levels, np.moveaxis(effects, -1, 0)))
 
-    def bias_terms(self, data: Data) -> list[BiasTerms]:
-        """An error in F moves the quantile by that error over the density, with the other sign."""
-        terms = []
-        for k, sign in enumerate((1, -1)):
-            arm, offset = _Arm(data, k), data["offset"][:, 0, k]
-            middle = arm.ipw_level(offset, self.levels[0])
-            step = min(0.05, self.levels[0] / 2, (1 - self.levels[0]) / 2)
+    def _linearised(self, data: Data, level: float) -> list[tuple[Tensor, Tensor]]:
+        """By arm, m and its residual in the outcome's units: over the density, and reversed."""
+        found = []
+        for k, offset in enumerate(data["offset"][:, self.levels.index(level)].unbind(1)):
+            arm = Distribution(data, k)
+            middle = arm.ipw_level(offset, level)
+            step = min(0.05, level / 2, (1 - level) / 2)
             ends = data["outcome"].gather(1, arm.row_at(middle + middle.new_tensor([-step, step])))
-            residual = arm.residuals(offset, arm.row_at(middle), 0.5)[1][:, 0]
-            imbalance = sign * (arm.weight - 1) * ends.diff() / (2 * step)
-            terms.append(BiasTerms(imbalance, arm.weight * residual))
-        return terms
+            modelled, residual = arm.residuals(offset, arm.row_at(middle), 0.5)
+            slope = -ends.diff() / (2 * step)
+            found.append((slope * modelled[:, 0], slope * residual[:, 0]))
+        return found
+
+    def bias_terms(self, data: Data) -> list[BiasTerms]:
+        by_arm = zip(
+            (-1, 1), inverse_weights(data).unbind(1), self._linearised(data, self.levels[0])
+        )
+        return [BiasTerms(sign * (weight - 1), weight * own[1]) for sign, weight, own in by_arm]
+
+    def representers(self, data: Data, estimand: Any) -> list[Representer]:
+        control, treated = self._linearised(data, estimand)
+        fitted, residual = (torch.where(data["treated"], *each) for each in zip(treated, control))
+        return [Representer(inverse_weights(data).diff(dim=1)[:, 0], residual, fitted)]
 
     def fitted_values(self, data: Data) -> dict[str, Tensor]:
         columns = {}
         for k in (0, 1):
-            arm = _Arm(data, k)
+            arm = Distribution(data, k)
             for level, offset in zip(self.levels, data["offset"][:, :, k].unbind(1)):
                 row = arm.row_at(arm.ipw_level(offset, level))
                 columns[f"below{k}[{level:g}]"] = arm.residuals(offset, row, 1.0)[0].flatten()

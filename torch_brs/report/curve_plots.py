@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from torch_brs._support.process import SHARED_STATE
 from torch_brs.report.figures import BLUE, GREY, ORANGE, STYLE, Plot, make_panels, short
 
 MOST_COUNTS = 14
+#: The first is the control's.
+COLOURS = GREY, BLUE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 
 
 class Curve(NamedTuple):
@@ -54,29 +57,44 @@ def _draw(axes: Axes, name: str, curve: Curve, colour: str) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def plot_curves(axis: str, panels: Sequence[Panel]) -> Plot:
+def _count_below(axes: Axes, at_risk: pd.DataFrame) -> None:
+    """Each tick gets a line for each arm, and the lines their names."""
+    labels = ["\n".join([f"{time:g}", *(f"{k:,}" for k in own)]) for time, own in at_risk.items()]
+    axes.set_xticks(at_risk.columns, labels)
+    names = "\n".join(["at risk:", *(short(str(name), 12) for name in at_risk.index)])
+    place = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": "right", "va": "top"}
+    axes.annotate(names, (0, 0), (-8, -7), **place)  # type: ignore[arg-type]
+
+
+def plot_curves(axis: str, panels: Sequence[Panel], at_risk: pd.DataFrame | None = None) -> Plot:
     with SHARED_STATE, rc_context(STYLE):
         figure, all_axes = make_panels(len(panels), 3.2 if len(panels) == 1 else 2.4, sharex=True)
         for axes, panel in zip(all_axes, panels):
-            colours = [GREY, BLUE][-len(panel.curves) :]
-            for (name, curve), colour in zip(panel.curves.items(), colours):
+            colours = COLOURS[panel.is_effect or len(panel.curves) == 1 :]
+            for (name, curve), colour in zip(panel.curves.items(), cycle(colours)):
                 _draw(axes, name, curve, colour)
             if panel.is_effect:
                 axes.axhline(0, color=ORANGE, linestyle="--", linewidth=1)
             if len(panel.curves) > 1:
                 axes.legend(frameon=False)
             axes.set_ylabel(short(panel.label))
+        if at_risk is not None:
+            _count_below(all_axes[-1], at_risk)
         all_axes[-1].set_xlabel(short(axis, 80))
     return figure
 
 
 def plot_arms(
-    axis: str, label: str, pointwise: pd.DataFrame, simultaneous: pd.DataFrame, apart: bool = False
+    axis: str,
+    label: str,
+    pointwise: pd.DataFrame,
+    simultaneous: pd.DataFrame,
+    apart: bool = False,
+    at_risk: pd.DataFrame | None = None,
 ) -> Plot:
-    """From tables that have both arms and their difference as the outer index."""
-    curves = {
-        name: Curve(pointwise.loc[name], simultaneous.loc[name], apart)
-        for name in ("control", "treated", "difference")
-    }
-    difference = Panel("difference", {"": curves.pop("difference")})
-    return plot_curves(axis, [Panel(label, curves, False), difference])
+    """From tables whose outer index has the arms, and then their differences from the first."""
+    names = pointwise.index.unique(0)
+    curves = [(name, Curve(pointwise.loc[name], simultaneous.loc[name], apart)) for name in names]
+    arms = (len(names) + 1) // 2
+    panels = Panel(label, dict(curves[:arms]), False), Panel("difference", dict(curves[arms:]))
+    return plot_curves(axis, panels, at_risk)

@@ -13,8 +13,9 @@ from markupsafe import Markup
 
 from torch_brs.diagnostics.bias_verdict import bias_sentences
 from torch_brs.diagnostics.convergence import convergence
-from torch_brs.diagnostics.sensitivity import sensitivities
+from torch_brs.diagnostics.sensitivity import Confounder, sensitivities
 from torch_brs.effects.contrasts import Contrast, ask_each
+from torch_brs.effects.estimands import Undefined
 from torch_brs.effects.record import Record
 from torch_brs.report import tables, verdict
 from torch_brs.targeting.choosing import Goal
@@ -79,18 +80,29 @@ def sections_on_arms(findings: Findings, policy: Policy | bool) -> dict[str, Any
     """Those that only the arms' question has."""
     record = findings.record
     contrasts = ask_each(record.arms, record.family, "ate")
-    ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
     who: dict[str, Any] | None = None
     if policy is True and len(record.z) > MOST_ROWS_FOR_WHO:
         who = {"reason": WHO_ON_REQUEST}
     elif policy:
         who = _who_benefits(findings, contrasts, policy)
-    sections = {"who": who if record.adjusted_for.shape[1] else None}
-    if record.randomised:
-        return sections
-    return sections | {
-        "robustness": sensitivities(record, contrasts, 0.95),
+    return {"who": who if record.adjusted_for.shape[1] else None}
+
+
+def sections_on_confounding(record: Record, like: Any) -> dict[str, Any]:
+    """Of the main estimand. ``like`` names a covariate that a confounder is compared with."""
+    if like is None and (record.randomised or "known propensity" in record.columns):
+        return {}
+    contrasts = record.main_contrasts
+    ratios = [each for each, _ in record.usual_effects() if each.estimand.sensitivity == "E-value"]
+    try:
+        table = sensitivities(record, contrasts, 0.95, Confounder(like=like))
+    except Undefined:
+        return {}
+    return {
+        "robustness": table.iloc[:, :2],
         "e_values": sensitivities(record, ratios, 0.95),
+        "bounds": table.iloc[:, 2:],
+        "like": like if like is None or isinstance(like, str) else " and ".join(like),
     }
 
 

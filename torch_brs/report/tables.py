@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from torch_brs._support.checks import listing
 from torch_brs._support.notes import Note
@@ -77,6 +79,11 @@ def adjustment(record: Record, most: int | None = MOST_NAMED) -> list[str]:
     return [*sentences, f"No covariate may come after the {assigned}, or be affected by it."]
 
 
+def _p_value(contrast: Contrast, effect: Effect, sequential: int | None) -> float:
+    null = contrast.estimand.null
+    return np.nan if null is None else effect.p_value(null, sequential)
+
+
 def summaries(
     records: Sequence[Record],
     effects: Sequence[Sequence[tuple[Contrast, Effect]]],
@@ -84,19 +91,29 @@ def summaries(
     bias_check: bool = False,
     simultaneous: bool = False,
     uncorrected: bool = False,
+    sequential: int | None = None,
+    p_values: bool = False,
 ) -> pd.DataFrame:
     """By outcome, estimand and any arm. There are some ``effects`` for each record."""
     listed = [(record, *pair) for record, own in zip(records, effects) for pair in own]
     keys = [(record.names["outcome"], each.name, each.label) for record, each, _ in listed]
     index = pd.MultiIndex.from_tuples(keys, names=["outcome", "estimand", "arm"])
-    table = pd.DataFrame([effect.row(level) for *_, effect in listed], index)
+    table = pd.DataFrame([effect.row(level, sequential) for *_, effect in listed], index)
     if not records[0].has_nuisances_by_arm:  # its draws come from no chain
         table = table[list(COLUMNS)]
     if simultaneous:
         ends = table[["lower", "upper"]].to_numpy(copy=True)
         for rows in table.groupby("estimand").indices.values():
-            ends[rows] = simultaneous_intervals([listed[k][2] for k in rows], level)
+            own = [listed[k][2] for k in rows]
+            if sequential is None:
+                ends[rows] = simultaneous_intervals(own, level)
+            else:  # by Bonferroni's inequality
+                ends[rows] = [each.interval(1 - (1 - level) / len(own), sequential) for each in own]
         table[["lower", "upper"]] = ends
+    if p_values:
+        table["p_value"] = [_p_value(each, effect, sequential) for _, each, effect in listed]
+        adjust = partial(false_discovery_control, method="bh" if sequential is None else "by")
+        table["q_value"] = table.p_value.dropna().groupby("estimand").transform(adjust)
     if uncorrected:
         table["uncorrected"] = [record.uncorrected_estimate(each) for record, each, _ in listed]
     if bias_check:

@@ -44,6 +44,7 @@ LEARNING = (
     "strict",
     "representation",
     "fields",
+    "winsorize",
 )
 
 
@@ -223,9 +224,15 @@ def arguments_of(sample: Sample, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def reading_of(options: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
     """The arguments of ``prepare`` that follow from ``BRSDR``'s options."""
-    family, missing = options.get("family", "auto"), options.get("missing", "impute")
-    texts, codes = tuple(text_columns(options)), takes_codes(options)
-    return ("family", family), ("missing", missing), ("texts", texts), ("takes_codes", codes)
+    winsorize = options.get("winsorize")
+    reading = {
+        "family": options.get("family", "auto"),
+        "missing": options.get("missing", "impute"),
+        "texts": tuple(text_columns(options)),
+        "takes_codes": takes_codes(options),
+        "winsorize": tuple(winsorize) if isinstance(winsorize, list) else winsorize,
+    }
+    return tuple(reading.items())
 
 
 def study_of(sample: Sample, options: Mapping[str, Any]) -> Study:

@@ -155,7 +155,7 @@ def _is_answered_by(fit: Any, estimand: str) -> bool:
     if not isinstance(fit, QuestionResult):
         return name in (*ESTIMANDS, *CONDITIONAL)
     is_a_point = bool(fit._caption and POINT.fullmatch(estimand))
-    return is_a_point or name in map(label, fit._question.meanings)
+    return is_a_point or name in map(label, fit._question.all_meanings)
 
 
 def ask(
