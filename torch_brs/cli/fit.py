@@ -43,6 +43,7 @@ MODEL_OPTIONS = (
     "clip",
     "subset",
     "fields",
+    "winsorize",
 )
 
 
@@ -121,6 +122,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--subset", type=int, help="the most rows that a synthesis is fitted to")
     add("--clip", type=float, help="the least probability that is divided by")
+    add("--winsorize", type=float, help="a quantile at which to cap the outcome, such as 0.999")
     add = parser.add_argument_group("output").add_argument
     add(
         "--target",
@@ -128,6 +130,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("population", "sample"),
         help="sample: give intervals for these very rows",
     )
+    add("--sequential", type=int, help="a test's planned rows: add intervals for every look")
+    add("--p-values", action="store_const", const=True, help="add p-values and q-values")
+    add("--like", type=column_name, help="bound the bias from a confounder as strong as this one")
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, help="write an HTML page")
     add("--brief", action="store_true", help="leave who benefits out of that page, to save time")
@@ -163,10 +168,10 @@ def _outcomes(options: argparse.Namespace) -> list[str]:
 def _check_outcomes(options: argparse.Namespace) -> None:
     if options.outcome == [options.per]:
         raise ValueError("--per names the outcome itself. Name the column to divide it by.")
-    if len(_outcomes(options)) > 1 and targeting.is_asked(options):
+    if len(_outcomes(options)) > 1 and (targeting.is_asked(options) or options.like):
         raise ValueError(
-            "The flags for effects, rules and scorers take one --outcome and "
-            "no --per. Run each outcome alone."
+            "The flags for effects, rules and scorers take one --outcome and no --per, as does "
+            "--like. Run each outcome alone."
         )
 
 
@@ -187,7 +192,9 @@ def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     design = [options.propensity] if isinstance(options.propensity, str) else []
     roles = both + sampling + design
     given = {*(options.covariates or ()), *options.text}
-    distinct = len(roles) - (options.unit is not None and options.unit == options.clusters)
+    distinct = len(roles) - (
+        options.clusters is not None and options.clusters in (options.unit, options.group)
+    )
     if len(set(roles)) < distinct or set(both) & given:
         raise ValueError(
             "A column is given two roles. Name the outcome, treatment and instrument only once."
@@ -256,29 +263,47 @@ def _jointly(estimator: BRSDR, options: argparse.Namespace) -> dict[str, pd.Data
     return tables
 
 
-def _print_several(estimator: BRSDR, by: pd.Series | None, options: argparse.Namespace) -> None:
+def _tests(estimator: BRSDR, options: argparse.Namespace) -> questions.Shown:
+    if not (options.sequential or options.p_values):
+        return questions.Shown([], {})
+    asked = {"sequential": options.sequential, "p_values": bool(options.p_values)}
+    table = estimator.summary(estimands="ate", target=options.target, **asked)
+    table = table.drop(columns=["rhat", "ess"])
+    title = "Valid at every look:" if options.sequential else "Tests of no effect:"
+    text = f"{title}\n{table.to_string(float_format='{:.4g}'.format)}"
+    return questions.Shown([text], {"tests": _nested(table)})
+
+
+def _print_several(
+    estimator: BRSDR, by: pd.Series | None, options: argparse.Namespace, more: questions.Shown
+) -> None:
     tables = _jointly(estimator, options)
     if options.json:
         fits = {name: estimator.for_outcome(name) for name in estimator.outcomes_}
         documents = {name: _document(fit, by, options.target) for name, fit in fits.items()}
-        print_json({"outcomes": documents} | {key: _nested(each) for key, each in tables.items()})
+        jointly = {key: _nested(each) for key, each in tables.items()}
+        print_json({"outcomes": documents} | jointly | more.document)
         return
     titles = {"simultaneous": "Intervals that all hold at once:", "per": f"Per {options.per}:"}
-    print(estimator.to_text(by, target=options.target))
+    print("\n\n".join([estimator.to_text(by, target=options.target), *more.texts]))
     for key, table in tables.items():
         print(f"\n{titles[key]}\n{table.iloc[:, :4].to_string(float_format='{:.4g}'.format)}")
 
 
 def _print(
-    estimator: BRSDR, by: pd.Series | None, policy: Policy | None, options: argparse.Namespace
+    estimator: BRSDR,
+    by: pd.Series | None,
+    policy: Policy | None,
+    options: argparse.Namespace,
+    more: questions.Shown,
 ) -> None:
     if len(estimator.outcomes_) > 1:
-        _print_several(estimator, by, options)
+        _print_several(estimator, by, options, more)
     elif options.json:
-        document = _document(estimator, by, options.target)
+        document = _document(estimator, by, options.target) | more.document
         print_json(document | (targeting.as_document(estimator, policy) if policy else {}))
     else:
-        text = estimator.to_text(by, target=options.target)
+        text = "\n\n".join([estimator.to_text(by, target=options.target), *more.texts])
         print(text + (targeting.as_text(estimator, policy) if policy else ""))
 
 
@@ -291,8 +316,9 @@ def _answer(
         if options.export:
             fit.export(options.export)
         if options.report:
-            fit.report(options.report, by)
-        questions.print_fit(fit, by, options, question.show(fit, options.at))
+            fit.report(options.report, by, like=options.like)
+        shown = question.show(fit, options).joined(questions.sensitivity(fit, options))
+        questions.print_fit(fit, by, options, shown)
     except ValueError:  # whatever fails after the fit, its estimates are not lost
         questions.print_fit(fit, None, options, questions.Shown([], {}))
         raise
@@ -344,9 +370,15 @@ def run(options: argparse.Namespace) -> None:
         if options.report:
             shown = False if options.brief else policy or True
             estimator.report(
-                options.report, by, target=options.target, policy=shown, per=options.per
+                options.report,
+                by,
+                target=options.target,
+                policy=shown,
+                per=options.per,
+                like=options.like,
             )
-        _print(estimator, by, policy, options)
+        more = _tests(estimator, options).joined(questions.sensitivity(estimator, options))
+        _print(estimator, by, policy, options, more)
     except ValueError:  # whatever fails after the fit, its estimates are not lost
-        _print(estimator, None, None, options)
+        _print(estimator, None, None, options, questions.Shown([], {}))
         raise
