@@ -47,7 +47,7 @@ def _steps(rng: np.random.Generator) -> Function:
 KINDS = {"smooth": _smooth, "steps": _steps}
 
 
-def _functions(kind: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def random_functions(kind: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The covariates of n rows, and three standardised functions at them and at the population."""
     x = rng.standard_normal((n + POPULATION, COVARIATES))
     values = np.stack([KINDS[kind](rng)(x) for _ in range(3)])
@@ -76,7 +76,7 @@ def sant_anna_zhao(number: int, n: int, rng: np.random.Generator, replicate: int
 
 def staggered(kind: str, n: int, rng: np.random.Generator, replicate: int) -> Sample:
     """Three periods and two cohorts. With steps, a tenth of the rows are absent."""
-    X, (trend, selection, effect) = _functions(kind, n, rng)
+    X, (trend, selection, effect) = random_functions(kind, n, rng)
     index = 0.5 * trend + 0.4 * selection
     odds = np.exp(np.column_stack([index - 0.7, 0.5 * index - 0.7, 0 * index]))
     cohort = 1 + (np.log(odds[:n]) + rng.gumbel(size=(n, 3))).argmax(1)
@@ -127,7 +127,7 @@ def cui(n: int, rng: np.random.Generator, replicate: int) -> Sample:
 
 def survival(kind: str, n: int, rng: np.random.Generator, replicate: int) -> Sample:
     """Weibull times whose hazards cross, and the frail drop out. With steps, times are tied."""
-    X, (frailty, selection, effect) = _functions(kind, n, rng)
+    X, (frailty, selection, effect) = random_functions(kind, n, rng)
     z = rng.logistic(size=n) < (0.7 * frailty + 0.5 * selection)[:n]
     rates = np.exp([0.8 * frailty - 0.3, 0.8 * frailty + 0.3 * effect - 0.7])
     shapes = np.array([1.0, 1.5])
@@ -161,7 +161,7 @@ def colangelo_lee(n: int, rng: np.random.Generator, replicate: int) -> Sample:
 
 def doses(kind: str, n: int, rng: np.random.Generator, replicate: int) -> Sample:
     """A curve with a wave in it. With steps the dose is skewed, and 0 for about a quarter."""
-    X, (baseline, selection, effect) = _functions(kind, n, rng)
+    X, (baseline, selection, effect) = random_functions(kind, n, rng)
     size = len(baseline)
     location = 0.4 * baseline + 0.3 * selection
     spread = 0.9 * np.exp(0.15 * effect)
@@ -219,7 +219,7 @@ def location_scale(n: int, rng: np.random.Generator, replicate: int) -> Sample:
 
 def latency(kind: str, n: int, rng: np.random.Generator, replicate: int) -> Sample:
     """A log-normal outcome, whose spread varies with the covariates and shrinks when treated."""
-    X, (baseline, selection, spread) = _functions(kind, n, rng)
+    X, (baseline, selection, spread) = random_functions(kind, n, rng)
     z = rng.random(n) < expit(0.7 * baseline + 0.5 * selection)[:n]
     locations = np.stack([0.6 * baseline, 0.6 * baseline + 0.15 * selection - 0.2])
     scales = np.outer([0.6, 0.45], np.exp(0.25 * spread))

@@ -19,6 +19,7 @@ import curve_files
 import curves
 import fine_confounders
 import fixed_effects
+import further_questions
 import instruments
 import networks
 import ordinary_tables
@@ -38,6 +39,7 @@ from study import Options, Table
 MODULES = shared_bias, ordinary_tables, instruments, public_data, targeting, accuracy
 MODULES += randomised, subset, awkward, arms, networks, texts, paper_study, readings
 MODULES += curves, curve_files, fixed_effects, fine_confounders, thin_overlap, quick
+MODULES += (further_questions,)
 STUDIES = {name: study for module in MODULES for name, study in module.STUDIES.items()}
 
 
