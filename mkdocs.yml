@@ -25,6 +25,7 @@ nav:
       - guide/survival.md
       - guide/doses.md
       - guide/quantiles.md
+      - guide/functionals.md
       - guide/missing.md
       - guide/sampling.md
       - guide/learners.md

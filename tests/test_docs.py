@@ -21,7 +21,8 @@ OUTCOMES = {
         "est.balance('atm').after.abs().max() < 0.1 and abs(per_visit.effect().mean - 2) < 0.7"
     ),
     "instruments.md": "est.effect().mean > 5 and 0.6 < est.effect('compliance').mean < 0.75",
-    "did.md": "abs(est.effect().mean) < 0.1 and 'effective size of only' in str(est.warnings_)",
+    "did.md": "'effective size of only' in str(est.warnings_) and kentucky.effect().mean > 0.18",
+    "functionals.md": "0.02 < est.effect('rooms').mean < 0.06",
     "survival.md": "est.effect().interval()[0] < 0 < est.effect().interval()[1]",
     "doses.md": "abs(est.effect().mean + 0.109) < 0.032 and -16 < est.support()[0] < -9",
     "quantiles.md": "est.effect(0.9).mean > 2 * est.effect(0.5).mean > 0",
@@ -115,6 +116,7 @@ def test_the_reference_has_every_name_and_flag():
         torch_brs.BRSSurvival.fit,
         torch_brs.BRSDose.fit,
         torch_brs.BRSQuantile.fit,
+        torch_brs.BRSFunctional.fit,
         torch_brs.BRSRegressor,
         torch_brs.load,
         torch_brs.pool,
