@@ -52,8 +52,10 @@ def _sample() -> designs.Sample:
 
 
 def _numba() -> str:
-    for variant in selfcheck.DEFAULT_VARIANTS:
-        problem = selfcheck.small_problem(device=CPU, rows=120, **variant._asdict())
+    for family, learners, at_means, tempered, in_parts in selfcheck.DEFAULT_VARIANTS:
+        if in_parts:  # only a GPU's kernels differ then
+            continue
+        problem = selfcheck.small_problem(family, CPU, 120, learners, at_means, tempered)
         selfcheck.compare_on(selfcheck.numba_by_colour, problem, chains=4)
     return "matches the torch back end"
 

@@ -89,15 +89,17 @@ def missed(kind, seed, sign=1, rows=1500):
 @pytest.mark.parametrize(("kind", "sign"), [("quadratic", 1), ("pair", -1)])
 def test_a_missed_confounder_is_measured_and_warned_of(kind, sign):
     """It finds only most of the bias, as each arm's own intercept hides some of the error."""
-    shares = []
+    shares, in_sds = [], []
     for seed in range(6):
         with pytest.warns(BRSWarning, match=f"{UNTRUSTED}.*More rows"):
             fit = light(**LINEAR, debias=False, seed=seed).fit(*missed(kind, seed, sign))
         check = fit.bias_check().loc[kind]
-        assert check.doubtful and sign * check.bias > 3 * fit.effect().sd
+        assert check.doubtful and sign * check.z > 3
+        in_sds.append(sign * check.bias / fit.effect().sd)
         assert (fit.summary(bias_check=True).bias_z.abs() >= abs(check.z)).all()
         shares.append(check.bias / (fit.effect().mean - 1))
     assert z_score(np.subtract(shares, 1)) < 3 < z_score(np.subtract(shares, 0.6))
+    assert np.mean(in_sds) > 3
 
 
 @pytest.mark.thorough

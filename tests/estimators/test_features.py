@@ -20,6 +20,7 @@ from tests.questions.curves import distance, sd_tolerance
 from torch_brs import learners, load
 from torch_brs.effects.question import Question
 from torch_brs.effects.statistics import Adjusted
+from torch_brs.learners import riesz
 
 each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 SOURCE = Path(torch_brs.__file__).parent
@@ -184,12 +185,14 @@ def _missed_by_straight_lines(name, seed):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", MISSES)
-def test_the_bias_check_finds_the_error_that_a_missed_confounder_makes(name):
+def test_the_bias_check_finds_the_error_that_a_missed_confounder_makes(name, monkeypatch):
+    monkeypatch.setattr(riesz, "RATE", 0)  # its network would find the confounder
     fit, truth = _missed_by_straight_lines(name, 0)
     check = fit.bias_check().loc["pair"]
     error = fit.effect().mean - truth
     assert check.doubtful and "confounding_left" in [note.code for note in fit.notes_]
-    assert 0.6 < check.bias / error < 1.4
+    # A biased slope takes the treatment's share of the missed signal out of the residuals.
+    assert (0.4 if name == "slope" else 0.6) < check.bias / error < 1.4
 
 
 @pytest.mark.thorough

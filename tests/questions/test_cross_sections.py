@@ -60,8 +60,9 @@ def test_groups_whose_shares_change_keep_their_levels():
 @pytest.mark.thorough
 @pytest.mark.parametrize("control_group", ["never_treated", "not_yet_treated"])
 def test_clustered_intervals_allow_for_the_shocks_of_small_cohorts(control_group):
+    """Each has ten groups. With two or three the intervals are longer, as a panel's are."""
     options = {"control_group": control_group, "draws": 300}
-    tables = [states(seed, shock=0.7) for seed in range(60)]
+    tables = [states(seed, 120, shock=0.7) for seed in range(60)]
     effects = [fit(rows, None, options, clusters=rows.region).effect() for rows in tables]
     errors, sds = np.array([(each.mean - 1, each.sd) for each in effects]).T
     assert abs(z_score(errors)) < 4 and abs(z_score(errors**2 - sds**2)) < 4

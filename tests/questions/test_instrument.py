@@ -285,7 +285,7 @@ def test_the_command_line_matches_python(tmp_path, capsys):
     assert document["anderson_rubin"] == [pytest.approx(fit.effect().interval())]
     assert len(document["groups"]) == 2 and "site=south" in document["compliers"]
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert "<h2>Compliers</h2>" in page and "site=&lt;b&gt;" in page and "robustness" not in page
+    assert "<h2>Compliers</h2>" in page and "site=&lt;b&gt;" in page and "robustness" in page
     assert main(command) == 0 and "Anderson-Rubin 95% set" in capsys.readouterr().out
     assert main([*command, "--depth", "0"]) != 0
     assert "--depth cannot be used with --instrument" in capsys.readouterr().err

@@ -72,7 +72,8 @@ def test_a_replicate_does_not_depend_on_its_batch(kind, sampling, monkeypatch):
 def test_on_a_gpu_one_more_replicate_adds_few_calls_and_reads(
     nothing_found, kind, sampling, monkeypatch
 ):
-    rows = 300 if kind == "instrument" else 120  # so that all have enough refusers to learn from
+    # All must have enough refusers, or events of each kind, to learn from.
+    rows = 300 if kind in ("instrument", "competing events") else 120
 
     def counted(replicates):
         own = partial(design, kind, sampling), rows, replicates, [method_for(kind, short(1))]
