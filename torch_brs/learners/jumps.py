@@ -7,6 +7,11 @@ Where a fit rises steeply across a narrow zone of a covariate, its predictions a
 ends are tried in its place, on either side of a least-squares change point. A change point
 converges at the rate 1/n (Chan, 1993), so choosing one out of fold leaks next to nothing.
 
+That is done from 20,000 rows on, for a continuous outcome. A fit is traced along 96 quantiles of up
+to 12 covariates, and a zone has five intervals. A change is kept if it lowers the out-of-fold
+squared error by two standard errors. An oblique boundary stays blurred, and so does one of two
+thresholds within a zone.
+
 Tensors begin with the replicate.
 """
 

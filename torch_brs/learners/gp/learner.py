@@ -28,7 +28,7 @@ ROWS_PER_POINT = 200
 #: For an outcome beyond this kurtosis, the noise may vary with the covariates.
 SKEWED = 7.0
 #: The hyperparameters fit the noise about as a regression would on one term for each feature, and
-#: so many more. That is measured by ``experiments/run.py optimism``.
+#: so many more. That was measured on wide tables.
 FURTHER_TERMS = 15
 #: A loss that is too low by this share leaves an interval's coverage within half a point.
 HARMLESS_OPTIMISM = 0.03
