@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The package allows a range of torch; these targets pin the one that the figures were made with.
 TORCH := torch==2.13.0
 
-.PHONY: demo test quick thorough lint docs examples bench lowest
+.PHONY: demo test quick thorough lint docs examples evidence bench lowest
 
 demo: .venv/.demo
 	$(BIN)/torch-brs demo
@@ -34,9 +34,13 @@ docs: .venv/.test
 examples: .venv/.test
 	$(BIN)/python -m tests.examples
 
-# Times beside DoubleML's, as ratios. DATA may name a folder that holds acic/.
+# Every table of the manual, in about an hour. DATA names the folder of docs/accuracy.md.
+evidence: .venv/.benchmark
+	$(BIN)/python experiments/evidence.py $(if $(DATA),--data $(DATA))
+
+# Only the timings, which are printed.
 bench: .venv/.benchmark
-	$(BIN)/python experiments/cost.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python experiments/evidence.py cost --again $(if $(DATA),--data $(DATA))
 
 # The lowest versions that the package allows; then those with the newest matplotlib, which old
 # releases of ArviZ cannot import. It downloads that torch's CUDA build, which is several GB.

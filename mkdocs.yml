@@ -8,6 +8,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+hooks: [experiments/pages.py]
+
 extra_css: [style/wide.css]
 
 nav:

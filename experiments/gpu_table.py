@@ -63,8 +63,9 @@ def main() -> None:
     elif not is_whole or (table_of(journal)["status"] == "failed").any():
         print("A stage has failed or is missing, so the manual is left as it is.")
     else:
-        pages.publish("gpu_machine", machine(journal), "performance.md", machine(journal))
-        pages.publish("gpu_studies", table, "performance.md", shown)
+        source = f"commit {pages.commit()}, by the full check"
+        pages.publish("gpu_machine", machine(journal), source)
+        pages.publish("gpu_studies", shown, source)
 
 
 if __name__ == "__main__":

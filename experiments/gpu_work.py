@@ -1,8 +1,6 @@
 """Count what a study would ask of a GPU, on a mock of one.
 
-    python experiments/gpu_work.py
-
-Each preset runs on Simulation 1 with 1,000 rows. Triton kernels are counted, not run: the sampler's
+The default runs on Simulation 1 with 1,000 rows. Triton kernels are counted, not run: the sampler's
 give zeros, and the others are replaced by their CPU versions. Traffic is the size of the tensors of
 each operation or kernel. A view is no operation.
 """
@@ -25,7 +23,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-import pages
 from torch_brs import simulate
 from torch_brs._support import kernels
 from torch_brs.full_check.mock_gpu import MockGpu
@@ -38,7 +35,6 @@ from torch_brs.nngp import factors
 from torch_brs.synthesis.backends import triton_backend
 
 REPLICATES = 16, 48
-METHODS = {"default": "brs", "quick": "brs-quick"}
 #: About the operations in float64 for an entry of the Matérn kernel, beside those of its features.
 MATERN_FLOPS = 40
 counts: Counter[str] = Counter()
@@ -201,12 +197,5 @@ def _apart(method: str) -> dict[str, float]:
     return json.loads(subprocess.check_output([sys.executable, "-P", "-c", code], env=variables))
 
 
-def main() -> None:
-    table = pd.DataFrame({name: _apart(each) for name, each in METHODS.items()})
-    table = table.rename_axis("count")
-    pages.publish("gpu_work", table, "performance.md", table)
-    print(table.round(2).to_string())
-
-
-if __name__ == "__main__":
-    main()
+def work() -> pd.DataFrame:
+    return pd.DataFrame({"default": _apart("brs")}).rename_axis("count")

@@ -1,22 +1,41 @@
-"""Write a result to experiments/results, and into its place in the docs."""
+"""Write a table into the manual. As a hook of MkDocs, refuse a table that no study makes.
+
+A table stands between ``<!-- name -->`` and ``<!-- end -->``, above a line that names its source.
+"""
 
 import re
+import subprocess
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-RESULTS = Path(__file__).parent / "results"
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))
+#: The tables of each study. ``make evidence`` runs all but the last two.
+TABLES = {
+    "outside": ("headline", "outside_errors", "outside_intervals", "lalonde", "conditional"),
+    "on_families": ("families", "families_peers", "families_large"),
+    "of_questions": ("questions", "questions_peers", "functional_gap", "sampling"),
+    "randomised": ("experiments",),
+    "cost": ("cost_study", "cost_size", "cost_other", "gpu_work"),
+    "paper_study": ("sim1", "sim2", "sim3", "sim4"),
+    "gpu_table": ("gpu_machine", "gpu_studies"),
+}
+CODE = "torch_brs", "brs_kernels", "experiments"
+BLOCK = re.compile(r"<!-- (?!end)(\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
+#: A row of a table with a cell that is only a decimal number or a percentage.
+FIGURE = re.compile(r"^\|.*\| -?(\d+\.\d+|\d+%)( ± \S+)? \|", re.MULTILINE)
 
 
-def brief(summary: pd.DataFrame) -> pd.DataFrame:
-    """A study's summary with each figure's Monte Carlo error beside it."""
-    columns = {"replicates": summary.replicates.astype(int)}
-    for name, form in (("bias", ".3f"), ("rmse", ".3f"), ("coverage", ".0%")):
-        pairs = zip(summary[name], summary[f"{name}_se"])
-        columns[name] = [f"{value:{form}} ± {error:{form}}" for value, error in pairs]
-    return pd.DataFrame(columns).join(summary.filter(["length", "mae"]))
+def commit() -> str:
+    """The last that changed any code."""
+
+    def git(*arguments: str) -> str:
+        return subprocess.check_output(["git", *arguments, "--", *CODE], cwd=ROOT, text=True)
+
+    return git("log", "-1", "--format=%h").strip() + "-changed" * bool(git("status", "--short"))
 
 
 def percent(columns: Iterable[str], table: pd.DataFrame) -> pd.DataFrame:
@@ -36,15 +55,30 @@ def markdown(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
 
 
-def show(name: str, page: str, shown: pd.DataFrame) -> None:
-    """``shown`` replaces what stands between the page's ``<!-- name -->`` and ``<!-- end -->``."""
-    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-    text = (DOCS / page).read_text("utf-8")
-    text = re.sub(pattern, lambda m: f"{m[1]}{markdown(shown)}{m[2]}", text, flags=re.DOTALL)
-    (DOCS / page).write_text(text, "utf-8")
+def publish(name: str, table: pd.DataFrame, source: str) -> None:
+    block = f"<!-- {name} -->\n\n{markdown(table)}\n*From {source}.*\n<!-- end -->"
+    for page in PAGES:
+        if f"<!-- {name} -->" in (text := page.read_text("utf-8")):
+            page.write_text(BLOCK.sub(lambda m: block if m[1] == name else m[0], text), "utf-8")
 
 
-def publish(name: str, table: pd.DataFrame, page: str, shown: pd.DataFrame) -> None:
-    """Store the whole ``table``, and show a part of it."""
-    table.to_csv(RESULTS / f"{name}.csv", float_format="%.5g")
-    show(name, page, shown)
+def faults(text: str, is_evidence: bool) -> list[str]:
+    """A page that ``is_evidence`` may have no table of figures but a study's."""
+    found = []
+    for name, table in BLOCK.findall(text):
+        if not any(name in each for each in TABLES.values()):
+            found.append(f"no study makes the table {name}")
+        elif not re.search(r"^\*From commit \w+, ", table, re.M) and (table or "gpu_" not in name):
+            found.append(f"the table {name} does not name the commit that it came from")
+    if is_evidence and (row := FIGURE.search(BLOCK.sub("", text))):
+        found.append(f"no study makes the table with the row {row[0]}")
+    return found
+
+
+def on_pre_build(config: Any) -> None:
+    from mkdocs.exceptions import PluginError
+
+    for page in PAGES:
+        is_evidence = page.stem in ("README", "accuracy", "performance", "paper")
+        if found := faults(page.read_text("utf-8"), is_evidence):
+            raise PluginError(f"In {page.name}, {found[0]}. See experiments/pages.py.")

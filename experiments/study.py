@@ -1,108 +1,87 @@
-"""What the studies share: their options, their calls of ``simulate``, and their tables."""
+"""What the studies share: their runs of ``simulate``, and the measures of their estimates."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torch_brs import Sample, simulate
-from torch_brs.simulation.runs import Runs
+from torch_brs import Sample
 
-FOLDERS = Path(__file__).parent / "runs"
-#: The methods were developed on seeds below 10.
-SEED = 2026
-#: Quick settings, for a study that is not about the learners.
-LIGHT = {"metric": "standardized", "chains": 1, "warmup": 100, "draws": 400}
-
-
-class Table(NamedTuple):
-    name: str
-    frame: pd.DataFrame
-    show: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame.copy
-    page: str = "accuracy.md"
-    partial: bool = False  #: whether the published rows that it lacks stay
+#: No method was developed on it. After a change that its results have prompted, take a new one.
+SEED = 2090
+OURS = "torch-brs"
+#: By the name of a run, its estimates.
+Found = Mapping[str, pd.DataFrame]
 
 
 class Options(NamedTuple):
-    """Those of the command."""
-
     data: Path | None
     replicates: int | None
-    seed: int | None
-    workers: int | None
+    seed: int
     device: str
 
-    @property
-    def is_trial(self) -> bool:
-        return self.replicates is not None or self.seed is not None
 
-    def run(
-        self,
-        name: str,
-        design: Any,
-        methods: Any,
-        replicates: int,
-        n: Any = 1000,
-        seed: int = SEED,
-        **settings: Any,
-    ) -> Runs:
-        seed = seed if self.seed is None else self.seed
-        where = {"out": FOLDERS / f"{name} {seed}", "workers": self.workers, "device": self.device}
-        count = min(replicates, self.replicates or replicates)
-        runs = simulate(design, n, count, methods, seed, progress=True, **where, **settings)
-        errors = runs.estimates.error.dropna()
-        if len(errors):
-            raise SystemExit(f"{len(errors)} estimates of {name} failed: {errors.iloc[0]}")
-        return runs
-
-    def measure(
-        self,
-        name: str,
-        draw: Callable[..., Any],
-        methods: Mapping[str, Callable[[Any, int], Mapping[str, float]]],
-        measures: Iterable[str],
-        replicates: int,
-        **settings: Any,
-    ) -> pd.DataFrame:
-        """For numbers that are no estimates: a column each, by method and replicate.
-
-        ``draw`` takes (n, rng, replicate), and a method takes what it gave and the replicate.
-        """
-        design = partial(_with_measures, draw, tuple(measures))
-        wrapped = {key: partial(_measuring, method) for key, method in methods.items()}
-        rows = self.run(name, design, wrapped, replicates, **settings).estimates
-        by = ["method", "replicate", "estimand"]
-        return rows.groupby(by, sort=False).estimate.first().unstack(sort=False)[list(measures)]
+class Run(NamedTuple):
+    design: Any
+    methods: Any
+    replicates: int
+    rows: int = 1000
 
 
-def _with_measures(draw: Any, measures: tuple, n: int, rng: Any, replicate: int) -> Sample:
-    data = draw(n, rng, replicate)
-    extras = {"data": data, "number": replicate}
-    return Sample(*list(data)[:3], dict.fromkeys(measures, 0), extras=extras)
+def answered(
+    design: Callable[..., Any], names: Iterable[str], n: int, rng: Any, replicate: int
+) -> Sample:
+    """That design, for methods that answer under these names, and not under an estimand's."""
+    sample = design(n, rng, replicate)
+    extras = {"effects": None, "number": replicate} | dict(sample.extras or {})
+    return Sample(*list(sample)[:3], dict.fromkeys(names, sample.truth), extras=extras)
 
 
-def _measuring(method: Any, X: Any, y: Any, z: Any, data: Any, number: int) -> Mapping[str, float]:
-    return {name: float(value) for name, value in method(data, number).items()}
+def by_answer(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Of an ``answered`` design: each name's rows, by replicate."""
+    return {str(name): own.set_index("replicate") for name, own in rows.groupby("estimand")}
 
 
 def seed_of(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))
 
 
-def variants(*studies: Runs) -> pd.DataFrame:
-    """Their estimates. An answer under another name than "ate" counts as a method of that name."""
-    rows = pd.concat([runs.estimates.assign(sd=runs.details.standard_error) for runs in studies])
-    named = rows.pop("estimand").fillna("ate") if "estimand" in rows else "ate"
-    rows["method"] = np.where(named == "ate", rows.method, named)
-    return rows.dropna(subset="estimate")
+def squared_error(rows: pd.DataFrame) -> pd.Series:
+    return (rows.estimate - rows.truth) ** 2
 
 
-def as_runs(rows: pd.DataFrame) -> Runs:
-    return Runs(rows.to_dict("records"), list(rows.method.unique()), 0)
+def rmse(rows: pd.DataFrame) -> float:
+    return squared_error(rows).mean() ** 0.5
 
 
-def holds(table: pd.DataFrame, truth: Any) -> pd.Series:
-    return (table.lower <= truth) & (truth <= table.upper)
+def coverage(rows: pd.DataFrame) -> float:
+    return rows.truth.between(rows.lower, rows.upper).where(rows.lower.notna()).mean()
+
+
+class Ratio(NamedTuple):
+    """Of two root mean squares, with the Monte Carlo error of its logarithm by the delta method."""
+
+    value: float
+    error: float
+
+    @classmethod
+    def paired(cls, ours: pd.Series, theirs: pd.Series) -> "Ratio":
+        """From squared errors, on the replicates that both have."""
+        ours, theirs = ours.align(theirs, join="inner")
+        influence = ours / ours.mean() - theirs / theirs.mean()
+        return cls((ours.mean() / theirs.mean()) ** 0.5, influence.sem() / 2)
+
+    @classmethod
+    def unpaired(cls, ours: pd.Series, mse: float, its_error: float) -> "Ratio":
+        error = np.hypot(ours.sem() / ours.mean(), its_error / mse) / 2
+        return cls((ours.mean() / mse) ** 0.5, error)
+
+    @classmethod
+    def geometric_mean(cls, ratios: Iterable["Ratio"]) -> "Ratio":
+        values, errors = np.array(list(ratios)).T
+        return cls(np.exp(np.log(values).mean()), np.linalg.norm(errors) / len(errors))
+
+    def __str__(self) -> str:
+        return f"{self.value:.2f} ± {self.value * self.error:.2f}"
