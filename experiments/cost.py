@@ -113,7 +113,7 @@ def size(options: Options) -> pd.DataFrame:
     tables["stores, 10,000 rows"] = lambda: families.draw("stores", 10_000, 0, 0)[:3]
     tables["300 sparse codes, 20,000 rows"] = partial(_sparse_codes, 20_000)
     if options.data:
-        tables["ACIC 2016"] = lambda: public.acic_2016(options.data, 0, None, 0)[:3]
+        tables["ACIC 2016"] = lambda: tuple(public.acic_2016(options.data, 0, None, 0))[:3]
     rows = {}
     for name, make in tables.items():
         data = make()

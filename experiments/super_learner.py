@@ -1,6 +1,6 @@
 """A super learner's nuisances, and three estimators on them: DoubleML, TMLE and calibrated DML.
 
-The last two are written here from their papers, as neither has a standard package in Python.
+The last two are written here from their descriptions, so that all three share the nuisances.
 """
 
 from typing import Any, NamedTuple

@@ -1,6 +1,15 @@
 """Experiments from their studies to their records. Their learners serve only to cut the variance.
 
 There is no confounding to remove, so there is no synthesis, and no correction for shared bias.
+
+The draws are a multiplier bootstrap of the rows' influence. Its multipliers are normal: Dirichlet
+ones would copy the sample's skew, which with heavy tails is noise that raises false alarms. Beyond
+4,096 rows or clusters, those are first summed into 4,096 random buckets. The draws are then moved
+to have exactly the estimate as their mean, and the sandwich as their covariance, with Bessel's
+correction in each arm. They are widened to a t with Welch's degrees of freedom, and allow for few
+events. With the paper's preset or ``folds=1``, the known π goes through the usual synthesis
+instead. A group has its own means and its own shares of the arms, and borrows only the
+predictions.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""Answer a question's rounds of regressions on a batch of data sets."""
+"""Answer a question's rounds of regressions on a batch of data sets.
+
+Each regression gets its own fine fields, with its features in the place of the treatment. A
+continuous outcome's also gains the mean residual of the 4 nearest rows, unshrunk: along each of
+its fields that is not flat, along any support that the search suspects, and, if it has no field,
+along the treatment's first.
+"""
 
 from __future__ import annotations
 

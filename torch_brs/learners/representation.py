@@ -4,6 +4,10 @@ A reader is good at finding a direction among many, and a table's learners at cu
 interactions along few. So the readers are cross-fitted first. Their predictions of the outcome and
 of the treatment, out of fold, join the table for the other learners, as in stacked generalisation
 (Wolpert, 1992). So do the leading principal components of any embedding.
+
+Hidden layers would not do as columns: those of different folds cannot be compared, and those of
+one network have seen most rows' outcomes. Without a second stage, the readers' predictions of the
+outcome enter the distance alone.
 """
 
 from __future__ import annotations

@@ -5,6 +5,10 @@ its weights vary smoothly and no other row lies near. So before the synthesis se
 predictions are held within the span of the outcomes, and within reach of the other learners.
 
 Predictions are (replicate, synthesis, row, learner).
+
+In the default preset, a learner's predictions are held within the outcomes' span plus a quarter on
+either side, and within a reach of the learners' median. The reach is twice the greatest distance
+at which an outcome has checked that learner, or less if that lowers its out-of-fold loss by 2%.
 """
 
 from __future__ import annotations

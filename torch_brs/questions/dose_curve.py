@@ -1,4 +1,11 @@
-"""The posterior of the dose-response curve, as ``dose`` defines it."""
+"""The posterior of the dose-response curve, as ``dose`` defines it.
+
+The smoother is a quadratic plus up to 40 cosines, of which the k-th has the prior SD τ/k², with a
+half-Cauchy prior on τ. Doses weigh inversely to the ratio's mean square there, and the outer 0.5%
+at each end are left out. A coefficient with the noise v that keeps the share ρ gets the further
+variance ρ(1 − ρ)v. That allows for the smoothing's bias on average over the curve (Wahba, 1983),
+but not at a sharp peak.
+"""
 
 from __future__ import annotations
 

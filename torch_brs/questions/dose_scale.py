@@ -1,4 +1,13 @@
-"""A dose's point masses, and the scale on which the other doses are learned and smoothed."""
+"""A dose's point masses, and the scale on which the other doses are learned and smoothed.
+
+μ is predicted at 11 doses, with a cubic spline between. If one side of the median dose is over
+three times as long as the other, μ and the smoother use the shifted logarithm that makes them
+equal. The ratio of densities is the same on any monotone scale, and is found on that of the dose's
+normal score, with ties broken at random. That is modelled as g(x) + s(x)·ε. g is a smooth function
+of the learned mean dose, s is the learned mean of |residual|, and ε has a kernel density. The
+ratio is capped at 1/``clip``, and scaled to a mean of 1 at each dose. If the dose's shape varies
+with x in other ways, the curve rests on μ.
+"""
 
 from __future__ import annotations
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -144,9 +145,12 @@ class Functionals(Question):
     def _doubts(self, data: Data, number: int, name: str) -> Iterator[Note]:
         is_beyond = (data["is beyond"] & (data["coefficient"][:, number] != 0)).any(1)
         if (share := data.mean(is_beyond, data["among"][:, number]).item()) > BEYOND_SHARE:
+            moves = (data["points"] != data["points"][:, :1])[0]
+            moves &= (data["coefficient"][0, number] != 0).unsqueeze(1)
+            changed = dict.fromkeys(compress(self.sources, moves.any(2).any(0).tolist()))
             text = (
                 f"The functional {name!r} reaches beyond the data: for {share:.0%} of the rows it "
-                f"asks about a value of {listing(dict.fromkeys(self.sources))} that no row like "
+                f"asks about a value of {listing(changed or self.sources)} that no row like "
                 "them has. There the estimate leans on extrapolation. Ask for a smaller change, or "
                 "leave those rows as they are."
             )

@@ -1,4 +1,13 @@
-"""Time cut into intervals, with a case for each row and interval that learners can predict."""
+"""Time cut into intervals, with a case for each row and interval that learners can predict.
+
+Time is cut into up to five intervals of equal cumulative hazard, or three for censoring. Beyond
+2,000 rows those numbers grow as n^(1/5), while rows times intervals stay under two million. A
+Bernoulli synthesis predicts the event in each from the arm, the interval and the covariates, and a
+row that is censored in one counts if it passed the middle. That gives each row a relative risk in
+each interval. Each arm's baseline hazard is then Breslow's (1972), at the exact times, and a group
+has its own. The sum over k takes the events in 100 steps, each at its mean time. Without
+covariates it takes them singly, up to 20 million rows times events, and is Kaplan–Meier.
+"""
 
 from __future__ import annotations
 

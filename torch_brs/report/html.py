@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,9 @@ from torch_brs.targeting.choosing import Goal
 from torch_brs.targeting.findings import Findings
 from torch_brs.targeting.policy import Policy
 
+#: A cell of several words, and not of figures.
+SENTENCE = re.compile(r"<td>([^<]*[a-z]{2} [a-z]{2}[^<]*)</td>")
+
 MOST_IMPORTANT = 8
 #: Who benefits takes five more fits, so with more rows than this it must be asked for.
 MOST_ROWS_FOR_WHO = 10_000
@@ -32,10 +36,12 @@ WHO_ON_REQUEST = (
 
 
 def table_html(table: pd.DataFrame) -> Markup:
-    """pandas escapes the cells and the labels."""
+    """pandas escapes the cells and the labels. Meanings come last, so that a phone shows figures."""
     flat = table.reset_index(allow_duplicates=True).rename_axis(columns=None)
+    flat = flat.iloc[:, (flat.columns == "meaning").argsort(kind="stable")]
     formats = {"float_format": tables.format_number, "formatters": tables.formatters(flat)}
-    return Markup(flat.to_html(index=False, border=0, na_rep="–", escape=True, **formats))
+    text = flat.to_html(index=False, border=0, na_rep="–", escape=True, **formats)
+    return Markup(SENTENCE.sub(r'<td class="words">\1</td>', text))
 
 
 def _percent(share: float) -> str:

@@ -23,7 +23,11 @@ MESSAGES = 10
 
 
 def _commonest(estimates: pd.DataFrame, column: str) -> pd.DataFrame:
-    return estimates.value_counts(["method", column]).head(MESSAGES).to_frame("estimates")
+    """Messages that differ only in their numbers count as one, of which the first is shown."""
+    rows = estimates.dropna(subset=column)
+    wording = rows[column].astype(str).str.replace(r"\d[\d.,]*", "", regex=True).rename("wording")
+    table = rows.groupby(["method", wording])[column].agg(estimates="size", **{column: "first"})
+    return table.droplevel("wording").sort_values("estimates", ascending=False).head(MESSAGES)
 
 
 def _picture(runs: Runs, kind: str) -> tuple[str, str]:

@@ -1,4 +1,26 @@
-"""A fit's conditional effects: its outcome models and the effect learners, blended."""
+"""A fit's conditional effects: its outcome models and the effect learners, blended.
+
+The R-learner's weights are also divided by the noise's variance, which is fitted as a function of
+the mean outcome and kept within a factor of 30 of the usual. A lasso and boosted splines learn the
+effect from the covariates and μ_control. The latter is left out if most people share their
+covariates with nine others, among whom it differs only by fold. They are blended with the
+difference of the outcome syntheses, and with those of the three best outcome learners:
+
+    θ(x) = intercept + Σ_j α_j·(θ_j(x) − its mean)
+
+θ_j is the j-th of these estimates. A priori all the α are 0 with probability ½. Otherwise they and
+their remainder are Dirichlet, with 0.2 for each and 0.6 for the remainder. The likelihood is that
+of the scores' slopes on the out-of-fold θ_j, with the sandwich covariance. The weights are
+constant, because scores are too noisy to support local ones. The stack's difference is judged in
+place of the synthesis's, whose weights saw every outcome.
+
+The intercept is the scores' weighted mean, with μ corrected for shared bias.
+
+A prediction's variance adds those of the intercept, of the α and of each θ_j, and their weighted
+disagreement, which stands for their bias. The intercept leans on the quiet rows with good overlap,
+so the squared gap between the mean of θ(x) and the fit's ATE is added too. The prior and that sum
+were chosen on trial designs. The interval is normal, and for a risk it is cut at −1 and 1.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,10 @@ Each fold's cases are ranked by the model that has not seen their outcomes. A ca
 share of its fold that is ranked above it. The targeting curve is the mean effect at places up to
 q, less that of all. Its area (AUTOC), and that of q times it (Qini), are averages of the scores
 with weights that depend on u (Yadlowsky, Fleming, Shah, Brunskill and Wager, 2025).
+
+Folds train each other's models, so the part of a measure that is noise has twice its apparent
+variance. Each variance is multiplied by 1 plus the share of the ranking that is noise, which a
+jackknife over the folds' models gives.
 """
 
 from __future__ import annotations
