@@ -36,7 +36,7 @@ WHO_ON_REQUEST = (
 
 
 def table_html(table: pd.DataFrame) -> Markup:
-    """pandas escapes the cells and the labels. Meanings come last, so that a phone shows figures."""
+    """pandas escapes the cells and the labels. Meanings come last, for a narrow screen."""
     flat = table.reset_index(allow_duplicates=True).rename_axis(columns=None)
     flat = flat.iloc[:, (flat.columns == "meaning").argsort(kind="stable")]
     formats = {"float_format": tables.format_number, "formatters": tables.formatters(flat)}
