@@ -163,7 +163,10 @@ class Effect:
         return float(np.mean(self.by_chain > threshold))
 
     def p_value(self, null: float = 0.0, sequential: int | None = None) -> float:
-        """Two-sided: 1 less the highest level at which ``interval`` excludes ``null``."""
+        """Two-sided: 1 less the highest level at which ``interval`` excludes ``null``.
+
+        ``sequential`` is as for ``interval``.
+        """
         if not (isinstance(null, Real) and math.isfinite(null)):
             raise ValueError(f"The null must be a number; got {null!r}.")
         if sequential is not None:
