@@ -7,6 +7,7 @@ gᵀV⁻¹g is below a quantile of χ². This is the robust form of Stock and Wr
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -35,6 +36,7 @@ def anderson_rubin_set(moments: np.ndarray, level: float) -> list[tuple[float, f
     covariance = np.cov(both.T).reshape(2, mean.shape[1], 2, -1)
     critical = chi2.ppf(level, mean.shape[1])
 
+    @cache
     def excess(angle: float) -> float:
         turn = np.array([math.cos(angle), -math.sin(angle)])
         g = turn @ mean

@@ -21,8 +21,13 @@ class First(NamedTuple):
     studies: dict[Hashable, Study]  #: by ``reading_of`` each method's options
 
 
+def _by_reading(job: Job) -> dict[Hashable, dict[str, Any]]:
+    """The options of one method for each way in which the data are read."""
+    return {reading_of(each): each for each in job.options_with_learners}
+
+
 def first_data_set(job: Job) -> First | None:
-    by_reading = {reading_of(each): each for each in job.options_with_learners}
+    by_reading = _by_reading(job)
     for replicate in range(TRIES if by_reading else 0):
         with suppress(Exception):  # the replicate's own run records the cause
             sample = job.draw(replicate)
@@ -57,7 +62,7 @@ def plain_studies(
 def with_studies(job: Job, samples: dict[int, Sample]) -> Job:
     """One that cannot be read is left out, and fails when its method runs."""
     found: dict[Hashable, dict[int, Study]] = {}
-    for key, options in {reading_of(each): each for each in job.options_with_learners}.items():
+    for key, options in _by_reading(job).items():
         studies = found[key] = plain_studies(job, options, samples)
         for replicate in samples.keys() - studies.keys():
             with suppress(Exception):
